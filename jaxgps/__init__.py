@@ -1,0 +1,73 @@
+"""Causal dose-response curves from the generalized propensity score."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from jaxgps._errors import EstimationError, InputError, JaxgpsError, JaxgpsWarning
+
+if TYPE_CHECKING:
+    from jaxgps import core, plots, simulation
+    from jaxgps._api.fit import compare, fit
+    from jaxgps._api.m_estimate import m_estimate
+    from jaxgps._api.options import student_t
+    from jaxgps._checks.influence import assert_influence, check_influence
+    from jaxgps._checks.matrices import check_matrices
+    from jaxgps._checks.report import Check
+    from jaxgps._core.densities import Density
+    from jaxgps._results.diagnostics import Diagnostics
+    from jaxgps._results.fit import Fit
+    from jaxgps._results.m_fit import MFit
+    from jaxgps._runtime.compiling import enable_cache
+
+__version__ = "0.1.0"
+__all__ = [
+    "Check",
+    "Density",
+    "Diagnostics",
+    "EstimationError",
+    "Fit",
+    "InputError",
+    "JaxgpsError",
+    "JaxgpsWarning",
+    "MFit",
+    "assert_influence",
+    "check_influence",
+    "check_matrices",
+    "compare",
+    "core",
+    "enable_cache",
+    "fit",
+    "m_estimate",
+    "plots",
+    "simulation",
+    "student_t",
+]
+
+# Names load on first use, so that the command line can answer --help without importing JAX.
+_HOMES = {
+    "Check": "_checks.report",
+    "Density": "_core.densities",
+    "Diagnostics": "_results.diagnostics",
+    "Fit": "_results.fit",
+    "MFit": "_results.m_fit",
+    "assert_influence": "_checks.influence",
+    "check_influence": "_checks.influence",
+    "check_matrices": "_checks.matrices",
+    "compare": "_api.fit",
+    "enable_cache": "_runtime.compiling",
+    "fit": "_api.fit",
+    "m_estimate": "_api.m_estimate",
+    "student_t": "_api.options",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"jaxgps.{_HOMES[name]}"), name)
+    if name in __all__:
+        return importlib.import_module(f"jaxgps.{name}")
+    raise AttributeError(f"module 'jaxgps' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,1 @@
+"""The public entry points: names, labels and messages."""

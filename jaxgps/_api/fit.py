@@ -1,0 +1,216 @@
+"""`fit` and `compare`."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, Literal
+
+import pandas as pd
+
+from jaxgps._api.estimate import estimate
+from jaxgps._api.options import (
+    DATA_OPTIONS,
+    check_family,
+    check_options,
+    share_out,
+    split_label,
+    those_given,
+    usable_variances,
+)
+from jaxgps._core.densities import Density
+from jaxgps._errors import EstimationError, warn
+from jaxgps._frames.study import Study, prepare
+from jaxgps._results.fit import Fit
+from jaxgps._runtime.devices import DeviceChoice, find_devices
+
+# The paper's seven, and the stratified variance that it left open.
+COMPARED = (
+    "naive/model",
+    "weighted/sandwich",
+    "weighted/linearized",
+    "weighted/bootstrap",
+    "stratified/pooled_model",
+    "stratified/pooled_linearized",
+    "stratified/linearized",
+    "stratified/bootstrap",
+)
+
+
+def _prepare(data: Any, outcome: str, exposure: str, missing: str, given: dict[str, Any]) -> Study:
+    extras = {option: given[option] for option in DATA_OPTIONS if option in given}
+    return prepare(data, outcome, exposure, check_family(given), missing, extras)
+
+
+def fit(
+    data: Any,
+    outcome: str,
+    exposure: str,
+    *,
+    method: str = "stratified",
+    variance: str | None = None,
+    family: str = "gaussian",
+    density: str | Density | Callable[..., Any] | None = None,
+    strata: int | Literal["auto"] | None = None,
+    bandwidth: float | None = None,
+    trim: float | None = None,
+    moments: int | None = None,
+    leverage_correction: bool | None = None,
+    outcome_covariates: str | None = None,
+    modifiers: str | None = None,
+    weights: Any = None,
+    score: Any = None,
+    offset: Any = None,
+    cluster: Any = None,
+    sample_weights: Any = None,
+    missing: str = "drop",
+    replicates: int | None = None,
+    seed: int | None = None,
+    batch_size: int | None = None,
+    precision: str | None = None,
+    progress: bool | None = None,
+    device: DeviceChoice = None,
+) -> Fit:
+    """Estimate the dose-response curve of a continuous exposure.
+
+    The exposure model solves Σ F(γ) = 0. The weighted estimator then solves Σ w(γ)·x·(y − μ(xᵀβ))
+    = 0; the stratified one solves that without weights in each stratum of the fitted exposure, and
+    pools by the strata's shares. An option that does not apply to the method is an error.
+
+    Args:
+        data: A pandas, Polars or Arrow frame, or a dict of arrays. It is never changed.
+        outcome: A formula such as "y ~ t + I(t**2)", with only functions of the exposure on the
+            right. Formulas run as Python code: use only ones you trust.
+        exposure: A formula such as "t ~ age + C(region)", with the confounders on the right.
+        method: "stratified", "weighted", "balanced", "adjusted", "doubly_robust" or "naive".
+        variance: By default "linearized", which allows for every estimation step ("model" for
+            naive). Also "bootstrap"; "sandwich" (naive, weighted, balanced); "pooled_linearized"
+            and "pooled_model" (stratified).
+        family: "gaussian", "binomial" or "poisson".
+        density: Of the exposure: "normal" (the default), "lognormal", "gamma", "t", a `Density`,
+            or a JAX function `log_pdf(t, eta, shape)`.
+        strata: "auto" (the default) or a number; the paper uses 10.
+        bandwidth: A multiple of the default smoothing in the stratified linearized variance.
+        trim: Cap the weights at this quantile, such as 0.99.
+        moments: Powers of the exposure to balance against the covariates (default 1).
+        leverage_correction: False gives the balanced method's plain, too small, variance.
+        outcome_covariates: Terms of the doubly robust outcome model (default: the exposure's).
+        modifiers: Terms with which the curve interacts in that model.
+        weights: A column of weights computed elsewhere, used in place of the GPS weights.
+        score: A column with a score computed elsewhere, to stratify on.
+        offset: A column, or a term such as "log(years)", added to a Poisson linear predictor.
+        cluster: A column, or a list of columns whose combinations are the clusters.
+        sample_weights: A column of sampling weights. Rows of zero weight are as if absent.
+        missing: "drop" leaves incomplete rows out of both models; "raise" refuses them.
+        replicates: Bootstrap resamples (default 1,000).
+        seed: Of the bootstrap (default 0). Replicate i depends on the seed and i alone.
+        batch_size: Resamples fitted at once. The default suits the device's memory.
+        precision: "float32" runs the resamples, and nothing else, in single precision.
+        progress: Whether to show a bar. By default one appears after two seconds.
+        device: "cpu", "gpu", a JAX device or a list of them. By default all that JAX prefers.
+
+    Raises:
+        InputError: The data or an option cannot be used.
+        EstimationError: The model cannot be fitted to these data.
+    """
+    given = those_given(
+        family=family,
+        density=density,
+        strata=strata,
+        bandwidth=bandwidth,
+        trim=trim,
+        moments=moments,
+        leverage_correction=leverage_correction,
+        outcome_covariates=outcome_covariates,
+        modifiers=modifiers,
+        weights=weights,
+        score=score,
+        offset=offset,
+        cluster=cluster,
+        sample_weights=sample_weights,
+        replicates=replicates,
+        seed=seed,
+        batch_size=batch_size,
+        precision=precision,
+        progress=progress,
+    )
+    options, devices = check_options(method, variance, given), find_devices(device)
+    record = estimate(_prepare(data, outcome, exposure, missing, given), options, devices)
+    for note in record.notes:
+        warn(note)
+    return Fit(record)
+
+
+def compare(
+    data: Any,
+    outcome: str,
+    exposure: str,
+    *,
+    methods: Sequence[str] | None = None,
+    alpha: float = 0.05,
+    family: str = "gaussian",
+    density: str | Density | Callable[..., Any] | None = None,
+    strata: int | Literal["auto"] | None = None,
+    trim: float | None = None,
+    moments: int | None = None,
+    outcome_covariates: str | None = None,
+    modifiers: str | None = None,
+    offset: Any = None,
+    cluster: Any = None,
+    sample_weights: Any = None,
+    missing: str = "drop",
+    replicates: int | None = None,
+    seed: int | None = None,
+    progress: bool | None = None,
+    device: DeviceChoice = None,
+) -> pd.DataFrame:
+    """Fit several methods to the same rows.
+
+    Args:
+        methods: Labels such as "weighted/sandwich" or "balanced". By default the paper's seven and
+            "stratified/linearized"; with clusters or sampling weights, those that allow them.
+        alpha: One minus the confidence level.
+
+    The other arguments are those of `fit`. Each goes to the methods to which it applies.
+
+    Returns:
+        A row for each method, variance and term, with estimate, se, lower, upper, pvalue and nobs.
+    """
+    given = those_given(
+        family=family,
+        density=density,
+        strata=strata,
+        trim=trim,
+        moments=moments,
+        outcome_covariates=outcome_covariates,
+        modifiers=modifiers,
+        offset=offset,
+        cluster=cluster,
+        sample_weights=sample_weights,
+        replicates=replicates,
+        seed=seed,
+        progress=progress,
+    )
+    if methods is None:
+        every = [split_label(label, {}) for label in COMPARED[1:]]
+        usable = [pair for pair in every if pair[1] in usable_variances(pair[0], given)]
+        pairs = [split_label("naive", given), *usable]
+    else:
+        labels = [methods] if isinstance(methods, str) else methods
+        pairs = [split_label(label, given) for label in labels]
+    shares = share_out(given, pairs)
+    plans = [check_options(*pair, share) for pair, share in zip(pairs, shares, strict=True)]
+    devices, study = find_devices(device), _prepare(data, outcome, exposure, missing, given)
+
+    tables, notes = {}, {}
+    for (method, variance), options in zip(pairs, plans, strict=True):
+        try:
+            record = estimate(study, options, devices)
+        except EstimationError as error:
+            raise EstimationError(
+                f"{method}/{variance}: {error} To compare without it, name the others in methods=."
+            ) from None
+        tables[method, variance] = Fit(record).to_frame(alpha).assign(nobs=study.n)
+        notes |= dict.fromkeys(f"{method}: {note}" for note in record.notes)
+    for note in notes:
+        warn(note)
+    table = pd.concat(tables, names=["method", "variance"]).reset_index()
+    table.attrs = {"outcome": study.outcome, "exposure": study.exposure, "alpha": alpha}
+    return table

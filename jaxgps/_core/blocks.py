@@ -1,0 +1,77 @@
+"""Passes over the rows in blocks, so that intermediate arrays do not grow with the sample."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+Tree = Any
+Rows = dict[str, Array]
+
+_BLOCK_ELEMENTS = 2**20
+
+
+def _layout(rows: Tree, width: int) -> tuple[int, int]:
+    n = len(jax.tree.leaves(rows)[0])
+    return n, min(4096, max(8, _BLOCK_ELEMENTS // width))
+
+
+def _block(rows: Tree, start: Array | int, size: int) -> Tree:
+    return jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, start, size), rows)
+
+
+def sum_blocks(total: Callable[[Tree, Array], Tree], rows: Tree, c: Array, width: int = 1) -> Tree:
+    """Add up `total(block of rows, its case weights)`, which holds `width` numbers a row."""
+    n, size = _layout(rows, width)
+    if n <= size:
+        return total(rows, c)
+
+    def add(running: Tree, first: Array) -> tuple[Tree, None]:
+        # The last block steps back to stay in bounds, and gives rows seen before no weight.
+        start = jnp.minimum(first, n - size)
+        block, weights = _block((rows, c), start, size)
+        if n % size:
+            weights = jnp.where(start + jnp.arange(size) >= first, weights, 0)
+        return jax.tree.map(jnp.add, running, total(block, weights)), None
+
+    shapes = jax.eval_shape(lambda *both: total(*_block(both, 0, size)), rows, c)
+    return lax.scan(add, jax.tree.map(jnp.zeros_like, shapes), jnp.arange(0, n, size))[0]
+
+
+def row_mean(function: Callable[[Tree], Tree], rows: Tree, c: Array, width: int = 1) -> Tree:
+    """The case-weighted mean of a function of one row."""
+
+    def total(block: Tree, weights: Array) -> Tree:
+        values = jax.vmap(function)(block)
+        return jax.tree.map(lambda leaf: jnp.tensordot(weights, leaf, 1), values)
+
+    return jax.tree.map(lambda leaf: leaf / c.sum(), sum_blocks(total, rows, c, width))
+
+
+def map_rows(function: Callable[[Tree], Tree], rows: Tree, width: int = 1) -> Tree:
+    """`vmap(function)(rows)`, for a function that holds `width` numbers a row on the way."""
+    n, size = _layout(rows, width)
+    if n <= size:
+        return jax.vmap(function)(rows)
+
+    def fill(out: Tree, start: Array) -> tuple[Tree, None]:
+        values = jax.vmap(function)(_block(rows, start, size))
+        return jax.tree.map(
+            lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, start, 0), out, values
+        ), None
+
+    empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(jax.vmap(function), rows))
+    return lax.scan(fill, empty, jnp.minimum(jnp.arange(0, n, size), n - size))[0]
+
+
+def group_sums(values: Array, groups: Array, slots: int) -> Array:
+    """Sum rows by their group, which must lie in [0, slots)."""
+    totals = jnp.zeros((slots, *values.shape[1:]), values.dtype)
+    return totals.at[groups].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def take(table: Array, index: Array) -> Array:
+    """`table[index]` without the bounds checks, which cost as much as the look-up."""
+    return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)

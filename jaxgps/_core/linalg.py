@@ -1,0 +1,110 @@
+"""Weighted cross-products and small linear systems."""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxgps._core.blocks import group_sums, sum_blocks
+
+
+def pivot_tolerance(dtype: np.dtype) -> float:
+    """A column counts as redundant if less than this share of its sum of squares is its own."""
+    return 1e-10 if dtype == jnp.float64 else 1e-5
+
+
+def cross_products(
+    columns: Sequence[Array],
+    c: Array,
+    *,
+    batched: bool = False,
+    groups: Array | None = None,
+    slots: int = 1,
+) -> Array:
+    """Σ c·a·aᵀ for a = the columns side by side; with `groups`, one such matrix a slot.
+
+    With `batched`, each row's products are formed first. Under a `vmap` over `c` alone they are
+    then shared, and the whole batch becomes one matrix product.
+    """
+    width = sum(1 if column.ndim == 1 else column.shape[1] for column in columns)
+    left, right = np.triu_indices(width)
+    mirror = np.zeros((width, width), np.int32)
+    mirror[left, right] = mirror[right, left] = np.arange(len(left))
+
+    def plain(block: Sequence[Array], weights: Array) -> Array:
+        a = jnp.column_stack(block)
+        return (a * weights[:, None]).T @ a
+
+    def packed(block: tuple[Sequence[Array], Array | None], weights: Array) -> Array:
+        a = jnp.column_stack(block[0])
+        products = a[:, left] * a[:, right]
+        if block[1] is None:
+            return weights @ products
+        return group_sums(weights[:, None] * products, block[1], slots)
+
+    if groups is None and not batched:
+        return sum_blocks(plain, columns, c, width)
+    return sum_blocks(packed, (columns, groups), c, len(left))[..., mirror]
+
+
+def eliminate(matrix: Array, size: int) -> tuple[Array, Array]:
+    """Gauss-Jordan elimination of the leading positive semidefinite `size` × `size` block.
+
+    Given [[XᵀX, Xᵀy], [yᵀX, yᵀy]], the last column becomes the coefficients and the residual
+    sum of squares. A redundant column gets coefficient zero, as in R's `lm`; the second result
+    marks the columns kept. For tiny batched systems this beats LAPACK several times over.
+    """
+    floor = pivot_tolerance(matrix.dtype) * jnp.abs(jnp.diagonal(matrix)[:size])
+
+    def pivot_on(current: Array, j: Array) -> tuple[Array, Array]:
+        pivot = current[j, j]
+        kept = pivot > floor[j]
+        row = jnp.where(kept, current[j] / jnp.where(kept, pivot, 1), 0)
+        is_pivot_row = (jnp.arange(len(current)) == j)[:, None]
+        return jnp.where(is_pivot_row, row, current - current[:, j, None] * row), kept
+
+    return lax.scan(pivot_on, matrix, jnp.arange(size))
+
+
+def solve_definite(matrix: Array, right: Array) -> tuple[Array, Array]:
+    """Solve a positive semidefinite system, and mark the columns kept."""
+    size = len(matrix)
+    reduced, kept = eliminate(jnp.column_stack([matrix, right]), size)
+    return reduced[:, size:].reshape(right.shape), kept
+
+
+def equilibrate(matrix: Array) -> tuple[Array, Array]:
+    """Row and column factors that remove the units of equations and parameters."""
+
+    def rescale(_: int, scales: tuple[Array, Array]) -> tuple[Array, Array]:
+        sizes = jnp.abs(scales[0][:, None] * matrix * scales[1])
+        by_row, by_column = sizes.max(1), sizes.max(0)
+        return (
+            scales[0] * lax.rsqrt(jnp.where(by_row > 0, by_row, 1)),
+            scales[1] * lax.rsqrt(jnp.where(by_column > 0, by_column, 1)),
+        )
+
+    matrix = lax.stop_gradient(matrix)
+    ones = jnp.ones(len(matrix), matrix.dtype)
+    return lax.fori_loop(0, 12, rescale, (ones, ones))
+
+
+def invert(matrix: Array) -> tuple[Array, Array]:
+    """The inverse of a square matrix, and whether it is far enough from singular to be used."""
+    by_row, by_column = equilibrate(matrix)
+    inverse = jnp.linalg.inv(by_row[:, None] * matrix * by_column)
+    ok = jnp.abs(inverse).max() < 100 / pivot_tolerance(matrix.dtype)
+    return by_column[:, None] * inverse * by_row, ok
+
+
+def whiten(design: Array, c: Array) -> tuple[Array, Array]:
+    """An orthonormal basis of a design whose first column is 1, and W with basis = design·W."""
+    share = c / c.sum()
+    centre = (share @ design).at[0].set(0)
+    centred = design - centre
+    identity = jnp.eye(design.shape[1], dtype=design.dtype)
+    factor = jnp.linalg.cholesky(cross_products([centred], share))
+    rotation = jax.scipy.linalg.solve_triangular(factor, identity, lower=True).T
+    return centred @ rotation, rotation.at[0].add(-centre @ rotation)

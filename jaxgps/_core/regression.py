@@ -1,0 +1,86 @@
+"""Weighted generalized linear models, for the whole sample or for every stratum at once."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxgps._core.blocks import Rows, group_sums, take
+from jaxgps._core.families import Family
+from jaxgps._core.linalg import cross_products, eliminate
+from jaxgps._core.solve import implicit, step_tolerance
+from jaxgps._core.status import Status, first_failure, unless
+
+_MAX_STEPS = 60
+_MAX_CHANGE = 8.0  # of any row's linear predictor in one step
+
+
+def regress(family: Family, rows: Rows, w: Array, batched: bool = False) -> tuple[Array, Array]:
+    """Solve Σ w·H(β) = 0. Returns β and a status."""
+    beta, _, status = regress_groups(family, rows, w, None, 1, batched)
+    return beta[0], status[0]
+
+
+def regress_groups(
+    family: Family, rows: Rows, w: Array, groups: Array | None, slots: int, batched: bool = False
+) -> tuple[Array, Array, Array]:
+    """Solve Σ w·H(β) = 0 in each group. Returns each slot's β, total weight and status.
+
+    The basis must start with the intercept. An empty slot has β = 0 and is no failure.
+    """
+    x, y, offset = rows["x"], rows["y"], rows.get("offset", 0.0)
+    k = x.shape[1]
+
+    def sums(response: Array, weights: Array, shared: bool) -> Array:
+        found = cross_products([x, response], weights, batched=shared, groups=groups, slots=slots)
+        return found.reshape(slots, k + 1, k + 1)
+
+    def least_squares(moments: Array) -> tuple[Array, Array]:
+        reduced, kept = jax.vmap(eliminate, (0, None))(moments[:, :k], k)
+        return reduced[:, :, k], kept.all(1)
+
+    moments = sums(y, w, batched)
+    mass = moments[:, 0, 0]
+    empty = mass == 0
+    beta, identified = least_squares(moments)
+    status = unless(identified | empty, Status.CURVE_NOT_IDENTIFIED)
+    if family.linear:
+        return beta, mass, status
+
+    def total(values: Array) -> Array:
+        return values.sum(0)[None] if groups is None else group_sums(values, groups, slots)
+
+    def predictor(beta: Array) -> Array:
+        return x @ beta[0] if groups is None else (x * take(beta, groups)).sum(1)
+
+    def fitted(beta: Array) -> Array:
+        return family.mean(jnp.where(w > 0, predictor(beta) + offset, 0))
+
+    def scores(beta: Array) -> Array:
+        return total(x * (w * (y - fitted(beta)))[:, None]) - empty[:, None] * beta
+
+    def newton(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        beta, steps, _, failed = state
+        mu = fitted(beta)
+        variance = jnp.maximum(family.variance(mu), 1e-30)
+        step, regular = least_squares(sums((y - mu) / variance, w * variance, False))
+        failed |= ~(regular | empty)
+        step = jnp.where(failed[:, None], 0, step)
+        change = jnp.abs(jnp.where(w > 0, predictor(step), 0)).max()
+        small = (jnp.abs(step) <= step_tolerance(beta) * (1 + jnp.abs(beta))).all(1)
+        return beta + step / jnp.maximum(1, change / _MAX_CHANGE), steps + 1, small, failed
+
+    def search(guess: Array) -> tuple[Array, Array]:
+        beta, _, small, failed = lax.while_loop(
+            lambda state: ~state[2].all() & (state[1] < _MAX_STEPS),
+            newton,
+            (guess, jnp.array(0), jnp.zeros(slots, bool), ~(varied | empty)),
+        )
+        return beta, small & ~failed
+
+    average = moments[:, 0, k] / jnp.where(empty, 1, mass)
+    varied = family.variance(average) > 1e-13
+    exposure_time = total(w * jnp.exp(offset)) / jnp.where(empty, 1, mass)
+    level = jnp.where(varied, family.link(average) - jnp.log(exposure_time), 0)
+    start = lax.stop_gradient(jnp.zeros_like(beta).at[:, 0].set(level))
+    beta, converged = implicit(scores, start, search)
+    return beta, mass, first_failure(status, unless(converged, Status.SEPARATION))

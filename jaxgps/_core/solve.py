@@ -1,0 +1,153 @@
+"""Damped Newton solvers whose solutions can be differentiated."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxgps._core.blocks import Tree, sum_blocks
+from jaxgps._core.linalg import equilibrate, invert, solve_definite
+
+MAX_STEPS = 200
+
+
+def step_tolerance(x: Array) -> float:
+    """Newton's method squares the error, so one step this small leaves only rounding."""
+    return 1e-8 if x.dtype == jnp.float64 else 1e-3
+
+
+def implicit(
+    equations: Callable[[Array], Array],
+    start: Array,
+    search: Callable[[Array], tuple[Array, Array]],
+) -> tuple[Array, Array]:
+    """Run `search(start)` for a root and its flags; derivatives come from `equations` alone."""
+
+    def solve(_: Callable, guess: Array) -> tuple[Array, Array]:
+        root, flags = search(guess)
+        return root, flags.astype(root.dtype)  # custom_root cannot differentiate past integers
+
+    def tangent_solve(linear: Callable[[Array], Array], right: Array) -> Array:
+        jacobian = jax.jacfwd(linear)(jnp.zeros_like(right)).reshape(right.size, right.size)
+        return (invert(jacobian)[0] @ right.ravel()).reshape(right.shape)
+
+    root, flags = lax.custom_root(equations, start, solve, tangent_solve, has_aux=True)
+    return root, flags > 0
+
+
+class _Descent(NamedTuple):
+    x: Array
+    local: tuple[Array, Array, Array]  # value, gradient and Hessian at x
+    trial: Array
+    damping: Array
+    steps: Array
+    converged: Array
+
+
+def minimize(
+    loss: Callable[[Array, Tree], Array], start: Array, rows: Tree, c: Array
+) -> tuple[Array, Array]:
+    """Minimize the weighted mean of `loss(x, row)` by Levenberg-Marquardt; also say if it did.
+
+    Parameters that the rows do not identify, as when a resample loses a rare category, stay put.
+    """
+    share, size = c / c.sum(), len(start)
+    tolerance = step_tolerance(start)
+
+    def total(x: Array, block: Tree, weights: Array) -> Array:
+        return weights @ jax.vmap(loss, (None, 0))(x, block)
+
+    def expand(x: Array) -> tuple[Array, Array, Array]:
+        def local(block: Tree, weights: Array) -> tuple[Array, Array, Array]:
+            def gradient(at: Array) -> tuple[Array, tuple[Array, Array]]:
+                value, slope = jax.value_and_grad(total)(at, block, weights)
+                return slope, (value, slope)
+
+            hessian, (value, slope) = jax.jacfwd(gradient, has_aux=True)(x)
+            return value, slope, hessian
+
+        return sum_blocks(local, rows, share, size)
+
+    def advance(state: _Descent) -> _Descent:
+        tried = expand(state.trial)
+        rounding = 100 * tolerance**2 * (1 + jnp.abs(tried[0]))
+        better = (tried[0] <= state.local[0] + rounding) & jnp.isfinite(tried[2].sum() + tried[0])
+        x, local = jax.tree.map(
+            lambda new, old: jnp.where(better, new, old), (state.trial, tried), state[:2]
+        )
+        _, slope, hessian = local
+        curvature = jnp.abs(jnp.diagonal(hessian))
+        damping = jnp.where(better, state.damping / 10, jnp.maximum(10 * state.damping, 1e-2))
+        step, kept = solve_definite(hessian + damping * jnp.diag(curvature), -slope)
+        level = slope**2 <= 1e4 * tolerance**2 * curvature
+        converged = (-slope @ step < tolerance**2) & level.all() & (damping < 1e-4)
+        # A dropped column that still has a slope means negative curvature: damp harder.
+        damping = jnp.where((kept | level).all(), damping, jnp.maximum(100 * damping, 1))
+        converged &= jnp.isfinite(local[0])
+        return _Descent(x, local, x + step, damping, state.steps + 1, converged)
+
+    def search(guess: Array) -> tuple[Array, Array]:
+        zero = jnp.zeros((), guess.dtype)
+        unseen = (zero + jnp.inf, jnp.zeros_like(guess), jnp.eye(size, dtype=guess.dtype))
+        end = lax.while_loop(
+            lambda state: ~state.converged & (state.steps < MAX_STEPS // 2),
+            advance,
+            _Descent(guess, unseen, guess, zero, jnp.array(0), jnp.array(False)),
+        )
+        return jnp.where(end.converged, end.trial, end.x), end.converged
+
+    return implicit(lambda x: jax.grad(total)(x, rows, share), start, search)
+
+
+class _Newton(NamedTuple):
+    x: Array
+    steps: Array
+    converged: Array
+    stuck: Array
+
+
+def find_root(
+    equations: Callable[[Array], Array], sizes: Callable[[Array], Array], start: Array
+) -> tuple[Array, Array]:
+    """Solve `equations(x) = 0` by damped Newton steps; also say if it did.
+
+    `sizes(x)` is each equation's typical size across rows, against which "zero" is judged. A step
+    is halved until the next Newton correction shrinks (Deuflhard's natural monotonicity test),
+    which does not depend on the equations' units.
+    """
+
+    def advance(state: _Newton) -> _Newton:
+        x = state.x
+        value, jacobian = equations(x), jax.jacfwd(equations)(x)
+        by_row, by_column = equilibrate(jacobian)
+        # A singular Jacobian is common at a starting value such as zero. The pseudo-inverse only
+        # moves on from there: whether the solution is identified is judged from its bread.
+        inverse = jnp.linalg.pinv(by_row[:, None] * jacobian * by_column, rtol=1e-13) * by_row
+        correction = inverse @ value
+        step, length = -by_column * correction, jnp.linalg.norm(correction)
+        rounding = 1e-14 * (jnp.abs(jacobian) @ jnp.abs(x))
+        small = (jnp.abs(value) <= 1e-10 * sizes(x) + rounding).all()
+        # Under separation the equations fade while the parameters run away, so steps count too.
+        spread = by_column * (jnp.abs(inverse) @ sizes(x))
+        still = (jnp.abs(step) <= 1e-5 * (jnp.abs(x) + jnp.minimum(spread, 1))).all()
+
+        def too_long(fraction: Array) -> Array:
+            after = jnp.linalg.norm(inverse @ equations(x + fraction * step))
+            return ~(after <= (1 - fraction / 4) * length) & (fraction > 1e-12) & ~small
+
+        fraction = lax.while_loop(too_long, lambda fraction: fraction / 2, jnp.ones((), x.dtype))
+        stuck = (fraction <= 1e-12) | ~jnp.isfinite(length) | ((length == 0) & ~small)
+        moved = jnp.where(stuck, x, x + fraction * step)
+        return _Newton(moved, state.steps + 1, small & still, stuck)
+
+    def search(guess: Array) -> tuple[Array, Array]:
+        end = lax.while_loop(
+            lambda state: ~state.converged & ~state.stuck & (state.steps < MAX_STEPS),
+            advance,
+            _Newton(guess, jnp.array(0), jnp.array(False), jnp.array(False)),
+        )
+        return end.x, end.converged
+
+    return implicit(equations, start, search)

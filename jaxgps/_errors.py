@@ -1,0 +1,76 @@
+"""The package's errors and warnings, and the checks of single arguments that raise them."""
+
+import difflib
+import inspect
+import math
+import numbers
+import os
+import warnings
+from collections.abc import Collection, Iterable
+from typing import Any
+
+
+class JaxgpsError(Exception):
+    """Base class of every error that jaxgps raises."""
+
+
+class InputError(JaxgpsError, ValueError):
+    """The data, a formula or an option cannot be used as given."""
+
+
+class EstimationError(InputError):
+    """The model cannot be fitted to these data."""
+
+
+class JaxgpsWarning(UserWarning):
+    """A result was produced, but something about it needs attention."""
+
+
+def warn(message: str) -> None:
+    """Issue a warning that points at the user's line, however deep the call is."""
+    package = os.path.dirname(__file__) + os.sep
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and (
+        frame.f_code.co_filename.startswith(package) or frame.f_globals["__name__"] == "contextlib"
+    ):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, JaxgpsWarning, stacklevel=level)
+
+
+def listing(items: Iterable[Any], most: int = 8) -> str:
+    """Quote the first few items for a message."""
+    quoted = [repr(item) for item in items]
+    rest = f" and {len(quoted) - most} more" if len(quoted) > most else ""
+    return ", ".join(quoted[:most]) + rest
+
+
+def suggestion(name: Any, known: Iterable[Any]) -> str:
+    """Offer the nearest known name, or all of them if none is near."""
+    folded = {str(option).casefold(): option for option in known}
+    near = difflib.get_close_matches(str(name).casefold(), folded, n=1)
+    if near:
+        return f"Did you mean {folded[near[0]]!r}?"
+    return f"Choose from {listing(folded.values(), most=12)}."
+
+
+def one_of(name: str, value: Any, known: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in known:
+        raise InputError(f"{name}={value!r} is not known. Choose from {listing(known)}.")
+    return value
+
+
+def whole_number(name: str, value: Any, low: int, high: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise InputError(f"{name} must be a whole number, not {value!r}.")
+    if not low <= int(value) <= high:
+        raise InputError(f"{name} must be between {low:,} and {high:,}, not {int(value):,}.")
+    return int(value)
+
+
+def number_between(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:
+    """Check a number against an open interval."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise InputError(f"{name} must be a number, not {value!r}.")
+    if not low < float(value) < high:
+        raise InputError(f"{name} must lie strictly between {low:g} and {high:g}, not {value}.")
+    return float(value)

@@ -1,0 +1,86 @@
+"""Linearization of separate regressions in fixed strata. Rows carry their `stratum`."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxgps._core.blocks import Rows, group_sums, sum_blocks, take
+from jaxgps._core.equations import H
+from jaxgps._core.families import Family
+from jaxgps._core.linalg import solve_definite
+
+
+class Within(NamedTuple):
+    family: Family
+    beta: Array  # strata × terms
+    sizes: Array
+    inverse_bread: Array  # strata × terms × terms; zero for an empty slot
+
+    def equations(self, stratum: Array, row: Rows) -> Array:
+        return H(take(self.beta, stratum), row, self.family)
+
+
+def row_bread(family: Family, beta: Array, row: Rows) -> Array:
+    return -jax.jacfwd(H)(take(beta, row["stratum"]), row, family)
+
+
+def linearize_within(
+    family: Family, rows: Rows, c: Array, beta: Array, unbiased: bool = False
+) -> Within:
+    """`unbiased` divides the basis's covariance in the bread by n_l − 1, as the paper does."""
+    slots, k = beta.shape
+
+    def total(block: Rows, weights: Array) -> tuple[Array, Array]:
+        breads = jax.vmap(lambda row: row_bread(family, beta, row))(block)
+        sums = group_sums(weights[:, None, None] * breads, block["stratum"], slots)
+        return sums, group_sums(weights, block["stratum"], slots)
+
+    def invert_one(summed: Array, size: Array) -> Array:
+        bread = summed / jnp.maximum(size, 1e-30)
+        if unbiased:
+            means = jnp.outer(bread[0], bread[0]) / jnp.where(size > 0, bread[0, 0], 1)
+            bread += (bread - means) / jnp.maximum(size - 1, 1)
+        return solve_definite(bread, jnp.eye(k))[0]
+
+    sums, sizes = sum_blocks(total, rows, c, k * k)
+    return Within(family, beta, sizes, jax.vmap(invert_one)(sums, sizes))
+
+
+def model_covariances(within: Within, rows: Rows, c: Array) -> Array:
+    """Each stratum's maximum likelihood covariance, as R's `glm` reports it."""
+    slots, k = within.beta.shape
+    scale = 1 / jnp.maximum(within.sizes, 1)
+    if within.family.linear:
+        residuals = rows["y"] - (rows["x"] * take(within.beta, rows["stratum"])).sum(1)
+        squares = group_sums(c * residuals**2, rows["stratum"], slots)
+        scale *= squares / jnp.maximum(within.sizes - k, 1)
+    return scale[:, None, None] * within.inverse_bread
+
+
+def leverage(within: Within, row: Rows) -> Array:
+    """The row's leverage in its stratum, for a case weight of one."""
+    bread = row_bread(within.family, within.beta, row)
+    size = jnp.maximum(take(within.sizes, row["stratum"]), 1e-30)
+    return (take(within.inverse_bread, row["stratum"]) * bread).sum() / size
+
+
+def hidden_share(within: Within, rows: Rows, c: Array) -> Array:
+    """The share of the pooled curve's variance that residuals cannot show.
+
+    A row of leverage h shows only 1 − h of its variance in its residual. This is the mean of h,
+    weighted by how much each row adds to the variance of the whitened coefficients.
+    """
+
+    def total(block: Rows, weights: Array) -> Array:
+        def one(row: Rows, weight: Array) -> Array:
+            inverse = take(within.inverse_bread, row["stratum"])
+            bread = row_bread(within.family, within.beta, row)
+            added = weight**2 * ((inverse[:, :, None] * bread).sum(1) * inverse).sum()
+            return added * jnp.stack([weight * leverage(within, row), 1])
+
+        return jax.vmap(one)(block, weights).sum(0)
+
+    hidden, whole = sum_blocks(total, rows, c, within.beta.shape[1] ** 3)
+    return hidden / whole

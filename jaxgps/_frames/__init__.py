@@ -1,0 +1,1 @@
+"""From users' frames and formulas to arrays. pandas and formulaic stop here."""

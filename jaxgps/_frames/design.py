@@ -1,0 +1,191 @@
+"""Evaluating a formula's terms into named columns."""
+
+import math
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import formulaic
+import numpy as np
+import pandas as pd
+from formulaic import transforms
+from formulaic.parser.types import Factor, Term
+from formulaic.transforms.cubic_spline import cubic_spline
+
+from jaxgps._errors import InputError, JaxgpsError
+from jaxgps._frames.formulas import Terms, category_column, is_lookup, variables_of
+from jaxgps._frames.table import as_categories, as_covariate, require_finite
+
+MOST_COLUMNS = 1000
+MOST_CURVE_TERMS = 50
+
+
+@transforms.stateful_transform
+def _bs(x: Any, *args: Any, _state: Any = None, **options: Any) -> Any:
+    """A B-spline that extends past the observed doses instead of refusing them."""
+    return transforms.basis_spline(x, *args, _state=_state, **{"extrapolation": "extend"} | options)
+
+
+@transforms.stateful_transform
+def _cr(x: Any, *args: Any, _state: Any = None, **options: Any) -> Any:
+    """A natural spline that leaves room for the intercept."""
+    return cubic_spline(x, *args, _state=_state, **{"constraints": "center"} | options)
+
+
+def _categories(values: Any, *args: Any, **options: Any) -> Any:
+    """C(), which refuses a flood of levels before memory is spent on them."""
+    levels = pd.Series(values).nunique()
+    if levels > MOST_COLUMNS:
+        raise InputError(_too_wide(f"C({getattr(values, 'name', None) or '...'})", levels))
+    return transforms.C(values, *args, **options)
+
+
+_CONTEXT = {"bs": _bs, "cr": _cr, "C": _categories}
+
+
+def _too_wide(term: str, width: int) -> str:
+    return (
+        f"{term!r} would take {width:,} columns, and a model may have {MOST_COLUMNS:,} in all. If "
+        "it is an identifier, leave it out or pass it as cluster=; otherwise merge its categories."
+    )
+
+
+@dataclass(frozen=True)
+class Design:
+    """Columns after the intercept, which is implied."""
+
+    columns: dict[str, np.ndarray]
+    spec: Any = None  # formulaic's recipe for the terms that are not bare columns
+    baselines: tuple[tuple[str, tuple[str, ...]], ...] = ()  # reference level, and its siblings
+    single_level: tuple[str, ...] = ()  # categorical terms that give no column
+
+
+def _frame_for(terms: Terms, columns: dict[str, pd.Series]) -> dict[str, pd.Series]:
+    """The variables as formulas should see them. Integers become floats, so cannot overflow."""
+    computed_on = {
+        name for f in terms.factors for name in variables_of(f) if name != category_column(f)
+    }
+    return {
+        name: as_covariate(columns[name]) if name in computed_on else as_categories(columns[name])
+        for name in terms.variables
+    }
+
+
+def _check_width(terms: Terms, frame: dict[str, pd.Series], n: int) -> None:
+    def width(factor: Any) -> int:
+        name = category_column(factor)
+        if name is None and is_lookup(factor) and frame[factor.expr].dtype == "category":
+            name = factor.expr
+        return 1 if name is None else max(frame[name].nunique() - 1, 1)
+
+    widths = {str(term): math.prod(width(f) for f in term.factors) for term in terms.terms}
+    widest = max(widths, key=lambda term: widths[term], default="")
+    if sum(widths.values()) > MOST_COLUMNS:
+        raise InputError(_too_wide(widest, widths[widest]))
+    if widths and widths[widest] > max(n / 2, 10):
+        raise InputError(
+            f"{widest!r} has {widths[widest] + 1:,} categories in only {n:,} rows. If it is an "
+            "identifier, leave it out or pass it as cluster=; otherwise merge its categories."
+        )
+
+
+def _materialize(recipe: Any, frame: dict[str, pd.Series], text: str) -> Any:
+    try:
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("ignore", RuntimeWarning)
+            return recipe.get_model_matrix(pd.DataFrame(frame, copy=False), context=_CONTEXT)
+    except Exception as error:
+        if isinstance(error.__cause__, JaxgpsError):
+            raise error.__cause__ from None
+        raise InputError(f"Cannot evaluate {text!r}: {error}") from error
+
+
+def evaluate(terms: Terms, columns: dict[str, pd.Series]) -> Design:
+    """Evaluate the terms on columns that have no missing values."""
+    frame = _frame_for(terms, columns)
+    _check_width(terms, frame, len(next(iter(columns.values()))))
+    # Bare numeric columns skip formulaic, which would copy them several times. One that also
+    # appears in an interaction stays, since it affects how that interaction is coded.
+    uses = [factor.expr for factor in terms.factors]
+    bare = {
+        term: term.factors[0].expr
+        for term in terms.terms
+        if len(term.factors) == 1
+        and is_lookup(term.factors[0])
+        and uses.count(term.factors[0].expr) == 1
+        and frame[term.factors[0].expr].dtype != "category"
+    }
+    rest = [term for term in terms.terms if term not in bare]
+    found: dict[str, np.ndarray] = {}
+    spec, baselines, single_level = None, [], []
+    if rest:
+        intercept = Term([Factor("1", eval_method="literal")])
+        recipe = formulaic.ModelSpec(formulaic.Formula([intercept, *rest]), na_action="ignore")
+        matrix = _materialize(recipe, frame, terms.text)
+        spec = matrix.model_spec
+    for term in terms.terms:
+        if term in bare:
+            found[bare[term]] = frame[bare[term]].to_numpy(np.float64)
+            continue
+        assert spec is not None
+        names = [spec.column_names[position] for position in spec.term_indices[term]]
+        if not names:
+            single_level.append(str(term))
+        for name in names:
+            cure = "Check the transformation, such as a logarithm of zero."
+            found[name] = require_finite(matrix[name].to_numpy(np.float64), name, cure)
+        levels = spec.encoder_state.get(str(term), (None, {}))[1].get("categories", ())
+        left_out = [level for level in levels if f"{term}[T.{level}]" not in names]
+        if len(left_out) == 1 and len(names) > 1:
+            baselines.append((f"{term}[{left_out[0]}]", tuple(names)))
+    if len(found) > MOST_COLUMNS:
+        raise InputError(_too_wide(terms.text, len(found)))
+    return Design(found, spec, tuple(baselines), tuple(single_level))
+
+
+@dataclass(frozen=True)
+class DoseBasis:
+    """The outcome formula's terms as a function of the dose."""
+
+    exposure: str
+    names: tuple[str, ...]
+    spec: Any
+
+    def at(self, doses: np.ndarray) -> np.ndarray:
+        """doses × terms, without the intercept."""
+        found: dict[str, Any] = {self.exposure: pd.Series(doses)}
+        if self.spec is not None:
+            matrix = _materialize(self.spec, found, " + ".join(self.names))
+            found |= {name: matrix[name] for name in matrix.columns}
+        return np.column_stack([found[name].to_numpy(np.float64) for name in self.names])
+
+
+def dose_basis(terms: Terms, exposure: str, dose: np.ndarray) -> tuple[Design, DoseBasis]:
+    if any(factor.expr.startswith("C(") for factor in terms.factors):
+        raise InputError(
+            f"The outcome formula treats {exposure!r} as categories, but the exposure must be "
+            f"continuous. For a flexible curve use bs({exposure}, df=4)."
+        )
+    design = evaluate(terms, {exposure: pd.Series(dose, name=exposure, copy=False)})
+    if not 0 < len(design.columns) <= MOST_CURVE_TERMS:
+        raise InputError(
+            f"The outcome formula needs 1 to {MOST_CURVE_TERMS} terms in {exposure!r} on its right "
+            f"side, and has {len(design.columns)}."
+        )
+    basis = DoseBasis(exposure, tuple(design.columns), design.spec)
+    if design.spec is not None:
+        _check_remembered(basis, design, dose)
+    return design, basis
+
+
+def _check_remembered(basis: DoseBasis, design: Design, dose: np.ndarray) -> None:
+    """Refuse terms such as I(t - t.mean()), which would be recomputed on the doses to predict."""
+    middle = np.abs(dose - dose.mean()).argmin()
+    for some in ([dose.argmin(), middle], [dose.argmax(), middle]):
+        again = basis.at(dose[some])
+        for j, (name, values) in enumerate(design.columns.items()):
+            if not np.allclose(again[:, j], values[some], rtol=1e-9, atol=1e-9 * values.std()):
+                raise InputError(
+                    f"The term {name!r} depends on the other rows, so it would mean something else "
+                    "at new doses. Use center(), scale() or poly(), or write out the constant."
+                )

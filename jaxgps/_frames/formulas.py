@@ -1,0 +1,128 @@
+"""Reading formulas: their two sides, their terms, and the columns they use."""
+
+import ast
+import builtins
+import functools
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import formulaic
+from formulaic.transforms import TRANSFORMS
+
+from jaxgps._errors import InputError
+
+_QUOTED = r"`[^`]*`|'[^']*'|\"[^\"]*\""
+
+
+@dataclass(frozen=True)
+class Terms:
+    """One side of a formula, without its intercept. A term is a tuple of formulaic factors."""
+
+    text: str
+    terms: tuple[Any, ...]
+
+    @property
+    def factors(self) -> list[Any]:
+        return [factor for term in self.terms for factor in term.factors]
+
+    @property
+    def variables(self) -> list[str]:
+        return list(dict.fromkeys(name for f in self.factors for name in variables_of(f)))
+
+
+def is_lookup(factor: Any) -> bool:
+    """Whether the factor is a column's bare name."""
+    return factor.eval_method.value == "lookup"
+
+
+def category_column(factor: Any) -> str | None:
+    """The column in a factor of the form C(column, ...)."""
+    found = re.match(r"C\(\s*(?:`([^`]+)`|(\w+))\s*[,)]", factor.expr)
+    return found[1] or found[2] if found and not is_lookup(factor) else None
+
+
+def variables_of(factor: Any) -> list[str]:
+    """The columns that a factor reads. formulaic's own list misses those inside `bs` or `center`."""
+    if is_lookup(factor):
+        return [factor.expr]
+    quoted: dict[str, str] = {}
+
+    def alias(found: re.Match[str]) -> str:
+        if not found[0].startswith("`"):
+            return found[0]
+        quoted[f"_quoted{len(quoted)}"] = found[0][1:-1]
+        return f"_quoted{len(quoted) - 1}"
+
+    tree = ast.parse(re.sub(_QUOTED, alias, factor.expr).strip(), mode="eval")
+    code: set[int] = set()
+    names = []
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Call):
+            code.add(id(node.func))
+            code.update(id(arg) for arg in node.args[1:] if _names_a_transform(arg))
+            method = getattr(node.func, "attr", None)
+            if method == "astype":
+                code.update(
+                    id(arg) for arg in node.args if hasattr(builtins, getattr(arg, "id", ""))
+                )
+            if getattr(node.func, "id", None) == "Q" and isinstance(node.args[0], ast.Constant):
+                names.append(str(node.args[0].value))
+        elif isinstance(node, ast.Attribute) and getattr(node.value, "id", None) in ("np", "contr"):
+            code.add(id(node.value))
+        elif isinstance(node, ast.Name) and id(node) not in code:
+            names.append(quoted.get(node.id, node.id))
+    return names
+
+
+def _names_a_transform(node: ast.AST) -> bool:
+    """A contrast passed by name, as in C(x, Sum)."""
+    return isinstance(node, ast.Name) and node.id in TRANSFORMS and len(node.id) > 1
+
+
+def quote_columns(text: str, columns: list[Any]) -> str:
+    """Put backticks around column names with spaces or dots, where the user left them out."""
+    awkward = [
+        re.escape(name)
+        for name in columns
+        if isinstance(name, str) and re.fullmatch(r"[^\W\d]\w*([. ]+\w+)+", name) and name in text
+    ]
+    if not awkward:
+        return text
+    names = "|".join(sorted(awkward, key=len, reverse=True))
+    pattern = rf"{_QUOTED}|(?<![\w.])({names})(?![\w.(])"
+    return re.sub(pattern, lambda found: f"`{found[1]}`" if found[1] else found[0], text)
+
+
+@functools.lru_cache(maxsize=256)
+def parse_terms(text: str, role: str) -> Terms:
+    try:
+        parsed = formulaic.Formula(text)
+        terms = [term for term in parsed if term.degree > 0]
+        found = Terms(text.strip(), tuple(terms))
+        _ = found.variables
+    except Exception as error:
+        reason = str(error).split("\n")[0]
+        raise InputError(
+            f"Cannot read {text.strip()!r} in {role}: {reason} Write terms as in "
+            "'age + I(age**2) + C(region)', with `backticks` around unusual names."
+        ) from error
+    if len(terms) == len(parsed):
+        raise InputError(
+            f"{role} has no intercept, which every method needs. Remove the '0 +' or '- 1'."
+        )
+    return found
+
+
+def parse_formula(formula: Any, role: str, example: str, columns: list[Any]) -> tuple[Terms, Terms]:
+    """The left and right sides."""
+    if not isinstance(formula, str):
+        raise InputError(f"{role} must be a formula such as {example!r}, not {formula!r}.")
+    text = quote_columns(formula, columns)
+    tilde = next((m.start() for m in re.finditer(f"{_QUOTED}|~", text) if m[0] == "~"), None)
+    if tilde is None or not text[:tilde].strip():
+        raise InputError(f"{role} must have two sides, as in {example!r}; got {formula!r}.")
+    left, right = parse_terms(text[:tilde], role), parse_terms(text[tilde + 1 :], role)
+    if len(left.factors) != 1:
+        raise InputError(f"{role} must have one variable on its left side, as in {example!r}.")
+    return left, right

@@ -1,0 +1,274 @@
+"""A user's data and formulas, checked and turned into padded, whitened arrays."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxgps._core.families import Family
+from jaxgps._errors import InputError, listing, one_of, warn
+from jaxgps._frames.design import Design, DoseBasis, dose_basis, evaluate
+from jaxgps._frames.formulas import Terms, is_lookup, parse_formula, parse_terms, quote_columns
+from jaxgps._frames.table import Table, as_numbers, is_missing
+from jaxgps._frames.units import cluster_columns, cluster_numbers, non_negative
+from jaxgps._frames.whitening import Whitening, padded, whiten
+from jaxgps._runtime.compiling import padded_size
+
+
+@dataclass(frozen=True)
+class Study:
+    """`rows` is as in `Sample`, with the raw `dose` in place of t. Real rows come first."""
+
+    rows: dict[str, np.ndarray]
+    c: np.ndarray
+    index: pd.Index
+    covariates: Whitening
+    baselines: tuple[tuple[str, tuple[str, ...]], ...]
+    curve: Whitening
+    basis: DoseBasis
+    outcome_shift: float
+    outcome: str
+    described: dict[str, str]  # the formulas and the columns that options name, for summaries
+    dropped: dict[str, int]  # rows left out, by reason
+
+    @property
+    def n(self) -> int:
+        return len(self.index)
+
+    @property
+    def exposure(self) -> str:
+        return self.basis.exposure
+
+    @property
+    def dose(self) -> np.ndarray:
+        return self.rows["dose"][: self.n]
+
+    def coefficients(self, white: np.ndarray) -> np.ndarray:
+        """The curve's coefficients (along the last axis) in the user's units."""
+        raw = white @ self.curve.to_raw.T
+        raw[..., 0] += self.outcome_shift
+        return raw
+
+
+def prepare(
+    data: Any, outcome: Any, exposure: Any, family: Family, missing: str, extras: dict[str, Any]
+) -> Study:
+    """`extras` holds the options that refer to the data, where given."""
+    table = Table(data)
+    sides = _read_formulas(table, outcome, exposure, extras)
+    name = sides["exposure"].variables[0]
+    used = dict.fromkeys(variable for side in sides.values() for variable in side.variables)
+    columns = {variable: table.column(variable) for variable in used}
+    given = {
+        option: table.column_or_values(option, extras[option])
+        for option in ("sample_weights", "weights", "score", "offset")
+        if option in extras and option not in sides
+    }
+    clusters = cluster_columns(table, extras.get("cluster"))
+
+    keep, dropped = _usable_rows([*columns.values(), *given.values(), *clusters], given, missing)
+    index = table.index
+    if not keep.all():
+        index, clusters = index[keep], [_only(values, keep) for values in clusters]
+        columns = {key: _only(values, keep) for key, values in columns.items()}
+        given = {key: _only(values, keep) for key, values in given.items()}
+    n, size = len(index), padded_size(len(index))
+    _require_rows(n, 3, dropped)
+
+    dose = as_numbers(columns[name])
+    if np.ptp(dose) <= 1e-14 * abs(dose[0]):
+        raise InputError(f"The exposure {name!r} is constant, so it has no dose-response curve.")
+    y = _outcome(sides["outcome"], columns, family)
+    shift = float(y.mean()) if family.linear else 0.0
+    rows = {"dose": padded(dose, size), "y": padded(y, size)}
+    rows["y"] -= shift
+
+    curve_design, basis = dose_basis(sides["curve"], name, dose)
+    covariate_design = evaluate(sides["covariates"], columns)
+    _require_rows(n, max(len(curve_design.columns), len(covariate_design.columns)) + 2, dropped)
+    rows["x"], curve, redundant = whiten(curve_design.columns, n, size)
+    if redundant:
+        raise InputError(
+            f"In the outcome formula, {listing(redundant)} adds nothing to the other terms. Drop "
+            f"it, or if {name!r} lies far from zero write the curve with poly({name}, 2) or center()."
+        )
+    rows["z"], covariates = _whiten_covariates(covariate_design, n, size)
+    rows |= _outcome_model(sides, columns, covariate_design, n, size)
+    if "offset" in sides:
+        rows["offset"] = padded(_single(sides["offset"], columns), size)
+    rows |= _known_columns(given, size)
+    if clusters:
+        rows["cluster"] = padded(cluster_numbers(clusters), size)
+    c = np.ones(n)
+    if "sample_weights" in given:
+        c = non_negative(given["sample_weights"])
+        c = c / c.mean()
+
+    described = {"outcome": outcome, "exposure": exposure}
+    described |= {option: _describe(option, value) for option, value in extras.items()}
+    label = sides["outcome"].factors[0].expr
+    baselines = covariate_design.baselines
+    return Study(
+        rows,
+        padded(c, size, 0),
+        index,
+        covariates,
+        baselines,
+        curve,
+        basis,
+        shift,
+        label,
+        described,
+        dropped,
+    )
+
+
+def _describe(option: str, value: Any) -> str:
+    if isinstance(value, str):
+        return value
+    is_names = option == "cluster" and isinstance(value, list | tuple) and len(value) < 10
+    return ", ".join(map(str, value)) if is_names else "given values"
+
+
+def _read_formulas(
+    table: Table, outcome: Any, exposure: Any, extras: dict[str, Any]
+) -> dict[str, Terms]:
+    if isinstance(exposure, str) and exposure in table.names:
+        exposure = f"`{exposure}` ~ 1"
+    sides = {}
+    sides["outcome"], sides["curve"] = parse_formula(outcome, "outcome", "y ~ t", table.names)
+    sides["exposure"], sides["covariates"] = parse_formula(
+        exposure, "exposure", "t ~ age + sex", table.names
+    )
+    for option in ("outcome_covariates", "modifiers", "offset"):
+        text = extras.get(option)
+        if isinstance(text, str) and (option != "offset" or text not in table.names):
+            sides[option] = parse_terms(quote_columns(text, table.names), option)
+        elif text is not None and option != "offset":
+            raise InputError(f"{option} must be terms such as 'age + C(region)', not {text!r}.")
+    for side in sides.values():
+        for variable in side.variables:
+            if variable not in table.names:
+                table.column(variable)  # raises, and suggests the nearest name
+
+    if not is_lookup(sides["exposure"].factors[0]):
+        raise InputError(
+            f"The exposure formula's left side must be a column, not {sides['exposure'].text!r}. "
+            "Add the transformed column to the data, or for a logarithm use density='lognormal'."
+        )
+    name = sides["exposure"].variables[0]
+    if others := [variable for variable in sides["curve"].variables if variable != name]:
+        raise InputError(
+            f"The outcome formula's right side may hold only functions of the exposure {name!r}, "
+            f"but has {listing(others)}. Covariates belong in the exposure formula."
+        )
+    if name in sides["outcome"].variables:
+        raise InputError(f"{name!r} is both the outcome and the exposure. Name two columns.")
+    # An outcome such as I(after - before) may well be adjusted for `before`.
+    responses = sides["outcome"].variables if len(sides["outcome"].variables) == 1 else []
+    for role in ("covariates", "outcome_covariates", "modifiers"):
+        for variable in sides[role].variables if role in sides else ():
+            if variable == name or variable in responses:
+                what = "exposure" if variable == name else "outcome"
+                raise InputError(f"The {what} {variable!r} is among the {role}. Remove it there.")
+    return sides
+
+
+def _usable_rows(
+    columns: list[pd.Series], given: dict[str, pd.Series], missing: str
+) -> tuple[np.ndarray, dict[str, int]]:
+    one_of("missing", missing, ("drop", "raise"))
+    present = np.ones(len(columns[0]), bool)
+    if "sample_weights" in given:
+        known = ~is_missing(given["sample_weights"])
+        present[known] = non_negative(given["sample_weights"][known]) > 0
+    keep, gaps = present.copy(), {}
+    for values in columns:
+        absent = is_missing(values)
+        if absent.any() and (count := int((absent & present).sum())):
+            gaps[values.name] = count
+            keep &= ~absent
+    counts = ", ".join(f"{name!r} ({count:,} rows)" for name, count in gaps.items())
+    if gaps and missing == "raise":
+        raise InputError(f"Values are missing in {counts}. Fill them in, or use missing='drop'.")
+    if gaps and not keep.any():
+        raise InputError(f"No row is complete: values are missing in {counts}. Use other columns.")
+    dropped = {"missing values": int((present & ~keep).sum()), "zero weight": int((~present).sum())}
+    return keep, {reason: count for reason, count in dropped.items() if count}
+
+
+def _only(values: pd.Series, keep: np.ndarray) -> pd.Series:
+    return pd.Series(values.array[keep], name=values.name, dtype=values.dtype, copy=False)
+
+
+def _require_rows(n: int, least: int, dropped: dict[str, int]) -> None:
+    if n < least:
+        lost = "".join(f" ({count:,} dropped for {reason})" for reason, count in dropped.items())
+        raise InputError(
+            f"Too few rows: {n:,}{lost}, where these formulas need at least {least:,}. "
+            "Use more rows or fewer terms."
+        )
+
+
+def _single(side: Terms, columns: dict[str, pd.Series], yes_no: bool = False) -> np.ndarray:
+    if len(side.factors) == 1 and is_lookup(side.factors[0]):
+        return as_numbers(columns[side.variables[0]], yes_no)
+    found = evaluate(side, columns).columns
+    if len(found) != 1:
+        raise InputError(f"{side.text!r} must give one column of numbers, not {len(found)}.")
+    return next(iter(found.values()))
+
+
+def _outcome(side: Terms, columns: dict[str, pd.Series], family: Family) -> np.ndarray:
+    y = _single(side, columns, yes_no=True)
+    low, high = family.bounds
+    if outside := int(((y < low) | (y > high)).sum()):
+        raise InputError(
+            f"family={family.name!r} needs an outcome between {low} and {high}, but {side.text!r} "
+            f"is outside that in {outside:,} rows. Recode it, or choose another family."
+        )
+    if np.ptp(y) == 0:
+        raise InputError(f"The outcome {side.text!r} is constant, so there is nothing to explain.")
+    return y
+
+
+def _whiten_covariates(design: Design, n: int, size: int) -> tuple[np.ndarray, Whitening]:
+    white, whitening, redundant = whiten(design.columns, n, size)
+    if redundant or design.single_level:
+        warn(
+            f"Dropped {listing([*design.single_level, *redundant])}: constant, or a combination of "
+            "the other covariates. The estimates are not affected."
+        )
+    return white, whitening
+
+
+def _outcome_model(
+    sides: dict[str, Terms], columns: dict[str, pd.Series], covariates: Design, n: int, size: int
+) -> dict[str, np.ndarray]:
+    """The doubly robust method's own covariates v and modifiers u, where they were given."""
+    rows = {}
+    if "outcome_covariates" in sides:
+        covariates = evaluate(sides["outcome_covariates"], columns)
+        rows["v"] = _whiten_covariates(covariates, n, size)[0]
+    if "modifiers" in sides:
+        modifiers = evaluate(sides["modifiers"], columns)
+        rows["u"] = _whiten_covariates(modifiers, n, size)[0]
+        rows["v"] = whiten(covariates.columns | modifiers.columns, n, size)[0]
+    return rows
+
+
+def _known_columns(given: dict[str, pd.Series], size: int) -> dict[str, np.ndarray]:
+    rows = {}
+    if "offset" in given:
+        rows["offset"] = as_numbers(given["offset"])
+    if "weights" in given:
+        rows["weight"] = non_negative(given["weights"])
+    if "score" in given:
+        score = as_numbers(given["score"])
+        if np.ptp(score) == 0:
+            raise InputError(
+                f"The score {given['score'].name!r} is constant, so it makes no strata."
+            )
+        rows["score"] = (score - score.mean()) / score.std()
+    return {key: padded(values, size) for key, values in rows.items()}

@@ -1,0 +1,1 @@
+"""What fits return: numbers in the user's units, with labels."""

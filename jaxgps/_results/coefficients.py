@@ -1,0 +1,93 @@
+"""Inference that every result offers, from estimates and their covariance."""
+
+import math
+import pickle
+from statistics import NormalDist
+from typing import Any
+
+import cloudpickle
+import numpy as np
+import pandas as pd
+
+from jaxgps._errors import InputError, number_between, one_of
+from jaxgps._results.display import Reportable
+
+PICKLE_FORMAT = 1
+
+
+def critical_value(alpha: float) -> float:
+    return -NormalDist().inv_cdf(number_between("alpha", alpha, 0, 1) / 2)
+
+
+def wants_percentiles(interval: str, has_replicates: bool) -> bool:
+    if one_of("interval", interval, ("normal", "percentile")) == "normal":
+        return False
+    if not has_replicates:
+        raise InputError("Percentile intervals need a fit with variance='bootstrap'.")
+    return True
+
+
+def percentiles(draws: np.ndarray, alpha: float) -> np.ndarray:
+    return np.quantile(draws, [alpha / 2, 1 - alpha / 2], axis=0)
+
+
+class Coefficients(Reportable):
+    """An immutable result. It holds one record, and every accessor returns a fresh copy."""
+
+    __slots__ = ("_record",)
+    _record: Any
+
+    def __init__(self, record: Any) -> None:
+        object.__setattr__(self, "_record", record)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(f"A result is immutable, so {name!r} cannot be set.")
+
+    def __delattr__(self, name: str) -> None:
+        raise AttributeError(f"A result is immutable, so {name!r} cannot be deleted.")
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The record is packed apart, so that the format is checked before anything else is read,
+        # and with cloudpickle, so that a user's lambda does not make the result unpicklable.
+        return {"format": PICKLE_FORMAT, "record": cloudpickle.dumps(self._record)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if state["format"] > PICKLE_FORMAT:
+            raise InputError("This result was saved by a newer jaxgps. Upgrade to open it.")
+        object.__setattr__(self, "_record", pickle.loads(state["record"]))
+
+    def _estimates(self) -> pd.Series:
+        raise NotImplementedError
+
+    def cov_params(self) -> pd.DataFrame:
+        """The estimates' covariance matrix."""
+        raise NotImplementedError
+
+    @property
+    def replicates(self) -> pd.DataFrame | None:
+        """The bootstrap replicates that could be fitted, by number; None without a bootstrap."""
+        raise NotImplementedError
+
+    def _errors(self) -> pd.Series:
+        covariance = self.cov_params()
+        return pd.Series(np.sqrt(np.diagonal(covariance).clip(0)), covariance.index)
+
+    def _pvalues(self) -> pd.Series:
+        # An estimate of exactly zero is no evidence, whatever its standard error.
+        z = (self._estimates() / self._errors()).abs().fillna(0)
+        return z.map(lambda value: math.erfc(value / math.sqrt(2)))
+
+    def conf_int(self, alpha: float = 0.05, *, interval: str = "normal") -> pd.DataFrame:
+        """Confidence intervals: "normal", or after a bootstrap "percentile"."""
+        estimates, reach = self._estimates(), critical_value(alpha) * self._errors()
+        lower, upper = estimates - reach, estimates + reach
+        replicates = self.replicates
+        if wants_percentiles(interval, replicates is not None):
+            lower, upper = percentiles(np.asarray(replicates), alpha)
+        return pd.DataFrame({"lower": lower, "upper": upper}, estimates.index)
+
+    def to_frame(self, alpha: float = 0.05, *, interval: str = "normal") -> pd.DataFrame:
+        """A row for each term: estimate, se, lower, upper and pvalue."""
+        frame = pd.DataFrame({"estimate": self._estimates(), "se": self._errors()})
+        frame = pd.concat([frame, self.conf_int(alpha, interval=interval)], axis=1)
+        return frame.assign(pvalue=self._pvalues()).rename_axis("term")

@@ -1,0 +1,185 @@
+"""The result of `jaxgps.fit`."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxgps._errors import EstimationError, InputError
+from jaxgps._results import curve, stack, summary
+from jaxgps._results.coefficients import Coefficients
+from jaxgps._results.diagnostics import Diagnostics, diagnose
+from jaxgps._results.display import Report, report
+from jaxgps._results.record import Record
+
+
+class Fit(Coefficients):
+    """An estimated dose-response curve. Immutable and picklable; made by `jaxgps.fit`."""
+
+    __slots__ = ()
+    _record: Record
+
+    @property
+    def method(self) -> str:
+        return self._record.spec.method
+
+    @property
+    def variance(self) -> str:
+        return self._record.variance
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used."""
+        return self._record.study.n
+
+    def _estimates(self) -> pd.Series:
+        study = self._record.study
+        return pd.Series(study.coefficients(self._record.theta["beta"]), study.curve.labels)
+
+    @property
+    def params(self) -> pd.Series:
+        """The curve's coefficients, on the scale of the link."""
+        return self._estimates()
+
+    @property
+    def bse(self) -> pd.Series:
+        """Their standard errors."""
+        return self._errors()
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided, from the normal distribution."""
+        return self._pvalues()
+
+    def cov_params(self) -> pd.DataFrame:
+        basis = self._record.study.curve
+        covariance = basis.to_raw @ self._record.covariance @ basis.to_raw.T
+        return pd.DataFrame((covariance + covariance.T) / 2, basis.labels, basis.labels)
+
+    @property
+    def replicates(self) -> pd.DataFrame | None:
+        study, bootstrap = self._record.study, self._record.bootstrap
+        if bootstrap is None:
+            return None
+        numbers = pd.Index(np.flatnonzero(bootstrap.fitted), name="replicate")
+        values = study.coefficients(bootstrap.theta["beta"][bootstrap.fitted])
+        return pd.DataFrame(values, numbers, study.curve.labels)
+
+    @property
+    def failed_replicates(self) -> int:
+        """How many resamples could not be fitted, and were left out of the variance."""
+        bootstrap = self._record.bootstrap
+        return 0 if bootstrap is None else int((~bootstrap.fitted).sum())
+
+    @property
+    def influence(self) -> pd.DataFrame:
+        """Rows × coefficients, on the paper's scale: estimate − truth ≈ the mean of a column.
+
+        They are those of the chosen variance (after a bootstrap, of the method's robust closed
+        form), and include any sampling weight.
+        """
+        study, white = self._record.study, self._record.influence
+        if white is None:
+            raise EstimationError("This fit has no closed-form variance, so no influence values.")
+        values = white @ study.curve.to_raw.T * study.c[: study.n, None]
+        return pd.DataFrame(values, study.index, study.curve.labels, copy=False)
+
+    @property
+    def weights(self) -> pd.Series | None:
+        """Each row's GPS or balancing weight, without any sampling weight; None if unweighted."""
+        values = self._record.per_row.get("weights")
+        return (
+            None
+            if values is None
+            else pd.Series(values.copy(), self._record.study.index, name="weight")
+        )
+
+    @property
+    def strata(self) -> pd.Series | None:
+        """Each row's stratum, from 1 in order of the score; None if not stratified."""
+        values = self._record.per_row.get("strata")
+        return (
+            None
+            if values is None
+            else pd.Series(values + 1, self._record.study.index, name="stratum")
+        )
+
+    def _weighted_record(self, wanted: str) -> Record:
+        if self.method != "weighted":
+            raise _NotForThisMethod(
+                f"{wanted} belongs to method='weighted'; this fit is {self.method!r}."
+            )
+        return self._record
+
+    @property
+    def linearization(self) -> stack.Linearization:
+        """The paper's matrices A, B and C, in the user's units (method "weighted")."""
+        return stack.linearization(self._weighted_record("linearization"))
+
+    def equations(self) -> stack.Equations:
+        """F, H and their data, to build on with `m_estimate` (method "weighted")."""
+        return stack.equations(self._weighted_record("equations()"))
+
+    def predict(
+        self,
+        doses: Any,
+        *,
+        alpha: float = 0.05,
+        simultaneous: bool = False,
+        interval: str = "normal",
+    ) -> pd.DataFrame:
+        """The mean outcome had everyone received each dose: estimate, se, lower and upper.
+
+        Intervals are built on the scale of the link, so risks and rates stay in bounds. With an
+        offset, the result is the rate at offset zero.
+
+        Args:
+            doses: Values of the exposure.
+            alpha: One minus the confidence level.
+            simultaneous: Widen the intervals to cover at all these doses at once.
+            interval: "normal", or after a bootstrap "percentile".
+        """
+        return curve.predict(self._record, doses, alpha, simultaneous, interval)
+
+    def contrast(
+        self,
+        a: Any,
+        b: Any,
+        *,
+        scale: str = "difference",
+        alpha: float = 0.05,
+        interval: str = "normal",
+    ) -> pd.DataFrame:
+        """The mean outcome at dose `a` against that at the reference dose `b`.
+
+        `scale` is "difference" (a minus b), "ratio" or "odds_ratio". A ratio's interval is built
+        on the log scale; its `se` is that of the ratio itself. Either dose may be a list.
+        """
+        return curve.contrast(self._record, a, b, scale, alpha, interval)
+
+    def slope(self, doses: Any, *, alpha: float = 0.05, interval: str = "normal") -> pd.DataFrame:
+        """The change in the mean outcome per unit of exposure, at each dose."""
+        return curve.slope(self._record, doses, alpha, interval)
+
+    def diagnostics(self) -> Diagnostics:
+        """Overlap, weights, balance, strata and the most influential rows."""
+        influence = None if self._record.influence is None else self.influence
+        return diagnose(self._record, influence, self.bse, self._record.notes)
+
+    def plot(self, kind: str = "curve", *, ax: Any = None) -> Any:
+        """Draw "curve", "balance", "weights" or "overlap" on matplotlib axes, and return them."""
+        from jaxgps import plots  # matplotlib is optional, and plots are built on results
+
+        return plots._named(kind)(self, ax=ax)
+
+    def summary(self, alpha: float = 0.05, *, interval: str = "normal") -> Report:
+        """The coefficients, how they were estimated, and anything that limits their use."""
+        record, table = self._record, self.to_frame(alpha, interval=interval).rename_axis(None)
+        title = f"Dose-response of {record.study.outcome} to {record.study.exposure}: {self.method}"
+        facts = summary.facts(record) | {"Intervals": f"{100 * (1 - alpha):g}%, {interval}"}
+        warnings = [f"Warning: {note}" for note in record.notes]
+        return report(title, facts, {"": table}, [*summary.remarks(record), *warnings])
+
+
+class _NotForThisMethod(InputError, AttributeError):
+    """Also an AttributeError, so that `hasattr` and tab completion work."""

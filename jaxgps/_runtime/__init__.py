@@ -1,0 +1,1 @@
+"""Compiling and running the pure functions: devices, batches, threads and the cache."""

@@ -1,0 +1,54 @@
+"""Choosing devices, and sizing batches to their memory."""
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+
+from jaxgps._errors import InputError
+
+Device = Any
+DeviceChoice = str | Device | Sequence[Device] | None
+
+# A CPU is fastest on batches that stay in its cache, but needs a few for matrix products to pay.
+_CPU_CACHED_NUMBERS = 2**17
+_CPU_MOST_NUMBERS = 2**23
+_CPU_LEAST_BATCH = 16
+_ARRAYS_IN_FLIGHT = 24
+
+
+def find_devices(choice: DeviceChoice) -> list[Device]:
+    """The devices for a platform's name, a device or a list; by default all that JAX prefers."""
+    if choice is None:
+        choice = jax.config.jax_default_device
+    if choice is None or isinstance(choice, str):
+        try:
+            return list(jax.local_devices(backend=choice))
+        except RuntimeError as error:
+            raise InputError(
+                f"JAX finds no {choice!r} device, only {jax.local_devices()}. Leave `device` out, "
+                'or for an NVIDIA GPU run: pip install "jax[cuda13]"'
+            ) from error
+    chosen = list(choice) if isinstance(choice, Sequence) else [choice]
+    if not chosen or not all(isinstance(device, jax.Device) for device in chosen):
+        raise InputError(
+            f"device must be 'cpu', 'gpu' or taken from jax.devices(), not {choice!r}."
+        )
+    return chosen
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def batch_size_for(device: Device, numbers: int, count: int) -> int:
+    """A power of two of the `count` tasks to run at once, if each works on `numbers` values."""
+    if device.platform == "cpu":
+        # `count` plays no part here, so that a new number of replicates compiles nothing.
+        size = min(max(_CPU_CACHED_NUMBERS // numbers, _CPU_LEAST_BATCH), 128)
+        size = min(size, _CPU_MOST_NUMBERS // numbers)
+    else:
+        memory = (device.memory_stats() or {}).get("bytes_limit", 2**32)
+        size = min(memory // 4 // (8 * _ARRAYS_IN_FLIGHT * numbers), 8192, 2 * count - 1)
+    return 1 << (max(size, 1).bit_length() - 1)

@@ -12,6 +12,7 @@ HEAVY_TAIL = 0.5
 FEW_EFFECTIVE_ROWS = 10  # for each coefficient
 HIDDEN_VARIANCE = 0.25
 _FEW_STRATA = 5
+_LARGE_TIES = 0.25  # of a stratum
 
 
 def bootstrap_failures(status: np.ndarray) -> list[str]:
@@ -71,7 +72,27 @@ def _strata(record: Record, planned: int) -> list[str]:
             "constant there or the rows are few, so no closed-form standard error can be trusted. "
             "Use fewer strata, or variance='bootstrap'."
         )
+    if record.variance == "linearized" and _lumps_large_ties(record):
+        found.append(
+            "The score has few distinct values, and whole groups of rows can change stratum by "
+            "chance, which makes the closed-form standard error too small. Use strata='auto', or "
+            "variance='bootstrap'."
+        )
     return found
+
+
+def _lumps_large_ties(record: Record) -> bool:
+    """Whether strata chosen by the user each hold a few large groups of tied rows."""
+    shares, used = record.theta["shares"], record.strata_used
+    ties = record.details["tie_shares"][: used - 1]
+    if record.spec.merge_small or used < 2:
+        return False
+    typical = np.mean(ties / shares[: used - 1])
+    return bool(
+        typical > _LARGE_TIES
+        and ties.mean() * record.study.n > 5
+        and ties.sum() < 0.95 * shares[: used - 1].sum()
+    )
 
 
 def cautions(record: Record, planned_strata: int) -> tuple[str, ...]:

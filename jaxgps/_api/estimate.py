@@ -8,12 +8,10 @@ import numpy as np
 
 from jaxgps._api.cautions import bootstrap_failures, cautions
 from jaxgps._api.failures import check_exposure, explain
-from jaxgps._api.options import Options, Resamples
+from jaxgps._api.options import Options, Resamples, require_rows_for_strata
 from jaxgps._core.status import Status
-from jaxgps._errors import InputError
 from jaxgps._estimators import METHODS, programs
-from jaxgps._estimators.standardized import dose_grid
-from jaxgps._estimators.strata import automatic_count
+from jaxgps._estimators.arrays import shared_for
 from jaxgps._frames.study import Study
 from jaxgps._results.record import Bootstrap, Problem, Record
 from jaxgps._runtime.devices import Device
@@ -22,21 +20,13 @@ _TOO_FINE = (Status.CURVE_NOT_IDENTIFIED, Status.SEPARATION, Status.NO_RESIDUAL_
 
 
 def _pose(study: Study, options: Options) -> Problem:
-    spec, terms = options.spec_for(len(study.c)), len(study.curve.labels)
-    problem, shared = Problem(study, spec, {}), {}
+    problem = Problem(study, options.spec_for(len(study.c)), {})
     check_exposure(problem)
-    if spec.method == "stratified":
-        count = options.strata or automatic_count(spec.family, study.rows["y"], study.c, terms, np)
-        if count * (terms + 1) > study.n:
-            raise InputError(
-                f"Too few rows: {study.n:,} cannot fill {count:,} strata with the {terms + 1} that "
-                "each needs. Use fewer strata, or strata='auto'."
-            )
-        shared = {"strata": np.int64(count), "bandwidth": np.float64(options.bandwidth)}
-    if METHODS[spec.method].needs_grid:
-        n = study.n
-        shared = dose_grid(study.rows["x"][:n], problem.standardized(study.dose), study.c[:n], np)
-    return Problem(study, spec, shared)
+    rows = problem.sample().rows if METHODS[problem.spec.method].needs_grid else study.rows
+    shared = shared_for(problem.spec, options.strata, options.bandwidth, rows, study.c, np)
+    if "strata" in shared:
+        require_rows_for_strata(study.n, int(shared["strata"]), len(study.curve.labels))
+    return dataclasses.replace(problem, shared=shared)
 
 
 def _analyse(problem: Problem, variance: str, device: Device) -> tuple[Problem, Any]:
@@ -46,7 +36,7 @@ def _analyse(problem: Problem, variance: str, device: Device) -> tuple[Problem, 
         status = analysis.solution.status or analysis.spread.status
         if not (problem.spec.merge_small and status in _TOO_FINE and problem.shared["strata"] > 2):
             return problem, analysis
-        fewer = {"strata": problem.shared["strata"] * 3 // 4}
+        fewer = {"strata": np.asarray(problem.shared["strata"] * 3 // 4)}
         problem = dataclasses.replace(problem, shared=problem.shared | fewer)
 
 

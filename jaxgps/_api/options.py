@@ -164,6 +164,14 @@ def _check_density(choice: Any) -> ExposureModel:
     return Likelihood(density)
 
 
+def require_rows_for_strata(n: int, count: int, terms: int) -> None:
+    if count * (terms + 1) > n:
+        raise InputError(
+            f"Too few rows: {n:,} cannot fill {count:,} strata with the {terms + 1} that each "
+            "stratum needs. Use fewer strata, or strata='auto'."
+        )
+
+
 def check_resamples(given: Mapping[str, Any]) -> Resamples:
     size = given.get("batch_size")
     return Resamples(

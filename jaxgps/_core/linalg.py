@@ -1,8 +1,11 @@
-"""Weighted cross-products and small linear systems."""
+"""Weighted cross-products and small linear systems.
+
+Nothing here calls LAPACK. jaxlib's batched LAPACK kernels wait on XLA's own thread pool, and
+deadlock once as many programs run at a time as there are cores.
+"""
 
 from collections.abc import Sequence
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -49,21 +52,24 @@ def cross_products(
     return sum_blocks(packed, (columns, groups), c, len(left))[..., mirror]
 
 
+def _pivot(matrix: Array, i: Array, j: Array, kept: Array, replaced: Array) -> Array:
+    """Clear column j with row i, if `kept`."""
+    row = jnp.where(kept, matrix[i] / jnp.where(kept, matrix[i, j], 1), 0)
+    return jnp.where(replaced[:, None], row, matrix - matrix[:, j, None] * row)
+
+
 def eliminate(matrix: Array, size: int) -> tuple[Array, Array]:
     """Gauss-Jordan elimination of the leading positive semidefinite `size` × `size` block.
 
     Given [[XᵀX, Xᵀy], [yᵀX, yᵀy]], the last column becomes the coefficients and the residual
     sum of squares. A redundant column gets coefficient zero, as in R's `lm`; the second result
-    marks the columns kept. For tiny batched systems this beats LAPACK several times over.
+    marks the columns kept.
     """
     floor = pivot_tolerance(matrix.dtype) * jnp.abs(jnp.diagonal(matrix)[:size])
 
     def pivot_on(current: Array, j: Array) -> tuple[Array, Array]:
-        pivot = current[j, j]
-        kept = pivot > floor[j]
-        row = jnp.where(kept, current[j] / jnp.where(kept, pivot, 1), 0)
-        is_pivot_row = (jnp.arange(len(current)) == j)[:, None]
-        return jnp.where(is_pivot_row, row, current - current[:, j, None] * row), kept
+        kept = current[j, j] > floor[j]
+        return _pivot(current, j, j, kept, jnp.arange(len(current)) == j), kept
 
     return lax.scan(pivot_on, matrix, jnp.arange(size))
 
@@ -92,19 +98,38 @@ def equilibrate(matrix: Array) -> tuple[Array, Array]:
 
 
 def invert(matrix: Array) -> tuple[Array, Array]:
-    """The inverse of a square matrix, and whether it is far enough from singular to be used."""
-    by_row, by_column = equilibrate(matrix)
-    inverse = jnp.linalg.inv(by_row[:, None] * matrix * by_column)
-    ok = jnp.abs(inverse).max() < 100 / pivot_tolerance(matrix.dtype)
-    return by_column[:, None] * inverse * by_row, ok
+    """The inverse of a square matrix, and whether it is far enough from singular to be used.
+
+    If it is not, the result is a generalized inverse that leaves the redundant unknowns at zero.
+    """
+    size, (by_row, by_column) = len(matrix), equilibrate(matrix)
+    floor = pivot_tolerance(matrix.dtype) / 100
+
+    def pivot_on(state: tuple[Array, Array], j: Array) -> tuple[tuple[Array, Array], tuple]:
+        current, used = state
+        i = jnp.argmax(jnp.where(used, -1, jnp.abs(current[:, j])))
+        kept = jnp.abs(current[i, j]) > floor
+        is_pivot_row = (jnp.arange(size) == i) & kept
+        return (_pivot(current, i, j, kept, is_pivot_row), used | is_pivot_row), (i, kept)
+
+    joined = jnp.column_stack([by_row[:, None] * matrix * by_column, jnp.diag(by_row)])
+    (reduced, _), (rows, kept) = lax.scan(
+        pivot_on, (joined, jnp.zeros(size, bool)), jnp.arange(size)
+    )
+    return (by_column * kept)[:, None] * reduced[rows, size:], kept.all()
 
 
-def whiten(design: Array, c: Array) -> tuple[Array, Array]:
+def whiten(design: Array) -> tuple[Array, Array]:
     """An orthonormal basis of a design whose first column is 1, and W with basis = design·W."""
-    share = c / c.sum()
-    centre = (share @ design).at[0].set(0)
+    n, size = design.shape
+    centre = design.mean(0).at[0].set(0)
     centred = design - centre
-    identity = jnp.eye(design.shape[1], dtype=design.dtype)
-    factor = jnp.linalg.cholesky(cross_products([centred], share))
-    rotation = jax.scipy.linalg.solve_triangular(factor, identity, lower=True).T
+    gram = centred.T @ centred / n
+
+    def orthogonalize(basis: Array, j: Array) -> tuple[Array, None]:
+        unit = basis[:, j] * lax.rsqrt(basis[:, j] @ gram @ basis[:, j])
+        overlap = jnp.where(jnp.arange(size) > j, unit @ gram @ basis, 0)
+        return (basis - jnp.outer(unit, overlap)).at[:, j].set(unit), None
+
+    rotation = lax.scan(orthogonalize, jnp.eye(size, dtype=design.dtype), jnp.arange(size))[0]
     return centred @ rotation, rotation.at[0].add(-centre @ rotation)

@@ -121,20 +121,19 @@ def find_root(
     def advance(state: _Newton) -> _Newton:
         x = state.x
         value, jacobian = equations(x), jax.jacfwd(equations)(x)
-        by_row, by_column = equilibrate(jacobian)
-        # A singular Jacobian is common at a starting value such as zero. The pseudo-inverse only
-        # moves on from there: whether the solution is identified is judged from its bread.
-        inverse = jnp.linalg.pinv(by_row[:, None] * jacobian * by_column, rtol=1e-13) * by_row
-        correction = inverse @ value
-        step, length = -by_column * correction, jnp.linalg.norm(correction)
+        # A singular Jacobian is common at a starting value such as zero. The generalized inverse
+        # only moves on from there: whether the solution is identified is judged from its bread.
+        inverse, units = invert(jacobian)[0], equilibrate(jacobian)[1]
+        step = -inverse @ value
+        length = jnp.linalg.norm(step / units)
         rounding = 1e-14 * (jnp.abs(jacobian) @ jnp.abs(x))
         small = (jnp.abs(value) <= 1e-10 * sizes(x) + rounding).all()
         # Under separation the equations fade while the parameters run away, so steps count too.
-        spread = by_column * (jnp.abs(inverse) @ sizes(x))
+        spread = jnp.abs(inverse) @ sizes(x)
         still = (jnp.abs(step) <= 1e-5 * (jnp.abs(x) + jnp.minimum(spread, 1))).all()
 
         def too_long(fraction: Array) -> Array:
-            after = jnp.linalg.norm(inverse @ equations(x + fraction * step))
+            after = jnp.linalg.norm(inverse @ equations(x + fraction * step) / units)
             return ~(after <= (1 - fraction / 4) * length) & (fraction > 1e-12) & ~small
 
         fraction = lax.while_loop(too_long, lambda fraction: fraction / 2, jnp.ones((), x.dtype))

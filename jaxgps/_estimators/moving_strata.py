@@ -1,12 +1,13 @@
 """The stratified estimator's influence values, allowing for estimated α, cuts and shares.
 
 To first order the estimate is the mean of u(stratum of row, row), where u is the stratum's value
-plus the row's pull on it. Moving a row across cut l changes that mean by u(l) − u(l + 1), and
-`at_most` tells how fast rows cross as α and the cuts change. docs/stratified-variance.md has the
-derivation.
+plus the row's pull on it. Moving a row below cut l changes that mean by u(l) − u(l + 1), and the
+derivative of `at_most` tells how fast rows cross as α and the cuts change.
+docs/stratified-variance.md has the derivation.
 """
 
-import os
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,106 +20,120 @@ from jaxgps._core.linearize import at_most, flatten, mean_jacobian
 from jaxgps._core.status import Status, unless
 from jaxgps._estimators import strata
 from jaxgps._estimators.base import Sample, Spec, Spread, spread_of
-from jaxgps._estimators.within import Within, row_bread
+from jaxgps._estimators.within import Within
 
 # A row is smoothed over at most this many cuts on each side, which keeps the work linear in n.
-_BAND = 6
-MODE = os.environ.get("MODE", "se")
-LEV = float(os.environ.get("LEV", "0"))
+_BAND = 4
+# The kernel's half-width, in standard errors of a fitted score.
+_REACH = 4.0
+# A tie this many times the size of a stratum keeps its cut whatever α does.
+_PINNED = 1.25
+
+
+class _Score(NamedTuple):
+    """How the score was estimated: α's influence is `gain @ equations(row)`."""
+
+    equations: Callable[[Rows], Array]
+    gain: Array
+    error: Array  # the typical standard error of a fitted score
+    ok: Array
+
+
+def _linearize_score(spec: Spec, rows: Rows, c: Array, theta: Params) -> _Score:
+    n, p = c.sum(), rows["z"].shape[1]
+    if "score" in rows:
+        # A known score has no error to set the scale, so use the usual rate for a density.
+        return _Score(lambda row: jnp.zeros(0), jnp.zeros((p, 0)), n ** (-1 / 3), jnp.array(True))
+    gamma = {name: theta[name] for name in spec.density.blocks[2:]}
+
+    def psi(at: Params, row: Rows) -> Params:
+        return spec.density.conditional_equations(at, row, n)
+
+    inverse, ok = invert(-mean_jacobian(psi, gamma, rows, c))
+    gain = inverse[:p]  # "alpha" sorts first
+    squares = row_mean(lambda row: ((gain @ flatten(psi(gamma, row))) ** 2).sum(), rows, c, p)
+    return _Score(lambda row: flatten(psi(gamma, row)), gain, jnp.sqrt(squares / n), ok)
 
 
 def _half_widths(cuts: Array, wanted: Array) -> Array:
     """Each cut's kernel half-width, narrowed until it covers only rows within the band."""
     padded = jnp.pad(cuts, _BAND, constant_values=(-jnp.inf, jnp.inf))
     room = jnp.minimum(padded[2 * _BAND :] - cuts, cuts - padded[: -2 * _BAND])
-    return jnp.where(jnp.isfinite(cuts), jnp.minimum(wanted, room), 1)
+    return jax.lax.stop_gradient(jnp.where(jnp.isfinite(cuts), jnp.minimum(wanted, room), 1))
+
+
+def _ties_at_cuts(rows: Rows, c: Array, cuts: Array) -> Array:
+    """The weight of the rows whose score is each cut's own."""
+    lowest = jnp.append(cuts, jnp.inf) - 2 * strata.tie_tolerance(cuts) * (
+        1 + jnp.abs(jnp.append(cuts, 0))
+    )
+    tied = rows["fitted"] >= take(lowest, rows["stratum"])
+    return group_sums(c * tied, rows["stratum"], len(cuts) + 1)[:-1]
 
 
 def spread_with_moving_strata(
     spec: Spec, sample: Sample, c: Array, theta: Params, within: Within, values: Array, gains: Array
 ) -> Spread:
     """`values` is what each stratum adds to the pool, `gains` its response to the equations H."""
-    n, cuts, outputs = c.sum(), theta["cuts"], values.shape[1]
-    scores = strata.score(theta, sample.rows)
-    rows = sample.rows | {"fitted": scores}
-    estimated = "score" not in rows
+    n, cuts = c.sum(), theta["cuts"]
+    rows = sample.rows | {"fitted": strata.score(theta, sample.rows)}
+    score = _linearize_score(spec, rows, c, theta)
+    half_widths = _half_widths(cuts, _REACH * sample.shared["bandwidth"] * score.error)
     width = 2 * _BAND * gains[0].size
 
+    # Ties hold cuts still: against α if they fill a stratum, and against the random share of rows
+    # below the cut if they outweigh its standard error.
+    ties, below = _ties_at_cuts(rows, c, cuts), jnp.cumsum(theta["shares"])[:-1]
+    tie_sizes = ties * sample.shared["strata"] / n
+    follows_alpha = jnp.maximum(1 - (tie_sizes / _PINNED) ** 2, 0)
+    follows_share = jnp.exp(-(ties**2) / (2 * jnp.pi * jnp.maximum(n * below * (1 - below), 1)))
+
     def u(stratum: Array, row: Rows) -> Array:
-        return take(values, stratum) + (take(gains, stratum) * within.equations(stratum, row)).sum(
-            -1
-        )
+        pull = (take(gains, stratum) * within.equations(stratum, row)).sum(-1)
+        return take(values, stratum) + pull
 
-    ok = jnp.array(True)
-    sd = jnp.sqrt(c @ (scores - c @ scores / n) ** 2 / n)
-    scale = sd * n ** (-1 / 3)
-    if estimated:
-        gamma = {name: theta[name] for name in spec.density.blocks[2:]}
-
-        def psi(at: Params, row: Rows) -> Params:
-            return spec.density.conditional_equations(at, row, n)
-
-        inverse, ok = invert(-mean_jacobian(psi, gamma, rows, c))
-        # "alpha" sorts first among the blocks.
-        to_alpha = inverse[: len(theta["alpha"])]
-        if MODE == "se":
-            squares = row_mean(
-                lambda row: ((to_alpha @ flatten(psi(gamma, row))) ** 2).sum(), rows, c
-            )
-            scale = jnp.sqrt(squares / n)
-    half_widths = _half_widths(cuts, 4 * sample.shared["bandwidth"] * jax.lax.stop_gradient(scale))
-
-    def crossings(row: Rows) -> tuple[Array, Array, Array]:
-        """For the cuts near a row: which, how fast it falls below them, and to what effect."""
-        near = row["stratum"] + jnp.arange(-_BAND, _BAND + 1)
-        pulls = jax.vmap(u, (0, None))(jnp.clip(near, 0, len(cuts)), row)
-        cut = jnp.clip(near[:-1], 0, len(cuts) - 1)
+    def crossing(row: Rows) -> tuple[Array, Array]:
+        """The cuts near a row, and how fast it falls below each as that cut rises."""
+        near = row["stratum"] + jnp.arange(-_BAND, _BAND, dtype=jnp.int32)
+        cut = jnp.clip(near, 0, len(cuts) - 1)
         rate = jax.vmap(jax.grad(at_most, 1), (None, 0, 0))(
             row["fitted"], take(cuts, cut), take(half_widths, cut)
         )
-        return cut, jnp.where(cut == near[:-1], rate, 0), pulls[:-1] - pulls[1:]
+        return cut, jnp.where(cut == near, rate, 0)
 
-    def at_cuts(block: Rows, weights: Array) -> tuple[Array, Array]:
-        cut, rate, effect = jax.vmap(crossings)(block)
-        both = jnp.concatenate([jnp.ones_like(rate)[..., None], effect], -1)
-        both *= (rate * weights[:, None])[..., None]
-        top = take(jnp.append(cuts, jnp.inf), block["stratum"])
-        tied = block["fitted"] >= top - 2 * strata.tie_tolerance(top) * (1 + jnp.abs(top))
-        return (
-            group_sums(both.reshape(-1, 1 + outputs), cut.ravel(), len(cuts)),
-            group_sums(weights * tied, block["stratum"], spec.slots)[:-1],
-        )
+    def effects(row: Rows) -> Array:
+        near = row["stratum"] + jnp.arange(-_BAND, _BAND + 1, dtype=jnp.int32)
+        each = jax.vmap(u, (0, None))(jnp.clip(near, 0, len(cuts)), row)
+        return each[:-1] - each[1:]
 
-    sums, atoms = sum_blocks(at_cuts, rows, c, width)
-    typical_effect = sums[:, 1:] / jnp.maximum(sums[:, :1], 1e-30)
+    def along_alpha(block: Rows, cut: Array, flow: Array) -> Array:
+        """A rise in α lifts each row by its z, so rows leave the strata below."""
+        return -(take(follows_alpha, cut)[..., None] * flow).sum(1).T @ block["z"]
 
-    # A cut on a tie that outweighs the sampling error of the share below it does not move.
-    below = jnp.cumsum(theta["shares"])[:-1]
-    mobility = jnp.exp(-(atoms**2) / (2 * jnp.pi * n * jnp.maximum(below * (1 - below), 1 / n)))
-    is_below = jnp.arange(spec.slots)[:, None] <= jnp.arange(len(cuts)) if spec.slots < 0 else None
-    shifts = mobility[:, None] * typical_effect
-    from_cuts = below @ shifts - jnp.pad(jnp.cumsum(shifts[::-1], 0)[::-1], ((0, 1), (0, 0)))
+    def flows(block: Rows, weights: Array) -> tuple[Array, Array]:
+        cut, rate = jax.vmap(crossing)(block)
+        mass = (rate * weights[:, None])[..., None]
+        flow = mass * jax.vmap(effects)(block)
+        both = jnp.concatenate([mass, flow], -1).reshape(cut.size, -1)
+        return group_sums(both, cut.ravel(), len(cuts)), along_alpha(block, cut, flow)
+
+    at_cuts, outflow = sum_blocks(flows, rows, c, width)
+    typical = at_cuts[:, 1:] / jnp.maximum(at_cuts[:, :1], 1e-30)
+
+    def refill(block: Rows, weights: Array) -> Array:
+        """Each cut then moves to keep its share, which brings typical rows back."""
+        cut, rate = jax.vmap(crossing)(block)
+        return along_alpha(block, cut, (rate * weights[:, None])[..., None] * take(typical, cut))
+
+    from_alpha = (outflow - sum_blocks(refill, rows, c, width)) / n @ score.gain
+    shifts = follows_share[:, None] * typical
+    from_cuts = below @ shifts - jnp.pad(jax.lax.cumsum(shifts, reverse=True), ((0, 1), (0, 0)))
     offsets = from_cuts - theta["shares"] @ values
 
-    if estimated:
-
-        def through_alpha(block: Rows, weights: Array) -> Array:
-            cut, rate, effect = jax.vmap(crossings)(block)
-            net = (rate[..., None] * (effect - take(typical_effect, cut))).sum(1)
-            return -(net * weights[:, None]).T @ block["z"]
-
-        from_alpha = sum_blocks(through_alpha, rows, c, width) / n @ to_alpha
-
-    def influence(row: Rows) -> tuple[Array, Array]:
+    def influence(row: Rows) -> Array:
         stratum = row["stratum"]
-        bread = row_bread(spec.family, within.beta, row)
-        leverage = (take(within.inverse_bread, stratum) * bread).sum() / take(within.sizes, stratum)
-        own = u(stratum, row) - take(values, stratum)
-        total = own * (1 - leverage) ** -LEV + take(values + offsets, stratum)
-        if estimated:
-            total += from_alpha @ flatten(psi(gamma, row))
-        return total, leverage
+        return u(stratum, row) + take(offsets, stratum) + from_alpha @ score.equations(row)
 
-    found, leverage = map_rows(influence, rows, width)
-    spread = spread_of(found, sample, c, unless(ok, Status.SINGULAR_BREAD))
-    return spread._replace(details={"from_cuts": from_cuts})
+    status = unless(score.ok, Status.SINGULAR_BREAD)
+    spread = spread_of(map_rows(influence, rows, width), sample, c, status)
+    return spread._replace(details={"from_cuts": from_cuts, "tie_shares": ties / n})

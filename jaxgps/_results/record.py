@@ -98,6 +98,11 @@ class Bootstrap:
     def fitted(self) -> np.ndarray:
         return self.status == 0
 
+    @property
+    def description(self) -> str:
+        count, failed = len(self.status), (~self.fitted).sum()
+        return f"bootstrap ({count:,} replicates, {failed:,} failed, seed {self.seed})"
+
 
 @dataclass(frozen=True)
 class Record:

@@ -43,10 +43,7 @@ def facts(record: Record) -> dict[str, str]:
                 f", {'with' if spec.leverage_correction else 'no'} leverage correction"
             )
     else:
-        found["Variance"] = (
-            f"bootstrap ({len(bootstrap.status):,} replicates, {(~bootstrap.fitted).sum():,} failed, "
-            f"seed {bootstrap.seed})"
-        )
+        found["Variance"] = bootstrap.description
     return found
 
 

@@ -1,0 +1,1 @@
+"""Cross-checks of hand-derived influence functions and matrices against autodiff."""

@@ -1,0 +1,149 @@
+"""What a check needs to know about a fit, whether built in or the user's own."""
+
+import dataclasses
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxgps._core.linearize import flatten, linearize
+from jaxgps._errors import InputError
+from jaxgps._estimators import METHODS, programs
+from jaxgps._estimators.base import Sample, Spec
+from jaxgps._results import stack
+from jaxgps._results.fit import Fit
+from jaxgps._results.layout import layout_of
+from jaxgps._results.m_fit import MFit
+from jaxgps._results.record import Record
+
+Terms = dict[tuple[str, ...], np.ndarray]
+_MOST_BLOCKS_COMBINED = 6
+
+
+@dataclass(frozen=True)
+class Audit:
+    """Arrays are rows × coefficients, on the scale of `fit.influence`."""
+
+    derivative: np.ndarray  # the influence values before any small-sample correction
+    terms: Callable[[], Terms]  # what estimating each set of blocks adds to them
+    refit: Callable[[np.ndarray], np.ndarray] | None  # the estimates under other case weights
+    arguments: Callable[[], tuple[Any, Any]]  # theta and the rows, for a candidate function
+    c: np.ndarray
+    cluster: np.ndarray | None
+
+
+def _stage_terms(
+    influence: np.ndarray, bread: np.ndarray, blocks: dict[str, np.ndarray], output: np.ndarray
+) -> Terms:
+    """What would be lost from `influence @ output.T` by treating some blocks as known."""
+    sizes = range(1, len(blocks) + 1) if len(blocks) <= _MOST_BLOCKS_COMBINED else (1, len(blocks))
+    terms = {}
+    for names in (names for size in sizes for names in itertools.combinations(blocks, size)):
+        known = np.concatenate([blocks[name] for name in names])
+        free = np.setdiff1d(np.arange(len(bread)), known)
+        try:
+            passed_on = np.linalg.solve(bread[np.ix_(free, free)], -bread[np.ix_(free, known)])
+        except np.linalg.LinAlgError:
+            continue  # the other equations cannot do without these
+        terms[names] = influence[:, known] @ (output[:, free] @ passed_on).T
+    return terms
+
+
+def _whole_stack(spec: Spec, sample: Sample, c: Any, theta: Any) -> Any:
+    return linearize(METHODS[spec.method].equations(spec, sample, c, theta), theta, sample.rows, c)
+
+
+def _stratified_terms(record: Record, white: np.ndarray) -> Terms:
+    own = record.problem.run(programs.spread, "pooled_model")(record.theta).influence
+    strata, theta = record.per_row["strata"], record.theta
+    parts = {
+        "shares": theta["betas"][strata] - theta["beta"],
+        "cuts": record.details["from_cuts"][strata],
+    }
+    parts["alpha"] = white - own[: len(white)] - sum(parts.values())
+    return {
+        names: sum(parts[name] for name in names)  # type: ignore[misc]
+        for size in (1, 2, 3)
+        for names in itertools.combinations(parts, size)
+    }
+
+
+def _built_in(fit: Fit) -> Audit:
+    record = fit._record
+    study, spec = record.study, record.spec
+    n, to_raw, c = study.n, study.curve.to_raw, study.c[: study.n]
+    cluster = study.rows["cluster"][:n] if "cluster" in study.rows else None
+
+    def arguments() -> tuple[Any, Any]:
+        return stack.raw_gamma(record) | {"beta": fit.params.to_numpy()}, stack.raw_rows(record)
+
+    if spec.method == "stratified":
+
+        def terms() -> Terms:
+            if "from_cuts" not in record.details or record.influence is None:
+                return {}
+            found = _stratified_terms(record, record.influence)
+            return {names: term @ to_raw.T * c[:, None] for names, term in found.items()}
+
+        return Audit(fit.influence.to_numpy(), terms, None, arguments, c, cluster)
+
+    influence, bread, _ = record.problem.run(_whole_stack)(record.theta)
+    influence, blocks = influence[:n] * c[:, None], layout_of(record.theta).blocks
+    output = to_raw @ np.eye(len(bread))[blocks.pop("beta")]
+    solve = record.problem.run(programs.solve)
+
+    def refit(weights: np.ndarray) -> np.ndarray:
+        return to_raw @ solve(c=np.pad(weights, (0, len(study.c) - n))).theta["beta"]
+
+    audit = Audit(
+        influence @ output.T,
+        lambda: _stage_terms(influence, bread, blocks, output),
+        refit if spec.trim is None else None,
+        arguments,
+        c,
+        cluster,
+    )
+    if record.variance == "sandwich" and blocks:
+        # These influence values leave the first stage out by design, so no refit can match them.
+        return dataclasses.replace(
+            audit, derivative=fit.influence.to_numpy(), refit=None, terms=dict
+        )
+    return audit
+
+
+def _own(fit: MFit) -> Audit:
+    view, solved = fit._record, fit._record.stack
+    data, order = solved.data, view.layout.order
+    estimates = jax.jit(lambda rows, c: flatten(view.of(solved.solve(rows, c).params)))
+
+    def refit(weights: np.ndarray) -> np.ndarray:
+        with jax.enable_x64(True):
+            return np.asarray(estimates(data.rows, weights))[order]
+
+    influence = solved.influence * data.c[:, None]
+    return Audit(
+        fit.influence.to_numpy(),
+        lambda: _stage_terms(influence, solved.bread, solved.layout.blocks, view.jacobian[order]),
+        refit,
+        lambda: (solved.layout.tree(solved.theta), data.rows),
+        data.c,
+        data.cluster,
+    )
+
+
+def audit(fit: Any) -> Audit:
+    if not isinstance(fit, Fit | MFit):
+        raise InputError(
+            f"Expected the result of fit or m_estimate, not {type(fit).__name__}. "
+            "The candidate comes first, then the fit."
+        )
+    return _built_in(fit) if isinstance(fit, Fit) else _own(fit)
+
+
+def standard_errors(influence: np.ndarray, cluster: np.ndarray | None) -> np.ndarray:
+    totals = influence if cluster is None else pd.DataFrame(influence).groupby(cluster).sum()
+    return np.std(np.asarray(totals), axis=0, ddof=1) * np.sqrt(len(totals)) / len(influence)

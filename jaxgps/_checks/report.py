@@ -1,0 +1,40 @@
+"""The outcome of a cross-check."""
+
+from dataclasses import dataclass
+
+import pandas as pd
+
+from jaxgps._results.display import Report, Reportable, report
+
+
+@dataclass(frozen=True, repr=False)
+class Check(Reportable):
+    """What `check_influence` and `check_matrices` return.
+
+    Attributes:
+        ok: Whether the candidate agrees with autodiff.
+        findings: The slips that explain a disagreement, in words.
+        table: The error of each coefficient, or of each block of a matrix.
+        rows: The rows on which the candidate is furthest off; None if it agrees.
+        refit_error: The largest relative gap between autodiff and refitting with perturbed case
+            weights; None where the estimator is not smooth.
+    """
+
+    ok: bool
+    findings: tuple[str, ...]
+    table: pd.DataFrame
+    rows: pd.DataFrame | None = None
+    refit_error: float | None = None
+
+    def __bool__(self) -> bool:
+        return self.ok
+
+    def summary(self) -> Report:
+        facts = {}
+        if self.refit_error is not None:
+            facts["Second route"] = f"refitting differs from autodiff by {self.refit_error:.1e}"
+        tables = {"": self.table}
+        if self.rows is not None:
+            tables["Furthest off"] = self.rows
+        title = "The candidate " + ("agrees with autodiff" if self.ok else "fails the check")
+        return report(title, facts, tables, self.findings)

@@ -1,0 +1,125 @@
+"""Cells as people type them: missing marks, decimal commas and thousands separators."""
+
+import numbers
+import re
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxgps._cli.header import Role, tidy
+from jaxgps._errors import InputError, listing, warn
+
+MISSING = frozenset({"", ".", "na", "n/a", "#n/a", "nan", "null", "<na>"})
+_CURRENCY = re.compile(r"^([+-]?)[$€£¥] ?| ?[$€£¥]$")
+# Text that is a number with something attached, such as 12%, <5, (3) or 70 kg.
+_NEARLY_A_NUMBER = re.compile(r"[<>≤≥~(=\"' +-]*[\d.,' ]*\d[\d.,' ]*(%|\)|\"|-|\*| [^\W\d]{1,4})?")
+
+
+def _pattern(decimal: str, other: str) -> re.Pattern[str]:
+    # Digits in threes, or in India's twos and a last three, with one separator throughout.
+    grouped = rf"[1-9]\d{{0,2}}(?P<mark>[{other} '’])(?:\d{{2,3}}(?P=mark))*\d{{3}}"
+    return re.compile(
+        rf"[+-]?(?:(?:{grouped}|\d+)(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][+-]?\d+)?"
+    )
+
+
+_PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+
+
+def to_number(text: str, decimal: str) -> float | None:
+    """The value of tidy text, given the decimal mark; None if it is no number."""
+    text = _CURRENCY.sub(r"\1", text.replace("−", "-"))
+    if text.casefold().lstrip("+-") in ("inf", "infinity"):
+        return float(text)
+    found = _PATTERNS[decimal].fullmatch(text)
+    if found is None:
+        return None
+    return float(text.replace(found["mark"] or " ", "").replace(decimal, "."))
+
+
+def marks_shown(cells: Iterable[Any]) -> set[str]:
+    """The decimal marks that some cell can only be read with."""
+    shown = set()
+    for text in {tidy(cell) for cell in cells if isinstance(cell, str)}:
+        readable = [mark for mark in ".," if to_number(text, mark) is not None]
+        # 1.234.567 rules a mark out as well, but so would a date or a version number.
+        if len(readable) == 1:
+            shown.add(readable[0])
+    return shown
+
+
+def _decimal_mark(name: str, texts: dict[str, int], likely: set[str], usual: bool) -> str:
+    """`texts` gives each distinct text's line. `usual` trusts 1.234 to be about one."""
+    for shown in (marks_shown(texts), likely):
+        if len(shown) == 1:
+            return next(iter(shown))
+    for text, line in texts.items():
+        point, comma = to_number(text, "."), to_number(text, ",")
+        if point != comma and not (usual and not likely and "," not in text):
+            raise InputError(
+                f"Line {line}: {text!r} in column {name!r} depends on the decimal mark, which the "
+                "file does not settle. Pass --decimal . or --decimal ,"
+            )
+    return "."
+
+
+def read_column(
+    name: str,
+    cells: Sequence[Any],
+    lines: Sequence[int],
+    role: Role,
+    missing: Iterable[str],
+    decimal: str | None,
+    likely: set[str],
+    usual: bool,
+) -> pd.Series:
+    """Numbers if the cells are numbers, text if they are text, and an error if they are a mix."""
+    marks = MISSING | {tidy(mark).casefold() for mark in missing}
+    codes, distinct = pd.factorize(pd.Series(cells, dtype=object))
+    first_lines = np.asarray(lines)[codes >= 0][np.unique(codes[codes >= 0], return_index=True)[1]]
+    values = [cell if isinstance(cell, numbers.Real) else tidy(cell) for cell in distinct]
+    values = [None if _is_marked(value, marks) else value for value in values]
+    texts = {
+        v: int(line) for v, line in zip(values, first_lines, strict=True) if isinstance(v, str)
+    }
+
+    def spread(each: list[Any], dtype: type) -> pd.Series:
+        return pd.Series(np.array([*each, None], dtype)[codes], name=name, dtype=dtype)
+
+    if texts and {text.casefold() for text in texts} <= {"true", "false"}:
+        return spread([v.casefold() == "true" if isinstance(v, str) else v for v in values], float)
+    if role == "labels" and not all(
+        re.fullmatch(r"-?(0|[1-9]\d{0,14})([.,]0)?", text) for text in texts
+    ):
+        return spread([value if value is None else str(value) for value in values], object)
+    mark = decimal or _decimal_mark(name, texts, likely, usual)
+    parsed = [to_number(value, mark) if isinstance(value, str) else value for value in values]
+    odd = [v for v, number in zip(values, parsed, strict=True) if v is not None and number is None]
+    if not odd:
+        return spread(parsed, float)
+
+    numeric = [
+        v is not None and bool(_NEARLY_A_NUMBER.fullmatch(_CURRENCY.sub(r"\1", str(v))))
+        for v in values
+    ]
+    rows = np.bincount(codes[codes >= 0], minlength=len(values))
+    if rows[numeric].sum() > rows[[v is not None for v in values]].sum() / 2 or sum(numeric) > 10:
+        raise InputError(
+            f"Line {texts[odd[0]]}: column {name!r} holds numbers, but {odd[0]!r} cannot be read as "
+            f"one. Correct it; or pass --na {odd[0]!r} if it means missing, --decimal if the mark is "
+            f"wrong, or --skip-footer for a note; or write C({name}) if these are categories."
+        )
+    spellings = pd.Series(list(texts))
+    if (alike := spellings[spellings.str.casefold().duplicated(keep=False)]).size:
+        warn(
+            f"Column {name!r} has the separate categories {listing(alike)}, which differ only in case."
+        )
+    return spread([value if value is None else str(value) for value in values], object)
+
+
+def _is_marked(value: Any, marks: frozenset[str]) -> bool:
+    if isinstance(value, str):
+        return value.casefold() in marks
+    return value != value or f"{value:.15g}" in marks

@@ -1,0 +1,113 @@
+"""What each command does: call the library, and format its answer."""
+
+import itertools
+import json
+from argparse import Namespace
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+import jaxgps
+from jaxgps._api.options import those_given
+from jaxgps._cli.files import Reading, read_file
+from jaxgps._cli.header import Request
+from jaxgps._errors import InputError
+
+JSON_FORMAT = 1
+_SHARED = ("strata", "density", "trim", "moments", "replicates", "seed", "device")
+_MODEL = (
+    "family",
+    "offset",
+    "cluster",
+    "sample_weights",
+    "outcome_covariates",
+    "modifiers",
+    "missing",
+)
+_PICTURES = (".png", ".pdf", ".svg", ".eps", ".jpg", ".tif", ".tiff")
+
+
+def _options(arguments: Namespace, *names: str) -> dict[str, Any]:
+    if arguments.cache:
+        jaxgps.enable_cache()
+    return those_given(**{name: getattr(arguments, name) for name in (*_SHARED, *names)})
+
+
+def _as_text(cell: Any) -> Any:
+    """Keep a spreadsheet from running a column's name as a formula."""
+    return f"'{cell}" if isinstance(cell, str) and cell.startswith(tuple("=+-@\t\r")) else cell
+
+
+def _render(table: pd.DataFrame, form: str, **facts: Any) -> str:
+    if form == "csv":
+        return table.map(_as_text).to_csv(index=False, lineterminator="\n").rstrip("\n")
+    if form == "json":
+        rows = table.astype(object).where(table.notna(), None).to_dict("records")
+        return json.dumps({"format": JSON_FORMAT, **facts, "results": rows}, indent=1)
+    return table.to_string(index=False, float_format=lambda value: f"{value:.5g}")
+
+
+def _read(arguments: Namespace) -> pd.DataFrame:
+    if arguments.plot is not None:
+        picture = Path(arguments.plot)
+        if picture.suffix.lower() not in _PICTURES or not picture.parent.is_dir():
+            raise InputError(
+                f"--plot {picture} must be in a folder that exists, and end in .png, .pdf or .svg."
+            )
+    given = vars(arguments)
+    terms = [given[name] for name in ("offset", "outcome_covariates", "modifiers") if given[name]]
+    columns = [given[name] for name in ("sample_weights", "weights", "score") if given.get(name)]
+    request = Request(
+        arguments.outcome, arguments.exposure, terms, columns, arguments.cluster or []
+    )
+    return read_file(arguments.file, request, Reading(*(given[name] for name in Reading._fields)))
+
+
+def _save(draw: Callable[[], Any], path: str | None) -> None:
+    if path is not None:
+        draw().figure.savefig(path, dpi=200)
+
+
+def _fit(arguments: Namespace) -> str:
+    if arguments.diagnostics and arguments.format != "text":
+        raise InputError("--diagnostics is printed as text. Leave out --format.")
+    options = _options(arguments, *_MODEL, "method", "variance", "weights", "score")
+    if arguments.quiet and arguments.variance == "bootstrap":
+        options["progress"] = False
+    fit = jaxgps.fit(_read(arguments), arguments.outcome, arguments.exposure, **options)
+    _save(fit.plot, arguments.plot)
+    table = fit.to_frame(arguments.alpha).drop(columns="pvalue")
+    if arguments.predict:
+        table = fit.predict(arguments.predict, alpha=arguments.alpha).rename_axis("dose")
+    facts = {"method": fit.method, "variance": fit.variance, "nobs": fit.nobs}
+    rendered = _render(table.reset_index(), arguments.format, **facts)
+    if arguments.format != "text":
+        return rendered
+    parts = [str(fit.summary(arguments.alpha)), *[rendered] * bool(arguments.predict)]
+    return "\n\n".join([*parts, str(fit.diagnostics())] if arguments.diagnostics else parts)
+
+
+def _compare(arguments: Namespace) -> str:
+    options = _options(arguments, *_MODEL, "methods", "alpha")
+    if arguments.quiet and any("bootstrap" in name for name in arguments.methods or ["bootstrap"]):
+        options["progress"] = False
+    table = jaxgps.compare(_read(arguments), arguments.outcome, arguments.exposure, **options)
+    _save(lambda: jaxgps.plots.forest(table), arguments.plot)
+    return _render(table, arguments.format)
+
+
+def _simulate(arguments: Namespace) -> str:
+    options = _options(arguments, "methods", "datasets", "reference_datasets", "folder")
+    grid = itertools.product(arguments.n, arguments.r2, arguments.sigma2_y, arguments.beta1)
+    scenarios = [jaxgps.simulation.Scenario(*values) for values in grid]
+    table = jaxgps.simulation.run(scenarios, progress=False if arguments.quiet else None, **options)
+    table = table.drop(columns=["scenario", "beta0", "alpha0", "alpha", "covariances", "noise"])
+    if arguments.format == "text":
+        table = table.loc[:, :"failed"].drop(columns=["truth", "mean_se", "empirical_sd"])
+        table = table.drop(columns=[name for name in table if name.endswith("_mcse")])
+    return _render(table, arguments.format)
+
+
+COMMANDS = {"fit": _fit, "compare": _compare, "simulate": _simulate}

@@ -1,0 +1,148 @@
+"""The `jaxgps` command's arguments. Nothing heavy is imported until they have been read."""
+
+import argparse
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from jaxgps import __version__
+from jaxgps._errors import JaxgpsError, JaxgpsWarning
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        # An abbreviation that works today would break when a later flag shares its start.
+        super().__init__(allow_abbrev=False, **options)
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"jaxgps: error: {message} (see '{self.prog} --help')\n")
+
+
+def _strata(text: str) -> int | str:
+    if text != "auto" and not text.isdecimal():
+        raise argparse.ArgumentTypeError(f"expected 'auto' or a whole number, not {text!r}")
+    return text if text == "auto" else int(text)
+
+
+def _add_shared(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("estimation").add_argument
+    add(
+        "--strata",
+        type=_strata,
+        metavar="L",
+        help="'auto' (default) or a number; the paper uses 10",
+    )
+    add("--density", help="of the exposure: normal (default), lognormal, gamma or t")
+    add("--trim", type=float, metavar="Q", help="cap the weights at this quantile, such as 0.99")
+    add("--moments", type=int, help="powers of the exposure to balance (method balanced)")
+    add("--replicates", type=int, metavar="R", help="bootstrap resamples")
+    add("--seed", type=int, help="of the random draws (default 0)")
+    add("--device", help="cpu or gpu (default: what JAX finds)")
+    add = parser.add_argument_group("output").add_argument
+    add("--format", choices=["text", "csv", "json"], default="text", help="default: text")
+    add("--quiet", action="store_true", help="show no progress bar")
+    add(
+        "--cache", action="store_true", help="keep compiled programs, so the next run starts faster"
+    )
+
+
+def _add_analysis(parser: argparse.ArgumentParser, picture: str) -> None:
+    parser.add_argument("file", help="CSV, TSV, Excel, Parquet, Stata or SAS; - for standard input")
+    add = parser.add_argument_group("model").add_argument
+    add("--outcome", required=True, metavar="FORMULA", help='such as "y ~ t"')
+    add("--exposure", required=True, metavar="FORMULA", help='such as "t ~ age + C(region)"')
+    add("--family", help="gaussian (default), binomial or poisson")
+    add("--offset", metavar="TERM", help='for poisson, such as "log(years)"')
+    add("--cluster", action="append", metavar="COLUMN", help="repeat it to combine columns")
+    add("--sample-weights", metavar="COLUMN", help="sampling weights")
+    add("--outcome-covariates", metavar="TERMS", help="of the doubly robust outcome model")
+    add("--modifiers", metavar="TERMS", help="that the curve interacts with in that model")
+    add(
+        "--missing",
+        choices=["drop", "raise"],
+        help="what to do with incomplete rows (default: drop)",
+    )
+    add("--alpha", type=float, default=0.05, help="one minus the confidence level (default 0.05)")
+    add("--plot", metavar="FILE", help=f"save {picture} as PNG, PDF or SVG")
+    add = parser.add_argument_group("reading the file (detected unless ambiguous)").add_argument
+    add("--encoding", help="such as cp1251")
+    add("--delimiter", help="one character, or 'tab'")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
+    add("--header-row", type=int, metavar="N", help="the row with the column names, from 1")
+    add("--skip-footer", type=int, default=0, metavar="N", help="ignore the last N filled rows")
+    add("--sheet", help="the Excel sheet's name")
+    add(
+        "--na", action="append", default=[], metavar="TEXT", help="another mark for a missing value"
+    )
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="jaxgps", description="Causal dose-response curves of a continuous exposure."
+    )
+    parser.add_argument("--version", action="version", version=f"jaxgps {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    fit = commands.add_parser("fit", help="estimate a curve with one method")
+    _add_analysis(fit, "the curve")
+    add = fit.add_argument
+    add(
+        "--method",
+        help="stratified (default), weighted, balanced, adjusted, doubly_robust or naive",
+    )
+    add(
+        "--variance",
+        help="linearized, bootstrap, sandwich, pooled_linearized, pooled_model or model",
+    )
+    add("--weights", metavar="COLUMN", help="weights computed elsewhere")
+    add("--score", metavar="COLUMN", help="a score computed elsewhere, to stratify on")
+    add("--predict", type=float, nargs="+", metavar="DOSE", help="print the curve at these doses")
+    add("--diagnostics", action="store_true", help="also print the diagnostics (text format)")
+
+    compare = commands.add_parser("compare", help="estimate it with every method of the paper")
+    _add_analysis(compare, "a forest plot")
+
+    simulate = commands.add_parser("simulate", help="run a Monte Carlo study on the paper's design")
+    add = simulate.add_argument_group("scenarios (every combination is run)").add_argument
+    add("--n", type=int, nargs="+", default=[1000], help="rows (default 1000)")
+    add("--r2", type=float, nargs="+", default=[0.4], help="of the exposure model (default 0.4)")
+    add("--sigma2-y", type=float, nargs="+", default=[0.5], help="outcome variance (default 0.5)")
+    add("--beta1", type=float, nargs="+", default=[1.0], help="true slope (default 1)")
+    add("--datasets", type=int, help="default 1000")
+    add("--reference-datasets", type=int, help="for the true spread (default 10000)")
+    add("--folder", help="save progress here, and resume from it")
+
+    for command in (compare, simulate):
+        command.add_argument(
+            "--methods", nargs="+", metavar="M", help="such as weighted/linearized"
+        )
+    for command in (fit, compare, simulate):
+        _add_shared(command)
+    return parser
+
+
+def _say(kind: str, message: Any) -> None:
+    print(f"jaxgps: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    parsed = _parser().parse_args(arguments)
+    try:
+        from jaxgps._cli.commands import COMMANDS
+
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", JaxgpsWarning)
+            warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+            text = COMMANDS[parsed.command](parsed)
+        encoding = sys.stdout.encoding or "utf-8"
+        print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except (JaxgpsError, OSError) as error:
+        _say("error", error)
+        return 1
+    except KeyboardInterrupt:
+        return 130
+    return 0

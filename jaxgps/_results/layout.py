@@ -1,0 +1,60 @@
+"""Labels for a pytree of parameters, in the order in which the user wrote them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Layout:
+    """JAX sorts a dict's keys when it flattens. Tables keep the written order instead."""
+
+    template: Any  # the pytree, each leaf holding its positions in JAX's flat vector
+    blocks: dict[str, np.ndarray]  # each leaf's name and positions, in written order
+    labels: list[str]  # in written order
+
+    @property
+    def order(self) -> np.ndarray:
+        """Takes a flat vector to written order."""
+        return np.concatenate(list(self.blocks.values()))
+
+    def tree(self, flat: Any) -> Any:
+        return _in_written_order(jax.tree.map(lambda at: flat[at], self.template), self.template)
+
+
+def _in_written_order(tree: Any, like: Any) -> Any:
+    if type(like) is dict:
+        return {key: _in_written_order(tree[key], like[key]) for key in like}
+    return tree
+
+
+def _written_rank(tree: Any, path: tuple[Any, ...]) -> list[int]:
+    rank = []
+    for entry in path:
+        if isinstance(entry, jax.tree_util.DictKey):
+            rank.append(list(tree).index(entry.key))
+            tree = tree[entry.key]
+        elif isinstance(entry, jax.tree_util.SequenceKey):
+            rank.append(entry.idx)
+            tree = tree[entry.idx]
+        else:
+            break
+    return rank
+
+
+def layout_of(tree: Any, root: str = "theta") -> Layout:
+    leaves, structure = jax.tree.flatten_with_path(tree)
+    starts = np.cumsum([0, *(np.size(leaf) for _, leaf in leaves)])
+    positions = [
+        start + np.arange(np.size(leaf)).reshape(np.shape(leaf))
+        for start, (_, leaf) in zip(starts, leaves, strict=False)
+    ]
+    blocks, labels = {}, []
+    for i in sorted(range(len(leaves)), key=lambda i: _written_rank(tree, leaves[i][0])):
+        name = jax.tree_util.keystr(leaves[i][0], simple=True, separator=".") or root
+        blocks[name] = np.ravel(positions[i])
+        cells = np.ndindex(np.shape(positions[i]))
+        labels += [f"{name}[{','.join(map(str, cell))}]" if cell else name for cell in cells]
+    return Layout(_in_written_order(structure.unflatten(positions), tree), blocks, labels)

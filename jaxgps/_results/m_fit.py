@@ -1,0 +1,211 @@
+"""The result of `jaxgps.m_estimate`."""
+
+import dataclasses
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxgps._core.linearize import RowFunction, flatten
+from jaxgps._core.stack import solve_stages
+from jaxgps._errors import EstimationError, InputError
+from jaxgps._frames.rows import OwnData
+from jaxgps._results.coefficients import Coefficients
+from jaxgps._results.display import Report, report
+from jaxgps._results.layout import Layout, layout_of
+from jaxgps._results.record import Bootstrap
+from jaxgps._results.stack import Linearization, split_bread
+from jaxgps._results.tracing import traceable
+
+
+@dataclass(frozen=True)
+class Stack:
+    """A solved stack. Flat arrays follow JAX's order."""
+
+    stages: tuple[RowFunction, ...]
+    parts: tuple[Any, ...]  # each stage's fitted parameters
+    layout: Layout
+    data: OwnData
+    theta: np.ndarray
+    influence: np.ndarray
+    bread: np.ndarray
+    covariance: np.ndarray
+    bootstrap: Bootstrap | None
+
+    def solve(self, rows: Any, c: Any) -> Any:
+        return solve_stages(self.stages, self.parts, rows, c)
+
+
+@dataclass(frozen=True)
+class View:
+    """A function of a stack's parameters: they themselves, or what `delta` made of them."""
+
+    stack: Stack
+    function: Callable[[Any], Any] | None
+    layout: Layout
+    value: np.ndarray
+    jacobian: np.ndarray
+    draws: np.ndarray | None
+
+    def of(self, theta: Any) -> Any:
+        return theta if self.function is None else self.function(theta)
+
+
+def whole_view(stack: Stack) -> View:
+    bootstrap = stack.bootstrap
+    draws = None if bootstrap is None else bootstrap.theta["flat"][bootstrap.fitted]
+    return View(stack, None, stack.layout, stack.theta, np.eye(len(stack.theta)), draws)
+
+
+class MFit(Coefficients):
+    """The solution of a user's estimating equations. Immutable and picklable.
+
+    `params`, `bse` and `pvalues` are pytrees shaped like `init`. Tables have a row or column for
+    each number in it, in the order in which it was written.
+    """
+
+    __slots__ = ()
+    _record: View
+
+    @property
+    def nobs(self) -> int:
+        return len(self._record.stack.data.index)
+
+    def _estimates(self) -> pd.Series:
+        layout = self._record.layout
+        return pd.Series(self._record.value[layout.order], layout.labels)
+
+    def _as_tree(self, values: pd.Series) -> Any:
+        layout = self._record.layout
+        return layout.tree(values.to_numpy()[np.argsort(layout.order)])
+
+    @property
+    def params(self) -> Any:
+        return self._as_tree(self._estimates())
+
+    @property
+    def bse(self) -> Any:
+        return self._as_tree(self._errors())
+
+    @property
+    def pvalues(self) -> Any:
+        return self._as_tree(self._pvalues())
+
+    def cov_params(self) -> pd.DataFrame:
+        view = self._record
+        if view.draws is not None:
+            return _square(np.atleast_2d(np.cov(view.draws, rowvar=False)), view.layout)
+        return _square(view.jacobian @ view.stack.covariance @ view.jacobian.T, view.layout)
+
+    @property
+    def replicates(self) -> pd.DataFrame | None:
+        view, bootstrap = self._record, self._record.stack.bootstrap
+        if view.draws is None or bootstrap is None:
+            return None
+        numbers = pd.Index(np.flatnonzero(bootstrap.fitted), name="replicate")
+        return pd.DataFrame(view.draws[:, view.layout.order], numbers, view.layout.labels)
+
+    @property
+    def failed_replicates(self) -> int:
+        bootstrap = self._record.stack.bootstrap
+        return 0 if bootstrap is None else int((~bootstrap.fitted).sum())
+
+    @property
+    def influence(self) -> pd.DataFrame:
+        """Rows × parameters: estimate − truth ≈ the mean of a column."""
+        view, data = self._record, self._record.stack.data
+        values = view.stack.influence @ view.jacobian[view.layout.order].T * data.c[:, None]
+        return pd.DataFrame(values, data.index, view.layout.labels)
+
+    @property
+    def bread(self) -> pd.DataFrame:
+        """The mean of −∂psi/∂theta."""
+        return _square(self._record.stack.bread, self._record.stack.layout)
+
+    @property
+    def meat(self) -> pd.DataFrame:
+        """The sum of psi·psiᵀ over rows (or of cluster totals' products), divided by n."""
+        stack = self._record.stack
+        totals = stack.influence @ stack.bread.T * stack.data.c[:, None]
+        if stack.data.cluster is not None:
+            totals = pd.DataFrame(totals).groupby(stack.data.cluster).sum().to_numpy()
+        return _square(totals.T @ totals / self.nobs, stack.layout)
+
+    @property
+    def linearization(self) -> Linearization:
+        """A for the last stage, C for the stages before it, and B between them."""
+        stack = self._record.stack
+        last = sum(np.size(leaf) for leaf in jax.tree.leaves(stack.parts[-1]))
+        return split_bread(self.bread, len(stack.theta) - last)
+
+    def delta(self, function: Callable[[Any], Any]) -> "MFit":
+        """Inference on `function(params)`, a JAX function that returns a number or any pytree.
+
+        After a bootstrap the function is applied to each replicate; otherwise this is the delta
+        method.
+        """
+        view, stack = self._record, self._record.stack
+
+        def composed(theta: Any) -> Any:
+            return function(view.of(theta))
+
+        def flat(x: Any) -> Any:
+            return flatten(composed(stack.layout.tree(x))).astype(float)
+
+        with jax.enable_x64(True), traceable("The function"):
+            theta = jax.numpy.asarray(stack.theta)
+            jacobian, value = np.asarray(jax.jacfwd(flat)(theta)), np.asarray(flat(theta))
+            layout = layout_of(composed(stack.layout.tree(theta)), "value")
+            draws = whole_view(stack).draws
+            draws = None if draws is None else np.asarray(jax.vmap(flat)(draws))
+        if not all(
+            np.isfinite(part).all() for part in (value, jacobian, draws) if part is not None
+        ):
+            raise EstimationError(
+                "The function or its derivative is not finite at the estimate, or at a bootstrap "
+                "replicate. Check it for a division by zero or the logarithm of a negative number."
+            )
+        changes = {"layout": layout, "value": value, "jacobian": jacobian, "draws": draws}
+        return MFit(dataclasses.replace(view, function=composed, **changes))
+
+    def sensitivity(self, function: Callable[[Any], Any]) -> Any:
+        """The derivative of the number `function(params)` in every value of the data.
+
+        One reverse pass of implicit differentiation gives it all. The result is shaped like the data.
+        """
+        view, stack = self._record, self._record.stack
+
+        def value(rows: Any) -> Any:
+            found = function(view.of(stack.solve(rows, stack.data.c).params))
+            if np.size(found) != 1:
+                raise InputError("The function must return one number, as in lambda p: p['slope'].")
+            return found.reshape(())
+
+        rows = stack.data.rows
+        with jax.enable_x64(True), traceable("The function"):
+            try:
+                gradient = jax.jit(jax.grad(value))(jax.tree.map(lambda x: x.astype(float), rows))
+            except TypeError:
+                # Whole numbers serve as indices here, so the estimate has no slope in them.
+                found = jax.jit(jax.grad(value, allow_int=True))(rows)
+                gradient = jax.tree.map(
+                    lambda x: None if x.dtype == jax.dtypes.float0 else x, found
+                )
+        return jax.tree.map(np.array, gradient)
+
+    def summary(self, alpha: float = 0.05, *, interval: str = "normal") -> Report:
+        data, bootstrap = self._record.stack.data, self._record.stack.bootstrap
+        facts = {"Rows": f"{self.nobs:,}"}
+        if data.cluster is not None:
+            facts["Clusters"] = f"{data.cluster.max() + 1:,}"
+        facts["Variance"] = "linearized" if bootstrap is None else bootstrap.description
+        facts["Intervals"] = f"{100 * (1 - alpha):g}%, {interval}"
+        table = self.to_frame(alpha, interval=interval).rename_axis(None)
+        return report("M-estimate", facts, {"": table})
+
+
+def _square(matrix: np.ndarray, layout: Layout) -> pd.DataFrame:
+    return pd.DataFrame(matrix[np.ix_(layout.order, layout.order)], layout.labels, layout.labels)

@@ -1,0 +1,41 @@
+"""Advice for when a user's function cannot be traced by JAX."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+
+from jaxgps._errors import InputError
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def require_x64() -> None:
+    if not jax.config.jax_enable_x64:
+        raise InputError(
+            "Under your own jit, vmap or grad, jaxgps needs 64-bit floats, which are off. Call "
+            'jax.config.update("jax_enable_x64", True) first, or work inside jax.enable_x64(True).'
+        )
+
+
+@contextlib.contextmanager
+def traceable(name: str) -> Iterator[None]:
+    try:
+        yield
+    except jax.errors.TracerBoolConversionError as error:
+        raise InputError(
+            f"{name} branches on a value in Python (if, while, and, or, min, max), which JAX cannot "
+            "trace. Use jnp.where(condition, a, b), & and |, jnp.minimum or jnp.maximum."
+        ) from error
+    except (
+        jax.errors.TracerArrayConversionError,
+        jax.errors.TracerIntegerConversionError,
+        jax.errors.ConcretizationTypeError,
+    ) as error:
+        raise InputError(
+            f"{name} hands a JAX value to NumPy, SciPy, math or float(), which JAX cannot trace. "
+            "Use jax.numpy and jax.scipy instead: jnp.exp for np.exp, jnp.array for np.array."
+        ) from error

@@ -1,0 +1,36 @@
+"""The paper's performance criteria, each with its Monte Carlo error."""
+
+import numpy as np
+
+from jaxgps._results.coefficients import critical_value
+
+CRITERIA = ("bias", "rmse", "variability_ratio", "coverage")
+
+
+def _mean_and_error(values: np.ndarray) -> tuple[float, float]:
+    return values.mean(), values.std(ddof=1) / np.sqrt(len(values))
+
+
+def criteria(errors: np.ndarray, se: np.ndarray, reference: np.ndarray) -> dict[str, float]:
+    """`errors` are estimates minus the truth; `reference` are the estimates that give the true SD."""
+    names = [name + suffix for name in CRITERIA for suffix in ("", "_mcse")]
+    names += ["mean_se", "empirical_sd"]
+    if min(len(errors), len(reference)) < 2:
+        return dict.fromkeys(names, np.nan)
+    mse, mse_error = _mean_and_error(errors**2)
+    mean_se, se_error = _mean_and_error(se)
+    # The SD's error comes from the fourth moment, since weighted estimates are far from normal.
+    variance, variance_error = _mean_and_error((reference - reference.mean()) ** 2)
+    sd = reference.std(ddof=1)
+    ratio = mean_se / sd
+    values = (
+        *_mean_and_error(errors),
+        np.sqrt(mse),
+        mse_error / (2 * np.sqrt(mse)),
+        ratio,
+        ratio * np.hypot(se_error / mean_se, variance_error / (2 * variance)),
+        *_mean_and_error(np.abs(errors) <= critical_value(0.05) * se),
+        mean_se,
+        sd,
+    )
+    return dict(zip(names, map(float, values), strict=True))

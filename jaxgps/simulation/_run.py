@@ -1,0 +1,237 @@
+"""`simulation.run`."""
+
+import os
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from jaxgps._api.failures import REASONS
+from jaxgps._api.fit import COMPARED
+from jaxgps._api.options import (
+    MOST_SEED,
+    Options,
+    check_options,
+    require_rows_for_strata,
+    share_out,
+    split_label,
+    those_given,
+)
+from jaxgps._core.densities import Density, ExposureModel
+from jaxgps._core.status import Status
+from jaxgps._errors import InputError, warn, whole_number
+from jaxgps._runtime.batches import concatenate, in_parallel, progress_bar
+from jaxgps._runtime.devices import DeviceChoice, find_devices
+from jaxgps.simulation._cluster import on_cluster
+from jaxgps.simulation._criteria import criteria
+from jaxgps.simulation._engine import Chunk, Plan, run_chunk
+from jaxgps.simulation._scenarios import (
+    MAIN,
+    REFERENCE,
+    Design,
+    Scenario,
+    Source,
+    as_source,
+    fingerprint,
+)
+from jaxgps.simulation._store import Store
+
+_MOST_DATASETS = 10**8
+_Chunks = dict[Chunk, dict[str, np.ndarray]]
+
+
+def run(
+    scenarios: Iterable[Scenario | Design] | Scenario | Design,
+    methods: Sequence[str] = COMPARED,
+    *,
+    datasets: int = 1000,
+    reference_datasets: int = 10_000,
+    replicates: int | None = None,
+    strata: int | Literal["auto"] | None = None,
+    seed: int = 0,
+    family: str = "gaussian",
+    density: str | Density | Callable[..., Any] | None = None,
+    trim: float | None = None,
+    moments: int | None = None,
+    leverage_correction: bool | None = None,
+    return_estimates: bool = False,
+    folder: str | os.PathLike[str] | None = None,
+    client: Any = None,
+    device: DeviceChoice = None,
+    batch_size: int | None = None,
+    progress: bool | None = None,
+) -> Any:
+    """Measure how well methods estimate a known curve.
+
+    Data set i depends on the seed and i alone, so scenarios and methods share their random draws.
+
+    Args:
+        scenarios: `Scenario`s of the paper's design, or `Design`s of your own.
+        methods: Labels such as "weighted/linearized". By default those of `compare`.
+        datasets: Data sets on which every method gives an estimate and a standard error.
+        reference_datasets: Further, independent ones that give the estimates' true spread. With 0,
+            the first set is used for that too.
+        replicates: Bootstrap resamples in each data set (default 200).
+        strata: As in `fit`, like `family`, `density`, `trim`, `moments` and `leverage_correction`.
+            Each goes to the methods to which it applies.
+        return_estimates: Also return every data set's estimates and standard errors.
+        folder: Where to save finished chunks. The same call resumes from them.
+        client: A Dask client, whose workers then run the chunks.
+        device: As in `fit`.
+        batch_size: Data sets, or resamples, fitted at once. The default suits the device.
+        progress: Whether to show a bar. By default one appears after two seconds.
+
+    Returns:
+        A row for each scenario, method, variance and term, with the scenario's fields; `bias`,
+        `rmse`, `variability_ratio` and `coverage`, each with its Monte Carlo error (`bias_mcse`
+        and so on); `mean_se` and `empirical_sd`; and the counts `failed`, `failed_reference` and
+        `failed_replicates`. With `return_estimates`, that frame and a second one.
+    """
+    listed = scenarios if isinstance(scenarios, Iterable) else [scenarios]
+    sources = [as_source(scenario) for scenario in listed]
+    if not sources:
+        raise InputError("scenarios is empty. Give at least one, such as Scenario(n=1000).")
+    if client is not None and device is not None:
+        raise InputError("device does not apply with a client: each worker uses its own.")
+    if reference_datasets != 0:
+        whole_number("reference_datasets (unless 0)", reference_datasets, 2, _MOST_DATASETS)
+    labels = [methods] if isinstance(methods, str) else list(methods)
+    given = those_given(
+        family=family,
+        density=density,
+        strata=strata,
+        trim=trim,
+        moments=moments,
+        leverage_correction=leverage_correction,
+        replicates=replicates,
+    )
+    plan = Plan(
+        sources,
+        [_options(source, labels, given) for source in sources],
+        whole_number("datasets", datasets, 2, _MOST_DATASETS),
+        int(reference_datasets),
+        whole_number("seed", seed, 0, MOST_SEED),
+        None if batch_size is None else whole_number("batch_size", batch_size, 1, 2**16),
+    )
+    store = None if folder is None else Store(folder, _configuration(plan))
+    done = _run_chunks(plan, store, client, device, progress)
+    summary, estimates = _tabulate(plan, done, return_estimates)
+    if failed := summary.query("failed + failed_reference > 0").shape[0]:
+        warn(
+            f"Some fits failed in {failed} of {len(summary)} rows, whose criteria rest on the other "
+            "data sets. See the columns failed and failed_reference."
+        )
+    return (summary, estimates) if return_estimates else summary
+
+
+def _options(source: Source, labels: list[str], given: dict[str, Any]) -> list[Options]:
+    drawn = {
+        name: True for name in ("cluster", "sample_weights", "offset") if name in source.shapes
+    }
+    pairs = [split_label(label, drawn) for label in labels]
+    found = []
+    for (method, variance), share in zip(pairs, share_out(given, pairs), strict=True):
+        default = {"replicates": 200} if variance == "bootstrap" else {}
+        found.append(check_options(method, variance, default | share | drawn))
+        if count := found[-1].strata:
+            require_rows_for_strata(source.shapes["t"][0], count, len(source.truth))
+    return found
+
+
+def _density_print(model: ExposureModel) -> list[Any]:
+    """A user's density is known by a few of its values."""
+    if not hasattr(model, "density"):
+        return [model.name]
+    with jax.enable_x64(True):
+        shape = jnp.asarray(model.density.shape, float) + 0.3
+        values = model.log_pdf(jnp.array([0.2, 0.7, 3.0]), jnp.array(0.4), shape)
+    return [model.name, *(f"{value:.6e}" for value in np.asarray(values))]
+
+
+def _configuration(plan: Plan) -> dict[str, Any]:
+    """Everything that the results depend on."""
+    methods = [
+        {
+            "method": options.spec.method,
+            "variance": options.variance,
+            "family": options.spec.family.name,
+            "density": _density_print(options.spec.density),
+            "strata": options.strata,
+            "trim": options.spec.trim,
+            "moments": options.spec.moments,
+            "leverage_correction": options.spec.leverage_correction,
+            "replicates": options.resamples.replicates if options.variance == "bootstrap" else None,
+        }
+        for options in plan.options[0]
+    ]
+    return {
+        "scenarios": [fingerprint(source) for source in plan.sources],
+        "methods": methods,
+        "datasets": plan.datasets,
+        "reference_datasets": plan.reference_datasets,
+        "seed": plan.seed,
+    }
+
+
+def _run_chunks(
+    plan: Plan, store: Store | None, client: Any, device: DeviceChoice, progress: bool | None
+) -> _Chunks:
+    done: _Chunks = {}
+    if store is not None:
+        done = {chunk: saved for chunk in plan.chunks if (saved := store.load(chunk)) is not None}
+    pending = [chunk for chunk in plan.chunks if chunk not in done]
+    if client is None:
+        finished = in_parallel(
+            lambda chunk, on: (chunk, run_chunk(plan, chunk, on)), pending, find_devices(device)
+        )
+    else:
+        finished = on_cluster(client, plan, pending)
+    with progress_bar(len(pending), "chunk", progress) as bar:
+        for chunk, arrays in finished:
+            done[chunk] = arrays
+            if store is not None:
+                store.save(chunk, arrays)
+            bar.update()
+    return done
+
+
+def _gather(done: _Chunks, scenario: int, role: int, count: int) -> dict[str, np.ndarray]:
+    return concatenate([done[key] for key in sorted(done) if key[:2] == (scenario, role)], count)
+
+
+def _tabulate(
+    plan: Plan, done: _Chunks, detailed: bool
+) -> tuple[pd.DataFrame, pd.DataFrame | None]:
+    summary, details = [], []
+    for number, source in enumerate(plan.sources):
+        main = reference = _gather(done, number, MAIN, plan.datasets)
+        if plan.reference_datasets:
+            reference = _gather(done, number, REFERENCE, plan.reference_datasets)
+        for m, options in enumerate(plan.options[number]):
+            fitted, usable = main["status"][:, m] == 0, reference["status"][:, m] == 0
+            counts = {
+                "failed": int((~fitted).sum()),
+                "failed_reference": int((~usable).sum()),
+                "failed_replicates": int(main["failed_replicates"][:, m].sum()),
+            }
+            for j, (term, truth) in enumerate(source.truth.items()):
+                estimates, se = main["estimate"][:, m, j], main["se"][:, m, j]
+                names = {"method": options.spec.method, "variance": options.variance, "term": term}
+                found = criteria(
+                    estimates[fitted] - truth, se[fitted], reference["estimate"][usable, m, j]
+                )
+                labels = {"scenario": number, **source.fields, **names, "truth": truth}
+                summary.append(labels | found | counts)
+                if detailed:
+                    columns = {
+                        "dataset": np.arange(plan.datasets),
+                        "estimate": np.where(fitted, estimates, np.nan),
+                        "se": np.where(fitted, se, np.nan),
+                        "failure": [REASONS.get(Status(code), "") for code in main["status"][:, m]],
+                    }
+                    scalars = {k: v for k, v in labels.items() if not isinstance(v, tuple)}
+                    details.append(pd.DataFrame(scalars | columns))
+    return pd.DataFrame(summary), pd.concat(details, ignore_index=True) if detailed else None

@@ -1,0 +1,244 @@
+"""Data-generating processes."""
+
+import dataclasses
+import functools
+import hashlib
+import itertools
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from jaxgps._api.options import MOST_SEED
+from jaxgps._errors import InputError, listing, number_between, one_of, whole_number
+
+MAIN, REFERENCE = 0, 1
+_MATRICES = ("z", "outcome_covariates", "modifiers")
+_VECTORS = ("t", "y", "cluster", "sample_weights", "offset")
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """The design of Garès, Chauvet and Hajage.
+
+    Z₁..Z_K are independent standard normals, each with the given covariance with a standard normal
+    Z_U. Then T = α₀ + αᵀZ + η, and Y = β₀ + β₁T + σ_Y·Z_U.
+
+    Attributes:
+        n: Rows in a data set.
+        r2: The share of T's variance that Z explains, which sets the variance of η.
+        sigma2_y: σ²_Y.
+        beta1: The true slope.
+        beta0: The true intercept.
+        alpha0: The exposure's mean.
+        alpha: The covariates' coefficients in the exposure model.
+        covariances: Of each covariate with Z_U.
+        noise: "uniform" gives the equation as the paper prints it, Y = β₀ + β₁T + σ²_Y·Φ(Z_U),
+            whose true intercept is β₀ + σ²_Y/2.
+    """
+
+    n: int = 1000
+    r2: float = 0.4
+    sigma2_y: float = 0.5
+    beta1: float = 1.0
+    beta0: float = 0.0
+    alpha0: float = 0.0
+    alpha: tuple[float, ...] = (1, 1.5, 2, 3, -2, -2, 1, 1.5, 2, 3)
+    covariances: tuple[float, ...] = (0.2, 0.3, -0.4, -0.3, -0.2, 0.15, 0.2, -0.2, -0.2, 0.2)
+    noise: str = "normal"
+
+    def __post_init__(self) -> None:
+        checked: dict[str, Any] = {
+            name: number_between(name, getattr(self, name)) for name in ("beta1", "beta0", "alpha0")
+        }
+        checked["r2"] = number_between("r2", self.r2, 0, 1)
+        checked["sigma2_y"] = number_between("sigma2_y", self.sigma2_y, 0)
+        for name in ("alpha", "covariances"):
+            checked[name] = tuple(number_between(name, v) for v in np.ravel(getattr(self, name)))
+        alpha, covariances = checked["alpha"], checked["covariances"]
+        checked["n"] = whole_number("n", self.n, len(alpha) + 3, 10**8)
+        one_of("noise", self.noise, ("normal", "uniform"))
+        if len(alpha) != len(covariances) or not any(alpha):
+            raise InputError(
+                "alpha and covariances need one value for each covariate, and alpha cannot be all "
+                f"zero; got {len(alpha)} and {len(covariances)} values."
+            )
+        if (explained := sum(value**2 for value in covariances)) >= 1:
+            raise InputError(
+                "The covariance matrix is not positive definite: the squares of covariances sum to "
+                f"{explained:.3g}. Shrink them until that is below 1."
+            )
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+
+    @property
+    def truth(self) -> dict[str, float]:
+        """The true coefficients."""
+        shift = self.sigma2_y / 2 if self.noise == "uniform" else 0
+        return {"Intercept": self.beta0 + shift, "t": self.beta1}
+
+
+@dataclass(frozen=True)
+class Design:
+    """Your own data-generating process.
+
+    Attributes:
+        generate: A pure JAX function from a random key to a dict with `z` (rows × covariates, no
+            intercept), `t` and `y`. It may add `cluster` (numbered from 0), `sample_weights`,
+            `offset`, and the matrices `outcome_covariates` and `modifiers`.
+        truth: The true coefficients by name, intercept first, on the scale of the link.
+        name: What the results call it.
+        curve: A JAX function from the doses to a list of the curve's columns after the intercept.
+            By default the curve is a straight line.
+    """
+
+    generate: Callable[[Array], Mapping[str, Array]]
+    truth: Mapping[str, float]
+    name: str = "design"
+    curve: Callable[[Array], Any] | None = None
+
+
+@dataclass(frozen=True)
+class Source:
+    """What the engine needs of either kind. Sources with equal `generate` share compiled code."""
+
+    generate: Callable[[Any, Array], dict[str, Array]]
+    parameters: Any
+    shapes: dict[str, tuple[int, ...]]
+    truth: dict[str, float]
+    fields: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class _PaperGenerator:
+    n: int
+    uniform: bool
+
+    def __call__(self, given: dict[str, Array], key: Array) -> dict[str, Array]:
+        alpha, covariances = given["alpha"], given["covariances"]
+        normal = jax.random.normal(key, (self.n, len(alpha) + 2))
+        z = normal[:, 2:]
+        z_u = z @ covariances + jnp.sqrt(1 - covariances @ covariances) * normal[:, 0]
+        sigma = jnp.sqrt(alpha @ alpha * (1 - given["r2"]) / given["r2"])
+        t = given["alpha0"] + z @ alpha + sigma * normal[:, 1]
+        if self.uniform:
+            noise = given["sigma2_y"] * jax.scipy.special.ndtr(z_u)
+        else:
+            noise = jnp.sqrt(given["sigma2_y"]) * z_u
+        return {"z": z, "t": t, "y": given["beta0"] + given["beta1"] * t + noise, "x": t[:, None]}
+
+
+@dataclass(frozen=True)
+class _UserGenerator:
+    generate: Callable[[Array], Mapping[str, Array]]
+    curve: Callable[[Array], Any] | None
+
+    def __call__(self, _: None, key: Array) -> dict[str, Array]:
+        drawn = self.generate(key)
+        data = {k: jnp.asarray(drawn[k], jnp.int32 if k == "cluster" else float) for k in drawn}
+        data |= {k: jnp.column_stack([data[k]]) for k in _MATRICES if k in data}
+        columns = [data["t"]] if self.curve is None else self.curve(data["t"])
+        return data | {
+            "x": jnp.column_stack(columns if isinstance(columns, list | tuple) else [columns])
+        }
+
+
+def _shapes(generate: Callable[..., Any], parameters: Any) -> dict[str, tuple[int, ...]]:
+    with jax.enable_x64(True):
+        found = jax.eval_shape(lambda: generate(parameters, dataset_key(0, MAIN, 0)))
+    return {name: value.shape for name, value in found.items()}
+
+
+def _user_source(design: Design) -> Source:
+    generate = _UserGenerator(design.generate, design.curve)
+    try:
+        shapes = _shapes(generate, None)
+        rows = {shapes[name][0] for name in ("z", "t", "y", *shapes)}
+    except Exception as error:
+        raise InputError(
+            f"The generator of {design.name!r} must be a pure JAX function of a key that returns a "
+            f"dict with z, t and y. Trying it failed with {type(error).__name__}: "
+            f"{str(error).splitlines()[0]}"
+        ) from error
+    if unknown := set(shapes) - {"x", *_MATRICES, *_VECTORS}:
+        raise InputError(
+            f"The generator returns {listing(unknown)}. Use only {listing(_MATRICES + _VECTORS)}."
+        )
+    if len(rows) > 1 or any(len(shapes[name]) != 1 for name in _VECTORS if name in shapes):
+        raise InputError(f"The generator's arrays must have one entry a row; got shapes {shapes}.")
+    if not isinstance(design.truth, Mapping) or len(design.truth) != shapes["x"][1] + 1:
+        raise InputError(
+            f"truth must name the curve's {shapes['x'][1] + 1} coefficients, as in "
+            f"{{'Intercept': 0, 't': 1}}; got {design.truth!r}."
+        )
+    n = whole_number("The generator's number of rows", rows.pop(), shapes["z"][1] + 3, 10**8)
+    truth = {term: number_between(term, float(value)) for term, value in design.truth.items()}
+    return Source(generate, None, shapes, truth, {"name": design.name, "n": n})
+
+
+def as_source(scenario: Any) -> Source:
+    if isinstance(scenario, Design):
+        return _user_source(scenario)
+    if not isinstance(scenario, Scenario):
+        raise InputError(f"Expected a Scenario or a Design, not {scenario!r}.")
+    fields = dataclasses.asdict(scenario)
+    parameters = {k: np.asarray(v) for k, v in fields.items() if k not in ("n", "noise")}
+    generate = _PaperGenerator(scenario.n, scenario.noise == "uniform")
+    return Source(generate, parameters, _shapes(generate, parameters), scenario.truth, fields)
+
+
+def dataset_key(seed: Any, role: Any, index: Any) -> Array:
+    """Independent of the scenario, so that scenarios share their random draws."""
+    key = jax.random.key(seed, impl="threefry2x32")
+    return jax.random.fold_in(jax.random.fold_in(key, role), index)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _draw(generate: Callable[..., Any], parameters: Any, seed: int, index: int) -> dict[str, Array]:
+    return generate(parameters, dataset_key(seed, MAIN, index))
+
+
+def first_draw(source: Source, seed: int = 0, index: int = 0) -> dict[str, np.ndarray]:
+    with jax.enable_x64(True):
+        return jax.device_get(_draw(source.generate, source.parameters, seed, index))
+
+
+def fingerprint(source: Source) -> dict[str, Any]:
+    """What identifies a source on disk. A function is known by what it draws."""
+    found = source.fields | {"truth": source.truth}
+    if source.parameters is None:
+        # Six digits of a few sums, so that another processor's rounding gives the same print.
+        sums = [
+            f"{name} {np.sum(np.abs(values)):.5e} {np.sum(np.abs(values[::2]) ** 1.5):.5e}"
+            for index in range(3)
+            for name, values in first_draw(source, 0, index).items()
+        ]
+        found["draws"] = hashlib.sha256(repr(sums).encode()).hexdigest()
+    return found
+
+
+def draw(scenario: Scenario | Design, seed: int = 0, *, dataset: int = 0) -> pd.DataFrame:
+    """A frame with columns z1, z2, ..., t and y: data set number `dataset` of `run` at this seed."""
+    seed, index = (
+        whole_number("seed", seed, 0, MOST_SEED),
+        whole_number("dataset", dataset, 0, 2**31),
+    )
+    data = first_draw(as_source(scenario), seed, index)
+    columns = {
+        f"{name}{j + 1}": column
+        for name in _MATRICES
+        if name in data
+        for j, column in enumerate(data[name].T)
+    }
+    return pd.DataFrame(columns | {name: data[name] for name in _VECTORS if name in data})
+
+
+def paper_scenarios() -> list[Scenario]:
+    """The paper's 72 combinations of n, R², σ²_Y and β₁."""
+    grid = itertools.product((500, 1000, 2000), (0.2, 0.4, 0.6, 0.8), (0.25, 0.5), (0, 1, 2))
+    return [Scenario(*values) for values in grid]

@@ -1,0 +1,79 @@
+"""A folder of finished chunks, from which a run resumes.
+
+Format 1: `run.json` holds {"format", "configuration"}, and each chunk is a NumPy archive without
+pickles, named `<scenario>-<role>-<first data set>.npz`.
+"""
+
+import json
+import os
+import tempfile
+import zipfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from jaxgps._errors import InputError, listing, warn
+from jaxgps.simulation._engine import Chunk
+
+FORMAT = 1
+_UNFINISHED = ".unfinished"
+
+
+class Store:
+    def __init__(self, folder: str | os.PathLike[str], configuration: dict[str, Any]) -> None:
+        self.folder = Path(folder)
+        manifest = self.folder / "run.json"
+        text = json.dumps({"format": FORMAT, "configuration": configuration}, indent=1)
+        try:
+            self.folder.mkdir(parents=True, exist_ok=True)
+            if manifest.exists():
+                self._check(manifest, json.loads(text)["configuration"])
+            elif any(path.suffix != _UNFINISHED for path in self.folder.iterdir()):
+                raise InputError(f"{self.folder} holds other files. Name a new or empty folder.")
+            else:
+                self._write(manifest, lambda file: file.write(text.encode()))
+        except OSError as error:
+            raise InputError(
+                f"Cannot use the folder {self.folder}: {error}. Name another."
+            ) from error
+
+    def _check(self, manifest: Path, wanted: dict[str, Any]) -> None:
+        try:
+            saved = json.loads(manifest.read_text())
+            newer, found = saved["format"] > FORMAT, dict(saved["configuration"])
+        except (ValueError, KeyError, TypeError):
+            raise InputError(f"{manifest} does not describe a run. Name another folder.") from None
+        if newer:
+            raise InputError(f"{self.folder} was written by a newer jaxgps. Upgrade to resume it.")
+        if differing := sorted(key for key in wanted | found if wanted.get(key) != found.get(key)):
+            raise InputError(
+                f"{self.folder} holds a run with another configuration ({listing(differing)}), and "
+                "was left as it is. Name another folder, or repeat the settings in its run.json."
+            )
+
+    def _write(self, path: Path, fill: Callable[[IO[bytes]], Any]) -> None:
+        """A file appears whole or not at all, whenever the process is killed."""
+        with tempfile.NamedTemporaryFile(dir=self.folder, suffix=_UNFINISHED, delete=False) as file:
+            fill(file)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(file.name, path)
+
+    def _path(self, chunk: Chunk) -> Path:
+        return self.folder / f"{chunk.scenario}-{chunk.role}-{chunk.start}.npz"
+
+    def save(self, chunk: Chunk, arrays: dict[str, Any]) -> None:
+        self._write(self._path(chunk), lambda file: np.savez(file, **arrays))
+
+    def load(self, chunk: Chunk) -> dict[str, np.ndarray] | None:
+        path = self._path(chunk)
+        if not path.exists():
+            return None
+        try:
+            with path.open("rb") as file:
+                return dict(np.load(file, allow_pickle=False))
+        except (ValueError, EOFError, zipfile.BadZipFile):
+            warn(f"{path} is damaged, so its data sets are run again.")
+            return None

@@ -115,3 +115,108 @@ def awkward_designs() -> list[Design]:
             "integer ages and sex, modified", 2000, _ages_and_sex, [0.7, 0.6], [2.0, -0.5], 1.0, 0.3
         ),
     ]
+
+
+N = 1000
+_ON_EXPOSURE = (0.3, -0.2, 0.2)
+_ON_OUTCOME = (0.5, -0.4, 0.3)  # its squares sum to one half
+
+
+def _confounded(
+    name: str,
+    truth: dict[str, float],
+    exposure: Callable[[Array, Array], Array],
+    outcome: Callable[[Array, Array, Array], Array],
+    curve: Callable[[Array], list[Array]] | None = None,
+) -> Design:
+    """`exposure(key, predictor)` and `outcome(key, t, confounder)`, on three normal covariates."""
+
+    def generate(key: Array) -> dict[str, Array]:
+        keys = random.split(key, 3)
+        z = random.normal(keys[0], (N, 3))
+        t = exposure(keys[1], z @ jnp.array(_ON_EXPOSURE))
+        return {"z": z, "t": t, "y": outcome(keys[2], t, z @ jnp.array(_ON_OUTCOME))}
+
+    return Design(generate, truth, name, curve)
+
+
+def _normal(key: Array, mean: Array) -> Array:
+    return mean + random.normal(key, mean.shape)
+
+
+def _line(key: Array, t: Array, confounder: Array) -> Array:
+    return _normal(key, t + confounder)
+
+
+def _risk(key: Array, t: Array, confounder: Array) -> Array:
+    """The latent variable is uniform over the population, so the marginal curve is logistic."""
+    latent = jax.scipy.special.ndtr(confounder + math.sqrt(0.5) * random.normal(key, t.shape))
+    return latent < jax.nn.sigmoid(-0.5 + 0.5 * t)
+
+
+def _count(key: Array, t: Array, confounder: Array) -> Array:
+    return random.poisson(key, jnp.exp(0.3 * t + confounder - 0.25))
+
+
+def _gamma(key: Array, predictor: Array) -> Array:
+    return jnp.exp(predictor / 2) * random.exponential(key, (4, N)).mean(0)
+
+
+def _student(key: Array, predictor: Array) -> Array:
+    noise = random.normal(key, (5, N))
+    return predictor + noise[0] / jnp.sqrt((noise[1:] ** 2).mean(0))
+
+
+def _survey(key: Array) -> dict[str, Array]:
+    """A hundred clusters with shared noise. The slope depends on a group that is oversampled."""
+    keys = random.split(key, 5)
+    cluster, z = jnp.arange(N) // 10, random.normal(keys[0], (N, 3))
+    shared = 0.5 * random.normal(keys[1], (2, N // 10))[:, cluster]
+    oversampled = random.bernoulli(keys[2], 0.5, (N,))  # a quarter of the population
+    t = _normal(keys[3], z @ jnp.array(_ON_EXPOSURE) + shared[0])
+    y = _normal(keys[4], t * (0.75 + oversampled) + z @ jnp.array(_ON_OUTCOME) + shared[1])
+    return {"z": z, "t": t, "y": y, "cluster": cluster, "sample_weights": 3 - 2 * oversampled}
+
+
+def method_designs() -> list[tuple[Design, dict[str, str]]]:
+    """A design for each family and density, with the options that suit it."""
+    quadratic = _confounded(
+        "quadratic",
+        LINE | {"t²": 0.3},
+        _normal,
+        lambda key, t, confounder: _line(key, t + 0.3 * t**2, confounder),
+        lambda t: [t, t**2],
+    )
+    lognormal = _confounded("lognormal", LINE, lambda key, m: jnp.exp(_normal(key, m) / 2), _line)
+    return [
+        (_confounded("gaussian, normal", LINE, _normal, _line), {}),
+        (
+            _confounded("binomial", {"Intercept": -0.5, "t": 0.5}, _normal, _risk),
+            {"family": "binomial"},
+        ),
+        (
+            _confounded("poisson", {"Intercept": 0.0, "t": 0.3}, _normal, _count),
+            {"family": "poisson"},
+        ),
+        (lognormal, {"density": "lognormal"}),
+        (_confounded("gamma", LINE, _gamma, _line), {"density": "gamma"}),
+        (_confounded("t", LINE, _student, _line), {"density": "t"}),
+        (quadratic, {}),
+        (Design(_survey, LINE, "survey"), {}),
+    ]
+
+
+def misspecified(exposure_right: bool, outcome_right: bool) -> Design:
+    """A model that is wrong sees z₁ in place of the cos(2·z₁) that confounds."""
+
+    def generate(key: Array) -> dict[str, Array]:
+        keys = random.split(key, 3)
+        z = random.normal(keys[0], (N, 2))
+        true = z.at[:, 0].set(jnp.cos(2 * z[:, 0]) - math.exp(-2))
+        t = _normal(keys[1], true @ jnp.array([0.4, 0.2]))
+        y = _normal(keys[2], t + true @ jnp.array([1.0, 0.5]))
+        seen = {"z": exposure_right, "outcome_covariates": outcome_right}
+        return {"t": t, "y": y} | {name: true if right else z for name, right in seen.items()}
+
+    words = ["right" if right else "wrong" for right in (exposure_right, outcome_right)]
+    return Design(generate, LINE, "exposure model {}, outcome model {}".format(*words))

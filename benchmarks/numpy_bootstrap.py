@@ -44,7 +44,9 @@ class NumpyBootstrap:
         w -= self.t
         w *= w
         w *= 0.5 / conditional[:, None]
-        w -= (np.column_stack([mean**2, -2 * mean, mean * 0 + 1]) * 0.5 / marginal[:, None]) @ self.line[:3]
+        w -= (
+            np.column_stack([mean**2, -2 * mean, mean * 0 + 1]) * 0.5 / marginal[:, None]
+        ) @ self.line[:3]
         np.exp(w, out=w)
         w *= counts
         return self.least_squares(self.line @ w.T)
@@ -58,7 +60,9 @@ class NumpyBootstrap:
         for cut in repeated[:, (self.n - 1) * np.arange(1, strata) // strata].T:
             stratum += score > cut[:, None]
         cell = (stratum + strata * np.arange(batch)[:, None]).ravel()
-        sums = np.stack([np.bincount(cell, (counts * v).ravel(), batch * strata) for v in self.line])
+        sums = np.stack(
+            [np.bincount(cell, (counts * v).ravel(), batch * strata) for v in self.line]
+        )
         sums = sums.reshape(5, batch, strata)
         return (self.least_squares(sums) * sums[0, ..., None]).sum(1) / self.n
 

@@ -19,7 +19,7 @@ from jaxgps._core.densities import NORMAL, log_weight
 from jaxgps._core.equations import F, H
 from jaxgps._core.linearize import Linearized
 from jaxgps._core.stack import Solved, solve_stages
-from jaxgps._core.status import Status, first_failure
+from jaxgps._core.status import Status
 from jaxgps._errors import whole_number
 from jaxgps._estimators import programs
 from jaxgps._estimators.arrays import sample_for, whiten_rows
@@ -67,12 +67,13 @@ def _estimate(
     c = _case_weights(weights, jnp.asarray(t))
     given = {"z": z, "t": t, "y": y, "x": t if x is None else x}
     rows, to_raw = whiten_rows({name: jnp.asarray(v, float) for name, v in given.items()})
-    solution, spread, _ = programs.analyse(spec, "linearized", sample_for(spec, strata, rows, c), c)
+    sample = sample_for(spec, strata, rows, c)
+    theta, status, spread, _ = programs.analyse(spec, "linearized", sample, c)
+    assert spread is not None
     influence = spread.influence @ to_raw.T
     centred = jnp.where(c[:, None] > 0, influence - c @ influence / c.sum(), 0)
     covariance = (centred.T * c) @ centred / (c.sum() * (c.sum() - 1))
-    status = first_failure(solution.status, spread.status)
-    return Estimate(to_raw @ solution.theta["beta"], covariance, influence, status)
+    return Estimate(to_raw @ theta["beta"], covariance, influence, status)
 
 
 def weighted(

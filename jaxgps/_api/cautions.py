@@ -10,7 +10,7 @@ from jaxgps._results.record import Record
 
 HEAVY_TAIL = 0.5
 FEW_EFFECTIVE_ROWS = 10  # for each coefficient
-HIDDEN_VARIANCE = 0.25
+HIDDEN_VARIANCE = 0.16
 _FEW_STRATA = 5
 _LARGE_TIES = 0.25  # of a stratum
 

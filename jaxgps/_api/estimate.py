@@ -14,6 +14,7 @@ from jaxgps._estimators import METHODS, programs
 from jaxgps._estimators.arrays import shared_for
 from jaxgps._frames.study import Study
 from jaxgps._results.record import Bootstrap, Problem, Record
+from jaxgps._runtime.blas import one_blas_thread
 from jaxgps._runtime.devices import Device
 
 _TOO_FINE = (Status.CURVE_NOT_IDENTIFIED, Status.SEPARATION, Status.NO_RESIDUAL_FREEDOM)
@@ -29,11 +30,11 @@ def _pose(study: Study, options: Options) -> Problem:
     return dataclasses.replace(problem, shared=shared)
 
 
-def _analyse(problem: Problem, variance: str, device: Device) -> tuple[Problem, Any]:
+def _analyse(problem: Problem, variance: str | None, device: Device) -> tuple[Problem, Any]:
     """Automatic strata that cannot all be fitted give way to fewer."""
     while True:
         analysis = problem.run(programs.analyse, variance, device=device)()
-        status = analysis.solution.status or analysis.spread.status
+        status = analysis.status
         if not (problem.spec.merge_small and status in _TOO_FINE and problem.shared["strata"] > 2):
             return problem, analysis
         fewer = {"strata": np.asarray(problem.shared["strata"] * 3 // 4)}
@@ -49,30 +50,21 @@ def _bootstrap(problem: Problem, how: Resamples, devices: list[Device]) -> Boots
     return Bootstrap(how.seed, jax.tree.map(lambda leaf: leaf.astype(np.float64), theta), status)
 
 
+@one_blas_thread()
 def estimate(study: Study, options: Options, devices: list[Device]) -> Record:
     planned = _pose(study, options)
-    resampled = options.variance == "bootstrap"
-    closed_form = options.variance
-    if resampled:
-        closed_form = "sandwich" if options.spec.method == "naive" else "linearized"
-    problem, (solution, spread, per_row) = _analyse(planned, closed_form, devices[0])
+    closed_form = None if options.variance == "bootstrap" else options.variance
+    problem, (theta, status, spread, per_row) = _analyse(planned, closed_form, devices[0])
     per_row = {key: values[: study.n] for key, values in per_row.items()}
-    if failure := solution.status or (0 if resampled else spread.status):
-        raise explain(problem, int(failure), solution.theta, per_row)
-
-    covariance, bootstrap = spread.covariance, None
-    if resampled:
+    if status:
+        raise explain(problem, int(status), theta, per_row)
+    if spread is None:
         bootstrap = _bootstrap(problem, options.resamples, devices)
         covariance = np.cov(bootstrap.theta["beta"][bootstrap.fitted], rowvar=False)
-    influence = None if spread.status else spread.influence[: study.n]
-    record = Record(
-        problem,
-        options.variance,
-        solution.theta,
-        covariance,
-        influence,
-        per_row,
-        spread.details,
-        bootstrap,
-    )
+        record = Record(problem, "bootstrap", theta, covariance, None, {}, per_row, bootstrap)
+    else:
+        covariance, influence, _, details = spread
+        record = Record(
+            problem, options.variance, theta, covariance, influence, details, per_row, None
+        )
     return dataclasses.replace(record, notes=cautions(record, int(planned.shared.get("strata", 0))))

@@ -13,7 +13,7 @@ from jaxgps._api.cautions import bootstrap_failures
 from jaxgps._api.options import Resamples, check_resamples, those_given
 from jaxgps._api.own_equations import as_stages, check_shapes, explain_stack
 from jaxgps._core.linearize import RowFunction, flatten
-from jaxgps._core.resample import resample, substream
+from jaxgps._core.resample import in_rounds, resample, substream
 from jaxgps._core.stack import analyse_stages, merge, solve_stages, split
 from jaxgps._errors import InputError, one_of, warn, whole_number
 from jaxgps._frames.rows import OwnData, own_data
@@ -123,7 +123,7 @@ def _bootstrap(
             theta, status = solve_stages(stages, parts, rows, counts)
             return flatten(theta), status
 
-        return jax.vmap(one)(indices)
+        return in_rounds(one, indices)
 
     size = sum(np.size(leaf) for leaf in jax.tree.leaves(parts))
     numbers = len(own.c) + min(len(own.c), 4096) * size**2

@@ -57,12 +57,12 @@ def _whole_stack(spec: Spec, sample: Sample, c: Any, theta: Any) -> Any:
     return linearize(METHODS[spec.method].equations(spec, sample, c, theta), theta, sample.rows, c)
 
 
-def _stratified_terms(record: Record, white: np.ndarray) -> Terms:
+def _stratified_terms(record: Record, white: np.ndarray, from_cuts: np.ndarray) -> Terms:
     own = record.problem.run(programs.spread, "pooled_model")(record.theta).influence
     strata, theta = record.per_row["strata"], record.theta
     parts = {
         "shares": theta["betas"][strata] - theta["beta"],
-        "cuts": record.details["from_cuts"][strata],
+        "cuts": from_cuts[strata],
     }
     parts["alpha"] = white - own[: len(white)] - sum(parts.values())
     return {
@@ -84,9 +84,10 @@ def _built_in(fit: Fit) -> Audit:
     if spec.method == "stratified":
 
         def terms() -> Terms:
-            if "from_cuts" not in record.details or record.influence is None:
+            white, details = record.closed_form
+            if "from_cuts" not in details or white is None:
                 return {}
-            found = _stratified_terms(record, record.influence)
+            found = _stratified_terms(record, white, details["from_cuts"])
             return {names: term @ to_raw.T * c[:, None] for names, term in found.items()}
 
         return Audit(fit.influence.to_numpy(), terms, None, arguments, c, cluster)

@@ -1,5 +1,6 @@
 """Passes over the rows in blocks, so that intermediate arrays do not grow with the sample."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,12 +11,12 @@ from jax import Array, lax
 Tree = Any
 Rows = dict[str, Array]
 
-_BLOCK_ELEMENTS = 2**20
+_BLOCK_ELEMENTS = 2**19
 
 
 def _layout(rows: Tree, width: int) -> tuple[int, int]:
     n = len(jax.tree.leaves(rows)[0])
-    return n, min(4096, max(8, _BLOCK_ELEMENTS // width))
+    return n, 1 << (min(4096, max(16, _BLOCK_ELEMENTS // width)).bit_length() - 1)
 
 
 def _block(rows: Tree, start: Array | int, size: int) -> Tree:
@@ -75,3 +76,10 @@ def group_sums(values: Array, groups: Array, slots: int) -> Array:
 def take(table: Array, index: Array) -> Array:
     """`table[index]` without the bounds checks, which cost as much as the look-up."""
     return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def row_dot(a: Array, b: Array) -> Array:
+    """`(a * b).sum(-1)`. XLA fuses a short sum written out, but runs a reduction on its own."""
+    if a.shape[-1] > 4:
+        return (a * b).sum(-1)
+    return functools.reduce(jnp.add, (a[..., j] * b[..., j] for j in range(a.shape[-1])))

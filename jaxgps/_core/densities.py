@@ -14,7 +14,7 @@ from jax.scipy.special import gammaln
 from jaxgps._core import equations
 from jaxgps._core.blocks import Rows
 from jaxgps._core.equations import Params
-from jaxgps._core.linalg import cross_products, eliminate, pivot_tolerance
+from jaxgps._core.linalg import cross_products, eliminate, pivot_tolerance, unpack
 from jaxgps._core.solve import minimize
 
 Invariance = Literal["none", "scale", "affine"]
@@ -51,9 +51,12 @@ class Normal:
     invariance = "affine"
     blocks = ("mu_T", "sigma2_T", "alpha", "sigma2")
 
-    def regress(self, z: Array, t: Array, c: Array, batched: bool) -> tuple[Array, Array, Array]:
-        sums = cross_products([z, t], c, batched=batched)
-        reduced, kept = eliminate(sums, z.shape[1])
+    def regress(self, rows: Rows, c: Array, batched: bool) -> tuple[Array, Array, Array]:
+        if "products" in rows:
+            sums = unpack(c @ rows["products"])
+        else:
+            sums = cross_products([rows["z"], rows["t"]], c, batched)
+        reduced, kept = eliminate(sums, len(sums) - 1)
         freedom = sums[0, 0] - kept.sum(dtype=c.dtype)
         ok = (reduced[-1, -1] > pivot_tolerance(c.dtype) * sums[-1, -1]) & (freedom > 0.5)
         return reduced[:-1, -1], reduced[-1, -1] / freedom, ok
@@ -103,8 +106,8 @@ class Likelihood:
         best = jnp.argmax(jnp.where(jnp.isfinite(fits), fits, -jnp.inf))
         return etas[best], shapes[best]
 
-    def regress(self, z: Array, t: Array, c: Array, batched: bool) -> tuple[Array, Array, Array]:
-        p = z.shape[1]
+    def regress(self, rows: Rows, c: Array, batched: bool) -> tuple[Array, Array, Array]:
+        z, t, p = rows["z"], rows["t"], rows["z"].shape[1]
         eta, shape = self.start(*jax.lax.stop_gradient((t, c)))
 
         def loss(x: Array, row: Rows) -> Array:
@@ -130,18 +133,19 @@ ExposureModel = Normal | Likelihood
 def fit_conditional(
     model: ExposureModel, rows: Rows, c: Array, batched: bool
 ) -> tuple[Params, Array]:
-    alpha, shape, ok = model.regress(rows["z"], rows["t"], c, batched)
+    alpha, shape, ok = model.regress(rows, c, batched)
     return dict(zip(model.blocks[2:], (alpha, shape), strict=True)), ok
 
 
 def fit_marginal(model: ExposureModel, rows: Rows, c: Array, batched: bool) -> tuple[Params, Array]:
-    location, shape, ok = model.regress(jnp.ones_like(rows["t"])[:, None], rows["t"], c, batched)
+    alone = {"z": jnp.ones_like(rows["t"])[:, None], "t": rows["t"]}
+    location, shape, ok = model.regress(alone, c, batched)
     return dict(zip(model.blocks[:2], (location[0], shape), strict=True)), ok
 
 
 def log_gps(model: ExposureModel, gamma: Params, t: Array, z: Array) -> Array:
     """log r(t | z), the generalized propensity score."""
-    return model.log_pdf(t, z @ gamma["alpha"], gamma[model.blocks[3]])
+    return model.log_pdf(t, gamma["alpha"] @ z.T, gamma[model.blocks[3]])
 
 
 def log_weight(model: ExposureModel, gamma: Params, row: Rows) -> Array:

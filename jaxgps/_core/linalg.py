@@ -4,6 +4,7 @@ Nothing here calls LAPACK. jaxlib's batched LAPACK kernels wait on XLA's own thr
 deadlock once as many programs run at a time as there are cores.
 """
 
+import math
 from collections.abc import Sequence
 
 import jax.numpy as jnp
@@ -18,38 +19,53 @@ def pivot_tolerance(dtype: np.dtype) -> float:
     return 1e-10 if dtype == jnp.float64 else 1e-5
 
 
-def cross_products(
-    columns: Sequence[Array],
-    c: Array,
-    *,
-    batched: bool = False,
-    groups: Array | None = None,
-    slots: int = 1,
-) -> Array:
-    """Σ c·a·aᵀ for a = the columns side by side; with `groups`, one such matrix a slot.
+def pair_products(columns: Sequence[Array]) -> Array:
+    """Each row's products of two columns, in the order of an upper triangle."""
+    a = jnp.column_stack(columns)
+    if a.shape[1] > 32:  # a gather runs slower, but compiles in constant time
+        left, right = np.triu_indices(a.shape[1])
+        return a[:, left] * a[:, right]
+    return jnp.concatenate([a[:, i : i + 1] * a[:, i:] for i in range(a.shape[1])], 1)
+
+
+def unpack(pairs: Array) -> Array:
+    """The symmetric matrices whose upper triangles lie along the last axis."""
+    width = math.isqrt(2 * pairs.shape[-1])
+    left, right = np.triu_indices(width)
+    mirror = np.zeros((width, width), np.int32)
+    mirror[left, right] = mirror[right, left] = np.arange(len(left))
+    return pairs[..., mirror]
+
+
+def _width(columns: Sequence[Array]) -> int:
+    return sum(1 if column.ndim == 1 else column.shape[1] for column in columns)
+
+
+def cross_products(columns: Sequence[Array], c: Array, batched: bool = False) -> Array:
+    """Σ c·a·aᵀ, for a = the columns side by side.
 
     With `batched`, each row's products are formed first. Under a `vmap` over `c` alone they are
     then shared, and the whole batch becomes one matrix product.
     """
-    width = sum(1 if column.ndim == 1 else column.shape[1] for column in columns)
-    left, right = np.triu_indices(width)
-    mirror = np.zeros((width, width), np.int32)
-    mirror[left, right] = mirror[right, left] = np.arange(len(left))
+    width = _width(columns)
+    if batched:
+        return unpack(sum_blocks(lambda a, w: w @ pair_products(a), columns, c, width**2 // 2))
 
-    def plain(block: Sequence[Array], weights: Array) -> Array:
+    def total(block: Sequence[Array], weights: Array) -> Array:
         a = jnp.column_stack(block)
         return (a * weights[:, None]).T @ a
 
-    def packed(block: tuple[Sequence[Array], Array | None], weights: Array) -> Array:
-        a = jnp.column_stack(block[0])
-        products = a[:, left] * a[:, right]
-        if block[1] is None:
-            return weights @ products
-        return group_sums(weights[:, None] * products, block[1], slots)
+    return sum_blocks(total, columns, c, width)
 
-    if groups is None and not batched:
-        return sum_blocks(plain, columns, c, width)
-    return sum_blocks(packed, (columns, groups), c, len(left))[..., mirror]
+
+def normal_equations(x: Array, y: Array, c: Array, groups: Array, slots: int) -> Array:
+    """[XᵀCX, XᵀCy] for each group."""
+
+    def total(block: Sequence[Array], weights: Array) -> Array:
+        return group_sums(weights[:, None] * pair_products(block[:2])[:, :-1], block[2], slots)
+
+    sums = sum_blocks(total, (x, y, groups), c, _width([x, y]) ** 2 // 2)
+    return unpack(jnp.pad(sums, ((0, 0), (0, 1))))[:, :-1]
 
 
 def _pivot(matrix: Array, i: Array, j: Array, kept: Array, replaced: Array) -> Array:

@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxgps._core.blocks import Rows, group_sums, take
+from jaxgps._core.blocks import Rows, group_sums, row_dot, take
 from jaxgps._core.families import Family
-from jaxgps._core.linalg import cross_products, eliminate
+from jaxgps._core.linalg import cross_products, eliminate, normal_equations
 from jaxgps._core.solve import implicit, step_tolerance
 from jaxgps._core.status import Status, first_failure, unless
 
@@ -31,11 +31,12 @@ def regress_groups(
     k = x.shape[1]
 
     def sums(response: Array, weights: Array, shared: bool) -> Array:
-        found = cross_products([x, response], weights, batched=shared, groups=groups, slots=slots)
-        return found.reshape(slots, k + 1, k + 1)
+        if groups is None:
+            return cross_products([x, response], weights, shared)[None, :k]
+        return normal_equations(x, response, weights, groups, slots)
 
     def least_squares(moments: Array) -> tuple[Array, Array]:
-        reduced, kept = jax.vmap(eliminate, (0, None))(moments[:, :k], k)
+        reduced, kept = jax.vmap(eliminate, (0, None))(moments, k)
         return reduced[:, :, k], kept.all(1)
 
     moments = sums(y, w, batched)
@@ -50,7 +51,7 @@ def regress_groups(
         return values.sum(0)[None] if groups is None else group_sums(values, groups, slots)
 
     def predictor(beta: Array) -> Array:
-        return x @ beta[0] if groups is None else (x * take(beta, groups)).sum(1)
+        return x @ beta[0] if groups is None else row_dot(x, take(beta, groups))
 
     def fitted(beta: Array) -> Array:
         return family.mean(jnp.where(w > 0, predictor(beta) + offset, 0))

@@ -1,9 +1,12 @@
 """Bootstrap resamples as vectors of counts."""
 
-import jax.numpy as jnp
-from jax import Array
+from collections.abc import Callable
 
-from jaxgps._core.blocks import group_sums, take
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxgps._core.blocks import Tree, group_sums, take
 
 _GOLDEN = 0x9E3779B97F4A7C15
 
@@ -27,11 +30,12 @@ def draw_counts(seed: Array, units: Array, size: int) -> Array:
     Each 64 bits give two draws, so the chances differ from equal by at most units / 2³².
     """
     pair = jnp.arange((size + 1) // 2, dtype=jnp.int32)
-    bits = _split_mix(seed, pair)
-    halves = jnp.concatenate([bits >> 32, bits & jnp.uint64(0xFFFFFFFF)])
-    drawn = ((halves * units.astype(jnp.uint64)) >> 32).astype(jnp.int32)
-    wanted = jnp.concatenate([2 * pair, 2 * pair + 1]) < units
-    return group_sums(wanted.astype(jnp.int32), drawn, size)
+    half = jnp.arange(2, dtype=jnp.int32)[:, None]
+    bits = (_split_mix(seed, pair) >> (32 * half).astype(jnp.uint64)) & jnp.uint64(0xFFFFFFFF)
+    drawn = ((bits * units.astype(jnp.uint64)) >> 32).astype(jnp.int32)
+    # Draws beyond the last go to a spare place.
+    drawn = jnp.where(2 * pair + half < units, drawn, size).ravel()
+    return group_sums(jnp.ones_like(drawn), drawn, size + 1)[:size]
 
 
 def resample(seed: Array, c: Array, cluster: Array | None, weighted: bool) -> Array:
@@ -46,3 +50,14 @@ def resample(seed: Array, c: Array, cluster: Array | None, weighted: bool) -> Ar
     # Sampling weights average one over the repeated rows, as they do over the sample.
     weights = counts * c
     return weights * (counts.sum(dtype=c.dtype) / weights.sum())
+
+
+def in_rounds(one: Callable[[Array], Tree], indices: Array) -> Tree:
+    """`vmap(one)` over each row of indices in turn; a row of negative ones is skipped.
+
+    A small batch stays in the processor's cache, and the rounds reuse its memory.
+    """
+    batch = jax.jit(jax.vmap(one))
+    idle = jax.tree.map(jnp.zeros_like, jax.eval_shape(batch, indices[0]))
+    found = lax.map(lambda row: lax.cond(row[0] >= 0, batch, lambda _: idle, row), indices)
+    return jax.tree.map(lambda leaf: leaf.reshape(indices.size, *leaf.shape[2:]), found)

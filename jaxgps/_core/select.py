@@ -79,8 +79,9 @@ def _by_histogram(values: Array, c: Array, targets: Array) -> Array:
     holds a single value. Every round splits a bin's smallest value from its largest, so it ends.
     """
     n, count = len(values), len(targets)
-    room = 5 * count + 19
     bins = min(n, 512 * (count + 7))
+    # Enough for a bell-shaped score, whose middle bins hold about three times their share.
+    room = count * (2 + 3 * n // bins) + 11
     search = _narrow(_bin(values, values.min(), values.max(), bins), bins, c, targets)
 
     def crowded(state: tuple[_Search, Array, Array]) -> Array:

@@ -36,7 +36,8 @@ class Sample(NamedTuple):
     """Data on the whitened scale.
 
     `rows` holds z, t, x and y, and any of: offset, cluster, weight and score (known ones), v and
-    u (the doubly robust model's covariates and modifiers). `shared` holds what is the same for
+    u (the doubly robust model's covariates and modifiers). A bootstrap adds the
+    `products` of z and t. `shared` holds what is the same for
     every row: strata and bandwidth, or grid_x and grid_t.
     """
 

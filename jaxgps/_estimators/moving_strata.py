@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgps._core.blocks import Rows, group_sums, map_rows, row_mean, sum_blocks, take
+from jaxgps._core.blocks import Rows, group_sums, map_rows, row_dot, row_mean, sum_blocks, take
 from jaxgps._core.equations import Params
 from jaxgps._core.linalg import invert
 from jaxgps._core.linearize import at_most, flatten, mean_jacobian
@@ -89,7 +89,7 @@ def spread_with_moving_strata(
     follows_share = jnp.exp(-(ties**2) / (2 * jnp.pi * jnp.maximum(n * below * (1 - below), 1)))
 
     def u(stratum: Array, row: Rows) -> Array:
-        pull = (take(gains, stratum) * within.equations(stratum, row)).sum(-1)
+        pull = row_dot(take(gains, stratum), within.equations(stratum, row))
         return take(values, stratum) + pull
 
     def crossing(row: Rows) -> tuple[Array, Array]:

@@ -9,16 +9,22 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxgps._core.blocks import Rows
+from jaxgps._core.densities import Normal
 from jaxgps._core.equations import Params
-from jaxgps._core.resample import resample, substream
+from jaxgps._core.linalg import pair_products
+from jaxgps._core.resample import in_rounds, resample, substream
 from jaxgps._core.status import Status, first_failure, unless
 from jaxgps._estimators import METHODS
 from jaxgps._estimators.base import Sample, Solution, Spec, Spread
 
+# Beyond this, the rows' products are formed block by block instead of being kept.
+_MOST_PRODUCTS = 2**25
+
 
 class Analysis(NamedTuple):
-    solution: Solution
-    spread: Spread
+    theta: Params
+    status: Array
+    spread: Spread | None
     per_row: Rows
 
 
@@ -42,10 +48,14 @@ def spread(
     return found._replace(status=first_failure(found.status, finite))
 
 
-def analyse(spec: Spec, variance: str, sample: Sample, c: Array) -> Analysis:
-    solution = solve(spec, sample, c)
-    per_row = METHODS[spec.method].per_row(spec, sample, solution.theta)
-    return Analysis(solution, spread(spec, variance, sample, c, solution.theta), per_row)
+def analyse(spec: Spec, variance: str | None, sample: Sample, c: Array) -> Analysis:
+    """The estimate and, unless `variance` is None, a closed-form variance."""
+    theta, status = solve(spec, sample, c)
+    per_row = METHODS[spec.method].per_row(spec, sample, theta)
+    if variance is None:
+        return Analysis(theta, status, None, per_row)
+    found = spread(spec, variance, sample, c, theta)
+    return Analysis(theta, first_failure(status, found.status), found, per_row)
 
 
 def curve(spec: Spec, sample: Sample, c: Array, theta: Params, doses: Rows) -> Array:
@@ -63,15 +73,19 @@ def _case_weights(spec: Spec, plan: Resampling, index: Array) -> Array:
 def refit(spec: Spec, plan: Resampling, indices: Array) -> Solution:
     """The bootstrap replicates of the given numbers, keeping what the curve needs."""
     batched = dataclasses.replace(spec, batched=True, histogram=True)
+    sample, (n, p) = plan.sample, plan.sample.rows["z"].shape
+    if isinstance(spec.density, Normal) and n * p * p <= _MOST_PRODUCTS:
+        products = pair_products([sample.rows["z"], sample.rows["t"]])
+        sample = sample._replace(rows=sample.rows | {"products": products})
 
     def one(index: Array) -> Solution:
-        theta, status = solve(batched, plan.sample, _case_weights(spec, plan, index))
+        theta, status = solve(batched, sample, _case_weights(spec, plan, index))
         parametric = METHODS[spec.method].parametric(spec)
         return Solution({"beta": theta["beta"]} if parametric else theta, status)
 
     # A GPU would otherwise multiply float32 matrices with about three significant digits.
     with jax.default_matmul_precision("highest"):
-        return jax.vmap(one)(indices)
+        return in_rounds(one, indices)
 
 
 def replicate_curves(
@@ -84,7 +98,7 @@ def replicate_curves(
         theta = jax.tree.map(lambda leaf: leaf[index], thetas)
         return curve(spec, plan.sample, _case_weights(spec, plan, index), theta, doses)
 
-    return jax.vmap(one)(indices)
+    return in_rounds(one, indices)
 
 
 def numbers_per_refit(spec: Spec, rows: Mapping[str, Any]) -> int:

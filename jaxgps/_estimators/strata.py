@@ -38,7 +38,8 @@ def automatic_count(family: Family, y: Any, c: Any, terms: int, xp: Any = jnp) -
 
 def score(theta: Params, row: Rows) -> Array:
     """The fitted exposure, of one row or of all."""
-    return row["score"] if "score" in row else row["z"] @ theta["alpha"]
+    # In this order a batch of α gives replicates × rows, the layout that later passes read fastest.
+    return row["score"] if "score" in row else theta["alpha"] @ row["z"].T
 
 
 def tie_tolerance(scores: Array) -> float:
@@ -61,7 +62,10 @@ def _compact(cuts: Array, keep: Array) -> Array:
 
 
 def find_cuts(spec: Spec, scores: Array, c: Array, count: Array, terms: int) -> Array:
-    """The distinct type 7 quantiles that part `count` strata; infinite in the slots left over."""
+    """The distinct type 7 quantiles that part `count` strata; infinite in the slots left over.
+
+    A cut at the largest score leaves the stratum above it empty.
+    """
     scores, c = jax.lax.stop_gradient((scores, c))
     number = jnp.arange(1, spec.slots, dtype=jnp.int64)
     last = jnp.round(c.sum()).astype(jnp.int64) - 1
@@ -69,7 +73,7 @@ def find_cuts(spec: Spec, scores: Array, c: Array, count: Array, terms: int) -> 
     cuts = order_statistics(scores, c, ranks, histogram=spec.histogram)
     reach = cuts + tie_tolerance(scores) * (1 + jnp.abs(cuts))
     distinct = jnp.concatenate([jnp.array([True]), cuts[1:] > reach[:-1]])
-    keep = distinct & (number < count) & (reach < jnp.where(c > 0, scores, -jnp.inf).max())
+    keep = distinct & (number < count)
     if spec.merge_small:
         # A small stratum joins the one above it; the top one joins the one below.
         through = jnp.cumsum(group_sums(c, assign(scores, cuts, spec.batched), spec.slots))

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgps._core.blocks import Rows, group_sums, sum_blocks, take
+from jaxgps._core.blocks import Rows, group_sums, row_dot, sum_blocks, take
 from jaxgps._core.equations import H
 from jaxgps._core.families import Family
 from jaxgps._core.linalg import solve_definite
@@ -53,17 +53,10 @@ def model_covariances(within: Within, rows: Rows, c: Array) -> Array:
     slots, k = within.beta.shape
     scale = 1 / jnp.maximum(within.sizes, 1)
     if within.family.linear:
-        residuals = rows["y"] - (rows["x"] * take(within.beta, rows["stratum"])).sum(1)
+        residuals = rows["y"] - row_dot(rows["x"], take(within.beta, rows["stratum"]))
         squares = group_sums(c * residuals**2, rows["stratum"], slots)
         scale *= squares / jnp.maximum(within.sizes - k, 1)
     return scale[:, None, None] * within.inverse_bread
-
-
-def leverage(within: Within, row: Rows) -> Array:
-    """The row's leverage in its stratum, for a case weight of one."""
-    bread = row_bread(within.family, within.beta, row)
-    size = jnp.maximum(take(within.sizes, row["stratum"]), 1e-30)
-    return (take(within.inverse_bread, row["stratum"]) * bread).sum() / size
 
 
 def hidden_share(within: Within, rows: Rows, c: Array) -> Array:
@@ -72,15 +65,17 @@ def hidden_share(within: Within, rows: Rows, c: Array) -> Array:
     A row of leverage h shows only 1 − h of its variance in its residual. This is the mean of h,
     weighted by how much each row adds to the variance of the whitened coefficients.
     """
+    inverse = within.inverse_bread
+    per_row = inverse / jnp.maximum(within.sizes, 1e-30)[:, None, None]
+    table = jnp.stack([per_row, inverse @ inverse], 1).reshape(len(inverse), 2, -1)
 
-    def total(block: Rows, weights: Array) -> Array:
-        def one(row: Rows, weight: Array) -> Array:
-            inverse = take(within.inverse_bread, row["stratum"])
-            bread = row_bread(within.family, within.beta, row)
-            added = weight**2 * ((inverse[:, :, None] * bread).sum(1) * inverse).sum()
-            return added * jnp.stack([weight * leverage(within, row), 1])
+    def traces(row: Rows) -> Array:
+        bread = row_bread(within.family, within.beta, row)
+        return row_dot(take(table, row["stratum"]), bread.ravel())
 
-        return jax.vmap(one)(block, weights).sum(0)
+    def total(block: Rows, weights: Array) -> tuple[Array, Array]:
+        leverage, added = weights * jax.vmap(traces)(block).T
+        return (weights * added) @ leverage, weights @ added
 
-    hidden, whole = sum_blocks(total, rows, c, within.beta.shape[1] ** 3)
+    hidden, whole = sum_blocks(total, rows, c, table[0].size)
     return hidden / whole

@@ -13,6 +13,7 @@ from jaxgps._frames.formulas import Terms, is_lookup, parse_formula, parse_terms
 from jaxgps._frames.table import Table, as_numbers, is_missing
 from jaxgps._frames.units import cluster_columns, cluster_numbers, non_negative
 from jaxgps._frames.whitening import Whitening, padded, whiten
+from jaxgps._runtime.blas import one_blas_thread
 from jaxgps._runtime.compiling import padded_size
 
 
@@ -51,6 +52,7 @@ class Study:
         return raw
 
 
+@one_blas_thread()
 def prepare(
     data: Any, outcome: Any, exposure: Any, family: Family, missing: str, extras: dict[str, Any]
 ) -> Study:

@@ -78,7 +78,7 @@ class Fit(Coefficients):
         They are those of the chosen variance (after a bootstrap, of the method's robust closed
         form), and include any sampling weight.
         """
-        study, white = self._record.study, self._record.influence
+        study, white = self._record.study, self._record.closed_form[0]
         if white is None:
             raise EstimationError("This fit has no closed-form variance, so no influence values.")
         values = white @ study.curve.to_raw.T * study.c[: study.n, None]
@@ -163,7 +163,7 @@ class Fit(Coefficients):
 
     def diagnostics(self) -> Diagnostics:
         """Overlap, weights, balance, strata and the most influential rows."""
-        influence = None if self._record.influence is None else self.influence
+        influence = None if self._record.closed_form[0] is None else self.influence
         return diagnose(self._record, influence, self.bse, self._record.notes)
 
     def plot(self, kind: str = "curve", *, ax: Any = None) -> Any:

@@ -28,7 +28,7 @@ class Problem:
     spec: Spec
     shared: Arrays
 
-    @property
+    @functools.cached_property
     def units(self) -> tuple[float, float]:
         return exposure_units(self.spec.density, self.study.rows["dose"], self.study.c, np)
 
@@ -110,9 +110,9 @@ class Record:
     variance: str
     theta: Arrays
     covariance: np.ndarray
-    influence: np.ndarray | None  # None if only the bootstrap could be had
-    per_row: Arrays
+    influence: np.ndarray | None  # padded; None after a bootstrap
     details: Arrays
+    per_row: Arrays
     bootstrap: Bootstrap | None
     notes: tuple[str, ...] = ()
 
@@ -131,3 +131,12 @@ class Record:
     @property
     def strata_used(self) -> int:
         return int((self.theta["shares"] > 0).sum())
+
+    @functools.cached_property
+    def closed_form(self) -> tuple[np.ndarray | None, Arrays]:
+        """Influence values, if they can be had, and details. A bootstrap puts them off till now."""
+        if self.influence is not None:
+            return self.influence[: self.study.n], self.details
+        variance = "sandwich" if self.spec.method == "naive" else "linearized"
+        spread = self.problem.run(programs.spread, variance)(self.theta)
+        return None if spread.status else spread.influence[: self.study.n], spread.details

@@ -16,6 +16,7 @@ Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
 
 _MOST_CPU_THREADS = 8
+_ROUNDS = 16
 
 
 def progress_bar(total: int, unit: str, progress: bool | None) -> Any:
@@ -24,13 +25,18 @@ def progress_bar(total: int, unit: str, progress: bool | None) -> Any:
     return tqdm(total=total, unit=unit, delay=delay, disable=progress is False, leave=False)
 
 
+def _in_flight(devices: list[Device]) -> int:
+    """Tasks for each device. XLA keeps small programs on one core, so a CPU needs one for each."""
+    if devices[0].platform != "cpu":
+        return 2
+    return max(min(cores(), _MOST_CPU_THREADS) // len(devices), 1)
+
+
 def in_parallel(
     work: Callable[[Task, Device], Outcome], tasks: Sequence[Task], devices: list[Device]
 ) -> Iterator[Outcome]:
     """`work(task, device)` for each task, in order. Each goes to whichever device is free."""
-    # XLA keeps small programs on one core, so a CPU needs a task in flight for each.
-    on_cpu = devices[0].platform == "cpu"
-    each = max(min(cores(), _MOST_CPU_THREADS) // len(devices), 1) if on_cpu else 2
+    each = _in_flight(devices)
     free: queue.SimpleQueue[Device] = queue.SimpleQueue()
     for device in devices * each:
         free.put(device)
@@ -62,16 +68,22 @@ def map_indices(
     devices: list[Device],
     progress: bool | None,
 ) -> Tree:
-    """Stack `program(arguments, indices)` over range(count). Every batch is full, so one compiles."""
-    placed = {device: jax.device_put(arguments, device) for device in devices}
+    """Stack `program(arguments, indices)` over range(count), with indices as `in_rounds` takes."""
+    placed = {device: jax.device_put(arguments, device, may_alias=True) for device in devices}
+    batches, threads = -(-count // batch_size), _in_flight(devices) * len(devices)
+    turns = -(-batches // (_ROUNDS * threads))
+    step = batch_size * -(-batches // (turns * threads))
 
     def work(start: int, device: Device) -> Tree:
-        found = program(placed[device], np.arange(start, start + batch_size))
-        return jax.tree.map(np.array, found)
+        # Every call has one shape, so one program compiles.
+        indices = np.arange(start, start + _ROUNDS * batch_size)
+        indices[min(step, batches * batch_size - start) :] = -1
+        found = program(placed[device], indices.reshape(_ROUNDS, batch_size))
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[:step].copy(), found)
 
     parts = []
     with progress_bar(count, "refit", progress) as bar:
-        for part in in_parallel(work, range(0, count, batch_size), devices):
+        for part in in_parallel(work, range(0, count, step), devices):
             parts.append(part)
-            bar.update(min(batch_size, count - bar.n))
+            bar.update(min(step, count - bar.n))
     return concatenate(parts, count)

@@ -12,9 +12,9 @@ Device = Any
 DeviceChoice = str | Device | Sequence[Device] | None
 
 # A CPU is fastest on batches that stay in its cache, but needs a few for matrix products to pay.
-_CPU_CACHED_NUMBERS = 2**17
-_CPU_MOST_NUMBERS = 2**23
-_CPU_LEAST_BATCH = 16
+_CPU_CACHED_NUMBERS = 2**16
+_CPU_MOST_NUMBERS = 2**22
+_CPU_LEAST_BATCH = 32
 _ARRAYS_IN_FLIGHT = 24
 
 

@@ -96,11 +96,10 @@ def closed_form_batch(
     spec: Spec, strata: int | None, variance: str, batch: _Dataset
 ) -> dict[str, Array]:
     def one(data: _Dataset) -> dict[str, Array]:
-        solution, spread, _ = programs.analyse(
-            spec, variance, sample_for(spec, strata, data.rows, data.c), data.c
-        )
-        status = first_failure(solution.status, spread.status)
-        return _report(data, solution.theta["beta"], spread.covariance, status)
+        sample = sample_for(spec, strata, data.rows, data.c)
+        theta, status, spread, _ = programs.analyse(spec, variance, sample, data.c)
+        assert spread is not None
+        return _report(data, theta["beta"], spread.covariance, status)
 
     return jax.vmap(one)(batch)
 
@@ -118,9 +117,9 @@ def bootstrap_batch(
         sample = sample_for(spec, strata, data.rows, data.c)
         theta, status = programs.solve(spec, sample, data.c)
         plan = programs.Resampling(sample, data.c, data.seed)
-        refits = lax.map(functools.partial(programs.refit, spec, plan), indices)
-        fitted = refits.status.ravel()[:replicates] == 0
-        betas = refits.theta["beta"].reshape(rounds * width, -1)[:replicates]
+        refits = programs.refit(spec, plan, indices)
+        fitted = refits.status[:replicates] == 0
+        betas = refits.theta["beta"][:replicates]
         kept = jnp.where(fitted[:, None], betas, 0)
         centred = jnp.where(fitted[:, None], betas - kept.sum(0) / fitted.sum(), 0)
         covariance = jnp.where(fitted.sum() > 1, centred.T @ centred / (fitted.sum() - 1), jnp.nan)

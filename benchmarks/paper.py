@@ -1,6 +1,10 @@
 """The paper's whole simulation study, and its sweep over the number of strata.
 
 Writes results/paper.csv and results/paper_strata.csv. If interrupted, it resumes.
+
+Scenarios share their random draws. No method's weights or strata depend on the outcome, so on
+shared draws every error and standard error is exactly proportional to σ_Y and free of β₁. Each
+(n, R²) cell is therefore run once, and its six scenarios follow by rescaling.
 """
 
 import shutil
@@ -32,6 +36,14 @@ def study(name: str, scenarios: list[simulation.Scenario], **options: object) ->
     return table.drop(columns=fixed)
 
 
+def rescaled(cell: pd.DataFrame, scenario: simulation.Scenario) -> pd.DataFrame:
+    """What `study` gives for the scenario, from the rows of another with its n and R²."""
+    prefixes = ("bias", "rmse", "mean_se", "empirical_sd", "error_", "se_")
+    factor = (scenario.sigma2_y / cell["sigma2_y"]) ** 0.5
+    scaled = {name: cell[name] * factor for name in cell if name.startswith(prefixes)}
+    return cell.assign(sigma2_y=scenario.sigma2_y, beta1=scenario.beta1, **scaled)
+
+
 def _across_r2(rows: pd.DataFrame, by: list[str]) -> pd.DataFrame:
     formats = {
         "bias": "{:.4f}".format,
@@ -49,7 +61,9 @@ def _across_r2(rows: pd.DataFrame, by: list[str]) -> pd.DataFrame:
 
 def main() -> None:
     resumed, start = CHUNKS.exists(), time.perf_counter()
-    table = study("main", simulation.paper_scenarios(), strata=10)
+    every = simulation.paper_scenarios()
+    cells = study("main", [s for s in every if (s.sigma2_y, s.beta1) == (0.5, 1)], strata=10)
+    table = pd.concat(rescaled(cells.query(f"n == {s.n} and r2 == {s.r2}"), s) for s in every)
     table.to_csv(RESULTS / "paper.csv", index=False, float_format="%.4g")
     scenarios = [simulation.Scenario(r2=r2) for r2 in (0.2, 0.4, 0.6, 0.8)]
     sweep = pd.concat(

@@ -47,19 +47,19 @@ def calibration(scenarios: list, labels: list[str], reference: int) -> pd.DataFr
 
 
 def large_sample() -> pd.DataFrame:
-    rows = []
+    """The estimate is the same whatever the variance, so its bias comes from the cheapest one."""
+    scenario, rows = simulation.Scenario(100_000, 0.6), []
     for strata, datasets in (("auto", DATASETS), (10, 256)):
-        slope = simulation.run(
-            simulation.Scenario(100_000, 0.6),
-            ["stratified"],
-            datasets=datasets,
-            reference_datasets=0,
-            strata=strata,
-        ).iloc[1]
-        bias = f"{slope.bias / slope.mean_se:.2f} ± {slope.bias_mcse / slope.mean_se:.2f}"
-        found = {"slope bias in SEs": bias, "ratio": f"{slope.variability_ratio:.3f}"}
+        many, few = (
+            simulation.run(
+                scenario, [label], datasets=count, reference_datasets=0, strata=strata
+            ).iloc[1]
+            for label, count in (("stratified/pooled_model", datasets), ("stratified", 16))
+        )
+        bias = f"{many.bias / few.mean_se:.2f} ± {many.bias_mcse / few.mean_se:.2f}"
+        ratio = f"{few.mean_se / many.empirical_sd:.2f}"
         rows.append(
-            {"strata": strata, "data sets": datasets, **found, "coverage": percent(slope.coverage)}
+            {"strata": strata, "data sets": datasets, "slope bias in SEs": bias, "ratio": ratio}
         )
     return pd.DataFrame(rows)
 

@@ -84,7 +84,7 @@ def weighted(
     x: ArrayLike | None = None,
     weights: ArrayLike | None = None,
 ) -> Estimate:
-    """The weighted estimator. Neither `z` nor the curve's basis `x` (by default t) has an intercept."""
+    """The weighted estimator. Give `z` and the curve's basis `x` (default t) no intercept."""
     return _estimate(Spec("weighted"), None, z, t, y, x, weights)
 
 

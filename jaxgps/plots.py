@@ -46,7 +46,9 @@ def curve(
     study, family = fit._record.study, fit._record.spec.family
     if doses is None:
         low, high = np.quantile(study.dose, [0.01, 0.99])
-        doses = np.linspace(*((low, high) if low < high else np.quantile(study.dose, [0, 1])), 100)
+        if low == high:
+            low, high = study.dose.min(), study.dose.max()
+        doses = np.linspace(low, high, 100)
     found = fit.predict(doses, alpha=alpha, simultaneous=simultaneous).sort_index()
     ax = _axes(ax)
     band = f"{100 * (1 - alpha):g}% {'simultaneous' if simultaneous else 'pointwise'} band"

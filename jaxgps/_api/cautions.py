@@ -5,6 +5,7 @@ import numpy as np
 from jaxgps._api.failures import REASONS
 from jaxgps._core.status import Status
 from jaxgps._errors import EstimationError
+from jaxgps._estimators.strata import cluster_effect
 from jaxgps._results.diagnostics import effective_size, weights_tail_shape
 from jaxgps._results.record import Record
 
@@ -57,16 +58,17 @@ def _strata(record: Record, planned: int) -> list[str]:
             "Fewer strata leave more confounding."
         )
     if used < asked:
-        found.append(
-            f"Tied scores merged the {asked} strata into {used}. Rows with the same covariates "
-            "always share a stratum."
-        )
+        effect = "A rare group may now share a stratum with a large one: see diagnostics()."
+        if used == 1:
+            effect = "This is the naive estimate, with no adjustment. Use method='balanced'."
+        found.append(f"Tied scores merged the {asked} strata into {used}. {effect}")
     if record.spec.merge_small and asked < _FEW_STRATA:
         found.append(
             f"These data support only {asked} strata for this curve, which leaves confounding "
             "behind. Compare with method='balanced', or simplify the curve."
         )
-    if record.bootstrap is None and (record.details["hidden"] > HIDDEN_VARIANCE).any():
+    hidden = record.details.get("hidden", 0) * cluster_effect(study.rows, study.c, np)
+    if hidden > HIDDEN_VARIANCE:
         found.append(
             f"In some strata a few rows decide the curve, because {study.exposure!r} is nearly "
             "constant there or the rows are few, so no closed-form standard error can be trusted. "

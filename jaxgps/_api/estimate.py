@@ -10,7 +10,7 @@ from jaxgps._api.cautions import bootstrap_failures, cautions
 from jaxgps._api.failures import check_exposure, explain
 from jaxgps._api.options import Options, Resamples, require_rows_for_strata
 from jaxgps._core.status import Status
-from jaxgps._estimators import METHODS, programs
+from jaxgps._estimators import programs
 from jaxgps._estimators.arrays import shared_for
 from jaxgps._frames.study import Study
 from jaxgps._results.record import Bootstrap, Problem, Record
@@ -23,7 +23,7 @@ _TOO_FINE = (Status.CURVE_NOT_IDENTIFIED, Status.SEPARATION, Status.NO_RESIDUAL_
 def _pose(study: Study, options: Options) -> Problem:
     problem = Problem(study, options.spec_for(len(study.c)), {})
     check_exposure(problem)
-    rows = problem.sample().rows if METHODS[problem.spec.method].needs_grid else study.rows
+    rows = problem.sample().rows
     shared = shared_for(problem.spec, options.strata, options.bandwidth, rows, study.c, np)
     if "strata" in shared:
         require_rows_for_strata(study.n, int(shared["strata"]), len(study.curve.labels))

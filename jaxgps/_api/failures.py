@@ -121,9 +121,10 @@ def _message(problem: Problem, status: Status, theta: Arrays, per_row: Arrays) -
         weights = np.nan_to_num(per_row["weights"], nan=np.inf)
         if effective_size(weights) < len(study.curve.labels) + 1:
             return (
-                f"Nearly all the weight falls on row {study.index[[weights.argmax()]].tolist()[0]!r}, whose "
-                f"{study.exposure!r} is almost impossible given its covariates. Check that row, "
-                "or use trim=, density='t' or method='stratified'."
+                "Nearly all the weight falls on row "
+                f"{study.index[[weights.argmax()]].tolist()[0]!r}, whose {study.exposure!r} is "
+                "almost impossible given its covariates. Check that row, or use trim=, "
+                "density='t' or method='stratified'."
             )
     if status == Status.SEPARATION:
         by = "it or a covariate" if spec.method == "doubly_robust" else "it"

@@ -199,7 +199,8 @@ def compare(
     plans = [check_options(*pair, share) for pair, share in zip(pairs, shares, strict=True)]
     devices, study = find_devices(device), _prepare(data, outcome, exposure, missing, given)
 
-    tables, notes = {}, {}
+    tables = {}
+    notes: dict[str, None] = {}
     for (method, variance), options in zip(pairs, plans, strict=True):
         try:
             record = estimate(study, options, devices)

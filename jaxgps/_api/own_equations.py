@@ -145,7 +145,7 @@ def explain_stack(
         f"{k} = {v:.4g}" for k, v in list(zip(layout.labels, last, strict=True))[:8]
     )
     return EstimationError(
-        f"The solver did not converge, and stopped at {stopped}. The equations may have no solution "
-        "(as under separation); otherwise give better starting values, or solve in stages."
+        f"The solver did not converge, and stopped at {stopped}. The equations may have no "
+        "solution (as under separation); otherwise give better starting values, or solve in stages."
         + (f" {singular}" if names else "")
     )

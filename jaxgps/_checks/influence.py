@@ -68,8 +68,8 @@ def _block(name: Any, values: Any, fit: Fit | MFit, truth: pd.DataFrame) -> pd.D
         labels = list(truth.columns)
     if not labels or np.size(values) != len(truth) * len(labels):
         raise InputError(
-            f"The candidate's {name!r} must be among {listing(truth.columns)}, with values for each "
-            f"of the fit's {len(truth):,} rows."
+            f"The candidate's {name!r} must be among {listing(truth.columns)}, with values for "
+            f"each of the fit's {len(truth):,} rows."
         )
     return pd.DataFrame(np.reshape(np.asarray(values), (len(truth), -1)), truth.index, labels)
 
@@ -167,7 +167,7 @@ def check_influence(candidate: Any, fit: Fit | MFit, *, tolerance: float = 1e-6)
 
 
 def assert_influence(candidate: Any, fit: Fit | MFit, *, tolerance: float = 1e-6) -> None:
-    """`check_influence` for a test suite: raises AssertionError, with the report, unless it is ok."""
+    """`check_influence` for a test suite: a failure raises AssertionError with the report."""
     check = check_influence(candidate, fit, tolerance=tolerance)
     if not check.ok:
         raise AssertionError(str(check))

@@ -39,20 +39,20 @@ def to_number(text: str, decimal: str) -> float | None:
     return float(text.replace(found["mark"] or " ", "").replace(decimal, "."))
 
 
-def marks_shown(cells: Iterable[Any]) -> set[str]:
-    """The decimal marks that some cell can only be read with."""
+def marks_shown(columns: Iterable[Iterable[Any]]) -> set[str]:
+    """The decimal marks without which some column would not be all numbers."""
     shown = set()
-    for text in {tidy(cell) for cell in cells if isinstance(cell, str)}:
-        readable = [mark for mark in ".," if to_number(text, mark) is not None]
-        # 1.234.567 rules a mark out as well, but so would a date or a version number.
-        if len(readable) == 1:
-            shown.add(readable[0])
+    for cells in columns:
+        texts = {tidy(cell) for cell in cells if isinstance(cell, str)}
+        texts = {text for text in texts if text.casefold() not in MISSING}
+        readable = [m for m in ".," if all(to_number(text, m) is not None for text in texts)]
+        shown |= set(readable) if len(readable) == 1 else set()
     return shown
 
 
 def _decimal_mark(name: str, texts: dict[str, int], likely: set[str], usual: bool) -> str:
     """`texts` gives each distinct text's line. `usual` trusts 1.234 to be about one."""
-    for shown in (marks_shown(texts), likely):
+    for shown in (marks_shown([text] for text in texts), likely):
         if len(shown) == 1:
             return next(iter(shown))
     for text, line in texts.items():
@@ -79,8 +79,10 @@ def read_column(
     marks = MISSING | {tidy(mark).casefold() for mark in missing}
     codes, distinct = pd.factorize(pd.Series(cells, dtype=object))
     first_lines = np.asarray(lines)[codes >= 0][np.unique(codes[codes >= 0], return_index=True)[1]]
-    values = [cell if isinstance(cell, numbers.Real) else tidy(cell) for cell in distinct]
-    values = [None if _is_marked(value, marks) else value for value in values]
+    values: list[Any] = [
+        cell if isinstance(cell, numbers.Real) else tidy(cell) for cell in distinct
+    ]
+    values = [None if str(value).casefold() in marks else value for value in values]
     texts = {
         v: int(line) for v, line in zip(values, first_lines, strict=True) if isinstance(v, str)
     }
@@ -98,7 +100,8 @@ def read_column(
     parsed = [to_number(value, mark) if isinstance(value, str) else value for value in values]
     odd = [v for v, number in zip(values, parsed, strict=True) if v is not None and number is None]
     if not odd:
-        return spread(parsed, float)
+        found = spread(parsed, float)
+        return found.mask(is_missing_code(found, missing))
 
     numeric = [
         v is not None and bool(_NEARLY_A_NUMBER.fullmatch(_CURRENCY.sub(r"\1", str(v))))
@@ -107,19 +110,22 @@ def read_column(
     rows = np.bincount(codes[codes >= 0], minlength=len(values))
     if rows[numeric].sum() > rows[[v is not None for v in values]].sum() / 2 or sum(numeric) > 10:
         raise InputError(
-            f"Line {texts[odd[0]]}: column {name!r} holds numbers, but {odd[0]!r} cannot be read as "
-            f"one. Correct it; or pass --na {odd[0]!r} if it means missing, --decimal if the mark is "
-            f"wrong, or --skip-footer for a note; or write C({name}) if these are categories."
+            f"Line {texts[odd[0]]}: column {name!r} holds numbers, but {odd[0]!r} cannot be read "
+            f"as one. Correct it; or pass --na {odd[0]!r} if it means missing, --decimal if the "
+            f"mark is wrong, or --skip-footer for a note; or write C({name}) if these are "
+            "categories."
         )
     spellings = pd.Series(list(texts))
     if (alike := spellings[spellings.str.casefold().duplicated(keep=False)]).size:
         warn(
-            f"Column {name!r} has the separate categories {listing(alike)}, which differ only in case."
+            f"Column {name!r} has the separate categories {listing(alike)}, which differ only in "
+            "case."
         )
     return spread([value if value is None else str(value) for value in values], object)
 
 
-def _is_marked(value: Any, marks: frozenset[str]) -> bool:
-    if isinstance(value, str):
-        return value.casefold() in marks
-    return value != value or f"{value:.15g}" in marks
+def is_missing_code(values: pd.Series, missing: Iterable[str]) -> pd.Series:
+    """Where values equal a mark as numbers, so that -99 matches -99.0, at their own precision."""
+    codes = [to_number(tidy(mark).replace(",", "."), ".") for mark in missing]
+    wanted = np.array([code for code in codes if code is not None])
+    return values.isin(wanted.astype(np.float32) if values.dtype == np.float32 else wanted)

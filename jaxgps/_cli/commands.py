@@ -57,10 +57,15 @@ def _read(arguments: Namespace) -> pd.DataFrame:
                 f"--plot {picture} must be in a folder that exists, and end in .png, .pdf or .svg."
             )
     given = vars(arguments)
-    terms = [given[name] for name in ("offset", "outcome_covariates", "modifiers") if given[name]]
+    terms = [given[name] for name in ("outcome_covariates", "modifiers") if given[name]]
     columns = [given[name] for name in ("sample_weights", "weights", "score") if given.get(name)]
     request = Request(
-        arguments.outcome, arguments.exposure, terms, columns, arguments.cluster or []
+        arguments.outcome,
+        arguments.exposure,
+        terms,
+        columns,
+        arguments.cluster or [],
+        arguments.offset or "",
     )
     return read_file(arguments.file, request, Reading(*(given[name] for name in Reading._fields)))
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from jaxgps._cli.cells import marks_shown, read_column
+from jaxgps._cli.cells import is_missing_code, marks_shown, read_column
 from jaxgps._cli.header import Request, header_position, tidy
 from jaxgps._cli.text import HEAD, decode, find_delimiter, numbered_rows
 from jaxgps._errors import InputError, JaxgpsError, listing, one_of, warn, whole_number
@@ -83,7 +83,7 @@ def read_file(name: str, request: Request, how: Reading) -> pd.DataFrame:
         ) from None
     if kind == "Excel":
         return _from_rows(_sheet(loaded, request, how.sheet), request, how, True)
-    return _from_frame(*loaded, request, how)
+    return _from_frame(loaded[0], loaded[1], request, how)
 
 
 def _load(kind: str, content: bytes, how: Reading) -> Any:
@@ -127,12 +127,15 @@ def _from_frame(
     columns = {}
     for name, (position, role) in request.locate(list(frame.columns)).items():
         values = frame.iloc[:, position]
+        if how.na:
+            values = values.mask(is_missing_code(values, how.na) | values.isin(how.na))
         if role == "covariate" and values.name in labelled and values.nunique() > 2:
             warn(
-                f"{name!r} has value labels, so it was read as categories. Write I({name}) for its codes."
+                f"{name!r} has value labels, so it was read as categories. Write I({name}) for its "
+                "codes."
             )
             values = values.astype("category")
-        elif values.dtype != "category" and (values.dtype.kind in "OSUT" or how.na):
+        elif values.dtype != "category" and values.dtype.kind in "OSUT":
             lines = range(1, len(values) + 1)
             values = read_column(
                 name, values.tolist(), lines, role, how.na, how.decimal, set(), True
@@ -169,7 +172,9 @@ def _from_rows(
     ]
     _check_rows(body, width, len(header))
     lines = [line for line, _ in body]
-    likely = marks_shown(cell for _, row in body[:1000] for cell in row)
+    likely = marks_shown(itertools.zip_longest(*(row for _, row in body[:1000])))
+    if usual and "," in likely:
+        likely.add(".")  # a comma in another column, as in a list "1,3", does not overrule custom
     columns = {}
     for name, (j, role) in wanted.items():
         cells = [row[j] if j < len(row) else "" for _, row in body]

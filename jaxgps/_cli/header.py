@@ -10,6 +10,7 @@ from jaxgps._errors import InputError, listing, suggestion
 from jaxgps._frames.formulas import (
     category_column,
     is_lookup,
+    parse_expression,
     parse_formula,
     parse_terms,
     quote_columns,
@@ -34,13 +35,16 @@ class Request:
     terms: list[str]
     columns: list[str]
     clusters: list[str]
+    offset: str = ""
 
     def spelling(self, cell: Any) -> str | None:
         """How the command line writes this header cell, if it mentions it at all."""
         name = tidy(cell)
         if not any(character.isalpha() for character in name):
             return None
-        text = "\n".join([self.outcome, self.exposure, *self.terms, *self.columns, *self.clusters])
+        text = "\n".join(
+            [self.outcome, self.exposure, self.offset, *self.terms, *self.columns, *self.clusters]
+        )
         found = re.search(rf"(?<!\w){re.escape(name)}(?![\w(])", text, re.IGNORECASE)
         return found[0] if found else None
 
@@ -55,6 +59,8 @@ class Request:
             *parse_formula(exposure, "exposure", "t ~ age + sex", names),
             *(parse_terms(quote_columns(text, names), "an option") for text in self.terms),
         ]
+        if self.offset:
+            sides.insert(0, parse_expression(quote_columns(self.offset, names), "offset"))
         roles: dict[str, Role] = dict.fromkeys(self.clusters, "labels")
         for position, side in reversed(list(enumerate(sides))):
             for factor in side.factors:
@@ -62,7 +68,11 @@ class Request:
                     if name == category_column(factor):
                         roles.setdefault(name, "labels")
                     elif roles.get(name) != "other":
-                        roles[name] = "covariate" if is_lookup(factor) and position > 2 else "other"
+                        roles[name] = (
+                            "covariate"
+                            if is_lookup(factor) and position > 2 + bool(self.offset)
+                            else "other"
+                        )
         return roles | dict.fromkeys(self.columns, "other")
 
     def locate(self, row: Sequence[Any], hint: str = "") -> dict[str, tuple[int, Role]]:
@@ -79,8 +89,8 @@ class Request:
                 )
             if len(places) > 1:
                 raise InputError(
-                    f"{name!r} could be any of the columns {listing(j + 1 for j in places)}. Rename "
-                    "all but one of them."
+                    f"{name!r} could be any of the columns {listing(j + 1 for j in places)}. "
+                    "Rename all but one of them."
                 )
             found[name] = (places[0], role)
         return found

@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxgps._core.blocks import Rows, group_sums, row_dot, take
@@ -14,14 +15,22 @@ _MAX_STEPS = 60
 _MAX_CHANGE = 8.0  # of any row's linear predictor in one step
 
 
-def regress(family: Family, rows: Rows, w: Array, batched: bool = False) -> tuple[Array, Array]:
-    """Solve Σ w·H(β) = 0. Returns β and a status."""
-    beta, _, status = regress_groups(family, rows, w, None, 1, batched)
+def regress(
+    family: Family, rows: Rows, w: Array, batched: bool = False, optional: range = range(0)
+) -> tuple[Array, Array]:
+    """Solve Σ w·H(β) = 0. Returns β and a status. `optional` columns may be redundant."""
+    beta, _, status = regress_groups(family, rows, w, None, 1, batched, optional)
     return beta[0], status[0]
 
 
 def regress_groups(
-    family: Family, rows: Rows, w: Array, groups: Array | None, slots: int, batched: bool = False
+    family: Family,
+    rows: Rows,
+    w: Array,
+    groups: Array | None,
+    slots: int,
+    batched: bool = False,
+    optional: range = range(0),
 ) -> tuple[Array, Array, Array]:
     """Solve Σ w·H(β) = 0 in each group. Returns each slot's β, total weight and status.
 
@@ -37,7 +46,7 @@ def regress_groups(
 
     def least_squares(moments: Array) -> tuple[Array, Array]:
         reduced, kept = jax.vmap(eliminate, (0, None))(moments, k)
-        return reduced[:, :, k], kept.all(1)
+        return reduced[:, :, k], (kept | np.isin(np.arange(k), optional)).all(1)
 
     moments = sums(y, w, batched)
     mass = moments[:, 0, 0]

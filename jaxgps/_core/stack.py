@@ -23,7 +23,7 @@ class Solved(NamedTuple):
 
 
 def merge(parts: Sequence[Tree]) -> Tree:
-    """The parameters of several stages, which are dicts, as one. A single stage may be any pytree."""
+    """Several stages' dicts of parameters as one. A single stage may be any pytree."""
     return parts[0] if len(parts) == 1 else {k: v for part in parts for k, v in part.items()}
 
 
@@ -66,7 +66,7 @@ def solve_stages(
     stages: Sequence[RowFunction], starts: Sequence[Tree], rows: Tree, c: Array
 ) -> Solved:
     parts: list[Tree] = []
-    statuses = []
+    statuses: list[Array] = []
     for stage, start in zip(stages, starts, strict=True):
         part, status = _solve_stage(stage, parts, start, rows, c)
         parts, statuses = [*parts, part], [*statuses, status]

@@ -27,7 +27,7 @@ def shared_for(
 ) -> dict[str, Any]:
     """What the method needs besides its rows. `strata` is None for automatic."""
     if spec.method == "stratified":
-        count = strata or automatic_count(spec.family, rows["y"], c, rows["x"].shape[1], xp)
+        count = strata or automatic_count(spec.family, rows, c, xp)
         return {"strata": xp.asarray(count, xp.int64), "bandwidth": xp.asarray(bandwidth, float)}
     return dose_grid(rows["x"], rows["t"], c, xp) if METHODS[spec.method].needs_grid else {}
 

@@ -1,4 +1,4 @@
-"""Entropy balancing: the most even weights under which the exposure and covariates are uncorrelated.
+"""Entropy balancing: the most even weights that leave exposure and covariates uncorrelated.
 
 With a = (1, t, ..., t^moments), the weights exp(aᵀΛz) make the weighted mean of a·zᵀ equal to
 (mean of a)(mean of z)ᵀ. That keeps both means, and removes every covariance between them.
@@ -7,7 +7,7 @@ With a = (1, t, ..., t^moments), the weights exp(aᵀΛz) make the weighted mean
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgps._core.blocks import Rows, map_rows, row_mean
+from jaxgps._core.blocks import Rows, group_sums, map_rows, row_mean
 from jaxgps._core.equations import H, Params
 from jaxgps._core.linalg import solve_definite
 from jaxgps._core.linearize import RowFunction, mean_jacobian
@@ -69,7 +69,14 @@ def _leverage(spec: Spec, rows: Rows, c: Array, multipliers: Array) -> Array:
         features = _features(spec, row)
         return _weight(spec, multipliers, row) * (features @ inverse @ features)
 
-    return c / c.sum() * map_rows(one, rows, len(design))
+    leverage = c / c.sum() * map_rows(one, rows, len(design))
+    if "cluster" not in rows:
+        return leverage
+    # Rows that move together have the leverage of their cluster's weighted mean, if that is more.
+    weighted = map_rows(lambda row: _weight(spec, multipliers, row) * _features(spec, row), rows)
+    totals = group_sums(c[:, None] * weighted, rows["cluster"], len(c))
+    joint = ((totals @ inverse) * totals).sum(1) / jnp.maximum(totals[:, 0], 1e-30) / c.sum()
+    return jnp.maximum(leverage, joint[rows["cluster"]])
 
 
 def spread(

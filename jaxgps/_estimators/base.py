@@ -38,7 +38,7 @@ class Sample(NamedTuple):
     `rows` holds z, t, x and y, and any of: offset, cluster, weight and score (known ones), v and
     u (the doubly robust model's covariates and modifiers). A bootstrap adds the
     `products` of z and t. `shared` holds what is the same for
-    every row: strata and bandwidth, or grid_x and grid_t.
+    every row: strata and bandwidth, or the grid of doses.
     """
 
     rows: Rows

@@ -24,7 +24,11 @@ def _design(theta: Params, row: Rows, dose: Rows) -> Array:
 
 def solve(spec: Spec, sample: Sample, c: Array) -> Solution:
     gamma, w, status = weighted.solve_weights(spec, sample, c)
-    return standardized.solve_outcome(spec, _design, sample, c, w, Solution(gamma, status))
+    # A resample may lose a rare category, whose column then has nothing to explain.
+    k, p = sample.rows["x"].shape[1], sample.rows.get("v", sample.rows["z"]).shape[1]
+    optional = range(k, k + p - 1) if spec.batched else range(0)
+    first_stage = Solution(gamma, status)
+    return standardized.solve_outcome(spec, _design, sample, c, w, first_stage, optional)
 
 
 def equations(spec: Spec, sample: Sample, c: Array, theta: Params) -> RowFunction:

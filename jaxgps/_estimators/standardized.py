@@ -27,7 +27,10 @@ def dose_grid(x: Any, t: Any, c: Any, xp: Any = jnp) -> dict[str, Any]:
     order = xp.argsort(t)
     levels = (xp.arange(size) + 0.5 + 1e-7) / size * c.sum()
     chosen = order[xp.searchsorted(xp.cumsum(c[order]), levels)]
-    return {"grid_x": x[chosen], "grid_t": t[chosen]}
+    # The extremes get just enough weight to identify a term that only a tail of the doses shows.
+    chosen = xp.concatenate([chosen, order[:1], order[-1:]])
+    weights = xp.where(xp.arange(size + 2) < size, 1 / size, 1e-7)
+    return {"grid_x": x[chosen], "grid_t": t[chosen], "grid_w": weights}
 
 
 def _grid(sample: Sample) -> Rows:
@@ -48,14 +51,22 @@ def average(
 
 
 def solve_outcome(
-    spec: Spec, design: Design, sample: Sample, c: Array, w: Array, first_stage: Solution
+    spec: Spec,
+    design: Design,
+    sample: Sample,
+    c: Array,
+    w: Array,
+    first_stage: Solution,
+    optional: range = range(0),
 ) -> Solution:
     """Fit the outcome model under weights `w`, and project its average under case weights `c`."""
     theta, grid = dict(first_stage.theta), _grid(sample)
     observed = map_rows(lambda row: design(theta, row, row), sample.rows)
-    theta["outcome"], fitted = regress(spec.family, sample.rows | {"x": observed}, w)
+    theta["outcome"], fitted = regress(
+        spec.family, sample.rows | {"x": observed}, w, optional=optional
+    )
     means = average(spec, design, sample, c, theta, grid)
-    theta["beta"], projected = regress(spec.family, grid | {"y": means}, jnp.ones_like(means))
+    theta["beta"], projected = regress(spec.family, grid | {"y": means}, sample.shared["grid_w"])
     return Solution(theta, first_failure(first_stage.status, fitted, projected))
 
 
@@ -66,5 +77,5 @@ def outcome_equations(
     gaps = predictions(spec, design, theta, row, grid) - spec.family.mean(grid["x"] @ theta["beta"])
     return {
         "outcome": w * H(theta["outcome"], row | {"x": design(theta, row, row)}, spec.family),
-        "beta": gaps @ grid["x"] / len(gaps),
+        "beta": (sample.shared["grid_w"] * gaps) @ grid["x"],
     }

@@ -23,17 +23,45 @@ def most_strata(n: int) -> int:
     return round(2 * n ** (1 / 3)) + 1
 
 
-def automatic_count(family: Family, y: Any, c: Any, terms: int, xp: Any = jnp) -> Any:
-    """About 2·n^(1/3) strata, as far as the rows (or the events among them) allow."""
-    n = c.sum()
+def cluster_effect(rows: Any, c: Any, xp: Any = jnp) -> Any:
+    """How many rows it takes to learn what one independent row tells about a slope.
+
+    It runs from 1, if the exposure varies freely within clusters, to the clusters' size.
+    """
+    if "cluster" not in rows:
+        return 1.0
+    size = {"length": len(c)} if xp is jnp else {}
+    t = rows["x"][:, 1] - (c * rows["x"][:, 1]).sum() / c.sum()
+    mass, totals = (xp.bincount(rows["cluster"], w, **size) for w in (c, c * t))
+    between = (totals**2 / xp.where(mass > 0, mass, 1)).sum() / (c * t**2).sum()
+    n, count = (c > 0).sum(), (mass > 0).sum()
+    correlation = xp.clip((between * n - count) / xp.maximum(n - count, 1), 0, 1)
+    return 1 + (n / count - 1) * correlation**2
+
+
+def _resolvable(rows: Any, c: Any, xp: Any) -> Any:
+    """The strata that the score can tell apart. √F is its spread over its own standard error."""
+    if "score" in rows:
+        return xp.inf
+    present = c > 0
+    n, p = present.sum(), rows["z"].shape[1]
+    t = xp.where(present, rows["t"] - (rows["t"] * present).sum() / n, 0)
+    explained = ((t @ rows["z"]) ** 2).sum() / n  # the columns are orthonormal
+    f_statistic = explained / (p - 1) / (xp.maximum(t @ t - explained, 1e-30) / (n - p))
+    return xp.maximum(5 * xp.sqrt(f_statistic), 10)
+
+
+def automatic_count(family: Family, rows: Any, c: Any, xp: Any = jnp) -> Any:
+    """About 2·n^(1/3) strata, as far as the score and the rows (or their events) allow."""
+    n, y, terms = c.sum(), rows["y"], rows["x"].shape[1]
     effective = n**2 / (c**2).sum()
-    information = effective
+    information = effective / cluster_effect(rows, c, xp)
     if not family.linear:
         events = (c * xp.minimum(y, 1)).sum() / n
         information *= xp.minimum(events, 1 - events) if family.name == "binomial" else events
     affordable = xp.floor(information / _rows_wanted(terms) + 1e-6)
-    wanted = xp.minimum(xp.round(2 * effective ** (1 / 3)), affordable)
-    return xp.maximum(wanted, 1).astype(xp.int32)
+    wanted = xp.round(xp.minimum(2 * effective ** (1 / 3), _resolvable(rows, c, xp)))
+    return xp.maximum(xp.minimum(wanted, affordable), 1).astype(xp.int32)
 
 
 def score(theta: Params, row: Rows) -> Array:

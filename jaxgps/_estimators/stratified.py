@@ -17,7 +17,8 @@ from jaxgps._estimators.within import hidden_share, linearize_within, model_cova
 
 
 def solve(spec: Spec, sample: Sample, c: Array) -> Solution:
-    rows, theta, status = sample.rows, {}, jnp.zeros((), jnp.int32)
+    theta: Params = {}
+    rows, status = sample.rows, jnp.zeros((), jnp.int32)
     if "score" not in rows:
         theta, ok = fit_conditional(spec.density, rows, c, spec.batched)
         status = exposure_status(ok)

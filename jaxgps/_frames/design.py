@@ -65,9 +65,14 @@ def _frame_for(terms: Terms, columns: dict[str, pd.Series]) -> dict[str, pd.Seri
     computed_on = {
         name for f in terms.factors for name in variables_of(f) if name != category_column(f)
     }
-    return {
+    logical = {name for f in terms.factors if set("~&|") & set(f.expr) for name in variables_of(f)}
+    frame = {
         name: as_covariate(columns[name]) if name in computed_on else as_categories(columns[name])
         for name in terms.variables
+    }
+    # NumPy adds booleans as "or", where a user means a count.
+    return {
+        k: v.astype(float) if v.dtype == bool and k not in logical else v for k, v in frame.items()
     }
 
 

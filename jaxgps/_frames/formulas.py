@@ -43,7 +43,7 @@ def category_column(factor: Any) -> str | None:
 
 
 def variables_of(factor: Any) -> list[str]:
-    """The columns that a factor reads. formulaic's own list misses those inside `bs` or `center`."""
+    """The columns that a factor reads. formulaic's list misses those inside `bs` or `center`."""
     if is_lookup(factor):
         return [factor.expr]
     quoted: dict[str, str] = {}
@@ -96,6 +96,14 @@ def quote_columns(text: str, columns: list[Any]) -> str:
 
 @functools.lru_cache(maxsize=256)
 def parse_terms(text: str, role: str) -> Terms:
+    outside = re.sub(_QUOTED, "name", text)
+    while (shorter := re.sub(r"\([^()]*\)|\{[^{}]*\}", "[]", outside)) != outside:
+        outside = shorter
+    if re.search(r"\w(\[\])?\s*(\*\*|\^)", outside):
+        raise InputError(
+            f"In {text.strip()!r}, a power of a single term would be ignored, because formulas "
+            "use ** for interactions. Write it as in I(age**2)."
+        )
     try:
         parsed = formulaic.Formula(text)
         terms = [term for term in parsed if term.degree > 0]
@@ -114,6 +122,13 @@ def parse_terms(text: str, role: str) -> Terms:
     return found
 
 
+def parse_expression(text: str, role: str) -> Terms:
+    """One column or arithmetic on columns. Read as terms, `after - before` would lose `before`."""
+    is_name = re.fullmatch(r"`[^`]*`|[\w.]+", text.strip())
+    is_call = re.fullmatch(r"\w+\([^()]*\)", text.strip())
+    return parse_terms(text if is_name or is_call else f"I({text.strip()})", role)
+
+
 def parse_formula(formula: Any, role: str, example: str, columns: list[Any]) -> tuple[Terms, Terms]:
     """The left and right sides."""
     if not isinstance(formula, str):
@@ -122,7 +137,7 @@ def parse_formula(formula: Any, role: str, example: str, columns: list[Any]) -> 
     tilde = next((m.start() for m in re.finditer(f"{_QUOTED}|~", text) if m[0] == "~"), None)
     if tilde is None or not text[:tilde].strip():
         raise InputError(f"{role} must have two sides, as in {example!r}; got {formula!r}.")
-    left, right = parse_terms(text[:tilde], role), parse_terms(text[tilde + 1 :], role)
-    if len(left.factors) != 1:
+    left, right = parse_expression(text[:tilde], role), parse_terms(text[tilde + 1 :], role)
+    if len(left.factors) != 1 or not left.variables:
         raise InputError(f"{role} must have one variable on its left side, as in {example!r}.")
     return left, right

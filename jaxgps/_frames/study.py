@@ -9,12 +9,21 @@ import pandas as pd
 from jaxgps._core.families import Family
 from jaxgps._errors import InputError, listing, one_of, warn
 from jaxgps._frames.design import Design, DoseBasis, dose_basis, evaluate
-from jaxgps._frames.formulas import Terms, is_lookup, parse_formula, parse_terms, quote_columns
+from jaxgps._frames.formulas import (
+    Terms,
+    is_lookup,
+    parse_expression,
+    parse_formula,
+    parse_terms,
+    quote_columns,
+)
 from jaxgps._frames.table import Table, as_numbers, is_missing
 from jaxgps._frames.units import cluster_columns, cluster_numbers, non_negative
 from jaxgps._frames.whitening import Whitening, padded, whiten
 from jaxgps._runtime.blas import one_blas_thread
 from jaxgps._runtime.compiling import padded_size
+
+_LARGEST_OFFSET = 35
 
 
 @dataclass(frozen=True)
@@ -62,7 +71,7 @@ def prepare(
     name = sides["exposure"].variables[0]
     used = dict.fromkeys(variable for side in sides.values() for variable in side.variables)
     columns = {variable: table.column(variable) for variable in used}
-    given = {
+    given: dict[str, pd.Series] = {
         option: table.column_or_values(option, extras[option])
         for option in ("sample_weights", "weights", "score", "offset")
         if option in extras and option not in sides
@@ -93,13 +102,19 @@ def prepare(
     if redundant:
         raise InputError(
             f"In the outcome formula, {listing(redundant)} adds nothing to the other terms. Drop "
-            f"it, or if {name!r} lies far from zero write the curve with poly({name}, 2) or center()."
+            f"it, or if {name!r} lies far from zero write the curve with poly({name}, 2) or "
+            "center()."
         )
     rows["z"], covariates = _whiten_covariates(covariate_design, n, size)
     rows |= _outcome_model(sides, columns, covariate_design, n, size)
     if "offset" in sides:
         rows["offset"] = padded(_single(sides["offset"], columns), size)
     rows |= _known_columns(given, size)
+    if np.abs(rows.get("offset", 0)).max() > _LARGEST_OFFSET:
+        raise InputError(
+            "The offset is too large to be a logarithm. Give the log of the time at risk, as in "
+            "offset='log(days)'."
+        )
     if clusters:
         rows["cluster"] = padded(cluster_numbers(clusters), size)
     c = np.ones(n)
@@ -146,7 +161,8 @@ def _read_formulas(
     for option in ("outcome_covariates", "modifiers", "offset"):
         text = extras.get(option)
         if isinstance(text, str) and (option != "offset" or text not in table.names):
-            sides[option] = parse_terms(quote_columns(text, table.names), option)
+            parse = parse_expression if option == "offset" else parse_terms
+            sides[option] = parse(quote_columns(text, table.names), option)
         elif text is not None and option != "offset":
             raise InputError(f"{option} must be terms such as 'age + C(region)', not {text!r}.")
     for side in sides.values():

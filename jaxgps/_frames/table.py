@@ -136,7 +136,7 @@ def as_categories(values: pd.Series) -> pd.Series:
 
 
 def as_covariate(values: pd.Series) -> pd.Series:
-    """A column as numbers, booleans or categories, whichever it holds. Numbers never become labels."""
+    """A column as numbers, booleans or categories, whichever it holds."""
     name = values.name
     if isinstance(values.dtype, pd.CategoricalDtype):
         return as_categories(values)
@@ -161,8 +161,8 @@ def _check_labels(name: Any, levels: pd.Series, counts: np.ndarray) -> None:
     cure = f"Convert it with pandas.to_numeric, or write C({name}) if these are categories."
     if not numeric.all():
         raise InputError(
-            f"Column {name!r} holds numbers, but also text such as {listing(levels[~numeric][:3])}. "
-            f"Correct those cells or mark them missing. {cure}"
+            f"Column {name!r} holds numbers, but also text such as "
+            f"{listing(levels[~numeric][:3])}. Correct those cells or mark them missing. {cure}"
         )
     if len(levels) > 2 and (len(levels) > _MOST_CODES or (parsed % 1).any()):
         raise InputError(f"Column {name!r} holds numbers stored as text. {cure}")

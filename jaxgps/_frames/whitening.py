@@ -87,7 +87,7 @@ def _triangular_factor(
     # Near collinearity the Gram matrix has lost the digits that decide, so use QR instead.
     factor = np.zeros((len(columns), len(columns)))
     for _, chunk in _centred_chunks(columns, centre, n):
-        factor = np.linalg.qr(np.vstack([factor, chunk.T / np.sqrt(n)]), mode="r")
+        factor = np.asarray(np.linalg.qr(np.vstack([factor, chunk.T / np.sqrt(n)]), mode="r"))
     kept: list[int] = []
     basis = np.empty((len(columns), 0))
     for j, column in enumerate(factor.T):

@@ -16,13 +16,19 @@ from jaxgps._runtime.devices import find_devices
 _SCALES = {"difference": GAUSSIAN, "ratio": POISSON, "odds_ratio": BINOMIAL}
 _DOSES_AT_ONCE = 128
 _BAND_DRAWS = 20_000
+_OVERFLOW = (
+    "The curve overflows or reaches its bound at these doses, so it has no standard error there. "
+    "Use doses nearer the data."
+)
 
 
 class _Means(NamedTuple):
     """Mean responses at groups of doses."""
 
     value: np.ndarray  # groups × size
-    covariance: np.ndarray  # groups × size × size
+    # groups × size × any: its product with its transpose is the covariance. Differences between
+    # close doses keep their digits in this form.
+    root: np.ndarray
     draws: np.ndarray | None  # replicates × groups × size
 
 
@@ -59,8 +65,17 @@ def _basis(record: Record, doses: np.ndarray) -> np.ndarray:
 
 
 def _from_draws(value: np.ndarray, draws: np.ndarray) -> _Means:
-    centred = draws - draws.mean(0)
-    return _Means(value, np.einsum("rgi,rgj->gij", centred, centred) / (len(draws) - 1), draws)
+    centred = (draws - draws.mean(0)) / np.sqrt(len(draws) - 1)
+    return _Means(value, np.moveaxis(centred, 0, -1), draws)
+
+
+def _root(covariance: np.ndarray) -> np.ndarray:
+    """The symmetric root has no arbitrary signs, so equal fits get equal roots."""
+    if not np.isfinite(covariance).all():
+        raise EstimationError(_OVERFLOW)
+    sizes, directions = np.linalg.eigh(covariance)
+    sizes = np.where(sizes > 1e-15 * sizes[..., -1:], sizes, 0)
+    return directions * np.sqrt(sizes)[..., None, :] @ directions.mT
 
 
 def _parametric_means(record: Record, x: np.ndarray) -> _Means:
@@ -70,7 +85,7 @@ def _parametric_means(record: Record, x: np.ndarray) -> _Means:
         betas = bootstrap.theta["beta"][bootstrap.fitted]
         return _from_draws(value, family.mean(np.einsum("gsk,rk->rgs", x, betas), np))
     gradient = family.variance(value)[..., None] * x
-    return _Means(value, gradient @ record.covariance @ gradient.mT, None)
+    return _Means(value, gradient @ _root(record.covariance), None)
 
 
 def _averaged_means(record: Record, x: np.ndarray, doses: np.ndarray) -> _Means:
@@ -90,7 +105,7 @@ def _averaged_means(record: Record, x: np.ndarray, doses: np.ndarray) -> _Means:
         return _from_draws(value, draws[bootstrap.fitted, : doses.size].reshape(-1, groups, size))
     whole = problem.run(programs.spread, record.variance)(record.theta, at).covariance
     blocks = whole[: doses.size, : doses.size].reshape(groups, size, groups, size)
-    return _Means(value, np.einsum("gigj->gij", blocks), None)
+    return _Means(value, _root(np.einsum("gigj->gij", blocks)), None)
 
 
 def _means(record: Record, doses: np.ndarray) -> _Means:
@@ -104,9 +119,9 @@ def _means(record: Record, doses: np.ndarray) -> _Means:
         _averaged_means(record, x[start : start + step], doses[start : start + step])
         for start in range(0, len(doses), step)
     ]
-    values, covariances, draws = zip(*parts, strict=True)
+    values, roots, draws = zip(*parts, strict=True)
     joined = None if record.bootstrap is None else np.concatenate(draws, axis=1)
-    return _Means(np.concatenate(values), np.concatenate(covariances), joined)
+    return _Means(np.concatenate(values), np.concatenate(roots), joined)
 
 
 def _combine(
@@ -121,8 +136,8 @@ def _combine(
     with np.errstate(all="ignore"):
         centre = (scale.link(means.value, np) * weights).sum(-1)
         gradient = weights / scale.variance(means.value)
-        variance = np.einsum("gi,gij,gj->g", gradient, means.covariance, gradient)
-        error, estimate = np.sqrt(variance.clip(0)), back.mean(centre, np)
+        error = np.linalg.norm(np.einsum("gi,gir->gr", gradient, means.root), axis=1)
+        estimate = back.mean(centre, np)
         lower, upper = back.mean(centre + np.outer([-critical, critical], error), np)
         if percentile_alpha is not None and means.draws is not None:
             draws = back.mean((scale.link(means.draws, np) * weights).sum(-1), np)
@@ -130,10 +145,7 @@ def _combine(
         se = error * back.variance(estimate)
     found = {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
     if not np.isfinite([estimate, se, lower]).all():
-        raise EstimationError(
-            "The curve overflows or reaches its bound at these doses, so it has no standard error "
-            "there. Use doses nearer the data."
-        )
+        raise EstimationError(_OVERFLOW)
     return found
 
 
@@ -145,11 +157,9 @@ def _band_critical_value(record: Record, doses: np.ndarray, alpha: float) -> flo
     """The 1 − alpha quantile of the largest |z| over the doses (the sup-t band)."""
     distinct = np.unique(doses)
     some = np.linspace(0, len(distinct) - 1, min(len(distinct), _DOSES_AT_ONCE)).round().astype(int)
-    covariance = _means(record, distinct[None, some]).covariance[0]
-    errors = np.sqrt(np.diagonal(covariance).clip(np.finfo(float).tiny))
-    sizes, directions = np.linalg.eigh(covariance / errors / errors[:, None])
-    # The symmetric root has no arbitrary signs, so equal fits get equal bands.
-    root = directions * np.sqrt(np.where(sizes > 1e-10, sizes, 0)) @ directions.T
+    root = _means(record, distinct[None, some]).root[0]
+    root = root / np.linalg.norm(root, axis=1, keepdims=True).clip(np.finfo(float).tiny)
+    root = _root(root @ root.T)
     normal = np.random.default_rng(0).standard_normal((_BAND_DRAWS, len(root)))
     largest = np.quantile(np.abs(normal @ root).max(1), 1 - alpha)
     return max(float(largest), critical_value(alpha))
@@ -187,7 +197,7 @@ def contrast(
     if link is not GAUSSIAN:
         shift = record.study.outcome_shift
         draws = None if means.draws is None else means.draws + shift
-        means = _Means(means.value + shift, means.covariance, draws)
+        means = _Means(means.value + shift, means.root, draws)
         if (means.value <= 0).any():
             raise InputError("A ratio needs positive means at both doses. Use scale='difference'.")
     level = _percentile_alpha(record, alpha, interval)
@@ -199,10 +209,12 @@ def slope(record: Record, doses: Any, alpha: float, interval: str) -> pd.DataFra
     doses, observed = _checked_doses(record, doses), record.study.dose
     # The basis is the user's NumPy code, so its derivative is a central difference. For a positive
     # exposure the step shrinks towards zero, where a logarithm bends fastest.
-    reach = np.full(len(doses), observed.std())
+    step = np.full(len(doses), 1e-4 * observed.std())
     if observed.min() > 0:
-        reach = np.where(doses > 0, np.minimum(reach, doses), reach)
-    pairs = doses[:, None] + 1e-4 * np.outer(reach, [1, -1])
+        step = np.where(doses > 0, np.minimum(step, doses / 100), step)
+    if step.min() < (1e-11 if record.parametric else 1e-6) * observed.std():
+        raise InputError("That dose is too near zero for a numerical slope. Use a larger one.")
+    pairs = doses[:, None] + np.outer(step, [1, -1])
     weights = np.outer(1 / (pairs[:, 0] - pairs[:, 1]), [1, -1])
     level = _percentile_alpha(record, alpha, interval)
     found = _combine(_means(record, pairs), GAUSSIAN, weights, critical_value(alpha), level)

@@ -57,4 +57,4 @@ def layout_of(tree: Any, root: str = "theta") -> Layout:
         blocks[name] = np.ravel(positions[i])
         cells = np.ndindex(np.shape(positions[i]))
         labels += [f"{name}[{','.join(map(str, cell))}]" if cell else name for cell in cells]
-    return Layout(_in_written_order(structure.unflatten(positions), tree), blocks, labels)
+    return Layout(_in_written_order(jax.tree.unflatten(structure, positions), tree), blocks, labels)

@@ -1,6 +1,5 @@
 """The result of `jaxgps.m_estimate`."""
 
-import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -168,13 +167,12 @@ class MFit(Coefficients):
                 "The function or its derivative is not finite at the estimate, or at a bootstrap "
                 "replicate. Check it for a division by zero or the logarithm of a negative number."
             )
-        changes = {"layout": layout, "value": value, "jacobian": jacobian, "draws": draws}
-        return MFit(dataclasses.replace(view, function=composed, **changes))
+        return MFit(View(stack, composed, layout, value, jacobian, draws))
 
     def sensitivity(self, function: Callable[[Any], Any]) -> Any:
         """The derivative of the number `function(params)` in every value of the data.
 
-        One reverse pass of implicit differentiation gives it all. The result is shaped like the data.
+        One reverse pass of implicit differentiation gives it all, shaped like the data.
         """
         view, stack = self._record, self._record.stack
 

@@ -14,7 +14,7 @@ def is_traced(tree: Any) -> bool:
 
 
 def require_x64() -> None:
-    if not jax.config.jax_enable_x64:
+    if not jax.enable_x64.value:
         raise InputError(
             "Under your own jit, vmap or grad, jaxgps needs 64-bit floats, which are off. Call "
             'jax.config.update("jax_enable_x64", True) first, or work inside jax.enable_x64(True).'
@@ -27,8 +27,8 @@ def traceable(name: str) -> Iterator[None]:
         yield
     except jax.errors.TracerBoolConversionError as error:
         raise InputError(
-            f"{name} branches on a value in Python (if, while, and, or, min, max), which JAX cannot "
-            "trace. Use jnp.where(condition, a, b), & and |, jnp.minimum or jnp.maximum."
+            f"{name} branches on a value in Python (if, while, and, or, min, max), which JAX "
+            "cannot trace. Use jnp.where(condition, a, b), & and |, jnp.minimum or jnp.maximum."
         ) from error
     except (
         jax.errors.TracerArrayConversionError,

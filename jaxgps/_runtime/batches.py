@@ -21,8 +21,9 @@ _ROUNDS = 16
 
 def progress_bar(total: int, unit: str, progress: bool | None) -> Any:
     """A bar on standard error. By default it appears only once the work has proved long."""
+    hidden = {"disable": True} if progress is False else {}  # otherwise TQDM_DISABLE decides
     delay = 2 if progress is None else 0
-    return tqdm(total=total, unit=unit, delay=delay, disable=progress is False, leave=False)
+    return tqdm(total=total, unit=unit, delay=delay, leave=False, **hidden)
 
 
 def _in_flight(devices: list[Device]) -> int:

@@ -21,7 +21,7 @@ _ARRAYS_IN_FLIGHT = 24
 def find_devices(choice: DeviceChoice) -> list[Device]:
     """The devices for a platform's name, a device or a list; by default all that JAX prefers."""
     if choice is None:
-        choice = jax.config.jax_default_device
+        choice = jax.default_device.value
     if choice is None or isinstance(choice, str):
         try:
             return list(jax.local_devices(backend=choice))

@@ -12,7 +12,7 @@ def _mean_and_error(values: np.ndarray) -> tuple[float, float]:
 
 
 def criteria(errors: np.ndarray, se: np.ndarray, reference: np.ndarray) -> dict[str, float]:
-    """`errors` are estimates minus the truth; `reference` are the estimates that give the true SD."""
+    """`errors` are estimates minus the truth; `reference` estimates give the true SD."""
     names = [name + suffix for name in CRITERIA for suffix in ("", "_mcse")]
     names += ["mean_se", "empirical_sd"]
     if min(len(errors), len(reference)) < 2:

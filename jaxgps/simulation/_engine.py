@@ -30,7 +30,7 @@ class Chunk(NamedTuple):
     scenario: int
     role: int
     start: int
-    count: int
+    size: int
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,13 @@ def draw_batch(
     def one(index: Array) -> _Dataset:
         drawn = generate(parameters, dataset_key(seed, role, index))
         rows = {_RENAMED.get(name, name): values for name, values in drawn.items()}
+        if "sample_weights" in rows:  # a resample expects absent rows to come last
+            order = jnp.argsort(rows["sample_weights"] == 0, stable=True)
+            rows = {name: values[order] for name, values in rows.items()}
         c = rows.pop("sample_weights", jnp.ones_like(rows["t"]))
+        if "cluster" in rows:
+            labels = jnp.where(c > 0, rows["cluster"], rows["cluster"][0])
+            rows["cluster"] = jnp.unique(labels, return_inverse=True, size=len(c))[1]
         rows, to_raw = whiten_rows(rows)
         return _Dataset(rows, c / c.mean(), to_raw, substream(seed, index))
 
@@ -136,7 +142,7 @@ def run_chunk(plan: Plan, chunk: Chunk, device: Device) -> dict[str, np.ndarray]
     n, p = source.shapes["z"]
     size = plan.batch_size or batch_size_for(device, n * (p + 2), _CHUNK_SIZES[chunk.role])
     parts = []
-    for start in range(chunk.start, chunk.start + chunk.count, size):
+    for start in range(chunk.start, chunk.start + chunk.size, size):
         indices = np.arange(start, start + size)
         batch = draw_batch(source.generate, source.parameters, plan.seed, chunk.role, indices)
         rows = {name: np.broadcast_to(0, values.shape[1:]) for name, values in batch.rows.items()}
@@ -157,4 +163,4 @@ def run_chunk(plan: Plan, chunk: Chunk, device: Device) -> dict[str, np.ndarray]
                 none_failed = {"failed_replicates": np.zeros(size, int)}
                 found.append(closed_form_batch(*estimator, options.variance, batch) | none_failed)
         parts.append(jax.tree.map(lambda *leaves: np.stack(leaves, 1), *jax.device_get(found)))
-    return concatenate(parts, chunk.count)
+    return concatenate(parts, chunk.size)

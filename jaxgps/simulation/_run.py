@@ -121,14 +121,14 @@ def run(
     summary, estimates = _tabulate(plan, done, return_estimates)
     if failed := summary.query("failed + failed_reference > 0").shape[0]:
         warn(
-            f"Some fits failed in {failed} of {len(summary)} rows, whose criteria rest on the other "
-            "data sets. See the columns failed and failed_reference."
+            f"Some fits failed in {failed} of {len(summary)} rows, whose criteria rest on the "
+            "other data sets. See the columns failed and failed_reference."
         )
     return (summary, estimates) if return_estimates else summary
 
 
 def _options(source: Source, labels: list[str], given: dict[str, Any]) -> list[Options]:
-    drawn = {
+    drawn: dict[str, Any] = {
         name: True for name in ("cluster", "sample_weights", "offset") if name in source.shapes
     }
     pairs = [split_label(label, drawn) for label in labels]

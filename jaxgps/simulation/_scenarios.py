@@ -89,7 +89,7 @@ class Design:
 
     Attributes:
         generate: A pure JAX function from a random key to a dict with `z` (rows × covariates, no
-            intercept), `t` and `y`. It may add `cluster` (numbered from 0), `sample_weights`,
+            intercept), `t` and `y`. It may add `cluster` (whole numbers), `sample_weights`,
             `offset`, and the matrices `outcome_covariates` and `modifiers`.
         truth: The true coefficients by name, intercept first, on the scale of the link.
         name: What the results call it.
@@ -176,6 +176,8 @@ def _user_source(design: Design) -> Source:
             f"truth must name the curve's {shapes['x'][1] + 1} coefficients, as in "
             f"{{'Intercept': 0, 't': 1}}; got {design.truth!r}."
         )
+    if "Intercept" in list(design.truth)[1:]:
+        raise InputError("truth must list 'Intercept' first, then the curve's terms in order.")
     n = whole_number("The generator's number of rows", rows.pop(), shapes["z"][1] + 3, 10**8)
     truth = {term: number_between(term, float(value)) for term, value in design.truth.items()}
     return Source(generate, None, shapes, truth, {"name": design.name, "n": n})
@@ -223,7 +225,7 @@ def fingerprint(source: Source) -> dict[str, Any]:
 
 
 def draw(scenario: Scenario | Design, seed: int = 0, *, dataset: int = 0) -> pd.DataFrame:
-    """A frame with columns z1, z2, ..., t and y: data set number `dataset` of `run` at this seed."""
+    """Columns z1, z2, ..., t and y: data set number `dataset` of `run` at this seed."""
     seed, index = (
         whole_number("seed", seed, 0, MOST_SEED),
         whole_number("dataset", dataset, 0, 2**31),

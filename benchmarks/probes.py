@@ -1,0 +1,85 @@
+"""Measurements that need a fresh process: `python probes.py NAME ARGUMENT...` prints JSON."""
+
+import json
+import resource
+import sys
+import time
+
+from timing import EXPOSURE, timed
+
+
+def _frame(n: int):
+    """Like the paper's design, drawn in place by NumPy so that nothing compiles or peaks early."""
+    import numpy as np
+    import pandas as pd
+
+    rng = np.random.default_rng(0)
+    columns = rng.standard_normal((12, n))
+    for z in columns[:10]:
+        columns[10] += z / 4
+    columns[11] += columns[10] + columns[0]
+    return pd.DataFrame(columns.T, columns=[*(f"z{j}" for j in range(1, 11)), "t", "y"], copy=False)
+
+
+def _peak() -> int:
+    """Bytes. Linux's ru_maxrss would start from the parent's peak."""
+    if sys.platform == "linux":
+        with open("/proc/self/status") as status:
+            return 1024 * int(next(line for line in status if "VmHWM" in line).split()[1])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+def first_fit(cache: str = "") -> float:
+    """The time to import jaxgps and fit, as a multiple of the time to import what it rests on."""
+    start = time.perf_counter()
+    for name in ("jax", "pandas", "formulaic"):
+        __import__(name)
+    imported = time.perf_counter()
+    import jaxgps
+
+    if cache:
+        jaxgps.enable_cache(cache)
+    jaxgps.fit(_frame(1000), "y ~ t", EXPOSURE)
+    return (time.perf_counter() - start) / (imported - start)
+
+
+def subsets() -> int:
+    import jax
+
+    import jaxgps
+
+    events, data = [], _frame(1000)
+    jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: events.append(name))
+    for step in range(50):
+        jaxgps.fit(data.head(500 + step * 500 // 49), "y ~ t", EXPOSURE)
+    return sum(name.endswith("backend_compile_duration") for name in events)
+
+
+def large(method: str, n: str) -> dict[str, float]:
+    import jaxgps
+
+    jaxgps.fit(_frame(1000), "y ~ t", EXPOSURE, method=method)
+    data = _frame(int(n))
+    before = _peak()
+    timing = timed(lambda: jaxgps.fit(data, "y ~ t", EXPOSURE, method=method).bse, 2)
+    return {"seconds": timing.seconds, "memory": (_peak() - before) / data.memory_usage().sum()}
+
+
+def memory(kind: str) -> list[int]:
+    """The peak after a run, and after one ten times as long."""
+    import jaxgps
+
+    peaks = []
+    for scale in (1, 10):
+        if kind == "bootstrap":
+            options = {"variance": "bootstrap", "replicates": 20_000 * scale}
+            jaxgps.fit(_frame(1000), "y ~ t", EXPOSURE, method="weighted", **options)
+        else:
+            options = {"datasets": 128 * scale, "reference_datasets": 0}
+            jaxgps.simulation.run(jaxgps.simulation.Scenario(), ["weighted/bootstrap"], **options)
+        peaks.append(_peak())
+    return peaks
+
+
+if __name__ == "__main__":
+    print(json.dumps(globals()[sys.argv[1]](*sys.argv[2:])))

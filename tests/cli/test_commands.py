@@ -1,0 +1,88 @@
+import io
+import json
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from samples import EXPOSURE, OUTCOME, fit
+
+from jaxgps._cli.main import main
+
+
+@pytest.fixture
+def run(data, tmp_path, capsys):
+    data.assign(**{"=cmd": data.t}).to_csv(tmp_path / "data.csv", index=False)
+
+    def call(command, *flags):
+        model = [str(tmp_path / "data.csv"), "--outcome", OUTCOME, "--exposure", EXPOSURE]
+        status = main([command, *model * (command != "simulate"), *map(str, flags)])
+        return status, *capsys.readouterr()
+
+    return call
+
+
+def test_fit_in_each_format(run, data, tmp_path):
+    expected = fit(data, cluster="site")
+    status, out, err = run(
+        "fit", "--cluster", "site", "--format", "csv", "--plot", tmp_path / "a.png"
+    )
+    table = pd.read_csv(io.StringIO(out), index_col="term")
+    assert (status, err, list(table)) == (0, "", ["estimate", "se", "lower", "upper"])
+    assert_allclose(table, expected.to_frame()[list(table)], rtol=1e-10)
+    assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
+    found = json.loads(run("fit", "--cluster", "site", "--format", "json", "--predict", 2)[1])
+    assert (found["format"], found["nobs"]) == (1, 500)
+    assert found["results"][0]["se"] == pytest.approx(expected.predict(2).se.item())
+    assert "Diagnostics" in run("fit", "--cluster", "site", "--diagnostics")[1]
+
+
+def test_compare_and_simulate(run, data):
+    table = pd.read_csv(
+        io.StringIO(run("compare", "--methods", "naive", "weighted", "--format", "csv")[1])
+    )
+    assert_allclose(table.se[2:], fit(data, method="weighted").bse)
+    flags = [
+        "--n",
+        60,
+        "--r2",
+        0.2,
+        0.4,
+        "--methods",
+        "naive",
+        "--datasets",
+        9,
+        "--reference-datasets",
+        9,
+    ]
+    status, out, _ = run("simulate", *flags)
+    assert status == 0 and len(out.splitlines()) == 5 and "coverage" in out
+
+
+def test_warnings_go_to_standard_error_and_names_stay_text(run):
+    flags = ["--outcome", "y ~ `=cmd`", "--exposure", "`=cmd` ~ a + I(2 * a)", "--method", "naive"]
+    status, out, err = run("fit", *flags, "--format", "csv")
+    assert status == 0 and "\n'=cmd," in out and err.startswith("jaxgps: warning: Dropped")
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        ["--exposure", "t ~ age"],
+        ["--exposure", "t ~ ("],
+        ["--trim", 0.9],
+        ["--plot", "a.txt"],
+        ["--sheet", "x"],
+    ],
+)
+def test_a_mistake_gets_one_line(run, flags):
+    status, out, err = run("fit", *flags)
+    assert (status, out, err.count("\n")) == (1, "", 1) and err.startswith("jaxgps: error: ")
+
+
+def test_help_does_not_import_jax():
+    command = [sys.executable, "-X", "importtime", "-m", "jaxgps", "fit", "--help"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
+    assert "--outcome" in done.stdout and "jaxgps" in imported and not {"jax", "pandas"} & imported

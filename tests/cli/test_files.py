@@ -1,0 +1,202 @@
+import gzip
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import jaxgps
+from jaxgps._cli.cells import read_column, to_number
+from jaxgps._cli.files import Reading, read_file
+from jaxgps._cli.header import Request
+
+REQUEST = Request("income ~ âge", "âge ~ town + body mass", [], [], [])
+CLEAN = pd.DataFrame(
+    {
+        "income": [1234567.5, -2000.25, np.nan, 12.0],
+        "âge": [31.0, 45.5, 28.0, 60.0],
+        "town": ["Orléans", "Aix, centre", "Orléans", None],
+        "body mass": [70.0, 80.0, 65.0, 90.0],
+    }
+)
+CSV = CLEAN.to_csv(index=False)
+EUROPEAN = CLEAN.to_csv(index=False, sep=";", decimal=",")
+
+
+def saved(write):
+    file = io.BytesIO()
+    write(file)
+    return file.getvalue()
+
+
+def workbook(*sheets):
+    def write(file):
+        with pd.ExcelWriter(file, engine="openpyxl") as book:
+            pd.DataFrame(["Notes on income"]).to_excel(book, sheet_name="notes")
+            for name in sheets:
+                CLEAN.to_excel(book, sheet_name=name, startrow=2, startcol=1, index=False)
+
+    return saved(write)
+
+
+def read(tmp_path, content, request=REQUEST, **flags):
+    (tmp_path / "data").write_bytes(content if isinstance(content, bytes) else content.encode())
+    return read_file(str(tmp_path / "data"), request, Reading(**flags))
+
+
+def assert_clean(found):
+    found = found[CLEAN.columns].reset_index(drop=True)
+    pd.testing.assert_frame_equal(
+        found.astype({"town": object}).fillna(0), CLEAN.astype({"town": object}).fillna(0)
+    )
+
+
+FORMS = {
+    **{
+        name: CSV.encode(name)
+        for name in ("utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252")
+    },
+    "tabs": CLEAN.to_csv(index=False, sep="\t"),
+    "old mac lines": CSV.replace("\n", "\r"),
+    "decimal commas": EUROPEAN,
+    "european thousands": "sep=;\n"
+    + EUROPEAN.replace("1234567", "1.234.567").replace("-2000", "−2.000"),
+    "spaced thousands": EUROPEAN.replace("1234567", "1\u202f234\u202f567"),
+    "quoted thousands": CSV.replace("1234567.5", '"$1,234,567.5"'),
+    "title and empty rows": "Income, by town\n\n" + CSV.replace("\n", "\n,,,\n\n"),
+    "stray spaces": CLEAN.to_csv(index=False, sep="|").replace("|", " | "),
+    "header case": CSV.replace("income,âge,town,body mass", "INCOME,Âge,Town,Body Mass"),
+    "missing marks": CLEAN.to_csv(index=False, na_rep="."),
+    "NA": CLEAN.to_csv(na_rep="NA"),
+    "repeated header": CSV.replace("12.0,", CSV.split("\n")[0] + "\n12.0,"),
+    "gzip": gzip.compress(CSV.encode()),
+    "excel": workbook("data"),
+    "parquet": saved(CLEAN.to_parquet),
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_files_as_people_save_them(tmp_path, form):
+    assert_clean(read(tmp_path, FORMS[form]))
+
+
+SETTLED = {
+    "Line 2: '1.234'.*--decimal": ("income;âge;town;body mass\n1.234;3;a;4\n", {"decimal": ","}),
+    "Line 2: '1,234'.*--decimal": ('income,âge,town,body mass\n"1,234",3,a,4\n', {"decimal": "."}),
+    "Line 2: column 'income'.*--na '\\?'": (
+        "income,âge,town,body mass\n?,1,a,1\n1234,3,a,4\n5,3,a,4\n",
+        {"na": ["?"]},
+    ),
+    "--skip-footer 1": (
+        "income,âge,town,body mass\n1234,3,a,4\n1234,3,Total,4\n",
+        {"skip_footer": 1},
+    ),
+    "--encoding": (
+        "income,âge,town,body mass\n1234,3,a,4\n".encode("cp850"),
+        {"encoding": "cp850"},
+    ),
+    "--delimiter": ("income:âge:town:body mass\n1234:3:a:4\n", {"delimiter": ":"}),
+}
+
+
+@pytest.mark.parametrize("message", SETTLED)
+def test_an_ambiguous_file_names_the_flag_that_settles_it(tmp_path, message):
+    content, flags = SETTLED[message]
+    request = Request("income ~ âge", "âge ~ town + `body mass`", [], [], [])
+    with pytest.raises(jaxgps.InputError, match=message):
+        read(tmp_path, content, request)
+    assert read(tmp_path, content, request, **flags).income.max() == 1234
+
+
+def test_several_fitting_sheets(tmp_path):
+    with pytest.raises(jaxgps.InputError, match=r"'one', 'two'.*--sheet"):
+        read(tmp_path, workbook("one", "two"))
+    assert_clean(read(tmp_path, workbook("one", "two"), sheet="two"))
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("", "no rows"),
+        (CSV.replace("45.5", "45,5"), "Line 3 has 5 cells"),
+        (CSV.replace(".0\n", "%\n"), "'body mass' holds numbers"),
+        (CSV.replace("town", "Income"), "no column 'town'"),
+        (b"PK\x03\x04 broken", "as Excel"),
+        (b"\x89PNG\r\n\x00" + b"x" * 50, "neither text"),
+    ],
+)
+def test_files_that_cannot_be_read(tmp_path, content, message):
+    with pytest.raises(jaxgps.InputError, match=message):
+        read(tmp_path, content)
+
+
+def test_stata_value_labels_are_categories_and_say_so(tmp_path):
+    frame = pd.DataFrame({"y": [1.5, 2, 3], "t": [4, 5, 6], "g": pd.Categorical(["a", "b", "c"])})
+    content = saved(lambda file: frame.to_stata(file, version=118))
+    with pytest.warns(jaxgps.JaxgpsWarning, match="value labels"):
+        found = read(tmp_path, content, Request("y ~ t", "t ~ g", [], [], []))
+    assert found.y.tolist() == [1.5, 2, 3] and found.g.dtype == "category"
+    assert read(tmp_path, content, Request("y ~ t", "t ~ I(g)", [], [], [])).g.tolist() == [0, 1, 2]
+
+
+def test_sas(tmp_path):
+    import pyreadstat
+
+    frame = pd.DataFrame({"Y": [1.5, 0, np.nan], "T": [4.0, 5, 6], "G": ["a", "b", ""]})
+    pyreadstat.write_xport(frame, str(tmp_path / "data.xpt"), file_format_version=5)
+    found = read_file(str(tmp_path / "data.xpt"), Request("y ~ t", "t ~ g", [], [], []), Reading())
+    np.testing.assert_array_equal(found.y, frame.Y)
+    assert found.g.isna().tolist() == [False, False, True]
+
+
+STYLES = st.sampled_from([(",", "."), (".", ","), (" ", ","), ("'", "."), ("", "."), ("", ",")])
+
+
+def styled(value, style, digits):
+    return f"{value:,.{digits}f}".translate({ord(","): style[0], ord("."): style[1]})
+
+
+@settings(max_examples=300)
+@given(st.lists(st.floats(-1e9, 1e9), min_size=1, max_size=5), STYLES, st.integers(0, 5))
+def test_a_column_is_read_right_or_refused_never_misread(values, style, digits):
+    cells, expected = (
+        [styled(v, style, digits) for v in values],
+        [float(f"{v:.{digits}f}") for v in values],
+    )
+    assert [to_number(cell, style[1]) for cell in cells] == expected
+    try:
+        found = read_column("x", cells, range(len(cells)), "covariate", (), None, set(), False)
+    except jaxgps.InputError as error:
+        assert "--decimal" in str(error) and digits in (0, 3)
+    else:
+        assert found.tolist() == expected
+
+
+@settings(max_examples=200)
+@given(st.text(st.sampled_from('yt,;\t"\n 1.5é\x00'), max_size=40))
+def test_any_text_is_read_or_refused_cleanly(tmp_path_factory, text):
+    from samples import quietly
+
+    try:
+        with quietly():
+            found = read(
+                tmp_path_factory.getbasetemp(), "y,t\n" + text, Request("y ~ t", "t", [], [], [])
+            )
+    except jaxgps.InputError as error:
+        assert str(error)
+    else:
+        assert set(found) == {"y", "t"}
+
+
+def test_a_missing_code_matches_as_a_number(tmp_path):
+    frame = pd.DataFrame({"y": np.float32([1.5, -99.9, -99]), "t": pd.Categorical([1, 9, 2])})
+    for content in (frame.to_csv(float_format="%.2f"), saved(frame.to_parquet)):
+        found = read(tmp_path, content, Request("y ~ t", "t", [], [], []), na=["-99", "-99.9", "9"])
+        assert found.isna().sum().to_dict() == {"y": 2, "t": 1}
+
+
+def test_a_list_in_another_column_does_not_set_the_decimal_mark(tmp_path):
+    with pytest.raises(jaxgps.InputError, match="--decimal"):
+        read(tmp_path, 'y,t,picks\n"12,500",1,"1,3"\n950,2,2\n', Request("y ~ t", "t", [], [], []))

@@ -1,0 +1,161 @@
+import functools
+import json
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+from types import SimpleNamespace
+
+import jax
+import numpy as np
+import pytest
+from samples import METHODS, confounded, fit, quietly
+
+import jaxgps
+from jaxgps import simulation
+from jaxgps._api.options import check_options
+from jaxgps._core.stack import analyse_stages
+from jaxgps._estimators import METHODS as ESTIMATORS
+from jaxgps._estimators import programs
+from jaxgps._estimators.arrays import sample_for
+from jaxgps._runtime import compiling
+from jaxgps._runtime.devices import batch_size_for
+from jaxgps.simulation import _engine, _scenarios
+
+
+def in_a_new_process(code, **environment):
+    environment = os.environ | {"PYTHONPATH": str(Path(__file__).parents[1])} | environment
+    command = [sys.executable, "-c", f"import jax, jaxgps, json\nfrom samples import *\n{code}"]
+    return json.loads(
+        subprocess.run(command, env=environment, check=True, stdout=subprocess.PIPE).stdout
+    )
+
+
+def test_fifty_subsets_compile_three_times():
+    data, compiled = confounded(n=1000), []
+    jax.clear_caches()
+
+    def listen(event, duration, **_):
+        compiled.extend([event] * event.endswith("backend_compile_duration"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        for n in np.linspace(500, 1000, 50).astype(int):
+            fit(data.head(n)).predict([3])
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+    assert len(compiled) == 3
+
+
+def assert_runs_on_a_gpu_alone(function, *arguments):
+    """No custom call means no host callback, and no LAPACK kernel to deadlock on a CPU."""
+    exported = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments)
+    assert exported.platforms == ("cuda",)
+    assert not re.findall(
+        "custom_call|callback", re.sub(r"(?m)^#loc.*", "", exported.mlir_module())
+    )
+
+
+def drawn():
+    source = _scenarios.as_source(simulation.Scenario(n=100, alpha=[1], covariances=[0.5]))
+    arguments = (source.parameters, 0, 0, np.arange(2))
+    return functools.partial(_engine.draw_batch, source.generate), arguments
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("iterative", [False, True])
+def test_every_program_lowers_for_cuda(x64, method, iterative):
+    estimator = ESTIMATORS[method]
+    extras = {"density": "gamma", "trim": 0.99}
+    given = {name: value for name, value in extras.items() if name in estimator.options}
+    spec = check_options(
+        method, None, given | {"family": "binomial"} if iterative else {}
+    ).spec_for(100)
+
+    def everything(batch):
+        data = jax.tree.map(lambda leaf: leaf[0], batch)
+        sample = sample_for(spec, None, data.rows, data.c)
+        variances = [name for name in estimator.variances if name != "bootstrap"]
+        found = [_engine.closed_form_batch(spec, None, name, batch) for name in variances]
+        found += [
+            _engine.estimate_batch(spec, None, batch),
+            _engine.bootstrap_batch(spec, None, 4, 2, batch),
+        ]
+        if not estimator.parametric(spec):
+            plan, indices = programs.Resampling(sample, data.c, data.seed), np.arange(2)[None]
+            doses = {name: sample.rows[name][:3] for name in "xt"}
+            thetas = programs.refit(spec, plan, indices).theta
+            theta = jax.tree.map(lambda leaf: leaf[0], thetas)
+            found += [programs.replicate_curves(spec, (plan, thetas, doses), indices)]
+            found += [programs.spread(spec, "linearized", sample, data.c, theta, doses)]
+        return jax.tree.leaves(found)
+
+    draw, arguments = drawn()
+    assert_runs_on_a_gpu_alone(lambda *given: everything(draw(*given)), *arguments)
+
+
+def test_own_equations_lower_for_cuda(x64):
+    analyse = functools.partial(analyse_stages, [lambda mean, y: y - mean])
+    assert_runs_on_a_gpu_alone(analyse, [np.float64(0)], np.ones(9), np.ones(9), None)
+
+
+def test_several_devices_give_the_results_of_one():
+    code = """
+from jaxgps._runtime.batches import in_parallel
+import time
+used = set(in_parallel(lambda task, on: time.sleep(0.01) or on.id, range(30), jax.devices()))
+found = []
+for device in (None, jax.devices()[2]):
+    own = fit(confounded(), method="weighted", variance="bootstrap", device=device)
+    options = {"datasets": 400, "reference_datasets": 0, "device": device}
+    table = jaxgps.simulation.run(jaxgps.simulation.Scenario(50), ["naive"], **options)
+    found.append([*own.replicates["t"], *table.bias])
+print(json.dumps([sorted(used), *found]))
+"""
+    used, all_three, one = in_a_new_process(code, JAX_NUM_CPU_DEVICES="3", JAX_PLATFORMS="cpu")
+    assert used == [0, 1, 2] and all_three == one
+
+
+def test_batches_suit_the_devices_memory():
+    def gpu(gibibytes):
+        return SimpleNamespace(
+            platform="gpu", memory_stats=lambda: {"bytes_limit": gibibytes << 30}
+        )
+
+    assert batch_size_for(gpu(64), 10**5, 10**6) == 8 * batch_size_for(gpu(8), 10**5, 10**6)
+    assert batch_size_for(gpu(8), 1000, 200) == 256
+    assert batch_size_for(jax.devices("cpu")[0], 10**7, 1000) == 1
+
+
+def test_the_cache_is_used_by_a_later_process_and_kept_private(tmp_path):
+    code = f"""
+hits = []
+jax.monitoring.register_event_listener(lambda event, **_: hits.append(event.endswith("cache_hits")))
+jaxgps.enable_cache({str(tmp_path / "cache")!r})
+slope = fit(confounded(), method="weighted").params["t"]
+print(json.dumps([sum(hits), slope]))
+"""
+    first, second = in_a_new_process(code), in_a_new_process(code)
+    assert (first[0], second[0]) == (0, 1) and first[1] == second[1]
+    assert (tmp_path / "cache").stat().st_mode & 0o777 == 0o700
+    tmp_path.chmod(0o777)
+    with pytest.raises(jaxgps.InputError, match="Other users can write"):
+        jaxgps.enable_cache(tmp_path)
+
+
+def test_a_compiler_option_that_xla_dropped_is_left_out(data, monkeypatch):
+    expected = fit(data, method="naive").params
+    monkeypatch.setitem(compiling._QUICK_OPTIONS, "xla_option_of_the_past", True)
+    np.testing.assert_allclose(fit(data, method="naive").params, expected)
+
+
+@pytest.mark.parametrize("method", ["weighted", "stratified"])
+def test_the_large_sample_paths_agree_with_the_plain_ones(method, monkeypatch):
+    data = confounded(n=9000)
+    with quietly():
+        plain = fit(data, method=method)
+        monkeypatch.setattr("jaxgps._api.options._SORTING_LIMIT", 0)
+        monkeypatch.setattr("jaxgps._core.blocks._BLOCK_ELEMENTS", 2**12)
+        blocked = fit(data, method=method)
+    np.testing.assert_allclose(blocked.influence, plain.influence, atol=1e-9)

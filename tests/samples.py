@@ -1,0 +1,58 @@
+"""Data that many tests share. Sizes stay under 512 rows, so that they share compiled programs."""
+
+import contextlib
+import functools
+import warnings
+
+import numpy as np
+import pandas as pd
+
+import jaxgps
+
+OUTCOME, EXPOSURE = "y ~ t", "t ~ a + b + c"
+METHODS = ["naive", "weighted", "stratified", "balanced", "adjusted", "doubly_robust"]
+NHEFS_EXPOSURE = (
+    "smkintensity82_71 ~ sex + race + age + I(age**2) + C(education) + smokeintensity"
+    " + I(smokeintensity**2) + smokeyrs + I(smokeyrs**2) + C(exercise) + C(active) + wt71"
+    " + I(wt71**2)"
+)
+
+
+def confounded(seed=0, n=500):
+    """The true slope of y is 2. `event` and `count` are other outcomes, `dose` a positive t."""
+    rng = np.random.default_rng(seed)
+    a, b, c = rng.normal(size=n), rng.normal(5, 2, n), rng.integers(0, 2, n).astype(float)
+    t = 3 + 0.25 * a - 0.08 * b + 0.3 * c + rng.normal(size=n)
+    columns = {
+        "y": 1 + 2 * t + a - 0.5 * b + rng.normal(size=n),
+        "event": (rng.logistic(size=n) < 0.4 * (t - 3) + 0.5 * a) * 1.0,
+        "count": rng.poisson(np.exp(0.2 * t + 0.3 * a)) * 1.0,
+        "dose": np.exp(t / 3),
+        "site": rng.integers(0, 50, n),
+        "s": rng.uniform(0.5, 2, n),
+    }
+    return pd.DataFrame({"a": a, "b": b, "c": c, "t": t} | columns)
+
+
+def fit(data, outcome=OUTCOME, exposure=EXPOSURE, **options):
+    return jaxgps.fit(data, outcome, exposure, **options)
+
+
+@functools.cache
+def nhefs():
+    from causaldata import nhefs as source
+
+    data = source.load_pandas().data.query("smokeintensity <= 25").dropna(subset="wt82_71")
+    return data.astype(float)
+
+
+@contextlib.contextmanager
+def quietly():
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", jaxgps.JaxgpsWarning)
+        yield
+
+
+def assert_same(one, other, rtol=1e-9):
+    np.testing.assert_allclose(one.params, other.params, rtol=rtol)
+    np.testing.assert_allclose(one.bse, other.bse, rtol=rtol)

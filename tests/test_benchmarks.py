@@ -1,0 +1,44 @@
+"""The benchmarks' peers compute what jaxgps computes. Nothing here is timed."""
+
+import gpu
+import jax
+import numpy as np
+import pandas as pd
+import paper
+import pytest
+from delicatessen_fit import weighted_fit
+from numpy.testing import assert_allclose
+from numpy_bootstrap import NumpyBootstrap
+from samples import fit
+
+from jaxgps.simulation import Scenario
+
+
+def arrays(data):
+    return data[["a", "b", "c"]].to_numpy(), data.t.to_numpy(), data.y.to_numpy()
+
+
+@pytest.mark.parametrize(("method", "options"), [("weighted", {}), ("stratified", {"strata": 10})])
+def test_the_numpy_bootstrap(data, method, options):
+    drawn = np.random.default_rng(0).integers(0, 500, (2, 500))
+    found = getattr(NumpyBootstrap(*arrays(data)), method)(drawn)
+    assert_allclose(found[1], fit(data.iloc[drawn[1]], method=method, **options).params, rtol=1e-9)
+
+
+def test_the_delicatessen_stack(data):
+    expected = fit(data, method="weighted")
+    assert_allclose(weighted_fit(*arrays(data)), [expected.params, expected.bse], rtol=1e-5)
+
+
+@pytest.mark.skipif(jax.default_backend() == "gpu", reason="there is a GPU")
+def test_the_gpu_script_says_when_there_is_no_gpu(capsys):
+    assert gpu.main([]) == 1
+    assert capsys.readouterr().err.startswith("No GPU")
+
+
+def test_rescaling_a_scenario_gives_what_running_it_gives(tmp_path, monkeypatch):
+    monkeypatch.setattr(paper, "CHUNKS", tmp_path)
+    other = Scenario(200, sigma2_y=0.25, beta1=2)
+    table = paper.study("both", [Scenario(200), other], datasets=8, reference_datasets=8, strata=5)
+    first, second = (part.reset_index(drop=True) for part in (table[:16], table[16:]))
+    pd.testing.assert_frame_equal(paper.rescaled(first, other), second, rtol=1e-8, atol=0)

@@ -4,6 +4,8 @@ import pytest
 from hypothesis import settings
 from samples import confounded
 
+# Compiling takes most of the suite's time. Tests that start a process still run optimized code.
+jax.config.update("jax_disable_most_optimizations", True)
 matplotlib.use("Agg")
 settings.register_profile("quick", max_examples=15, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")

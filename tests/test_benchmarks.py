@@ -39,6 +39,12 @@ def test_the_gpu_script_says_when_there_is_no_gpu(capsys):
 def test_rescaling_a_scenario_gives_what_running_it_gives(tmp_path, monkeypatch):
     monkeypatch.setattr(paper, "CHUNKS", tmp_path)
     other = Scenario(200, sigma2_y=0.25, beta1=2)
-    table = paper.study("both", [Scenario(200), other], datasets=8, reference_datasets=8, strata=5)
-    first, second = (part.reset_index(drop=True) for part in (table[:16], table[16:]))
+    table = paper.study(
+        "both",
+        [Scenario(200), other],
+        methods=["weighted", "stratified"],
+        datasets=8,
+        reference_datasets=8,
+    )
+    first, second = (part.reset_index(drop=True) for part in (table[:4], table[4:]))
     pd.testing.assert_frame_equal(paper.rescaled(first, other), second, rtol=1e-8, atol=0)

@@ -24,7 +24,7 @@ def _pose(study: Study, options: Options) -> Problem:
     problem = Problem(study, options.spec_for(len(study.c)), {})
     check_exposure(problem)
     rows = problem.sample().rows
-    shared = shared_for(problem.spec, options.strata, options.bandwidth, rows, study.c, np)
+    shared = shared_for(problem.spec, options.strata, rows, study.c, np)
     if "strata" in shared:
         require_rows_for_strata(study.n, int(shared["strata"]), len(study.curve.labels))
     return dataclasses.replace(problem, shared=shared)

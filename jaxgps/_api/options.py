@@ -54,7 +54,6 @@ class Options:
     spec: Spec  # without what depends on the sample's size
     variance: str
     strata: int | None  # None for automatic
-    bandwidth: float
     resamples: Resamples
 
     def spec_for(self, rows: int) -> Spec:
@@ -200,6 +199,7 @@ def check_options(method: str, variance: str | None, given: Mapping[str, Any]) -
         trim=None
         if trim is None
         else number_between("trim (a quantile, such as 0.99)", trim, 0.5, 1),
+        bandwidth=number_between("bandwidth", given.get("bandwidth", 1.0), 0, 20),
         moments=whole_number("moments", given.get("moments", 1), 1, 4),
         leverage_correction=bool(given.get("leverage_correction", True)),
         sampling_weights="sample_weights" in given,
@@ -208,6 +208,5 @@ def check_options(method: str, variance: str | None, given: Mapping[str, Any]) -
         spec,
         variance,
         None if isinstance(strata, str) else whole_number("strata", strata, 1, MOST_STRATA),
-        number_between("bandwidth", given.get("bandwidth", 1.0), 0),
         check_resamples(given),
     )

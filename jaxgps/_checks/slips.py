@@ -31,7 +31,8 @@ def describe_factor(factor: float, n: int, tolerance: float) -> list[str]:
     if abs(abs(factor) - 1) > tolerance:
         name = min(known, key=lambda name: abs(known[name] / abs(factor) - 1))
         close = abs(known[name] / abs(factor) - 1) <= tolerance
-        found.append(f"it is off by the constant factor {f'{name} = ' * close}{abs(factor):.6g}")
+        named = f"{name} = " if close else ""
+        found.append(f"it is off by the constant factor {named}{abs(factor):.6g}")
     return found
 
 
@@ -89,7 +90,7 @@ def diagnose(
     for other in (j, *range(len(labels))):
         if (factor := factor_between(mine, truth[:, other], tolerance)) is not None:
             swapped = [f"the columns are swapped (this one belongs to {labels[other]!r})"]
-            found = swapped * (other != j) + describe_factor(factor, n, tolerance)
+            found = (swapped if other != j else []) + describe_factor(factor, n, tolerance)
             if found:
                 return ", and ".join(found)
     if agrees(mine - np.mean(mine - right), right, tolerance):

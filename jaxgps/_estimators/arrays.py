@@ -22,16 +22,14 @@ def whiten_rows(raw: Rows) -> tuple[Rows, Array]:
     return rows, maps["x"]
 
 
-def shared_for(
-    spec: Spec, strata: int | None, bandwidth: float, rows: Any, c: Any, xp: Any = jnp
-) -> dict[str, Any]:
+def shared_for(spec: Spec, strata: int | None, rows: Any, c: Any, xp: Any = jnp) -> dict[str, Any]:
     """What the method needs besides its rows. `strata` is None for automatic."""
     if spec.method == "stratified":
         count = strata or automatic_count(spec.family, rows, c, xp)
-        return {"strata": xp.asarray(count, xp.int64), "bandwidth": xp.asarray(bandwidth, float)}
+        return {"strata": xp.asarray(count, xp.int64)}
     return dose_grid(rows["x"], rows["t"], c, xp) if METHODS[spec.method].needs_grid else {}
 
 
 def sample_for(spec: Spec, strata: int | None, rows: Rows, c: Array) -> Sample:
     t = standardize(spec.density, rows["t"], exposure_units(spec.density, rows["t"], c))
-    return Sample(rows | {"t": t}, shared_for(spec, strata, 1.0, rows | {"t": t}, c))
+    return Sample(rows | {"t": t}, shared_for(spec, strata, rows | {"t": t}, c))

@@ -24,6 +24,7 @@ class Spec:
     density: ExposureModel = NORMAL
     slots: int = 0  # room for this many strata
     merge_small: bool = False  # whether strata that ties leave too small join a neighbour
+    bandwidth: float = 1.0  # as a multiple of the default
     trim: float | None = None
     moments: int = 1
     leverage_correction: bool = True
@@ -38,7 +39,7 @@ class Sample(NamedTuple):
     `rows` holds z, t, x and y, and any of: offset, cluster, weight and score (known ones), v and
     u (the doubly robust model's covariates and modifiers). A bootstrap adds the
     `products` of z and t. `shared` holds what is the same for
-    every row: strata and bandwidth, or the grid of doses.
+    every row: the number of strata, or the grid of doses.
     """
 
     rows: Rows

@@ -6,6 +6,7 @@ derivative of `at_most` tells how fast rows cross as α and the cuts change.
 docs/stratified-variance.md has the derivation.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -55,10 +56,10 @@ def _linearize_score(spec: Spec, rows: Rows, c: Array, theta: Params) -> _Score:
     return _Score(lambda row: flatten(psi(gamma, row)), gain, jnp.sqrt(squares / n), ok)
 
 
-def _half_widths(cuts: Array, wanted: Array) -> Array:
-    """Each cut's kernel half-width, narrowed until it covers only rows within the band."""
-    padded = jnp.pad(cuts, _BAND, constant_values=(-jnp.inf, jnp.inf))
-    room = jnp.minimum(padded[2 * _BAND :] - cuts, cuts - padded[: -2 * _BAND])
+def _narrowed(wanted: Array, cuts: Array, band: int) -> Array:
+    """Each cut's kernel half-width, narrowed until it reaches no further than `band` cuts."""
+    padded = jnp.pad(cuts, band, constant_values=(-jnp.inf, jnp.inf))
+    room = jnp.minimum(padded[2 * band :] - cuts, cuts - padded[: -2 * band])
     return jax.lax.stop_gradient(jnp.where(jnp.isfinite(cuts), jnp.minimum(wanted, room), 1))
 
 
@@ -78,8 +79,11 @@ def spread_with_moving_strata(
     n, cuts = c.sum(), theta["cuts"]
     rows = sample.rows | {"fitted": strata.score(theta, sample.rows)}
     score = _linearize_score(spec, rows, c, theta)
-    half_widths = _half_widths(cuts, _REACH * sample.shared["bandwidth"] * score.error)
-    width = 2 * _BAND * gains[0].size
+    half_widths, band = _narrowed(_REACH * score.error, cuts, _BAND), _BAND
+    if spec.bandwidth != 1:
+        band = math.ceil(_BAND * spec.bandwidth)
+        half_widths = _narrowed(spec.bandwidth * half_widths, cuts, band)
+    width = 2 * band * gains[0].size
 
     # Ties hold cuts still: against α if they fill a stratum, and against the random share of rows
     # below the cut if they outweigh its standard error.
@@ -94,7 +98,7 @@ def spread_with_moving_strata(
 
     def crossing(row: Rows) -> tuple[Array, Array]:
         """The cuts near a row, and how fast it falls below each as that cut rises."""
-        near = row["stratum"] + jnp.arange(-_BAND, _BAND, dtype=jnp.int32)
+        near = row["stratum"] + jnp.arange(-band, band, dtype=jnp.int32)
         cut = jnp.clip(near, 0, len(cuts) - 1)
         rate = jax.vmap(jax.grad(at_most, 1), (None, 0, 0))(
             row["fitted"], take(cuts, cut), take(half_widths, cut)
@@ -102,7 +106,7 @@ def spread_with_moving_strata(
         return cut, jnp.where(cut == near, rate, 0)
 
     def effects(row: Rows) -> Array:
-        near = row["stratum"] + jnp.arange(-_BAND, _BAND + 1, dtype=jnp.int32)
+        near = row["stratum"] + jnp.arange(-band, band + 1, dtype=jnp.int32)
         each = jax.vmap(u, (0, None))(jnp.clip(near, 0, len(cuts)), row)
         return each[:-1] - each[1:]
 

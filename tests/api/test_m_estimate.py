@@ -115,7 +115,9 @@ def test_aipw_in_stages_agrees_with_delicatessen():
     starts = [{"gamma": np.zeros(3)}, {"beta": np.zeros(4)}, {"effect": 0}]
     found = jaxgps.m_estimate([propensity, outcome, effect], starts, DATA, ddof=0)
     designs = [np.column_stack([X, np.broadcast_to(c, 500)]) for c in (DATA["c"], 1, 0)]
-    peer = MEstimator(lambda th: ee.ee_aipw(th, DATA["y"], DATA["c"], X, *designs), init=[0.0] * 10)
+    peer = MEstimator(
+        lambda theta: ee.ee_aipw(theta, DATA["y"], DATA["c"], X, *designs), init=[0.0] * 10
+    )
     peer.estimate(deriv_method="exact", tolerance=1e-13)
     assert_allclose(found.params["effect"], peer.theta[0], rtol=1e-7)
     assert_allclose(found.bse["effect"] ** 2, peer.variance[0, 0], rtol=1e-6)

@@ -192,5 +192,5 @@ def test_weights_and_scores_from_elsewhere_are_treated_as_known(data):
     assert_same(known, sandwich)
     scored = fit(data, score=smf.ols("t ~ a + b + c", data).fit().fittedvalues)
     assert_allclose(scored.params, fit(data).params)
-    assert scored.bse["t"] > 1.1 * fit(data).bse["t"]
+    assert_allclose(scored.bse, fit(data, variance="pooled_linearized").bse, rtol=0.05)
     assert "treated as known" in known.summary() and "treated as known" in scored.summary()

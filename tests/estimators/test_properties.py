@@ -1,5 +1,6 @@
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from hypothesis import given, settings
@@ -107,7 +108,7 @@ def test_the_fast_bootstrap_gives_what_a_plain_fit_of_the_repeated_rows_gives(op
 def test_sampling_weights_have_no_scale_and_zero_means_absent(data, method):
     options = {"method": method, "sample_weights": "s"}
     ghosts = data.head(9).assign(s=0, y=np.nan, t=np.inf)
-    padded = data.assign(s=data.s * 1e4).T.join(ghosts.T, rsuffix="ghost").T
+    padded = pd.concat([ghosts, data.assign(s=data.s * 1e4)])
     assert_same(fit(padded, **options), fit(data, **options))
     plain = {"method": method} | ({"variance": "sandwich"} if method == "naive" else {})
     assert_same(fit(data.assign(s=0.1, id=data.index), cluster="id", **options), fit(data, **plain))

@@ -2,6 +2,7 @@ import pickle
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
@@ -21,7 +22,7 @@ def test_curves_agree_with_statsmodels(data, curve):
     )
     expected = smf.ols(f"y ~ {twin}", data).fit(use_t=False)
     found, doses = fit(data, f"y ~ {curve}", method="naive"), np.array([1.0, 3.0, 4.5])
-    frame = expected.get_prediction({"t": doses}).summary_frame()
+    frame = expected.get_prediction(pd.DataFrame({"t": doses})).summary_frame()
     assert_allclose(found.predict(doses), frame.iloc[:, :4], rtol=1e-8)
     with pytest.warns(jaxgps.JaxgpsWarning, match="outside the observed range"):
         assert np.isfinite(found.predict([20])).all(axis=None)
@@ -68,7 +69,9 @@ def test_stratified_risks_average_after_the_inverse_link(data):
     risks = [
         len(part)
         / 500
-        * smf.glm("event ~ t", part, family=sm.families.Binomial()).fit().predict({"t": doses})
+        * smf.glm("event ~ t", part, family=sm.families.Binomial())
+        .fit()
+        .predict(pd.DataFrame({"t": doses}))
         for _, part in data.groupby(found.strata)
     ]
     assert_allclose(found.predict(doses).estimate, sum(risks), rtol=1e-7)

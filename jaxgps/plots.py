@@ -116,6 +116,10 @@ def weights(fit: Fit, *, ax: Any = None) -> Any:
     ax.plot(study.dose, shown, ".", color=_BLUE, alpha=0.4, mew=0, rasterized=study.n > 5000)
     ax.axhline(1, color=_GREY, lw=0.8)
     ax.set(xlabel=_plain(study.exposure), ylabel="Weight", yscale="log")
+    if shown.max() < 1000 * shown.min():
+        ax.yaxis.get_major_locator().set_params(subs=(1, 2, 5))
+        ax.yaxis.set_major_formatter("{x:g}")
+        ax.minorticks_off()
     ax.set_title(
         f"Effective sample size {found.effective_sample_size:,.0f} of {study.n:,}; "
         f"tail shape {found.tail_shape:.2f}",

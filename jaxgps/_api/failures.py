@@ -1,7 +1,9 @@
 """Turning a status from the core into a message that names the cause and the cure."""
 
+import jax
 import numpy as np
 
+from jaxgps._core.densities import Likelihood
 from jaxgps._core.status import Status
 from jaxgps._errors import EstimationError, InputError, listing
 from jaxgps._results.diagnostics import effective_size
@@ -57,10 +59,8 @@ def _largest(problem: Problem, white: np.ndarray) -> list[str]:
 
 
 def _exposure_model(problem: Problem) -> str:
-    import jax
-
     study, model = problem.study, problem.spec.density
-    if hasattr(model, "start"):
+    if isinstance(model, Likelihood):
         with jax.enable_x64(True):
             t = jax.numpy.asarray(problem.standardized(study.dose))
             values = model.log_pdf(t, *model.start(t, jax.numpy.ones_like(t)))

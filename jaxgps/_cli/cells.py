@@ -12,6 +12,7 @@ from jaxgps._cli.header import Role, tidy
 from jaxgps._errors import InputError, listing, warn
 
 MISSING = frozenset({"", ".", "na", "n/a", "#n/a", "nan", "null", "<na>"})
+_PLAIN = str.maketrans("−０１２３４５６７８９．，", "-0123456789.,")
 _CURRENCY = re.compile(r"^([+-]?)[$€£¥] ?| ?[$€£¥]$")
 # Text that is a number with something attached, such as 12%, <5, (3) or 70 kg.
 _NEARLY_A_NUMBER = re.compile(r"[<>≤≥~(=\"' +-]*[\d.,' ]*\d[\d.,' ]*(%|\)|\"|-|\*| [^\W\d]{1,4})?")
@@ -30,7 +31,7 @@ _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 
 def to_number(text: str, decimal: str) -> float | None:
     """The value of tidy text, given the decimal mark; None if it is no number."""
-    text = _CURRENCY.sub(r"\1", text.replace("−", "-"))
+    text = _CURRENCY.sub(r"\1", text.translate(_PLAIN))
     if text.casefold().lstrip("+-") in ("inf", "infinity"):
         return float(text)
     found = _PATTERNS[decimal].fullmatch(text)
@@ -116,11 +117,9 @@ def read_column(
             "categories."
         )
     spellings = pd.Series(list(texts))
-    if (alike := spellings[spellings.str.casefold().duplicated(keep=False)]).size:
-        warn(
-            f"Column {name!r} has the separate categories {listing(alike)}, which differ only in "
-            "case."
-        )
+    bare = spellings.str.normalize("NFKC").str.casefold().str.strip(".,;:*_ ")
+    if (alike := spellings[bare.duplicated(keep=False)]).size:
+        warn(f"Column {name!r} has the separate categories {listing(alike)}, which look alike.")
     return spread([value if value is None else str(value) for value in values], object)
 
 

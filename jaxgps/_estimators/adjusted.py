@@ -34,11 +34,12 @@ def solve(spec: Spec, sample: Sample, c: Array) -> Solution:
 
 
 def equations(spec: Spec, sample: Sample, c: Array, theta: Params) -> RowFunction:
+    n = c.sum()
+
     def psi(at: Params, row: Rows) -> Params:
         outcome = standardized.outcome_equations(spec, partial(_design, spec), sample, at, row, 1.0)
         return spec.density.conditional_equations(at, row, n) | outcome
 
-    n = c.sum()
     return psi
 
 

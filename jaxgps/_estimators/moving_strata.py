@@ -65,10 +65,8 @@ def _narrowed(wanted: Array, cuts: Array, band: int) -> Array:
 
 def _ties_at_cuts(rows: Rows, c: Array, cuts: Array) -> Array:
     """The weight of the rows whose score is each cut's own."""
-    lowest = jnp.append(cuts, jnp.inf) - 2 * strata.tie_tolerance(cuts) * (
-        1 + jnp.abs(jnp.append(cuts, 0))
-    )
-    tied = rows["fitted"] >= take(lowest, rows["stratum"])
+    lowest = jnp.where(jnp.isfinite(cuts), cuts - 2 * strata.tie_tolerance(cuts), jnp.inf)
+    tied = rows["fitted"] >= take(jnp.append(lowest, jnp.inf), rows["stratum"])
     return group_sums(c * tied, rows["stratum"], len(cuts) + 1)[:-1]
 
 

@@ -70,14 +70,14 @@ def score(theta: Params, row: Rows) -> Array:
     return row["score"] if "score" in row else theta["alpha"] @ row["z"].T
 
 
-def tie_tolerance(scores: Array) -> float:
-    """Scores this close are tied, so that rounding cannot part rows with equal covariates."""
-    return 1e-12 if scores.dtype == jnp.float64 else 1e-6
+def tie_tolerance(cuts: Array) -> Array:
+    """Scores this close to a cut tie with it, so that rounding cannot part equal covariates."""
+    return (1e-12 if cuts.dtype == jnp.float64 else 1e-6) * (1 + jnp.abs(cuts))
 
 
 def assign(scores: Array, cuts: Array, unrolled: bool = False) -> Array:
     """Each row's stratum, from 0. Strata are closed on the right."""
-    bounds = cuts + tie_tolerance(scores) * (1 + jnp.abs(cuts))
+    bounds = cuts + tie_tolerance(cuts)
     if unrolled and len(cuts) <= 32:
         return sum((scores > bound for bound in bounds), jnp.zeros(scores.shape, jnp.int32))
     return jnp.searchsorted(bounds, scores).astype(jnp.int32)
@@ -99,7 +99,7 @@ def find_cuts(spec: Spec, scores: Array, c: Array, count: Array, terms: int) -> 
     last = jnp.round(c.sum()).astype(jnp.int64) - 1
     ranks = last * jnp.minimum(number, count - 1) // count + 1
     cuts = order_statistics(scores, c, ranks, histogram=spec.histogram)
-    reach = cuts + tie_tolerance(scores) * (1 + jnp.abs(cuts))
+    reach = cuts + tie_tolerance(cuts)
     distinct = jnp.concatenate([jnp.array([True]), cuts[1:] > reach[:-1]])
     keep = distinct & (number < count)
     if spec.merge_small:

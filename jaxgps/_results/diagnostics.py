@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from jaxgps._core.densities import Normal
 from jaxgps._results.display import Report, Reportable, report
 from jaxgps._results.record import Record
 
@@ -126,7 +125,7 @@ def _balance(record: Record, c: np.ndarray) -> pd.DataFrame:
 
 def _residual_shape(record: Record, c: np.ndarray) -> tuple[float, float, float]:
     study, model = record.study, record.spec.density
-    t = np.log(study.dose) if isinstance(model, Normal) and model.logged else study.dose
+    t = np.log(study.dose) if model.logged else study.dose
     z, share = study.rows["z"][: study.n], c / c.sum()
     t = t - share @ t
     residual = t - z @ np.linalg.solve((z.T * share) @ z, (share * t) @ z)

@@ -1,6 +1,6 @@
 """A fit's estimating equations and their matrices, in the user's units."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +13,7 @@ from jaxgps._core.equations import H
 from jaxgps._core.linearize import mean_jacobian
 from jaxgps._estimators import programs, weighted
 from jaxgps._estimators.base import Sample
+from jaxgps._results.layout import layout_of
 from jaxgps._results.record import Arrays, Record
 
 
@@ -124,13 +125,6 @@ def equations(record: Record) -> Equations:
     return Equations(first_stage, last_stage, weight, score, gamma, beta, data)
 
 
-def block_positions(theta: Mapping[str, Any], order: Sequence[str]) -> dict[str, np.ndarray]:
-    """Where each named block lies among the flat parameters, which JAX sorts by name."""
-    sizes = {name: np.size(theta[name]) for name in sorted(theta)}
-    starts = dict(zip(sizes, np.cumsum([0, *sizes.values()]), strict=False))
-    return {name: starts[name] + np.arange(sizes[name]) for name in order}
-
-
 def linearization(record: Record) -> Linearization:
     stack = equations(record)
     theta = stack.gamma | stack.beta
@@ -144,6 +138,6 @@ def linearization(record: Record) -> Linearization:
     for name, value in stack.gamma.items():
         parts = record.study.covariates.labels if name == "alpha" else range(value.size)
         labels += [f"{name}[{part}]" for part in parts] if value.ndim else [name]
-    first, order = len(labels), np.concatenate(list(block_positions(theta, list(theta)).values()))
+    first, order = len(labels), layout_of(theta).order
     labels += record.study.curve.labels
     return split_bread(pd.DataFrame(matrix[np.ix_(order, order)], labels, labels), first)

@@ -42,11 +42,14 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def batch_size_for(device: Device, numbers: int, count: int) -> int:
-    """A power of two of the `count` tasks to run at once, if each works on `numbers` values."""
+def batch_size_for(device: Device, numbers: int, count: int, shared_rows: bool = True) -> int:
+    """A power of two of the `count` tasks to run at once, if each works on `numbers` values.
+
+    Without `shared_rows` the tasks are separate data sets, which gain nothing from a large batch.
+    """
     if device.platform == "cpu":
         # `count` plays no part here, so that a new number of replicates compiles nothing.
-        size = min(max(_CPU_CACHED_NUMBERS // numbers, _CPU_LEAST_BATCH), 128)
+        size = min(max(_CPU_CACHED_NUMBERS // numbers, _CPU_LEAST_BATCH if shared_rows else 2), 128)
         size = min(size, _CPU_MOST_NUMBERS // numbers)
     else:
         memory = (device.memory_stats() or {}).get("bytes_limit", 2**32)

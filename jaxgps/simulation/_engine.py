@@ -140,7 +140,9 @@ def run_chunk(plan: Plan, chunk: Chunk, device: Device) -> dict[str, np.ndarray]
     """Arrays of data sets × methods (× terms). Needs x64, and `device` as JAX's default."""
     source = plan.sources[chunk.scenario]
     n, p = source.shapes["z"]
-    size = plan.batch_size or batch_size_for(device, n * (p + 2), _CHUNK_SIZES[chunk.role])
+    size = plan.batch_size or batch_size_for(
+        device, n * (p + 2), _CHUNK_SIZES[chunk.role], shared_rows=False
+    )
     parts = []
     for start in range(chunk.start, chunk.start + chunk.size, size):
         indices = np.arange(start, start + size)

@@ -20,7 +20,7 @@ from jaxgps._api.options import (
     split_label,
     those_given,
 )
-from jaxgps._core.densities import Density, ExposureModel
+from jaxgps._core.densities import Density, ExposureModel, Likelihood
 from jaxgps._core.status import Status
 from jaxgps._errors import InputError, warn, whole_number
 from jaxgps._runtime.batches import concatenate, in_parallel, progress_bar
@@ -143,7 +143,7 @@ def _options(source: Source, labels: list[str], given: dict[str, Any]) -> list[O
 
 def _density_print(model: ExposureModel) -> list[Any]:
     """A user's density is known by a few of its values."""
-    if not hasattr(model, "density"):
+    if not isinstance(model, Likelihood):
         return [model.name]
     with jax.enable_x64(True):
         shape = jnp.asarray(model.density.shape, float) + 0.3

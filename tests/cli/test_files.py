@@ -200,3 +200,8 @@ def test_a_missing_code_matches_as_a_number(tmp_path):
 def test_a_list_in_another_column_does_not_set_the_decimal_mark(tmp_path):
     with pytest.raises(jaxgps.InputError, match="--decimal"):
         read(tmp_path, 'y,t,picks\n"12,500",1,"1,3"\n950,2,2\n', Request("y ~ t", "t", [], [], []))
+
+
+def test_categories_that_look_alike_get_a_warning(tmp_path):
+    with pytest.warns(jaxgps.JaxgpsWarning, match="'Male', 'male.', which look alike"):
+        read(tmp_path, "y,t,g\n1,2,Male\n３,4,male.\n", Request("y ~ t", "t ~ g", [], [], []))

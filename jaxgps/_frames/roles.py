@@ -1,0 +1,59 @@
+"""Which columns play which part in an analysis, and that none plays two."""
+
+from typing import Any
+
+from jaxgps._errors import InputError, listing
+from jaxgps._frames.formulas import (
+    Terms,
+    is_lookup,
+    parse_expression,
+    parse_formula,
+    parse_terms,
+    quote_columns,
+)
+from jaxgps._frames.table import Table
+
+
+def read_formulas(
+    table: Table, outcome: Any, exposure: Any, extras: dict[str, Any]
+) -> dict[str, Terms]:
+    if isinstance(exposure, str) and exposure in table.names:
+        exposure = f"`{exposure}` ~ 1"
+    sides = {}
+    sides["outcome"], sides["curve"] = parse_formula(outcome, "outcome", "y ~ t", table.names)
+    sides["exposure"], sides["covariates"] = parse_formula(
+        exposure, "exposure", "t ~ age + sex", table.names
+    )
+    for option in ("outcome_covariates", "modifiers", "offset"):
+        text = extras.get(option)
+        if isinstance(text, str) and (option != "offset" or text not in table.names):
+            parse = parse_expression if option == "offset" else parse_terms
+            sides[option] = parse(quote_columns(text, table.names), option)
+        elif text is not None and option != "offset":
+            raise InputError(f"{option} must be terms such as 'age + C(region)', not {text!r}.")
+    for side in sides.values():
+        for variable in side.variables:
+            if variable not in table.names:
+                table.column(variable)  # raises, and suggests the nearest name
+
+    if not is_lookup(sides["exposure"].factors[0]):
+        raise InputError(
+            f"The exposure formula's left side must be a column, not {sides['exposure'].text!r}. "
+            "Add the transformed column to the data, or for a logarithm use density='lognormal'."
+        )
+    name = sides["exposure"].variables[0]
+    if others := [variable for variable in sides["curve"].variables if variable != name]:
+        raise InputError(
+            f"The outcome formula's right side may hold only functions of the exposure {name!r}, "
+            f"but has {listing(others)}. Covariates belong in the exposure formula."
+        )
+    if name in sides["outcome"].variables:
+        raise InputError(f"{name!r} is both the outcome and the exposure. Name two columns.")
+    # An outcome such as I(after - before) may well be adjusted for `before`.
+    responses = sides["outcome"].variables if len(sides["outcome"].variables) == 1 else []
+    for role in ("covariates", "outcome_covariates", "modifiers"):
+        for variable in sides[role].variables if role in sides else ():
+            if variable == name or variable in responses:
+                what = "exposure" if variable == name else "outcome"
+                raise InputError(f"The {what} {variable!r} is among the {role}. Remove it there.")
+    return sides

@@ -72,4 +72,8 @@ def remarks(record: Record) -> list[str]:
             "These coefficients summarize the averaged curve over the observed doses. predict() "
             "and contrast() use the curve itself, which need not follow the outcome formula."
         )
+        found.append(
+            "This method is only as good as its quadratic model in the GPS, which can leave most "
+            "of the confounding in place. Compare it with method='stratified' or 'balanced'."
+        )
     return found

@@ -49,7 +49,7 @@ def batch_size_for(device: Device, numbers: int, count: int, shared_rows: bool =
     """
     if device.platform == "cpu":
         # `count` plays no part here, so that a new number of replicates compiles nothing.
-        size = min(max(_CPU_CACHED_NUMBERS // numbers, _CPU_LEAST_BATCH if shared_rows else 2), 128)
+        size = min(max(_CPU_CACHED_NUMBERS // numbers, _CPU_LEAST_BATCH if shared_rows else 8), 128)
         size = min(size, _CPU_MOST_NUMBERS // numbers)
     else:
         memory = (device.memory_stats() or {}).get("bytes_limit", 2**32)

@@ -4,6 +4,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from samples import NHEFS_EXPOSURE, confounded, fit, nhefs, quietly
+from scipy import special
 
 import jaxgps
 from jaxgps import simulation
@@ -109,3 +110,13 @@ def test_says_when_ties_leave_no_adjustment(data):
 
 def test_a_score_that_is_mostly_noise_gets_ten_strata(data):
     assert fit(data, exposure="t ~ s").strata.max() == 10
+
+
+def test_stratified_risks_are_marginal_though_its_coefficients_are_not():
+    rng, doses = np.random.default_rng(0), np.array([-1, 0, 1])
+    z, noise, latent = rng.normal(size=(3, 40_000))
+    t = 0.4 * z + noise
+    y = special.ndtr((z + latent) / 2**0.5) < special.expit(0.5 * t)
+    found = fit({"z": z, "t": t, "y": y}, exposure="t ~ z", family="binomial", strata=30)
+    assert_allclose(found.predict(doses).estimate, special.expit(0.5 * doses), atol=0.01)
+    assert found.params["t"] > 0.6

@@ -9,7 +9,6 @@ from typing import Any, Literal
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import gammaln
 
 from jaxgps._core import equations
 from jaxgps._core.blocks import Rows
@@ -170,7 +169,7 @@ def standardize(model: ExposureModel, t: Any, units: tuple[Any, Any], xp: Any = 
 def _gamma_log_pdf(t: Array, log_mean: Array, log_shape: Array) -> Array:
     shape = jnp.exp(log_shape)
     log_ratio = jnp.log(t) - log_mean
-    return shape * (log_shape + log_ratio - jnp.exp(log_ratio)) - jnp.log(t) - gammaln(shape)
+    return shape * (log_shape + log_ratio - jnp.exp(log_ratio)) - jnp.log(t) - jax.lax.lgamma(shape)
 
 
 def _t_log_pdf(df: float, t: Array, centre: Array, log_scale: Array) -> Array:

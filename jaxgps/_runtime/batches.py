@@ -7,7 +7,6 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from tqdm import tqdm
 
 from jaxgps._core.blocks import Tree
 from jaxgps._runtime.devices import Device, cores
@@ -21,6 +20,8 @@ _ROUNDS = 16
 
 def progress_bar(total: int, unit: str, progress: bool | None) -> Any:
     """A bar on standard error. By default it appears only once the work has proved long."""
+    from tqdm import tqdm  # not at the top, since a closed-form fit never needs it
+
     hidden = {"disable": True} if progress is False else {}  # otherwise TQDM_DISABLE decides
     delay = 2 if progress is None else 0
     return tqdm(total=total, unit=unit, delay=delay, leave=False, **hidden)

@@ -1,5 +1,6 @@
 """A user's data and formulas, checked and turned into padded, whitened arrays."""
 
+import gc
 from dataclasses import dataclass
 from typing import Any
 
@@ -63,6 +64,9 @@ def prepare(
     data: Any, outcome: Any, exposure: Any, family: Family, missing: str, extras: dict[str, Any]
 ) -> Study:
     """`extras` holds the options that refer to the data, where given."""
+    # JAX lets go of arrays that it borrowed only at the next collection. Without one, a discarded
+    # fit's rows would stay in memory while these are built.
+    gc.collect(0)
     table = Table(data)
     sides = read_formulas(table, outcome, exposure, extras)
     name = sides["exposure"].variables[0]

@@ -2,6 +2,7 @@ import designs
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from samples import NHEFS_EXPOSURE, confounded, fit, nhefs, quietly
 from scipy import special
@@ -13,8 +14,10 @@ from jaxgps._estimators import programs
 
 def test_is_the_default_and_its_variance_comes_from_its_influence(data):
     found = fit(data)
-    assert (found.method, found.variance, found.strata.max()) == ("stratified", "linearized", 16)
-    assert "16 (automatic)" in found.summary()
+    count = round(5 * smf.ols("t ~ a + b + c", data).fit().fvalue ** 0.5)
+    assert (found.method, found.variance, found.strata.max()) == ("stratified", "linearized", count)
+    assert f"{count} (automatic)" in found.summary()
+    assert fit(data.assign(t=data.t + data.a)).strata.max() == round(2 * 500 ** (1 / 3))
     assert_allclose(found.influence.mean(), 0, atol=1e-10)
     assert_allclose(found.influence.cov() / found.nobs, found.cov_params())
     assert_allclose(fit(data, bandwidth=2).bse, found.bse, rtol=0.05)

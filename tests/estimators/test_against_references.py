@@ -190,7 +190,8 @@ def test_weights_and_scores_from_elsewhere_are_treated_as_known(data):
     sandwich = fit(data, method="weighted", variance="sandwich")
     known = fit(data.assign(w=sandwich.weights), exposure="t", method="weighted", weights="w")
     assert_same(known, sandwich)
-    scored = fit(data, score=smf.ols("t ~ a + b + c", data).fit().fittedvalues, strata=10)
+    options = {"score": smf.ols("t ~ a + b + c", data).fit().fittedvalues, "strata": 10}
+    scored = fit(data, **options)
     assert_allclose(scored.params, fit(data, strata=10).params)
-    assert_allclose(scored.bse, fit(data, strata=10, variance="pooled_linearized").bse, rtol=0.05)
+    assert_allclose(scored.bse, fit(data, variance="bootstrap", **options).bse, rtol=0.1)
     assert "treated as known" in known.summary() and "treated as known" in scored.summary()

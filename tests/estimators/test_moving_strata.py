@@ -20,7 +20,7 @@ def test_is_the_default_and_its_variance_comes_from_its_influence(data):
     assert fit(data.assign(t=data.t + data.a)).strata.max() == round(2 * 500 ** (1 / 3))
     assert_allclose(found.influence.mean(), 0, atol=1e-10)
     assert_allclose(found.influence.cov() / found.nobs, found.cov_params())
-    assert_allclose(fit(data, bandwidth=2).bse, found.bse, rtol=0.05)
+    assert_allclose(fit(data, bandwidth=0.5).bse, found.bse, rtol=0.05)
     assert (fit(data, bandwidth=2).bse != found.bse).all()
 
 

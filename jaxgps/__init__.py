@@ -9,11 +9,11 @@ if TYPE_CHECKING:
     from jaxgps import core, plots, simulation
     from jaxgps._api.fit import compare, fit
     from jaxgps._api.m_estimate import m_estimate
-    from jaxgps._api.options import student_t
     from jaxgps._checks.influence import assert_influence, check_influence
     from jaxgps._checks.matrices import check_matrices
     from jaxgps._checks.report import Check
     from jaxgps._core.densities import Density
+    from jaxgps._methods.densities import student_t
     from jaxgps._results.diagnostics import Diagnostics
     from jaxgps._results.fit import Fit
     from jaxgps._results.m_fit import MFit
@@ -57,7 +57,7 @@ _HOMES = {
     "enable_cache": "_runtime.compiling",
     "fit": "_api.fit",
     "m_estimate": "_api.m_estimate",
-    "student_t": "_api.options",
+    "student_t": "_methods.densities",
 }
 
 

@@ -13,18 +13,22 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxgps._api.options import MOST_STRATA
+from jaxgps._core import equations
 from jaxgps._core import linearize as _linearize
 from jaxgps._core.densities import NORMAL, log_weight
-from jaxgps._core.equations import F, H
+from jaxgps._core.families import GAUSSIAN, Family
 from jaxgps._core.linearize import Linearized
-from jaxgps._core.stack import Solved, solve_stages
+from jaxgps._core.rows import Params, Rows, named_row
+from jaxgps._core.sampling import Sampling
+from jaxgps._core.stages import Solved, solve_stages
 from jaxgps._core.status import Status
 from jaxgps._errors import whole_number
 from jaxgps._estimators import programs
-from jaxgps._estimators.arrays import sample_for, whiten_rows
-from jaxgps._estimators.base import Spec
-from jaxgps._results.tracing import require_x64
+from jaxgps._estimators.estimator import Estimator
+from jaxgps._estimators.stratified.estimator import StratifiedEstimator
+from jaxgps._estimators.weighted import WeightedEstimator
+from jaxgps._methods.options import MOST_STRATA
+from jaxgps._runtime.tracing import require_x64
 
 __all__ = [
     "Estimate",
@@ -50,9 +54,25 @@ class Estimate(NamedTuple):
     status: Array
 
 
+def F(gamma: Params, row: dict[str, Array], n: ArrayLike) -> Params:
+    """The paper's Fᵢ(γ), for γ with keys mu_T, sigma2_T, alpha and sigma2, in a sample of n.
+
+    The row holds the exposure `t` and its model's design `z` (the paper's Z̃).
+    """
+    typed = named_row(row)
+    return equations.marginal_normal(gamma, typed, n) | equations.conditional_normal(
+        gamma, typed, n
+    )
+
+
+def H(beta: Array, row: dict[str, Array], family: Family = GAUSSIAN) -> Array:
+    """The paper's Hᵢ(β) = T̃ᵢ(Yᵢ − T̃ᵢᵀβ), for a row with `x` (T̃), `y` and perhaps an `offset`."""
+    return equations.H(beta, named_row(row), family)
+
+
 def gps_weight(gamma: dict[str, Array], row: dict[str, Array]) -> Array:
     """The paper's stabilized weight wᵢ(γ)."""
-    return jnp.exp(log_weight(NORMAL, gamma, row))
+    return jnp.exp(log_weight(NORMAL, gamma, named_row(row)))
 
 
 def _case_weights(weights: ArrayLike | None, rows: Any) -> Array:
@@ -61,14 +81,13 @@ def _case_weights(weights: ArrayLike | None, rows: Any) -> Array:
     return jnp.ones(n) if weights is None else jnp.asarray(weights, float)
 
 
-def _estimate(
-    spec: Spec, strata: int | None, z: Any, t: Any, y: Any, x: Any, weights: Any
-) -> Estimate:
+def _estimate(estimator: Estimator, z: Any, t: Any, y: Any, x: Any, weights: Any) -> Estimate:
     c = _case_weights(weights, jnp.asarray(t))
-    given = {"z": z, "t": t, "y": y, "x": t if x is None else x}
-    rows, to_raw = whiten_rows({name: jnp.asarray(v, float) for name, v in given.items()})
-    sample = sample_for(spec, strata, rows, c)
-    theta, status, spread, _ = programs.analyse(spec, "linearized", sample, c)
+    z, t, y, x = (jnp.asarray(values, float) for values in (z, t, y, t if x is None else x))
+    basis, to_raw = programs.whiten_design(x)
+    rows = Rows(t, programs.whiten_design(z)[0], basis, y)
+    sample = programs.pose(estimator, rows, Sampling(), c, {})
+    theta, status, spread, _ = programs.analyse(estimator, "linearized", sample, c)
     assert spread is not None
     influence = spread.influence @ to_raw.T
     centred = jnp.where(c[:, None] > 0, influence - c @ influence / c.sum(), 0)
@@ -85,7 +104,7 @@ def weighted(
     weights: ArrayLike | None = None,
 ) -> Estimate:
     """The weighted estimator. Give `z` and the curve's basis `x` (default t) no intercept."""
-    return _estimate(Spec("weighted"), None, z, t, y, x, weights)
+    return _estimate(WeightedEstimator(), z, t, y, x, weights)
 
 
 def stratified(
@@ -99,7 +118,7 @@ def stratified(
 ) -> Estimate:
     """The stratified estimator. `grad` holds each row's stratum fixed."""
     count = whole_number("strata", strata, 1, MOST_STRATA)
-    return _estimate(Spec("stratified", slots=max(count, 2)), count, z, t, y, x, weights)
+    return _estimate(StratifiedEstimator(strata=count, slots=max(count, 2)), z, t, y, x, weights)
 
 
 def solve(

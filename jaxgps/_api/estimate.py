@@ -6,65 +6,61 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxgps._api.cautions import bootstrap_failures, cautions
-from jaxgps._api.failures import check_exposure, explain
-from jaxgps._api.options import Options, Resamples, require_rows_for_strata
+from jaxgps._api.options import Choices
 from jaxgps._core.status import Status
+from jaxgps._errors import EstimationError
 from jaxgps._estimators import programs
-from jaxgps._estimators.arrays import shared_for
 from jaxgps._frames.study import Study
-from jaxgps._results.record import Bootstrap, Problem, Record
+from jaxgps._methods.failures import bootstrap_failures, check_exposure, explain
+from jaxgps._methods.method import Analysis, Failure, Method
 from jaxgps._runtime.blas import one_blas_thread
 from jaxgps._runtime.devices import Device
-
-_TOO_FINE = (Status.CURVE_NOT_IDENTIFIED, Status.SEPARATION, Status.NO_RESIDUAL_FREEDOM)
-
-
-def _pose(study: Study, options: Options) -> Problem:
-    problem = Problem(study, options.spec_for(len(study.c)), {})
-    check_exposure(problem)
-    rows = problem.sample().rows
-    shared = shared_for(problem.spec, options.strata, rows, study.c, np)
-    if "strata" in shared:
-        require_rows_for_strata(study.n, int(shared["strata"]), len(study.curve.labels))
-    return dataclasses.replace(problem, shared=shared)
+from jaxgps._runtime.problem import Problem
 
 
-def _analyse(problem: Problem, variance: str | None, device: Device) -> tuple[Problem, Any]:
-    """Automatic strata that cannot all be fitted give way to fewer."""
+def _analyse(
+    method: Method, study: Study, problem: Problem, variance: str | None, device: Device
+) -> tuple[Problem, Any]:
+    """The problem that could be solved, which may be an easier one, and its solution."""
     while True:
-        analysis = problem.run(programs.analyse, variance, device=device)()
-        status = analysis.status
-        if not (problem.spec.merge_small and status in _TOO_FINE and problem.shared["strata"] > 2):
-            return problem, analysis
-        fewer = {"strata": np.asarray(problem.shared["strata"] * 3 // 4)}
-        problem = dataclasses.replace(problem, shared=problem.shared | fewer)
-
-
-def _bootstrap(problem: Problem, how: Resamples, devices: list[Device]) -> Bootstrap:
-    plan = problem.resampling(how.seed, how.precision)
-    theta, status = problem.over_replicates(
-        programs.refit, plan, how.replicates, devices, how.batch_size, how.progress
-    )
-    bootstrap_failures(status)
-    return Bootstrap(how.seed, jax.tree.map(lambda leaf: leaf.astype(np.float64), theta), status)
+        found = problem.run(programs.analyse, variance, device=device)()
+        found = found._replace(adjustment=jax.tree.map(lambda v: v[: study.n], found.adjustment))
+        if not found.status:
+            return problem, found
+        failure = Failure(study, problem, Status(int(found.status)), found.theta, found.adjustment)
+        if (easier := method.fall_back(failure)) is None:
+            raise EstimationError(explain(method, failure))
+        problem = easier
 
 
 @one_blas_thread()
-def estimate(study: Study, options: Options, devices: list[Device]) -> Record:
-    planned = _pose(study, options)
-    closed_form = None if options.variance == "bootstrap" else options.variance
-    problem, (theta, status, spread, per_row) = _analyse(planned, closed_form, devices[0])
-    per_row = {key: values[: study.n] for key, values in per_row.items()}
-    if status:
-        raise explain(problem, int(status), theta, per_row)
+def estimate(study: Study, choices: Choices, devices: list[Device]) -> Analysis:
+    method, variance = choices.method, choices.variance
+    estimator = method.estimator(choices.family, len(study.c))
+    check_exposure(study, method, estimator.density)
+    method.require_rows(study.n, len(study.curve.labels))
+    closed_form = None if variance == "bootstrap" else variance
+    problem, (theta, _, spread, adjustment) = _analyse(
+        method, study, method.pose(study, estimator), closed_form, devices[0]
+    )
     if spread is None:
-        bootstrap = _bootstrap(problem, options.resamples, devices)
+        bootstrap = problem.bootstrap(choices.resamples, devices)
+        notes = bootstrap_failures(bootstrap.status)
         covariance = np.cov(bootstrap.theta["beta"][bootstrap.fitted], rowvar=False)
-        record = Record(problem, "bootstrap", theta, covariance, None, {}, per_row, bootstrap)
+        influence, details = None, {}
     else:
+        bootstrap, notes = None, []
         covariance, influence, _, details = spread
-        record = Record(
-            problem, options.variance, theta, covariance, influence, details, per_row, None
-        )
-    return dataclasses.replace(record, notes=cautions(record, int(planned.shared.get("strata", 0))))
+    analysis = Analysis(
+        method,
+        study,
+        problem,
+        variance,
+        theta,
+        covariance,
+        influence,
+        details,
+        adjustment,
+        bootstrap,
+    )
+    return dataclasses.replace(analysis, notes=(*notes, *method.cautions(analysis)))

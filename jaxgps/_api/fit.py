@@ -7,36 +7,40 @@ import pandas as pd
 
 from jaxgps._api.estimate import estimate
 from jaxgps._api.options import (
-    DATA_OPTIONS,
+    BOOTSTRAP_OPTIONS,
+    STUDY_OPTIONS,
     check_family,
     check_options,
+    require_known,
     share_out,
+    showing_options,
     split_label,
     those_given,
     usable_variances,
 )
 from jaxgps._core.densities import Density
 from jaxgps._errors import EstimationError, warn
-from jaxgps._frames.study import Study, prepare
+from jaxgps._frames.study import Named, Study, prepare
+from jaxgps._methods.options import OPTIONS
+from jaxgps._methods.registry import COMPARED, DEFAULT_METHOD
 from jaxgps._results.fit import Fit
 from jaxgps._runtime.devices import DeviceChoice, find_devices
 
-# The paper's seven, and the stratified variance that it left open.
-COMPARED = (
-    "naive/model",
-    "weighted/sandwich",
-    "weighted/linearized",
-    "weighted/bootstrap",
-    "stratified/pooled_model",
-    "stratified/pooled_linearized",
-    "stratified/linearized",
-    "stratified/bootstrap",
-)
+
+def _given(arguments: dict[str, Any], keywords: dict[str, Any]) -> dict[str, Any]:
+    """The options among a function's arguments."""
+    names = ("family", *OPTIONS, *STUDY_OPTIONS, *BOOTSTRAP_OPTIONS)
+    return those_given(**{name: (arguments | keywords).get(name) for name in names})
 
 
 def _prepare(data: Any, outcome: str, exposure: str, missing: str, given: dict[str, Any]) -> Study:
-    extras = {option: given[option] for option in DATA_OPTIONS if option in given}
-    return prepare(data, outcome, exposure, check_family(given), missing, extras)
+    extras = {option: given[option] for option in STUDY_OPTIONS if option in given}
+    named = {
+        name: Named(option.names, given[name])
+        for name, option in OPTIONS.items()
+        if option.names and name in given
+    }
+    return prepare(data, outcome, exposure, check_family(given), missing, extras, named)
 
 
 def fit(
@@ -44,7 +48,7 @@ def fit(
     outcome: str,
     exposure: str,
     *,
-    method: str = "stratified",
+    method: str = DEFAULT_METHOD,
     variance: str | None = None,
     family: str = "gaussian",
     density: str | Density | Callable[..., Any] | None = None,
@@ -67,6 +71,7 @@ def fit(
     precision: str | None = None,
     progress: bool | None = None,
     device: DeviceChoice = None,
+    **others: Any,
 ) -> Fit:
     """Estimate the dose-response curve of a continuous exposure.
 
@@ -110,34 +115,16 @@ def fit(
         InputError: The data or an option cannot be used.
         EstimationError: The model cannot be fitted to these data.
     """
-    given = those_given(
-        family=family,
-        density=density,
-        strata=strata,
-        bandwidth=bandwidth,
-        trim=trim,
-        moments=moments,
-        leverage_correction=leverage_correction,
-        outcome_covariates=outcome_covariates,
-        modifiers=modifiers,
-        weights=weights,
-        score=score,
-        offset=offset,
-        cluster=cluster,
-        sample_weights=sample_weights,
-        replicates=replicates,
-        seed=seed,
-        batch_size=batch_size,
-        precision=precision,
-        progress=progress,
-    )
-    options, devices = check_options(method, variance, given), find_devices(device)
-    record = estimate(_prepare(data, outcome, exposure, missing, given), options, devices)
-    for note in record.notes:
+    given = _given(locals(), others)
+    require_known(others, fit)
+    choices, devices = check_options(method, variance, given), find_devices(device)
+    analysis = estimate(_prepare(data, outcome, exposure, missing, given), choices, devices)
+    for note in analysis.notes:
         warn(note)
-    return Fit(record)
+    return Fit(analysis)
 
 
+@showing_options()
 def compare(
     data: Any,
     outcome: str,
@@ -146,12 +133,6 @@ def compare(
     methods: Sequence[str] | None = None,
     alpha: float = 0.05,
     family: str = "gaussian",
-    density: str | Density | Callable[..., Any] | None = None,
-    strata: int | Literal["auto"] | None = None,
-    trim: float | None = None,
-    moments: int | None = None,
-    outcome_covariates: str | None = None,
-    modifiers: str | None = None,
     offset: Any = None,
     cluster: Any = None,
     sample_weights: Any = None,
@@ -160,6 +141,7 @@ def compare(
     seed: int | None = None,
     progress: bool | None = None,
     device: DeviceChoice = None,
+    **options: Any,
 ) -> pd.DataFrame:
     """Fit several methods to the same rows.
 
@@ -173,25 +155,12 @@ def compare(
     Returns:
         A row for each method, variance and term, with estimate, se, lower, upper, pvalue and nobs.
     """
-    given = those_given(
-        family=family,
-        density=density,
-        strata=strata,
-        trim=trim,
-        moments=moments,
-        outcome_covariates=outcome_covariates,
-        modifiers=modifiers,
-        offset=offset,
-        cluster=cluster,
-        sample_weights=sample_weights,
-        replicates=replicates,
-        seed=seed,
-        progress=progress,
-    )
+    given = _given(locals(), options)
+    require_known(options, compare)
     if methods is None:
-        every = [split_label(label, {}) for label in COMPARED[1:]]
+        unadjusted, *every = (split_label(label, {}) for label in COMPARED)
         usable = [pair for pair in every if pair[1] in usable_variances(pair[0], given)]
-        pairs = [split_label("naive", given), *usable]
+        pairs = [split_label(unadjusted[0], given), *usable]
     else:
         labels = [methods] if isinstance(methods, str) else methods
         pairs = [split_label(label, given) for label in labels]
@@ -201,15 +170,15 @@ def compare(
 
     tables = {}
     notes: dict[str, None] = {}
-    for (method, variance), options in zip(pairs, plans, strict=True):
+    for (method, variance), choices in zip(pairs, plans, strict=True):
         try:
-            record = estimate(study, options, devices)
+            analysis = estimate(study, choices, devices)
         except EstimationError as error:
             raise EstimationError(
                 f"{method}/{variance}: {error} To compare without it, name the others in methods=."
             ) from None
-        tables[method, variance] = Fit(record).to_frame(alpha).assign(nobs=study.n)
-        notes |= dict.fromkeys(f"{method}: {note}" for note in record.notes)
+        tables[method, variance] = Fit(analysis).to_frame(alpha).assign(nobs=study.n)
+        notes |= dict.fromkeys(f"{method}: {note}" for note in analysis.notes)
     for note in notes:
         warn(note)
     table = pd.concat(tables, names=["method", "variance"]).reset_index()

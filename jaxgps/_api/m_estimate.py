@@ -9,20 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxgps._api.cautions import bootstrap_failures
-from jaxgps._api.options import Resamples, check_resamples, those_given
+from jaxgps._api.options import check_resamples, those_given
 from jaxgps._api.own_equations import as_stages, check_shapes, explain_stack
 from jaxgps._core.linearize import RowFunction, flatten
-from jaxgps._core.resample import in_rounds, resample, substream
-from jaxgps._core.stack import analyse_stages, merge, solve_stages, split
+from jaxgps._core.sampling import in_rounds, substream
+from jaxgps._core.stages import analyse_stages, merge, solve_stages, split
 from jaxgps._errors import InputError, one_of, warn, whole_number
-from jaxgps._frames.rows import OwnData, own_data
-from jaxgps._results.layout import layout_of
-from jaxgps._results.m_fit import MFit, Stack, whole_view
-from jaxgps._results.record import Bootstrap
-from jaxgps._results.tracing import is_traced, require_x64
+from jaxgps._frames.own_data import OwnData, own_data
+from jaxgps._methods.failures import bootstrap_failures
+from jaxgps._results.m_fit import MFit
+from jaxgps._results.parameter_labels import layout_of
+from jaxgps._results.solved_stack import Stack, whole_view
 from jaxgps._runtime.batches import map_indices
+from jaxgps._runtime.bootstrap import Bootstrap, Resamples
 from jaxgps._runtime.devices import Device, DeviceChoice, batch_size_for, find_devices
+from jaxgps._runtime.tracing import is_traced, require_x64
 
 
 class TracedMFit(NamedTuple):
@@ -83,8 +84,8 @@ def m_estimate(
         # A fresh function each call: psi may close over values that have changed since the last.
         analyse = jax.jit(functools.partial(analyse_stages, stages))
         with jax.default_device(devices[0]):
-            found = analyse(starts, own.rows, own.c, own.cluster)
-        units = len(own.c) if own.cluster is None else own.cluster.max() + 1
+            found = analyse(starts, own.rows, own.c, own.sampling)
+        units = own.sampling.units(len(own.c))
         covariance = found["covariance"] * ((units - 1) / (units - ddof))
         if is_traced(found):
             if resampled:
@@ -116,10 +117,10 @@ def _bootstrap(
 ) -> Bootstrap:
     @jax.jit
     def refit(arguments: Any, indices: Array) -> tuple[Array, Array]:
-        rows, c, cluster, seed = arguments
+        rows, c, sampling, seed = arguments
 
         def one(index: Array) -> tuple[Array, Array]:
-            counts = resample(substream(seed, index), c, cluster, own.weighted)
+            counts = sampling.resample(substream(seed, index), c)
             theta, status = solve_stages(stages, parts, rows, counts)
             return flatten(theta), status
 
@@ -128,7 +129,7 @@ def _bootstrap(
     size = sum(np.size(leaf) for leaf in jax.tree.leaves(parts))
     numbers = len(own.c) + min(len(own.c), 4096) * size**2
     batch_size = how.batch_size or batch_size_for(devices[0], numbers, how.replicates)
-    arguments = (own.rows, own.c, own.cluster, np.uint64(how.seed))
+    arguments = (own.rows, own.c, own.sampling, np.uint64(how.seed))
     draws, status = map_indices(refit, arguments, how.replicates, batch_size, devices, how.progress)
     for note in bootstrap_failures(status):
         warn(note)

@@ -1,79 +1,86 @@
 """Checking a fit's options against its method. One that does not apply is an error."""
 
-import dataclasses
-from collections.abc import Mapping
+import inspect
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
-import jax
-import jax.numpy as jnp
+from jaxgps._core.families import FAMILIES, GAUSSIAN, Family
+from jaxgps._errors import InputError, listing, one_of, suggestion, whole_number
+from jaxgps._methods.method import Method
+from jaxgps._methods.options import OPTIONS
+from jaxgps._methods.registry import METHODS
+from jaxgps._runtime.bootstrap import Resamples
 
-from jaxgps._core import densities
-from jaxgps._core.densities import DENSITIES, Density, ExposureModel, Likelihood
-from jaxgps._core.families import FAMILIES, Family
-from jaxgps._errors import InputError, listing, number_between, one_of, whole_number
-from jaxgps._estimators import METHODS
-from jaxgps._estimators.base import Spec
-from jaxgps._estimators.strata import most_strata
+Function = TypeVar("Function", bound=Callable[..., Any])
 
-MOST_STRATA = 10_000
 MOST_REPLICATES = 1_000_000
 MOST_SEED = 2**63 - 1
-DATA_OPTIONS = (
-    "cluster",
-    "sample_weights",
-    "offset",
-    "weights",
-    "score",
-    "outcome_covariates",
-    "modifiers",
-)
-BOOTSTRAP_OPTIONS = frozenset({"replicates", "seed", "batch_size", "precision", "progress"})
-_EVERY_METHOD = frozenset({"family", "cluster", "sample_weights", "offset"})
-_LINEARIZED_ONLY = frozenset({"bandwidth", "leverage_correction"})
+STUDY_OPTIONS = ("cluster", "sample_weights", "offset")
+BOOTSTRAP_OPTIONS = ("replicates", "seed", "batch_size", "precision", "progress")
 _INDEPENDENT_ROWS_ONLY = frozenset({"model", "pooled_model", "pooled_linearized"})
-# Fewer rows than this sort faster than the histogram search compiles.
-_SORTING_LIMIT = 2**18
+
+
+class _UnknownOption(InputError, TypeError):
+    """Also a TypeError, as Python's own error for an unknown keyword is."""
 
 
 @dataclass(frozen=True)
-class Resamples:
-    """How to run a bootstrap."""
+class Choices:
+    """A fit's checked options, apart from the data that they name."""
 
-    replicates: int
-    seed: int
-    batch_size: int | None
-    precision: str
-    progress: bool | None
-
-
-@dataclass(frozen=True)
-class Options:
-    """A fit's checked options, apart from those that refer to the data."""
-
-    spec: Spec  # without what depends on the sample's size
+    method: Method
+    family: Family
     variance: str
-    strata: int | None  # None for automatic
     resamples: Resamples
-
-    def spec_for(self, rows: int) -> Spec:
-        spec = dataclasses.replace(self.spec, histogram=rows > _SORTING_LIMIT)
-        if spec.method != "stratified":
-            return spec
-        slots = most_strata(rows) if self.strata is None else max(self.strata, 2)
-        return dataclasses.replace(spec, slots=slots, merge_small=self.strata is None)
 
 
 def those_given(**options: Any) -> dict[str, Any]:
     return {name: value for name, value in options.items() if value is not None}
 
 
-def applies(option: str, method: str, variance: str) -> bool:
+def require_known(
+    options: Mapping[str, Any], function: Callable[..., Any], data: bool = True
+) -> None:
+    """Refuse keywords that are no method's options, or without `data` that name columns."""
+    known = [name for name, option in OPTIONS.items() if data or not option.names]
+    for name in options:
+        if name not in known:
+            names = [*inspect.signature(function).parameters, *known]
+            raise _UnknownOption(
+                f"{function.__name__} has no option {name!r}. {suggestion(name, names)}"
+            )
+
+
+def showing_options(data: bool = True) -> Callable[[Function], Function]:
+    """List the methods' options in the signature of a function that takes them as `**options`."""
+
+    def decorate(function: Function) -> Function:
+        signature = inspect.signature(function)
+        *own, rest = signature.parameters.values()
+        shown = [
+            inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None)
+            for name, option in OPTIONS.items()
+            if data or not option.names
+        ]
+        function.__signature__ = signature.replace(parameters=[*own, *shown, rest])  # type: ignore[attr-defined]
+        return function
+
+    return decorate
+
+
+def _needed_variance(option: str) -> str | None:
     if option in BOOTSTRAP_OPTIONS:
-        return variance == "bootstrap"
-    if option in _LINEARIZED_ONLY and variance != "linearized":
-        return False
-    return option in METHODS[method].options | _EVERY_METHOD
+        return "bootstrap"
+    return OPTIONS[option].variance if option in OPTIONS else None
+
+
+def _takes(method: str, option: str) -> bool:
+    return option not in OPTIONS or option in METHODS[method].option_names()
+
+
+def applies(option: str, method: str, variance: str) -> bool:
+    return _takes(method, option) and _needed_variance(option) in (None, variance)
 
 
 def usable_variances(method: str, given: Mapping[str, Any]) -> list[str]:
@@ -118,57 +125,23 @@ def share_out(given: Mapping[str, Any], pairs: list[tuple[str, str]]) -> list[di
 
 
 def _refuse(option: str, method: str, variance: str) -> InputError:
-    if option in BOOTSTRAP_OPTIONS or option in METHODS[method].options:
-        needed = "bootstrap" if option in BOOTSTRAP_OPTIONS else "linearized"
+    if _takes(method, option):
         return InputError(
             f"{option} does not apply to variance={variance!r}. Leave it out, or use "
-            f"variance={needed!r}."
+            f"variance={_needed_variance(option)!r}."
         )
-    takers = [name for name, candidate in METHODS.items() if option in candidate.options]
     return InputError(
         f"{option} does not apply to method={method!r}. Leave it out, or use a method that takes "
-        f"it: {listing(takers)}."
+        f"it: {listing(name for name in METHODS if _takes(name, option))}."
     )
 
 
 def check_family(given: Mapping[str, Any]) -> Family:
-    family = FAMILIES[one_of("family", given.get("family", "gaussian"), FAMILIES)]
-    if "offset" in given and family.name != "poisson":
-        raise InputError("offset is the log of the time at risk, and needs family='poisson'.")
+    family = FAMILIES[one_of("family", given.get("family", GAUSSIAN.name), FAMILIES)]
+    if "offset" in given and not family.takes_offset:
+        takers = " or ".join(repr(name) for name, each in FAMILIES.items() if each.takes_offset)
+        raise InputError(f"offset is the log of the time at risk, and needs family={takers}.")
     return family
-
-
-def student_t(df: float) -> Density:
-    """Student's t with the given degrees of freedom, for `density=`. "t" is `student_t(4)`."""
-    return densities.student_t(number_between("df", df, 0))
-
-
-def _check_density(choice: Any) -> ExposureModel:
-    if isinstance(choice, str):
-        return DENSITIES[one_of("density", choice, DENSITIES)]
-    density = choice if isinstance(choice, Density) else Density(choice)
-    one_of("invariance", density.invariance, ("none", "scale", "affine"))
-    try:
-        shape = jnp.asarray(density.shape, float)
-        value = jax.eval_shape(density.log_pdf, 1.0, 0.0, shape)
-        hash(density)
-    except Exception as error:
-        raise InputError(
-            f"density must be one of {listing(DENSITIES)}, or a function log_pdf(t, eta, shape) of "
-            "one row written with jax.numpy; give a Density's shape and support as tuples. "
-            f"Trying it failed with: {str(error).splitlines()[0]}"
-        ) from error
-    if getattr(value, "shape", None) != ():
-        raise InputError("The density's log_pdf(t, eta, shape) must return one number.")
-    return Likelihood(density)
-
-
-def require_rows_for_strata(n: int, count: int, terms: int) -> None:
-    if count * (terms + 1) > n:
-        raise InputError(
-            f"Too few rows: {n:,} cannot fill {count:,} strata with the {terms + 1} that each "
-            "stratum needs. Use fewer strata, or strata='auto'."
-        )
 
 
 def check_resamples(given: Mapping[str, Any]) -> Resamples:
@@ -182,31 +155,14 @@ def check_resamples(given: Mapping[str, Any]) -> Resamples:
     )
 
 
-def check_options(method: str, variance: str | None, given: Mapping[str, Any]) -> Options:
+def check_options(method: str, variance: str | None, given: Mapping[str, Any]) -> Choices:
     variance = choose_variance(method, variance, given)
     for option in given:
         if not applies(option, method, variance):
             raise _refuse(option, method, variance)
-    if "density" in given and (known := {"weights", "score"} & set(given)):
-        raise InputError(f"density does not apply when {known.pop()} is given. Leave one out.")
-    strata, trim = given.get("strata", "auto"), given.get("trim")
-    if isinstance(strata, str) and strata != "auto":
-        raise InputError(f"strata must be 'auto' or a whole number, not {strata!r}.")
-    spec = Spec(
-        method,
-        check_family(given),
-        _check_density(given.get("density", "normal")),
-        trim=None
-        if trim is None
-        else number_between("trim (a quantile, such as 0.99)", trim, 0.5, 1),
-        bandwidth=number_between("bandwidth", given.get("bandwidth", 1.0), 0, 20),
-        moments=whole_number("moments", given.get("moments", 1), 1, 4),
-        leverage_correction=bool(given.get("leverage_correction", True)),
-        sampling_weights="sample_weights" in given,
-    )
-    return Options(
-        spec,
-        variance,
-        None if isinstance(strata, str) else whole_number("strata", strata, 1, MOST_STRATA),
-        check_resamples(given),
-    )
+    own = {name: OPTIONS[name] for name in given if name in OPTIONS}
+    for name, each in own.items():
+        if each.replaces in own:
+            raise InputError(f"{each.replaces} does not apply when {name} is given. Leave one out.")
+    chosen = METHODS[method](**{name: each.check(given[name]) for name, each in own.items()})
+    return Choices(chosen, check_family(given), variance, check_resamples(given))

@@ -9,12 +9,12 @@ import numpy as np
 
 from jaxgps._core.linalg import equilibrate
 from jaxgps._core.linearize import RowFunction, flatten
-from jaxgps._core.stack import merge, stacked
+from jaxgps._core.stages import merge, stacked
 from jaxgps._core.status import Status
 from jaxgps._errors import EstimationError, InputError, JaxgpsError, listing, suggestion
-from jaxgps._frames.rows import OwnData
-from jaxgps._results.layout import Layout
-from jaxgps._results.tracing import traceable
+from jaxgps._frames.own_data import OwnData
+from jaxgps._results.parameter_labels import Layout
+from jaxgps._runtime.tracing import traceable
 
 _MOST_PARAMETERS = 2000
 

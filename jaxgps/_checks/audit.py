@@ -12,15 +12,14 @@ import pandas as pd
 
 from jaxgps._core.linearize import flatten, linearize
 from jaxgps._errors import InputError
-from jaxgps._estimators import METHODS, programs
-from jaxgps._estimators.base import Sample, Spec
+from jaxgps._estimators import programs
+from jaxgps._estimators.estimator import Estimator, Sample
+from jaxgps._methods.method import StageTerms
 from jaxgps._results import stack
 from jaxgps._results.fit import Fit
-from jaxgps._results.layout import layout_of
 from jaxgps._results.m_fit import MFit
-from jaxgps._results.record import Record
+from jaxgps._results.parameter_labels import layout_of
 
-Terms = dict[tuple[str, ...], np.ndarray]
 _MOST_BLOCKS_COMBINED = 6
 
 
@@ -29,16 +28,16 @@ class Audit:
     """Arrays are rows × coefficients, on the scale of `fit.influence`."""
 
     derivative: np.ndarray  # the influence values before any small-sample correction
-    terms: Callable[[], Terms]  # what estimating each set of blocks adds to them
+    terms: Callable[[], StageTerms]  # what estimating each set of blocks adds to them
     refit: Callable[[np.ndarray], np.ndarray] | None  # the estimates under other case weights
     arguments: Callable[[], tuple[Any, Any]]  # theta and the rows, for a candidate function
     c: np.ndarray
-    cluster: np.ndarray | None
+    cluster: Any  # of each row, or None
 
 
 def _stage_terms(
     influence: np.ndarray, bread: np.ndarray, blocks: dict[str, np.ndarray], output: np.ndarray
-) -> Terms:
+) -> StageTerms:
     """What would be lost from `influence @ output.T` by treating some blocks as known."""
     sizes = range(1, len(blocks) + 1) if len(blocks) <= _MOST_BLOCKS_COMBINED else (1, len(blocks))
     terms = {}
@@ -53,42 +52,24 @@ def _stage_terms(
     return terms
 
 
-def _whole_stack(spec: Spec, sample: Sample, c: Any, theta: Any) -> Any:
-    return linearize(METHODS[spec.method].equations(spec, sample, c, theta), theta, sample.rows, c)
-
-
-def _stratified_terms(record: Record, white: np.ndarray, from_cuts: np.ndarray) -> Terms:
-    own = record.problem.run(programs.spread, "pooled_model")(record.theta).influence
-    strata, theta = record.per_row["strata"], record.theta
-    parts = {
-        "shares": theta["betas"][strata] - theta["beta"],
-        "cuts": from_cuts[strata],
-    }
-    parts["alpha"] = white - own[: len(white)] - sum(parts.values())
-    return {
-        names: sum(parts[name] for name in names)  # type: ignore[misc]
-        for size in (1, 2, 3)
-        for names in itertools.combinations(parts, size)
-    }
+def _whole_stack(estimator: Estimator, sample: Sample, c: Any, theta: Any) -> Any:
+    return linearize(estimator.equations(sample, c, theta), theta, sample.rows, c)
 
 
 def _built_in(fit: Fit) -> Audit:
     record = fit._record
-    study, spec = record.study, record.spec
+    study, method = record.study, record.method
     n, to_raw, c = study.n, study.curve.to_raw, study.c[: study.n]
-    cluster = study.rows["cluster"][:n] if "cluster" in study.rows else None
+    cluster = None if study.sampling.cluster is None else study.sampling.cluster[:n]
 
     def arguments() -> tuple[Any, Any]:
         return stack.raw_gamma(record) | {"beta": fit.params.to_numpy()}, stack.raw_rows(record)
 
-    if spec.method == "stratified":
+    if not method.whole_stack:
 
-        def terms() -> Terms:
-            white, details = record.closed_form
-            if "from_cuts" not in details or white is None:
-                return {}
-            found = _stratified_terms(record, white, details["from_cuts"])
-            return {names: term @ to_raw.T * c[:, None] for names, term in found.items()}
+        def terms() -> StageTerms:
+            own = method.stage_terms(record)
+            return {names: term @ to_raw.T * c[:, None] for names, term in own.items()}
 
         return Audit(fit.influence.to_numpy(), terms, None, arguments, c, cluster)
 
@@ -103,7 +84,7 @@ def _built_in(fit: Fit) -> Audit:
     audit = Audit(
         influence @ output.T,
         lambda: _stage_terms(influence, bread, blocks, output),
-        refit if spec.trim is None else None,
+        refit if method.differentiable else None,
         arguments,
         c,
         cluster,
@@ -132,7 +113,7 @@ def _own(fit: MFit) -> Audit:
         refit,
         lambda: (solved.layout.tree(solved.theta), data.rows),
         data.c,
-        data.cluster,
+        data.sampling.cluster,
     )
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxgps._checks.audit import Terms
+from jaxgps._methods.method import StageTerms
 
 _SYMBOLS = {"mu_T": "μ_T", "sigma2_T": "σ²_T", "alpha": "α", "sigma2": "σ²"}
 
@@ -50,7 +50,7 @@ def _describe_term(names: tuple[str, ...], multiple: float, tolerance: float) ->
 
 
 def _first_stage(
-    candidate: np.ndarray, truth: np.ndarray, terms: Terms, n: int, tolerance: float
+    candidate: np.ndarray, truth: np.ndarray, terms: StageTerms, n: int, tolerance: float
 ) -> list[str]:
     terms = {names: term for names, term in terms.items() if size(term) > tolerance * size(truth)}
     # Terms come smallest set first, so the simplest explanation wins.
@@ -82,7 +82,7 @@ def diagnose(
     truth: np.ndarray,
     j: int,
     labels: list[str],
-    terms: Terms,
+    terms: StageTerms,
     tolerance: float,
 ) -> str:
     """What is wrong with column j."""

@@ -14,25 +14,18 @@ from jaxgps._api.options import those_given
 from jaxgps._cli.files import Reading, read_file
 from jaxgps._cli.header import Request
 from jaxgps._errors import InputError
+from jaxgps._methods.options import OPTIONS
 
 JSON_FORMAT = 1
-_SHARED = ("strata", "density", "trim", "moments", "replicates", "seed", "device")
-_MODEL = (
-    "family",
-    "offset",
-    "cluster",
-    "sample_weights",
-    "outcome_covariates",
-    "modifiers",
-    "missing",
-)
+_SHARED = ("replicates", "seed", "device")
+_MODEL = ("family", "offset", "cluster", "sample_weights", "missing")
 _PICTURES = (".png", ".pdf", ".svg", ".eps", ".jpg", ".tif", ".tiff")
 
 
 def _options(arguments: Namespace, *names: str) -> dict[str, Any]:
     if arguments.cache:
         jaxgps.enable_cache()
-    return those_given(**{name: getattr(arguments, name) for name in (*_SHARED, *names)})
+    return those_given(**{name: vars(arguments).get(name) for name in (*_SHARED, *OPTIONS, *names)})
 
 
 def _as_text(cell: Any) -> Any:
@@ -57,8 +50,11 @@ def _read(arguments: Namespace) -> pd.DataFrame:
                 f"--plot {picture} must be in a folder that exists, and end in .png, .pdf or .svg."
             )
     given = vars(arguments)
-    terms = [given[name] for name in ("outcome_covariates", "modifiers") if given[name]]
-    columns = [given[name] for name in ("sample_weights", "weights", "score") if given.get(name)]
+    named = [(option.names, given[name]) for name, option in OPTIONS.items() if option.names]
+    terms = [text for kind, text in named if text and kind == "terms"]
+    columns = [
+        text for kind, text in [*named, ("", arguments.sample_weights)] if text and kind != "terms"
+    ]
     request = Request(
         arguments.outcome,
         arguments.exposure,
@@ -78,7 +74,7 @@ def _save(draw: Callable[[], Any], path: str | None) -> None:
 def _fit(arguments: Namespace) -> str:
     if arguments.diagnostics and arguments.format != "text":
         raise InputError("--diagnostics is printed as text. Leave out --format.")
-    options = _options(arguments, *_MODEL, "method", "variance", "weights", "score")
+    options = _options(arguments, *_MODEL, "method", "variance")
     if arguments.quiet and arguments.variance == "bootstrap":
         options["progress"] = False
     fit = jaxgps.fit(_read(arguments), arguments.outcome, arguments.exposure, **options)

@@ -9,6 +9,7 @@ from typing import Any, NoReturn
 
 from jaxgps import __version__
 from jaxgps._errors import JaxgpsError, JaxgpsWarning
+from jaxgps._methods.options import OPTIONS
 
 
 class _Parser(argparse.ArgumentParser):
@@ -20,23 +21,15 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"jaxgps: error: {message} (see '{self.prog} --help')\n")
 
 
-def _strata(text: str) -> int | str:
-    if text != "auto" and not text.isdecimal():
-        raise argparse.ArgumentTypeError(f"expected 'auto' or a whole number, not {text!r}")
-    return text if text == "auto" else int(text)
-
-
-def _add_shared(parser: argparse.ArgumentParser) -> None:
+def _add_shared(parser: argparse.ArgumentParser, with_data: bool) -> None:
+    add = parser.add_argument_group("the methods' own options").add_argument
+    for name, option in OPTIONS.items():
+        flag = f"--{name.replace('_', '-')}"
+        if option.flag is bool:
+            add(flag, action=argparse.BooleanOptionalAction, help=option.help)
+        elif option.flag is not None and (with_data or not option.names):
+            add(flag, type=option.flag, metavar=option.metavar, help=option.help)
     add = parser.add_argument_group("estimation").add_argument
-    add(
-        "--strata",
-        type=_strata,
-        metavar="L",
-        help="'auto' (default) or a number; the paper uses 10",
-    )
-    add("--density", help="of the exposure: normal (default), lognormal, gamma or t")
-    add("--trim", type=float, metavar="Q", help="cap the weights at this quantile, such as 0.99")
-    add("--moments", type=int, help="powers of the exposure to balance (method balanced)")
     add("--replicates", type=int, metavar="R", help="bootstrap resamples")
     add("--seed", type=int, help="of the random draws (default 0)")
     add("--device", help="cpu or gpu (default: what JAX finds)")
@@ -57,8 +50,6 @@ def _add_analysis(parser: argparse.ArgumentParser, picture: str) -> None:
     add("--offset", metavar="TERM", help='for poisson, such as "log(years)"')
     add("--cluster", action="append", metavar="COLUMN", help="repeat it to combine columns")
     add("--sample-weights", metavar="COLUMN", help="sampling weights")
-    add("--outcome-covariates", metavar="TERMS", help="of the doubly robust outcome model")
-    add("--modifiers", metavar="TERMS", help="that the curve interacts with in that model")
     add(
         "--missing",
         choices=["drop", "raise"],
@@ -96,8 +87,6 @@ def _parser() -> argparse.ArgumentParser:
         "--variance",
         help="linearized, bootstrap, sandwich, pooled_linearized, pooled_model or model",
     )
-    add("--weights", metavar="COLUMN", help="weights computed elsewhere")
-    add("--score", metavar="COLUMN", help="a score computed elsewhere, to stratify on")
     add("--predict", type=float, nargs="+", metavar="DOSE", help="print the curve at these doses")
     add("--diagnostics", action="store_true", help="also print the diagnostics (text format)")
 
@@ -119,7 +108,7 @@ def _parser() -> argparse.ArgumentParser:
             "--methods", nargs="+", metavar="M", help="such as weighted/linearized"
         )
     for command in (fit, compare, simulate):
-        _add_shared(command)
+        _add_shared(command, with_data=command is not simulate)
     return parser
 
 

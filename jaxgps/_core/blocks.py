@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 Tree = Any
-Rows = dict[str, Array]
 
 _BLOCK_ELEMENTS = 2**19
 

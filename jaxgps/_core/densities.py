@@ -11,9 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxgps._core import equations
-from jaxgps._core.blocks import Rows
-from jaxgps._core.equations import Params
 from jaxgps._core.linalg import cross_products, eliminate, pivot_tolerance, unpack
+from jaxgps._core.rows import Params, Rows, Weights
 from jaxgps._core.solve import minimize
 
 Invariance = Literal["none", "scale", "affine"]
@@ -50,11 +49,11 @@ class Normal:
     invariance = "affine"
     blocks = ("mu_T", "sigma2_T", "alpha", "sigma2")
 
-    def regress(self, rows: Rows, c: Array, batched: bool) -> tuple[Array, Array, Array]:
-        if "products" in rows:
-            sums = unpack(c @ rows["products"])
+    def regress(self, rows: Rows, c: Weights, batched: bool) -> tuple[Array, Array, Array]:
+        if rows.products is not None:
+            sums = unpack(c @ rows.products)
         else:
-            sums = cross_products([rows["z"], rows["t"]], c, batched)
+            sums = cross_products([rows.z, rows.t], c, batched)
         reduced, kept = eliminate(sums, len(sums) - 1)
         freedom = sums[0, 0] - kept.sum(dtype=c.dtype)
         ok = (reduced[-1, -1] > pivot_tolerance(c.dtype) * sums[-1, -1]) & (freedom > 0.5)
@@ -93,7 +92,7 @@ class Likelihood:
     def log_pdf(self, t: Array, eta: Array, shape: Array) -> Array:
         return jnp.vectorize(self.density.log_pdf, excluded={2})(t, eta, shape)
 
-    def start(self, t: Array, c: Array) -> tuple[Array, Array]:
+    def start(self, t: Array, c: Weights) -> tuple[Array, Array]:
         """The likeliest of a few guesses, since what eta and shape stand for is not known."""
         mean = c @ t / c.sum()
         log_sd = 0.5 * jnp.log(c @ (t - mean) ** 2 / c.sum())
@@ -105,39 +104,41 @@ class Likelihood:
         best = jnp.argmax(jnp.where(jnp.isfinite(fits), fits, -jnp.inf))
         return etas[best], shapes[best]
 
-    def regress(self, rows: Rows, c: Array, batched: bool) -> tuple[Array, Array, Array]:
-        z, t, p = rows["z"], rows["t"], rows["z"].shape[1]
+    def regress(self, rows: Rows, c: Weights, batched: bool) -> tuple[Array, Array, Array]:
+        z, t, p = rows.z, rows.t, rows.z.shape[1]
         eta, shape = self.start(*jax.lax.stop_gradient((t, c)))
 
-        def loss(x: Array, row: Rows) -> Array:
-            return -self.log_pdf(row["t"], row["z"] @ x[:p], x[p:].reshape(shape.shape))
+        def loss(x: Array, row: tuple[Array, Array]) -> Array:
+            return -self.log_pdf(row[0], row[1] @ x[:p], x[p:].reshape(shape.shape))
 
         start = jnp.concatenate([jnp.zeros(p, t.dtype).at[0].set(eta), shape.ravel()])
-        x, ok = minimize(loss, start, {"z": z, "t": t}, c)
+        x, ok = minimize(loss, start, (t, z), c)
         return x[:p], x[p:].reshape(shape.shape), ok
 
     def marginal_equations(self, gamma: Params, row: Rows, n: Array) -> Params:
-        score = jax.grad(self.log_pdf, (1, 2))(row["t"], gamma["mu_T"], gamma["shape_T"])
+        score = jax.grad(self.log_pdf, (1, 2))(row.t, gamma["mu_T"], gamma["shape_T"])
         return {"mu_T": score[0], "shape_T": score[1]}
 
     def conditional_equations(self, gamma: Params, row: Rows, n: Array) -> Params:
-        eta = row["z"] @ gamma["alpha"]
-        score = jax.grad(self.log_pdf, (1, 2))(row["t"], eta, gamma["shape"])
-        return {"alpha": score[0] * row["z"], "shape": score[1]}
+        eta = row.z @ gamma["alpha"]
+        score = jax.grad(self.log_pdf, (1, 2))(row.t, eta, gamma["shape"])
+        return {"alpha": score[0] * row.z, "shape": score[1]}
 
 
 ExposureModel = Normal | Likelihood
 
 
 def fit_conditional(
-    model: ExposureModel, rows: Rows, c: Array, batched: bool
+    model: ExposureModel, rows: Rows, c: Weights, batched: bool
 ) -> tuple[Params, Array]:
     alpha, shape, ok = model.regress(rows, c, batched)
     return dict(zip(model.blocks[2:], (alpha, shape), strict=True)), ok
 
 
-def fit_marginal(model: ExposureModel, rows: Rows, c: Array, batched: bool) -> tuple[Params, Array]:
-    alone = {"z": jnp.ones_like(rows["t"])[:, None], "t": rows["t"]}
+def fit_marginal(
+    model: ExposureModel, rows: Rows, c: Weights, batched: bool
+) -> tuple[Params, Array]:
+    alone = rows._replace(z=jnp.ones_like(rows.t)[:, None], products=None)
     location, shape, ok = model.regress(alone, c, batched)
     return dict(zip(model.blocks[:2], (location[0], shape), strict=True)), ok
 
@@ -149,8 +150,8 @@ def log_gps(model: ExposureModel, gamma: Params, t: Array, z: Array) -> Array:
 
 def log_weight(model: ExposureModel, gamma: Params, row: Rows) -> Array:
     """The stabilized weight's logarithm, finite even where both densities underflow."""
-    marginal = model.log_pdf(row["t"], gamma["mu_T"], gamma[model.blocks[1]])
-    return marginal - log_gps(model, gamma, row["t"], row["z"])
+    marginal = model.log_pdf(row.t, gamma["mu_T"], gamma[model.blocks[1]])
+    return marginal - log_gps(model, gamma, row.t, row.z)
 
 
 def exposure_units(model: ExposureModel, t: Any, c: Any, xp: Any = jnp) -> tuple[Any, Any]:
@@ -181,6 +182,13 @@ def _t_log_pdf(df: float, t: Array, centre: Array, log_scale: Array) -> Array:
 @functools.cache
 def student_t(df: float) -> Density:
     return Density(functools.partial(_t_log_pdf, df), name=f"t ({df:g} df)", invariance="affine")
+
+
+def student_df(density: Density) -> float | None:
+    """The argument of `student_t`, if that made the density."""
+    log_pdf = density.log_pdf
+    is_t = isinstance(log_pdf, functools.partial) and log_pdf.func is _t_log_pdf
+    return log_pdf.args[0] if is_t else None  # type: ignore[attr-defined]
 
 
 NORMAL = Normal()

@@ -1,4 +1,4 @@
-"""Influence values and covariances of any stack of estimating equations, by autodiff."""
+"""Influence values of any stack of estimating equations, by autodiff."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -7,9 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
+from jaxtyping import Bool, Float
 
-from jaxgps._core.blocks import Tree, group_sums, map_rows, row_mean, sum_blocks
+from jaxgps._core.blocks import Tree, map_rows, row_mean, sum_blocks
 from jaxgps._core.linalg import invert
+from jaxgps._core.rows import Weights
 
 RowFunction = Callable[[Tree, Tree], Tree]
 
@@ -17,16 +19,16 @@ RowFunction = Callable[[Tree, Tree], Tree]
 class Linearized(NamedTuple):
     """The result of `linearize`; matrices follow the order of `ravel_pytree(theta)`."""
 
-    influence: Array  # rows × parameters
-    bread: Array  # the mean of −∂psi/∂theta
-    ok: Array  # whether the bread can be inverted
+    influence: Float[Array, "n targets"]
+    bread: Float[Array, "params params"]  # the mean of −∂psi/∂theta
+    ok: Bool[Array, ""]  # whether the bread can be inverted
 
 
 def flatten(tree: Tree) -> Array:
     return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(tree)])
 
 
-def mean_jacobian(function: RowFunction, theta: Tree, rows: Tree, c: Array) -> Array:
+def mean_jacobian(function: RowFunction, theta: Tree, rows: Tree, c: Weights) -> Array:
     """The derivative in flat theta of the weighted mean of flat `function(theta, row)`."""
     flat, unravel = ravel_pytree(theta)
     outputs = jax.eval_shape(
@@ -44,7 +46,7 @@ def mean_jacobian(function: RowFunction, theta: Tree, rows: Tree, c: Array) -> A
 
 
 def linearize(
-    psi: RowFunction, theta: Tree, rows: Tree, c: Array, target: RowFunction | None = None
+    psi: RowFunction, theta: Tree, rows: Tree, c: Weights, target: RowFunction | None = None
 ) -> Linearized:
     """Each row's influence on theta, which solves Σ c·psi(theta, row) = 0.
 
@@ -63,19 +65,6 @@ def linearize(
         return target(theta, row) - centre + gain @ flatten(psi(theta, row))
 
     return Linearized(map_rows(on_target, rows, len(bread) + len(gain)), bread, ok)
-
-
-def covariance(influence: Array, c: Array, cluster: Array | None = None) -> Array:
-    """The paper's variance, Σ(I − Ī)(I − Ī)ᵀ / (n(n − 1)), with clusters in place of rows.
-
-    `c` holds sampling weights, and is zero for rows that are absent. Clusters are numbered from 0.
-    """
-    centred = jnp.where(c[:, None] > 0, influence, 0)
-    totals, mass = c[:, None] * (centred - c @ centred / c.sum()) / c.sum(), c
-    if cluster is not None:
-        totals, mass = group_sums(totals, cluster, len(c)), group_sums(c, cluster, len(c))
-    units = (mass > 0).sum(dtype=c.dtype)
-    return totals.T @ totals * units / (units - 1)
 
 
 @jax.custom_jvp

@@ -4,10 +4,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float
 
-from jaxgps._core.blocks import Rows, group_sums, row_dot, take
+from jaxgps._core.blocks import group_sums, row_dot, take
 from jaxgps._core.families import Family
 from jaxgps._core.linalg import cross_products, eliminate, normal_equations
+from jaxgps._core.rows import Coefficients, Labels, Weights
 from jaxgps._core.solve import implicit, step_tolerance
 from jaxgps._core.status import Status, first_failure, unless
 
@@ -16,27 +18,35 @@ _MAX_CHANGE = 8.0  # of any row's linear predictor in one step
 
 
 def regress(
-    family: Family, rows: Rows, w: Array, batched: bool = False, optional: range = range(0)
-) -> tuple[Array, Array]:
+    family: Family,
+    x: Float[Array, "n k"],
+    y: Float[Array, " n"],
+    w: Weights,
+    offset: Float[Array, " n"] | None = None,
+    batched: bool = False,
+    optional: range = range(0),
+) -> tuple[Coefficients, Array]:
     """Solve Σ w·H(β) = 0. Returns β and a status. `optional` columns may be redundant."""
-    beta, _, status = regress_groups(family, rows, w, None, 1, batched, optional)
+    beta, _, status = regress_groups(family, x, y, w, offset, None, 1, batched, optional)
     return beta[0], status[0]
 
 
 def regress_groups(
     family: Family,
-    rows: Rows,
-    w: Array,
-    groups: Array | None,
+    x: Float[Array, "n k"],
+    y: Float[Array, " n"],
+    w: Weights,
+    offset: Float[Array, " n"] | None,
+    groups: Labels | None,
     slots: int,
     batched: bool = False,
     optional: range = range(0),
-) -> tuple[Array, Array, Array]:
+) -> tuple[Float[Array, "slots k"], Float[Array, " slots"], Array]:
     """Solve Σ w·H(β) = 0 in each group. Returns each slot's β, total weight and status.
 
     The basis must start with the intercept. An empty slot has β = 0 and is no failure.
     """
-    x, y, offset = rows["x"], rows["y"], rows.get("offset", 0.0)
+    shift = 0.0 if offset is None else offset
     k = x.shape[1]
 
     def sums(response: Array, weights: Array, shared: bool) -> Array:
@@ -63,7 +73,7 @@ def regress_groups(
         return x @ beta[0] if groups is None else row_dot(x, take(beta, groups))
 
     def fitted(beta: Array) -> Array:
-        return family.mean(jnp.where(w > 0, predictor(beta) + offset, 0))
+        return family.mean(jnp.where(w > 0, predictor(beta) + shift, 0))
 
     def scores(beta: Array) -> Array:
         return total(x * (w * (y - fitted(beta)))[:, None]) - empty[:, None] * beta
@@ -89,7 +99,7 @@ def regress_groups(
 
     average = moments[:, 0, k] / jnp.where(empty, 1, mass)
     varied = family.variance(average) > 1e-13
-    exposure_time = total(w * jnp.exp(offset)) / jnp.where(empty, 1, mass)
+    exposure_time = total(w * jnp.exp(shift)) / jnp.where(empty, 1, mass)
     level = jnp.where(varied, family.link(average) - jnp.log(exposure_time), 0)
     start = lax.stop_gradient(jnp.zeros_like(beta).at[:, 0].set(level))
     beta, converged = implicit(scores, start, search)

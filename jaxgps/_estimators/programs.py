@@ -2,86 +2,97 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Array, Float, Int
 
-from jaxgps._core.blocks import Rows
-from jaxgps._core.densities import Normal
-from jaxgps._core.equations import Params
-from jaxgps._core.linalg import pair_products
-from jaxgps._core.resample import in_rounds, resample, substream
+from jaxgps._core.densities import Normal, exposure_units, standardize
+from jaxgps._core.linalg import pair_products, whiten
+from jaxgps._core.rows import Doses, Params, Rows, Weights
+from jaxgps._core.sampling import Sampling, in_rounds, substream
 from jaxgps._core.status import Status, first_failure, unless
-from jaxgps._estimators import METHODS
-from jaxgps._estimators.base import Sample, Solution, Spec, Spread
+from jaxgps._estimators.estimator import Adjustment, Estimator, Sample, Solution, Spread
 
 # Beyond this, the rows' products are formed block by block instead of being kept.
 _MOST_PRODUCTS = 2**25
 
 
-class Analysis(NamedTuple):
+class Analysed(NamedTuple):
     theta: Params
     status: Array
     spread: Spread | None
-    per_row: Rows
+    adjustment: Adjustment
 
 
 class Resampling(NamedTuple):
     sample: Sample
-    c: Array
+    c: Weights
     seed: Array
 
+    def case_weights(self, index: Array) -> Weights:
+        return self.sample.sampling.resample(substream(self.seed, index), self.c)
 
-def solve(spec: Spec, sample: Sample, c: Array) -> Solution:
-    theta, status = METHODS[spec.method].solve(spec, sample, c)
+
+def whiten_design(columns: Array) -> tuple[Float[Array, "n k"], Float[Array, "k k"]]:
+    """Give raw columns an intercept and whiten them. Also returns the map back to raw beta."""
+    return whiten(jnp.column_stack([jnp.ones(len(columns), columns.dtype), columns]))
+
+
+def pose(
+    estimator: Estimator, rows: Rows, sampling: Sampling, c: Weights, given: Mapping[str, Array]
+) -> Sample:
+    """Whitened rows with raw doses, as the estimator takes them."""
+    t = standardize(estimator.density, rows.t, exposure_units(estimator.density, rows.t, c))
+    return estimator.arrange(Sample(rows._replace(t=t), sampling), c, given)
+
+
+def solve(estimator: Estimator, sample: Sample, c: Weights) -> Solution:
+    theta, status = estimator.solve(sample, c)
     finite = unless(jnp.isfinite(theta["beta"]).all(), Status.NOT_FINITE)
     return Solution(theta, first_failure(status, finite))
 
 
 def spread(
-    spec: Spec, variance: str, sample: Sample, c: Array, theta: Params, doses: Rows | None = None
+    estimator: Estimator,
+    variance: str,
+    sample: Sample,
+    c: Weights,
+    theta: Params,
+    doses: Doses | None = None,
 ) -> Spread:
-    found = METHODS[spec.method].spread(spec, sample, c, theta, variance, doses)
+    found = estimator.spread(sample, c, theta, variance, doses)
     finite = unless(jnp.isfinite(found.covariance).all(), Status.NOT_FINITE)
     return found._replace(status=first_failure(found.status, finite))
 
 
-def analyse(spec: Spec, variance: str | None, sample: Sample, c: Array) -> Analysis:
+def analyse(estimator: Estimator, variance: str | None, sample: Sample, c: Weights) -> Analysed:
     """The estimate and, unless `variance` is None, a closed-form variance."""
-    theta, status = solve(spec, sample, c)
-    per_row = METHODS[spec.method].per_row(spec, sample, theta)
+    theta, status = solve(estimator, sample, c)
+    adjustment = estimator.adjustment(sample, theta)
     if variance is None:
-        return Analysis(theta, status, None, per_row)
-    found = spread(spec, variance, sample, c, theta)
-    return Analysis(theta, first_failure(status, found.status), found, per_row)
+        return Analysed(theta, status, None, adjustment)
+    found = spread(estimator, variance, sample, c, theta)
+    return Analysed(theta, first_failure(status, found.status), found, adjustment)
 
 
-def curve(spec: Spec, sample: Sample, c: Array, theta: Params, doses: Rows) -> Array:
-    """The mean response at the doses, for a method whose beta does not determine it."""
-    function = METHODS[spec.method].curve
-    assert function is not None
-    return function(spec, sample, c, theta, doses)
+def curve(
+    estimator: Estimator, sample: Sample, c: Weights, theta: Params, doses: Doses
+) -> Float[Array, " doses"]:
+    return estimator.curve(sample, c, theta, doses)
 
 
-def _case_weights(spec: Spec, plan: Resampling, index: Array) -> Array:
-    cluster = plan.sample.rows.get("cluster")
-    return resample(substream(plan.seed, index), plan.c, cluster, spec.sampling_weights)
-
-
-def refit(spec: Spec, plan: Resampling, indices: Array) -> Solution:
+def refit(estimator: Estimator, plan: Resampling, indices: Int[Array, "rounds batch"]) -> Solution:
     """The bootstrap replicates of the given numbers, keeping what the curve needs."""
-    batched = dataclasses.replace(spec, batched=True, histogram=True)
-    sample, (n, p) = plan.sample, plan.sample.rows["z"].shape
-    if isinstance(spec.density, Normal) and n * p * p <= _MOST_PRODUCTS:
-        products = pair_products([sample.rows["z"], sample.rows["t"]])
-        sample = sample._replace(rows=sample.rows | {"products": products})
+    batched = dataclasses.replace(estimator, batched=True, histogram=True)
+    sample, rows, (n, p) = plan.sample, plan.sample.rows, plan.sample.rows.z.shape
+    if isinstance(estimator.density, Normal) and n * p * p <= _MOST_PRODUCTS:
+        sample = sample._replace(rows=rows._replace(products=pair_products([rows.z, rows.t])))
 
     def one(index: Array) -> Solution:
-        theta, status = solve(batched, sample, _case_weights(spec, plan, index))
-        parametric = METHODS[spec.method].parametric(spec)
-        return Solution({"beta": theta["beta"]} if parametric else theta, status)
+        theta, status = solve(batched, sample, plan.case_weights(index))
+        return Solution({"beta": theta["beta"]} if estimator.parametric else theta, status)
 
     # A GPU would otherwise multiply float32 matrices with about three significant digits.
     with jax.default_matmul_precision("highest"):
@@ -89,22 +100,15 @@ def refit(spec: Spec, plan: Resampling, indices: Array) -> Solution:
 
 
 def replicate_curves(
-    spec: Spec, arguments: tuple[Resampling, Params, Rows], indices: Array
-) -> Array:
+    estimator: Estimator,
+    arguments: tuple[Resampling, Params, Doses],
+    indices: Int[Array, "rounds batch"],
+) -> Float[Array, "replicates doses"]:
     """The curves of replicates already fitted, whose resamples are drawn again from the seed."""
     plan, thetas, doses = arguments
 
     def one(index: Array) -> Array:
         theta = jax.tree.map(lambda leaf: leaf[index], thetas)
-        return curve(spec, plan.sample, _case_weights(spec, plan, index), theta, doses)
+        return estimator.curve(plan.sample, plan.case_weights(index), theta, doses)
 
     return in_rounds(one, indices)
-
-
-def numbers_per_refit(spec: Spec, rows: Mapping[str, Any]) -> int:
-    """Roughly how many values the arrays of one refit hold, for sizing batches."""
-    n, p = rows["z"].shape
-    k = rows["x"].shape[1]
-    if spec.method in ("adjusted", "doubly_robust", "balanced"):
-        return n * 2 * (p + k) + 4 * (p + k) ** 2
-    return n * (1 if spec.family.linear else k) + p * p + spec.slots * k * k

@@ -1,123 +1,114 @@
 """The paper's weighted estimator: a regression under stabilized inverse GPS weights."""
 
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Array, Float
 
-from jaxgps._core.blocks import Rows
 from jaxgps._core.densities import fit_conditional, fit_marginal, log_weight
-from jaxgps._core.equations import H, Params
+from jaxgps._core.equations import H
 from jaxgps._core.linearize import RowFunction, at_most
-from jaxgps._core.regression import regress
+from jaxgps._core.rows import Params, Rows, Weights
 from jaxgps._core.select import order_statistics
 from jaxgps._core.status import first_failure
-from jaxgps._estimators.base import (
-    Method,
+from jaxgps._estimators.estimator import (
+    Adjustment,
+    Estimator,
     Sample,
     Solution,
-    Spec,
-    Spread,
     exposure_status,
-    stack_spread,
+    with_own,
 )
 
 
-def _untrimmed(spec: Spec, gamma: Params, row: Rows) -> Array:
-    """The log weight, of one row or of all."""
-    if "weight" in row:
-        return jnp.log(jnp.maximum(row["weight"], jnp.finfo(row["weight"].dtype).tiny))
-    return log_weight(spec.density, gamma, row)
+class WeightColumns(NamedTuple):
+    weight: Float[Array, "*n"] | None = None  # computed elsewhere, and treated as known
 
 
-def weight(spec: Spec, gamma: Params, row: Rows) -> Array:
-    logged = _untrimmed(spec, gamma, row)
-    if spec.trim is not None:
-        logged = jnp.where(logged <= gamma["log_cap"], logged, gamma["log_cap"])
-    return jnp.exp(logged)
+@dataclass(frozen=True, kw_only=True)
+class WeightedEstimator(Estimator):
+    trim: float | None = None
+    known: bool = False  # whether the rows bring their own weights
 
+    Own = WeightColumns
 
-def _log_quantiles(spec: Spec, logged: Array, c: Array, levels: Array) -> Array:
-    """Logarithms of the weights' type 7 quantiles, at increasing levels."""
-    last = jnp.round(c.sum()) - 1
-    position = last * levels
-    below = jnp.floor(position)
-    ranks = jnp.minimum(jnp.stack([below, below + 1], 1), last).ravel() + 1
-    pairs = order_statistics(logged, c, ranks, histogram=spec.histogram and len(levels) == 1)
-    fraction = position - below
-    return jnp.logaddexp(pairs[::2] + jnp.log1p(-fraction), pairs[1::2] + jnp.log(fraction))
+    def arrange(self, sample: Sample, c: Any, given: Mapping[str, Any], xp: Any = jnp) -> Sample:
+        return with_own(sample, WeightColumns(given.get("weights")))
 
+    def log_untrimmed(self, gamma: Params, row: Rows) -> Float[Array, "*n"]:
+        if self.known:
+            return jnp.log(jnp.maximum(row.own.weight, jnp.finfo(row.own.weight.dtype).tiny))
+        return log_weight(self.density, gamma, row)
 
-def solve_weights(spec: Spec, sample: Sample, c: Array) -> tuple[Params, Array, Array]:
-    """γ, the case weights times the GPS weights, and a status."""
-    rows, gamma, status = sample.rows, {}, jnp.zeros((), jnp.int32)
-    if "weight" not in rows:
-        marginal, marginal_ok = fit_marginal(spec.density, rows, c, spec.batched)
-        conditional, conditional_ok = fit_conditional(spec.density, rows, c, spec.batched)
-        gamma, status = marginal | conditional, exposure_status(marginal_ok, conditional_ok)
-    if spec.trim is not None:
-        level = jnp.array([spec.trim], c.dtype)
-        gamma["log_cap"] = _log_quantiles(spec, _untrimmed(spec, gamma, rows), c, level)[0]
-    return gamma, jnp.where(c > 0, c * weight(spec, gamma, rows), 0), status
+    def weight(self, gamma: Params, row: Rows) -> Float[Array, "*n"]:
+        logged = self.log_untrimmed(gamma, row)
+        if self.trim is not None:
+            logged = jnp.where(logged <= gamma["log_cap"], logged, gamma["log_cap"])
+        return jnp.exp(logged)
 
+    def _log_quantiles(self, gamma: Params, rows: Rows, c: Weights, levels: Array) -> Array:
+        """Logarithms of the weights' type 7 quantiles, at increasing levels."""
+        last = jnp.round(c.sum()) - 1
+        position = last * levels
+        below = jnp.floor(position)
+        ranks = jnp.minimum(jnp.stack([below, below + 1], 1), last).ravel() + 1
+        histogram = self.histogram and len(levels) == 1
+        pairs = order_statistics(self.log_untrimmed(gamma, rows), c, ranks, histogram=histogram)
+        fraction = position - below
+        return jnp.logaddexp(pairs[::2] + jnp.log1p(-fraction), pairs[1::2] + jnp.log(fraction))
 
-def weight_equations(spec: Spec, sample: Sample, c: Array, theta: Params) -> RowFunction:
-    """The paper's F, and the equation that makes the cap a quantile."""
-    n, model, trim = c.sum(), spec.density, spec.trim
-    if trim is not None:
+    def solve_weights(self, rows: Rows, c: Weights) -> tuple[Solution, Weights]:
+        """γ, and the case weights times the GPS weights."""
+        gamma, status = {}, jnp.zeros((), jnp.int32)
+        if not self.known:
+            marginal, marginal_ok = fit_marginal(self.density, rows, c, self.batched)
+            conditional, conditional_ok = fit_conditional(self.density, rows, c, self.batched)
+            gamma, status = marginal | conditional, exposure_status(marginal_ok, conditional_ok)
+        if self.trim is not None:
+            level = jnp.array([self.trim], c.dtype)
+            gamma["log_cap"] = self._log_quantiles(gamma, rows, c, level)[0]
+        return Solution(gamma, status), jnp.where(c > 0, c * self.weight(gamma, rows), 0)
+
+    def cap_window(self, rows: Rows, c: Weights, theta: Params) -> Array | None:
+        """The half-width over which the cap's indicator is differentiated."""
+        if (trim := self.trim) is None:
+            return None
         # The window is set in ranks, since the weights thin out quickly in the tail.
-        reach = jnp.minimum(n ** (-1 / 3) * (trim * (1 - trim)) ** 0.5 * 2, 0.9 * (1 - trim))
-        levels = jnp.stack([trim - reach, trim + reach])
-        low, high = _log_quantiles(spec, _untrimmed(spec, theta, sample.rows), c, levels)
-        width = jax.lax.stop_gradient(jnp.maximum(high - low, 1e-6))
+        reach = jnp.minimum(c.sum() ** (-1 / 3) * (trim * (1 - trim)) ** 0.5 * 2, 0.9 * (1 - trim))
+        low, high = self._log_quantiles(theta, rows, c, jnp.stack([trim - reach, trim + reach]))
+        return jax.lax.stop_gradient(jnp.maximum(high - low, 1e-6))
 
-    def psi(gamma: Params, row: Rows) -> Params:
+    def weight_equations(self, n: Any, window: Any, gamma: Params, row: Rows) -> Params:
+        """The paper's F, and the equation that makes the cap a quantile."""
         values = {}
-        if "weight" not in row:
-            values = model.marginal_equations(gamma, row, n)
-            values |= model.conditional_equations(gamma, row, n)
-        if trim is not None:
-            values["log_cap"] = (
-                at_most(_untrimmed(spec, gamma, row), gamma["log_cap"], width) - trim
-            )
+        if not self.known:
+            values = self.density.marginal_equations(gamma, row, n)
+            values |= self.density.conditional_equations(gamma, row, n)
+        if self.trim is not None:
+            below = at_most(self.log_untrimmed(gamma, row), gamma["log_cap"], window)
+            values["log_cap"] = below - self.trim
         return values
 
-    return psi
+    def outcome_equations(self, sample: Sample, theta: Params, row: Rows, w: Array) -> Params:
+        return {"beta": w * H(theta["beta"], row, self.family)}
 
+    def solve(self, sample: Sample, c: Weights) -> Solution:
+        (gamma, status), w = self.solve_weights(sample.rows, c)
+        beta, fitted = self.regress(sample.rows, w)
+        return Solution(gamma | {"beta": beta}, first_failure(status, fitted))
 
-def solve(spec: Spec, sample: Sample, c: Array) -> Solution:
-    gamma, w, status = solve_weights(spec, sample, c)
-    beta, fitted = regress(spec.family, sample.rows, w, spec.batched)
-    return Solution(gamma | {"beta": beta}, first_failure(status, fitted))
+    def equations(self, sample: Sample, c: Weights, theta: Params) -> RowFunction:
+        n, window = c.sum(), self.cap_window(sample.rows, c, theta)
 
+        def psi(at: Params, row: Rows) -> Params:
+            outcome = self.outcome_equations(sample, at, row, self.weight(at, row))
+            return self.weight_equations(n, window, at, row) | outcome
 
-def equations(spec: Spec, sample: Sample, c: Array, theta: Params) -> RowFunction:
-    first_stage = weight_equations(spec, sample, c, theta)
+        return psi
 
-    def psi(at: Params, row: Rows) -> Params:
-        weighted = weight(spec, at, row) * H(at["beta"], row, spec.family)
-        return first_stage(at, row) | {"beta": weighted}
-
-    return psi
-
-
-def spread(
-    spec: Spec, sample: Sample, c: Array, theta: Params, variance: str, doses: Rows | None
-) -> Spread:
-    return stack_spread(equations(spec, sample, c, theta), sample, c, theta, variance)
-
-
-def per_row(spec: Spec, sample: Sample, theta: Params) -> Rows:
-    found = {"weights": weight(spec, theta, sample.rows)}
-    if spec.trim is not None:
-        found["log_untrimmed"] = _untrimmed(spec, theta, sample.rows)
-    return found
-
-
-METHOD = Method(
-    ("linearized", "sandwich", "bootstrap"),
-    frozenset({"density", "trim", "weights"}),
-    solve,
-    equations,
-    spread,
-    per_row,
-)
+    def adjustment(self, sample: Sample, theta: Params) -> Adjustment:
+        untrimmed = None if self.trim is None else self.log_untrimmed(theta, sample.rows)
+        return Adjustment(self.weight(theta, sample.rows), untrimmed)

@@ -164,6 +164,30 @@ class DoseBasis:
             found |= {name: matrix[name] for name in matrix.columns}
         return np.column_stack([found[name].to_numpy(np.float64) for name in self.names])
 
+    def recipe(self) -> dict[str, Any]:
+        """The terms as they were parsed, and what they learned from the data, as plain values."""
+        terms = [] if self.spec is None else self.spec.formula
+        return {
+            "exposure": self.exposure,
+            "names": list(self.names),
+            "terms": [[(f.expr, f.eval_method.value) for f in term.factors] for term in terms],
+            "learned": {} if self.spec is None else dict(self.spec.transform_state),
+        }
+
+    @classmethod
+    def from_recipe(cls, recipe: dict[str, Any], dose: np.ndarray) -> "DoseBasis":
+        exposure, spec = recipe["exposure"], None
+        if recipe["terms"]:
+            terms = [
+                Term([Factor(expr, eval_method=how) for expr, how in factors])
+                for factors in recipe["terms"]
+            ]
+            spec = formulaic.ModelSpec(
+                formulaic.Formula(terms), na_action="ignore", transform_state=recipe["learned"]
+            )
+            spec = _materialize(spec, {exposure: pd.Series(dose)}, exposure).model_spec
+        return cls(exposure, tuple(recipe["names"]), spec)
+
 
 def dose_basis(terms: Terms, exposure: str, dose: np.ndarray) -> tuple[Design, DoseBasis]:
     if any(factor.expr.startswith("C(") for factor in terms.factors):

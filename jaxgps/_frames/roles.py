@@ -15,8 +15,9 @@ from jaxgps._frames.table import Table
 
 
 def read_formulas(
-    table: Table, outcome: Any, exposure: Any, extras: dict[str, Any]
+    table: Table, outcome: Any, exposure: Any, offset: Any, terms: dict[str, Any]
 ) -> dict[str, Terms]:
+    """`terms` holds the options that list covariates."""
     if isinstance(exposure, str) and exposure in table.names:
         exposure = f"`{exposure}` ~ 1"
     sides = {}
@@ -24,13 +25,12 @@ def read_formulas(
     sides["exposure"], sides["covariates"] = parse_formula(
         exposure, "exposure", "t ~ age + sex", table.names
     )
-    for option in ("outcome_covariates", "modifiers", "offset"):
-        text = extras.get(option)
-        if isinstance(text, str) and (option != "offset" or text not in table.names):
-            parse = parse_expression if option == "offset" else parse_terms
-            sides[option] = parse(quote_columns(text, table.names), option)
-        elif text is not None and option != "offset":
+    for option, text in terms.items():
+        if not isinstance(text, str):
             raise InputError(f"{option} must be terms such as 'age + C(region)', not {text!r}.")
+        sides[option] = parse_terms(quote_columns(text, table.names), option)
+    if isinstance(offset, str) and offset not in table.names:
+        sides["offset"] = parse_expression(quote_columns(offset, table.names), "offset")
     for side in sides.values():
         for variable in side.variables:
             if variable not in table.names:
@@ -51,8 +51,8 @@ def read_formulas(
         raise InputError(f"{name!r} is both the outcome and the exposure. Name two columns.")
     # An outcome such as I(after - before) may well be adjusted for `before`.
     responses = sides["outcome"].variables if len(sides["outcome"].variables) == 1 else []
-    for role in ("covariates", "outcome_covariates", "modifiers"):
-        for variable in sides[role].variables if role in sides else ():
+    for role in ("covariates", *terms):
+        for variable in sides[role].variables:
             if variable == name or variable in responses:
                 what = "exposure" if variable == name else "outcome"
                 raise InputError(f"The {what} {variable!r} is among the {role}. Remove it there.")

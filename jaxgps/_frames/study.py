@@ -2,21 +2,20 @@
 
 import gc
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxgps._core.families import Family
+from jaxgps._core.rows import Rows
+from jaxgps._core.sampling import Sampling
 from jaxgps._errors import InputError, listing, one_of, warn
 from jaxgps._frames.design import Design, DoseBasis, dose_basis, evaluate
-from jaxgps._frames.formulas import (
-    Terms,
-    is_lookup,
-)
+from jaxgps._frames.formulas import Terms, is_lookup
 from jaxgps._frames.roles import read_formulas
+from jaxgps._frames.sampling import cluster_columns, cluster_numbers, non_negative
 from jaxgps._frames.table import Table, as_numbers, is_missing
-from jaxgps._frames.units import cluster_columns, cluster_numbers, non_negative
 from jaxgps._frames.whitening import Whitening, padded, whiten
 from jaxgps._runtime.blas import one_blas_thread
 from jaxgps._runtime.compiling import padded_size
@@ -24,11 +23,20 @@ from jaxgps._runtime.compiling import padded_size
 _LARGEST_OFFSET = 35
 
 
+class Named(NamedTuple):
+    """What one of a method's options names in the data."""
+
+    kind: Literal["weights", "score", "terms"]
+    value: Any
+
+
 @dataclass(frozen=True)
 class Study:
-    """`rows` is as in `Sample`, with the raw `dose` in place of t. Real rows come first."""
+    """Arrays are NumPy's, with real rows before the padding. `rows.t` is in the user's units."""
 
-    rows: dict[str, np.ndarray]
+    rows: Any  # a `Rows`
+    given: dict[str, np.ndarray]  # a column or a whitened design for each `Named`
+    sampling: Sampling
     c: np.ndarray
     index: pd.Index
     covariates: Whitening
@@ -50,7 +58,7 @@ class Study:
 
     @property
     def dose(self) -> np.ndarray:
-        return self.rows["dose"][: self.n]
+        return self.rows.t[: self.n]
 
     def coefficients(self, white: np.ndarray) -> np.ndarray:
         """The curve's coefficients (along the last axis) in the user's units."""
@@ -61,21 +69,29 @@ class Study:
 
 @one_blas_thread()
 def prepare(
-    data: Any, outcome: Any, exposure: Any, family: Family, missing: str, extras: dict[str, Any]
+    data: Any,
+    outcome: Any,
+    exposure: Any,
+    family: Family,
+    missing: str,
+    extras: dict[str, Any],
+    named: dict[str, Named],
 ) -> Study:
-    """`extras` holds the options that refer to the data, where given."""
+    """`extras` holds those of offset, cluster and sample_weights that were given."""
     # JAX lets go of arrays that it borrowed only at the next collection. Without one, a discarded
     # fit's rows would stay in memory while these are built.
     gc.collect(0)
     table = Table(data)
-    sides = read_formulas(table, outcome, exposure, extras)
+    extras = extras | {option: value for option, (_, value) in named.items()}
+    terms = {option: value for option, (kind, value) in named.items() if kind == "terms"}
+    sides = read_formulas(table, outcome, exposure, extras.get("offset"), terms)
     name = sides["exposure"].variables[0]
     used = dict.fromkeys(variable for side in sides.values() for variable in side.variables)
     columns = {variable: table.column(variable) for variable in used}
     given: dict[str, pd.Series] = {
         option: table.column_or_values(option, extras[option])
-        for option in ("sample_weights", "weights", "score", "offset")
-        if option in extras and option not in sides
+        for option in extras
+        if option not in (*sides, "cluster")
     }
     clusters = cluster_columns(table, extras.get("cluster"))
 
@@ -93,31 +109,32 @@ def prepare(
         raise InputError(f"The exposure {name!r} is constant, so it has no dose-response curve.")
     y = _outcome(sides["outcome"], columns, family)
     shift = float(y.mean()) if family.linear else 0.0
-    rows = {"dose": padded(dose, size), "y": padded(y, size)}
-    rows["y"] -= shift
+    y = padded(y, size)
+    y -= shift
 
     curve_design, basis = dose_basis(sides["curve"], name, dose)
     covariate_design = evaluate(sides["covariates"], columns)
     _require_rows(n, max(len(curve_design.columns), len(covariate_design.columns)) + 2, dropped)
-    rows["x"], curve, redundant = whiten(curve_design.columns, n, size)
+    x, curve, redundant = whiten(curve_design.columns, n, size)
     if redundant:
         raise InputError(
             f"In the outcome formula, {listing(redundant)} adds nothing to the other terms. Drop "
             f"it, or if {name!r} lies far from zero write the curve with poly({name}, 2) or "
             "center()."
         )
-    rows["z"], covariates = _whiten_covariates(covariate_design, n, size)
-    rows |= _outcome_model(sides, columns, covariate_design, n, size)
-    if "offset" in sides:
-        rows["offset"] = padded(_single(sides["offset"], columns), size)
-    rows |= _known_columns(given, size)
-    if np.abs(rows.get("offset", 0)).max() > _LARGEST_OFFSET:
-        raise InputError(
-            "The offset is too large to be a logarithm. Give the log of the time at risk, as in "
-            "offset='log(days)'."
+    z, covariates = _whiten_covariates(covariate_design, n, size)
+    own = {
+        option: _whiten_covariates(evaluate(sides[option], columns), n, size)[0]
+        if kind == "terms"
+        else padded(
+            non_negative(given[option]) if kind == "weights" else _score(given[option]), size
         )
-    if clusters:
-        rows["cluster"] = padded(cluster_numbers(clusters), size)
+        for option, (kind, _) in named.items()
+    }
+    offset = None
+    if "offset" in extras:
+        offset = padded(_offset(sides, columns, given), size)
+    cluster: Any = padded(cluster_numbers(clusters), size) if clusters else None
     c = np.ones(n)
     if "sample_weights" in given:
         c = non_negative(given["sample_weights"])
@@ -128,7 +145,9 @@ def prepare(
     label = sides["outcome"].factors[0].expr
     baselines = covariate_design.baselines
     return Study(
-        rows,
+        Rows(padded(dose, size), z, x, y, offset),  # type: ignore[arg-type]
+        own,
+        Sampling(cluster, "sample_weights" in given),
         padded(c, size, 0),
         index,
         covariates,
@@ -217,32 +236,20 @@ def _whiten_covariates(design: Design, n: int, size: int) -> tuple[np.ndarray, W
     return white, whitening
 
 
-def _outcome_model(
-    sides: dict[str, Terms], columns: dict[str, pd.Series], covariates: Design, n: int, size: int
-) -> dict[str, np.ndarray]:
-    """The doubly robust method's own covariates v and modifiers u, where they were given."""
-    rows = {}
-    if "outcome_covariates" in sides:
-        covariates = evaluate(sides["outcome_covariates"], columns)
-        rows["v"] = _whiten_covariates(covariates, n, size)[0]
-    if "modifiers" in sides:
-        modifiers = evaluate(sides["modifiers"], columns)
-        rows["u"] = _whiten_covariates(modifiers, n, size)[0]
-        rows["v"] = whiten(covariates.columns | modifiers.columns, n, size)[0]
-    return rows
+def _offset(
+    sides: dict[str, Terms], columns: dict[str, pd.Series], given: dict[str, pd.Series]
+) -> np.ndarray:
+    offset = _single(sides["offset"], columns) if "offset" in sides else as_numbers(given["offset"])
+    if np.abs(offset).max() > _LARGEST_OFFSET:
+        raise InputError(
+            "The offset is too large to be a logarithm. Give the log of the time at risk, as in "
+            "offset='log(days)'."
+        )
+    return offset
 
 
-def _known_columns(given: dict[str, pd.Series], size: int) -> dict[str, np.ndarray]:
-    rows = {}
-    if "offset" in given:
-        rows["offset"] = as_numbers(given["offset"])
-    if "weights" in given:
-        rows["weight"] = non_negative(given["weights"])
-    if "score" in given:
-        score = as_numbers(given["score"])
-        if np.ptp(score) == 0:
-            raise InputError(
-                f"The score {given['score'].name!r} is constant, so it makes no strata."
-            )
-        rows["score"] = (score - score.mean()) / score.std()
-    return {key: padded(values, size) for key, values in rows.items()}
+def _score(values: pd.Series) -> np.ndarray:
+    score = as_numbers(values)
+    if np.ptp(score) == 0:
+        raise InputError(f"The score {values.name!r} is constant, so it makes no strata.")
+    return (score - score.mean()) / score.std()

@@ -1,18 +1,17 @@
 """Inference that every result offers, from estimates and their covariance."""
 
 import math
-import pickle
 from statistics import NormalDist
 from typing import Any
 
-import cloudpickle
+import jax
 import numpy as np
 import pandas as pd
 
 from jaxgps._errors import InputError, number_between, one_of
 from jaxgps._results.display import Reportable
 
-PICKLE_FORMAT = 1
+PICKLE_FORMAT = 2
 
 
 def critical_value(alpha: float) -> float:
@@ -47,14 +46,21 @@ class Coefficients(Reportable):
         raise AttributeError(f"A result is immutable, so {name!r} cannot be deleted.")
 
     def __getstate__(self) -> dict[str, Any]:
-        # The record is packed apart, so that the format is checked before anything else is read,
-        # and with cloudpickle, so that a user's lambda does not make the result unpicklable.
-        return {"format": PICKLE_FORMAT, "record": cloudpickle.dumps(self._record)}
+        return {"format": PICKLE_FORMAT, **self._plain()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if state["format"] > PICKLE_FORMAT:
             raise InputError("This result was saved by a newer jaxgps. Upgrade to open it.")
-        object.__setattr__(self, "_record", pickle.loads(state["record"]))
+        with jax.enable_x64(True):  # or a JAX array that a function closes over loses digits
+            object.__setattr__(self, "_record", self._restore(state))
+
+    def _plain(self) -> dict[str, Any]:
+        """The record as built-in values and NumPy arrays."""
+        raise NotImplementedError
+
+    def _restore(self, state: dict[str, Any]) -> Any:
+        """The record, from the state of this format or an earlier one."""
+        raise NotImplementedError
 
     def _estimates(self) -> pd.Series:
         raise NotImplementedError

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from jaxgps._methods.method import Analysis
+from jaxgps._methods.weight_checks import effective_size, weights_tail_shape
 from jaxgps._results.display import Report, Reportable, report
-from jaxgps._results.record import Record
 
 _ROWS_LISTED = 5
 
@@ -61,26 +62,6 @@ class Diagnostics(Reportable):
         return report("Diagnostics", facts, shown, self.warnings)
 
 
-def effective_size(weights: np.ndarray) -> float:
-    relative = weights / weights.max()
-    return float(relative.sum() ** 2 / (relative @ relative))
-
-
-def tail_shape(log_weights: np.ndarray) -> float:
-    """Hill's estimate from the largest min(n/5, 3√n) weights, as many as Pareto smoothing uses."""
-    n = len(log_weights)
-    count = max(int(min(n / 5, 3 * np.sqrt(n))), 1)
-    top = np.partition(log_weights, n - count - 1)[n - count - 1 :]
-    return float(top[1:].mean() - top[0])
-
-
-def weights_tail_shape(record: Record) -> float:
-    weights = record.per_row["weights"]
-    if "log_untrimmed" in record.per_row:
-        return tail_shape(record.per_row["log_untrimmed"])
-    return tail_shape(np.log(weights[weights > 1e-300]))
-
-
 def _centre_within(values: np.ndarray, w: np.ndarray, groups: np.ndarray) -> np.ndarray:
     totals = np.bincount(groups, w)
     return values - (np.bincount(groups, w * values) / np.where(totals > 0, totals, 1))[groups]
@@ -101,10 +82,10 @@ def _correlations(
     return np.clip(found, -1, 1).tolist()
 
 
-def _covariates(record: Record) -> pd.DataFrame:
+def _covariates(analysis: Analysis) -> pd.DataFrame:
     """The design's columns, with each factor's reference level put back before its siblings."""
-    study = record.study
-    raw = study.covariates.undo(study.rows["z"][: study.n])[:, 1:]
+    study = analysis.study
+    raw = study.covariates.undo(study.rows.z[: study.n])[:, 1:]
     frame = pd.DataFrame(raw, columns=list(study.covariates.names), copy=False)
     for label, siblings in study.baselines:
         if set(siblings) <= set(frame.columns):
@@ -113,20 +94,21 @@ def _covariates(record: Record) -> pd.DataFrame:
     return frame
 
 
-def _balance(record: Record, c: np.ndarray) -> pd.DataFrame:
-    covariates, dose, per_row = _covariates(record), record.study.dose, record.per_row
+def _balance(analysis: Analysis, c: np.ndarray) -> pd.DataFrame:
+    covariates, dose = _covariates(analysis), analysis.study.dose
+    weights, strata = analysis.adjustment.weights, analysis.adjustment.strata
     together = np.zeros(len(c), int)
     columns = {"before": _correlations(covariates, dose, c, together)}
-    if "weights" in per_row or "strata" in per_row:
-        w, groups = c * per_row.get("weights", 1), per_row.get("strata", together)
+    if weights is not None or strata is not None:
+        w, groups = c if weights is None else c * weights, together if strata is None else strata
         columns["after"] = _correlations(covariates, dose, w, groups)
     return pd.DataFrame(columns, covariates.columns.rename("covariate"))
 
 
-def _residual_shape(record: Record, c: np.ndarray) -> tuple[float, float, float]:
-    study, model = record.study, record.spec.density
+def _residual_shape(analysis: Analysis, c: np.ndarray) -> tuple[float, float, float]:
+    study, model = analysis.study, analysis.problem.estimator.density
     t = np.log(study.dose) if model.logged else study.dose
-    z, share = study.rows["z"][: study.n], c / c.sum()
+    z, share = study.rows.z[: study.n], c / c.sum()
     t = t - share @ t
     residual = t - z @ np.linalg.solve((z.T * share) @ z, (share * t) @ z)
     variance = max(share @ residual**2, np.finfo(float).tiny)
@@ -135,28 +117,33 @@ def _residual_shape(record: Record, c: np.ndarray) -> tuple[float, float, float]
     return float(r2), float(share @ standard**3), float(share @ standard**4 - 3)
 
 
-def _strata(record: Record, c: np.ndarray) -> pd.DataFrame:
-    frame = pd.DataFrame({"dose": record.study.dose, "share": c / c.sum()})
-    groups = frame.groupby(pd.Index(record.per_row["strata"] + 1, name="stratum"))
+def _strata(analysis: Analysis, c: np.ndarray) -> pd.DataFrame:
+    frame = pd.DataFrame({"dose": analysis.study.dose, "share": c / c.sum()})
+    groups = frame.groupby(pd.Index(analysis.adjustment.strata + 1, name="stratum"))
     table = groups["dose"].agg(rows="size", min="min", max="max", sd="std")
     table.insert(1, "share", groups["share"].sum())
     return table
 
 
-def diagnose(
-    record: Record, influence: pd.DataFrame | None, errors: pd.Series, warnings: tuple[str, ...]
-) -> Diagnostics:
-    study, per_row = record.study, record.per_row
+def diagnose(analysis: Analysis, influence: pd.DataFrame | None, errors: pd.Series) -> Diagnostics:
+    study, adjustment = analysis.study, analysis.adjustment
     c = study.c[: study.n]
     influential = size = shape = largest = None
     if influence is not None:
         moves = influence / study.n / errors.where(errors > 0, 1)
         influential = moves.iloc[np.argsort(-moves.abs().max(axis=1).to_numpy())[:_ROWS_LISTED]]
-    if "weights" in per_row:
-        size, shape = effective_size(c * per_row["weights"]), weights_tail_shape(record)
-        largest = pd.Series(per_row["weights"], study.index, name="weight").nlargest(_ROWS_LISTED)
-    strata = _strata(record, c) if "strata" in per_row else None
-    balance = _balance(record, c)
+    if adjustment.weights is not None:
+        size, shape = effective_size(c * adjustment.weights), weights_tail_shape(adjustment)
+        largest = pd.Series(adjustment.weights, study.index, name="weight").nlargest(_ROWS_LISTED)
+    strata = _strata(analysis, c) if adjustment.strata is not None else None
+    balance = _balance(analysis, c)
     return Diagnostics(
-        *_residual_shape(record, c), balance, influential, size, shape, largest, strata, warnings
+        *_residual_shape(analysis, c),
+        balance,
+        influential,
+        size,
+        shape,
+        largest,
+        strata,
+        analysis.notes,
     )

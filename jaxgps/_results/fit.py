@@ -5,23 +5,37 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxgps._errors import EstimationError, InputError
-from jaxgps._results import curve, stack, summary
+from jaxgps._errors import EstimationError, InputError, listing
+from jaxgps._methods.method import Analysis
+from jaxgps._methods.registry import METHODS
+from jaxgps._results import plots, readings, stack, summary
 from jaxgps._results.coefficients import Coefficients
+from jaxgps._results.curve import Curve, curve_of
 from jaxgps._results.diagnostics import Diagnostics, diagnose
 from jaxgps._results.display import Report, report
-from jaxgps._results.record import Record
+from jaxgps._results.pickling import fit_state, format_1
 
 
 class Fit(Coefficients):
     """An estimated dose-response curve. Immutable and picklable; made by `jaxgps.fit`."""
 
+    __module__ = "jaxgps"  # the name that pickles hold
     __slots__ = ()
-    _record: Record
+    _record: Analysis
+
+    def _plain(self) -> dict[str, Any]:
+        return fit_state.plain(self._record)
+
+    def _restore(self, state: dict[str, Any]) -> Analysis:
+        return fit_state.restore(format_1.fit_state(state) if state["format"] == 1 else state)
+
+    @property
+    def _curve(self) -> Curve:
+        return curve_of(self._record)
 
     @property
     def method(self) -> str:
-        return self._record.spec.method
+        return self._record.method.name
 
     @property
     def variance(self) -> str:
@@ -87,7 +101,7 @@ class Fit(Coefficients):
     @property
     def weights(self) -> pd.Series | None:
         """Each row's GPS or balancing weight, without any sampling weight; None if unweighted."""
-        values = self._record.per_row.get("weights")
+        values = self._record.adjustment.weights
         return (
             None
             if values is None
@@ -97,28 +111,29 @@ class Fit(Coefficients):
     @property
     def strata(self) -> pd.Series | None:
         """Each row's stratum, from 1 in order of the score; None if not stratified."""
-        values = self._record.per_row.get("strata")
+        values = self._record.adjustment.strata
         return (
             None
             if values is None
             else pd.Series(values + 1, self._record.study.index, name="stratum")
         )
 
-    def _weighted_record(self, wanted: str) -> Record:
-        if self.method != "weighted":
+    def _with_equations(self, wanted: str) -> Analysis:
+        if not self._record.method.lends_equations:
+            lenders = listing(name for name, method in METHODS.items() if method.lends_equations)
             raise _NotForThisMethod(
-                f"{wanted} belongs to method='weighted'; this fit is {self.method!r}."
+                f"{wanted} belongs to method={lenders}; this fit is {self.method!r}."
             )
         return self._record
 
     @property
     def linearization(self) -> stack.Linearization:
         """The paper's matrices A, B and C, in the user's units (method "weighted")."""
-        return stack.linearization(self._weighted_record("linearization"))
+        return stack.linearization(self._with_equations("linearization"))
 
     def equations(self) -> stack.Equations:
         """F, H and their data, to build on with `m_estimate` (method "weighted")."""
-        return stack.equations(self._weighted_record("equations()"))
+        return stack.equations(self._with_equations("equations()"))
 
     def predict(
         self,
@@ -139,7 +154,7 @@ class Fit(Coefficients):
             simultaneous: Widen the intervals to cover at all these doses at once.
             interval: "normal", or after a bootstrap "percentile".
         """
-        return curve.predict(self._record, doses, alpha, simultaneous, interval)
+        return readings.predict(self._curve, doses, alpha, simultaneous, interval)
 
     def contrast(
         self,
@@ -155,22 +170,20 @@ class Fit(Coefficients):
         `scale` is "difference" (a minus b), "ratio" or "odds_ratio". A ratio's interval is built
         on the log scale; its `se` is that of the ratio itself. Either dose may be a list.
         """
-        return curve.contrast(self._record, a, b, scale, alpha, interval)
+        return readings.contrast(self._curve, a, b, scale, alpha, interval)
 
     def slope(self, doses: Any, *, alpha: float = 0.05, interval: str = "normal") -> pd.DataFrame:
         """The change in the mean outcome per unit of exposure, at each dose."""
-        return curve.slope(self._record, doses, alpha, interval)
+        return readings.slope(self._curve, doses, alpha, interval)
 
     def diagnostics(self) -> Diagnostics:
         """Overlap, weights, balance, strata and the most influential rows."""
         influence = None if self._record.closed_form[0] is None else self.influence
-        return diagnose(self._record, influence, self.bse, self._record.notes)
+        return diagnose(self._record, influence, self.bse)
 
     def plot(self, kind: str = "curve", *, ax: Any = None) -> Any:
         """Draw "curve", "balance", "weights" or "overlap" on matplotlib axes, and return them."""
-        from jaxgps import plots  # matplotlib is optional, and plots are built on results
-
-        return plots._named(kind)(self, ax=ax)
+        return plots.named(kind)(self, ax=ax)
 
     def summary(self, alpha: float = 0.05, *, interval: str = "normal") -> Report:
         """The coefficients, how they were estimated, and anything that limits their use."""
@@ -178,7 +191,7 @@ class Fit(Coefficients):
         title = f"Dose-response of {record.study.outcome} to {record.study.exposure}: {self.method}"
         facts = summary.facts(record) | {"Intervals": f"{100 * (1 - alpha):g}%, {interval}"}
         warnings = [f"Warning: {note}" for note in record.notes]
-        return report(title, facts, {"": table}, [*summary.remarks(record), *warnings])
+        return report(title, facts, {"": table}, [*record.method.remarks(record), *warnings])
 
 
 class _NotForThisMethod(InputError, AttributeError):

@@ -1,62 +1,21 @@
 """The result of `jaxgps.m_estimate`."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
 
-from jaxgps._core.linearize import RowFunction, flatten
-from jaxgps._core.stack import solve_stages
+from jaxgps._core.linearize import flatten
 from jaxgps._errors import EstimationError, InputError
-from jaxgps._frames.rows import OwnData
 from jaxgps._results.coefficients import Coefficients
 from jaxgps._results.display import Report, report
-from jaxgps._results.layout import Layout, layout_of
-from jaxgps._results.record import Bootstrap
+from jaxgps._results.parameter_labels import Layout, layout_of
+from jaxgps._results.pickling import format_1, m_fit_state
+from jaxgps._results.solved_stack import View, whole_view
 from jaxgps._results.stack import Linearization, split_bread
-from jaxgps._results.tracing import traceable
-
-
-@dataclass(frozen=True)
-class Stack:
-    """A solved stack. Flat arrays follow JAX's order."""
-
-    stages: tuple[RowFunction, ...]
-    parts: tuple[Any, ...]  # each stage's fitted parameters
-    layout: Layout
-    data: OwnData
-    theta: np.ndarray
-    influence: np.ndarray
-    bread: np.ndarray
-    covariance: np.ndarray
-    bootstrap: Bootstrap | None
-
-    def solve(self, rows: Any, c: Any) -> Any:
-        return solve_stages(self.stages, self.parts, rows, c)
-
-
-@dataclass(frozen=True)
-class View:
-    """A function of a stack's parameters: they themselves, or what `delta` made of them."""
-
-    stack: Stack
-    function: Callable[[Any], Any] | None
-    layout: Layout
-    value: np.ndarray
-    jacobian: np.ndarray
-    draws: np.ndarray | None
-
-    def of(self, theta: Any) -> Any:
-        return theta if self.function is None else self.function(theta)
-
-
-def whole_view(stack: Stack) -> View:
-    bootstrap = stack.bootstrap
-    draws = None if bootstrap is None else bootstrap.theta["flat"][bootstrap.fitted]
-    return View(stack, None, stack.layout, stack.theta, np.eye(len(stack.theta)), draws)
+from jaxgps._runtime.tracing import traceable
 
 
 class MFit(Coefficients):
@@ -66,8 +25,15 @@ class MFit(Coefficients):
     each number in it, in the order in which it was written.
     """
 
+    __module__ = "jaxgps"  # the name that pickles hold
     __slots__ = ()
     _record: View
+
+    def _plain(self) -> dict[str, Any]:
+        return m_fit_state.plain(self._record)
+
+    def _restore(self, state: dict[str, Any]) -> View:
+        return m_fit_state.restore(format_1.m_fit_state(state) if state["format"] == 1 else state)
 
     @property
     def nobs(self) -> int:
@@ -129,8 +95,8 @@ class MFit(Coefficients):
         """The sum of psi·psiᵀ over rows (or of cluster totals' products), divided by n."""
         stack = self._record.stack
         totals = stack.influence @ stack.bread.T * stack.data.c[:, None]
-        if stack.data.cluster is not None:
-            totals = pd.DataFrame(totals).groupby(stack.data.cluster).sum().to_numpy()
+        if stack.data.sampling.cluster is not None:
+            totals = pd.DataFrame(totals).groupby(stack.data.sampling.cluster).sum().to_numpy()
         return _square(totals.T @ totals / self.nobs, stack.layout)
 
     @property
@@ -167,7 +133,7 @@ class MFit(Coefficients):
                 "The function or its derivative is not finite at the estimate, or at a bootstrap "
                 "replicate. Check it for a division by zero or the logarithm of a negative number."
             )
-        return MFit(View(stack, composed, layout, value, jacobian, draws))
+        return MFit(View(stack, (*view.functions, function), layout, value, jacobian, draws))
 
     def sensitivity(self, function: Callable[[Any], Any]) -> Any:
         """The derivative of the number `function(params)` in every value of the data.
@@ -197,8 +163,8 @@ class MFit(Coefficients):
     def summary(self, alpha: float = 0.05, *, interval: str = "normal") -> Report:
         data, bootstrap = self._record.stack.data, self._record.stack.bootstrap
         facts = {"Rows": f"{self.nobs:,}"}
-        if data.cluster is not None:
-            facts["Clusters"] = f"{data.cluster.max() + 1:,}"
+        if data.sampling.cluster is not None:
+            facts["Clusters"] = f"{data.sampling.units(self.nobs):,}"
         facts["Variance"] = "linearized" if bootstrap is None else bootstrap.description
         facts["Intervals"] = f"{100 * (1 - alpha):g}%, {interval}"
         table = self.to_frame(alpha, interval=interval).rename_axis(None)

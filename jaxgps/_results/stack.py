@@ -11,10 +11,12 @@ import pandas as pd
 from jaxgps._core.densities import Normal, standardize
 from jaxgps._core.equations import H
 from jaxgps._core.linearize import mean_jacobian
-from jaxgps._estimators import programs, weighted
-from jaxgps._estimators.base import Sample
-from jaxgps._results.layout import layout_of
-from jaxgps._results.record import Arrays, Record
+from jaxgps._core.rows import Rows, named_row
+from jaxgps._estimators import programs
+from jaxgps._estimators.weighted import WeightColumns
+from jaxgps._methods.method import Analysis, Arrays
+from jaxgps._results.parameter_labels import layout_of
+from jaxgps._results.pickling import fit_state
 
 
 @dataclass(frozen=True)
@@ -66,20 +68,54 @@ class Equations:
     data: Arrays
 
 
-def raw_rows(record: Record) -> Arrays:
-    study = record.study
-    rows = {key: values[: study.n].copy() for key, values in study.rows.items()}
-    rows["t"] = standardize(record.spec.density, rows.pop("dose"), (0, 1), np)
-    rows["z"], rows["y"] = study.covariates.undo(rows["z"]), rows["y"] + study.outcome_shift
-    rows["x"] = np.column_stack([np.ones(study.n), study.basis.at(study.dose)])
-    if record.spec.sampling_weights:
-        rows["sample_weights"] = study.c[: study.n].copy()
-    return rows
+class _PaperStack:
+    """The weighted estimator's equations on rows as users hold them. Pickles name this class."""
+
+    def __init__(self, choices: dict[str, Any], n: float, window: Any) -> None:
+        self._arguments = choices, n, window
+        method, family = fit_state.restore_choices(choices)
+        self._estimator: Any = method.estimator(family, 0)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), self._arguments
+
+    def F(self, theta: Any, row: Any) -> Any:
+        return self._estimator.weight_equations(*self._arguments[1:], theta, _typed(row))
+
+    def weight(self, theta: Any, row: Any) -> Any:
+        return self._estimator.weight(theta, _typed(row))
+
+    def score(self, theta: Any, row: Any) -> Any:
+        return H(theta["beta"], _typed(row), self._estimator.family)
+
+    def H(self, theta: Any, row: Any) -> Any:
+        return {"beta": self.weight(theta, row) * self.score(theta, row)}
 
 
-def raw_gamma(record: Record) -> Arrays:
+def _typed(row: Any) -> Rows:
+    return named_row(row, WeightColumns(row.get("weight")))
+
+
+def raw_rows(analysis: Analysis) -> Arrays:
+    study, own = analysis.study, analysis.problem.sample.rows.own
+    extras: dict[str, Any] = {"offset": study.rows.offset, "cluster": study.sampling.cluster}
+    extras |= {"sample_weights": study.c if study.sampling.weighted else None}
+    extras |= {} if own is None else own._asdict()
+    return {
+        "t": standardize(analysis.problem.estimator.density, study.dose, (0, 1), np),
+        "z": study.covariates.undo(study.rows.z[: study.n]),
+        "x": np.column_stack([np.ones(study.n), study.basis.at(study.dose)]),
+        "y": study.rows.y[: study.n] + study.outcome_shift,
+    } | {name: np.array(values[: study.n]) for name, values in extras.items() if values is not None}
+
+
+def raw_gamma(analysis: Analysis) -> Arrays:
     """The exposure model's parameters, in the paper's order."""
-    problem, model, theta = record.problem, record.spec.density, dict(record.theta)
+    problem, model, theta = (
+        analysis.problem,
+        analysis.problem.estimator.density,
+        dict(analysis.theta),
+    )
     shift, scale = problem.units
     if isinstance(model, Normal):
         powers = {"mu_T": 1, "sigma2_T": 2, "alpha": 1, "sigma2": 2}
@@ -92,13 +128,12 @@ def raw_gamma(record: Record) -> Arrays:
             theta["alpha"][0] += shift
     elif model.invariance != "none":
         # How a density's parameters change with the units is its own affair, so fit again.
-        sample = problem.sample()
-        sample.rows["t"] = record.study.rows["dose"]
+        sample = problem.having(rows=problem.sample.rows._replace(t=analysis.study.rows.t)).sample
         with jax.enable_x64(True):
             solve = jax.jit(programs.solve, static_argnums=0)
-            theta = jax.device_get(solve(record.spec, sample, record.study.c).theta)
+            theta = jax.device_get(solve(problem.estimator, sample, analysis.study.c).theta)
     if "alpha" in theta:
-        theta["alpha"] = record.study.covariates.to_raw @ theta["alpha"]
+        theta["alpha"] = analysis.study.covariates.to_raw @ theta["alpha"]
     return {name: np.array(theta[name]) for name in (*model.blocks, "log_cap") if name in theta}
 
 
@@ -106,27 +141,20 @@ def _case_weights(data: Arrays) -> Any:
     return data.get("sample_weights", np.ones(len(data["y"])))
 
 
-def equations(record: Record) -> Equations:
-    spec, data, gamma = record.spec, raw_rows(record), raw_gamma(record)
+def equations(analysis: Analysis) -> Equations:
+    data, gamma = raw_rows(analysis), raw_gamma(analysis)
+    estimator: Any = analysis.problem.estimator
     with jax.enable_x64(True):
         rows, c, theta = jax.device_put((data, _case_weights(data), gamma))
-        first_stage = weighted.weight_equations(spec, Sample(rows, {}), c, theta)
-
-    def weight(theta: Any, row: Any) -> Any:
-        return weighted.weight(spec, theta, row)
-
-    def score(theta: Any, row: Any) -> Any:
-        return H(theta["beta"], row, spec.family)
-
-    def last_stage(theta: Any, row: Any) -> Any:
-        return {"beta": weight(theta, row) * score(theta, row)}
-
-    beta = {"beta": record.study.coefficients(record.theta["beta"])}
-    return Equations(first_stage, last_stage, weight, score, gamma, beta, data)
+        window = jax.device_get(estimator.cap_window(_typed(rows), c, theta))
+    choices = fit_state.plain_choices(analysis.method, analysis.family)
+    stack = _PaperStack(choices, float(_case_weights(data).sum()), window)
+    beta = {"beta": analysis.study.coefficients(analysis.theta["beta"])}
+    return Equations(stack.F, stack.H, stack.weight, stack.score, gamma, beta, data)
 
 
-def linearization(record: Record) -> Linearization:
-    stack = equations(record)
+def linearization(analysis: Analysis) -> Linearization:
+    stack = equations(analysis)
     theta = stack.gamma | stack.beta
 
     def bread(theta: Any, rows: Any, c: Any) -> Any:
@@ -136,8 +164,8 @@ def linearization(record: Record) -> Linearization:
         matrix = np.asarray(jax.jit(bread)(theta, stack.data, _case_weights(stack.data)))
     labels = []
     for name, value in stack.gamma.items():
-        parts = record.study.covariates.labels if name == "alpha" else range(value.size)
+        parts = analysis.study.covariates.labels if name == "alpha" else range(value.size)
         labels += [f"{name}[{part}]" for part in parts] if value.ndim else [name]
     first, order = len(labels), layout_of(theta).order
-    labels += record.study.curve.labels
+    labels += analysis.study.curve.labels
     return split_bread(pd.DataFrame(matrix[np.ix_(order, order)], labels, labels), first)

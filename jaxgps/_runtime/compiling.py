@@ -18,6 +18,12 @@ _QUICK_OPTIONS: dict[str, Any] = {
     "xla_backend_optimization_level": 0,
     "xla_cpu_use_fusion_emitters": False,
 }
+# Fewer rows than this sort faster than the histogram search compiles.
+_SORTING_LIMIT = 2**18
+
+
+def avoids_sorting(rows: int) -> bool:
+    return rows > _SORTING_LIMIT
 
 
 def padded_size(n: int) -> int:

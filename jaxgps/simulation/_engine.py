@@ -11,19 +11,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxgps._api.options import Options
-from jaxgps._core.resample import substream
+from jaxgps._api.options import Choices
+from jaxgps._core.rows import Rows, Weights
+from jaxgps._core.sampling import Sampling, substream
 from jaxgps._core.status import Status, first_failure, unless
 from jaxgps._estimators import programs
-from jaxgps._estimators.arrays import sample_for, whiten_rows
-from jaxgps._estimators.base import Spec
+from jaxgps._estimators.estimator import Estimator, Sample
 from jaxgps._runtime.batches import concatenate
 from jaxgps._runtime.devices import Device, batch_size_for
 from jaxgps.simulation._scenarios import MAIN, REFERENCE, Source, dataset_key
 
 # Part of the format of saved runs: a change needs a new version there.
 _CHUNK_SIZES = {MAIN: 128, REFERENCE: 2048}
-_RENAMED = {"outcome_covariates": "v", "modifiers": "u"}
 
 
 class Chunk(NamedTuple):
@@ -36,7 +35,7 @@ class Chunk(NamedTuple):
 @dataclass(frozen=True)
 class Plan:
     sources: list[Source]
-    options: list[list[Options]]  # for each source, for each method
+    choices: list[list[Choices]]  # for each source, for each method
     datasets: int
     reference_datasets: int
     seed: int
@@ -53,10 +52,15 @@ class Plan:
 
 
 class _Dataset(NamedTuple):
-    rows: dict[str, Array]
-    c: Array
+    rows: Rows
+    given: dict[str, Array]
+    sampling: Sampling
+    c: Weights
     to_raw: Array
     seed: Array  # of its bootstrap
+
+    def sample(self, estimator: Estimator) -> Sample:
+        return programs.pose(estimator, self.rows, self.sampling, self.c, self.given)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -65,16 +69,18 @@ def draw_batch(
 ) -> _Dataset:
     def one(index: Array) -> _Dataset:
         drawn = generate(parameters, dataset_key(seed, role, index))
-        rows = {_RENAMED.get(name, name): values for name, values in drawn.items()}
-        if "sample_weights" in rows:  # a resample expects absent rows to come last
-            order = jnp.argsort(rows["sample_weights"] == 0, stable=True)
-            rows = {name: values[order] for name, values in rows.items()}
-        c = rows.pop("sample_weights", jnp.ones_like(rows["t"]))
-        if "cluster" in rows:
-            labels = jnp.where(c > 0, rows["cluster"], rows["cluster"][0])
-            rows["cluster"] = jnp.unique(labels, return_inverse=True, size=len(c))[1]
-        rows, to_raw = whiten_rows(rows)
-        return _Dataset(rows, c / c.mean(), to_raw, substream(seed, index))
+        if weighted := "sample_weights" in drawn:  # a resample expects absent rows to come last
+            order = jnp.argsort(drawn["sample_weights"] == 0, stable=True)
+            drawn = {name: values[order] for name, values in drawn.items()}
+        t, y, offset = drawn.pop("t"), drawn.pop("y"), drawn.pop("offset", None)
+        c, cluster = drawn.pop("sample_weights", jnp.ones_like(t)), drawn.pop("cluster", None)
+        if cluster is not None:
+            labels = jnp.where(c > 0, cluster, cluster[0])
+            cluster = jnp.unique(labels, return_inverse=True, size=len(c))[1]
+        x, to_raw = programs.whiten_design(drawn.pop("x"))
+        designs = {name: programs.whiten_design(values)[0] for name, values in drawn.items()}
+        rows, sampling = Rows(t, designs.pop("z"), x, y, offset), Sampling(cluster, weighted)
+        return _Dataset(rows, designs, sampling, c / c.mean(), to_raw, substream(seed, index))
 
     return jax.vmap(one)(indices)
 
@@ -85,34 +91,30 @@ def _report(data: _Dataset, beta: Array, covariance: Array, status: Array) -> di
     return {"estimate": data.to_raw @ beta, "se": errors, "status": status}
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def estimate_batch(spec: Spec, strata: int | None, batch: _Dataset) -> dict[str, Array]:
+@functools.partial(jax.jit, static_argnums=0)
+def estimate_batch(estimator: Estimator, batch: _Dataset) -> dict[str, Array]:
     def one(data: _Dataset) -> dict[str, Array]:
-        searching = dataclasses.replace(spec, histogram=True)
-        theta, status = programs.solve(
-            searching, sample_for(spec, strata, data.rows, data.c), data.c
-        )
+        searching = dataclasses.replace(estimator, histogram=True)
+        theta, status = programs.solve(searching, data.sample(estimator), data.c)
         return {"estimate": data.to_raw @ theta["beta"], "status": status}
 
     return jax.vmap(one)(batch)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
-def closed_form_batch(
-    spec: Spec, strata: int | None, variance: str, batch: _Dataset
-) -> dict[str, Array]:
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def closed_form_batch(estimator: Estimator, variance: str, batch: _Dataset) -> dict[str, Array]:
     def one(data: _Dataset) -> dict[str, Array]:
-        sample = sample_for(spec, strata, data.rows, data.c)
-        theta, status, spread, _ = programs.analyse(spec, variance, sample, data.c)
+        sample = data.sample(estimator)
+        theta, status, spread, _ = programs.analyse(estimator, variance, sample, data.c)
         assert spread is not None
         return _report(data, theta["beta"], spread.covariance, status)
 
     return jax.vmap(one)(batch)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def bootstrap_batch(
-    spec: Spec, strata: int | None, replicates: int, at_once: int, batch: _Dataset
+    estimator: Estimator, replicates: int, at_once: int, batch: _Dataset
 ) -> dict[str, Array]:
     """`at_once` bounds the refits in flight, over replicates and data sets together."""
     rounds = -(-replicates // at_once)
@@ -120,10 +122,10 @@ def bootstrap_batch(
     indices = jnp.arange(rounds * width).reshape(rounds, width)
 
     def one(data: _Dataset) -> dict[str, Array]:
-        sample = sample_for(spec, strata, data.rows, data.c)
-        theta, status = programs.solve(spec, sample, data.c)
+        sample = data.sample(estimator)
+        theta, status = programs.solve(estimator, sample, data.c)
         plan = programs.Resampling(sample, data.c, data.seed)
-        refits = programs.refit(spec, plan, indices)
+        refits = programs.refit(estimator, plan, indices)
         fitted = refits.status[:replicates] == 0
         betas = refits.theta["beta"][:replicates]
         kept = jnp.where(fitted[:, None], betas, 0)
@@ -147,22 +149,21 @@ def run_chunk(plan: Plan, chunk: Chunk, device: Device) -> dict[str, np.ndarray]
     for start in range(chunk.start, chunk.start + chunk.size, size):
         indices = np.arange(start, start + size)
         batch = draw_batch(source.generate, source.parameters, plan.seed, chunk.role, indices)
-        rows = {name: np.broadcast_to(0, values.shape[1:]) for name, values in batch.rows.items()}
         estimates: dict[Any, dict[str, Array]] = {}
         found = []
-        for options in plan.options[chunk.scenario]:
-            estimator = (options.spec_for(n), options.strata)
+        for choices in plan.choices[chunk.scenario]:
+            estimator = choices.method.estimator(choices.family, n)
             if chunk.role == REFERENCE:
                 if estimator not in estimates:
-                    estimates[estimator] = estimate_batch(*estimator, batch)
+                    estimates[estimator] = estimate_batch(estimator, batch)
                 found.append(estimates[estimator])
-            elif options.variance == "bootstrap":
-                replicates = options.resamples.replicates
-                numbers = programs.numbers_per_refit(estimator[0], rows)
+            elif choices.variance == "bootstrap":
+                replicates = choices.resamples.replicates
+                numbers = estimator.numbers_per_refit(n, p + 1, len(source.truth))
                 at_once = plan.batch_size or batch_size_for(device, numbers, replicates * size)
-                found.append(bootstrap_batch(*estimator, replicates, at_once, batch))
+                found.append(bootstrap_batch(estimator, replicates, at_once, batch))
             else:
                 none_failed = {"failed_replicates": np.zeros(size, int)}
-                found.append(closed_form_batch(*estimator, options.variance, batch) | none_failed)
+                found.append(closed_form_batch(estimator, choices.variance, batch) | none_failed)
         parts.append(jax.tree.map(lambda *leaves: np.stack(leaves, 1), *jax.device_get(found)))
     return concatenate(parts, chunk.size)

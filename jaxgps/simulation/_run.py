@@ -1,28 +1,27 @@
 """`simulation.run`."""
 
 import os
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any, Literal
+from collections.abc import Iterable, Sequence
+from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxgps._api.failures import REASONS
-from jaxgps._api.fit import COMPARED
 from jaxgps._api.options import (
     MOST_SEED,
-    Options,
+    STUDY_OPTIONS,
+    Choices,
     check_options,
-    require_rows_for_strata,
+    require_known,
     share_out,
+    showing_options,
     split_label,
     those_given,
 )
-from jaxgps._core.densities import Density, ExposureModel, Likelihood
 from jaxgps._core.status import Status
 from jaxgps._errors import InputError, warn, whole_number
+from jaxgps._methods.failures import REASONS
+from jaxgps._methods.registry import COMPARED
 from jaxgps._runtime.batches import concatenate, in_parallel, progress_bar
 from jaxgps._runtime.devices import DeviceChoice, find_devices
 from jaxgps.simulation._cluster import on_cluster
@@ -35,14 +34,14 @@ from jaxgps.simulation._scenarios import (
     Scenario,
     Source,
     as_source,
-    fingerprint,
 )
-from jaxgps.simulation._store import Store
+from jaxgps.simulation._store import Store, configuration
 
 _MOST_DATASETS = 10**8
 _Chunks = dict[Chunk, dict[str, np.ndarray]]
 
 
+@showing_options(data=False)
 def run(
     scenarios: Iterable[Scenario | Design] | Scenario | Design,
     methods: Sequence[str] = COMPARED,
@@ -50,19 +49,15 @@ def run(
     datasets: int = 1000,
     reference_datasets: int = 10_000,
     replicates: int | None = None,
-    strata: int | Literal["auto"] | None = None,
     seed: int = 0,
     family: str = "gaussian",
-    density: str | Density | Callable[..., Any] | None = None,
-    trim: float | None = None,
-    moments: int | None = None,
-    leverage_correction: bool | None = None,
     return_estimates: bool = False,
     folder: str | os.PathLike[str] | None = None,
     client: Any = None,
     device: DeviceChoice = None,
     batch_size: int | None = None,
     progress: bool | None = None,
+    **options: Any,
 ) -> Any:
     """Measure how well methods estimate a known curve.
 
@@ -75,8 +70,8 @@ def run(
         reference_datasets: Further, independent ones that give the estimates' true spread. With 0,
             the first set is used for that too.
         replicates: Bootstrap resamples in each data set (default 200).
-        strata: As in `fit`, like `family`, `density`, `trim`, `moments` and `leverage_correction`.
-            Each goes to the methods to which it applies.
+        family: As in `fit`, like the methods' own options, such as `strata` and `trim`. Each goes
+            to the methods to which it applies.
         return_estimates: Also return every data set's estimates and standard errors.
         folder: Where to save finished chunks. The same call resumes from them.
         client: A Dask client, whose workers then run the chunks.
@@ -99,24 +94,17 @@ def run(
     if reference_datasets != 0:
         whole_number("reference_datasets (unless 0)", reference_datasets, 2, _MOST_DATASETS)
     labels = [methods] if isinstance(methods, str) else list(methods)
-    given = those_given(
-        family=family,
-        density=density,
-        strata=strata,
-        trim=trim,
-        moments=moments,
-        leverage_correction=leverage_correction,
-        replicates=replicates,
-    )
+    require_known(options, run, data=False)
+    given = those_given(family=family, replicates=replicates, **options)
     plan = Plan(
         sources,
-        [_options(source, labels, given) for source in sources],
+        [_choices(source, labels, given) for source in sources],
         whole_number("datasets", datasets, 2, _MOST_DATASETS),
         int(reference_datasets),
         whole_number("seed", seed, 0, MOST_SEED),
         None if batch_size is None else whole_number("batch_size", batch_size, 1, 2**16),
     )
-    store = None if folder is None else Store(folder, _configuration(plan))
+    store = None if folder is None else Store(folder, configuration(plan))
     done = _run_chunks(plan, store, client, device, progress)
     summary, estimates = _tabulate(plan, done, return_estimates)
     if failed := summary.query("failed + failed_reference > 0").shape[0]:
@@ -127,53 +115,15 @@ def run(
     return (summary, estimates) if return_estimates else summary
 
 
-def _options(source: Source, labels: list[str], given: dict[str, Any]) -> list[Options]:
-    drawn: dict[str, Any] = {
-        name: True for name in ("cluster", "sample_weights", "offset") if name in source.shapes
-    }
+def _choices(source: Source, labels: list[str], given: dict[str, Any]) -> list[Choices]:
+    drawn: dict[str, Any] = {name: True for name in STUDY_OPTIONS if name in source.shapes}
     pairs = [split_label(label, drawn) for label in labels]
     found = []
     for (method, variance), share in zip(pairs, share_out(given, pairs), strict=True):
         default = {"replicates": 200} if variance == "bootstrap" else {}
         found.append(check_options(method, variance, default | share | drawn))
-        if count := found[-1].strata:
-            require_rows_for_strata(source.shapes["t"][0], count, len(source.truth))
+        found[-1].method.require_rows(source.shapes["t"][0], len(source.truth))
     return found
-
-
-def _density_print(model: ExposureModel) -> list[Any]:
-    """A user's density is known by a few of its values."""
-    if not isinstance(model, Likelihood):
-        return [model.name]
-    with jax.enable_x64(True):
-        shape = jnp.asarray(model.density.shape, float) + 0.3
-        values = model.log_pdf(jnp.array([0.2, 0.7, 3.0]), jnp.array(0.4), shape)
-    return [model.name, *(f"{value:.6e}" for value in np.asarray(values))]
-
-
-def _configuration(plan: Plan) -> dict[str, Any]:
-    """Everything that the results depend on."""
-    methods = [
-        {
-            "method": options.spec.method,
-            "variance": options.variance,
-            "family": options.spec.family.name,
-            "density": _density_print(options.spec.density),
-            "strata": options.strata,
-            "trim": options.spec.trim,
-            "moments": options.spec.moments,
-            "leverage_correction": options.spec.leverage_correction,
-            "replicates": options.resamples.replicates if options.variance == "bootstrap" else None,
-        }
-        for options in plan.options[0]
-    ]
-    return {
-        "scenarios": [fingerprint(source) for source in plan.sources],
-        "methods": methods,
-        "datasets": plan.datasets,
-        "reference_datasets": plan.reference_datasets,
-        "seed": plan.seed,
-    }
 
 
 def _run_chunks(
@@ -210,7 +160,7 @@ def _tabulate(
         main = reference = _gather(done, number, MAIN, plan.datasets)
         if plan.reference_datasets:
             reference = _gather(done, number, REFERENCE, plan.reference_datasets)
-        for m, options in enumerate(plan.options[number]):
+        for m, choices in enumerate(plan.choices[number]):
             fitted, usable = main["status"][:, m] == 0, reference["status"][:, m] == 0
             counts = {
                 "failed": int((~fitted).sum()),
@@ -219,7 +169,7 @@ def _tabulate(
             }
             for j, (term, truth) in enumerate(source.truth.items()):
                 estimates, se = main["estimate"][:, m, j], main["se"][:, m, j]
-                names = {"method": options.spec.method, "variance": options.variance, "term": term}
+                names = {"method": choices.method.name, "variance": choices.variance, "term": term}
                 found = criteria(
                     estimates[fitted] - truth, se[fitted], reference["estimate"][usable, m, j]
                 )

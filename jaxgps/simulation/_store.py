@@ -4,6 +4,7 @@ Format 1: `run.json` holds {"format", "configuration"}, and each chunk is a NumP
 pickles, named `<scenario>-<role>-<first data set>.npz`.
 """
 
+import dataclasses
 import json
 import os
 import tempfile
@@ -12,13 +13,63 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import IO, Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
+from jaxgps._api.options import Choices
+from jaxgps._core.densities import NORMAL, ExposureModel, Likelihood
 from jaxgps._errors import InputError, listing, warn
-from jaxgps.simulation._engine import Chunk
+from jaxgps.simulation._engine import Chunk, Plan
+from jaxgps.simulation._scenarios import fingerprint
 
 FORMAT = 1
 _UNFINISHED = ".unfinished"
+
+
+def _density_print(model: ExposureModel) -> list[Any]:
+    """A user's density is known by a few of its values."""
+    if not isinstance(model, Likelihood):
+        return [model.name]
+    with jax.enable_x64(True):
+        shape = jnp.asarray(model.density.shape, float) + 0.3
+        values = model.log_pdf(jnp.array([0.2, 0.7, 3.0]), jnp.array(0.4), shape)
+    return [model.name, *(f"{value:.6e}" for value in np.asarray(values))]
+
+
+def _method_print(choices: Choices) -> dict[str, Any]:
+    """Format 1 lists five options for every method. Others appear where they were changed."""
+    method, resampled = choices.method, choices.variance == "bootstrap"
+    listed = {
+        "density": NORMAL,
+        "strata": None,
+        "trim": None,
+        "moments": 1,
+        "leverage_correction": True,
+    }
+    options: dict[str, Any] = listed | {
+        field.name: getattr(method, field.name)
+        for field in dataclasses.fields(method)
+        if getattr(method, field.name) != field.default
+    }
+    return {
+        "method": method.name,
+        "variance": choices.variance,
+        "family": choices.family.name,
+        **options | {"density": _density_print(options["density"])},
+        "replicates": choices.resamples.replicates if resampled else None,
+    }
+
+
+def configuration(plan: Plan) -> dict[str, Any]:
+    """Everything that the results depend on."""
+    return {
+        "scenarios": [fingerprint(source) for source in plan.sources],
+        "methods": [_method_print(choices) for choices in plan.choices[0]],
+        "datasets": plan.datasets,
+        "reference_datasets": plan.reference_datasets,
+        "seed": plan.seed,
+    }
 
 
 class Store:

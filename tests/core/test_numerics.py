@@ -6,7 +6,7 @@ from scipy import stats
 
 from jaxgps._core import linalg
 from jaxgps._core.blocks import map_rows, row_mean
-from jaxgps._core.resample import draw_counts, resample, substream
+from jaxgps._core.sampling import Sampling, draw_counts, substream
 
 pytestmark = pytest.mark.usefixtures("x64")
 rng = np.random.default_rng(0)
@@ -60,6 +60,6 @@ def test_counts_are_multinomial_whatever_the_padding():
 def test_clusters_are_resampled_whole():
     cluster = np.r_[np.repeat(np.arange(10), 3), 0, 0]
     c = np.r_[np.ones(30), 0, 0]
-    counts = np.asarray(resample(jnp.uint64(1), c, jnp.array(cluster), False))
+    counts = np.asarray(Sampling(jnp.array(cluster)).resample(jnp.uint64(1), c))
     assert counts.sum() == 30 and not counts[30:].any() and counts.max() > 1
     assert (np.ptp(counts[:30].reshape(10, 3), axis=1) == 0).all()

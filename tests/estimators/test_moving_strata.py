@@ -73,7 +73,7 @@ def test_warns_when_chosen_strata_lump_large_ties(data):
 
 
 def test_automatic_strata_suit_the_curve_and_the_events(data):
-    assert fit(data, "y ~ t + I(t**2)")._record.strata_used == 6
+    assert fit(data, "y ~ t + I(t**2)").strata.nunique() == 6
     assert (
         fit(data, "event ~ t", family="binomial").strata.max()
         == min(data.event.sum(), 500 - data.event.sum()) // 30
@@ -98,9 +98,9 @@ def test_memory_has_no_rows_by_strata_array(x64):
     problem = fit(confounded(n=20_000))._record.problem
 
     def temporary_bytes(slots):
-        spec = dataclasses.replace(problem.spec, slots=slots)
+        estimator = dataclasses.replace(problem.estimator, slots=slots)
         program = jax.jit(programs.analyse, static_argnums=(0, 1))
-        lowered = program.lower(spec, "linearized", problem.sample(), problem.study.c)
+        lowered = program.lower(estimator, "linearized", problem.sample, problem.c)
         return lowered.compile().memory_analysis().temp_size_in_bytes
 
     assert temporary_bytes(1000) < 1.5 * temporary_bytes(60)

@@ -10,8 +10,7 @@ from samples import METHODS, assert_same, confounded, fit, quietly
 
 import jaxgps
 from jaxgps._core.linearize import flatten
-from jaxgps._core.resample import resample, substream
-from jaxgps._estimators import METHODS as ESTIMATORS
+from jaxgps._core.sampling import Sampling, substream
 from jaxgps._estimators import programs
 
 seeds = st.integers(0, 10**6)
@@ -49,9 +48,9 @@ def test_row_order_and_units_change_nothing(method, seed, powers):
     assert_allclose(two.influence["t"].sort_index() * of_t / of_y, one.influence["t"], atol=1e-6)
 
 
-def _mean_equations(spec, sample, c):
-    theta, status = programs.solve(spec, sample, c)
-    psi = ESTIMATORS[spec.method].equations(spec, sample, c, theta)
+def _mean_equations(estimator, sample, c):
+    theta, status = programs.solve(estimator, sample, c)
+    psi = estimator.equations(sample, c, theta)
     return c @ jax.vmap(lambda row: flatten(psi(theta, row)))(sample.rows) / c.sum(), status
 
 
@@ -60,7 +59,7 @@ def _mean_equations(spec, sample, c):
 @given(seed=seeds)
 def test_equations_vanish_at_the_solvers_solution(options, seed):
     problem = fit(confounded(seed), **options)._record.problem
-    c = problem.study.c * np.random.default_rng(seed).integers(0, 4, len(problem.study.c))
+    c = problem.c * np.random.default_rng(seed).integers(0, 4, len(problem.c))
     means, status = problem.run(_mean_equations)(c=c)
     assert status == 0
     assert_allclose(means, 0, atol=1e-10)
@@ -99,7 +98,7 @@ def test_the_fast_bootstrap_gives_what_a_plain_fit_of_the_repeated_rows_gives(op
     for i, replicate in found.replicates.iterrows():
         with jax.enable_x64(True):
             stream = substream(jax.numpy.uint64(seed), jax.numpy.array(i))
-            counts = resample(stream, plan.c, plan.sample.rows.get("cluster"), False)
+            counts = Sampling(plan.sample.sampling.cluster).resample(stream, plan.c)
         repeated = ordered.loc[ordered.index.repeat(np.asarray(counts, int)[: len(data)])]
         assert_allclose(replicate, fit(repeated, **options).params, rtol=1e-8)
 

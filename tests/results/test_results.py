@@ -1,5 +1,4 @@
 import pickle
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -7,7 +6,7 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
-from samples import confounded, fit, quietly
+from samples import fit
 from scipy import special
 
 import jaxgps
@@ -108,27 +107,6 @@ def test_results_are_immutable_and_picklable(data):
     again = pickle.loads(pickle.dumps(found))
     assert again.summary() == found.summary() and again.predict([2]).equals(found.predict([2]))
     assert not hasattr(found, "linearization") and found.weights is None
-
-
-def test_a_result_stored_in_format_1_opens_whole():
-    """Made by pickling the two fits below."""
-    stored = pickle.loads((Path(__file__).parents[1] / "stored" / "fits-1.pickle").read_bytes())
-    for old, new in zip(stored, stored_fits(), strict=True):
-        assert_allclose(old.to_frame(), new.to_frame(), rtol=1e-8)
-        assert_allclose(old.predict([3]), new.predict([3]), rtol=1e-8)
-        assert_allclose(old.influence, new.influence, atol=1e-8)
-        assert_allclose(old.diagnostics().balance, new.diagnostics().balance, atol=1e-8)
-    with pytest.raises(jaxgps.InputError, match="newer jaxgps"):
-        stored[0].__setstate__({"format": 2})
-
-
-def stored_fits():
-    data = confounded(n=100)
-    with quietly():
-        return [
-            fit(data, "y ~ cr(t, df=2)", method="weighted", variance="bootstrap", replicates=5),
-            fit(data, strata=2, **BINARY),
-        ]
 
 
 def test_users_text_stays_text_in_html(data):

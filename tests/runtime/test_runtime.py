@@ -15,10 +15,11 @@ from samples import METHODS, confounded, fit, quietly
 import jaxgps
 from jaxgps import simulation
 from jaxgps._api.options import check_options
-from jaxgps._core.stack import analyse_stages
-from jaxgps._estimators import METHODS as ESTIMATORS
+from jaxgps._core.rows import Doses
+from jaxgps._core.sampling import Sampling
+from jaxgps._core.stages import analyse_stages
 from jaxgps._estimators import programs
-from jaxgps._estimators.arrays import sample_for
+from jaxgps._methods import registry
 from jaxgps._runtime import compiling
 from jaxgps._runtime.devices import batch_size_for
 from jaxgps.simulation import _engine, _scenarios
@@ -66,29 +67,28 @@ def drawn():
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("iterative", [False, True])
 def test_every_program_lowers_for_cuda(x64, method, iterative):
-    estimator = ESTIMATORS[method]
+    described = registry.METHODS[method]
     extras = {"density": "gamma", "trim": 0.99}
-    given = {name: value for name, value in extras.items() if name in estimator.options}
-    spec = check_options(
-        method, None, given | {"family": "binomial"} if iterative else {}
-    ).spec_for(100)
+    given = {name: value for name, value in extras.items() if name in described.option_names()}
+    choices = check_options(method, None, given | {"family": "binomial"} if iterative else {})
+    estimator = choices.method.estimator(choices.family, 100)
 
     def everything(batch):
         data = jax.tree.map(lambda leaf: leaf[0], batch)
-        sample = sample_for(spec, None, data.rows, data.c)
-        variances = [name for name in estimator.variances if name != "bootstrap"]
-        found = [_engine.closed_form_batch(spec, None, name, batch) for name in variances]
+        sample = data.sample(estimator)
+        variances = [name for name in described.variances if name != "bootstrap"]
+        found = [_engine.closed_form_batch(estimator, name, batch) for name in variances]
         found += [
-            _engine.estimate_batch(spec, None, batch),
-            _engine.bootstrap_batch(spec, None, 4, 2, batch),
+            _engine.estimate_batch(estimator, batch),
+            _engine.bootstrap_batch(estimator, 4, 2, batch),
         ]
-        if not estimator.parametric(spec):
+        if not estimator.parametric:
             plan, indices = programs.Resampling(sample, data.c, data.seed), np.arange(2)[None]
-            doses = {name: sample.rows[name][:3] for name in "xt"}
-            thetas = programs.refit(spec, plan, indices).theta
+            doses = Doses(sample.rows.t[:3], sample.rows.x[:3])
+            thetas = programs.refit(estimator, plan, indices).theta
             theta = jax.tree.map(lambda leaf: leaf[0], thetas)
-            found += [programs.replicate_curves(spec, (plan, thetas, doses), indices)]
-            found += [programs.spread(spec, "linearized", sample, data.c, theta, doses)]
+            found += [programs.replicate_curves(estimator, (plan, thetas, doses), indices)]
+            found += [programs.spread(estimator, "linearized", sample, data.c, theta, doses)]
         return jax.tree.leaves(found)
 
     draw, arguments = drawn()
@@ -97,7 +97,7 @@ def test_every_program_lowers_for_cuda(x64, method, iterative):
 
 def test_own_equations_lower_for_cuda(x64):
     analyse = functools.partial(analyse_stages, [lambda mean, y: y - mean])
-    assert_runs_on_a_gpu_alone(analyse, [np.float64(0)], np.ones(9), np.ones(9), None)
+    assert_runs_on_a_gpu_alone(analyse, [np.float64(0)], np.ones(9), np.ones(9), Sampling())
 
 
 def test_several_devices_give_the_results_of_one():
@@ -155,7 +155,7 @@ def test_the_large_sample_paths_agree_with_the_plain_ones(method, monkeypatch):
     data = confounded(n=9000)
     with quietly():
         plain = fit(data, method=method)
-        monkeypatch.setattr("jaxgps._api.options._SORTING_LIMIT", 0)
+        monkeypatch.setattr("jaxgps._runtime.compiling._SORTING_LIMIT", 0)
         monkeypatch.setattr("jaxgps._core.blocks._BLOCK_ELEMENTS", 2**12)
         blocked = fit(data, method=method)
     np.testing.assert_allclose(blocked.influence, plain.influence, atol=1e-9)

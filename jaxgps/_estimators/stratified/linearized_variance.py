@@ -14,14 +14,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgps._core.blocks import Rows, group_sums, map_rows, row_dot, row_mean, sum_blocks, take
-from jaxgps._core.equations import Params
+from jaxgps._core.blocks import group_sums, map_rows, row_mean, sum_blocks, take
 from jaxgps._core.linalg import invert
-from jaxgps._core.linearize import at_most, flatten, mean_jacobian
+from jaxgps._core.linearize import RowFunction, at_most, flatten, mean_jacobian
+from jaxgps._core.rows import Params, Rows, Weights
 from jaxgps._core.status import Status, unless
-from jaxgps._estimators import strata
-from jaxgps._estimators.base import Sample, Spec, Spread, spread_of
-from jaxgps._estimators.within import Within
+from jaxgps._estimators.estimator import Sample, Spread, spread_of
+from jaxgps._estimators.stratified.cuts import tie_tolerance
+from jaxgps._estimators.stratified.regressions import Placed
 
 # A row is smoothed over at most this many cuts on each side, which keeps the work linear in n.
 _BAND = 4
@@ -40,16 +40,19 @@ class _Score(NamedTuple):
     ok: Array
 
 
-def _linearize_score(spec: Spec, rows: Rows, c: Array, theta: Params) -> _Score:
-    n, p = c.sum(), rows["z"].shape[1]
-    if "score" in rows:
+class Pool(NamedTuple):
+    """The pooled estimate, to first order."""
+
+    u: Callable[[Array, Rows], Array]  # of a stratum and a row
+    estimate: Array
+    width: int  # how many numbers `u` holds on the way
+
+
+def linearize_score(psi: RowFunction, gamma: Params, rows: Rows, c: Weights) -> _Score:
+    n, p = c.sum(), rows.z.shape[1]
+    if not gamma:
         # A known score has no error to set the scale, so use the usual rate for a density.
         return _Score(lambda row: jnp.zeros(0), jnp.zeros((p, 0)), n ** (-1 / 3), jnp.array(True))
-    gamma = {name: theta[name] for name in spec.density.blocks[2:]}
-
-    def psi(at: Params, row: Rows) -> Params:
-        return spec.density.conditional_equations(at, row, n)
-
     inverse, ok = invert(-mean_jacobian(psi, gamma, rows, c))
     gain = inverse[:p]  # "alpha" sorts first
     squares = row_mean(lambda row: ((gain @ flatten(psi(gamma, row))) ** 2).sum(), rows, c, p)
@@ -63,56 +66,55 @@ def _narrowed(wanted: Array, cuts: Array, band: int) -> Array:
     return jax.lax.stop_gradient(jnp.where(jnp.isfinite(cuts), jnp.minimum(wanted, room), 1))
 
 
-def _ties_at_cuts(rows: Rows, c: Array, cuts: Array) -> Array:
+def _ties_at_cuts(rows: Placed, c: Weights, cuts: Array) -> Array:
     """The weight of the rows whose score is each cut's own."""
-    lowest = jnp.where(jnp.isfinite(cuts), cuts - 2 * strata.tie_tolerance(cuts), jnp.inf)
-    tied = rows["fitted"] >= take(jnp.append(lowest, jnp.inf), rows["stratum"])
-    return group_sums(c * tied, rows["stratum"], len(cuts) + 1)[:-1]
+    lowest = jnp.where(jnp.isfinite(cuts), cuts - 2 * tie_tolerance(cuts), jnp.inf)
+    tied = rows.score >= take(jnp.append(lowest, jnp.inf), rows.stratum)
+    return group_sums(c * tied, rows.stratum, len(cuts) + 1)[:-1]
 
 
 def spread_with_moving_strata(
-    spec: Spec, sample: Sample, c: Array, theta: Params, within: Within, values: Array, gains: Array
+    sample: Sample,
+    rows: Placed,
+    c: Weights,
+    theta: Params,
+    score: _Score,
+    pool: Pool,
+    bandwidth: float,
 ) -> Spread:
-    """`values` is what each stratum adds to the pool, `gains` its response to the equations H."""
     n, cuts = c.sum(), theta["cuts"]
-    rows = sample.rows | {"fitted": strata.score(theta, sample.rows)}
-    score = _linearize_score(spec, rows, c, theta)
     half_widths, band = _narrowed(_REACH * score.error, cuts, _BAND), _BAND
-    if spec.bandwidth != 1:
-        band = math.ceil(_BAND * spec.bandwidth)
-        half_widths = _narrowed(spec.bandwidth * half_widths, cuts, band)
-    width = 2 * band * gains[0].size
+    if bandwidth != 1:
+        band = math.ceil(_BAND * bandwidth)
+        half_widths = _narrowed(bandwidth * half_widths, cuts, band)
+    width = 2 * band * pool.width
 
     # Ties hold cuts still: against α if they fill a stratum, and against the random share of rows
     # below the cut if they outweigh its standard error.
     ties, below = _ties_at_cuts(rows, c, cuts), jnp.cumsum(theta["shares"])[:-1]
-    tie_sizes = ties * sample.shared["strata"] / n
+    tie_sizes = ties * sample.shared.asked / n
     follows_alpha = jnp.maximum(1 - (tie_sizes / _PINNED) ** 2, 0)
     follows_share = jnp.exp(-(ties**2) / (2 * jnp.pi * jnp.maximum(n * below * (1 - below), 1)))
 
-    def u(stratum: Array, row: Rows) -> Array:
-        pull = row_dot(take(gains, stratum), within.equations(stratum, row))
-        return take(values, stratum) + pull
-
-    def crossing(row: Rows) -> tuple[Array, Array]:
+    def crossing(row: Placed) -> tuple[Array, Array]:
         """The cuts near a row, and how fast it falls below each as that cut rises."""
-        near = row["stratum"] + jnp.arange(-band, band, dtype=jnp.int32)
+        near = row.stratum + jnp.arange(-band, band, dtype=jnp.int32)
         cut = jnp.clip(near, 0, len(cuts) - 1)
         rate = jax.vmap(jax.grad(at_most, 1), (None, 0, 0))(
-            row["fitted"], take(cuts, cut), take(half_widths, cut)
+            row.score, take(cuts, cut), take(half_widths, cut)
         )
         return cut, jnp.where(cut == near, rate, 0)
 
-    def effects(row: Rows) -> Array:
-        near = row["stratum"] + jnp.arange(-band, band + 1, dtype=jnp.int32)
-        each = jax.vmap(u, (0, None))(jnp.clip(near, 0, len(cuts)), row)
+    def effects(row: Placed) -> Array:
+        near = row.stratum + jnp.arange(-band, band + 1, dtype=jnp.int32)
+        each = jax.vmap(pool.u, (0, None))(jnp.clip(near, 0, len(cuts)), row.data)
         return each[:-1] - each[1:]
 
-    def along_alpha(block: Rows, cut: Array, flow: Array) -> Array:
+    def along_alpha(block: Placed, cut: Array, flow: Array) -> Array:
         """A rise in α lifts each row by its z, so rows leave the strata below."""
-        return -(take(follows_alpha, cut)[..., None] * flow).sum(1).T @ block["z"]
+        return -(take(follows_alpha, cut)[..., None] * flow).sum(1).T @ block.data.z
 
-    def flows(block: Rows, weights: Array) -> tuple[Array, Array]:
+    def flows(block: Placed, weights: Array) -> tuple[Array, Array]:
         cut, rate = jax.vmap(crossing)(block)
         mass = (rate * weights[:, None])[..., None]
         flow = mass * jax.vmap(effects)(block)
@@ -122,7 +124,7 @@ def spread_with_moving_strata(
     at_cuts, outflow = sum_blocks(flows, rows, c, width)
     typical = at_cuts[:, 1:] / jnp.maximum(at_cuts[:, :1], 1e-30)
 
-    def refill(block: Rows, weights: Array) -> Array:
+    def refill(block: Placed, weights: Array) -> Array:
         """Each cut then moves to keep its share, which brings typical rows back."""
         cut, rate = jax.vmap(crossing)(block)
         return along_alpha(block, cut, (rate * weights[:, None])[..., None] * take(typical, cut))
@@ -130,11 +132,11 @@ def spread_with_moving_strata(
     from_alpha = (outflow - sum_blocks(refill, rows, c, width)) / n @ score.gain
     shifts = follows_share[:, None] * typical
     from_cuts = below @ shifts - jnp.pad(jax.lax.cumsum(shifts, reverse=True), ((0, 1), (0, 0)))
-    offsets = from_cuts - theta["shares"] @ values
+    offsets = from_cuts - pool.estimate
 
-    def influence(row: Rows) -> Array:
-        stratum = row["stratum"]
-        return u(stratum, row) + take(offsets, stratum) + from_alpha @ score.equations(row)
+    def influence(row: Placed) -> Array:
+        own = pool.u(row.stratum, row.data) + take(offsets, row.stratum)
+        return own + from_alpha @ score.equations(row.data)
 
     status = unless(score.ok, Status.SINGULAR_BREAD)
     spread = spread_of(map_rows(influence, rows, width), sample, c, status)

@@ -10,7 +10,8 @@ from jax.flatten_util import ravel_pytree
 
 from jaxgps._core.blocks import Tree, row_mean
 from jaxgps._core.linalg import invert
-from jaxgps._core.linearize import RowFunction, covariance, flatten, linearize, mean_jacobian
+from jaxgps._core.linearize import RowFunction, flatten, linearize, mean_jacobian
+from jaxgps._core.sampling import Sampling
 from jaxgps._core.solve import find_root
 from jaxgps._core.status import Status, first_failure, unless
 
@@ -78,11 +79,11 @@ def analyse_stages(
     starts: Sequence[Tree],
     rows: Tree,
     c: Array,
-    cluster: Array | None,
+    sampling: Sampling,
 ) -> dict[str, Tree]:
     theta, status = solve_stages(stages, starts, rows, c)
     influence, bread, ok = linearize(stacked(stages, starts), theta, rows, c)
-    spread = covariance(influence, c, cluster)
+    spread = sampling.covariance(influence, c)
     status = first_failure(
         status,
         unless(ok, Status.SINGULAR_BREAD),

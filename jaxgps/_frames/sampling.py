@@ -1,4 +1,4 @@
-"""The sampling design: clusters and weights."""
+"""Reading the sampling design from the data: clusters and weights."""
 
 from typing import Any
 

@@ -8,18 +8,18 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxgps._core.sampling import Sampling
 from jaxgps._errors import InputError
+from jaxgps._frames.sampling import cluster_columns, cluster_numbers, non_negative
 from jaxgps._frames.table import Table, is_missing
-from jaxgps._frames.units import cluster_columns, cluster_numbers, non_negative
 
 
 @dataclass(frozen=True)
 class OwnData:
     rows: Any
     c: np.ndarray
-    cluster: np.ndarray | None
+    sampling: Sampling
     index: pd.Index
-    weighted: bool
     text_columns: tuple[Any, ...]  # left out of `rows`, since JAX holds only numbers
 
 
@@ -66,9 +66,10 @@ def own_data(data: Any, cluster: Any, sample_weights: Any) -> OwnData:
         )
     n = lengths.pop()
     index = pd.RangeIndex(n) if index is None else index
-    c, groups = np.ones(n), None
+    c = np.ones(n)
+    groups: Any = None
     if cluster is None and sample_weights is None:
-        return OwnData(rows, c, None, index, False, text)
+        return OwnData(rows, c, Sampling(), index, text)
 
     columns = {
         name: values.array if isinstance(values, pd.Series) else values
@@ -86,9 +87,8 @@ def own_data(data: Any, cluster: Any, sample_weights: Any) -> OwnData:
             [_complete(v[keep], "cluster") for v in cluster_columns(table, cluster)]
         )
     rows = jax.tree.map(lambda leaf: leaf[keep], rows)
-    return OwnData(
-        rows, c[keep] / c[keep].mean(), groups, index[keep], sample_weights is not None, text
-    )
+    sampling = Sampling(groups, sample_weights is not None)
+    return OwnData(rows, c[keep] / c[keep].mean(), sampling, index[keep], text)
 
 
 def _is_column(node: Any) -> bool:

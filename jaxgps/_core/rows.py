@@ -1,0 +1,35 @@
+"""The typed records that hold a study's data."""
+
+from typing import Any, NamedTuple
+
+from jaxtyping import Array, Float, Int
+
+# Named shapes. p counts the exposure model's columns and k the curve's, each with its intercept.
+Weights = Float[Array, " n"]
+Labels = Int[Array, " n"]
+Coefficients = Float[Array, " k"]
+Params = dict[str, Array]
+
+
+class Rows(NamedTuple):
+    """All n rows, or under `vmap` one of them."""
+
+    t: Float[Array, "*n"]  # the exposure
+    z: Float[Array, "*n p"]  # the exposure model's design, the paper's Z̃
+    x: Float[Array, "*n k"]  # the curve's basis, the paper's T̃
+    y: Float[Array, "*n"]
+    offset: Float[Array, "*n"] | None = None
+    own: Any = None  # a record of the columns that only one estimator reads
+    products: Float[Array, "*n pairs"] | None = None  # of z and t, which resamples share
+
+
+def named_row(row: Any, own: Any = None) -> Rows:
+    """A row as users pass it: a dict, which need hold only what the equation reads."""
+    return Rows(**{name: row.get(name) for name in ("t", "z", "x", "y", "offset")}, own=own)
+
+
+class Doses(NamedTuple):
+    """Places at which to evaluate a curve."""
+
+    t: Float[Array, "*doses"]
+    x: Float[Array, "*doses k"]

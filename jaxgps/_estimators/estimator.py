@@ -1,0 +1,132 @@
+"""What every estimator is made of."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxgps._core.densities import NORMAL, ExposureModel
+from jaxgps._core.families import GAUSSIAN, Family
+from jaxgps._core.linearize import RowFunction, linearize
+from jaxgps._core.regression import regress
+from jaxgps._core.rows import Coefficients, Doses, Labels, Params, Rows, Weights
+from jaxgps._core.sampling import Sampling
+from jaxgps._core.status import Status, unless
+
+
+class Sample(NamedTuple):
+    """Data on the whitened scale."""
+
+    rows: Rows
+    sampling: Sampling
+    shared: Any = None  # the estimator's record of what is the same for every row
+
+
+class Solution(NamedTuple):
+    theta: Params  # "beta" holds the curve's coefficients
+    status: Array
+
+
+class Spread(NamedTuple):
+    covariance: Float[Array, "k k"]
+    influence: Float[Array, "n k"]
+    status: Array
+    details: dict[str, Array]  # by-products that the method's own description reads
+
+
+class Adjustment(NamedTuple):
+    """What an estimator did with each row to remove confounding."""
+
+    weights: Weights | None = None
+    log_untrimmed: Weights | None = None
+    strata: Labels | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Estimator:
+    """Equations, and a fast solver for them that takes case weights `c`.
+
+    Its fields shape the compiled program. `solve` and `equations` must be written; the rest suit a
+    smooth stack whose beta determines the curve.
+    """
+
+    family: Family = GAUSSIAN
+    density: ExposureModel = NORMAL
+    batched: bool = False  # many case-weight vectors share the rows
+    histogram: bool = False  # find quantiles without sorting
+
+    # The types of `rows.own` and `sample.shared`, by which a stored fit is put together again.
+    Own: ClassVar[Any] = None
+    Shared: ClassVar[Any] = None
+
+    def arrange(self, sample: Sample, c: Any, given: Mapping[str, Any], xp: Any = jnp) -> Sample:
+        """Add `rows.own` and `shared`. `given` has an array for each option that names data."""
+        return sample
+
+    def solve(self, sample: Sample, c: Weights) -> Solution:
+        raise NotImplementedError
+
+    def equations(self, sample: Sample, c: Weights, theta: Params) -> RowFunction:
+        """The stack for one row, with a block for each of theta's."""
+        raise NotImplementedError
+
+    def spread(
+        self, sample: Sample, c: Weights, theta: Params, variance: str, doses: Doses | None
+    ) -> Spread:
+        """A closed-form variance of beta, or of `curve` if there are doses."""
+        return stack_spread(self.equations(sample, c, theta), sample, c, theta, variance)
+
+    def adjustment(self, sample: Sample, theta: Params) -> Adjustment:
+        return Adjustment()
+
+    @property
+    def parametric(self) -> bool:
+        """Whether beta determines the curve. If not, `curve` gives it."""
+        return True
+
+    def curve(
+        self, sample: Sample, c: Weights, theta: Params, doses: Doses
+    ) -> Float[Array, " doses"]:
+        """The mean response."""
+        return self.family.mean(doses.x @ theta["beta"])
+
+    def numbers_per_refit(self, n: int, p: int, k: int) -> int:
+        """Roughly how many values the arrays of one refit hold, for sizing batches."""
+        return n * (1 if self.family.linear else k) + p * p
+
+    def regress(self, rows: Rows, w: Weights) -> tuple[Coefficients, Array]:
+        """Solve Σ w·H(β) = 0."""
+        return regress(self.family, rows.x, rows.y, w, rows.offset, self.batched)
+
+
+def stack_spread(
+    psi: RowFunction,
+    sample: Sample,
+    c: Weights,
+    theta: Params,
+    variance: str,
+    target: RowFunction | None = None,
+) -> Spread:
+    """Linearize a smooth stack. "sandwich" takes all but beta to be known."""
+    free = {"beta": theta["beta"]} if variance == "sandwich" else theta
+
+    def free_equations(at: Params, row: Rows) -> Params:
+        values = psi(theta | at, row)
+        return {name: values[name] for name in at}
+
+    found = linearize(free_equations, free, sample.rows, c, target or (lambda at, row: at["beta"]))
+    return spread_of(found.influence, sample, c, unless(found.ok, Status.SINGULAR_BREAD))
+
+
+def spread_of(influence: Float[Array, "n k"], sample: Sample, c: Weights, status: Array) -> Spread:
+    return Spread(sample.sampling.covariance(influence, c), influence, status, {})
+
+
+def exposure_status(*fitted: Array) -> Array:
+    return unless(jnp.stack(fitted).all(), Status.EXPOSURE_MODEL_FAILED)
+
+
+def with_own(sample: Sample, own: Any) -> Sample:
+    return sample._replace(rows=sample.rows._replace(own=own))

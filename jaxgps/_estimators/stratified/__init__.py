@@ -1,0 +1,1 @@
+"""The stratified estimator: its cuts, the regressions between them, and its variances."""

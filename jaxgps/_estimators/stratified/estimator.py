@@ -1,0 +1,164 @@
+"""The paper's stratified estimator: a regression in each stratum of the score, then pooled."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jaxgps._core.blocks import group_sums, map_rows, row_dot, take
+from jaxgps._core.densities import fit_conditional
+from jaxgps._core.equations import H
+from jaxgps._core.linearize import RowFunction
+from jaxgps._core.regression import regress_groups
+from jaxgps._core.rows import Doses, Params, Rows, Weights
+from jaxgps._core.status import Status, first_failure, unless
+from jaxgps._estimators.estimator import (
+    Adjustment,
+    Estimator,
+    Sample,
+    Solution,
+    Spread,
+    exposure_status,
+    with_own,
+)
+from jaxgps._estimators.stratified import cuts
+from jaxgps._estimators.stratified.linearized_variance import (
+    Pool,
+    linearize_score,
+    spread_with_moving_strata,
+)
+from jaxgps._estimators.stratified.regressions import (
+    Placed,
+    hidden_share,
+    linearize_within,
+    model_covariances,
+)
+
+
+class ScoreColumns(NamedTuple):
+    score: Float[Array, "*n"] | None = None  # computed elsewhere, and treated as known
+
+
+class StrataCount(NamedTuple):
+    asked: Int[Array, ""]
+    planned: Int[Array, ""]  # more than `asked` if automatic strata had to give way
+
+
+@dataclass(frozen=True, kw_only=True)
+class StratifiedEstimator(Estimator):
+    strata: int | None = None  # None for automatic
+    slots: int  # room for this many strata
+    bandwidth: float = 1.0  # as a multiple of the default
+    known: bool = False  # whether the rows bring their own score
+
+    Own = ScoreColumns
+    Shared = StrataCount
+
+    def arrange(self, sample: Sample, c: Any, given: Mapping[str, Any], xp: Any = jnp) -> Sample:
+        count = self.strata or cuts.automatic_count(self.family, sample, c, self.known, xp)
+        shared = StrataCount(*[xp.asarray(count, xp.int64)] * 2)
+        return with_own(sample, ScoreColumns(given.get("score")))._replace(shared=shared)
+
+    def score(self, theta: Params, row: Rows) -> Float[Array, "*n"]:
+        """The fitted exposure."""
+        # In this order a batch of α gives replicates × rows, which later passes read fastest.
+        return row.own.score if self.known else theta["alpha"] @ row.z.T
+
+    def solve(self, sample: Sample, c: Weights) -> Solution:
+        theta: Params = {}
+        rows, status = sample.rows, jnp.zeros((), jnp.int32)
+        if not self.known:
+            theta, ok = fit_conditional(self.density, rows, c, self.batched)
+            status = exposure_status(ok)
+        scores = self.score(theta, rows)
+        # Automatic strata that ties leave too small join a neighbour.
+        smallest = None if self.strata else cuts.rows_wanted(rows.x.shape[1]) / 3
+        bounds = cuts.find_cuts(
+            scores, c, sample.shared.asked, self.slots, smallest, self.histogram, self.batched
+        )
+        stratum = cuts.assign(scores, bounds, self.batched)
+        betas, sizes, fitted = regress_groups(
+            self.family, rows.x, rows.y, c, rows.offset, stratum, self.slots
+        )
+        shares = sizes / sizes.sum()
+        theta |= {"cuts": bounds, "betas": betas, "shares": shares, "beta": shares @ betas}
+        return Solution(theta | {"failures": fitted}, first_failure(status, fitted.max()))
+
+    def _score_equations(self, n: Array) -> RowFunction:
+        return lambda at, row: {} if self.known else self.density.conditional_equations(at, row, n)
+
+    def equations(self, sample: Sample, c: Weights, theta: Params) -> RowFunction:
+        """The stack at the fitted cuts. `spread` differentiates it a few cuts at a time."""
+
+        def psi(at: Params, row: Rows) -> Params:
+            stratum = cuts.assign(self.score(at, row), theta["cuts"])
+            member = jax.nn.one_hot(stratum, self.slots)
+            return self._score_equations(c.sum())(at, row) | {
+                "betas": jnp.outer(member, H(at["betas"][stratum], row, self.family)),
+                "shares": member - at["shares"],
+                "beta": at["betas"][stratum] - at["beta"],
+            }
+
+        return psi
+
+    def adjustment(self, sample: Sample, theta: Params) -> Adjustment:
+        return Adjustment(strata=cuts.assign(self.score(theta, sample.rows), theta["cuts"]))
+
+    @property
+    def parametric(self) -> bool:
+        return self.family.linear
+
+    def curve(
+        self, sample: Sample, c: Weights, theta: Params, doses: Doses
+    ) -> Float[Array, " doses"]:
+        return theta["shares"] @ self.family.mean(theta["betas"] @ doses.x.T)
+
+    def spread(
+        self, sample: Sample, c: Weights, theta: Params, variance: str, doses: Doses | None
+    ) -> Spread:
+        scores, betas = self.score(theta, sample.rows), theta["betas"]
+        rows = Placed(sample.rows, cuts.assign(scores, theta["cuts"]), scores)
+        within = linearize_within(self.family, rows, c, betas, variance == "pooled_linearized")
+
+        def pooled_value(beta: Array) -> Array:
+            return beta if doses is None else self.family.mean(doses.x @ beta)
+
+        slopes = jax.vmap(jax.jacfwd(pooled_value))(betas)
+        gains = slopes @ within.inverse_bread
+        counts = group_sums((c > 0).astype(c.dtype), rows.stratum, self.slots)
+        saturated = (counts > 0) & (counts <= betas.shape[1])
+        status = unless(~saturated.any(), Status.NO_RESIDUAL_FREEDOM)
+        details = {"hidden": hidden_share(within, rows, c)}
+        if variance == "linearized":
+            values = jax.vmap(pooled_value)(betas)
+
+            def u(stratum: Array, row: Rows) -> Array:
+                pull = row_dot(take(gains, stratum), within.equations(stratum, row))
+                return take(values, stratum) + pull
+
+            gamma = {} if self.known else {name: theta[name] for name in self.density.blocks[2:]}
+            score = linearize_score(self._score_equations(c.sum()), gamma, sample.rows, c)
+            pool = Pool(u, theta["shares"] @ values, gains[0].size)
+            found = spread_with_moving_strata(sample, rows, c, theta, score, pool, self.bandwidth)
+            return found._replace(
+                status=first_failure(status, found.status), details=found.details | details
+            )
+
+        influence = map_rows(
+            lambda row: take(gains, row.stratum) @ within.equations(row.stratum, row.data),
+            rows,
+            gains[0].size,
+        )
+        if variance == "pooled_model":
+            each = slopes @ model_covariances(within, rows, c) @ slopes.mT
+            pooled = jnp.tensordot(theta["shares"] ** 2, each, 1)
+        else:
+            inflation = take(counts / jnp.maximum(counts - 1, 1), rows.stratum)
+            pooled = (influence.T * c * inflation) @ influence / c.sum() ** 2
+        return Spread(pooled, influence, status, details)
+
+    def numbers_per_refit(self, n: int, p: int, k: int) -> int:
+        return super().numbers_per_refit(n, p, k) + self.slots * k * k

@@ -1,0 +1,1 @@
+"""Each method's description: its options, needs, summary lines, cautions and advice."""

@@ -1,0 +1,48 @@
+"""Entropy balancing."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxgps._core.status import Status
+from jaxgps._errors import listing
+from jaxgps._estimators.balanced import BalancedEstimator
+from jaxgps._estimators.estimator import Estimator
+from jaxgps._methods.failures import dominant_covariates
+from jaxgps._methods.method import Analysis, Failure, Method
+from jaxgps._methods.weight_checks import one_row_dominates, uneven_weights
+
+
+@dataclass(frozen=True)
+class Balanced(Method):
+    name = "balanced"
+    variances = ("linearized", "sandwich", "bootstrap")
+
+    moments: int = 1
+    leverage_correction: bool = True
+
+    def kernel(self, size: int) -> Estimator:
+        return BalancedEstimator(moments=self.moments, leverage_correction=self.leverage_correction)
+
+    def explain(self, failure: Failure) -> str | None:
+        if failure.status != Status.BALANCE_INFEASIBLE:
+            return one_row_dominates(failure)
+        # The multipliers of the constraints that cannot be met are the ones that run away.
+        study, multipliers = failure.study, failure.theta["multipliers"]
+        culprits = dominant_covariates(study, multipliers.reshape(self.moments + 1, -1)[:, 1:].T)
+        return (
+            f"Balance is infeasible: no positive weights make {study.exposure!r} uncorrelated with "
+            f"{listing(culprits)}. Merge or drop those covariates, ask for fewer moments, or use "
+            "method='stratified'."
+        )
+
+    def facts(self, analysis: Analysis) -> dict[str, str]:
+        return {"Balanced": f"the covariates against {self.moments} moment(s) of the exposure"}
+
+    def describe_variance(self, variance: str) -> str:
+        correction = f", {'with' if self.leverage_correction else 'no'} leverage correction"
+        return super().describe_variance(variance) + correction * (variance == "linearized")
+
+    def cautions(self, analysis: Analysis) -> list[str]:
+        # Balancing keeps its coverage under a heavy tail, through the leverage correction.
+        return uneven_weights(analysis, np.inf, "Use method='stratified'.")

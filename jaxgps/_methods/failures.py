@@ -1,0 +1,115 @@
+"""Turning a status from the core into a message that names the cause and the cure."""
+
+import jax
+import numpy as np
+
+from jaxgps._core.densities import ExposureModel, Likelihood
+from jaxgps._core.status import Status
+from jaxgps._errors import EstimationError, InputError, listing
+from jaxgps._frames.study import Study
+from jaxgps._methods.method import Failure, Method
+from jaxgps._methods.options import OPTIONS
+from jaxgps._runtime.problem import Problem
+
+REASONS = {
+    Status.EXPOSURE_MODEL_FAILED: "the exposure model could not be fitted",
+    Status.CURVE_NOT_IDENTIFIED: "too few distinct doses",
+    Status.SEPARATION: "separation",
+    Status.BALANCE_INFEASIBLE: "infeasible balance",
+    Status.SINGULAR_BREAD: "parameters not identified",
+    Status.NOT_FINITE: "overflow",
+    Status.NOT_CONVERGED: "no convergence",
+    Status.NO_RESIDUAL_FREEDOM: "a stratum too small for a variance",
+}
+
+
+def check_exposure(study: Study, method: Method, density: ExposureModel) -> None:
+    """Refuse an exposure that no model of it could use."""
+    low, high = density.support
+    if outside := int(((study.dose <= low) | (study.dose >= high)).sum()):
+        raise InputError(
+            f"The {density.name} density needs {study.exposure!r} strictly between {low:g} "
+            f"and {high:g}, but {outside:,} rows are outside its support. Drop those rows, or "
+            "choose another density."
+        )
+    known = any(OPTIONS[name].replaces for name in method.option_names() if name in study.given)
+    if method.adjusts and not known and not study.covariates.names:
+        raise InputError(
+            f"The exposure formula has no covariate that varies, so {method.name!r} has nothing "
+            f"to adjust for. Add confounders, as in '{study.exposure} ~ age', or use "
+            "method='naive'."
+        )
+    # The white columns are orthonormal, so these are the regression's coefficients.
+    centred = study.dose - study.dose.mean()
+    slopes = centred @ study.rows.z[: study.n] / study.n
+    variance = centred @ centred / study.n
+    if variance - slopes @ slopes < 1e-9 * variance:
+        raise EstimationError(
+            f"The covariates determine the exposure {study.exposure!r} exactly, above all "
+            f"{listing(dominant_covariates(study, slopes[1:, None]))}. Its effect cannot be told "
+            "from theirs: remove what it was computed from."
+        )
+
+
+def dominant_covariates(study: Study, white: np.ndarray) -> list[str]:
+    """The covariates that dominate columns of whitened coefficients, in standard units."""
+    covariates = study.covariates
+    spreads = np.linalg.norm(covariates.inverse_rotation, axis=0)
+    sizes = np.abs(covariates.rotation @ white).max(1) * spreads
+    order = np.argsort(-sizes)
+    return [covariates.names[j] for j in order if sizes[j] >= 0.25 * sizes[order[0]]]
+
+
+def _exposure_model(study: Study, problem: Problem) -> str:
+    model = problem.estimator.density
+    if isinstance(model, Likelihood):
+        with jax.enable_x64(True):
+            t = jax.numpy.asarray(problem.standardized(study.dose))
+            values = model.log_pdf(t, *model.start(t, jax.numpy.ones_like(t)))
+        if outside := int((~np.isfinite(values)).sum()):
+            return (
+                f"The {model.name} log-density is not finite for {study.exposure!r} in {outside:,} "
+                "rows, which lie outside its support. Drop those rows, or choose another density."
+            )
+    return (
+        f"The {model.name} model for {study.exposure!r} could not be fitted: the covariates may "
+        "determine the exposure, or the likelihood has no maximum. Use fewer covariates, or "
+        "another density."
+    )
+
+
+def separation(study: Study, by: str) -> str:
+    return (
+        f"Separation: over some range of {study.exposure!r}, {by} predicts {study.outcome!r} "
+        "perfectly, so a coefficient is infinite. Use a simpler model, or more events."
+    )
+
+
+def explain(method: Method, failure: Failure) -> str:
+    study, status = failure.study, failure.status
+    if status == Status.EXPOSURE_MODEL_FAILED:
+        return _exposure_model(study, failure.problem)
+    if message := method.explain(failure):
+        return message
+    if status == Status.SEPARATION:
+        return separation(study, "it")
+    return (
+        f"The {method.name} fit of {study.outcome!r} on {study.exposure!r} failed "
+        f"({REASONS[status]}). Use fewer terms, rescale extreme values, or try another method."
+    )
+
+
+def bootstrap_failures(status: np.ndarray) -> list[str]:
+    codes, counts = np.unique(status[status != 0], return_counts=True)
+    if not len(codes):
+        return []
+    reasons = "; ".join(f"{REASONS[Status(c)]}: {k:,}" for c, k in zip(codes, counts, strict=True))
+    failed = (
+        f"{counts.sum():,} of {len(status):,} bootstrap resamples could not be fitted ({reasons})"
+    )
+    if len(status) - counts.sum() < 2:
+        raise EstimationError(f"{failed}. Use a simpler model, or fewer strata.")
+    return [
+        f"{failed} and were left out. If they are many, the standard errors are too small: use a "
+        "simpler model, or fewer strata."
+    ]

@@ -1,0 +1,155 @@
+"""What every method's description has, and the numbers that it describes."""
+
+import dataclasses
+import functools
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from jaxgps._core.densities import exposure_units, standardize
+from jaxgps._core.families import Family
+from jaxgps._core.status import Status
+from jaxgps._estimators import programs
+from jaxgps._estimators.estimator import Estimator, Sample
+from jaxgps._frames.study import Study
+from jaxgps._frames.whitening import padded
+from jaxgps._runtime.bootstrap import Bootstrap
+from jaxgps._runtime.compiling import avoids_sorting
+from jaxgps._runtime.problem import Problem
+
+Arrays = dict[str, np.ndarray]
+# What estimating each set of parameter blocks adds to the influence values.
+StageTerms = dict[tuple[str, ...], np.ndarray]
+
+_VARIANCES = {
+    "model": "maximum likelihood, for a correct model",
+    "sandwich": "robust; any weights are treated as known",
+    "linearized": "allows for every estimation step",
+    "pooled_linearized": "robust; the strata are treated as known",
+    "pooled_model": "maximum likelihood; the strata are treated as known",
+}
+
+
+class Failure(NamedTuple):
+    """A fit that did not succeed, as far as it got."""
+
+    study: Study
+    problem: Problem
+    status: Status
+    theta: Arrays
+    adjustment: Any
+
+
+@dataclass(frozen=True)
+class Method:
+    """A method with its options chosen. Each field is an option of that name in `OPTIONS`.
+
+    `name`, `variances` and `kernel` must be given; the rest suit a plain smooth stack.
+    """
+
+    name: ClassVar[str]
+    variances: ClassVar[tuple[str, ...]]  # the default comes first
+    robust_variance: ClassVar[str] = "linearized"  # gives the influence values after a bootstrap
+    adjusts: ClassVar[bool] = True  # for confounding
+    whole_stack: ClassVar[bool] = True  # whether `linearize` alone gives the influence values
+    lends_equations: ClassVar[bool] = False  # the paper's F and H, to `Fit.equations`
+
+    @classmethod
+    def option_names(cls) -> list[str]:
+        return [field.name for field in dataclasses.fields(cls)]
+
+    def kernel(self, size: int) -> Estimator:
+        """The pure estimator for `size` rows."""
+        raise NotImplementedError
+
+    def estimator(self, family: Family, size: int) -> Estimator:
+        return dataclasses.replace(self.kernel(size), family=family, histogram=avoids_sorting(size))
+
+    def require_rows(self, n: int, terms: int) -> None:
+        """Refuse too few rows for these options."""
+
+    def columns(self, study: Study) -> Arrays:
+        """What the estimator's `arrange` is given."""
+        return study.given
+
+    def pose(self, study: Study, estimator: Estimator) -> Problem:
+        """The study as the estimator takes it."""
+        plain = standardized(study, estimator)
+        sample = estimator.arrange(plain.sample, study.c, self.columns(study), np)
+        return dataclasses.replace(plain, sample=sample)
+
+    def fall_back(self, failure: Failure) -> Problem | None:
+        """An easier problem to try instead, if there is one."""
+        return None
+
+    def explain(self, failure: Failure) -> str | None:
+        """The cause and the cure, where the method knows better than the general message."""
+        return None
+
+    def facts(self, analysis: "Analysis") -> dict[str, str]:
+        """Its own lines in a summary."""
+        return {}
+
+    def describe_variance(self, variance: str) -> str:
+        return f"{variance} ({_VARIANCES[variance]})"
+
+    def remarks(self, analysis: "Analysis") -> list[str]:
+        """What the coefficients mean, where that is not plain."""
+        return []
+
+    def cautions(self, analysis: "Analysis") -> list[str]:
+        """Why the fit should not be taken at its word. docs/diagnostics.md has the evidence."""
+        return []
+
+    @property
+    def dose_limits(self) -> tuple[float, float]:
+        """The open interval in which the curve is defined."""
+        return -np.inf, np.inf
+
+    @property
+    def differentiable(self) -> bool:
+        """Whether the estimate is smooth in the case weights, so that a refit can check it."""
+        return True
+
+    def stage_terms(self, analysis: "Analysis") -> StageTerms:
+        """For a method without `whole_stack`."""
+        return {}
+
+
+def standardized(study: Study, estimator: Estimator) -> Problem:
+    """A problem without anything of the estimator's own."""
+    units = exposure_units(estimator.density, study.rows.t, study.c, np)
+    t: Any = padded(standardize(estimator.density, study.rows.t, units, np), len(study.c))
+    return Problem(
+        estimator, Sample(study.rows._replace(t=t), study.sampling), study.c, study.n, units
+    )
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """Everything a fit computed, on the whitened scale."""
+
+    method: Method
+    study: Study
+    problem: Problem
+    variance: str
+    theta: Arrays
+    covariance: np.ndarray
+    influence: np.ndarray | None  # padded; None after a bootstrap
+    details: Arrays
+    adjustment: Any  # an `Adjustment` of NumPy arrays, without the padding
+    bootstrap: Bootstrap | None
+    notes: tuple[str, ...] = ()
+
+    @property
+    def family(self) -> Family:
+        return self.problem.estimator.family
+
+    @functools.cached_property
+    def closed_form(self) -> tuple[np.ndarray | None, Arrays]:
+        """Influence values, if they can be had, and details. A bootstrap puts them off till now."""
+        if self.influence is not None:
+            return self.influence[: self.study.n], self.details
+        spread = self.problem.run(programs.spread, self.method.robust_variance)(self.theta)
+        return None if spread.status else spread.influence[: self.study.n], spread.details

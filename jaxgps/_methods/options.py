@@ -1,0 +1,103 @@
+"""The options that methods can take. The command line reads this before JAX is imported."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from jaxgps._errors import InputError, number_between, whole_number
+
+MOST_STRATA = 10_000
+
+
+@dataclass(frozen=True)
+class Option:
+    """One meaning for a name, whichever methods take it.
+
+    Attributes:
+        help: For the command line.
+        check: Turns what the user gave into what the method's record holds, or raises.
+        flag: Reads the flag's text. `bool` makes a pair of flags, and None none.
+        names: What it names in the data, if anything. The record then holds only that it was given.
+        variance: The only variance to which it applies, if there is one.
+        replaces: An option that has no use beside it.
+        label: What a summary calls the data that it names.
+    """
+
+    help: str
+    check: Callable[[Any], Any] = lambda value: True
+    flag: Callable[[str], Any] | None = str
+    metavar: str | None = None
+    names: Literal["weights", "score", "terms"] | None = None
+    variance: str | None = None
+    replaces: str | None = None
+    label: str = ""
+
+
+def _density(choice: Any) -> Any:
+    from jaxgps._methods.densities import check_density
+
+    return check_density(choice)
+
+
+def _strata(value: Any) -> int | None:
+    if not isinstance(value, str):
+        return whole_number("strata", value, 1, MOST_STRATA)
+    if value != "auto":
+        raise InputError(f"strata must be 'auto' or a whole number, not {value!r}.")
+    return None
+
+
+def auto_or_number(text: str) -> int | str:
+    return text if text == "auto" else int(text)
+
+
+OPTIONS = {
+    "density": Option("of the exposure: normal (default), lognormal, gamma or t", _density),
+    "strata": Option(
+        "'auto' (default) or a number; the paper uses 10", _strata, auto_or_number, "L"
+    ),
+    "bandwidth": Option(
+        "a multiple of the smoothing in the stratified variance",
+        lambda value: number_between("bandwidth", value, 0, 20),
+        float,
+        variance="linearized",
+    ),
+    "trim": Option(
+        "cap the weights at this quantile, such as 0.99",
+        lambda value: number_between("trim (a quantile, such as 0.99)", value, 0.5, 1),
+        float,
+        "Q",
+    ),
+    "moments": Option(
+        "powers of the exposure to balance", lambda value: whole_number("moments", value, 1, 4), int
+    ),
+    "leverage_correction": Option(
+        "of the balanced variance (default: on)", bool, bool, variance="linearized"
+    ),
+    "outcome_covariates": Option(
+        "of the doubly robust outcome model",
+        metavar="TERMS",
+        names="terms",
+        label="Outcome covariates",
+    ),
+    "modifiers": Option(
+        "that the curve interacts with in that model",
+        metavar="TERMS",
+        names="terms",
+        label="Effect modifiers",
+    ),
+    "weights": Option(
+        "weights computed elsewhere",
+        metavar="COLUMN",
+        names="weights",
+        replaces="density",
+        label="Weights",
+    ),
+    "score": Option(
+        "a score computed elsewhere, to stratify on",
+        metavar="COLUMN",
+        names="score",
+        replaces="density",
+        label="Score",
+    ),
+}

@@ -1,0 +1,25 @@
+"""The methods, by name."""
+
+from jaxgps._methods.adjusted import Adjusted
+from jaxgps._methods.balanced import Balanced
+from jaxgps._methods.method import Method
+from jaxgps._methods.naive import Naive
+from jaxgps._methods.stratified import Stratified
+from jaxgps._methods.weighted import DoublyRobust, Weighted
+
+METHODS: dict[str, type[Method]] = {
+    method.name: method
+    for method in (Naive, Weighted, Stratified, Balanced, Adjusted, DoublyRobust)
+}
+DEFAULT_METHOD = Stratified.name
+# The paper's seven, and the stratified variance that it left open.
+COMPARED = (
+    "naive/model",
+    "weighted/sandwich",
+    "weighted/linearized",
+    "weighted/bootstrap",
+    "stratified/pooled_model",
+    "stratified/pooled_linearized",
+    "stratified/linearized",
+    "stratified/bootstrap",
+)

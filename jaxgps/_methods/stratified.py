@@ -1,0 +1,163 @@
+"""Strata of the propensity score."""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxgps._core.densities import NORMAL, ExposureModel
+from jaxgps._core.status import Status
+from jaxgps._errors import InputError
+from jaxgps._estimators import programs
+from jaxgps._estimators.estimator import Estimator
+from jaxgps._estimators.stratified.cuts import most_strata
+from jaxgps._estimators.stratified.estimator import StratifiedEstimator
+from jaxgps._methods.method import Analysis, Failure, Method, StageTerms
+from jaxgps._runtime.problem import Problem
+
+_HIDDEN_VARIANCE = 0.16
+_FEW_STRATA = 5
+_LARGE_TIES = 0.25  # of a stratum
+_TOO_FINE = (Status.CURVE_NOT_IDENTIFIED, Status.SEPARATION, Status.NO_RESIDUAL_FREEDOM)
+
+
+def _used(analysis: Analysis) -> int:
+    return int((analysis.theta["shares"] > 0).sum())
+
+
+@dataclass(frozen=True)
+class Stratified(Method):
+    name = "stratified"
+    variances = ("linearized", "pooled_linearized", "pooled_model", "bootstrap")
+    whole_stack = False
+
+    density: ExposureModel = NORMAL
+    strata: int | None = None  # None for automatic
+    bandwidth: float = 1.0
+    score: bool = False
+
+    def kernel(self, size: int) -> Estimator:
+        return StratifiedEstimator(
+            density=self.density,
+            strata=self.strata,
+            slots=most_strata(size) if self.strata is None else max(self.strata, 2),
+            bandwidth=self.bandwidth,
+            known=self.score,
+        )
+
+    def require_rows(self, n: int, terms: int) -> None:
+        count = self.strata or 1
+        if count * (terms + 1) > n:
+            raise InputError(
+                f"Too few rows: {n:,} cannot fill {count:,} strata with the {terms + 1} that each "
+                "stratum needs. Use fewer strata, or strata='auto'."
+            )
+
+    def fall_back(self, failure: Failure) -> Problem | None:
+        """Automatic strata that cannot all be fitted give way to fewer."""
+        shared = failure.problem.sample.shared
+        if self.strata or failure.status not in _TOO_FINE or shared.asked <= 2:
+            return None
+        return failure.problem.having(
+            shared=shared._replace(asked=np.asarray(shared.asked * 3 // 4))
+        )
+
+    def explain(self, failure: Failure) -> str | None:
+        study, _, status, theta, adjustment = failure
+        if not theta["failures"].any() and status != Status.NO_RESIDUAL_FREEDOM:
+            return None
+        sizes, terms = np.bincount(adjustment.strata), len(study.curve.labels)
+        failed = (
+            theta["failures"] == status
+            if theta["failures"].any()
+            else (sizes > 0) & (sizes <= terms)
+        )
+        stratum = int(np.argmax(failed))
+        doses = study.dose[adjustment.strata == stratum]
+        where = f"Stratum {stratum + 1} of {len(sizes)} ({len(doses):,} rows) cannot be fitted"
+        cure = "Use fewer strata (or strata='auto'), a simpler curve, or method='balanced'."
+        if status == Status.SEPARATION:
+            return (
+                f"{where} because of separation: {study.outcome!r} is constant there, or "
+                f"{study.exposure!r} predicts it perfectly. {cure}"
+            )
+        if status == Status.NO_RESIDUAL_FREEDOM:
+            return f"{where}: {terms} coefficients leave no residuals to give a variance. {cure}"
+        return (
+            f"{where}: its {len(np.unique(doses)):,} distinct value(s) of {study.exposure!r}, from "
+            f"{doses.min():g} to {doses.max():g}, do not determine {terms} coefficients. {cure}"
+        )
+
+    def facts(self, analysis: Analysis) -> dict[str, str]:
+        return {"Strata": f"{_used(analysis)}" + ("" if self.strata else " (automatic)")}
+
+    def remarks(self, analysis: Analysis) -> list[str]:
+        if analysis.family.linear:
+            return []
+        return [
+            "These pooled coefficients are conditional on the stratum. predict() and contrast() "
+            "are marginal: they average over strata after the inverse link."
+        ]
+
+    def cautions(self, analysis: Analysis) -> list[str]:
+        found, used, study = [], _used(analysis), analysis.study
+        asked, planned = map(int, analysis.problem.sample.shared)
+        if asked < planned:
+            found.append(
+                f"Some of {planned} strata could not be fitted, so {asked} were tried instead. "
+                "Fewer strata leave more confounding."
+            )
+        if used < asked:
+            effect = "A rare group may now share a stratum with a large one: see diagnostics()."
+            if used == 1:
+                effect = "This is the naive estimate, with no adjustment. Use method='balanced'."
+            found.append(f"Tied scores merged the {asked} strata into {used}. {effect}")
+        if self.strata is None and asked < _FEW_STRATA:
+            found.append(
+                f"These data support only {asked} strata for this curve, which leaves confounding "
+                "behind. Compare with method='balanced', or simplify the curve."
+            )
+        together = study.sampling.rows_per_unit(study.rows.x[:, 1], study.c, np)
+        if analysis.details.get("hidden", 0) * together > _HIDDEN_VARIANCE:
+            found.append(
+                f"In some strata a few rows decide the curve, because {study.exposure!r} is nearly "
+                "constant there or the rows are few, so no closed-form standard error can be "
+                "trusted. Use fewer strata, or variance='bootstrap'."
+            )
+        if analysis.variance == "linearized" and self._lumps_large_ties(analysis):
+            found.append(
+                "The score has few distinct values, and whole groups of rows can change stratum by "
+                "chance, which makes the closed-form standard error too small. Use strata='auto', "
+                "or variance='bootstrap'."
+            )
+        return found
+
+    def _lumps_large_ties(self, analysis: Analysis) -> bool:
+        """Whether strata chosen by the user each hold a few large groups of tied rows."""
+        shares, used = analysis.theta["shares"], _used(analysis)
+        ties = analysis.details["tie_shares"][: used - 1]
+        if self.strata is None or used < 2:
+            return False
+        typical = np.mean(ties / shares[: used - 1])
+        return bool(
+            typical > _LARGE_TIES
+            and ties.mean() * analysis.study.n > 5
+            and ties.sum() < 0.95 * shares[: used - 1].sum()
+        )
+
+    def stage_terms(self, analysis: Analysis) -> StageTerms:
+        white, details = analysis.closed_form
+        if "from_cuts" not in details or white is None:
+            return {}
+        strata, theta = analysis.adjustment.strata, analysis.theta
+        own = analysis.problem.run(programs.spread, "pooled_model")(theta).influence
+        parts = {
+            "shares": theta["betas"][strata] - theta["beta"],
+            "cuts": details["from_cuts"][strata],
+        }
+        parts["alpha"] = white - own[: len(white)] - sum(parts.values())
+        return {
+            names: np.sum([parts[name] for name in names], axis=0)
+            for size in (1, 2, 3)
+            for names in itertools.combinations(parts, size)
+        }

@@ -1,0 +1,52 @@
+"""How uneven a method's weights are, and what to say about it."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxgps._methods.method import Analysis, Failure
+
+_FEW_EFFECTIVE_ROWS = 10  # for each coefficient
+
+
+def effective_size(weights: np.ndarray) -> float:
+    relative = weights / weights.max()
+    return float(relative.sum() ** 2 / (relative @ relative))
+
+
+def tail_shape(log_weights: np.ndarray) -> float:
+    """Hill's estimate from the largest min(n/5, 3√n) weights, as many as Pareto smoothing uses."""
+    n = len(log_weights)
+    count = max(int(min(n / 5, 3 * np.sqrt(n))), 1)
+    top = np.partition(log_weights, n - count - 1)[n - count - 1 :]
+    return float(top[1:].mean() - top[0])
+
+
+def weights_tail_shape(adjustment: Any) -> float:
+    if adjustment.log_untrimmed is not None:
+        return tail_shape(adjustment.log_untrimmed)
+    return tail_shape(np.log(adjustment.weights[adjustment.weights > 1e-300]))
+
+
+def uneven_weights(analysis: Analysis, heaviest_tail: float, advice: str) -> list[str]:
+    study = analysis.study
+    size = effective_size(study.c[: study.n] * analysis.adjustment.weights)
+    shape = weights_tail_shape(analysis.adjustment)
+    enough = min(_FEW_EFFECTIVE_ROWS * len(study.curve.labels), study.n / 2)
+    if shape <= heaviest_tail and size >= enough:
+        return []
+    return [
+        f"The weights are too uneven for these intervals to be trusted (Pareto tail shape "
+        f"{shape:.2f}, effective sample size {size:,.0f} of {study.n:,}). {advice}"
+    ]
+
+
+def one_row_dominates(failure: Failure) -> str | None:
+    study, weights = failure.study, np.nan_to_num(failure.adjustment.weights, nan=np.inf)
+    if not effective_size(weights) < len(study.curve.labels) + 1:
+        return None
+    return (
+        f"Nearly all the weight falls on row {study.index[[weights.argmax()]].tolist()[0]!r}, "
+        f"whose {study.exposure!r} is almost impossible given its covariates. Check that row, or "
+        "use trim=, density='t' or method='stratified'."
+    )

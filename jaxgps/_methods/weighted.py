@@ -1,0 +1,86 @@
+"""The methods that use GPS weights."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from jaxgps._core.densities import NORMAL, ExposureModel
+from jaxgps._core.status import Status
+from jaxgps._estimators.doubly_robust import DoublyRobustEstimator
+from jaxgps._estimators.estimator import Estimator
+from jaxgps._estimators.weighted import WeightedEstimator
+from jaxgps._frames.study import Study
+from jaxgps._frames.whitening import whiten
+from jaxgps._methods.failures import separation
+from jaxgps._methods.method import Analysis, Arrays, Failure, Method
+from jaxgps._methods.weight_checks import one_row_dominates, uneven_weights
+
+_HEAVY_TAIL = 0.5
+
+
+@dataclass(frozen=True)
+class Weighted(Method):
+    name = "weighted"
+    variances: ClassVar[tuple[str, ...]] = ("linearized", "sandwich", "bootstrap")
+    lends_equations = True
+
+    density: ExposureModel = NORMAL
+    trim: float | None = None
+    weights: bool = False
+
+    def kernel(self, size: int) -> Estimator:
+        return WeightedEstimator(density=self.density, trim=self.trim, known=self.weights)
+
+    @property
+    def differentiable(self) -> bool:
+        return self.trim is None
+
+    def explain(self, failure: Failure) -> str | None:
+        return one_row_dominates(failure)
+
+    def remarks(self, analysis: Analysis) -> list[str]:
+        if self.trim is None:
+            return []
+        allowance = {
+            "linearized": "The variance allows for the cap having been estimated",
+            "sandwich": "The variance treats the cap as known",
+            "bootstrap": "Each replicate is trimmed anew",
+        }[analysis.variance]
+        return [
+            f"Weights were trimmed at their {self.trim:g} quantile. {allowance}; the confounding "
+            "that trimming lets back in is not allowed for."
+        ]
+
+    def cautions(self, analysis: Analysis) -> list[str]:
+        trimmed = "" if self.trim is None else "Trimming hides this, at the price of bias. "
+        advice = f"{trimmed}Use method='stratified' or method='balanced'."
+        return uneven_weights(analysis, _HEAVY_TAIL, advice)
+
+
+@dataclass(frozen=True)
+class DoublyRobust(Weighted):
+    name = "doubly_robust"
+    variances = ("linearized", "bootstrap")
+    lends_equations = False
+
+    outcome_covariates: bool = False
+    modifiers: bool = False
+
+    def kernel(self, size: int) -> Estimator:
+        return DoublyRobustEstimator(density=self.density, trim=self.trim, known=self.weights)
+
+    def columns(self, study: Study) -> Arrays:
+        """A modifier is a covariate of the outcome model too."""
+        if not self.modifiers:
+            return study.given
+        designs = study.given.get("outcome_covariates", study.rows.z), study.given["modifiers"]
+        both = np.column_stack([design[: study.n, 1:] for design in designs])
+        united = whiten({str(j): v for j, v in enumerate(both.T)}, study.n, len(study.c))[0]
+        return study.given | {"outcome_covariates": united}
+
+    def explain(self, failure: Failure) -> str | None:
+        message = super().explain(failure)
+        if message is None and failure.status == Status.SEPARATION:
+            return separation(failure.study, "it or a covariate")
+        return message

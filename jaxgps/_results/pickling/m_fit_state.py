@@ -1,0 +1,46 @@
+"""The state of an `MFit`."""
+
+import pickle
+from typing import Any
+
+import cloudpickle
+
+from jaxgps._core.sampling import Sampling
+from jaxgps._frames.own_data import OwnData
+from jaxgps._results.parameter_labels import Layout
+from jaxgps._results.pickling import row_labels
+from jaxgps._results.pickling.fit_state import State, build, fields
+from jaxgps._results.solved_stack import Stack, View
+from jaxgps._runtime.bootstrap import Bootstrap
+
+_STACK_KEYS = ("theta", "influence", "bread", "covariance")
+_VIEW_KEYS = ("value", "jacobian", "draws")
+
+
+def plain(view: Any) -> State:
+    stack, data = view.stack, view.stack.data
+    # The user's functions and pytrees go through cloudpickle, which can take a lambda.
+    users = stack.stages, stack.parts, view.functions, data.rows, data.text_columns
+    return {
+        **{key: getattr(stack, key) for key in _STACK_KEYS},
+        **{key: getattr(view, key) for key in _VIEW_KEYS},
+        "users": cloudpickle.dumps((*users, fields(stack.layout), fields(view.layout))),
+        "c": data.c,
+        "sampling": fields(data.sampling),
+        "index": row_labels.plain(data.index),
+        "bootstrap": fields(stack.bootstrap),
+    }
+
+
+def restore(state: State) -> View:
+    stages, parts, functions, rows, text, whole, shown = pickle.loads(state["users"])
+    index = row_labels.restore(state["index"])
+    stack = Stack(
+        stages,
+        parts,
+        Layout(**whole),
+        OwnData(rows, state["c"], Sampling(**state["sampling"]), index, text),
+        bootstrap=build(Bootstrap, state["bootstrap"]),
+        **{key: state[key] for key in _STACK_KEYS},
+    )
+    return View(stack, functions, Layout(**shown), **{key: state[key] for key in _VIEW_KEYS})

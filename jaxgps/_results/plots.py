@@ -1,0 +1,182 @@
+"""Plots of fits. Each draws on the matplotlib axes given, or on new ones, and returns them."""
+
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+
+from jaxgps._errors import InputError, JaxgpsError, one_of
+from jaxgps._methods.method import Analysis
+from jaxgps._results import readings
+from jaxgps._results.curve import Curve
+from jaxgps._results.diagnostics import Diagnostics
+
+# Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
+_BLUE, _ORANGE, _GREY = "#0072B2", "#D55E00", "#777777"
+_MOST_COVARIATES = 40
+
+
+class Fit(Protocol):
+    """What is drawn of the result of `jaxgps.fit`."""
+
+    _record: Analysis
+
+    @property
+    def _curve(self) -> Curve: ...
+
+    def diagnostics(self) -> Diagnostics: ...
+
+
+class _MissingLibrary(JaxgpsError, ImportError):
+    pass
+
+
+def _axes(ax: Any, height: float = 4.0) -> Any:
+    if ax is None:
+        try:
+            from matplotlib import pyplot
+        except ImportError:
+            raise _MissingLibrary("Plots need matplotlib. Run: pip install matplotlib") from None
+        ax = pyplot.subplots(figsize=(6.4, height), layout="constrained")[1]
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def _plain(text: Any) -> str:
+    """Keep matplotlib from reading a user's dollar signs as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def curve(
+    fit: Fit, *, ax: Any = None, doses: Any = None, alpha: float = 0.05, simultaneous: bool = True
+) -> Any:
+    """The dose-response curve and its band, above the exposure's distribution.
+
+    By default the doses span the central 98% of the exposure, and the band is simultaneous.
+    """
+    study, fitted = fit._record.study, fit._curve
+    if doses is None:
+        low, high = np.quantile(study.dose, [0.01, 0.99])
+        if low == high:
+            low, high = study.dose.min(), study.dose.max()
+        doses = np.linspace(low, high, 100)
+    found = readings.predict(fitted, doses, alpha, simultaneous, "normal").sort_index()
+    ax = _axes(ax)
+    band = f"{100 * (1 - alpha):g}% {'simultaneous' if simultaneous else 'pointwise'} band"
+    label = fit._record.method.name.replace("_", " ").capitalize() + " estimate"
+    (line,) = ax.plot(
+        found.index, found["estimate"], color=_ORANGE if ax.lines else _BLUE, label=label
+    )
+    ax.fill_between(
+        found.index,
+        found["lower"],
+        found["upper"],
+        color=line.get_color(),
+        alpha=0.2,
+        lw=0,
+        label=band,
+    )
+    if len(ax.lines) == 1:
+        span = (found.index[0], found.index[-1])
+        counts, edges = np.histogram(study.dose, 40, span, weights=study.c[: study.n])
+        ax.stairs(
+            0.15 * counts / max(counts.max(), 1),
+            edges,
+            fill=True,
+            color=_GREY,
+            alpha=0.4,
+            transform=ax.get_xaxis_transform(),
+            label="Observed doses",
+        )
+    bottom = min(np.min(path.vertices[:, 1]) for c in ax.collections for path in c.get_paths())
+    top = max(np.max(path.vertices[:, 1]) for c in ax.collections for path in c.get_paths())
+    ax.set_ylim(bottom - 0.25 * (top - bottom), top + 0.05 * (top - bottom))
+    ax.set(xlabel=_plain(study.exposure), ylabel=_plain(f"{fitted.family.measure} {study.outcome}"))
+    ax.legend(frameon=False, fontsize="small", loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3)
+    return ax
+
+
+def balance(fit: Fit, *, ax: Any = None) -> Any:
+    """Each covariate's correlation with the exposure, before and after adjustment."""
+    table = fit.diagnostics().balance
+    if table.empty:
+        raise InputError("The exposure formula has no covariates, so there is no balance to plot.")
+    table = table.iloc[np.argsort(table.abs().max(axis=1).to_numpy())[-_MOST_COVARIATES:]]
+    ax, places = _axes(ax, 1.4 + 0.22 * len(table)), np.arange(len(table))
+    ax.axvspan(-0.1, 0.1, color=_GREY, alpha=0.12, lw=0, label="Within ±0.1")
+    ax.axvline(0, color=_GREY, lw=0.8)
+    ax.plot(table["before"], places, "o", color=_ORANGE, fillstyle="none", label="Unadjusted")
+    if "after" in table:
+        label = "Weighted" if fit._record.adjustment.strata is None else "Within strata"
+        ax.plot(table["after"], places, "s", color=_BLUE, ms=5, label=label)
+    ax.set_yticks(places, map(_plain, table.index))
+    ax.set(xlabel=_plain(f"Correlation with {fit._record.study.exposure}"), ylim=(-1, len(table)))
+    ax.legend(frameon=False, fontsize="small", loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3)
+    return ax
+
+
+def weights(fit: Fit, *, ax: Any = None) -> Any:
+    """Each row's weight against its exposure."""
+    if (values := fit._record.adjustment.weights) is None:
+        raise InputError(
+            f"method={fit._record.method.name!r} has no weights. Plot 'curve' or 'balance' instead."
+        )
+    study, found, ax = fit._record.study, fit.diagnostics(), _axes(ax)
+    shown = pd.Series(values).where(values > 1e-300)
+    ax.plot(study.dose, shown, ".", color=_BLUE, alpha=0.4, mew=0, rasterized=study.n > 5000)
+    ax.axhline(1, color=_GREY, lw=0.8)
+    ax.set(xlabel=_plain(study.exposure), ylabel="Weight", yscale="log")
+    if shown.max() < 1000 * shown.min():
+        ax.yaxis.get_major_locator().set_params(subs=(1, 2, 5))
+        ax.yaxis.set_major_formatter("{x:g}")
+        ax.minorticks_off()
+    ax.set_title(
+        f"Effective sample size {found.effective_sample_size:,.0f} of {study.n:,}; "
+        f"tail shape {found.tail_shape:.2f}",
+        fontsize="medium",
+    )
+    return ax
+
+
+def overlap(fit: Fit, *, ax: Any = None) -> Any:
+    """The exposure's range, quartiles and median in each stratum."""
+    if (strata := fit._record.adjustment.strata) is None:
+        raise InputError(
+            f"method={fit._record.method.name!r} has no strata. Use method='stratified'."
+        )
+    study, ax = fit._record.study, _axes(ax)
+    table = pd.Series(study.dose).groupby(strata + 1).describe()
+    ax.vlines(table.index, table["min"], table["max"], color=_GREY, lw=0.8, label="Range")
+    thick = min(6, 150 / len(table))
+    ax.vlines(table.index, table["25%"], table["75%"], color=_BLUE, lw=thick, label="Middle half")
+    ax.plot(table.index, table["50%"], "o", color="black", mfc="white", ms=thick, label="Median")
+    ax.locator_params(axis="x", integer=True)
+    ax.set(xlabel="Stratum of the propensity score", ylabel=_plain(study.exposure))
+    ax.legend(frameon=False, fontsize="small", loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3)
+    return ax
+
+
+def forest(table: pd.DataFrame, term: str | None = None, *, ax: Any = None) -> Any:
+    """One term of `compare`'s table, by default the first after the intercept."""
+    if not {"method", "variance", "term", "estimate", "lower", "upper"} <= set(
+        getattr(table, "columns", ())
+    ):
+        raise InputError("A forest plot needs the frame that jaxgps.compare returns.")
+    terms = list(table["term"].unique())
+    term = terms[min(1, len(terms) - 1)] if term is None else one_of("term", term, terms)
+    rows = table[table["term"] == term]
+    ax, places = _axes(ax, 1.1 + 0.32 * len(rows)), np.arange(len(rows))
+    ax.axvline(0, color=_GREY, lw=0.8)
+    ax.hlines(places, rows["lower"], rows["upper"], color=_BLUE)
+    ax.plot(rows["estimate"], places, "s", color=_BLUE)
+    ax.set_yticks(places, (rows["method"] + ", " + rows["variance"]).str.replace("_", " "))
+    level = f" ({100 * (1 - table.attrs['alpha']):g}% interval)" if "alpha" in table.attrs else ""
+    outcome = f" on {table.attrs['outcome']}" if "outcome" in table.attrs else ""
+    ax.set(xlabel=_plain(f"Coefficient of {term}{outcome}{level}"), ylim=(len(rows) - 0.5, -0.5))
+    return ax
+
+
+def named(kind: str) -> Callable[..., Any]:
+    kinds = {plot.__name__: plot for plot in (curve, balance, weights, overlap)}
+    return kinds[one_of("kind", kind, kinds)]

@@ -1,0 +1,129 @@
+"""What is read off a curve: predictions, bands, contrasts and slopes."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxgps._core.families import BINOMIAL, GAUSSIAN, POISSON, Family
+from jaxgps._errors import EstimationError, InputError, listing, one_of, warn
+from jaxgps._results.coefficients import critical_value, percentiles, wants_percentiles
+from jaxgps._results.curve import DOSES_AT_ONCE, OVERFLOW, Curve, Means, covariance_root
+
+# A contrast is a difference on the scale of one of the families' links.
+_SCALES = {"difference": GAUSSIAN, "ratio": POISSON, "odds_ratio": BINOMIAL}
+_BAND_DRAWS = 20_000
+
+
+def _checked_doses(curve: Curve, doses: Any) -> np.ndarray:
+    name = curve.exposure
+    if isinstance(doses, pd.DataFrame | dict) and name in doses:
+        doses = doses[name]
+    try:
+        values = np.atleast_1d(np.asarray(doses, np.float64))
+    except (TypeError, ValueError):
+        raise InputError(f"Doses must be numbers, in the units of {name!r}.") from None
+    if values.ndim != 1 or not values.size or not np.isfinite(values).all():
+        raise InputError(f"Doses must be one or more finite values of {name!r}, in a flat list.")
+    low, high = curve.observed.low, curve.observed.high
+    if len(outside := values[(values < low) | (values > high)]):
+        warn(
+            f"Doses {listing(outside.tolist(), 4)} lie outside the observed range of {name!r}, "
+            f"{low:g} to {high:g}. The curve is extrapolated there."
+        )
+    return values
+
+
+def _combine(
+    means: Means,
+    scale: Family,
+    weights: np.ndarray,
+    critical: float,
+    percentile_alpha: float | None,
+) -> dict[str, np.ndarray]:
+    """Inference on Σ weights·link(mean) in each group, reported through the inverse link."""
+    back = POISSON if scale is BINOMIAL and len(weights.T) > 1 else scale
+    with np.errstate(all="ignore"):
+        centre = (scale.link(means.value, np) * weights).sum(-1)
+        gradient = weights / scale.variance(means.value)
+        error = np.linalg.norm(np.einsum("gi,gir->gr", gradient, means.root), axis=1)
+        estimate = back.mean(centre, np)
+        lower, upper = back.mean(centre + np.outer([-critical, critical], error), np)
+        if percentile_alpha is not None and means.draws is not None:
+            draws = back.mean((scale.link(means.draws, np) * weights).sum(-1), np)
+            lower, upper = percentiles(draws, percentile_alpha)
+        se = error * back.variance(estimate)
+    found = {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
+    if not np.isfinite([estimate, se, lower]).all():
+        raise EstimationError(OVERFLOW)
+    return found
+
+
+def _percentile_alpha(curve: Curve, alpha: float, interval: str) -> float | None:
+    return alpha if wants_percentiles(interval, curve.resampled) else None
+
+
+def _band_critical_value(curve: Curve, doses: np.ndarray, alpha: float) -> float:
+    """The 1 − alpha quantile of the largest |z| over the doses (the sup-t band)."""
+    distinct = np.unique(doses)
+    some = np.linspace(0, len(distinct) - 1, min(len(distinct), DOSES_AT_ONCE)).round().astype(int)
+    root = curve.means(distinct[None, some]).root[0]
+    root = root / np.linalg.norm(root, axis=1, keepdims=True).clip(np.finfo(float).tiny)
+    root = covariance_root(root @ root.T)
+    normal = np.random.default_rng(0).standard_normal((_BAND_DRAWS, len(root)))
+    largest = np.quantile(np.abs(normal @ root).max(1), 1 - alpha)
+    return max(float(largest), critical_value(alpha))
+
+
+def predict(
+    curve: Curve, doses: Any, alpha: float, simultaneous: bool, interval: str
+) -> pd.DataFrame:
+    doses, critical = _checked_doses(curve, doses), critical_value(alpha)
+    percentile_alpha = _percentile_alpha(curve, alpha, interval)
+    if simultaneous and percentile_alpha is not None:
+        raise InputError("A simultaneous band is not a percentile interval. Ask for one of them.")
+    if simultaneous:
+        critical = _band_critical_value(curve, doses, alpha)
+    means = curve.means(doses[:, None])
+    found = _combine(means, curve.family, np.ones(1), critical, percentile_alpha)
+    frame = pd.DataFrame(found, pd.Index(doses, name=curve.exposure))
+    frame[["estimate", "lower", "upper"]] += curve.shift
+    return frame
+
+
+def contrast(curve: Curve, a: Any, b: Any, scale: str, alpha: float, interval: str) -> pd.DataFrame:
+    link = _SCALES[one_of("scale", scale, _SCALES)]
+    if link is BINOMIAL and curve.family is not BINOMIAL:
+        raise InputError(
+            "An odds ratio needs family='binomial'. Use scale='ratio' or 'difference'."
+        )
+    a, b = _checked_doses(curve, a), _checked_doses(curve, b)
+    if len(a) != len(b) and 1 not in (len(a), len(b)):
+        raise InputError(f"Give as many doses as references, or one; got {len(a)} and {len(b)}.")
+    pairs = np.column_stack(np.broadcast_arrays(a, b))
+    means = curve.means(pairs)
+    if link is not GAUSSIAN:
+        shift = curve.shift
+        draws = None if means.draws is None else means.draws + shift
+        means = Means(means.value + shift, means.root, draws)
+        if (means.value <= 0).any():
+            raise InputError("A ratio needs positive means at both doses. Use scale='difference'.")
+    level = _percentile_alpha(curve, alpha, interval)
+    found = _combine(means, link, np.array([1.0, -1.0]), critical_value(alpha), level)
+    return pd.DataFrame(found, pd.MultiIndex.from_arrays(pairs.T, names=["dose", "reference"]))
+
+
+def slope(curve: Curve, doses: Any, alpha: float, interval: str) -> pd.DataFrame:
+    doses, observed = _checked_doses(curve, doses), curve.observed
+    # The basis is the user's NumPy code, so its derivative is a central difference. For a positive
+    # exposure the step shrinks towards zero, where a logarithm bends fastest.
+    step = np.full(len(doses), 1e-4 * observed.sd)
+    if observed.low > 0:
+        step = np.where(doses > 0, np.minimum(step, doses / 100), step)
+    if step.min() < curve.resolution * observed.sd:
+        raise InputError("That dose is too near zero for a numerical slope. Use a larger one.")
+    pairs = doses[:, None] + np.outer(step, [1, -1])
+    weights = np.outer(1 / (pairs[:, 0] - pairs[:, 1]), [1, -1])
+    level = _percentile_alpha(curve, alpha, interval)
+    found = _combine(curve.means(pairs), GAUSSIAN, weights, critical_value(alpha), level)
+    return pd.DataFrame(found, pd.Index(doses, name=curve.exposure))

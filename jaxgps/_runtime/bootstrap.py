@@ -1,0 +1,30 @@
+"""What a bootstrap is asked for, and what it returns."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Resamples:
+    replicates: int
+    seed: int
+    batch_size: int | None
+    precision: str
+    progress: bool | None
+
+
+@dataclass(frozen=True)
+class Bootstrap:
+    seed: int
+    theta: dict[str, np.ndarray]  # of every replicate, fitted or not
+    status: np.ndarray
+
+    @property
+    def fitted(self) -> np.ndarray:
+        return self.status == 0
+
+    @property
+    def description(self) -> str:
+        count, failed = len(self.status), (~self.fitted).sum()
+        return f"bootstrap ({count:,} replicates, {failed:,} failed, seed {self.seed})"

@@ -1,0 +1,85 @@
+"""The package keeps the shape that docs/contributing.md describes."""
+
+import ast
+import graphlib
+import inspect
+from pathlib import Path
+
+import pytest
+
+import jaxgps
+from jaxgps._core.families import FAMILIES
+from jaxgps._methods.options import OPTIONS
+from jaxgps._methods.registry import METHODS
+
+PACKAGE = Path(jaxgps.__file__).parent
+LAYERS = [
+    ["_errors"],
+    ["_core"],
+    ["_estimators"],
+    ["_runtime"],
+    ["_frames"],
+    ["_methods"],
+    ["_results"],
+    ["_api", "_checks", "core", "plots"],
+    ["simulation"],
+    ["_cli"],
+    ["__main__"],
+]
+TREES = {
+    ".".join(path.relative_to(PACKAGE).with_suffix("").parts).removesuffix(".__init__"): ast.parse(
+        path.read_text(encoding="utf-8")
+    )
+    for path in PACKAGE.rglob("*.py")
+    if path != PACKAGE / "__init__.py"  # which loads public names on first use
+}
+
+
+def imported(tree):
+    """The package's modules that are imported anywhere, inside functions too."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.ImportFrom | ast.Import):
+            assert not getattr(node, "level", 0)
+            for alias in node.names:
+                whole = ".".join(filter(None, [getattr(node, "module", None), alias.name]))
+                if whole.startswith("jaxgps."):
+                    name = whole.removeprefix("jaxgps.")
+                    yield from [m for m in (name, name.rpartition(".")[0]) if m in TREES][:1]
+
+
+IMPORTS = {module: set(imported(tree)) for module, tree in TREES.items()}
+
+
+def test_imports_point_only_downward():
+    height = {name: level for level, names in enumerate(LAYERS) for name in names}
+    upward = [
+        (module, other)
+        for module, others in IMPORTS.items()
+        for other in others
+        if height[other.split(".")[0]] > height[module.split(".")[0]]
+    ]
+    assert "_core.linearize" in IMPORTS["_core.stages"] and upward == []
+
+
+def test_there_is_no_import_circle():
+    assert set(graphlib.TopologicalSorter(IMPORTS).static_order()) == set(TREES)
+
+
+def test_no_code_asks_which_method_or_family_it_has():
+    asking = [
+        (module, node.lineno)
+        for module, tree in TREES.items()
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Compare | ast.MatchValue)
+        for leaf in ast.walk(node)
+        if isinstance(leaf, ast.Constant) and leaf.value in {*METHODS, *FAMILIES}
+    ]
+    assert asking == []
+
+
+@pytest.mark.parametrize("function", [jaxgps.fit, jaxgps.compare, jaxgps.simulation.run])
+def test_help_shows_the_methods_options(function):
+    assert {name for method in METHODS.values() for name in method.option_names()} == set(OPTIONS)
+    wanted = {k for k, v in OPTIONS.items() if function is not jaxgps.simulation.run or not v.names}
+    assert wanted <= set(inspect.signature(function).parameters)
+    assert all(f"{name}:" in jaxgps.fit.__doc__ for name in wanted)

@@ -18,6 +18,7 @@ LAYERS = [
     ["_core"],
     ["_estimators"],
     ["_runtime"],
+    ["_smoothing"],
     ["_frames"],
     ["_methods"],
     ["_results"],

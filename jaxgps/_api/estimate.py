@@ -11,8 +11,10 @@ from jaxgps._core.status import Status
 from jaxgps._errors import EstimationError
 from jaxgps._estimators import programs
 from jaxgps._frames.study import Study
+from jaxgps._methods.bias_check import check_bias
 from jaxgps._methods.failures import bootstrap_failures, check_exposure, explain
 from jaxgps._methods.method import Analysis, Failure, Method
+from jaxgps._methods.reference import Reference
 from jaxgps._runtime.blas import one_blas_thread
 from jaxgps._runtime.devices import Device
 from jaxgps._runtime.problem import Problem
@@ -34,7 +36,10 @@ def _analyse(
 
 
 @one_blas_thread()
-def estimate(study: Study, choices: Choices, devices: list[Device]) -> Analysis:
+def estimate(
+    study: Study, choices: Choices, devices: list[Device], reference: Reference | None
+) -> Analysis:
+    """Without a `reference` there is no check for bias."""
     method, variance = choices.method, choices.variance
     estimator = method.estimator(choices.family, len(study.c))
     check_exposure(study, method, estimator.density)
@@ -63,4 +68,11 @@ def estimate(study: Study, choices: Choices, devices: list[Device]) -> Analysis:
         adjustment,
         bootstrap,
     )
-    return dataclasses.replace(analysis, notes=(*notes, *method.cautions(analysis)))
+    notes += method.cautions(analysis)
+    support = None
+    if reference is not None and method.checks_itself:
+        notes += method.bias_cautions(analysis)
+    elif reference is not None and method.adjusts:
+        notes += check_bias(analysis, reference, devices[0])
+        support = reference.support
+    return dataclasses.replace(analysis, notes=tuple(notes), known_support=support)

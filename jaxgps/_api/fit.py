@@ -1,14 +1,18 @@
 """`fit` and `compare`."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
+import numpy as np
 import pandas as pd
 
+from jaxgps._api.common_support import restricted
 from jaxgps._api.estimate import estimate
 from jaxgps._api.options import (
     BOOTSTRAP_OPTIONS,
     STUDY_OPTIONS,
+    Choices,
     check_family,
     check_options,
     require_known,
@@ -19,10 +23,12 @@ from jaxgps._api.options import (
     usable_variances,
 )
 from jaxgps._core.densities import Density
-from jaxgps._errors import EstimationError, warn
+from jaxgps._errors import EstimationError, InputError, warn
+from jaxgps._frames.formulas import asks_for_smooth
 from jaxgps._frames.study import Named, Study, prepare
 from jaxgps._methods.options import OPTIONS
-from jaxgps._methods.registry import COMPARED, DEFAULT_METHOD
+from jaxgps._methods.reference import Reference
+from jaxgps._methods.registry import COMPARED, default_method
 from jaxgps._results.fit import Fit
 from jaxgps._runtime.devices import DeviceChoice, find_devices
 
@@ -33,14 +39,26 @@ def _given(arguments: dict[str, Any], keywords: dict[str, Any]) -> dict[str, Any
     return those_given(**{name: (arguments | keywords).get(name) for name in names})
 
 
-def _prepare(data: Any, outcome: str, exposure: str, missing: str, given: dict[str, Any]) -> Study:
+def _prepare(
+    data: Any, outcome: str, exposure: str, missing: str, common_support: Any, given: dict[str, Any]
+) -> Study:
     extras = {option: given[option] for option in STUDY_OPTIONS if option in given}
     named = {
         name: Named(option.names, given[name])
         for name, option in OPTIONS.items()
         if option.names and name in given
     }
-    return prepare(data, outcome, exposure, check_family(given), missing, extras, named)
+    family = check_family(given)
+    study = functools.partial(prepare, data, outcome, exposure, family, missing, extras, named)
+    if common_support is None or common_support is False:
+        return study()
+    return restricted(study(), family, common_support, study)
+
+
+def _reference(study: Study, choices: Choices, check: Any) -> Reference | None:
+    if not isinstance(check, bool | np.bool_):
+        raise InputError(f"check must be True or False, not {check!r}.")
+    return Reference(study, choices.family) if check else None
 
 
 def fit(
@@ -48,23 +66,26 @@ def fit(
     outcome: str,
     exposure: str,
     *,
-    method: str = DEFAULT_METHOD,
+    method: str | None = None,
     variance: str | None = None,
     family: str = "gaussian",
     density: str | Density | Callable[..., Any] | None = None,
     strata: int | Literal["auto"] | None = None,
     bandwidth: float | None = None,
     trim: float | None = None,
-    moments: int | None = None,
+    moments: int | Literal["curve"] | None = None,
     leverage_correction: bool | None = None,
     outcome_covariates: str | None = None,
     modifiers: str | None = None,
+    learners: Any = None,
     weights: Any = None,
     score: Any = None,
     offset: Any = None,
     cluster: Any = None,
     sample_weights: Any = None,
     missing: str = "drop",
+    common_support: bool | tuple[float, float] = False,
+    check: bool = True,
     replicates: int | None = None,
     seed: int | None = None,
     batch_size: int | None = None,
@@ -75,16 +96,22 @@ def fit(
 ) -> Fit:
     """Estimate the dose-response curve of a continuous exposure.
 
-    The exposure model solves Σ F(γ) = 0. The weighted estimator then solves Σ w(γ)·x·(y − μ(xᵀβ))
-    = 0; the stratified one solves that without weights in each stratum of the fitted exposure, and
-    pools by the strata's shares. An option that does not apply to the method is an error.
+    With s() in the outcome formula, as in "y ~ s(t)", the data choose the curve's shape and the
+    covariates' too: a penalized outcome surface is averaged over the rows, and corrected under
+    flexible GPS weights.
+
+    Otherwise the exposure model solves Σ F(γ) = 0. The weighted estimator then solves
+    Σ w(γ)·x·(y − μ(xᵀβ)) = 0; the stratified one solves that without weights in each stratum of the
+    fitted exposure, and pools by the strata's shares. An option that does not apply to the method
+    is an error.
 
     Args:
         data: A pandas, Polars or Arrow frame, or a dict of arrays. It is never changed.
-        outcome: A formula such as "y ~ t + I(t**2)", with only functions of the exposure on the
-            right. Formulas run as Python code: use only ones you trust.
+        outcome: A formula such as "y ~ s(t)" or "y ~ t + I(t**2)", with only functions of the
+            exposure on the right. Formulas run as Python code: use only ones you trust.
         exposure: A formula such as "t ~ age + C(region)", with the confounders on the right.
-        method: "stratified", "weighted", "balanced", "adjusted", "doubly_robust" or "naive".
+        method: "flexible" (the default with s()), "stratified" (the default otherwise), "weighted",
+            "balanced", "adjusted", "doubly_robust" or "naive".
         variance: By default "linearized", which allows for every estimation step ("model" for
             naive). Also "bootstrap"; "sandwich" (naive, weighted, balanced); "pooled_linearized"
             and "pooled_model" (stratified).
@@ -94,16 +121,23 @@ def fit(
         strata: "auto" (the default) or a number; the paper uses 10.
         bandwidth: A multiple of the default smoothing in the stratified linearized variance.
         trim: Cap the weights at this quantile, such as 0.99.
-        moments: Powers of the exposure to balance against the covariates (default 1).
+        moments: Powers of the exposure to balance against the covariates (default 1), or "curve"
+            for the outcome formula's own terms.
         leverage_correction: False gives the balanced method's plain, too small, variance.
         outcome_covariates: Terms of the doubly robust outcome model (default: the exposure's).
         modifiers: Terms with which the curve interacts in that model.
+        learners: scikit-learn estimators for the flexible method to cross-fit in place of its own
+            models: {"outcome": ..., "exposure": ...}, a pair in that order, or one for both. The
+            outcome's is given the dose and then the covariates' columns.
         weights: A column of weights computed elsewhere, used in place of the GPS weights.
         score: A column with a score computed elsewhere, to stratify on.
         offset: A column, or a term such as "log(years)", added to a Poisson linear predictor.
         cluster: A column, or a list of columns whose combinations are the clusters.
         sample_weights: A column of sampling weights. Rows of zero weight are as if absent.
         missing: "drop" leaves incomplete rows out of both models; "raise" refuses them.
+        common_support: Keep only the rows that could plausibly have had every dose in a range:
+            (low, high), or with True the central 90% of doses. The curve then describes them alone.
+        check: False skips the estimate of the bias that the method's own assumptions leave.
         replicates: Bootstrap resamples (default 1,000).
         seed: Of the bootstrap (default 0). Replicate i depends on the seed and i alone.
         batch_size: Resamples fitted at once. The default suits the device's memory.
@@ -117,8 +151,10 @@ def fit(
     """
     given = _given(locals(), others)
     require_known(others, fit)
+    method = default_method(asks_for_smooth(outcome)) if method is None else method
     choices, devices = check_options(method, variance, given), find_devices(device)
-    analysis = estimate(_prepare(data, outcome, exposure, missing, given), choices, devices)
+    study = _prepare(data, outcome, exposure, missing, common_support, given)
+    analysis = estimate(study, choices, devices, _reference(study, choices, check))
     for note in analysis.notes:
         warn(note)
     return Fit(analysis)
@@ -137,6 +173,8 @@ def compare(
     cluster: Any = None,
     sample_weights: Any = None,
     missing: str = "drop",
+    common_support: bool | tuple[float, float] = False,
+    check: bool = True,
     replicates: int | None = None,
     seed: int | None = None,
     progress: bool | None = None,
@@ -157,6 +195,8 @@ def compare(
     """
     given = _given(locals(), options)
     require_known(options, compare)
+    if methods is None and asks_for_smooth(outcome):
+        methods = [default_method(smooth=True)]
     if methods is None:
         unadjusted, *every = (split_label(label, {}) for label in COMPARED)
         usable = [pair for pair in every if pair[1] in usable_variances(pair[0], given)]
@@ -166,17 +206,22 @@ def compare(
         pairs = [split_label(label, given) for label in labels]
     shares = share_out(given, pairs)
     plans = [check_options(*pair, share) for pair, share in zip(pairs, shares, strict=True)]
-    devices, study = find_devices(device), _prepare(data, outcome, exposure, missing, given)
+    devices = find_devices(device)
+    study = _prepare(data, outcome, exposure, missing, common_support, given)
+    reference = _reference(study, plans[0], check)
 
-    tables = {}
+    tables, checked = {}, set()
     notes: dict[str, None] = {}
     for (method, variance), choices in zip(pairs, plans, strict=True):
         try:
-            analysis = estimate(study, choices, devices)
+            analysis = estimate(
+                study, choices, devices, reference if method not in checked else None
+            )
         except EstimationError as error:
             raise EstimationError(
                 f"{method}/{variance}: {error} To compare without it, name the others in methods=."
             ) from None
+        checked.add(method)  # its other variances have the same estimate
         tables[method, variance] = Fit(analysis).to_frame(alpha).assign(nobs=study.n)
         notes |= dict.fromkeys(f"{method}: {note}" for note in analysis.notes)
     for note in notes:

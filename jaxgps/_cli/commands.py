@@ -18,13 +18,15 @@ from jaxgps._methods.options import OPTIONS
 
 JSON_FORMAT = 1
 _SHARED = ("replicates", "seed", "device")
-_MODEL = ("family", "offset", "cluster", "sample_weights", "missing")
+_MODEL = ("family", "offset", "cluster", "sample_weights", "missing", "common_support", "check")
 _PICTURES = (".png", ".pdf", ".svg", ".eps", ".jpg", ".tif", ".tiff")
 
 
 def _options(arguments: Namespace, *names: str) -> dict[str, Any]:
     if arguments.cache:
         jaxgps.enable_cache()
+    if vars(arguments).get("common_support") == []:
+        arguments.common_support = True
     return those_given(**{name: vars(arguments).get(name) for name in (*_SHARED, *OPTIONS, *names)})
 
 

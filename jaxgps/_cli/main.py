@@ -44,7 +44,7 @@ def _add_shared(parser: argparse.ArgumentParser, with_data: bool) -> None:
 def _add_analysis(parser: argparse.ArgumentParser, picture: str) -> None:
     parser.add_argument("file", help="CSV, TSV, Excel, Parquet, Stata or SAS; - for standard input")
     add = parser.add_argument_group("model").add_argument
-    add("--outcome", required=True, metavar="FORMULA", help='such as "y ~ t"')
+    add("--outcome", required=True, metavar="FORMULA", help='such as "y ~ s(t)" or "y ~ t"')
     add("--exposure", required=True, metavar="FORMULA", help='such as "t ~ age + C(region)"')
     add("--family", help="gaussian (default), binomial or poisson")
     add("--offset", metavar="TERM", help='for poisson, such as "log(years)"')
@@ -55,6 +55,14 @@ def _add_analysis(parser: argparse.ArgumentParser, picture: str) -> None:
         choices=["drop", "raise"],
         help="what to do with incomplete rows (default: drop)",
     )
+    add(
+        "--common-support",
+        type=float,
+        nargs="*",
+        metavar="DOSE",
+        help="keep rows that could have had any dose from LOW to HIGH (default: the central 90%%)",
+    )
+    add("--no-check", dest="check", action="store_false", help="skip the check for bias")
     add("--alpha", type=float, default=0.05, help="one minus the confidence level (default 0.05)")
     add("--plot", metavar="FILE", help=f"save {picture} as PNG, PDF or SVG")
     add = parser.add_argument_group("reading the file (detected unless ambiguous)").add_argument
@@ -81,7 +89,8 @@ def _parser() -> argparse.ArgumentParser:
     add = fit.add_argument
     add(
         "--method",
-        help="stratified (default), weighted, balanced, adjusted, doubly_robust or naive",
+        help="flexible (default with s()), stratified (default otherwise), weighted, "
+        "balanced, adjusted, doubly_robust or naive",
     )
     add(
         "--variance",

@@ -10,6 +10,7 @@ from jaxgps._core.blocks import group_sums, row_dot, take
 from jaxgps._core.families import Family
 from jaxgps._core.linalg import cross_products, eliminate, normal_equations
 from jaxgps._core.rows import Coefficients, Labels, Weights
+from jaxgps._core.sharing import WEAK_PULL, Sharing, arrow
 from jaxgps._core.solve import implicit, step_tolerance
 from jaxgps._core.status import Status, first_failure, unless
 
@@ -41,10 +42,12 @@ def regress_groups(
     slots: int,
     batched: bool = False,
     optional: range = range(0),
+    sharing: Sharing | None = None,
 ) -> tuple[Float[Array, "slots k"], Float[Array, " slots"], Array]:
     """Solve Σ w·H(β) = 0 in each group. Returns each slot's β, total weight and status.
 
-    The basis must start with the intercept. An empty slot has β = 0 and is no failure.
+    The basis must start with the intercept. An empty slot has β = 0 and is no failure. With
+    `sharing`, part of β is common to all groups.
     """
     shift = 0.0 if offset is None else offset
     k = x.shape[1]
@@ -54,7 +57,12 @@ def regress_groups(
             return cross_products([x, response], weights, shared)[None, :k]
         return normal_equations(x, response, weights, groups, slots)
 
+    pull = 0.0 if family.linear else WEAK_PULL
+
     def least_squares(moments: Array) -> tuple[Array, Array]:
+        if sharing is not None:
+            inverse = arrow(moments[:, :, :k], sharing, pull)
+            return inverse.solve(moments[:, :, k]), inverse.own_ok & inverse.common_ok
         reduced, kept = jax.vmap(eliminate, (0, None))(moments, k)
         return reduced[:, :, k], (kept | np.isin(np.arange(k), optional)).all(1)
 
@@ -75,14 +83,24 @@ def regress_groups(
     def fitted(beta: Array) -> Array:
         return family.mean(jnp.where(w > 0, predictor(beta) + shift, 0))
 
+    def pulled(beta: Array, sharing: Sharing) -> Array:
+        return pull * (start - beta) @ sharing.own @ sharing.own.T
+
     def scores(beta: Array) -> Array:
-        return total(x * (w * (y - fitted(beta)))[:, None]) - empty[:, None] * beta
+        each = total(x * (w * (y - fitted(beta)))[:, None])
+        if sharing is None:
+            return each - empty[:, None] * beta
+        own, common = (part @ part.T for part in sharing)
+        return each @ own + pulled(beta, sharing) + (each.sum(0) + beta[0] - beta) @ common
 
     def newton(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         beta, steps, _, failed = state
         mu = fitted(beta)
         variance = jnp.maximum(family.variance(mu), 1e-30)
-        step, regular = least_squares(sums((y - mu) / variance, w * variance, False))
+        local = sums((y - mu) / variance, w * variance, False)
+        if sharing is not None:
+            local = local.at[:, :, k].add(pulled(beta, sharing))
+        step, regular = least_squares(local)
         failed |= ~(regular | empty)
         step = jnp.where(failed[:, None], 0, step)
         change = jnp.abs(jnp.where(w > 0, predictor(step), 0)).max()
@@ -98,8 +116,12 @@ def regress_groups(
         return beta, small & ~failed
 
     average = moments[:, 0, k] / jnp.where(empty, 1, mass)
-    varied = family.variance(average) > 1e-13
     exposure_time = total(w * jnp.exp(shift)) / jnp.where(empty, 1, mass)
+    if sharing is not None:
+        average, exposure_time = (
+            jnp.full(slots, mass @ v / mass.sum()) for v in (average, exposure_time)
+        )
+    varied = family.variance(average) > 1e-13
     level = jnp.where(varied, family.link(average) - jnp.log(exposure_time), 0)
     start = lax.stop_gradient(jnp.zeros_like(beta).at[:, 0].set(level))
     beta, converged = implicit(scores, start, search)

@@ -1,7 +1,8 @@
 """Entropy balancing: the most even weights that leave exposure and covariates uncorrelated.
 
-With a = (1, t, ..., t^moments), the weights exp(aᵀΛz) make the weighted mean of a·zᵀ equal to
-(mean of a)(mean of z)ᵀ. That keeps both means, and removes every covariance between them.
+With a = (1, t, ..., t^moments), or the curve's basis, the weights exp(aᵀΛz) make the weighted mean
+of a·zᵀ equal to (mean of a)(mean of z)ᵀ. That keeps both means, and removes every covariance
+between them.
 """
 
 from dataclasses import dataclass
@@ -22,10 +23,12 @@ from jaxgps._estimators.estimator import Adjustment, Estimator, Sample, Solution
 
 @dataclass(frozen=True, kw_only=True)
 class BalancedEstimator(Estimator):
-    moments: int = 1
+    moments: int | None = 1  # None for the curve's own terms
     leverage_correction: bool = True
 
     def _powers(self, row: Rows) -> Float[Array, " a"]:
+        if self.moments is None:
+            return row.x
         return jnp.stack([row.t**power for power in range(self.moments + 1)])
 
     def _features(self, row: Rows) -> Float[Array, " a*p"]:

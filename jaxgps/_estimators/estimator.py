@@ -78,6 +78,10 @@ class Estimator:
         """A closed-form variance of beta, or of `curve` if there are doses."""
         return stack_spread(self.equations(sample, c, theta), sample, c, theta, variance)
 
+    def allowance(self, sample: Sample) -> Float[Array, "k k"] | None:
+        """A root of what to add to beta's covariance for a bias of known size, if there is one."""
+        return None
+
     def adjustment(self, sample: Sample, theta: Params) -> Adjustment:
         return Adjustment()
 

@@ -13,7 +13,7 @@ from jaxgps._estimators.estimator import (
     Solution,
     Spread,
 )
-from jaxgps._estimators.stratified.regressions import Placed, linearize_within, model_covariances
+from jaxgps._estimators.stratified.regressions import Placed, linearize_within, model_covariance
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,4 +33,4 @@ class NaiveEstimator(Estimator):
             return robust
         rows = Placed(sample.rows, jnp.zeros(len(c), jnp.int32))
         within = linearize_within(self.family, rows, c, theta["beta"][None])
-        return robust._replace(covariance=model_covariances(within, rows, c)[0])
+        return robust._replace(covariance=model_covariance(within, within.inverse_bread, rows, c))

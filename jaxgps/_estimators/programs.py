@@ -63,6 +63,8 @@ def spread(
     doses: Doses | None = None,
 ) -> Spread:
     found = estimator.spread(sample, c, theta, variance, doses)
+    if (root := estimator.allowance(sample)) is not None:
+        found = found._replace(covariance=found.covariance + root @ root.T)
     finite = unless(jnp.isfinite(found.covariance).all(), Status.NOT_FINITE)
     return found._replace(status=first_failure(found.status, finite))
 
@@ -92,6 +94,10 @@ def refit(estimator: Estimator, plan: Resampling, indices: Int[Array, "rounds ba
 
     def one(index: Array) -> Solution:
         theta, status = solve(batched, sample, plan.case_weights(index))
+        if (root := estimator.allowance(sample)) is not None:
+            # Drawn into each replicate, the allowance reaches percentile intervals too.
+            key = jax.random.key(substream(plan.seed, index), impl="threefry2x32")
+            theta["beta"] += root @ jax.random.normal(key, root.shape[1:], jnp.float32)
         return Solution({"beta": theta["beta"]} if estimator.parametric else theta, status)
 
     # A GPU would otherwise multiply float32 matrices with about three significant digits.

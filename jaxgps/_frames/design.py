@@ -1,6 +1,7 @@
 """Evaluating a formula's terms into named columns."""
 
 import math
+import re
 import warnings
 from dataclasses import dataclass
 from typing import Any
@@ -12,9 +13,10 @@ from formulaic import transforms
 from formulaic.parser.types import Factor, Term
 from formulaic.transforms.cubic_spline import cubic_spline
 
-from jaxgps._errors import InputError, JaxgpsError
-from jaxgps._frames.formulas import Terms, category_column, is_lookup, variables_of
+from jaxgps._errors import InputError, JaxgpsError, whole_number
+from jaxgps._frames.formulas import Terms, category_column, is_lookup, is_smooth, variables_of
 from jaxgps._frames.table import as_categories, as_covariate, require_finite
+from jaxgps._smoothing.splines import cardinal_bends, dose_knots
 
 MOST_COLUMNS = 1000
 MOST_CURVE_TERMS = 50
@@ -40,7 +42,17 @@ def _categories(values: Any, *args: Any, **options: Any) -> Any:
     return transforms.C(values, *args, **options)
 
 
-_CONTEXT = {"bs": _bs, "cr": _cr, "C": _categories}
+@transforms.stateful_transform
+def _smooth(x: Any, k: int | None = None, _state: Any = None) -> Any:
+    """s(): the variable itself, then a cubic spline's bends, which the method shrinks."""
+    values = np.asarray(x, np.float64)
+    if "knots" not in _state:
+        count = None if k is None else whole_number("In s(), the number of knots k", k, 3, 40)
+        _state["knots"] = dose_knots(require_finite(values, "s()", "Check what it holds."), count)
+    return dict(enumerate([values, *cardinal_bends(_state["knots"])(values)]))
+
+
+_CONTEXT = {"bs": _bs, "cr": _cr, "C": _categories, "s": _smooth}
 
 
 def _too_wide(term: str, width: int) -> str:
@@ -156,6 +168,16 @@ class DoseBasis:
     names: tuple[str, ...]
     spec: Any
 
+    @property
+    def straight(self) -> str | None:
+        """The column of s() that is its argument; None if the formula has no s()."""
+        return next((name for name in self.names if re.fullmatch(r"s\(.*\)\[0\]", name)), None)
+
+    @property
+    def bends(self) -> tuple[str, ...]:
+        """Its other columns."""
+        return tuple(name for name in self.names if re.fullmatch(r"s\(.*\)\[[1-9]\d*\]", name))
+
     def at(self, doses: np.ndarray) -> np.ndarray:
         """doses × terms, without the intercept."""
         found: dict[str, Any] = {self.exposure: pd.Series(doses)}
@@ -195,6 +217,20 @@ def dose_basis(terms: Terms, exposure: str, dose: np.ndarray) -> tuple[Design, D
             f"The outcome formula treats {exposure!r} as categories, but the exposure must be "
             f"continuous. For a flexible curve use bs({exposure}, df=4)."
         )
+    if smooth := [term for term in terms.terms if any(map(is_smooth, term.factors))]:
+        if len(smooth) > 1 or len(smooth[0].factors) > 1:
+            raise InputError(
+                f"The outcome formula may have one s(), as a term of its own, as in 'y ~ "
+                f"s({exposure})' or 'y ~ I({exposure} > 0) + s({exposure})'."
+            )
+        # The spline comes last, so that where it repeats another term it is the one to give way.
+        others = [term for term in terms.terms if term not in smooth]
+        others = [
+            term
+            for term in others
+            if f"s({term}" != smooth[0].factors[0].expr.split(",")[0].removesuffix(")")
+        ]
+        terms = Terms(terms.text, (*others, *smooth))
     design = evaluate(terms, {exposure: pd.Series(dose, name=exposure, copy=False)})
     if not 0 < len(design.columns) <= MOST_CURVE_TERMS:
         raise InputError(

@@ -36,6 +36,16 @@ def is_lookup(factor: Any) -> bool:
     return factor.eval_method.value == "lookup"
 
 
+def is_smooth(factor: Any) -> bool:
+    return not is_lookup(factor) and factor.expr.startswith("s(")
+
+
+def asks_for_smooth(formula: Any) -> bool:
+    """Whether s() stands on the right side, as far as can be told without the data."""
+    right = re.sub(_QUOTED, "name", formula).partition("~")[2] if isinstance(formula, str) else ""
+    return bool(re.search(r"(?<![\w.])s\s*\(", right))
+
+
 def category_column(factor: Any) -> str | None:
     """The column in a factor of the form C(column, ...)."""
     found = re.match(r"C\(\s*(?:`([^`]+)`|(\w+))\s*[,)]", factor.expr)

@@ -6,6 +6,7 @@ from jaxgps._errors import InputError, listing
 from jaxgps._frames.formulas import (
     Terms,
     is_lookup,
+    is_smooth,
     parse_expression,
     parse_formula,
     parse_terms,
@@ -52,6 +53,11 @@ def read_formulas(
     # An outcome such as I(after - before) may well be adjusted for `before`.
     responses = sides["outcome"].variables if len(sides["outcome"].variables) == 1 else []
     for role in ("covariates", *terms):
+        if any(map(is_smooth, sides[role].factors)):
+            raise InputError(
+                f"s() is for the exposure, and is among the {role}. List them plainly: "
+                "method='flexible' finds their shapes. For other methods write cr(age, df=4)."
+            )
         for variable in sides[role].variables:
             if variable == name or variable in responses:
                 what = "exposure" if variable == name else "outcome"

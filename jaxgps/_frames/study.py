@@ -1,5 +1,6 @@
 """A user's data and formulas, checked and turned into padded, whitened arrays."""
 
+import dataclasses
 import gc
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
@@ -60,6 +61,12 @@ class Study:
     def dose(self) -> np.ndarray:
         return self.rows.t[: self.n]
 
+    @property
+    def formula_with_smooth(self) -> str:
+        """The outcome formula to suggest for a curve of any shape."""
+        name = self.exposure if self.exposure.isidentifier() else f"`{self.exposure}`"
+        return f"{self.described['outcome'].partition('~')[0].strip()} ~ s({name})"
+
     def coefficients(self, white: np.ndarray) -> np.ndarray:
         """The curve's coefficients (along the last axis) in the user's units."""
         raw = white @ self.curve.to_raw.T
@@ -76,8 +83,12 @@ def prepare(
     missing: str,
     extras: dict[str, Any],
     named: dict[str, Named],
+    supported: np.ndarray | None = None,
 ) -> Study:
-    """`extras` holds those of offset, cluster and sample_weights that were given."""
+    """`extras` holds those of offset, cluster and sample_weights that were given.
+
+    `supported` says which of the usable rows to keep for common support.
+    """
     # JAX lets go of arrays that it borrowed only at the next collection. Without one, a discarded
     # fit's rows would stay in memory while these are built.
     gc.collect(0)
@@ -96,6 +107,8 @@ def prepare(
     clusters = cluster_columns(table, extras.get("cluster"))
 
     keep, dropped = _usable_rows([*columns.values(), *given.values(), *clusters], given, missing)
+    if supported is not None and not supported.all():
+        keep[keep], dropped["lack of common support"] = supported, int((~supported).sum())
     index = table.index
     if not keep.all():
         index, clusters = index[keep], [_only(values, keep) for values in clusters]
@@ -116,7 +129,9 @@ def prepare(
     covariate_design = evaluate(sides["covariates"], columns)
     _require_rows(n, max(len(curve_design.columns), len(covariate_design.columns)) + 2, dropped)
     x, curve, redundant = whiten(curve_design.columns, n, size)
-    if redundant:
+    if set(redundant) <= set(basis.bends):  # as with few distinct doses
+        basis = dataclasses.replace(basis, names=curve.names)
+    else:
         raise InputError(
             f"In the outcome formula, {listing(redundant)} adds nothing to the other terms. Drop "
             f"it, or if {name!r} lies far from zero write the curve with poly({name}, 2) or "

@@ -51,7 +51,7 @@ def aligned_empty(shape: tuple[int, ...], dtype: type = np.float64) -> np.ndarra
 
 def padded(values: np.ndarray, size: int, fill: float | None = None) -> np.ndarray:
     """A copy with `size` rows. Padding repeats the first row, on which every equation is finite."""
-    out = aligned_empty((size,), values.dtype.type)
+    out = aligned_empty((size, *values.shape[1:]), values.dtype.type)
     out[: len(values)], out[len(values) :] = values, values[0] if fill is None else fill
     return out
 

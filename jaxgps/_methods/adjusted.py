@@ -27,5 +27,5 @@ class Adjusted(Method):
             "These coefficients summarize the averaged curve over the observed doses. predict() "
             "and contrast() use the curve itself, which need not follow the outcome formula.",
             "This method is only as good as its quadratic model in the GPS, which can leave most "
-            "of the confounding in place. Compare it with method='stratified' or 'balanced'.",
+            "of the confounding in place. Compare it with method='flexible'.",
         ]

@@ -18,26 +18,32 @@ class Balanced(Method):
     name = "balanced"
     variances = ("linearized", "sandwich", "bootstrap")
 
-    moments: int = 1
+    moments: int | str = 1  # or "curve"
     leverage_correction: bool = True
 
     def kernel(self, size: int) -> Estimator:
-        return BalancedEstimator(moments=self.moments, leverage_correction=self.leverage_correction)
+        moments = self.moments if isinstance(self.moments, int) else None
+        return BalancedEstimator(moments=moments, leverage_correction=self.leverage_correction)
 
     def explain(self, failure: Failure) -> str | None:
         if failure.status != Status.BALANCE_INFEASIBLE:
             return one_row_dominates(failure)
         # The multipliers of the constraints that cannot be met are the ones that run away.
         study, multipliers = failure.study, failure.theta["multipliers"]
-        culprits = dominant_covariates(study, multipliers.reshape(self.moments + 1, -1)[:, 1:].T)
+        culprits = dominant_covariates(
+            study, multipliers.reshape(-1, study.rows.z.shape[1])[:, 1:].T
+        )
         return (
             f"Balance is infeasible: no positive weights make {study.exposure!r} uncorrelated with "
-            f"{listing(culprits)}. Merge or drop those covariates, ask for fewer moments, or use "
-            "method='stratified'."
+            f"{listing(culprits)}. Use method='flexible', which needs no such weights."
         )
 
     def facts(self, analysis: Analysis) -> dict[str, str]:
-        return {"Balanced": f"the covariates against {self.moments} moment(s) of the exposure"}
+        against = f"{self.moments} moment(s) of the exposure"
+        return {
+            "Balanced": "the covariates against "
+            + (against if isinstance(self.moments, int) else "the curve's terms")
+        }
 
     def describe_variance(self, variance: str) -> str:
         correction = f", {'with' if self.leverage_correction else 'no'} leverage correction"
@@ -45,4 +51,4 @@ class Balanced(Method):
 
     def cautions(self, analysis: Analysis) -> list[str]:
         # Balancing keeps its coverage under a heavy tail, through the leverage correction.
-        return uneven_weights(analysis, np.inf, "Use method='stratified'.")
+        return uneven_weights(analysis, np.inf, "Use method='flexible'.")

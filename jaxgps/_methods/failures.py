@@ -25,6 +25,11 @@ REASONS = {
 
 def check_exposure(study: Study, method: Method, density: ExposureModel) -> None:
     """Refuse an exposure that no model of it could use."""
+    if study.basis.straight and not method.smooths:
+        raise InputError(
+            f"s() is a penalized curve, which method={method.name!r} cannot fit. Leave method out, "
+            f"or write a spline of fixed size, such as cr({study.exposure}, df=3)."
+        )
     low, high = density.support
     if outside := int(((study.dose <= low) | (study.dose >= high)).sum()):
         raise InputError(

@@ -14,6 +14,8 @@ from jaxgps._estimators import programs
 from jaxgps._estimators.estimator import Estimator, Sample
 from jaxgps._frames.study import Study
 from jaxgps._frames.whitening import padded
+from jaxgps._methods.reference import Reference
+from jaxgps._runtime.blas import one_blas_thread
 from jaxgps._runtime.bootstrap import Bootstrap
 from jaxgps._runtime.compiling import avoids_sorting
 from jaxgps._runtime.problem import Problem
@@ -52,12 +54,19 @@ class Method:
     variances: ClassVar[tuple[str, ...]]  # the default comes first
     robust_variance: ClassVar[str] = "linearized"  # gives the influence values after a bootstrap
     adjusts: ClassVar[bool] = True  # for confounding
+    smooths: ClassVar[bool] = False  # whether it takes s() in the outcome formula
+    on_device: ClassVar[bool] = True  # whether `arrange` is all that it needs, as under `vmap`
+    checks_itself: ClassVar[bool] = False  # for bias, in `bias_cautions`
     whole_stack: ClassVar[bool] = True  # whether `linearize` alone gives the influence values
     lends_equations: ClassVar[bool] = False  # the paper's F and H, to `Fit.equations`
 
     @classmethod
     def option_names(cls) -> list[str]:
         return [field.name for field in dataclasses.fields(cls)]
+
+    def plain_options(self) -> dict[str, Any]:
+        """Its options as they are stored."""
+        return dict(vars(self))
 
     def kernel(self, size: int) -> Estimator:
         """The pure estimator for `size` rows."""
@@ -102,6 +111,10 @@ class Method:
         """Why the fit should not be taken at its word. docs/diagnostics.md has the evidence."""
         return []
 
+    def bias_cautions(self, analysis: "Analysis") -> list[str]:
+        """For a method that `checks_itself`."""
+        return []
+
     @property
     def dose_limits(self) -> tuple[float, float]:
         """The open interval in which the curve is defined."""
@@ -141,10 +154,18 @@ class Analysis:
     adjustment: Any  # an `Adjustment` of NumPy arrays, without the padding
     bootstrap: Bootstrap | None
     notes: tuple[str, ...] = ()
+    known_support: tuple[float, float] | None = None  # if the check for bias has found it
 
     @property
     def family(self) -> Family:
         return self.problem.estimator.family
+
+    @functools.cached_property
+    def support(self) -> tuple[float, float]:
+        if self.known_support is not None:
+            return self.known_support
+        with one_blas_thread():
+            return Reference(self.study, self.family).support
 
     @functools.cached_property
     def closed_form(self) -> tuple[np.ndarray | None, Arrays]:

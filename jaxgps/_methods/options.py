@@ -1,6 +1,6 @@
 """The options that methods can take. The command line reads this before JAX is imported."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -47,14 +47,42 @@ def _strata(value: Any) -> int | None:
     return None
 
 
-def auto_or_number(text: str) -> int | str:
-    return text if text == "auto" else int(text)
+def _moments(value: Any) -> int | str:
+    if isinstance(value, str) and value == "curve":
+        return value
+    return whole_number("moments (unless 'curve')", value, 1, 4)
+
+
+def _learners(given: Any) -> tuple[Any, Any]:
+    """One for the outcome and one for the exposure. None keeps the built-in model."""
+    pair = given
+    if isinstance(given, Mapping) and set(given) <= {"outcome", "exposure"}:
+        pair = given.get("outcome"), given.get("exposure")
+    elif hasattr(given, "fit"):
+        pair = given, None if hasattr(given, "predict_proba") else given
+    if (
+        not isinstance(pair, tuple | list)
+        or len(pair) != 2
+        or any(isinstance(each, type) for each in pair)
+        or not all(
+            each is None or (hasattr(each, "fit") and hasattr(each, "get_params")) for each in pair
+        )
+    ):
+        raise InputError(
+            "learners must be scikit-learn estimators, as in {'outcome': RandomForestRegressor(), "
+            f"'exposure': RidgeCV()}}, or one for both; got {given!r}."
+        )
+    return pair[0], pair[1]
+
+
+def word_or_number(text: str) -> int | str:
+    return text if text.isalpha() else int(text)
 
 
 OPTIONS = {
     "density": Option("of the exposure: normal (default), lognormal, gamma or t", _density),
     "strata": Option(
-        "'auto' (default) or a number; the paper uses 10", _strata, auto_or_number, "L"
+        "'auto' (default) or a number; the paper uses 10", _strata, word_or_number, "L"
     ),
     "bandwidth": Option(
         "a multiple of the smoothing in the stratified variance",
@@ -69,11 +97,14 @@ OPTIONS = {
         "Q",
     ),
     "moments": Option(
-        "powers of the exposure to balance", lambda value: whole_number("moments", value, 1, 4), int
+        "powers of the exposure to balance, or 'curve' for the curve's terms",
+        _moments,
+        word_or_number,
     ),
     "leverage_correction": Option(
         "of the balanced variance (default: on)", bool, bool, variance="linearized"
     ),
+    "learners": Option("scikit-learn estimators, for the flexible method", _learners, None),
     "outcome_covariates": Option(
         "of the doubly robust outcome model",
         metavar="TERMS",

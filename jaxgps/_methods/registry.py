@@ -2,6 +2,7 @@
 
 from jaxgps._methods.adjusted import Adjusted
 from jaxgps._methods.balanced import Balanced
+from jaxgps._methods.flexible import Flexible
 from jaxgps._methods.method import Method
 from jaxgps._methods.naive import Naive
 from jaxgps._methods.stratified import Stratified
@@ -9,9 +10,8 @@ from jaxgps._methods.weighted import DoublyRobust, Weighted
 
 METHODS: dict[str, type[Method]] = {
     method.name: method
-    for method in (Naive, Weighted, Stratified, Balanced, Adjusted, DoublyRobust)
+    for method in (Naive, Weighted, Stratified, Balanced, Adjusted, DoublyRobust, Flexible)
 }
-DEFAULT_METHOD = Stratified.name
 # The paper's seven, and the stratified variance that it left open.
 COMPARED = (
     "naive/model",
@@ -23,3 +23,8 @@ COMPARED = (
     "stratified/linearized",
     "stratified/bootstrap",
 )
+
+
+def default_method(smooth: bool) -> str:
+    """For an outcome formula with s(), or without."""
+    return Flexible.name if smooth else Stratified.name

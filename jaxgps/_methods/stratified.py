@@ -12,7 +12,9 @@ from jaxgps._estimators import programs
 from jaxgps._estimators.estimator import Estimator
 from jaxgps._estimators.stratified.cuts import most_strata
 from jaxgps._estimators.stratified.estimator import StratifiedEstimator
+from jaxgps._frames.study import Study
 from jaxgps._methods.method import Analysis, Failure, Method, StageTerms
+from jaxgps._methods.strata_sharing import can_carry, with_sharing
 from jaxgps._runtime.problem import Problem
 
 _HIDDEN_VARIANCE = 0.16
@@ -53,17 +55,34 @@ class Stratified(Method):
                 "stratum needs. Use fewer strata, or strata='auto'."
             )
 
+    def pose(self, study: Study, estimator: Estimator) -> Problem:
+        problem = super().pose(study, estimator)
+        carried = can_carry(problem, automatic=self.strata is None)
+        return problem if carried else with_sharing(problem, self.strata)
+
     def fall_back(self, failure: Failure) -> Problem | None:
-        """Automatic strata that cannot all be fitted give way to fewer."""
-        shared = failure.problem.sample.shared
-        if self.strata or failure.status not in _TOO_FINE or shared.asked <= 2:
+        """Strata that cannot all be fitted share more of a curve, or if automatic become fewer."""
+        problem, plan = failure.problem, failure.problem.sample.shared
+        if failure.status not in _TOO_FINE:
             return None
-        return failure.problem.having(
-            shared=shared._replace(asked=np.asarray(shared.asked * 3 // 4))
+        own = plan.own_terms(terms := len(failure.study.curve.labels))
+        if own > 1 and terms > 2 and (self.strata or plan.sharing):
+            return with_sharing(problem, self.strata, slopes=own > 2)
+        if self.strata is None and plan.asked > 2:
+            return problem.having(shared=plan._replace(asked=np.asarray(plan.asked * 3 // 4)))
+        return (
+            with_sharing(problem, None, slopes=False) if self.strata is None and own > 1 else None
         )
 
     def explain(self, failure: Failure) -> str | None:
-        study, _, status, theta, adjustment = failure
+        study, problem, status, theta, adjustment = failure
+        if problem.sample.shared.sharing is not None:
+            if status != Status.CURVE_NOT_IDENTIFIED:
+                return None
+            return (
+                f"{study.exposure!r} hardly varies within strata of its score, so the covariates "
+                "all but determine it. Remove what it was computed from."
+            )
         if not theta["failures"].any() and status != Status.NO_RESIDUAL_FREEDOM:
             return None
         sizes, terms = np.bincount(adjustment.strata), len(study.curve.labels)
@@ -75,7 +94,7 @@ class Stratified(Method):
         stratum = int(np.argmax(failed))
         doses = study.dose[adjustment.strata == stratum]
         where = f"Stratum {stratum + 1} of {len(sizes)} ({len(doses):,} rows) cannot be fitted"
-        cure = "Use fewer strata (or strata='auto'), a simpler curve, or method='balanced'."
+        cure = "Use strata='auto', which takes fewer strata or lets them share a slope."
         if status == Status.SEPARATION:
             return (
                 f"{where} because of separation: {study.outcome!r} is constant there, or "
@@ -89,46 +108,62 @@ class Stratified(Method):
         )
 
     def facts(self, analysis: Analysis) -> dict[str, str]:
-        return {"Strata": f"{_used(analysis)}" + ("" if self.strata else " (automatic)")}
+        sharing = (
+            "" if analysis.problem.sample.shared.own is None else ", sharing part of the curve"
+        )
+        return {"Strata": f"{_used(analysis)}{'' if self.strata else ' (automatic)'}{sharing}"}
 
     def remarks(self, analysis: Analysis) -> list[str]:
-        if analysis.family.linear:
-            return []
-        return [
-            "These pooled coefficients are conditional on the stratum. predict() and contrast() "
-            "are marginal: they average over strata after the inverse link."
-        ]
+        found, own = [], analysis.problem.sample.shared.own
+        if own is not None:
+            shared = (
+                "its bends" if own.shape[1] == 2 else "its slope" + " and bends" * (len(own) > 2)
+            )
+            found.append(
+                f"The strata cannot each carry the whole curve, so they share {shared}. Each has "
+                f"its own level{' and slope' * (own.shape[1] == 2)}."
+            )
+        if not analysis.family.linear:
+            found.append(
+                "These pooled coefficients are conditional on the stratum. predict() and "
+                "contrast() are marginal: they average over strata after the inverse link."
+            )
+        return found
 
     def cautions(self, analysis: Analysis) -> list[str]:
         found, used, study = [], _used(analysis), analysis.study
-        asked, planned = map(int, analysis.problem.sample.shared)
+        asked, planned = map(int, analysis.problem.sample.shared[:2])
         if asked < planned:
             found.append(
                 f"Some of {planned} strata could not be fitted, so {asked} were tried instead. "
-                "Fewer strata leave more confounding."
+                "Fewer strata leave more confounding; method='flexible' needs none."
             )
         if used < asked:
             effect = "A rare group may now share a stratum with a large one: see diagnostics()."
             if used == 1:
-                effect = "This is the naive estimate, with no adjustment. Use method='balanced'."
+                effect = "This is the naive estimate, with no adjustment. Use method='flexible'."
             found.append(f"Tied scores merged the {asked} strata into {used}. {effect}")
+        if self.strata == 1:
+            found.append(
+                "One stratum is the naive estimate, with no adjustment. Use strata='auto'."
+            )
         if self.strata is None and asked < _FEW_STRATA:
             found.append(
                 f"These data support only {asked} strata for this curve, which leaves confounding "
-                "behind. Compare with method='balanced', or simplify the curve."
+                "behind. Use method='flexible'."
             )
         together = study.sampling.rows_per_unit(study.rows.x[:, 1], study.c, np)
-        if analysis.details.get("hidden", 0) * together > _HIDDEN_VARIANCE:
+        has_slopes = analysis.problem.sample.shared.own_terms(2) > 1
+        if has_slopes and analysis.details.get("hidden", 0) * together > _HIDDEN_VARIANCE:
             found.append(
                 f"In some strata a few rows decide the curve, because {study.exposure!r} is nearly "
                 "constant there or the rows are few, so no closed-form standard error can be "
-                "trusted. Use fewer strata, or variance='bootstrap'."
+                "trusted. Use method='flexible'."
             )
         if analysis.variance == "linearized" and self._lumps_large_ties(analysis):
             found.append(
                 "The score has few distinct values, and whole groups of rows can change stratum by "
-                "chance, which makes the closed-form standard error too small. Use strata='auto', "
-                "or variance='bootstrap'."
+                "chance, which makes the closed-form standard error too small. Use strata='auto'."
             )
         return found
 

@@ -48,5 +48,5 @@ def one_row_dominates(failure: Failure) -> str | None:
     return (
         f"Nearly all the weight falls on row {study.index[[weights.argmax()]].tolist()[0]!r}, "
         f"whose {study.exposure!r} is almost impossible given its covariates. Check that row, or "
-        "use trim=, density='t' or method='stratified'."
+        "use method='flexible'."
     )

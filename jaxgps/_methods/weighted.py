@@ -54,7 +54,8 @@ class Weighted(Method):
 
     def cautions(self, analysis: Analysis) -> list[str]:
         trimmed = "" if self.trim is None else "Trimming hides this, at the price of bias. "
-        advice = f"{trimmed}Use method='stratified' or method='balanced'."
+        line = ", or for a line method='stratified'" * (len(analysis.study.curve.names) == 1)
+        advice = f"{trimmed}Use method='flexible'{line}."
         return uneven_weights(analysis, _HEAVY_TAIL, advice)
 
 

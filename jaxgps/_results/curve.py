@@ -1,5 +1,6 @@
 """The one interface to a fitted curve: its means, and their covariance, at any doses."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -63,6 +64,7 @@ class Curve:
     observed: Observed
     limits: tuple[float, float]  # the open interval in which the curve is defined
     resampled: bool  # whether `means` has draws
+    support: Callable[[], tuple[float, float]]  # found when it is first needed
 
     # The smallest step, in standard deviations of the dose, that a difference survives.
     resolution = 1e-11
@@ -146,6 +148,7 @@ def curve_of(analysis: Analysis) -> Curve:
         Observed(dose.min(), dose.max(), dose.std()),
         analysis.method.dose_limits,
         bootstrap is not None,
+        lambda: analysis.support,
     )
     if not analysis.problem.estimator.parametric:
         return AveragedCurve(*common, analysis)

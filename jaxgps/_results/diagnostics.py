@@ -7,6 +7,7 @@ import pandas as pd
 
 from jaxgps._methods.method import Analysis
 from jaxgps._methods.weight_checks import effective_size, weights_tail_shape
+from jaxgps._results.balance import correlations, covariates_of, means_by_dose
 from jaxgps._results.display import Report, Reportable, report
 
 _ROWS_LISTED = 5
@@ -30,6 +31,10 @@ class Diagnostics(Reportable):
         largest_weights: By row.
         strata: Each stratum's rows and share, and its exposure's minimum, maximum and spread.
         warnings: Those that the fit gave about its own reliability.
+        balance_by_dose: Each covariate's mean in each fifth of the doses, beside its mean and
+            standard deviation in `all` rows. The outer index is "before" or "after". It shows
+            what a correlation cannot, such as a mean that is high at both ends.
+        support: As `Fit.support`.
     """
 
     r2: float
@@ -42,6 +47,8 @@ class Diagnostics(Reportable):
     largest_weights: pd.Series | None
     strata: pd.DataFrame | None
     warnings: tuple[str, ...]
+    balance_by_dose: pd.DataFrame | None = None
+    support: tuple[float, float] | None = None
 
     def summary(self) -> Report:
         facts = {
@@ -50,6 +57,12 @@ class Diagnostics(Reportable):
             f"excess kurtosis {self.residual_kurtosis:.2f}",
         }
         tables = {"Correlation with the exposure": self.balance.round(3) + 0.0}
+        if self.support is not None:
+            facts["Support"] = "{:.4g} to {:.4g}".format(*self.support)
+        if self.balance_by_dose is not None and len(self.balance_by_dose):
+            stage = self.balance_by_dose.index[-1][0]
+            caption = f"Means by dose, {stage} adjustment"
+            tables[caption] = self.balance_by_dose.loc[stage].drop(columns="sd")
         if self.largest_weights is not None:
             facts["Effective sample size"] = f"{self.effective_sample_size:,.0f}"
             facts["Weights' tail shape"] = f"{self.tail_shape:.2f} (infinite variance from 0.5 on)"
@@ -60,49 +73,6 @@ class Diagnostics(Reportable):
             tables["Most influential rows, in standard errors"] = self.influential.round(3)
         shown = {caption: table for caption, table in tables.items() if len(table)}
         return report("Diagnostics", facts, shown, self.warnings)
-
-
-def _centre_within(values: np.ndarray, w: np.ndarray, groups: np.ndarray) -> np.ndarray:
-    totals = np.bincount(groups, w)
-    return values - (np.bincount(groups, w * values) / np.where(totals > 0, totals, 1))[groups]
-
-
-def _correlations(
-    covariates: pd.DataFrame, dose: np.ndarray, w: np.ndarray, groups: np.ndarray
-) -> list[float]:
-    """Weighted correlations of deviations from group means. Their spreads use the same weights,
-    which keeps them in [−1, 1]; a covariate that no longer varies is perfectly balanced."""
-    w = w / w.sum()
-    t = _centre_within(dose, w, groups)
-    found = []
-    for _, column in covariates.items():
-        z = _centre_within(column.to_numpy(), w, groups)
-        varies = w @ z**2 > 1e-16 * column.var() and w @ t**2 > 0
-        found.append(float(w @ (z * t) / np.sqrt((w @ z**2) * (w @ t**2))) if varies else 0.0)
-    return np.clip(found, -1, 1).tolist()
-
-
-def _covariates(analysis: Analysis) -> pd.DataFrame:
-    """The design's columns, with each factor's reference level put back before its siblings."""
-    study = analysis.study
-    raw = study.covariates.undo(study.rows.z[: study.n])[:, 1:]
-    frame = pd.DataFrame(raw, columns=list(study.covariates.names), copy=False)
-    for label, siblings in study.baselines:
-        if set(siblings) <= set(frame.columns):
-            position = frame.columns.get_loc(siblings[0])
-            frame.insert(position, label, 1 - frame[list(siblings)].sum(axis=1))
-    return frame
-
-
-def _balance(analysis: Analysis, c: np.ndarray) -> pd.DataFrame:
-    covariates, dose = _covariates(analysis), analysis.study.dose
-    weights, strata = analysis.adjustment.weights, analysis.adjustment.strata
-    together = np.zeros(len(c), int)
-    columns = {"before": _correlations(covariates, dose, c, together)}
-    if weights is not None or strata is not None:
-        w, groups = c if weights is None else c * weights, together if strata is None else strata
-        columns["after"] = _correlations(covariates, dose, w, groups)
-    return pd.DataFrame(columns, covariates.columns.rename("covariate"))
 
 
 def _residual_shape(analysis: Analysis, c: np.ndarray) -> tuple[float, float, float]:
@@ -136,7 +106,8 @@ def diagnose(analysis: Analysis, influence: pd.DataFrame | None, errors: pd.Seri
         size, shape = effective_size(c * adjustment.weights), weights_tail_shape(adjustment)
         largest = pd.Series(adjustment.weights, study.index, name="weight").nlargest(_ROWS_LISTED)
     strata = _strata(analysis, c) if adjustment.strata is not None else None
-    balance = _balance(analysis, c)
+    covariates = covariates_of(analysis)
+    balance = correlations(analysis, covariates, c)
     return Diagnostics(
         *_residual_shape(analysis, c),
         balance,
@@ -146,4 +117,6 @@ def diagnose(analysis: Analysis, influence: pd.DataFrame | None, errors: pd.Seri
         largest,
         strata,
         analysis.notes,
+        means_by_dose(analysis, covariates, c),
+        analysis.support,
     )

@@ -46,6 +46,14 @@ class Fit(Coefficients):
         """The number of rows used."""
         return self._record.study.n
 
+    @property
+    def support(self) -> tuple[float, float]:
+        """The doses at which the data can speak for the population, as (low, high).
+
+        Beyond them, over a tenth of the rows have less than 1% of the average chance of the dose.
+        """
+        return self._record.support
+
     def _estimates(self) -> pd.Series:
         study = self._record.study
         return pd.Series(study.coefficients(self._record.theta["beta"]), study.curve.labels)
@@ -190,8 +198,19 @@ class Fit(Coefficients):
         record, table = self._record, self.to_frame(alpha, interval=interval).rename_axis(None)
         title = f"Dose-response of {record.study.outcome} to {record.study.exposure}: {self.method}"
         facts = summary.facts(record) | {"Intervals": f"{100 * (1 - alpha):g}%, {interval}"}
+        tables = {"": table}
+        if record.study.basis.straight:  # a spline's coefficients mean nothing one by one
+            doses = summary.typical_doses(record)
+            curve = readings.predict(self._curve, doses, alpha, False, interval, marked=True)
+            tables = {
+                "": table.drop(
+                    [*record.study.basis.bends, record.study.basis.straight, "Intercept"]
+                ),
+                "The curve": curve,
+            }
+            tables = {caption: shown for caption, shown in tables.items() if len(shown)}
         warnings = [f"Warning: {note}" for note in record.notes]
-        return report(title, facts, {"": table}, [*record.method.remarks(record), *warnings])
+        return report(title, facts, tables, [*record.method.remarks(record), *warnings])
 
 
 class _NotForThisMethod(InputError, AttributeError):

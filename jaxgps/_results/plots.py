@@ -8,12 +8,13 @@ import pandas as pd
 
 from jaxgps._errors import InputError, JaxgpsError, one_of
 from jaxgps._methods.method import Analysis
+from jaxgps._methods.reference import Reference
 from jaxgps._results import readings
 from jaxgps._results.curve import Curve
 from jaxgps._results.diagnostics import Diagnostics
 
 # Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
-_BLUE, _ORANGE, _GREY = "#0072B2", "#D55E00", "#777777"
+_BLUE, _ORANGE, _GREEN, _GREY = "#0072B2", "#D55E00", "#009E73", "#777777"
 _MOST_COVARIATES = 40
 
 
@@ -48,12 +49,28 @@ def _plain(text: Any) -> str:
     return str(text).replace("$", r"\$")
 
 
+def _shade_unsupported(shade: Callable[..., Any], support: tuple[float, float], span: Any) -> None:
+    beyond = [ends for ends in ((span[0], support[0]), (support[1], span[1])) if ends[0] < ends[1]]
+    for number, (low, high) in enumerate(beyond):
+        ends = max(low, span[0]), min(high, span[1])
+        label = None if number else "Outside the support"
+        shade(*ends, facecolor="none", edgecolor="0.82", hatch="///", lw=0, zorder=0, label=label)
+
+
+def _legend(ax: Any) -> None:
+    columns = 2 if len(ax.get_legend_handles_labels()[0]) == 4 else 3
+    ax.legend(
+        frameon=False, fontsize="small", loc="lower center", bbox_to_anchor=(0.5, 1), ncols=columns
+    )
+
+
 def curve(
     fit: Fit, *, ax: Any = None, doses: Any = None, alpha: float = 0.05, simultaneous: bool = True
 ) -> Any:
     """The dose-response curve and its band, above the exposure's distribution.
 
-    By default the doses span the central 98% of the exposure, and the band is simultaneous.
+    By default the doses span the central 98% of the exposure, and the band is simultaneous. Doses
+    outside `fit.support` are hatched.
     """
     study, fitted = fit._record.study, fit._curve
     if doses is None:
@@ -61,7 +78,7 @@ def curve(
         if low == high:
             low, high = study.dose.min(), study.dose.max()
         doses = np.linspace(low, high, 100)
-    found = readings.predict(fitted, doses, alpha, simultaneous, "normal").sort_index()
+    found = readings.predict(fitted, doses, alpha, simultaneous, "normal", marked=True).sort_index()
     ax = _axes(ax)
     band = f"{100 * (1 - alpha):g}% {'simultaneous' if simultaneous else 'pointwise'} band"
     label = fit._record.method.name.replace("_", " ").capitalize() + " estimate"
@@ -89,30 +106,61 @@ def curve(
             transform=ax.get_xaxis_transform(),
             label="Observed doses",
         )
+        _shade_unsupported(ax.axvspan, fitted.support(), span)
     bottom = min(np.min(path.vertices[:, 1]) for c in ax.collections for path in c.get_paths())
     top = max(np.max(path.vertices[:, 1]) for c in ax.collections for path in c.get_paths())
     ax.set_ylim(bottom - 0.25 * (top - bottom), top + 0.05 * (top - bottom))
     ax.set(xlabel=_plain(study.exposure), ylabel=_plain(f"{fitted.family.measure} {study.outcome}"))
-    ax.legend(frameon=False, fontsize="small", loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3)
+    _legend(ax)
     return ax
 
 
 def balance(fit: Fit, *, ax: Any = None) -> Any:
-    """Each covariate's correlation with the exposure, before and after adjustment."""
-    table = fit.diagnostics().balance
+    """Each covariate's correlation with the exposure, and its adjusted mean along the dose.
+
+    The means are standard deviations from the overall mean, with the lowest doses at the bottom.
+    """
+    found = fit.diagnostics()
+    table, by_dose = found.balance, found.balance_by_dose
+    assert by_dose is not None
     if table.empty:
         raise InputError("The exposure formula has no covariates, so there is no balance to plot.")
-    table = table.iloc[np.argsort(table.abs().max(axis=1).to_numpy())[-_MOST_COVARIATES:]]
-    ax, places = _axes(ax, 1.4 + 0.22 * len(table)), np.arange(len(table))
+    means = by_dose.loc[table.columns[-1]].to_numpy()
+    gaps = (means[:, :-2] - means[:, -2:-1]) / means[:, -1:].clip(1e-300)
+    worst = np.argsort(np.abs(np.column_stack([table, gaps])).max(1))[-_MOST_COVARIATES:]
+    table, gaps = table.iloc[worst], gaps[worst]
+    ax, places = _axes(ax, 1.9 + 0.34 * len(table)), np.arange(len(table))
+    heights = places[:, None] + np.linspace(-0.33, 0.33, gaps.shape[1])
+    apart = np.full((len(table), 1), np.nan)
+    stage = "Adjusted" if "after" in table else "Unadjusted"
+    ax.plot(
+        np.hstack([gaps, apart]).ravel(),
+        np.hstack([heights, apart]).ravel(),
+        ".-",
+        color=_GREEN,
+        lw=0.9,
+        ms=4,
+        label=f"{stage} mean by dose (rising upwards)",
+    )
     ax.axvspan(-0.1, 0.1, color=_GREY, alpha=0.12, lw=0, label="Within ±0.1")
     ax.axvline(0, color=_GREY, lw=0.8)
-    ax.plot(table["before"], places, "o", color=_ORANGE, fillstyle="none", label="Unadjusted")
+    ax.plot(
+        table["before"],
+        places,
+        "o",
+        color=_ORANGE,
+        fillstyle="none",
+        label="Correlation, unadjusted",
+    )
     if "after" in table:
-        label = "Weighted" if fit._record.adjustment.strata is None else "Within strata"
+        label = "Correlation, " + (
+            "weighted" if fit._record.adjustment.strata is None else "within strata"
+        )
         ax.plot(table["after"], places, "s", color=_BLUE, ms=5, label=label)
     ax.set_yticks(places, map(_plain, table.index))
-    ax.set(xlabel=_plain(f"Correlation with {fit._record.study.exposure}"), ylim=(-1, len(table)))
-    ax.legend(frameon=False, fontsize="small", loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3)
+    measure = f"Correlation with {fit._record.study.exposure}, or SDs from the overall mean"
+    ax.set(xlabel=_plain(measure), ylim=(-0.7, len(table) - 0.3))
+    _legend(ax)
     return ax
 
 
@@ -140,20 +188,26 @@ def weights(fit: Fit, *, ax: Any = None) -> Any:
 
 
 def overlap(fit: Fit, *, ax: Any = None) -> Any:
-    """The exposure's range, quartiles and median in each stratum."""
-    if (strata := fit._record.adjustment.strata) is None:
-        raise InputError(
-            f"method={fit._record.method.name!r} has no strata. Use method='stratified'."
-        )
-    study, ax = fit._record.study, _axes(ax)
+    """The exposure's range, quartiles and median in each stratum, or tenth, of its score."""
+    analysis, study = fit._record, fit._record.study
+    group, strata = "Stratum", analysis.adjustment.strata
+    if strata is None:
+        reference = Reference(study, analysis.family)
+        if not study.covariates.names or not reference.learnable:
+            raise InputError("An overlap plot needs covariates, and enough rows to model them.")
+        score = reference.score()
+        cuts = np.unique(np.quantile(score, np.arange(1, 10) / 10, method="lower"))
+        group, strata = "Tenth" if len(cuts) == 9 else "Group", np.searchsorted(cuts, score)
+    ax = _axes(ax)
     table = pd.Series(study.dose).groupby(strata + 1).describe()
     ax.vlines(table.index, table["min"], table["max"], color=_GREY, lw=0.8, label="Range")
     thick = min(6, 150 / len(table))
     ax.vlines(table.index, table["25%"], table["75%"], color=_BLUE, lw=thick, label="Middle half")
     ax.plot(table.index, table["50%"], "o", color="black", mfc="white", ms=thick, label="Median")
+    _shade_unsupported(ax.axhspan, analysis.support, (study.dose.min(), study.dose.max()))
     ax.locator_params(axis="x", integer=True)
-    ax.set(xlabel="Stratum of the propensity score", ylabel=_plain(study.exposure))
-    ax.legend(frameon=False, fontsize="small", loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3)
+    ax.set(xlabel=f"{group} of the propensity score", ylabel=_plain(study.exposure))
+    _legend(ax)
     return ax
 
 

@@ -15,7 +15,8 @@ _SCALES = {"difference": GAUSSIAN, "ratio": POISSON, "odds_ratio": BINOMIAL}
 _BAND_DRAWS = 20_000
 
 
-def _checked_doses(curve: Curve, doses: Any) -> np.ndarray:
+def _checked_doses(curve: Curve, doses: Any, marked: bool = False) -> np.ndarray:
+    """`marked` says that the caller shows the support itself."""
     name = curve.exposure
     if isinstance(doses, pd.DataFrame | dict) and name in doses:
         doses = doses[name]
@@ -30,6 +31,15 @@ def _checked_doses(curve: Curve, doses: Any) -> np.ndarray:
         warn(
             f"Doses {listing(outside.tolist(), 4)} lie outside the observed range of {name!r}, "
             f"{low:g} to {high:g}. The curve is extrapolated there."
+        )
+    inside = values[(values >= low) & (values <= high)]
+    low, high = (low, high) if marked else curve.support()
+    if len(outside := inside[(inside < low) | (inside > high)]):
+        warn(
+            f"Doses {listing(outside.tolist(), 4)} lie outside the support of {name!r}, "
+            f"{low:.4g} to {high:.4g}: part of the population could hardly have had them, so the "
+            "curve there rests on the model. Keep within fit.support, or refit with "
+            "common_support=(low, high) for those who could."
         )
     return values
 
@@ -76,9 +86,9 @@ def _band_critical_value(curve: Curve, doses: np.ndarray, alpha: float) -> float
 
 
 def predict(
-    curve: Curve, doses: Any, alpha: float, simultaneous: bool, interval: str
+    curve: Curve, doses: Any, alpha: float, simultaneous: bool, interval: str, marked: bool = False
 ) -> pd.DataFrame:
-    doses, critical = _checked_doses(curve, doses), critical_value(alpha)
+    doses, critical = _checked_doses(curve, doses, marked), critical_value(alpha)
     percentile_alpha = _percentile_alpha(curve, alpha, interval)
     if simultaneous and percentile_alpha is not None:
         raise InputError("A simultaneous band is not a percentile interval. Ask for one of them.")

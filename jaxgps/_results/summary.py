@@ -1,7 +1,15 @@
 """The facts in a fit's summary."""
 
+import numpy as np
+
 from jaxgps._methods.method import Analysis
 from jaxgps._methods.options import OPTIONS
+
+
+def typical_doses(analysis: Analysis) -> np.ndarray:
+    return np.unique(
+        np.quantile(analysis.study.dose, [0.05, 0.25, 0.5, 0.75, 0.95], method="nearest")
+    )
 
 
 def facts(analysis: Analysis) -> dict[str, str]:
@@ -17,6 +25,13 @@ def facts(analysis: Analysis) -> dict[str, str]:
     found["Rows"] = f"{study.n:,}" + "".join(
         f"; {count:,} dropped for {reason}" for reason, count in study.dropped.items()
     )
+    if "population" in given:
+        found["Describes"] = given["population"]
+    if method.adjusts and study.covariates.names:
+        (low, high), dose = analysis.support, study.dose
+        found["Support"] = (
+            f"{low:.4g} to {high:.4g}, of the observed {dose.min():.4g} to {dose.max():.4g}"
+        )
     for name, option in own.items():
         known = ", computed elsewhere and treated as known" if option.replaces else ""
         found[option.label] = given[name] + known

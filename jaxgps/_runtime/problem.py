@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxgps._core.densities import standardize
 from jaxgps._estimators import programs
-from jaxgps._estimators.estimator import Estimator, Sample
+from jaxgps._estimators.estimator import Estimator
 from jaxgps._runtime.batches import map_indices
 from jaxgps._runtime.bootstrap import Bootstrap, Resamples
 from jaxgps._runtime.compiling import compiled
@@ -23,7 +23,7 @@ class Problem:
     """Arrays are NumPy's, with the n real rows before the padding."""
 
     estimator: Estimator
-    sample: Sample
+    sample: Any  # a `Sample`
     c: np.ndarray
     n: int
     units: tuple[float, float]  # the shift and scale that standardized the exposure

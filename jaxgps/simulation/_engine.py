@@ -19,7 +19,8 @@ from jaxgps._estimators import programs
 from jaxgps._estimators.estimator import Estimator, Sample
 from jaxgps._runtime.batches import concatenate
 from jaxgps._runtime.devices import Device, batch_size_for
-from jaxgps.simulation._scenarios import MAIN, REFERENCE, Source, dataset_key
+from jaxgps.simulation._on_host import fit_on_host
+from jaxgps.simulation._scenarios import MAIN, REFERENCE, Source, dataset_key, draw_one
 
 # Part of the format of saved runs: a change needs a new version there.
 _CHUNK_SIZES = {MAIN: 128, REFERENCE: 2048}
@@ -138,6 +139,21 @@ def bootstrap_batch(
     return lax.map(one, batch, batch_size=int(together) if together > 1 else None)
 
 
+def _host_batch(
+    plan: Plan, chunk: Chunk, choices: Choices, indices: np.ndarray, seeds: Array, device: Device
+) -> dict[str, Any]:
+    if chunk.role == REFERENCE:  # which needs no standard errors
+        choices = dataclasses.replace(choices, variance=choices.method.robust_variance)
+    wanted, found = chunk.start + chunk.size - indices[0], []
+    for index, seed in zip(indices[:wanted].tolist(), np.asarray(seeds).tolist(), strict=False):
+        how = dataclasses.replace(choices.resamples, seed=seed, progress=False)
+        drawn = draw_one(plan.sources[chunk.scenario], plan.seed, index, chunk.role)
+        found.append(fit_on_host(drawn, dataclasses.replace(choices, resamples=how), device))
+    found += found[-1:] * (len(indices) - len(found))
+    names = ("estimate", "status") if chunk.role == REFERENCE else found[0]
+    return {name: np.array([each[name] for each in found]) for name in names}
+
+
 def run_chunk(plan: Plan, chunk: Chunk, device: Device) -> dict[str, np.ndarray]:
     """Arrays of data sets × methods (× terms). Needs x64, and `device` as JAX's default."""
     source = plan.sources[chunk.scenario]
@@ -153,7 +169,9 @@ def run_chunk(plan: Plan, chunk: Chunk, device: Device) -> dict[str, np.ndarray]
         found = []
         for choices in plan.choices[chunk.scenario]:
             estimator = choices.method.estimator(choices.family, n)
-            if chunk.role == REFERENCE:
+            if not choices.method.on_device:
+                found.append(_host_batch(plan, chunk, choices, indices, batch.seed, device))
+            elif chunk.role == REFERENCE:
                 if estimator not in estimates:
                     estimates[estimator] = estimate_batch(estimator, batch)
                 found.append(estimates[estimator])

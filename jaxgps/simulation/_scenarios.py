@@ -201,13 +201,15 @@ def dataset_key(seed: Any, role: Any, index: Any) -> Array:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _draw(generate: Callable[..., Any], parameters: Any, seed: int, index: int) -> dict[str, Array]:
-    return generate(parameters, dataset_key(seed, MAIN, index))
+def _draw(
+    generate: Callable[..., Any], parameters: Any, seed: int, index: int, role: int
+) -> dict[str, Array]:
+    return generate(parameters, dataset_key(seed, role, index))
 
 
-def first_draw(source: Source, seed: int = 0, index: int = 0) -> dict[str, np.ndarray]:
+def draw_one(source: Source, seed: int, index: int, role: int = MAIN) -> dict[str, np.ndarray]:
     with jax.enable_x64(True):
-        return jax.device_get(_draw(source.generate, source.parameters, seed, index))
+        return jax.device_get(_draw(source.generate, source.parameters, seed, index, role))
 
 
 def fingerprint(source: Source) -> dict[str, Any]:
@@ -218,7 +220,7 @@ def fingerprint(source: Source) -> dict[str, Any]:
         sums = [
             f"{name} {np.sum(np.abs(values)):.5e} {np.sum(np.abs(values[::2]) ** 1.5):.5e}"
             for index in range(3)
-            for name, values in first_draw(source, 0, index).items()
+            for name, values in draw_one(source, 0, index).items()
         ]
         found["draws"] = hashlib.sha256(repr(sums).encode()).hexdigest()
     return found
@@ -230,7 +232,7 @@ def draw(scenario: Scenario | Design, seed: int = 0, *, dataset: int = 0) -> pd.
         whole_number("seed", seed, 0, MOST_SEED),
         whole_number("dataset", dataset, 0, 2**31),
     )
-    data = first_draw(as_source(scenario), seed, index)
+    data = draw_one(as_source(scenario), seed, index)
     columns = {
         f"{name}{j + 1}": column
         for name in _MATRICES

@@ -48,7 +48,7 @@ def _method_print(choices: Choices) -> dict[str, Any]:
         "leverage_correction": True,
     }
     options: dict[str, Any] = listed | {
-        field.name: getattr(method, field.name)
+        field.name: method.plain_options()[field.name]
         for field in dataclasses.fields(method)
         if getattr(method, field.name) != field.default
     }

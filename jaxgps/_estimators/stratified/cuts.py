@@ -19,7 +19,7 @@ def rows_wanted(terms: int) -> int:
 
 
 def most_strata(n: int) -> int:
-    """A bound on `automatic_count` for n rows or fewer."""
+    """A bound on `count_within` for n rows or fewer."""
     return round(2 * n ** (1 / 3)) + 1
 
 
@@ -33,13 +33,15 @@ def _resolvable(rows: Any, c: Any, xp: Any) -> Any:
     return xp.maximum(5 * xp.sqrt(f_statistic), 10)
 
 
-def automatic_count(family: Family, sample: Sample, c: Any, known: bool, xp: Any = jnp) -> Any:
+def count_within(
+    family: Family, sample: Sample, c: Any, known: bool, rows_each: int, xp: Any = jnp
+) -> Any:
     """About 2·n^(1/3) strata, as far as the score and the rows (or their events) allow."""
     rows, n = sample.rows, c.sum()
     effective = n**2 / (c**2).sum()
     information = effective / sample.sampling.rows_per_unit(rows.x[:, 1], c, xp)
     information *= family.information(rows.y, c / n, xp)
-    affordable = xp.floor(information / rows_wanted(rows.x.shape[1]) + 1e-6)
+    affordable = xp.floor(information / rows_each + 1e-6)
     wanted = xp.round(
         xp.minimum(2 * effective ** (1 / 3), xp.inf if known else _resolvable(rows, c, xp))
     )

@@ -14,6 +14,7 @@ from jaxgps._core.equations import H
 from jaxgps._core.linearize import RowFunction
 from jaxgps._core.regression import regress_groups
 from jaxgps._core.rows import Doses, Params, Rows, Weights
+from jaxgps._core.sharing import Sharing
 from jaxgps._core.status import Status, first_failure, unless
 from jaxgps._estimators.estimator import (
     Adjustment,
@@ -34,7 +35,7 @@ from jaxgps._estimators.stratified.regressions import (
     Placed,
     hidden_share,
     linearize_within,
-    model_covariances,
+    model_covariance,
 )
 
 
@@ -42,9 +43,19 @@ class ScoreColumns(NamedTuple):
     score: Float[Array, "*n"] | None = None  # computed elsewhere, and treated as known
 
 
-class StrataCount(NamedTuple):
+class StrataPlan(NamedTuple):
     asked: Int[Array, ""]
     planned: Int[Array, ""]  # more than `asked` if automatic strata had to give way
+    # The parts of a `Sharing`, if the strata cannot each carry the whole curve.
+    own: Float[Array, "k own"] | None = None
+    common: Float[Array, "k common"] | None = None
+
+    @property
+    def sharing(self) -> Sharing | None:
+        return None if self.own is None or self.common is None else Sharing(self.own, self.common)
+
+    def own_terms(self, k: int) -> int:
+        return k if self.own is None else self.own.shape[1]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,11 +66,12 @@ class StratifiedEstimator(Estimator):
     known: bool = False  # whether the rows bring their own score
 
     Own = ScoreColumns
-    Shared = StrataCount
+    Shared = StrataPlan
 
     def arrange(self, sample: Sample, c: Any, given: Mapping[str, Any], xp: Any = jnp) -> Sample:
-        count = self.strata or cuts.automatic_count(self.family, sample, c, self.known, xp)
-        shared = StrataCount(*[xp.asarray(count, xp.int64)] * 2)
+        each = cuts.rows_wanted(sample.rows.x.shape[1])
+        count = self.strata or cuts.count_within(self.family, sample, c, self.known, each, xp)
+        shared = StrataPlan(xp.asarray(count, xp.int64), xp.asarray(count, xp.int64))
         return with_own(sample, ScoreColumns(given.get("score")))._replace(shared=shared)
 
     def score(self, theta: Params, row: Rows) -> Float[Array, "*n"]:
@@ -75,13 +87,22 @@ class StratifiedEstimator(Estimator):
             status = exposure_status(ok)
         scores = self.score(theta, rows)
         # Automatic strata that ties leave too small join a neighbour.
-        smallest = None if self.strata else cuts.rows_wanted(rows.x.shape[1]) / 3
+        smallest = (
+            None if self.strata else cuts.rows_wanted(sample.shared.own_terms(rows.x.shape[1])) / 3
+        )
         bounds = cuts.find_cuts(
             scores, c, sample.shared.asked, self.slots, smallest, self.histogram, self.batched
         )
         stratum = cuts.assign(scores, bounds, self.batched)
         betas, sizes, fitted = regress_groups(
-            self.family, rows.x, rows.y, c, rows.offset, stratum, self.slots
+            self.family,
+            rows.x,
+            rows.y,
+            c,
+            rows.offset,
+            stratum,
+            self.slots,
+            sharing=sample.shared.sharing,
         )
         shares = sizes / sizes.sum()
         theta |= {"cuts": bounds, "betas": betas, "shares": shares, "beta": shares @ betas}
@@ -91,7 +112,10 @@ class StratifiedEstimator(Estimator):
         return lambda at, row: {} if self.known else self.density.conditional_equations(at, row, n)
 
     def equations(self, sample: Sample, c: Weights, theta: Params) -> RowFunction:
-        """The stack at the fitted cuts. `spread` differentiates it a few cuts at a time."""
+        """The stack at the fitted cuts, for strata that share nothing.
+
+        `spread` differentiates it a few cuts at a time.
+        """
 
         def psi(at: Params, row: Rows) -> Params:
             stratum = cuts.assign(self.score(at, row), theta["cuts"])
@@ -121,15 +145,17 @@ class StratifiedEstimator(Estimator):
     ) -> Spread:
         scores, betas = self.score(theta, sample.rows), theta["betas"]
         rows = Placed(sample.rows, cuts.assign(scores, theta["cuts"]), scores)
-        within = linearize_within(self.family, rows, c, betas, variance == "pooled_linearized")
+        within = linearize_within(
+            self.family, rows, c, betas, variance == "pooled_linearized", sample.shared.sharing
+        )
 
         def pooled_value(beta: Array) -> Array:
             return beta if doses is None else self.family.mean(doses.x @ beta)
 
         slopes = jax.vmap(jax.jacfwd(pooled_value))(betas)
-        gains = slopes @ within.inverse_bread
+        gains = within.gains(slopes)
         counts = group_sums((c > 0).astype(c.dtype), rows.stratum, self.slots)
-        saturated = (counts > 0) & (counts <= betas.shape[1])
+        saturated = (counts > 0) & (counts <= sample.shared.own_terms(betas.shape[1]))
         status = unless(~saturated.any(), Status.NO_RESIDUAL_FREEDOM)
         details = {"hidden": hidden_share(within, rows, c)}
         if variance == "linearized":
@@ -153,8 +179,7 @@ class StratifiedEstimator(Estimator):
             gains[0].size,
         )
         if variance == "pooled_model":
-            each = slopes @ model_covariances(within, rows, c) @ slopes.mT
-            pooled = jnp.tensordot(theta["shares"] ** 2, each, 1)
+            pooled = model_covariance(within, gains, rows, c)
         else:
             inflation = take(counts / jnp.maximum(counts - 1, 1), rows.stratum)
             pooled = (influence.T * c * inflation) @ influence / c.sum() ** 2

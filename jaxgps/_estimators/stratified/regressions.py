@@ -1,4 +1,4 @@
-"""Linearization of separate regressions in fixed strata."""
+"""Linearization of the regressions in fixed strata."""
 
 from typing import Any, NamedTuple
 
@@ -11,6 +11,7 @@ from jaxgps._core.equations import H
 from jaxgps._core.families import Family
 from jaxgps._core.linalg import solve_definite
 from jaxgps._core.rows import Rows, Weights
+from jaxgps._core.sharing import WEAK_PULL, Arrow, Sharing, arrow
 
 
 class Placed(NamedTuple):
@@ -25,7 +26,17 @@ class Within(NamedTuple):
     family: Family
     beta: Float[Array, "slots k"]
     sizes: Float[Array, " slots"]
-    inverse_bread: Float[Array, "slots k k"]  # zero for an empty slot
+    bread: Float[Array, "slots k k"]
+    inverse_bread: Float[Array, "slots k k"]  # in a stratum's own terms; zero for an empty slot
+    shared: Arrow | None  # of the breads' sums, if the strata share terms
+
+    def gains(self, slopes: Float[Array, "slots targets k"]) -> Float[Array, "slots targets k"]:
+        """How a pool of values with these slopes in β responds to a row's H, by its stratum."""
+        own = slopes @ self.inverse_bread
+        if self.shared is None:
+            return own
+        pooled = jnp.tensordot(self.sizes, slopes @ self.shared.loading, 1)
+        return own + pooled @ self.shared.common @ self.shared.loading.mT
 
     def equations(self, stratum: Array, row: Rows) -> Array:
         return H(take(self.beta, stratum), row, self.family)
@@ -36,7 +47,12 @@ def row_bread(family: Family, beta: Array, row: Placed) -> Float[Array, "k k"]:
 
 
 def linearize_within(
-    family: Family, rows: Placed, c: Weights, beta: Array, unbiased: bool = False
+    family: Family,
+    rows: Placed,
+    c: Weights,
+    beta: Array,
+    unbiased: bool = False,
+    sharing: Sharing | None = None,
 ) -> Within:
     """`unbiased` divides the basis's covariance in the bread by n_l − 1, as the paper does."""
     slots, k = beta.shape
@@ -46,26 +62,30 @@ def linearize_within(
         sums = group_sums(weights[:, None, None] * breads, block.stratum, slots)
         return sums, group_sums(weights, block.stratum, slots)
 
-    def invert_one(summed: Array, size: Array) -> Array:
-        bread = summed / jnp.maximum(size, 1e-30)
-        if unbiased:
-            means = jnp.outer(bread[0], bread[0]) / jnp.where(size > 0, bread[0, 0], 1)
-            bread += (bread - means) / jnp.maximum(size - 1, 1)
-        return solve_definite(bread, jnp.eye(k))[0]
+    def adjusted(bread: Array, size: Array) -> Array:
+        means = jnp.outer(bread[0], bread[0]) / jnp.where(size > 0, bread[0, 0], 1)
+        return bread + (bread - means) / jnp.maximum(size - 1, 1)
 
     sums, sizes = sum_blocks(total, rows, c, k * k)
-    return Within(family, beta, sizes, jax.vmap(invert_one)(sums, sizes))
+    bread = sums / jnp.maximum(sizes, 1e-30)[:, None, None]
+    if sharing is not None:
+        shared = arrow(sums, sharing, 0.0 if family.linear else WEAK_PULL)
+        return Within(family, beta, sizes, bread, shared.own * sizes[:, None, None], shared)
+    inverted = jax.vmap(adjusted)(bread, sizes) if unbiased else bread
+    inverse = jax.vmap(solve_definite, (0, None))(inverted, jnp.eye(k))[0]
+    return Within(family, beta, sizes, bread, inverse, None)
 
 
-def model_covariances(within: Within, rows: Placed, c: Weights) -> Array:
-    """Each stratum's maximum likelihood covariance, as R's `glm` reports it."""
-    slots, k = within.beta.shape
-    scale = 1 / jnp.maximum(within.sizes, 1)
+def model_covariance(within: Within, gains: Array, rows: Placed, c: Weights) -> Array:
+    """The pool's maximum likelihood covariance, with each stratum's dispersion as in R's `glm`."""
+    (slots, k), scale = within.beta.shape, within.sizes / c.sum() ** 2
     if within.family.linear:
         residuals = rows.data.y - row_dot(rows.data.x, take(within.beta, rows.stratum))
         squares = group_sums(c * residuals**2, rows.stratum, slots)
-        scale *= squares / jnp.maximum(within.sizes - k, 1)
-    return scale[:, None, None] * within.inverse_bread
+        common = 0 if within.shared is None else len(within.shared.common)
+        used = k - common + common * within.sizes / c.sum()
+        scale *= squares / jnp.maximum(within.sizes - used, 1)
+    return jnp.tensordot(scale, gains @ within.bread @ gains.mT, 1)
 
 
 def hidden_share(within: Within, rows: Placed, c: Weights) -> Array:

@@ -21,7 +21,15 @@ from jaxgps._runtime.bootstrap import Bootstrap
 
 State = dict[str, Any]
 STUDY_KEYS = ("c", "baselines", "outcome_shift", "outcome", "described", "dropped")
-ANALYSIS_KEYS = ("variance", "theta", "covariance", "influence", "details", "notes")
+ANALYSIS_KEYS = (
+    "variance",
+    "theta",
+    "covariance",
+    "influence",
+    "details",
+    "notes",
+    "known_support",
+)
 
 
 def fields(record: Any) -> State | None:
@@ -55,7 +63,7 @@ def _restore_density(state: str | float | State) -> ExposureModel:
 
 
 def plain_choices(method: Method, family: Family) -> State:
-    options = dict(vars(method))
+    options = method.plain_options()
     if "density" in options:
         options["density"] = plain_density(options["density"])
     return {"method": method.name, "options": options, "family": family.name}

@@ -1,0 +1,68 @@
+"""Keeping to the rows that could have had every dose in a range."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxgps._core.families import Family
+from jaxgps._errors import InputError, number_between
+from jaxgps._frames.study import Study
+from jaxgps._methods.reference import Reference
+from jaxgps._runtime.blas import one_blas_thread
+
+_CENTRAL = (0.05, 0.95)
+_COVARIATES_NAMED = 3
+
+
+def _range(study: Study, choice: Any) -> tuple[float, float]:
+    if choice is True:
+        low, high = np.quantile(study.dose, _CENTRAL)
+        return low, high
+    if np.shape(choice) != (2,):
+        raise InputError(f"common_support must be True, or doses (low, high); got {choice!r}.")
+    low, high = (number_between("common_support", dose) for dose in choice)
+    if not study.dose.min() <= low < high <= study.dose.max():
+        raise InputError(
+            f"common_support must run from low to high within the observed {study.exposure!r}, "
+            f"{study.dose.min():g} to {study.dose.max():g}; got {low:g} to {high:g}."
+        )
+    return low, high
+
+
+def _who(study: Study, kept: np.ndarray) -> str:
+    """How the rows kept differ most from all."""
+    if kept.all():
+        return ""
+    c, covariates = study.c[: study.n], study.covariates
+    means = (
+        covariates.undo((w @ study.rows.z[: study.n])[None] / w.sum())[0, 1:] for w in (c * kept, c)
+    )
+    theirs, everyone = means
+    gaps = np.abs(theirs - everyone) / np.linalg.norm(covariates.inverse_rotation, axis=0)
+    return ". Their means, against everyone's: " + "; ".join(
+        f"{covariates.names[j]} {theirs[j]:.3g} against {everyone[j]:.3g}"
+        for j in np.argsort(-gaps)[:_COVARIATES_NAMED]
+    )
+
+
+@one_blas_thread()
+def restricted(
+    study: Study, family: Family, choice: Any, again: Callable[[np.ndarray], Study]
+) -> Study:
+    """`again` prepares the study anew from some of its rows."""
+    (low, high), reference = _range(study, choice), Reference(study, family)
+    if not study.covariates.names or not reference.learnable:
+        raise InputError("common_support needs covariates, and enough rows to model. Leave it out.")
+    kept = reference.could_have_had(low, high)
+    doses = f"any {study.exposure} from {low:.4g} to {high:.4g}"
+    if kept.sum() < max(20, 0.02 * study.n):
+        raise InputError(
+            f"Only {kept.sum():,} of {study.n:,} rows could plausibly have had {doses}. Name a "
+            "narrower range, as in common_support=(low, high)."
+        )
+    share = study.c[: study.n] @ kept / study.n
+    population = f"the {share:.0%} who could plausibly have had {doses}{_who(study, kept)}"
+    smaller = again(kept)
+    return dataclasses.replace(smaller, described=smaller.described | {"population": population})

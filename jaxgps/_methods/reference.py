@@ -1,0 +1,111 @@
+"""Quick flexible models of a study, against which any method's fit can be judged."""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxgps._core.families import Family
+from jaxgps._frames.study import Study
+from jaxgps._methods.smoothing_data import data_of, widened_basis
+from jaxgps._smoothing.data import Data, blocks, over_blocks
+from jaxgps._smoothing.exposure import Exposure, model_exposure
+from jaxgps._smoothing.model import Design
+from jaxgps._smoothing.pilot import Pilot
+from jaxgps._smoothing.surface import Surface, fit_surface
+
+_MOST_ROWS = 10_000
+_KNOTS = 7
+# A dose is implausible for someone who has under this share of the average chance of having it.
+_IMPLAUSIBLE = 0.01
+# A dose is supported while it is implausible for no more than this share of the population.
+_LEFT_OUT = 0.1
+# Rows are kept for common support by a stricter rule, so that the range is supported among them.
+_PLAUSIBLE = 0.05
+
+
+@dataclass(frozen=True)
+class Reference:
+    """Each model is learned when it is first needed, on a bounded number of rows."""
+
+    study: Study
+    family: Family
+
+    @functools.cached_property
+    def rows(self) -> np.ndarray | slice:
+        study = self.study
+        if study.n <= _MOST_ROWS:
+            return slice(None)
+        # A scrambled function of each row's content picks the same rows in any order.
+        key = study.rows.z[: study.n] @ np.sqrt(np.arange(2, study.rows.z.shape[1] + 2))
+        key += study.rows.x[: study.n, 1] + study.rows.y[: study.n] / study.rows.y.std()
+        return np.argpartition(key * 7919 % 1, _MOST_ROWS)[:_MOST_ROWS]
+
+    @functools.cached_property
+    def pilot(self) -> Pilot:
+        data, x = data_of(self.study, self.rows), self.study.rows.x[: self.study.n][self.rows]
+        return Pilot(data, widened_basis(x.T, data.t, _KNOTS), quick=True)
+
+    @property
+    def data(self) -> Data:
+        return self.pilot.data
+
+    @property
+    def learnable(self) -> bool:
+        """Whether there are enough rows for the models to mean anything."""
+        return self.study.n >= 20 + 2 * (self.study.rows.z.shape[1] + self.study.rows.x.shape[1])
+
+    @functools.cached_property
+    def exposure(self) -> Exposure:
+        return model_exposure(self.pilot)
+
+    @functools.cached_property
+    def surface(self) -> Surface:
+        return fit_surface(self.family, self.pilot, self.exposure)
+
+    @functools.cached_property
+    def support(self) -> tuple[float, float]:
+        """The run of supported doses around the best supported one."""
+        dose = self.study.dose
+        if not self.study.covariates.names or not self.learnable:
+            return float(dose.min()), float(dose.max())
+        levels = (1 - np.cos(np.linspace(0, np.pi, 61))) / 2
+        doses = np.unique(np.quantile(self.data.t, levels, method="nearest"))
+        rows = self.data.spread_out(1000)
+        implausible = self.exposure.gps.ratio(doses[:, None], rows) < _IMPLAUSIBLE
+        left_out = implausible @ self.data.c[rows] / self.data.c[rows].sum()
+        best = np.argmin(left_out + 1e-6 * np.abs(np.arange(len(doses)) - len(doses) / 2))
+        beyond = np.flatnonzero(left_out > _LEFT_OUT)
+        low, high = beyond[beyond < best], beyond[beyond > best]
+        return (
+            float(doses[low[-1] + 1] if len(low) else dose.min()),
+            float(doses[high[0] - 1] if len(high) else dose.max()),
+        )
+
+    def could_have_had(self, low: float, high: float) -> np.ndarray:
+        """For each row of the study, whether every dose in the range is plausible."""
+        gps, data = self.exposure.gps, data_of(self.study)
+        if data.n > self.data.n:
+            gps = self.exposure.gps_of(data.x)
+        return np.min([gps.ratio(dose) for dose in np.linspace(low, high, 7)], 0) >= _PLAUSIBLE
+
+    def score(self) -> np.ndarray:
+        """Each row's predicted dose, on a scale that keeps only its order."""
+        whole = self.data.n == self.study.n
+        return self.exposure.score if whole else self.exposure.score_of(data_of(self.study).x)
+
+    def predictors(self, coefficients: np.ndarray) -> np.ndarray:
+        """The surface's linear predictor for every row of the study, without any offset."""
+        study, design = self.study, self.surface.model.design
+        if self.data.n == study.n:
+            return design.times(coefficients)
+        found = np.empty((*coefficients.shape[:-1], study.n))
+
+        def fill(rows: slice) -> None:
+            data = data_of(study, rows)
+            variables = np.vstack([data.x, self.exposure.score_of(data.x)])
+            basis = self.pilot.basis.at(study.rows.x[rows].T, data.t)
+            found[..., rows] = Design(design.terms, variables, basis).times(coefficients)
+
+        over_blocks(fill, blocks(study.n))
+        return found

@@ -1,0 +1,98 @@
+"""Deciding how much of the curve each stratum can carry by itself."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxgps._core.sharing import Sharing
+from jaxgps._estimators.stratified.cuts import count_within
+from jaxgps._runtime.problem import Problem
+
+# A stratum's own terms may multiply the curve's variance by this much over the central doses, and
+# by the second figure at the 1% and 99% quantiles.
+_MOST_INFLATION = (3.0, 25.0)
+# Rows, events or clusters for a stratum that has only a level of its own.
+_FOR_A_LEVEL = 4
+_LEAST_STRATA = 5
+_MOST_ROWS = 50_000
+
+
+def _sharing(problem: Problem, own: int) -> Any:
+    """Each stratum has its own level, and with `own` = 2 its own slope."""
+    rows, n = problem.sample.rows, problem.n
+    x = np.asarray(rows.x[:n])
+    line = np.eye(x.shape[1], 2)
+    line[1:, 1] = rows.t[:n] @ x[:, 1:]  # the direction in the basis that is nearest the dose
+    axes: Any = np.linalg.qr(line, mode="complete")[0]
+    return Sharing(axes[:, :own], axes[:, own:])
+
+
+def _grams(problem: Problem, count: int) -> np.ndarray:
+    """The normal equations in strata of a least squares score, which is near enough to judge by."""
+    rows, some = problem.sample.rows, slice(0, problem.n, -(-problem.n // _MOST_ROWS))
+    z, t, x, c = (np.asarray(values[some]) for values in (rows.z, rows.t, rows.x, problem.c))
+    score = np.round(z @ (t @ z) / len(t) if rows.own.score is None else rows.own.score[some], 9)
+    cuts = np.unique(np.quantile(score, np.arange(1, count) / count, method="lower"))
+    stratum = np.searchsorted(cuts, score)
+    sizes = np.bincount(stratum)
+    # The estimator merges what ties leave too small, so those are no reason to share.
+    usable = np.flatnonzero(sizes >= min(len(t) / count / 3, sizes.max()))
+    return np.array([(x[stratum == j].T * c[stratum == j]) @ x[stratum == j] for j in usable])
+
+
+def _variances(grams: np.ndarray, sharing: Sharing, at: np.ndarray) -> np.ndarray:
+    """Of the pooled curve at some doses, for an outcome of unit variance."""
+    own, common = map(np.asarray, sharing)
+    shares = grams[:, 0, 0] / grams[:, 0, 0].sum()
+    steady = 1e-12 * grams[:, :1, :1] * np.eye(own.shape[1])
+    within = own @ np.linalg.inv(own.T @ grams @ own + steady) @ own.T
+    loading = common - within @ grams @ common
+    pooled = np.tensordot(shares, loading, 1)
+    together = pooled @ np.linalg.pinv((loading.mT @ grams @ loading).sum(0)) @ pooled.T
+    return ((at @ (np.tensordot(shares**2, within, 1) + together)) * at).sum(1)
+
+
+def _affordable(problem: Problem, count: int, own: int) -> bool:
+    rows, n = problem.sample.rows, problem.n
+    ranks = (np.r_[0.01, np.linspace(0.05, 0.95, 19), 0.99] * (n - 1)).astype(int)
+    at, grams = (
+        np.asarray(rows.x)[np.argpartition(rows.t[:n], ranks)[ranks]],
+        _grams(problem, count),
+    )
+    each, least = (_variances(grams, _sharing(problem, terms), at) for terms in (own, 1))
+    central, tails = (each[part].sum() / least[part].sum() for part in (slice(1, -1), [0, -1]))
+    return central <= _MOST_INFLATION[0] and tails <= _MOST_INFLATION[1]
+
+
+def can_carry(problem: Problem, automatic: bool) -> bool:
+    """Whether the strata can each have the whole curve, and still be more than one."""
+    count, terms = int(problem.sample.shared.asked), problem.sample.rows.x.shape[1]
+    if count == 1:
+        return not automatic
+    return terms == 2 or _affordable(problem, count, terms)
+
+
+def with_sharing(problem: Problem, strata: int | None, slopes: bool = True) -> Problem:
+    """The problem with the strata sharing the curve's bends, and its slope too if they must."""
+    estimator: Any = problem.estimator
+
+    def counted(rows_each: int) -> int:
+        found = count_within(
+            estimator.family, problem.sample, problem.c, estimator.known, rows_each, np
+        )
+        return strata or int(found)
+
+    own, count = 2, counted(30)
+    curved = problem.sample.rows.x.shape[1] > 2
+    if not (
+        slopes
+        and curved
+        and count >= min(_LEAST_STRATA, strata or np.inf)
+        and _affordable(problem, count, 2)
+    ):
+        own, count = 1, strata or max(counted(_FOR_A_LEVEL), 2)
+    asked = np.asarray(count, np.int64)
+    shared = problem.sample.shared._replace(
+        asked=asked, planned=asked, **_sharing(problem, own)._asdict()
+    )
+    return problem.having(shared=shared)

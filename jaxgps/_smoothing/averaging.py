@@ -1,0 +1,117 @@
+"""From each row's predictions to the coefficients of the average curve."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from jaxgps._core.families import Family
+from jaxgps._smoothing.data import Data, blocks, over_blocks
+from jaxgps._smoothing.model import Model, slopes
+
+
+class Projection(NamedTuple):
+    coefficients: np.ndarray
+    gain: np.ndarray  # their derivative in the means that were projected
+
+
+def project(family: Family, x: np.ndarray, means: np.ndarray, weights: np.ndarray) -> Projection:
+    """The family's regression of means on x, which is columns × points."""
+    low, high = family.bounds
+    margin = 0 if family.linear else 1e-3 * min(means.mean() - low, high - means.mean()) + 1e-12
+    means = np.clip(means, low + margin, high - margin)
+    predictor = family.link(means, np)
+    for _ in range(1 if family.linear else 8):
+        slope = slopes(family, predictor)
+        gain = np.linalg.pinv((x * (weights * slope)) @ x.T, 1e-14, hermitian=True) @ (x * weights)
+        coefficients = gain @ (slope * predictor + means - family.mean(predictor, np))
+        predictor = coefficients @ x
+    return Projection(coefficients, gain)
+
+
+class Grid(NamedTuple):
+    """Rows whose doses stand for all."""
+
+    rows: np.ndarray
+    weights: np.ndarray
+
+    @classmethod
+    def of(cls, data: Data, x: np.ndarray) -> "Grid":
+        order = data.spread_out(20_000)
+        edges = np.unique(
+            np.round((1 - np.cos(np.linspace(0, np.pi, 3 * len(x) + 1))) / 2 * len(order)).astype(
+                int
+            )
+        )
+        # Rows that span the basis get just enough weight to identify a term that few doses show.
+        candidates = np.append(order, np.abs(x).argmax(1))
+        spanning = candidates[linalg.qr(x[:, candidates], mode="r", pivoting=True)[1][: len(x)]]
+        rows = np.append(order[(edges[:-1] + edges[1:]) // 2], spanning)
+        weights = np.append(np.add.reduceat(data.c[order], edges[:-1]), np.full(len(x), 0.1))
+        return cls(rows, weights / weights.sum())
+
+
+class Average(NamedTuple):
+    """A curve in the columns of a basis, on the link's scale."""
+
+    by_row: np.ndarray  # columns × rows, whose weighted mean is the coefficients
+    coefficients: np.ndarray
+    gradient: np.ndarray  # of the coefficients in the surface's
+
+
+def standardize(family: Family, model: Model, data: Data, grid: Grid) -> Average:
+    """The surface's mean had everyone had each dose."""
+    design, shares = model.design, data.c / data.c.sum()
+    at, parts = design.basis[:, grid.rows], design.by_term(model.coefficients)
+    # Each row's own curve, in the basis. No array of rows × doses is kept.
+    curves = np.zeros((len(at), data.n))
+    stacked = np.hstack(
+        [term.dose.T @ part for term, part in zip(design.terms, parts, strict=True)]
+    )
+
+    def totals(rows: slice) -> tuple[np.ndarray, np.ndarray]:
+        values = np.vstack(design.features(rows))
+        curves[:, rows] = stacked @ values
+        predicted = family.mean(at.T @ curves[:, rows], np)
+        return predicted @ shares[rows], (family.variance(predicted) * shares[rows]) @ values.T
+
+    means, sums = over_blocks(totals, design.slices)
+    coefficients, gain = project(family, at, means, grid.weights)
+    for rows in blocks(data.n):
+        predicted = family.mean(at.T @ curves[:, rows], np)
+        curves[:, rows] = coefficients[:, None] + gain @ (predicted - means[:, None])
+    by_term = np.split(sums, np.cumsum([part.shape[1] for part in parts])[:-1], axis=1)
+    gradient = [
+        ((term.dose @ at).T[:, :, None] * total[:, None]).reshape(len(total), -1)
+        for term, total in zip(design.terms, by_term, strict=True)
+    ]
+    return Average(curves, coefficients, gain @ np.hstack(gradient))
+
+
+def curve_at(
+    family: Family, model: Model, coefficients: np.ndarray, data: Data, rows: np.ndarray
+) -> np.ndarray:
+    """The mean of a small surface with these coefficients, had everyone had these rows' doses."""
+    design = model.design
+    parts = zip(
+        design.terms, design.by_term(coefficients), design.features(slice(None)), strict=True
+    )
+    predictors = sum(
+        (term.dose @ design.basis[:, rows]).T @ part @ values for term, part, values in parts
+    )
+    return family.mean(predictors, np) @ data.c / data.c.sum()
+
+
+def onto_terms(
+    family: Family, average: Average, basis: np.ndarray, x: np.ndarray, c: np.ndarray
+) -> tuple[Average, np.ndarray]:
+    """The curve's projection on the columns x over the rows' doses, and its misfit at each."""
+    means = family.mean(average.coefficients @ basis, np)
+    coefficients, gain = project(family, x, means, c / c.sum())
+    change = (gain * family.variance(means)) @ basis.T
+    # The doses are a sample too, which matters as far as the curve departs from the terms.
+    misfit = means - family.mean(coefficients @ x, np)
+    by_row = change @ (average.by_row - average.coefficients[:, None]) + gain * (
+        misfit * c.sum() / c
+    )
+    return Average(by_row + coefficients[:, None], coefficients, change @ average.gradient), misfit

@@ -1,0 +1,180 @@
+"""A flexible model of the exposure: its score, and its density given the covariates."""
+
+import dataclasses
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxgps._core.families import GAUSSIAN
+from jaxgps._smoothing import features
+from jaxgps._smoothing.data import Data
+from jaxgps._smoothing.features import ONE, Feature
+from jaxgps._smoothing.model import Design, Model, Term, fit_model
+from jaxgps._smoothing.pilot import Pilot
+from jaxgps._smoothing.splines import NormalScores
+
+_CONSTANT = np.ones((1, 1))
+_GRID = 256
+
+
+def additive_model(
+    free: list[Feature],
+    groups: list[Feature],
+    variables: np.ndarray,
+    data: Data,
+    steps: int,
+    known: dict | None = None,
+) -> Model:
+    """A least squares model of `data.y`, in which the dose plays no part."""
+    terms = [Term(_CONSTANT, f, "free") for f in free] + [Term(_CONSTANT, f) for f in groups]
+    design = Design(terms, variables, np.ones((1, data.n)), known)
+    return fit_model(
+        design, GAUSSIAN, data._replace(offset=np.zeros(data.n)), data.weights, [steps]
+    )
+
+
+def predictor_of(model: Model) -> Callable[[np.ndarray], np.ndarray]:
+    """An additive model as a function of other rows' variables, which keeps none of its own."""
+    terms, coefficients = model.design.terms, model.coefficients
+    return lambda variables: Design(terms, variables, np.ones((1, variables.shape[1]))).times(
+        coefficients
+    )
+
+
+def log_squares(residual: np.ndarray) -> np.ndarray:
+    """A response for a model of spread. The floor keeps tiny residuals from being outliers."""
+    return np.log(residual**2 + 0.05 * np.mean(residual**2) + 1e-300)
+
+
+@dataclass(frozen=True)
+class Gps:
+    """The dose's normal score is a centre plus a spread times noise, of any one shape."""
+
+    scores: NormalScores
+    centre: np.ndarray  # of each row
+    spread: np.ndarray
+    noise: tuple[np.ndarray, np.ndarray]  # its density, on a grid
+    marginal: tuple[np.ndarray, np.ndarray]  # the average density of the normal score
+
+    def ratio(self, doses: np.ndarray, rows: slice | np.ndarray = slice(None)) -> np.ndarray:
+        """Each row's chance of a dose over the average chance. `doses` broadcasts against rows."""
+        u, spread = self.scores(doses), self.spread[rows]
+        own = np.interp((u - self.centre[rows]) / spread, *self.noise, 0, 0) / spread
+        return own / np.interp(u, *self.marginal)
+
+    def weights(self, data: Data, cap: float) -> tuple[np.ndarray, float]:
+        """Stabilized weights that average one, and the share of their total that the cap cost."""
+        capped = 1 / np.maximum(self.ratio(data.t), 1 / cap)
+        total = np.average(capped, weights=data.c)
+        return capped / total, max(1 - total, 0)
+
+
+def _density(values: np.ndarray, c: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A kernel estimate. A tenth is left to the normal, whose tails reach beyond the data."""
+    grid = np.linspace(-8, 8, _GRID)
+    step, width = grid[1] - grid[0], 1.06 * len(values) ** -0.2
+    # Shrinking first keeps the kernel from adding to the variance.
+    place = (np.clip(values / np.sqrt(1 + width**2), -7.9, 7.9) + 8) / step
+    low = place.astype(int)
+    counts = np.bincount(low, c * (low + 1 - place), _GRID) + np.bincount(
+        low + 1, c * (place - low), _GRID
+    )
+    kernel = np.exp(-0.5 * (np.arange(-60, 61) * step / width) ** 2)
+    smooth = np.convolve(counts, kernel, "same") / (kernel.sum() * step * c.sum())
+    return grid, 0.9 * smooth + 0.1 * np.exp(-0.5 * grid**2) / np.sqrt(2 * np.pi)
+
+
+@dataclass(frozen=True)
+class Exposure:
+    gps: Gps
+    score: np.ndarray  # the centre, standardized
+    found: list[Feature]  # what the search added to the dictionary
+    # For other rows' covariates:
+    centre_of: Callable[[np.ndarray], np.ndarray]
+    spread_of: Callable[[np.ndarray, np.ndarray], np.ndarray]  # given their scores too
+    units: tuple[float, float]  # that standardize the centre
+
+    def score_of(self, x: np.ndarray) -> np.ndarray:
+        return (self.centre_of(x) - self.units[0]) / self.units[1]
+
+    def gps_of(self, x: np.ndarray) -> Gps:
+        spread = self.spread_of(x, self.score_of(x))
+        return dataclasses.replace(self.gps, centre=self.centre_of(x), spread=spread)
+
+
+def model_exposure(pilot: Pilot) -> Exposure:
+    """Learned on the pilot's rows, and applied to all."""
+    some, dictionary = pilot.some, pilot.dictionary
+    scores = NormalScores.of(np.sort(some.t))
+    u, p = scores(some.t), len(some.x)
+    most = dictionary.size(4 if pilot.quick else 8, 2, 20)
+    products = pilot.search.run(
+        dictionary.additive(2), u, most, len(pilot.plain), some.design_effect(u)
+    )
+    found = dictionary.around([pilot.feature(each) for each in products])
+    linear = [ONE, features.lines(range(p))]
+    # Many covariates for the rows would overfit without a penalty.
+    free, groups = (linear, []) if p < some.n / 20 else (linear[:1], linear[1:])
+    groups += [*dictionary.groups, *found]
+    steps = 3 if pilot.quick else 6
+    model = additive_model(free, groups, some.x, some._replace(y=u), steps, dictionary.known)
+    centre_of = predictor_of(model)
+    centres = model.predictor if pilot.whole else centre_of(pilot.data.x)
+    return _with_spread(
+        pilot, scores, centres, model.left_out(u - model.predictor), found, centre_of
+    )
+
+
+def exposure_from(pilot: Pilot, predicted: np.ndarray) -> Exposure:
+    """For doses that were predicted out of sample. They keep their own scale."""
+    ends = np.array([pilot.data.t.min(), pilot.data.t.max()])
+    residual = (pilot.data.t - predicted)[pilot.rows]
+    return _with_spread(pilot, NormalScores(ends, ends), predicted, residual, [], None)
+
+
+def _with_spread(
+    pilot: Pilot,
+    scores: NormalScores,
+    centres: np.ndarray,
+    residual: np.ndarray,
+    found: list[Feature],
+    centre_of: Any,
+) -> Exposure:
+    """`residual` is of the pilot's rows, each from a fit without it."""
+    data, some, p = pilot.data, pilot.some, len(pilot.data.x)
+    units = centres.mean(), max(centres.std(), 1e-9 * residual.std(), 1e-300)
+    score = np.round((centres - units[0]) / units[1], 6)
+    centres = centres.copy()
+    centres[pilot.rows] = scores(some.t) - residual
+
+    groups = [features.lines([j]) for j in (*pilot.dictionary.leading, p)]
+    groups += features.splines(p, score[pilot.rows], 5)[:1]
+    variables, squares = (
+        np.vstack([some.x, score[pilot.rows]]),
+        some._replace(y=log_squares(residual)),
+    )
+    model = additive_model([ONE], groups, variables, squares, 3 if pilot.quick else 5)
+    logs_of, middle = predictor_of(model), model.predictor.mean()
+
+    def relative(logs: np.ndarray) -> np.ndarray:
+        # The floor in `log_squares` flattens the logarithm by about a fifth.
+        return np.exp(np.clip((logs - middle) / 0.8 / 2, -1.5, 1.5))
+
+    typical = (
+        np.average((residual / relative(model.predictor)) ** 2, weights=some.c) ** 0.5 + 1e-300
+    )
+
+    def spread_of(x: np.ndarray, score: np.ndarray) -> np.ndarray:
+        return typical * relative(logs_of(np.vstack([x, score])))
+
+    spreads = typical * relative(model.predictor) if pilot.whole else spread_of(data.x, score)
+    noise = _density(residual / spreads[pilot.rows], some.c)
+    rows = data.spread_out(500 if pilot.quick else 2000)
+    grid = np.unique(scores(np.quantile(some.t, (1 - np.cos(np.linspace(0, np.pi, 40))) / 2)))
+    each = np.interp((grid[:, None] - centres[rows]) / spreads[rows], *noise, 0, 0) / spreads[rows]
+    marginal = grid, np.maximum(each @ data.c[rows] / data.c[rows].sum(), 1e-300)
+    return Exposure(
+        Gps(scores, centres, spreads, noise, marginal), score, found, centre_of, spread_of, units
+    )

@@ -1,0 +1,142 @@
+"""Reducing a fitted surface to the small stack that the flexible estimator solves."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxgps._core.families import GAUSSIAN, Family
+from jaxgps._estimators.flexible import SurfaceColumns, SurfaceConstants
+from jaxgps._smoothing.allowance import smoothing_bias
+from jaxgps._smoothing.averaging import Average
+from jaxgps._smoothing.data import Data
+from jaxgps._smoothing.exposure import Exposure
+from jaxgps._smoothing.features import ONE
+from jaxgps._smoothing.model import Design, Model, Term, fit_model, slopes, working_residual
+from jaxgps._smoothing.pilot import Pilot
+from jaxgps._smoothing.surface import Surface, curve_terms
+
+# The correction is applied as far as its square exceeds this multiple of what noise would give.
+_NOISE_MULTIPLE = 2.0
+
+
+def _weight_cap(n: int) -> float:
+    return 5 * max(n / 1000, 1) ** 0.25
+
+
+def _curve_penalty(model: Model, total: float, free: np.ndarray, slope: np.ndarray) -> np.ndarray:
+    """The model's penalty on the dose's own bends, in the basis and for a `total` weight of one."""
+    design = model.design
+    prior = np.zeros((len(design.basis),) * 2)
+    for term, variance in zip(design.terms[design.free :], model.priors.variances, strict=True):
+        if term.role == "curve":
+            prior += term.dose.T @ term.dose * (variance * total / model.priors.noise)
+    rest = np.linalg.svd(free)[2][len(free) :]
+    sizes, axes = np.linalg.eigh(rest @ prior @ rest.T)
+    # A thousand times the data's own weight is as good as infinite, and safe in single precision.
+    return (rest.T @ axes / np.maximum(sizes, 1e-3 / slope.mean())) @ axes.T @ rest
+
+
+def _mean_square(values: np.ndarray, data: Data) -> float:
+    """The expected squared length of the sum over rows of columns × rows that have mean zero."""
+    totals = (
+        values if data.cluster is None else np.array([np.bincount(data.cluster, v) for v in values])
+    )
+    return float(np.einsum("ij,ij->", totals, totals))
+
+
+def reduce_surface(
+    family: Family,
+    surface: Surface,
+    average: Average,
+    data: Data,
+    x: np.ndarray,
+    free: np.ndarray | None,
+) -> tuple[SurfaceColumns, SurfaceConstants]:
+    """Rows come last in the columns. `free` is None if the curve's basis x has no penalty."""
+    model, shares, k = surface.model, data.c / data.c.sum(), len(x)
+    design, total = model.design, data.weights.sum()
+    slope = slopes(family, model.predictor)
+    residual = slope * model.left_out(
+        working_residual(family, data.y, model.predictor), data.cluster
+    )
+    curve_slope = slopes(family, average.coefficients @ x + data.offset)
+    weight, lost = surface.exposure.gps.weights(data, _weight_cap(data.n))
+
+    penalty = np.zeros((k, k))
+    if free is not None:
+        penalty = _curve_penalty(model, total, free, curve_slope)
+    loadings = x * (shares * weight)
+    loadings = np.linalg.solve((loadings * curve_slope) @ x.T + penalty, loadings)
+    correction = loadings @ residual
+    # Refitting the surface would take this much of the correction back.
+    (absorbed,) = design.over_blocks(lambda rows, d: [(loadings[:, rows] * slope[rows]) @ d.T])
+    inverse = model.root.T @ model.root
+    loadings -= design.times(absorbed @ inverse) * (data.weights * surface.precision)
+    loadings *= residual
+    noise = _NOISE_MULTIPLE * _mean_square(loadings, data)
+    share = max(0.0, 1 - noise / (correction @ correction + 1e-300))
+    loadings = np.empty(0)  # its memory is needed
+
+    gradient = average.gradient - share * absorbed
+    steps = (
+        np.linalg.svd(gradient @ model.root.T, full_matrices=False)[2] @ model.root * np.sqrt(total)
+    )
+    directions = design.times(steps)
+    own: Any = (average.by_row, directions, residual, surface.precision, slope, curve_slope, weight)
+    shared: Any = (
+        directions @ (shares * surface.precision * residual),
+        (steps * model.penalty) @ steps.T / total,
+        np.zeros(k),
+        penalty,
+        average.gradient @ steps.T,
+        np.asarray(share),
+        smoothing_bias(model, gradient),
+        np.asarray(lost),
+    )
+    return SurfaceColumns(*own), SurfaceConstants(*shared)
+
+
+def reduce_learned(
+    family: Family,
+    pilot: Pilot,
+    exposure: Exposure,
+    average: Average,
+    residual: np.ndarray,
+    x: np.ndarray,
+    smooth: bool,
+) -> tuple[SurfaceColumns, SurfaceConstants]:
+    """For a cross-fitted learner, which is not refitted, and so is always corrected in full."""
+    data, k = pilot.data, len(x)
+    weight, lost = exposure.gps.weights(data, 4 * _weight_cap(data.n))
+    curve_slope = slopes(family, average.coefficients @ x + data.offset)
+    by_row, penalty, bias = average.by_row, np.zeros((k, k)), np.zeros((k, k))
+    if smooth:
+        # The corrected curve is smoothed as a whole, by what its own pseudo-outcomes call for.
+        pseudo = data._replace(
+            y=average.coefficients @ x + residual / curve_slope, offset=0 * data.offset
+        )
+        weights = data.c * weight * curve_slope
+        design = Design([Term(pilot.basis.free, ONE, "free"), *curve_terms(pilot.dose)], data.x, x)
+        left = (weights * residual / curve_slope) ** 2
+        inflation = (
+            data.design_effect(residual) * (left.sum() / weights.sum()) / np.mean(left / weights)
+        )
+        model = fit_model(design, GAUSSIAN, pseudo, weights, [12], inflation=inflation)
+        penalty = _curve_penalty(model, data.c.sum(), pilot.basis.free, curve_slope)
+        bias = smoothing_bias(model, np.vstack([term.dose for term in model.design.terms]).T)
+        gram, centre = (x * weights) @ x.T / data.c.sum(), average.coefficients[:, None]
+        by_row = centre + np.linalg.solve(gram + penalty, gram) @ (by_row - centre)
+    none, ones = np.zeros((k, data.n)), np.ones(data.n)
+    own: Any = (by_row, none, residual, ones, ones, curve_slope, weight)
+    pull = penalty @ average.coefficients
+    shared: Any = (
+        np.zeros(k),
+        np.eye(k),
+        pull,
+        penalty,
+        np.zeros((k, k)),
+        np.asarray(1.0),
+        bias,
+        np.asarray(lost),
+    )
+    return SurfaceColumns(*own), SurfaceConstants(*shared)

@@ -1,0 +1,68 @@
+"""Fitting data sets one at a time, for a method whose terms depend on the data."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxgps._api.estimate import estimate
+from jaxgps._api.options import Choices
+from jaxgps._core.rows import Rows
+from jaxgps._core.sampling import Sampling
+from jaxgps._core.status import Status
+from jaxgps._errors import EstimationError
+from jaxgps._frames.design import DoseBasis
+from jaxgps._frames.study import Study
+from jaxgps._frames.whitening import padded, whiten
+from jaxgps._runtime.compiling import padded_size
+from jaxgps._runtime.devices import Device
+
+
+def _study(drawn: dict[str, np.ndarray]) -> Study:
+    weighted = "sample_weights" in drawn
+    c = drawn.get("sample_weights", np.ones(len(drawn["t"])))
+    drawn, c = {name: values[c > 0] for name, values in drawn.items()}, c[c > 0]
+    n, size = len(c), padded_size(len(c))
+    (z, covariates, _), (x, curve, redundant) = (
+        whiten({f"{name}{j}": column for j, column in enumerate(drawn[name].T)}, n, size)
+        for name in "zx"
+    )
+    if redundant:
+        raise EstimationError("The doses do not identify the curve.")
+    if "cluster" in drawn:
+        drawn["cluster"] = np.unique(drawn["cluster"], return_inverse=True)[1].astype(np.int32)
+    columns: Any = {
+        name: padded(values, size) for name, values in drawn.items() if values.ndim == 1
+    }
+    return Study(
+        rows=Rows(columns["t"], z, x, columns["y"], columns.get("offset")),  # type: ignore[arg-type]
+        given={},
+        sampling=Sampling(columns.get("cluster"), weighted),
+        c=padded(c / c.mean(), size, 0),
+        index=pd.RangeIndex(n),
+        covariates=covariates,
+        baselines=(),
+        curve=curve,
+        basis=DoseBasis("t", curve.names, None),
+        outcome_shift=0.0,
+        outcome="y",
+        described={},
+        dropped={},
+    )
+
+
+def fit_on_host(drawn: dict[str, np.ndarray], choices: Choices, device: Device) -> dict[str, Any]:
+    """What the compiled programs report for one data set."""
+    try:
+        analysis = estimate(study := _study(drawn), choices, [device], None)
+    except EstimationError:
+        unknown = np.full(drawn["x"].shape[1] + 1, np.nan)
+        status = np.int32(Status.CURVE_NOT_IDENTIFIED)
+        return {"estimate": unknown, "se": unknown, "status": status, "failed_replicates": 0}
+    to_raw, bootstrap = study.curve.to_raw, analysis.bootstrap
+    return {
+        "estimate": to_raw @ analysis.theta["beta"],
+        "se": np.sqrt(np.diagonal(to_raw @ analysis.covariance @ to_raw.T)),
+        "status": np.int32(Status.OK),
+        "failed_replicates": 0 if bootstrap is None else (~bootstrap.fitted).sum(),
+    }

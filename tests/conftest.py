@@ -1,3 +1,5 @@
+import sys
+
 import jax
 import matplotlib
 import pytest
@@ -27,3 +29,10 @@ def _release_compiled_programs():
     """Each compiled program holds memory maps, of which a process may have only so many."""
     yield
     jax.clear_caches()
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")

@@ -10,7 +10,7 @@ import pandas as pd
 import jaxgps
 
 OUTCOME, EXPOSURE = "y ~ t", "t ~ a + b + c"
-METHODS = ["naive", "weighted", "stratified", "balanced", "adjusted", "doubly_robust"]
+METHODS = ["naive", "weighted", "stratified", "balanced", "adjusted", "doubly_robust", "flexible"]
 NHEFS_EXPOSURE = (
     "smkintensity82_71 ~ sex + race + age + I(age**2) + C(education) + smokeintensity"
     " + I(smokeintensity**2) + smokeyrs + I(smokeyrs**2) + C(exercise) + C(active) + wt71"

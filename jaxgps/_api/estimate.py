@@ -1,6 +1,7 @@
 """Running one method on a prepared study."""
 
 import dataclasses
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -45,9 +46,14 @@ def estimate(
     check_exposure(study, method, estimator.density)
     method.require_rows(study.n, len(study.curve.labels))
     closed_form = None if variance == "bootstrap" else variance
-    problem, (theta, _, spread, adjustment) = _analyse(
-        method, study, method.pose(study, estimator), closed_form, devices[0]
-    )
+    problem = method.pose(study, estimator)
+    checked = reference is not None and method.adjusts and not method.checks_itself
+    with ThreadPoolExecutor(1) as beside:
+        if checked:  # learned while XLA works; if that fails, the check itself will say why
+            beside.submit(lambda: reference and reference.learnable and reference.surface)
+        problem, (theta, _, spread, adjustment) = _analyse(
+            method, study, problem, closed_form, devices[0]
+        )
     if spread is None:
         bootstrap = problem.bootstrap(choices.resamples, devices)
         notes = bootstrap_failures(bootstrap.status)
@@ -69,10 +75,8 @@ def estimate(
         bootstrap,
     )
     notes += method.cautions(analysis)
-    support = None
     if reference is not None and method.checks_itself:
         notes += method.bias_cautions(analysis)
-    elif reference is not None and method.adjusts:
+    elif reference is not None and checked:
         notes += check_bias(analysis, reference, devices[0])
-        support = reference.support
-    return dataclasses.replace(analysis, notes=tuple(notes), known_support=support)
+    return dataclasses.replace(analysis, notes=tuple(notes))

@@ -9,8 +9,8 @@ from jaxtyping import Array, Float
 from jaxgps._core.linalg import solve_definite
 
 # Under a link, this pull towards a flat curve at the overall level keeps a group without events
-# finite. It is a prior standard deviation of 7 on the link's scale.
-WEAK_PULL = 0.02
+# finite. It is a prior standard deviation of 22 on the link's scale.
+WEAK_PULL = 0.002
 
 
 class Sharing(NamedTuple):

@@ -5,6 +5,8 @@ lies from the surface's own curve is its error if the surface is true, free of t
 """
 
 import collections
+import functools
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,22 +19,24 @@ from jaxgps._methods.method import Analysis
 from jaxgps._methods.reference import Reference
 from jaxgps._runtime.devices import Device
 from jaxgps._smoothing.averaging import curve_at, project
-from jaxgps._smoothing.model import slopes
+from jaxgps._smoothing.data import Data
+from jaxgps._smoothing.model import Model
 
 _DOSES = 8  # as many as `predict` compiles for
 _NOISE_DRAWS = 3
-import os
-
-_CHANCE = float(os.environ.get("CH", 1.5))
-_LIMIT = float(os.environ.get("LIM", 1.0))
+_MODIFIES = "how {} changes the dose's effect"
+# Squared biases, in standard errors, from which a fit warns. At 1.25, coverage is 80%.
+_CONFOUNDING_LIMIT = 1.0
+SHAPE_LIMIT = 1.25
+_CHANCE = 3.0  # more is allowed where the outcome has no noise of its own
 
 
 class Gauge(NamedTuple):
-    """Doses spread over the exposure, and a fit's standard errors there."""
+    """Doses spread over the exposure, and a fit's covariance there, on the link's scale."""
 
     rows: np.ndarray  # that have them
-    gradient: np.ndarray  # of the curve in beta, doses × coefficients
-    covariance: np.ndarray  # of beta
+    x: np.ndarray
+    covariance: np.ndarray
 
     @staticmethod
     def rows_of(dose: np.ndarray) -> np.ndarray:
@@ -41,27 +45,20 @@ class Gauge(NamedTuple):
 
     @classmethod
     def of(cls, analysis: Analysis, among: np.ndarray | slice = slice(None)) -> "Gauge":
-        dose, x = (
-            values[: analysis.study.n][among]
-            for values in (analysis.study.rows.t, analysis.study.rows.x)
-        )
-        rows = cls.rows_of(dose)
-        gradient = slopes(analysis.family, x[rows] @ analysis.theta["beta"])[:, None] * x[rows]
-        return cls(rows, gradient, analysis.covariance)
+        rows = cls.rows_of(analysis.study.dose[among])
+        x = analysis.study.rows.x[: analysis.study.n][among][rows]
+        return cls(rows, x, x @ analysis.covariance @ x.T)
 
     def size(self, errors: np.ndarray) -> float:
-        """The mean square in standard errors, of errors × doses that add up as a covariance's root.
+        """The mean square in standard errors. The squares of several sets of errors add up."""
+        return float((errors**2).sum() / (np.trace(self.covariance) + 1e-300))
 
-        It is the larger of that for the curve and that for its contrasts, which the level's
-        uncertainty would otherwise hide.
-        """
-        found = []
-        for centring in (np.eye(_DOSES), np.eye(_DOSES) - 1 / _DOSES):
-            gradient = centring @ self.gradient
-            variances = ((gradient @ self.covariance) * gradient).sum(1)
-            squares = ((np.atleast_2d(errors) @ centring) ** 2).sum(0)
-            found.append(squares.sum() / (variances.sum() + 1e-300))
-        return max(found)
+    def tilt(self, errors: np.ndarray) -> float:
+        """The same for contrasts between doses, which the level's uncertainty can hide."""
+        centring = np.eye(_DOSES) - 1 / _DOSES
+        return self._replace(covariance=centring @ self.covariance @ centring).size(
+            errors @ centring
+        )
 
 
 def wrong_shape(analysis: Analysis, size: float) -> str:
@@ -73,95 +70,132 @@ def wrong_shape(analysis: Analysis, size: float) -> str:
     )
 
 
-def check_bias(analysis: Analysis, reference: Reference, device: Device) -> list[str]:
+class _Trial(NamedTuple):
+    """The method's errors at the doses, if a surface is true."""
+
+    confounding: np.ndarray
+    shape: np.ndarray  # the part that the outcome formula cannot follow
+    spread: Any  # the refit's variance, which is that of chance imbalance alone
+
+
+def _trial(
+    analysis: Analysis,
+    reference: Reference,
+    gauge: Gauge,
+    coefficients: np.ndarray,
+    variance: str | None,
+    device: Device,
+) -> _Trial:
     study, family, problem = analysis.study, analysis.family, analysis.problem
+    rows = problem.sample.rows
+    doses: Any = Doses(*(v[: study.n][reference.rows][gauge.rows] for v in (rows.t, rows.x)))
+    offset = 0 if rows.offset is None else rows.offset[: study.n]
+    y = family.mean(reference.predictors(coefficients) + offset, np)
+    again = problem.having(rows=rows._replace(y=padded(y, len(study.c))))
+    theta, status, spread, _ = again.run(programs.analyse, variance, device=device)()
+    truth = curve_at(family, reference.surface.model, coefficients, reference.data, gauge.rows)
+    found = doses.x @ theta["beta"]
+    with np.errstate(all="ignore"):
+        if not problem.estimator.parametric:
+            found = family.link(again.run(programs.curve, device=device)(theta, doses), np)
+        nearest = doses.x @ project(family, doses.x.T, truth, np.ones(_DOSES)).coefficients
+        shape = np.nan_to_num(nearest - family.link(truth, np))
+    confounding = np.where(status, 0, np.nan_to_num(found - nearest))
+    if reference.data.n < study.n:  # the two curves average over different rows
+        confounding -= confounding.mean()
+    return _Trial(confounding, shape, spread)
+
+
+def check_bias(analysis: Analysis, reference: Reference, device: Device) -> list[str]:
     if not reference.learnable:
         return []
-    model, data, gauge = reference.surface.model, reference.data, Gauge.of(analysis, reference.rows)
-    x, t = (values[: study.n][reference.rows] for values in (study.rows.x, problem.sample.rows.t))
-    doses: Any = Doses(t[gauge.rows], x[gauge.rows])
-    closed_form = None if analysis.bootstrap else analysis.variance
-    whole = data.n == study.n
-
-    def errors(
-        coefficients: np.ndarray, variance: str | None
-    ) -> tuple[np.ndarray, np.ndarray, Any]:
-        """The surface's curve, the method's error at the doses, and its variance without noise."""
-        offset = 0 if study.rows.offset is None else study.rows.offset[: study.n]
-        y = family.mean(reference.predictors(coefficients) + offset, np)
-        again = problem.having(rows=problem.sample.rows._replace(y=padded(y, len(study.c))))
-        theta, status, spread, _ = again.run(programs.analyse, variance, device=device)()
-        found = family.mean(doses.x @ theta["beta"], np)
-        if not problem.estimator.parametric:
-            found = again.run(programs.curve, device=device)(theta, doses)
-        truth = curve_at(family, model, coefficients, data, gauge.rows)
-        if not whole:
-            # The refit averages over every row's covariates, and the surface's curve over some.
-            truth += y @ study.c[: study.n] / study.n - np.average(
-                y[reference.rows], weights=data.c
-            )
-        return truth, np.where(status, 0, found - truth), spread
-
-    # On few rows the program that is already compiled is the quickest, variance and all.
-    truth, error, spread = errors(model.coefficients, closed_form if whole else None)
-    if (size := gauge.size(error if whole else error - error.mean())) <= _LIMIT:
-        return []
-    # Some of that is chance imbalance, which the standard error allows for.
-    if spread is None:
-        spread = errors(model.coefficients, closed_form or analysis.method.robust_variance)[2]
-    chance = np.trace(gauge.gradient @ spread.covariance @ gauge.gradient.T) / np.trace(
-        gauge.gradient @ gauge.covariance @ gauge.gradient.T
+    study, model, gauge = (
+        analysis.study,
+        reference.surface.model,
+        Gauge.of(analysis, reference.rows),
     )
-    limit = _LIMIT + _CHANCE * min(np.nan_to_num(chance), 1)
-    if not whole and size > limit:
-        # A surface from some of the rows is noisy beside a standard error from all.
+    trial = functools.partial(_trial, analysis, reference, gauge, device=device)
+    closed_form = None if analysis.bootstrap else analysis.variance
+    # A surface from some of the rows is this much noisier than a standard error from all.
+    thinning = study.n / reference.data.n
+    # On few rows the program that is already compiled is the quickest, variance and all.
+    confounding, shape, spread = trial(model.coefficients, closed_form if thinning == 1 else None)
+    misshapen = gauge.size(shape) / thinning
+    total = gauge.size(confounding) + misshapen
+    if misshapen > total / 2:
+        return (
+            [wrong_shape(analysis, gauge.size(shape + confounding))] if total > SHAPE_LIMIT else []
+        )
+
+    size, limit = max(total, gauge.tilt(confounding)), _CONFOUNDING_LIMIT
+    if size > limit and thinning > 1:
         noise = np.random.default_rng(0).standard_normal((_NOISE_DRAWS, len(model.root)))
         draws = model.coefficients + np.sqrt(model.priors.noise) * noise @ model.root
-        others = np.array([errors(each, None)[1] for each in draws]) - error
-        limit += 3 * gauge.size(others - others.mean(1, keepdims=True)) / _NOISE_DRAWS
+        others = np.array([trial(each, None).confounding for each in draws]) - confounding
+        limit += 4 * gauge.tilt(others) / _NOISE_DRAWS
+    if limit < size <= limit + _CHANCE:
+        # Some of that is chance imbalance, which the standard error allows for.
+        variance = closed_form or analysis.method.robust_variance
+        spread = spread or trial(model.coefficients, variance).spread
+        chance = np.trace(gauge.x @ spread.covariance @ gauge.x.T) / np.trace(gauge.covariance)
+        limit += _CHANCE * min(np.nan_to_num(chance), 1) ** 2
     if size <= limit:
         return []
-
-    fitted = project(family, doses.x.T, truth, np.full(_DOSES, 1 / _DOSES)).coefficients
-    misfit = family.mean(doses.x @ fitted, np) - truth
-    if problem.estimator.parametric and gauge.size(misfit) > gauge.size(error - misfit):
-        return [wrong_shape(analysis, size)]
     return [
         f"Confounding that this method leaves behind biases its curve by about {size**0.5:.1f} "
-        f"standard errors{_culprit(analysis, reference, x)}. Use method='flexible', or write "
+        f"standard errors{_culprit(analysis, reference)}. Use method='flexible', or write "
         f"'{study.formula_with_smooth}' to let it find the curve's shape too."
     ]
 
 
-def _culprit(analysis: Analysis, reference: Reference, x: np.ndarray) -> str:
-    """The part of the surface that still goes with the dose, under the fit's weights or strata."""
-    model, data, names = reference.surface.model, reference.data, analysis.study.covariates.names
-    design, (weights, _, strata) = model.design, analysis.adjustment
-    w = data.c if weights is None else data.c * weights[reference.rows]
-    groups = np.zeros(data.n, int) if strata is None else strata[reference.rows]
-    mass = np.bincount(groups, w) + 1e-300
-    basis = np.array([v - (np.bincount(groups, w * v) / mass)[groups] for v in x.T[1:]])
-    slope = np.linalg.pinv((basis * w) @ basis.T, hermitian=True) @ (basis * w)
-    pulls: dict[tuple[str, tuple[int, ...]], Any] = collections.defaultdict(float)
-    parts = zip(
+def _parts(model: Model, data: Data) -> Iterator[tuple[str, tuple[int, ...], np.ndarray]]:
+    """What kind of term each is, its variables, and what it adds to each row beyond the average."""
+    design = model.design
+    terms = zip(
         design.terms, design.by_term(model.coefficients), design.features(slice(None)), strict=True
     )
-    for term, coefficients, values in parts:
-        uses, along = term.feature.uses, term.dose @ design.basis
-        each = (coefficients.T @ along) * (values - (values @ data.c / data.n)[:, None]) @ slope.T
-        if term.feature.linear and np.ptp(along) < 1e-9:
-            for j, pull in zip(uses, each, strict=True):
-                pulls["the effect of {}", (j,)] += pull
-        elif np.ptp(along) > 1e-9:
-            pulls["how {} changes the dose's effect", uses] += each.sum(0)
+    for (dose, feature, _), coefficients, values in terms:
+        along, uses = dose @ design.basis, tuple(sorted(set(feature.uses)))
+        added = (coefficients.T @ along) * (values - (values @ data.c / data.n)[:, None])
+        if np.ptp(along) > 1e-9:
+            yield _MODIFIES, uses, added.sum(0)
+        elif feature.linear:
+            yield from (
+                ("the effect of {}", (j,), v) for j, v in zip(feature.uses, added, strict=True)
+            )
         else:
-            kind = "the curved effect of {}" if len(uses) == 1 else "the joint effect of {}"
-            pulls[kind, tuple(sorted(set(uses)))] += each.sum(0)
+            yield (
+                f"the {'curved' if len(uses) == 1 else 'joint'} effect of {{}}",
+                uses,
+                added.sum(0),
+            )
+
+
+def _culprit(analysis: Analysis, reference: Reference) -> str:
+    """The part of the surface that still goes with the dose, under the fit's weights or strata."""
+    data, exposure, study = reference.data, reference.exposure, analysis.study
+    weights, _, strata = analysis.adjustment
+    w = data.c if weights is None else data.c * weights[reference.rows]
+    groups = np.zeros(data.n, int) if strata is None else strata[reference.rows]
+    mass, x = np.bincount(groups, w) + 1e-300, study.rows.x[: study.n][reference.rows]
+    basis = np.array([v - (np.bincount(groups, w * v) / mass)[groups] for v in x.T[1:]])
+    slope = np.linalg.pinv((basis * w) @ basis.T, hermitian=True) @ (basis * w)
+
+    # What goes through the score is laid at the door of the terms that make the score.
+    of_score, score = [part for part in _parts(exposure.model, data) if part[1]], (len(data.x),)
+    predicted = exposure.predicted - exposure.predicted.mean()
+    pulls: dict[tuple[str, tuple[int, ...]], Any] = collections.defaultdict(float)
+    for kind, uses, added in _parts(reference.surface.model, data):
+        if uses != score:
+            pulls[kind, uses] += slope @ added
+        elif kind == _MODIFIES and of_score:
+            pulls[kind, max(of_score, key=lambda part: part[2].var())[1]] += slope @ added
+        else:
+            rate = added @ predicted / (predicted @ predicted + 1e-300)
+            for its_kind, its_uses, share in of_score:
+                pulls[its_kind, its_uses] += rate * (slope @ share)
     pulls = {key: pull for key, pull in pulls.items() if key[1]}
     if not pulls:
         return ""
     kind, uses = max(pulls, key=lambda key: np.linalg.norm(pulls[key]))
-    # The score comes after the covariates, and is blamed on the one that it follows most closely.
-    closest = np.argmax(np.abs(data.x @ reference.exposure.score))
-    blamed = dict.fromkeys(names[j if j < len(names) else closest] for j in uses)
-    return f", above all through {kind.format(listing(blamed, 3))}"
+    return f", above all through {kind.format(listing(study.covariates.names[j] for j in uses))}"

@@ -10,7 +10,7 @@ from jaxgps._estimators.estimator import Estimator
 from jaxgps._estimators.flexible import FlexibleEstimator, SurfaceColumns, SurfaceConstants
 from jaxgps._frames.study import Study
 from jaxgps._frames.whitening import padded
-from jaxgps._methods.bias_check import Gauge, wrong_shape
+from jaxgps._methods.bias_check import SHAPE_LIMIT, Gauge, wrong_shape
 from jaxgps._methods.method import Analysis, Method, standardized
 from jaxgps._methods.smoothing_data import data_of, raw_table, smooth_basis, widened_basis
 from jaxgps._runtime.problem import Problem
@@ -115,9 +115,9 @@ class Flexible(Method):
     def bias_cautions(self, analysis: Analysis) -> list[str]:
         gauge, shared = Gauge.of(analysis), analysis.problem.sample.shared
         found = []
-        if (size := gauge.size(shared.misfit)) > 1.5:
+        if (size := gauge.size(shared.misfit)) > SHAPE_LIMIT:
             found.append(wrong_shape(analysis, size))
-        size = gauge.size(gauge.gradient @ analysis.theta["correction"] * shared.share) ** 0.5
+        size = gauge.size(gauge.x @ analysis.theta["correction"] * shared.share) ** 0.5
         if self.learners[0] is not None and shared.lost_weight > _LOST_WEIGHT:
             found.append(
                 f"Overlap is too poor for the GPS weights to correct the outcome learner: capping "

@@ -154,7 +154,6 @@ class Analysis:
     adjustment: Any  # an `Adjustment` of NumPy arrays, without the padding
     bootstrap: Bootstrap | None
     notes: tuple[str, ...] = ()
-    known_support: tuple[float, float] | None = None  # if the check for bias has found it
 
     @property
     def family(self) -> Family:
@@ -162,8 +161,6 @@ class Analysis:
 
     @functools.cached_property
     def support(self) -> tuple[float, float]:
-        if self.known_support is not None:
-            return self.known_support
         with one_blas_thread():
             return Reference(self.study, self.family).support
 

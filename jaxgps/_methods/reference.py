@@ -17,7 +17,7 @@ from jaxgps._smoothing.surface import Surface, fit_surface
 _MOST_ROWS = 10_000
 _KNOTS = 7
 # A dose is implausible for someone who has under this share of the average chance of having it.
-_IMPLAUSIBLE = 0.01
+_IMPLAUSIBLE = 0.001
 # A dose is supported while it is implausible for no more than this share of the population.
 _LEFT_OUT = 0.1
 # Rows are kept for common support by a stricter rule, so that the range is supported among them.

@@ -4,16 +4,19 @@ from typing import Any
 
 import numpy as np
 
+from jaxgps._core.families import GAUSSIAN, Family
 from jaxgps._core.sharing import Sharing
-from jaxgps._estimators.stratified.cuts import count_within
+from jaxgps._estimators.stratified.cuts import count_within, rows_wanted
 from jaxgps._runtime.problem import Problem
 
 # A stratum's own terms may multiply the curve's variance by this much over the central doses, and
 # by the second figure at the 1% and 99% quantiles.
 _MOST_INFLATION = (3.0, 25.0)
-# Rows, events or clusters for a stratum that has only a level of its own.
+# Rows or clusters for a stratum that has only a level of its own. It needs no events.
 _FOR_A_LEVEL = 4
 _LEAST_STRATA = 5
+# Beyond this share, a closed-form standard error is too small.
+HIDDEN_VARIANCE = 0.16
 _MOST_ROWS = 50_000
 
 
@@ -27,8 +30,8 @@ def _sharing(problem: Problem, own: int) -> Any:
     return Sharing(axes[:, :own], axes[:, own:])
 
 
-def _grams(problem: Problem, count: int) -> np.ndarray:
-    """The normal equations in strata of a least squares score, which is near enough to judge by."""
+def _strata(problem: Problem, count: int) -> list[np.ndarray]:
+    """The basis, times root weights, in strata of a least squares score: near enough for this."""
     rows, some = problem.sample.rows, slice(0, problem.n, -(-problem.n // _MOST_ROWS))
     z, t, x, c = (np.asarray(values[some]) for values in (rows.z, rows.t, rows.x, problem.c))
     score = np.round(z @ (t @ z) / len(t) if rows.own.score is None else rows.own.score[some], 9)
@@ -37,7 +40,18 @@ def _grams(problem: Problem, count: int) -> np.ndarray:
     sizes = np.bincount(stratum)
     # The estimator merges what ties leave too small, so those are no reason to share.
     usable = np.flatnonzero(sizes >= min(len(t) / count / 3, sizes.max()))
-    return np.array([(x[stratum == j].T * c[stratum == j]) @ x[stratum == j] for j in usable])
+    return [x[stratum == j] * np.sqrt(c[stratum == j, None]) for j in usable]
+
+
+def _hidden(strata: list[np.ndarray], own: np.ndarray) -> float:
+    """The share of the variance that residuals cannot show, as `hidden_share` has it."""
+    hidden = whole = 0.0
+    for rows in strata:
+        x = rows @ own
+        pulls = x @ np.linalg.inv(x.T @ x + 1e-12 * len(x) * np.eye(own.shape[1]))
+        added = (pulls**2).sum(1) * len(x) ** 2
+        hidden, whole = hidden + added @ (pulls * x).sum(1), whole + added.sum()
+    return hidden / whole
 
 
 def _variances(grams: np.ndarray, sharing: Sharing, at: np.ndarray) -> np.ndarray:
@@ -55,10 +69,12 @@ def _variances(grams: np.ndarray, sharing: Sharing, at: np.ndarray) -> np.ndarra
 def _affordable(problem: Problem, count: int, own: int) -> bool:
     rows, n = problem.sample.rows, problem.n
     ranks = (np.r_[0.01, np.linspace(0.05, 0.95, 19), 0.99] * (n - 1)).astype(int)
-    at, grams = (
-        np.asarray(rows.x)[np.argpartition(rows.t[:n], ranks)[ranks]],
-        _grams(problem, count),
-    )
+    at, strata = rows.x[np.argpartition(rows.t[:n], ranks)[ranks]], _strata(problem, count)
+    together = problem.sample.sampling.rows_per_unit(rows.x[:, 1], problem.c, np)
+    thinned = max(n / _MOST_ROWS, 1)
+    if _hidden(strata, _sharing(problem, own).own) * together / thinned > HIDDEN_VARIANCE:
+        return False
+    grams = np.array([x.T @ x for x in strata])
     each, least = (_variances(grams, _sharing(problem, terms), at) for terms in (own, 1))
     central, tails = (each[part].sum() / least[part].sum() for part in (slice(1, -1), [0, -1]))
     return central <= _MOST_INFLATION[0] and tails <= _MOST_INFLATION[1]
@@ -76,13 +92,11 @@ def with_sharing(problem: Problem, strata: int | None, slopes: bool = True) -> P
     """The problem with the strata sharing the curve's bends, and its slope too if they must."""
     estimator: Any = problem.estimator
 
-    def counted(rows_each: int) -> int:
-        found = count_within(
-            estimator.family, problem.sample, problem.c, estimator.known, rows_each, np
-        )
+    def counted(family: Family, rows_each: int) -> int:
+        found = count_within(family, problem.sample, problem.c, estimator.known, rows_each, np)
         return strata or int(found)
 
-    own, count = 2, counted(30)
+    own, count = 2, counted(estimator.family, rows_wanted(2))
     curved = problem.sample.rows.x.shape[1] > 2
     if not (
         slopes
@@ -90,7 +104,7 @@ def with_sharing(problem: Problem, strata: int | None, slopes: bool = True) -> P
         and count >= min(_LEAST_STRATA, strata or np.inf)
         and _affordable(problem, count, 2)
     ):
-        own, count = 1, strata or max(counted(_FOR_A_LEVEL), 2)
+        own, count = 1, strata or max(counted(GAUSSIAN, _FOR_A_LEVEL), 2)
     asked = np.asarray(count, np.int64)
     shared = problem.sample.shared._replace(
         asked=asked, planned=asked, **_sharing(problem, own)._asdict()

@@ -14,10 +14,9 @@ from jaxgps._estimators.stratified.cuts import most_strata
 from jaxgps._estimators.stratified.estimator import StratifiedEstimator
 from jaxgps._frames.study import Study
 from jaxgps._methods.method import Analysis, Failure, Method, StageTerms
-from jaxgps._methods.strata_sharing import can_carry, with_sharing
+from jaxgps._methods.strata_sharing import HIDDEN_VARIANCE, can_carry, with_sharing
 from jaxgps._runtime.problem import Problem
 
-_HIDDEN_VARIANCE = 0.16
 _FEW_STRATA = 5
 _LARGE_TIES = 0.25  # of a stratum
 _TOO_FINE = (Status.CURVE_NOT_IDENTIFIED, Status.SEPARATION, Status.NO_RESIDUAL_FREEDOM)
@@ -25,6 +24,13 @@ _TOO_FINE = (Status.CURVE_NOT_IDENTIFIED, Status.SEPARATION, Status.NO_RESIDUAL_
 
 def _used(analysis: Analysis) -> int:
     return int((analysis.theta["shares"] > 0).sum())
+
+
+def _without_events(analysis: Analysis) -> int:
+    y, strata = analysis.study.rows.y[: analysis.study.n], analysis.adjustment.strata
+    sizes = np.bincount(strata)
+    means = np.bincount(strata, y)[sizes > 0] / sizes[sizes > 0]
+    return int(np.isin(means, analysis.family.bounds).sum())
 
 
 @dataclass(frozen=True)
@@ -123,6 +129,16 @@ class Stratified(Method):
                 f"The strata cannot each carry the whole curve, so they share {shared}. Each has "
                 f"its own level{' and slope' * (own.shape[1] == 2)}."
             )
+        if own is not None and (constant := _without_events(analysis)):
+            found.append(
+                f"In {constant} strata the outcome never varies. They count in predictions, but "
+                "their levels have no finite estimate, so the pooled intercept means nothing."
+            )
+        if self.strata is None and (asked := analysis.problem.sample.shared.asked) < _FEW_STRATA:
+            found.append(
+                f"These data support only {asked} strata for this curve, which leaves some "
+                "confounding behind. Compare with method='flexible'."
+            )
         if not analysis.family.linear:
             found.append(
                 "These pooled coefficients are conditional on the stratum. predict() and "
@@ -147,14 +163,9 @@ class Stratified(Method):
             found.append(
                 "One stratum is the naive estimate, with no adjustment. Use strata='auto'."
             )
-        if self.strata is None and asked < _FEW_STRATA:
-            found.append(
-                f"These data support only {asked} strata for this curve, which leaves confounding "
-                "behind. Use method='flexible'."
-            )
         together = study.sampling.rows_per_unit(study.rows.x[:, 1], study.c, np)
         has_slopes = analysis.problem.sample.shared.own_terms(2) > 1
-        if has_slopes and analysis.details.get("hidden", 0) * together > _HIDDEN_VARIANCE:
+        if has_slopes and analysis.details.get("hidden", 0) * together > HIDDEN_VARIANCE:
             found.append(
                 f"In some strata a few rows decide the curve, because {study.exposure!r} is nearly "
                 "constant there or the rows are few, so no closed-form standard error can be "

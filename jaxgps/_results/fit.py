@@ -50,7 +50,7 @@ class Fit(Coefficients):
     def support(self) -> tuple[float, float]:
         """The doses at which the data can speak for the population, as (low, high).
 
-        Beyond them, over a tenth of the rows have less than 1% of the average chance of the dose.
+        Beyond them, over a tenth of the rows have under a thousandth of the usual chance of a dose.
         """
         return self._record.support
 

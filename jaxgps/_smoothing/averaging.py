@@ -105,7 +105,7 @@ def curve_at(
 def onto_terms(
     family: Family, average: Average, basis: np.ndarray, x: np.ndarray, c: np.ndarray
 ) -> tuple[Average, np.ndarray]:
-    """The curve's projection on the columns x over the rows' doses, and its misfit at each."""
+    """The curve's projection on the columns x over the rows' doses, and the gap at each."""
     means = family.mean(average.coefficients @ basis, np)
     coefficients, gain = project(family, x, means, c / c.sum())
     change = (gain * family.variance(means)) @ basis.T
@@ -114,4 +114,6 @@ def onto_terms(
     by_row = change @ (average.by_row - average.coefficients[:, None]) + gain * (
         misfit * c.sum() / c
     )
-    return Average(by_row + coefficients[:, None], coefficients, change @ average.gradient), misfit
+    return Average(by_row + coefficients[:, None], coefficients, change @ average.gradient), (
+        average.coefficients @ basis - coefficients @ x
+    )

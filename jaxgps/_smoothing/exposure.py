@@ -1,6 +1,7 @@
 """A flexible model of the exposure: its score, and its density given the covariates."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -88,20 +89,61 @@ def _density(values: np.ndarray, c: np.ndarray) -> tuple[np.ndarray, np.ndarray]
 
 @dataclass(frozen=True)
 class Exposure:
-    gps: Gps
-    score: np.ndarray  # the centre, standardized
+    pilot: Pilot
+    scores: NormalScores
+    predicted: np.ndarray  # each row's normal score
+    residual: np.ndarray  # of the pilot's rows, each from a fit without it
     found: list[Feature]  # what the search added to the dictionary
-    # For other rows' covariates:
-    centre_of: Callable[[np.ndarray], np.ndarray]
-    spread_of: Callable[[np.ndarray, np.ndarray], np.ndarray]  # given their scores too
-    units: tuple[float, float]  # that standardize the centre
+    model: Any = None  # a `Model`, unless a user's learner made the predictions
+
+    def predict(self, x: np.ndarray) -> np.ndarray:
+        return predictor_of(self.model)(x)
+
+    def standardized(self, predicted: np.ndarray) -> np.ndarray:
+        spread = max(self.predicted.std(), 1e-9 * self.residual.std(), 1e-300)
+        return np.round((predicted - self.predicted.mean()) / spread, 6)
+
+    @functools.cached_property
+    def score(self) -> np.ndarray:
+        return self.standardized(self.predicted)
 
     def score_of(self, x: np.ndarray) -> np.ndarray:
-        return (self.centre_of(x) - self.units[0]) / self.units[1]
+        return self.standardized(self.predict(x))
+
+    @functools.cached_property
+    def _spread(self) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
+        """The residual's standard deviation, as a function of the covariates and the score."""
+        pilot, p, score = self.pilot, len(self.pilot.data.x), self.score[self.pilot.rows]
+        groups = [features.lines([j]) for j in (*pilot.dictionary.leading, p)]
+        groups += features.splines(p, score, 5)[:1]
+        squares = pilot.some._replace(y=log_squares(self.residual))
+        model = additive_model([ONE], groups, np.vstack([pilot.some.x, score]), squares, 5)
+        logs_of, middle = predictor_of(model), model.predictor.mean()
+
+        def relative(logs: np.ndarray) -> np.ndarray:
+            # The floor in `log_squares` flattens the logarithm by about a fifth.
+            return np.exp(np.clip((logs - middle) / 0.8 / 2, -1.5, 1.5))
+
+        squared = np.average((self.residual / relative(model.predictor)) ** 2, weights=pilot.some.c)
+        return lambda x, score: (squared**0.5 + 1e-300) * relative(logs_of(np.vstack([x, score])))
+
+    @functools.cached_property
+    def gps(self) -> Gps:
+        pilot, data, centres = self.pilot, self.pilot.data, self.predicted.copy()
+        centres[pilot.rows] = self.scores(pilot.some.t) - self.residual
+        spreads = self._spread(data.x, self.score)
+        noise = _density(self.residual / spreads[pilot.rows], pilot.some.c)
+        rows, levels = data.spread_out(2000), (1 - np.cos(np.linspace(0, np.pi, 40))) / 2
+        grid = np.unique(self.scores(np.quantile(pilot.some.t, levels)))
+        each = (
+            np.interp((grid[:, None] - centres[rows]) / spreads[rows], *noise, 0, 0) / spreads[rows]
+        )
+        marginal = grid, np.maximum(each @ data.c[rows] / data.c[rows].sum(), 1e-300)
+        return Gps(self.scores, centres, spreads, noise, marginal)
 
     def gps_of(self, x: np.ndarray) -> Gps:
-        spread = self.spread_of(x, self.score_of(x))
-        return dataclasses.replace(self.gps, centre=self.centre_of(x), spread=spread)
+        spread = self._spread(x, self.standardized(centre := self.predict(x)))
+        return dataclasses.replace(self.gps, centre=centre, spread=spread)
 
 
 def model_exposure(pilot: Pilot) -> Exposure:
@@ -120,61 +162,12 @@ def model_exposure(pilot: Pilot) -> Exposure:
     groups += [*dictionary.groups, *found]
     steps = 3 if pilot.quick else 6
     model = additive_model(free, groups, some.x, some._replace(y=u), steps, dictionary.known)
-    centre_of = predictor_of(model)
-    centres = model.predictor if pilot.whole else centre_of(pilot.data.x)
-    return _with_spread(
-        pilot, scores, centres, model.left_out(u - model.predictor), found, centre_of
-    )
+    centres = model.predictor if pilot.whole else predictor_of(model)(pilot.data.x)
+    return Exposure(pilot, scores, centres, model.left_out(u - model.predictor), found, model)
 
 
 def exposure_from(pilot: Pilot, predicted: np.ndarray) -> Exposure:
     """For doses that were predicted out of sample. They keep their own scale."""
     ends = np.array([pilot.data.t.min(), pilot.data.t.max()])
     residual = (pilot.data.t - predicted)[pilot.rows]
-    return _with_spread(pilot, NormalScores(ends, ends), predicted, residual, [], None)
-
-
-def _with_spread(
-    pilot: Pilot,
-    scores: NormalScores,
-    centres: np.ndarray,
-    residual: np.ndarray,
-    found: list[Feature],
-    centre_of: Any,
-) -> Exposure:
-    """`residual` is of the pilot's rows, each from a fit without it."""
-    data, some, p = pilot.data, pilot.some, len(pilot.data.x)
-    units = centres.mean(), max(centres.std(), 1e-9 * residual.std(), 1e-300)
-    score = np.round((centres - units[0]) / units[1], 6)
-    centres = centres.copy()
-    centres[pilot.rows] = scores(some.t) - residual
-
-    groups = [features.lines([j]) for j in (*pilot.dictionary.leading, p)]
-    groups += features.splines(p, score[pilot.rows], 5)[:1]
-    variables, squares = (
-        np.vstack([some.x, score[pilot.rows]]),
-        some._replace(y=log_squares(residual)),
-    )
-    model = additive_model([ONE], groups, variables, squares, 3 if pilot.quick else 5)
-    logs_of, middle = predictor_of(model), model.predictor.mean()
-
-    def relative(logs: np.ndarray) -> np.ndarray:
-        # The floor in `log_squares` flattens the logarithm by about a fifth.
-        return np.exp(np.clip((logs - middle) / 0.8 / 2, -1.5, 1.5))
-
-    typical = (
-        np.average((residual / relative(model.predictor)) ** 2, weights=some.c) ** 0.5 + 1e-300
-    )
-
-    def spread_of(x: np.ndarray, score: np.ndarray) -> np.ndarray:
-        return typical * relative(logs_of(np.vstack([x, score])))
-
-    spreads = typical * relative(model.predictor) if pilot.whole else spread_of(data.x, score)
-    noise = _density(residual / spreads[pilot.rows], some.c)
-    rows = data.spread_out(500 if pilot.quick else 2000)
-    grid = np.unique(scores(np.quantile(some.t, (1 - np.cos(np.linspace(0, np.pi, 40))) / 2)))
-    each = np.interp((grid[:, None] - centres[rows]) / spreads[rows], *noise, 0, 0) / spreads[rows]
-    marginal = grid, np.maximum(each @ data.c[rows] / data.c[rows].sum(), 1e-300)
-    return Exposure(
-        Gps(scores, centres, spreads, noise, marginal), score, found, centre_of, spread_of, units
-    )
+    return Exposure(pilot, NormalScores(ends, ends), predicted, residual, [])

@@ -78,6 +78,25 @@ def splines(j: int, values: np.ndarray, knots: int) -> list[Feature]:
     return found
 
 
+def _fixed_bends(j: int, values: np.ndarray) -> list[Feature]:
+    """A few shapes of a standardized variable, which cost nothing to set up."""
+    least, greatest = values.min(), values.max()
+    if ((values == least) | (values == greatest)).all():
+        return []
+
+    def shapes(x: np.ndarray) -> np.ndarray:
+        v = clipped(x[j])
+        bump = 1 / (1 + v * v)
+        return np.array([v * v / 2, 2 * v * bump, bump, v * bump * bump, v * v * v / 20])
+
+    found = [Feature(shapes, 5, (j,))]
+    if greatest > -2.5 * least > 0:  # skewed to the right
+        found.append(
+            Feature(lambda x: np.log(np.maximum(x[j : j + 1] / -least + 1, 0) + 0.1), 1, (j,))
+        )
+    return found
+
+
 def product(factors: search.Product, variables: Sequence[int]) -> Feature:
     """`variables` says which covariate each of the search's variables was."""
     uses = tuple(variables[factor.variable] for factor in factors)
@@ -139,9 +158,8 @@ class Dictionary:
         self.data, self.quick = data, quick
         self.room = (data.n / 1000) ** 0.25  # what most sizes grow by
         self.ranked = _by_relevance(data)
-        self.knots = self.size(5 if quick else 7, 4, 14)
         wanted = self.size(10 if quick else 15, 6, 30)
-        each = ((j, splines(j, data.x[j], self.knots)) for j in self.ranked)
+        each = ((j, self.bends_of(j, data.x[j])) for j in self.ranked)
         self.splines = dict(itertools.islice(((j, found) for j, found in each if found), wanted))
         self.leading = self.ranked[: self.size(10 if quick else 16, 6, 30)]
         self.known: dict[Feature, np.ndarray] = {}  # values on these rows, once computed
@@ -149,11 +167,14 @@ class Dictionary:
     def size(self, at_1000_rows: int, least: int, most: int) -> int:
         return int(np.clip(round(at_1000_rows * self.room), least, most))
 
+    def bends_of(self, j: int, values: np.ndarray) -> list[Feature]:
+        return _fixed_bends(j, values) if self.quick else splines(j, values, self.size(7, 4, 14))
+
     def additive(self, terms: int) -> np.ndarray:
         """The columns of a plain additive model, with so many bends for each covariate."""
-        bent = [
-            feature.of(self.data.x)[:terms] for each in self.splines.values() for feature in each
-        ]
+        curved = [feature for each in self.splines.values() for feature in each]
+        self.known |= {each: each.of(self.data.x) for each in curved if each not in self.known}
+        bent = [self.known[feature][:terms] for feature in curved]
         return np.vstack([np.ones(self.data.n), self.data.x, *bent])
 
     def margin(self, j: int, bends: int) -> Feature:

@@ -7,6 +7,8 @@ import numpy as np
 _SHORTLIST = 12
 _PAIRED_PARENTS = 10
 _MOST_FACTORS = 3
+# A cut is one more thing fitted, which a line or a square need not pay for. In units of z².
+_CUT, _CUT_PRICE = ("step", "kink"), 3.0
 
 
 class Factor(NamedTuple):
@@ -108,8 +110,7 @@ class Search:
             while len(cuts := self._cuts(j, levels)):
                 listed, columns = _factors(j, self.variables[j], cuts, cuts[:: 1 if shapes else 2])
                 columns *= evaluate(others, self.variables) * self.root
-                # A cut is one more thing fitted, which a line or a square need not pay for.
-                price = [4.0 * (each.shape in ("step", "kink")) for each in listed]
+                price = [_CUT_PRICE * (each.shape in _CUT) for each in listed]
                 factor = listed[np.argmax(_gains(columns, basis, residual) - price)]
                 if factor.shape != "step" or np.ptp(levels) * len(residual) < 40:
                     break
@@ -153,12 +154,13 @@ class Search:
                 break
             gains = _gains(values[by] * self.columns[atom], basis, scaled)
             enough = inflation * 2 * np.log(merit.size + 50)
-            if gains.max() < 0.7 * enough:
+            if gains.max() < 0.8 * enough:
                 break
             product = (*parents[by[gains.argmax()]], self.atoms[atom[gains.argmax()]])
             product = self._refined(product, basis, scaled)
             column = evaluate(product, self.variables) * self.root
             pull = (column - (basis @ column) @ basis) * scaled
+            enough += inflation * _CUT_PRICE * sum(each.shape in _CUT for each in product)
             if pull.sum() ** 2 < enough * len(pull) * pull.var():
                 break
             new = [part for part in _parts(product, self.plain) if part not in found]

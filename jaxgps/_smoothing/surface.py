@@ -47,7 +47,7 @@ def curve_terms(dose: DoseFunctions) -> list[Term]:
 def _terms(dictionary: Dictionary, dose: DoseFunctions, score: np.ndarray) -> list[Term]:
     """The shrunk terms in the covariates that are always offered. The score follows them."""
     p, quick = len(dictionary.data.x), dictionary.quick
-    line, bent = features.lines([p]), features.splines(p, score, dictionary.knots)[:1]
+    line, bent = features.lines([p]), dictionary.bends_of(p, score)[:1]
     terms = [Term(dose.one, each) for each in (*dictionary.groups, line, *bent)]
     modifiers = [dictionary.margin(j, 0) for j in dictionary.leading[: dictionary.size(12, 6, 24)]]
     if not modifiers:
@@ -91,8 +91,8 @@ def _log_variances(
 ) -> np.ndarray | None:
     """For every row, the spread that the family leaves unexplained, if it varies enough to matter.
 
-    It may depend on the covariates, the dose's normal score `u`, and the linear `predictor`. A row's
-    own outcome is kept out of its weight, or a skewed outcome's mean would come out too low.
+    It may depend on the covariates, the dose's normal score `u`, and the linear `predictor`. A
+    row's own outcome is kept out of its weight, or a skewed outcome's mean would come out too low.
     """
     data, p = pilot.some, len(pilot.some.x)
     if pilot.quick or is_yes_or_no(family, data.y):
@@ -158,7 +158,7 @@ def fit_surface(family: Family, pilot: Pilot, exposure: Exposure) -> Surface:
         design = Design(model.design.terms, variables, pilot.basis.x)
         return design.times(model.coefficients) + data.offset
 
-    logs = _log_variances(family, model, pilot, exposure.gps.scores(data.t), predictor)
+    logs = _log_variances(family, model, pilot, exposure.scores(data.t), predictor)
     precision = np.ones(data.n) if logs is None else np.exp(-np.clip(logs - logs.mean(), -1.5, 1.5))
     if logs is None and pilot.whole:
         return Surface(model, precision, exposure)

@@ -63,7 +63,7 @@ def test_warns_where_the_exposure_is_nearly_constant_in_a_stratum():
     from causaldata import nsw_mixtape
 
     earnings = nsw_mixtape.load_pandas().data
-    with pytest.warns(jaxgps.JaxgpsWarning, match="nearly constant.*fewer strata.*bootstrap"):
+    with pytest.warns(jaxgps.JaxgpsWarning, match="nearly constant.*method='flexible'"):
         fit(earnings, "re78 ~ re75", "re75 ~ age + educ + marr + re74", strata=5)
 
 

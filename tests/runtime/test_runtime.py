@@ -64,7 +64,7 @@ def drawn():
     return functools.partial(_engine.draw_batch, source.generate), arguments
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", [name for name in METHODS if registry.METHODS[name].on_device])
 @pytest.mark.parametrize("iterative", [False, True])
 def test_every_program_lowers_for_cuda(x64, method, iterative):
     described = registry.METHODS[method]
@@ -93,6 +93,27 @@ def test_every_program_lowers_for_cuda(x64, method, iterative):
 
     draw, arguments = drawn()
     assert_runs_on_a_gpu_alone(lambda *given: everything(draw(*given)), *arguments)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"outcome": "y ~ s(t)"},
+        {"outcome": "y ~ bs(t, df=6)"},
+        {"outcome": "count ~ bs(t, df=6)", "family": "poisson"},
+    ],
+    ids=["flexible", "shared bends", "shared bends under a link"],
+)
+def test_programs_that_are_posed_on_the_host_lower_for_cuda(data, x64, options):
+    problem = fit(data, check=False, **options)._record.problem
+
+    def both(plan):
+        closed = programs.analyse(problem.estimator, "linearized", plan.sample, plan.c)
+        return jax.tree.leaves(
+            (closed, programs.refit(problem.estimator, plan, np.arange(2)[None]))
+        )
+
+    assert_runs_on_a_gpu_alone(both, problem.resampling(0))
 
 
 def test_own_equations_lower_for_cuda(x64):

@@ -28,7 +28,6 @@ ANALYSIS_KEYS = (
     "influence",
     "details",
     "notes",
-    "known_support",
 )
 
 

@@ -117,7 +117,6 @@ def fit_state(state: State) -> State:
         "influence": record.influence,
         "details": record.details,
         "notes": record.notes,
-        "known_support": None,
         "rows": {"t": rows["dose"]} | {name: rows.get(name) for name in ("z", "x", "y", "offset")},
         "sampling": {"cluster": rows.get("cluster"), "weighted": spec.sampling_weights},
         "index": row_labels.plain(study.index),

@@ -1,0 +1,91 @@
+import pickle
+from typing import ClassVar
+
+import curve_designs
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from samples import fit, quietly
+from sklearn.ensemble import HistGradientBoostingRegressor
+from sklearn.linear_model import LinearRegression, LogisticRegression, PoissonRegressor
+from sklearn.neighbors import KNeighborsRegressor
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import SplineTransformer, StandardScaler
+
+import jaxgps
+
+SMOOTH = "y ~ s(t)"
+
+
+class Spy(LinearRegression):
+    """Its last column is the cluster."""
+
+    seen: ClassVar[list] = []
+
+    def fit(self, X, y):
+        self.trained_on_ = set(X[:, -1])
+        return super().fit(X, y)
+
+    def predict(self, X):
+        self.seen.append((self.trained_on_, set(X[:, -1])))
+        return super().predict(X)
+
+
+def test_no_row_is_predicted_by_a_model_that_saw_its_cluster(data):
+    learner = Spy()
+    fit(data, SMOOTH, "t ~ a + b + site", learners=learner, cluster="site")
+    assert len(Spy.seen) > 10 and not hasattr(learner, "coef_")
+    assert all(
+        not trained & asked and trained | asked == set(range(50)) for trained, asked in Spy.seen
+    )
+
+
+@pytest.mark.parametrize("right", ["outcome", "exposure"])
+def test_one_right_learner_is_enough(right):
+    rng = np.random.default_rng(0)
+    z = rng.uniform(-2, 2, 4000)
+    t = 0.4 * z**2 + rng.normal(size=4000)
+    data = {"z": z, "t": t, "y": t + z**2 - 4 / 3 + rng.normal(size=4000)}
+    learners = dict.fromkeys(["outcome", "exposure"], LinearRegression())
+    with quietly():
+        assert fit(data, "y ~ t", "t ~ z", method="flexible", learners=learners).params["t"] > 1.3
+    learners[right] = make_pipeline(SplineTransformer(), LinearRegression())
+    found = fit(data, "y ~ t", "t ~ z", method="flexible", learners=learners)
+    assert abs(found.params["t"] - 1) < 3 * found.bse["t"] < 0.1
+
+
+def test_boosting_recovers_a_curve_and_is_repeatable():
+    data, exposure, _ = curve_designs.study(curve_designs.steps, 0, 2000)
+    truth = curve_designs.true_curve(curve_designs.steps)
+    learner = HistGradientBoostingRegressor(max_iter=40, max_depth=3, early_stopping=True)
+    found, again = (jaxgps.fit(data, SMOOTH, exposure, learners=learner) for _ in range(2))
+    curve = found.predict(truth.index)
+    assert (abs(curve.estimate - truth) < 3 * curve.se).all() and curve.se.median() < 0.1
+    assert found.params.equals(again.params) and learner.random_state is None
+    stored = pickle.dumps(found)
+    assert b"sklearn" not in stored and "HistGradientBoosting" in pickle.loads(stored).summary()
+
+
+@pytest.mark.parametrize(
+    ("learner", "options"),
+    [
+        (LogisticRegression(), {"outcome": "event ~ s(t)", "family": "binomial"}),
+        (
+            make_pipeline(StandardScaler(), PoissonRegressor(alpha=0)),
+            {"outcome": "count ~ s(t)", "family": "poisson", "offset": "log(s)"},
+        ),
+        (LinearRegression(), {"outcome": SMOOTH, "sample_weights": "s", "variance": "bootstrap"}),
+    ],
+)
+def test_families_and_weights_agree_with_the_built_in_models(data, learner, options):
+    found = fit(data, learners={"outcome": learner}, **options).predict([2, 3.5])
+    expected = fit(data, **options).predict([2, 3.5])
+    assert (abs(found.estimate - expected.estimate) < 1.5 * expected.se).all()
+    assert_allclose(found.se, expected.se, rtol=0.4)
+
+
+def test_a_learner_that_cannot_serve_is_refused(data):
+    with pytest.raises(jaxgps.InputError, match="KNeighborsRegressor takes no sample_weight"):
+        fit(data, SMOOTH, learners=KNeighborsRegressor(), sample_weights="s")
+    with pytest.raises(jaxgps.EstimationError, match="needs a regressor"):
+        fit(data, SMOOTH, learners=LogisticRegression())

@@ -1,0 +1,149 @@
+"""Every method covers or warns, and says where the data can speak."""
+
+import re
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from samples import METHODS, confounded, fit, quietly
+from scipy import stats
+
+import jaxgps
+
+
+def cautions(data, *formulas, **options):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        found = fit(data, *formulas, **options)
+    said = [str(each.message) for each in caught]
+    assert list(found.diagnostics().warnings) == said
+    return " ".join(said)
+
+
+def curved(data):
+    """b confounds through its square, and the slope is still 2."""
+    square = ((data.b - 5) / 2) ** 2
+    return data.assign(t=data.t + 0.3 * square, y=data.y + 1.6 * square)
+
+
+@pytest.mark.parametrize(
+    "method", ["weighted", "stratified", "balanced", "adjusted", "doubly_robust"]
+)
+@pytest.mark.parametrize("variance", ["linearized", "bootstrap"])
+def test_curved_confounding_is_blamed_on_its_covariate(data, method, variance):
+    options = {"replicates": 100} if variance == "bootstrap" else {}
+    said = cautions(curved(data), method=method, variance=variance, **options)
+    assert re.search("Confounding.*the curved effect of 'b'.*method='flexible'", said)
+
+
+def test_the_advice_works_and_the_check_can_be_skipped(data):
+    followed = fit(curved(data), method="flexible")
+    assert abs(followed.params["t"] - 2) < 2 * followed.bse["t"]
+    assert fit(curved(data), check=False).params["t"] > 2.3
+    assert cautions(curved(data), method="naive") == ""
+
+
+def test_the_size_of_the_bias_is_about_right():
+    data = curved(confounded(n=4000))
+    with quietly():
+        found = fit(data, method="balanced")
+    said = float(re.search(r"about (\S+) standard", found.diagnostics().warnings[0])[1])
+    assert said == pytest.approx((found.params["t"] - 2) / found.bse["t"], rel=0.2)
+
+
+def test_a_product_and_a_wrong_shape_are_told_apart(data):
+    both = data.a * (data.b - 5) / 2
+    said = cautions(data.assign(t=data.t + both / 2, y=data.y + 2 * both))
+    assert "the joint effect of 'a', 'b'" in said
+    said = cautions(data.assign(y=data.y + (data.t - 3) ** 2))
+    assert "does not have the shape" in said and "'y ~ s(t)'" in said and "Confounding" not in said
+
+
+@pytest.mark.parametrize("method", ["stratified", "balanced", "doubly_robust", "flexible"])
+def test_a_method_that_is_right_seldom_warns(method):
+    assert np.mean([bool(cautions(confounded(seed), method=method)) for seed in range(40)]) <= 0.125
+
+
+@pytest.mark.parametrize(("bent", "warned"), [(curved, True), (lambda data: data, False)])
+def test_a_surface_from_some_of_the_rows(monkeypatch, bent, warned):
+    monkeypatch.setattr("jaxgps._methods.reference._MOST_ROWS", 500)
+    said = [cautions(bent(confounded(seed, 4000)), method="balanced") for seed in range(5)]
+    assert ["'b'" in each for each in said] == [warned] * 5 and all(said) == any(said)
+
+
+def strongly_confounded(n=2000):
+    rng = np.random.default_rng(0)
+    age = rng.normal(size=n)
+    t = 1.5 * age + rng.normal(size=n)
+    return pd.DataFrame({"age": age, "t": t, "y": t * (1 + age**2) + age + rng.normal(size=n)})
+
+
+def test_support_is_where_a_tenth_of_people_could_hardly_have_had_the_dose(data):
+    doses = np.linspace(0, 5, 501)
+    ratio = stats.norm.pdf(doses + 1.5 * stats.norm.ppf(0.9)) / stats.norm.pdf(
+        doses, scale=3.25**0.5
+    )
+    with quietly():
+        found = fit(strongly_confounded(), "y ~ s(t)", "t ~ age")
+    # Beyond the residuals that were seen, the estimated density is cautious.
+    for edge in np.abs(found.support):
+        assert doses[ratio > 0.02].max() < edge < doses[ratio > 0.0005].max()
+    found.predict([0, 1])
+    for read in (found.predict, found.slope, lambda dose: found.contrast(dose, 0)):
+        with pytest.warns(
+            jaxgps.JaxgpsWarning, match=r"3\.5 lie outside the support.*common_support"
+        ):
+            read(3.5)
+    assert "Outside the support" in found.plot().get_legend_handles_labels()[1]
+    low, high = fit(data).support
+    assert low < data.t.quantile(0.01) and high > data.t.quantile(0.99)
+
+
+def test_common_support_changes_whom_the_curve_describes():
+    data = strongly_confounded()
+    found = fit(data, "y ~ s(t)", "t ~ age", common_support=(-1, 3))
+    kept = data.loc[found.influence.index]
+    assert found.support[0] < -1 and found.support[1] > 3 and -0.6 < kept.age.min() < 0.4
+    curve = found.predict([-1, 3])
+    truth = curve.index * (1 + (kept.age**2).mean()) + kept.age.mean()
+    assert (abs(curve.estimate - truth) < 3 * curve.se).all()
+    summary = " ".join(found.summary().split())
+    assert f"the {len(kept) / 2000:.0%} who could plausibly have had any t from -1 to 3" in summary
+    assert f"age {kept.age.mean():.3g} against" in summary
+    for choice, message in {
+        (-5, 5): "Only \\d+ of 2,000",
+        (0, 50): "within the observed",
+        3: "True, or",
+    }.items():
+        with pytest.raises(jaxgps.InputError, match=message):
+            fit(data, "y ~ t", "t ~ age", common_support=choice)
+
+
+def test_means_by_dose_show_what_a_correlation_hides(data):
+    data = data.assign(b=data.b + (data.t - 2.75) ** 2)
+    with quietly():
+        found = fit(data, "y ~ t + I(t**2)", method="balanced")
+        both = fit(data, "y ~ t + I(t**2)", method="balanced", moments="curve")
+        assert_allclose(both.weights, fit(data, method="balanced", moments=2).weights, rtol=1e-6)
+    facts, fifth = found.diagnostics(), pd.qcut(data.t, 5)
+    expected = (data.b * found.weights).groupby(fifth).sum() / found.weights.groupby(fifth).sum()
+    means = facts.balance_by_dose.loc["after", "b"]
+    assert_allclose(means, [*expected, data.b.mean(), data.b.std(ddof=0)])
+    assert (
+        abs(facts.balance.after["b"]) < 1e-9 and means.iloc[0] - means.iloc[2] > 0.5 * means["sd"]
+    )
+    assert np.ptp(both.diagnostics().balance_by_dose.loc["after", "b"][:5]) < 0.4 * np.ptp(
+        means[:5]
+    )
+    assert np.nanmax(found.plot("balance").lines[0].get_xdata()) == pytest.approx(
+        (means[:5].max() - means["all"]) / means["sd"]
+    )
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_every_method_has_an_overlap_plot(data, method):
+    with quietly():
+        medians = fit(data, method=method).plot("overlap").lines[0].get_ydata()
+    assert len(medians) >= 10 and medians[-2:].mean() > medians[:2].mean() + 0.5

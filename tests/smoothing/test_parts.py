@@ -1,0 +1,83 @@
+"""The smoothers' parts against SciPy and against brute force."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy import interpolate, optimize, stats
+
+from jaxgps._smoothing import features, ridge, search, splines
+from jaxgps._smoothing.data import Data
+from jaxgps._smoothing.exposure import additive_model
+
+
+@given(seed=st.integers(0, 10**6), skew=st.floats(0.1, 2))
+def test_the_dose_spline_spans_scipys_cubic_splines(seed, skew):
+    t = np.random.default_rng(seed).lognormal(0, skew, 300)
+    knots = splines.dose_knots(t)
+    mine = np.vstack([np.ones(300), t, splines.cardinal_bends(knots)(t)]).T
+    theirs = interpolate.BSpline.design_matrix(t, np.pad(knots, 3, "edge"), 3).toarray()
+    assert mine.shape == theirs.shape
+    assert_allclose(mine @ np.linalg.lstsq(mine, theirs)[0], theirs, atol=1e-6)
+
+
+def test_a_ridge_on_the_bends_is_a_smoothing_spline():
+    t = np.linspace(0, 3, 60)
+    y = np.sin(3 * t) + np.random.default_rng(0).normal(size=60) / 3
+    design = np.vstack([np.ones(60), t, splines.bends(t, t)(t)])
+
+    def fitted(log_penalty):
+        penalty = np.diag([0, 0, *np.full(len(design) - 2, np.exp(log_penalty))])
+        return np.linalg.solve(design @ design.T + penalty, design @ y) @ design
+
+    expected = interpolate.make_smoothing_spline(t, y, lam=0.02)(t)
+    assert (
+        optimize.minimize_scalar(lambda p: np.abs(fitted(p) - expected).max(), bounds=(-12, 3)).fun
+        < 0.002
+    )
+
+
+def test_priors_maximize_the_restricted_likelihood():
+    rng = np.random.default_rng(0)
+    design, group = rng.normal(size=(22, 200)), np.repeat([-1, 0, 1], [2, 10, 10])
+    y = rng.normal(size=22) * np.array([1, 0.2, 3])[group] @ design + rng.normal(size=200)
+    rest = np.linalg.svd(design[:2])[2][2:]
+
+    def loss(logs):
+        parts = [rest @ design[group == g].T for g in (0, 1)]
+        covariance = sum(np.exp(v) * part @ part.T for v, part in zip(logs, parts, strict=False))
+        return -stats.multivariate_normal(cov=covariance + np.exp(logs[2]) * np.eye(198)).logpdf(
+            rest @ y
+        )
+
+    found = ridge.choose_priors(ridge.moments_of(design, y, np.ones(200)), group, 20)
+    expected = np.exp(optimize.minimize(loss, np.zeros(3)).x)
+    assert_allclose([*found.variances, found.noise], expected, rtol=0.01)
+
+
+@pytest.mark.parametrize("size", [1, 3, 20])
+def test_left_out_residuals_are_those_of_refitting(size):
+    rng = np.random.default_rng(0)
+    x, cluster, c = (
+        rng.normal(size=(4, 120)),
+        np.arange(120) % (120 // size),
+        rng.uniform(1, 2, 120),
+    )
+    data = Data(x, x[0], x.sum(0) + rng.normal(size=120), c, np.zeros(120), None)
+    model = additive_model([features.ONE], [features.lines(range(4))], x, data, 5)
+    found = model.left_out(data.y - model.predictor, cluster if size > 1 else None)
+    design, w = np.vstack([np.ones(120), x]), data.weights * (cluster != 2)
+    refit = np.linalg.solve((design * w) @ design.T + np.diag(model.penalty), (design * w) @ data.y)
+    assert_allclose(found[cluster == 2], (data.y - refit @ design)[cluster == 2], atol=0.01)
+
+
+def test_the_search_finds_a_step_and_a_triple_and_nothing_in_noise():
+    rng = np.random.default_rng(0)
+    x, noise = rng.normal(size=(6, 3000)), rng.normal(size=3000)
+    seeker, known = search.Search(x, 0, np.ones(3000)), np.vstack([np.ones(3000), x])
+    assert seeker.run(known, noise, 5) == []
+    found = seeker.run(known, 2 * (x[4] > 0.83) + x[0] * x[1] * x[2] / 2 + noise, 5)
+    shapes = {tuple((f.variable, f.shape) for f in product): product for product in found}
+    assert ((0, "line"), (1, "line"), (2, "line")) in shapes
+    assert shapes[((4, "step"),)][0].cut == pytest.approx(0.83, abs=0.03)

@@ -65,6 +65,24 @@ def large(method: str, n: str) -> dict[str, float]:
     return {"seconds": timing.seconds, "memory": (_peak() - before) / data.memory_usage().sum()}
 
 
+def smooth(n: str, covariates: str) -> dict[str, float]:
+    """One flexible fit with nonlinear confounding. The memory is the whole process's."""
+    import numpy as np
+    import pandas as pd
+
+    import jaxgps
+
+    columns = np.random.default_rng(0).standard_normal((int(covariates) + 2, int(n)))
+    *z, t, y = columns
+    t += z[0] / 2 + z[1] ** 2 / 3
+    y += np.sin(t) + z[0] + z[1] ** 2 / 2 + z[2] * z[3] / 3
+    names = [f"z{j}" for j in range(len(z))]
+    data, fit = pd.DataFrame(columns.T, columns=[*names, "t", "y"], copy=False), jaxgps.fit
+    start = time.perf_counter()
+    fit(data, "y ~ s(t)", "t ~ " + " + ".join(names))
+    return {"seconds": time.perf_counter() - start, "memory": _peak()}
+
+
 def memory(kind: str) -> list[int]:
     """The peak after a run, and after one ten times as long."""
     import jaxgps

@@ -1,10 +1,14 @@
 """Writing a benchmark's tables. `python benchmarks/reporting.py` copies them into the docs."""
 
+import json
 import os
 import platform
 import re
+import subprocess
+import sys
 from importlib import metadata
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -22,6 +26,12 @@ def machine(*packages: str) -> str:
     ]
     processor = model[1] if model else platform.processor()
     return f"{processor}, {CORES} cores; Python {platform.python_version()}, {', '.join(versions)}"
+
+
+def probe(*arguments: Any) -> Any:
+    """A measurement of probes.py, in a fresh process."""
+    command = [sys.executable, HERE / "probes.py", *map(str, arguments)]
+    return json.loads(subprocess.run(command, check=True, capture_output=True).stdout)
 
 
 def markdown(table: pd.DataFrame) -> str:
@@ -53,7 +63,7 @@ def publish() -> None:
         text = page.read_text(encoding="utf-8")
         text = re.sub(r"<!-- table: (\S+) -->.*?<!-- end -->", latest, text, flags=re.DOTALL)
         page.write_text(text, encoding="utf-8")
-    if (picture := SCRATCH / "speed.png").exists():
+    for picture in SCRATCH.glob("*.png"):
         (HERE.parent / "docs" / "images" / picture.name).write_bytes(picture.read_bytes())
 
 

@@ -3,7 +3,6 @@
 Writes tables and speed.png to benchmarks/scratch. Run nothing else meanwhile.
 """
 
-import json
 import shutil
 import statistics
 import subprocess
@@ -19,7 +18,7 @@ from delicatessen_fit import weighted_fit
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
 from numpy_bootstrap import NumpyBootstrap
-from reporting import CORES, HERE, SCRATCH, machine, write
+from reporting import CORES, HERE, SCRATCH, machine, probe, write
 from timing import EXPOSURE, duration, timed
 
 import jaxgps
@@ -79,11 +78,6 @@ def with_ratios(times: pd.DataFrame) -> pd.DataFrame:
     for peer in times.columns[2:]:
         table[peer] += (times[peer] / times["jaxgps"]).map(lambda x: f" ({float(f'{x:.3g}'):g}×)")
     return table.rename(columns={"jaxgps": f"jaxgps, {CORES} cores"}).reset_index(names="refit")
-
-
-def probe(*arguments: Any) -> Any:
-    command = [sys.executable, HERE / "probes.py", *map(str, arguments)]
-    return json.loads(subprocess.run(command, check=True, capture_output=True).stdout)
 
 
 def single_fits() -> dict[str, str]:

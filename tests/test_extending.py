@@ -104,7 +104,8 @@ def test_its_option_reaches_compare_and_the_command_line(data, tmp_path, capsys)
 @pytest.mark.parametrize("method", ["regression", "weighted", "stratified"])
 def test_the_family_combines_with_any_method(data, method):
     found, poisson = (
-        fit(data, "count ~ t", method=method, family=f) for f in ("doubling", "poisson")
+        fit(data, "count ~ t", method=method, family=f, check=False)
+        for f in ("doubling", "poisson")
     )
     if method == "stratified":  # its automatic strata follow the family's `information`
         found = fit(data, "count ~ t", family="doubling", strata=poisson.strata.max().item())

@@ -70,6 +70,19 @@ def wrong_shape(analysis: Analysis, size: float) -> str:
     )
 
 
+def _doses(analysis: Analysis, reference: Reference, gauge: Gauge) -> Any:
+    t = analysis.problem.sample.rows.t[: analysis.study.n]
+    return Doses(t[reference.rows][gauge.rows], gauge.x)  # type: ignore[arg-type]
+
+
+def _exact(analysis: Analysis, gauge: Gauge, doses: Any, variance: str, device: Device) -> Gauge:
+    """For a curve that beta only summarizes. It takes another program, so is not done lightly."""
+    run, theta = functools.partial(analysis.problem.run, device=device), analysis.theta
+    slope = analysis.family.variance(run(programs.curve)(theta, doses)) + 1e-12
+    covariance = run(programs.spread, variance)(theta, doses).covariance / np.outer(slope, slope)
+    return gauge._replace(covariance=covariance) if np.isfinite(covariance).all() else gauge
+
+
 class _Trial(NamedTuple):
     """The method's errors at the doses, if a surface is true."""
 
@@ -87,8 +100,7 @@ def _trial(
     device: Device,
 ) -> _Trial:
     study, family, problem = analysis.study, analysis.family, analysis.problem
-    rows = problem.sample.rows
-    doses: Any = Doses(*(v[: study.n][reference.rows][gauge.rows] for v in (rows.t, rows.x)))
+    rows, doses = problem.sample.rows, _doses(analysis, reference, gauge)
     offset = 0 if rows.offset is None else rows.offset[: study.n]
     y = family.mean(reference.predictors(coefficients) + offset, np)
     again = problem.having(rows=rows._replace(y=padded(y, len(study.c))))
@@ -120,6 +132,14 @@ def check_bias(analysis: Analysis, reference: Reference, device: Device) -> list
     thinning = study.n / reference.data.n
     # On few rows the program that is already compiled is the quickest, variance and all.
     confounding, shape, spread = trial(model.coefficients, closed_form if thinning == 1 else None)
+    if gauge.size(confounding + shape) < gauge.size(shape):  # the method follows bends of its own
+        confounding, shape = confounding + shape, 0 * shape
+    variance, estimator = closed_form or analysis.method.robust_variance, analysis.problem.estimator
+    if (
+        not estimator.parametric
+        and gauge.size(confounding + shape) + gauge.tilt(confounding) > _CONFOUNDING_LIMIT
+    ):
+        gauge = _exact(analysis, gauge, _doses(analysis, reference, gauge), variance, device)
     misshapen = gauge.size(shape) / thinning
     total = gauge.size(confounding) + misshapen
     if misshapen > total / 2:
@@ -135,9 +155,10 @@ def check_bias(analysis: Analysis, reference: Reference, device: Device) -> list
         limit += 4 * gauge.tilt(others) / _NOISE_DRAWS
     if limit < size <= limit + _CHANCE:
         # Some of that is chance imbalance, which the standard error allows for.
-        variance = closed_form or analysis.method.robust_variance
         spread = spread or trial(model.coefficients, variance).spread
-        chance = np.trace(gauge.x @ spread.covariance @ gauge.x.T) / np.trace(gauge.covariance)
+        chance = np.trace(gauge.x @ spread.covariance @ gauge.x.T) / np.trace(
+            gauge.x @ analysis.covariance @ gauge.x.T
+        )
         limit += _CHANCE * min(np.nan_to_num(chance), 1) ** 2
     if size <= limit:
         return []

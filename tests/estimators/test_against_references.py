@@ -42,9 +42,9 @@ def test_hernan_and_robins_program_12_4():
 
 def test_entropy_balancing_agrees_with_weightit():
     """WeightIt 1.4.0's standard errors take the means that it balances to as known."""
-    found = fit(nhefs(), LINE, NHEFS_EXPOSURE, method="balanced")
+    found = fit(nhefs(), LINE, NHEFS_EXPOSURE, method="balanced", check=False)
     assert_allclose(found.params, [2.314837, -0.099683], atol=1e-6)
-    rows = fit(nhefs(), LINE, NHEFS_EXPOSURE, method="weighted").equations().data
+    rows = fit(nhefs(), LINE, NHEFS_EXPOSURE, method="weighted", check=False).equations().data
     z, t = stats.zscore(rows["z"][:, 1:]), stats.zscore(rows["t"])
     rows["g"] = np.column_stack([t, z, t[:, None] * z])
 
@@ -113,7 +113,9 @@ def gamma_density(data, formula):
 
 
 def test_gamma_weights_agree_with_statsmodels_and_scipy(data):
-    found = fit(data, "y ~ dose", "dose ~ a + b + c", method="weighted", density="gamma")
+    found = fit(
+        data, "y ~ dose", "dose ~ a + b + c", method="weighted", density="gamma", check=False
+    )
     marginal, conditional = (gamma_density(data, f"dose ~ {terms}") for terms in ("1", "a + b + c"))
     assert_allclose(found.weights, marginal.pdf(data.dose) / conditional.pdf(data.dose), rtol=1e-7)
     assert found.linearization.C.shape == (7, 7)
@@ -149,7 +151,7 @@ def test_adjusted_is_hirano_and_imbens_done_by_hand(data):
     gps = stats.norm(model.fittedvalues, model.scale**0.5).pdf
     surface = smf.ols("y ~ t + I(t**2) + r + I(r**2) + t:r", data.assign(r=gps(data.t))).fit()
     by_hand = [surface.predict(data.assign(t=dose, r=gps(dose))).mean() for dose in (2, 3, 4)]
-    found = fit(data, "y ~ t + I(t**2)", method="adjusted").predict([2, 3, 4])
+    found = fit(data, "y ~ t + I(t**2)", method="adjusted", check=False).predict([2, 3, 4])
     assert_allclose(found.estimate, by_hand, rtol=1e-9)
 
 
@@ -159,8 +161,10 @@ def test_adjusted_recovers_the_curve_of_hirano_and_imbens():
     t = rng.exponential(1 / (x1 + x2))
     y = rng.normal(t + (x1 + x2) * np.exp(-t * (x1 + x2)))
     data = {"x1": x1, "x2": x2, "t": t, "y": y}
-    found = fit(data, exposure="t ~ x1 + x2", method="adjusted", density="gamma")
-    assert_allclose(found.predict(doses).estimate, doses + 2 / (1 + doses) ** 3, atol=0.25)
+    found = fit(data, exposure="t ~ x1 + x2", method="adjusted", density="gamma", check=False)
+    with quietly():  # the largest doses are outside the support
+        curve = found.predict(doses)
+    assert_allclose(curve.estimate, doses + 2 / (1 + doses) ** 3, atol=0.25)
 
 
 def test_doubly_robust_is_a_weighted_regression_averaged_over_rows(data):

@@ -55,8 +55,8 @@ def test_a_single_factor_has_the_variance_of_post_stratification():
 
 def test_near_the_bootstrap_on_nhefs():
     arguments = (nhefs(), "wt82_71 ~ smkintensity82_71", NHEFS_EXPOSURE)
-    resampled = fit(*arguments, variance="bootstrap", replicates=2000)
-    assert_allclose(fit(*arguments).bse, resampled.bse, rtol=0.1)
+    resampled = fit(*arguments, variance="bootstrap", replicates=2000, check=False)
+    assert_allclose(fit(*arguments, check=False).bse, resampled.bse, rtol=0.1)
 
 
 def test_warns_where_the_exposure_is_nearly_constant_in_a_stratum():
@@ -64,7 +64,7 @@ def test_warns_where_the_exposure_is_nearly_constant_in_a_stratum():
 
     earnings = nsw_mixtape.load_pandas().data
     with pytest.warns(jaxgps.JaxgpsWarning, match="nearly constant.*method='flexible'"):
-        fit(earnings, "re78 ~ re75", "re75 ~ age + educ + marr + re74", strata=5)
+        fit(earnings, "re78 ~ re75", "re75 ~ age + educ + marr + re74", strata=5, check=False)
 
 
 def test_warns_when_chosen_strata_lump_large_ties(data):

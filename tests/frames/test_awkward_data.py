@@ -97,7 +97,7 @@ def test_interactions_are_coded_as_formulaic_codes_them():
 def test_weights_survive_densities_that_underflow():
     data = confounded(n=4000)
     data.loc[0, "t"] = 1e4
-    found = fit(data, method="weighted", trim=0.99, variance="sandwich")
+    found = fit(data, method="weighted", trim=0.99, variance="sandwich", check=False)
     assert np.isfinite(found.weights).all() and np.isfinite(found.bse).all()
 
 

@@ -97,6 +97,7 @@ def test_results_are_immutable_and_picklable(data):
         data,
         "y ~ bs(t, df=4)",
         method="adjusted",
+        check=False,
         density=lambda t, eta, s: -s - (t - eta) ** 2 / np.e ** (2 * s) / 2,
     )
     with pytest.raises(AttributeError):

@@ -1,0 +1,244 @@
+"""The accuracy, coverage and speed of `y ~ s(t)` beside mgcv's, and the other methods' warnings.
+
+A curve is scored at the 5%, 10%, ..., 95% quantiles of the dose. Run nothing else meanwhile.
+"""
+
+import argparse
+import collections
+import functools
+import multiprocessing
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from curve_designs import AWKWARD, HELD_OUT, PUBLISHED, Design, colangelo, study, true_curve
+from reporting import CORES, HERE, SCRATCH, machine, percent, probe, write
+from timing import duration, timed
+
+import jaxgps
+
+DESIGNS = PUBLISHED | AWKWARD | HELD_OUT
+SMOOTH, SPLINE = "y ~ s(t)", "y ~ cr(t, df=4)"
+PARTS = ("accuracy", "large", "warnings", "speed", "nmes")
+
+
+def with_jaxgps(
+    design: Design, n: int, datasets: int, outcome: str = SMOOTH, doses: tuple = (), **options: Any
+) -> pd.DataFrame:
+    """A row for each data set that could be fitted."""
+    truth, rows = true_curve(design, doses), {}
+    for seed in range(datasets):
+        data, exposure, needed = study(design, seed, n)
+        start = time.perf_counter()
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", jaxgps.JaxgpsWarning)
+            try:
+                fit = jaxgps.fit(data, outcome, exposure, **needed, **options)
+            except jaxgps.EstimationError:
+                continue
+            curve = fit.predict(truth.index)
+        rows[seed] = {
+            "seconds": time.perf_counter() - start,
+            "squared": ((curve["estimate"] - truth) ** 2).mean(),
+            "covered": truth.between(curve["lower"], curve["upper"]).mean(),
+            "warned": "Warning:" in fit.summary(),
+        }
+    return pd.DataFrame(rows.values(), rows, ["seconds", "squared", "covered", "warned"])
+
+
+def with_mgcv(design: Design, n: int, datasets: int) -> pd.DataFrame:
+    truth, studies = true_curve(design), [study(design, seed, n) for seed in range(datasets)]
+    with tempfile.NamedTemporaryFile(suffix=".csv") as file:
+        pd.concat(data.assign(dataset=i) for i, (data, *_) in enumerate(studies)).to_csv(file.name)
+        command = ["Rscript", HERE / "curves_mgcv.R", file.name, studies[0][2]["family"]]
+        one_core = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
+        printed = subprocess.check_output(
+            [*command, *map(str, truth.index)], text=True, env=one_core
+        )
+    _, seconds, estimate, se = np.loadtxt(printed.splitlines()).T.reshape(4, datasets, -1)
+    errors = estimate - truth.to_numpy()
+    covered = (np.abs(errors) <= 1.959964 * se).mean(1)
+    return pd.DataFrame(
+        {"seconds": seconds[:, 0], "squared": (errors**2).mean(1), "covered": covered}
+    )
+
+
+def rmse(rows: pd.DataFrame) -> float:
+    return rows["squared"].mean() ** 0.5
+
+
+def each_design(work: Callable[[str], Any], names: Iterable[str] = DESIGNS) -> list[Any]:
+    with multiprocessing.get_context("spawn").Pool(CORES) as pool:
+        return pool.map(work, names, chunksize=1)
+
+
+def accuracy_of(datasets: int, for_mgcv: int, name: str) -> dict[str, Any]:
+    ours = with_jaxgps(DESIGNS[name], 1000, datasets)
+    found = {
+        "rmse": rmse(ours),
+        "coverage": ours["covered"].mean(),
+        "time": ours["seconds"].median(),
+    }
+    if for_mgcv:
+        theirs = with_mgcv(DESIGNS[name], 1000, for_mgcv)
+        found["ratio"] = rmse(ours.head(for_mgcv)) / rmse(theirs)
+        found |= {
+            "peer": theirs["covered"].mean(),
+            "speed": theirs["seconds"].median() / found["time"],
+        }
+    return found | {"failed": datasets - len(ours)}
+
+
+def accuracy(datasets: int, for_mgcv: int) -> None:
+    if not shutil.which("Rscript"):
+        print("Rscript was not found, so mgcv is left out.", file=sys.stderr)
+        for_mgcv = 0
+    names = [f"{name} (held out)" if name in HELD_OUT else name for name in DESIGNS]
+    table = pd.DataFrame(each_design(functools.partial(accuracy_of, datasets, for_mgcv)), names)
+    failed = table.pop("failed").sum()
+    table.loc["all"] = np.exp(np.log(table).mean())
+    shares = table.columns.intersection(["coverage", "peer"])
+    table.loc["all", shares] = table[shares].iloc[:-1].mean()
+    formats = {
+        "rmse": ("RMSE", "{:.3g}".format),
+        "ratio": ("RMSE ÷ mgcv's", "{:.2f}".format),
+        "coverage": ("coverage", percent),
+        "peer": ("mgcv's coverage", percent),
+        "time": ("time", duration),
+        "speed": ("mgcv's time ÷ that", "{:.0f}×".format),
+    }
+    shown = pd.DataFrame(
+        {label: table[k].map(form) for k, (label, form) in formats.items() if k in table}
+    )
+    shown.loc["all", "RMSE"] = ""
+    write(
+        "curves-accuracy",
+        shown.reset_index(names="design"),
+        f"{datasets} data sets a design, of which {failed} failed. mgcv ran on the first {for_mgcv}, "
+        f"and the ratio of RMSEs is on those. The last row has means of coverages, and geometric "
+        f"means of the rest. One core each of {machine()}.",
+    )
+
+
+def large_of(datasets: int, name: str) -> dict[str, str]:
+    if name in DESIGNS:
+        rows = with_jaxgps(DESIGNS[name], 10_000, datasets)
+    else:
+        wide = functools.partial(colangelo, covariates=100)
+        rows = with_jaxgps(wide, 1000, 8 * datasets, doses=(0.0,))
+    return {
+        "design": name,
+        "RMSE": f"{rmse(rows):.3g}",
+        "coverage": percent(rows["covered"].mean()),
+    }
+
+
+def large(datasets: int) -> None:
+    names = [*DESIGNS, "colangelo with 100 covariates, 1,000 rows, at dose 0"]
+    table = pd.DataFrame(each_design(functools.partial(large_of, datasets), names))
+    write("curves-large", table, f"{datasets} data sets a design, and {8 * datasets} for the last.")
+
+
+def warnings_of(datasets: int, methods: tuple[str, ...], name: str) -> list[dict[str, Any]]:
+    naive, found = with_jaxgps(DESIGNS[name], 1000, datasets, SPLINE, method="naive"), []
+    for method in methods:
+        rows = with_jaxgps(DESIGNS[name], 1000, datasets, SPLINE, method=method)
+        means = rows[["covered", "warned"]].mean()
+        found.append({"design": name, "method": method, "ratio": rmse(rows) / rmse(naive), **means})
+    return found
+
+
+def warning_rates(datasets: int, methods: tuple[str, ...]) -> None:
+    found = each_design(functools.partial(warnings_of, datasets, methods))
+    table, rows = pd.DataFrame(row for rows in found for row in rows), collections.defaultdict(dict)
+    table.to_csv(SCRATCH / "curves-warnings.csv", index=False)
+    bands = pd.cut(
+        table["covered"],
+        [0, 0.8, 0.93, 1.01],
+        right=False,
+        labels=["under 80%", "80 to 93%", "93% or more"],
+    )
+    for (method, band), part in table.groupby(["method", bands], observed=True):
+        warned = (100 * part["warned"]).round().astype(int)
+        rows[method][f"coverage {band}"] = (
+            f"{warned.mean():.0f}% ({warned.min()} to {warned.max()}; {len(part)} designs)"
+        )
+    shown = pd.DataFrame(rows).T.loc[list(methods)].fillna("")
+    shown["worst RMSE ÷ naive's"] = table.groupby("method")["ratio"].max().map("{:.2f}".format)
+    write("curves-warnings", shown.reset_index(names="method"), f"{datasets} data sets a design.")
+
+
+def speed() -> None:
+    warnings.simplefilter("ignore", jaxgps.JaxgpsWarning)
+    found = {}
+    for n, p in ((10**4, 10), (10**5, 10), (10**6, 10), (1000, 200)):
+        measured = probe("smooth", n, p)
+        found[f"`s(t)` on {n:,} rows with {p} covariates"] = (
+            f"{duration(measured['seconds'])} with compilation; {measured['memory'] / 1e9:.1f} GB at the peak"
+        )
+    for n in (1000, 10**4, 10**6):
+        data, exposure, _ = study(DESIGNS["gares"], 0, n)
+        plain, checked = (
+            timed(
+                functools.partial(jaxgps.fit, data, "y ~ t", exposure, check=check),
+                2 if n > 10**4 else 9,
+            ).seconds
+            for check in (False, True)
+        )
+        found[f"The check for bias on {n:,} rows"] = (
+            f"{duration(checked - plain)}, beside {duration(plain)} for the default fit"
+        )
+    write(
+        "curves-speed", pd.DataFrame(found.items(), columns=["work", "measured"]), f"{machine()}."
+    )
+
+
+def nmes(path: str) -> None:
+    factors = " + ".join(
+        f"C({name})" for name in ("RACE3", "beltuse", "educate", "marital", "POVSTALB")
+    )
+    exposure = f"packyears ~ AGESMOKE + LASTAGE + MALE + {factors}"
+    fit = jaxgps.fit(pd.read_csv(path), "TOTALEXP ~ s(packyears)", exposure)
+    axes = fit.plot()
+    axes.set(xlabel="Pack-years smoked", ylabel="Mean medical spending in 1987, dollars")
+    axes.figure.savefig(SCRATCH / "nmes.png", dpi=110)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", jaxgps.JaxgpsWarning)
+        curve = fit.predict([1, 20, 40, 80]).round().astype(int)
+    write(
+        "curves-nmes",
+        curve.reset_index().astype(int),
+        "Support: {:g} to {:g} pack-years.".format(*fit.support),
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
+    parser.add_argument("--datasets", type=int, default=200, help="the other parts use an eighth")
+    parser.add_argument("--for-mgcv", type=int, default=20, help="how many of them mgcv fits")
+    parser.add_argument("--nmes", help="a CSV of nmes_data, from R's causaldrf")
+    given = parser.parse_args()
+    SCRATCH.mkdir(exist_ok=True)
+    methods = ("stratified", "weighted", "balanced", "adjusted", "doubly_robust")
+    parts = {
+        "accuracy": lambda: accuracy(given.datasets, given.for_mgcv),
+        "large": lambda: large(given.datasets // 8),
+        "warnings": lambda: warning_rates(given.datasets // 8, methods),
+        "speed": speed,
+        "nmes": lambda: given.nmes and nmes(given.nmes),
+    }
+    for name in given.only:
+        parts[name]()
+
+
+if __name__ == "__main__":
+    main()

@@ -76,7 +76,7 @@ def rmse(rows: pd.DataFrame) -> float:
 
 
 def each_design(work: Callable[[str], Any], names: Iterable[str] = DESIGNS) -> list[Any]:
-    with multiprocessing.get_context("spawn").Pool(CORES) as pool:
+    with multiprocessing.get_context("spawn").Pool(CORES, maxtasksperchild=1) as pool:
         return pool.map(work, names, chunksize=1)
 
 
@@ -122,9 +122,9 @@ def accuracy(datasets: int, for_mgcv: int) -> None:
     write(
         "curves-accuracy",
         shown.reset_index(names="design"),
-        f"{datasets} data sets a design, of which {failed} failed. mgcv ran on the first {for_mgcv}, "
-        f"and the ratio of RMSEs is on those. The last row has means of coverages, and geometric "
-        f"means of the rest. One core each of {machine()}.",
+        f"{datasets} data sets a design, of which {failed} failed. mgcv ran on the first "
+        f"{for_mgcv}, and the ratio of RMSEs is on those. The last row has means of coverages, and "
+        f"geometric means of the rest. One core each of {machine()}.",
     )
 
 
@@ -182,7 +182,8 @@ def speed() -> None:
     for n, p in ((10**4, 10), (10**5, 10), (10**6, 10), (1000, 200)):
         measured = probe("smooth", n, p)
         found[f"`s(t)` on {n:,} rows with {p} covariates"] = (
-            f"{duration(measured['seconds'])} with compilation; {measured['memory'] / 1e9:.1f} GB at the peak"
+            f"{duration(measured['seconds'])} with compilation; "
+            f"{measured['memory'] / 1e9:.1f} GB at the peak"
         )
     for n in (1000, 10**4, 10**6):
         data, exposure, _ = study(DESIGNS["gares"], 0, n)
@@ -224,7 +225,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
     parser.add_argument("--datasets", type=int, default=200, help="the other parts use an eighth")
-    parser.add_argument("--for-mgcv", type=int, default=20, help="how many of them mgcv fits")
+    parser.add_argument("--for-mgcv", type=int, default=10, help="how many of them mgcv fits")
     parser.add_argument("--nmes", help="a CSV of nmes_data, from R's causaldrf")
     given = parser.parse_args()
     SCRATCH.mkdir(exist_ok=True)

@@ -22,6 +22,7 @@ def measure(n: int, replicates: int, method: str, platforms: list[str]) -> list[
         "variance": "bootstrap",
         "replicates": replicates,
         "progress": False,
+        "check": False,
     }
     options |= {"strata": 10} if method == "stratified" else {}
     rows, baseline = [], None

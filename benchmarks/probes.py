@@ -58,10 +58,10 @@ def subsets() -> int:
 def large(method: str, n: str) -> dict[str, float]:
     import jaxgps
 
-    jaxgps.fit(_frame(1000), "y ~ t", EXPOSURE, method=method)
+    jaxgps.fit(_frame(1000), "y ~ t", EXPOSURE, method=method, check=False)
     data = _frame(int(n))
     before = _peak()
-    timing = timed(lambda: jaxgps.fit(data, "y ~ t", EXPOSURE, method=method).bse, 2)
+    timing = timed(lambda: jaxgps.fit(data, "y ~ t", EXPOSURE, method=method, check=False).bse, 2)
     return {"seconds": timing.seconds, "memory": (_peak() - before) / data.memory_usage().sum()}
 
 

@@ -31,7 +31,7 @@ PEERS = ["R, 1 core", "NumPy, BLAS threads", "NumPy, a batch a core"]
 
 
 def fit(data: pd.DataFrame, **options: Any) -> jaxgps.Fit:
-    return jaxgps.fit(data, "y ~ t", EXPOSURE, **options)
+    return jaxgps.fit(data, "y ~ t", EXPOSURE, check=False, **options)
 
 
 def in_r(data: pd.DataFrame, replicates: int) -> dict[str, list[float]]:

@@ -16,9 +16,10 @@ def one(scenario: simulation.Scenario, dataset: int) -> dict[str, float]:
     data = simulation.draw(scenario, dataset=dataset)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", jaxgps.JaxgpsWarning)
-        lower, upper = jaxgps.fit(data, "y ~ t", EXPOSURE, method="weighted").conf_int().loc["t"]
+        fit = jaxgps.fit(data, "y ~ t", EXPOSURE, method="weighted", check=False)
+        lower, upper = fit.conf_int().loc["t"]
         weighted = len(caught)
-        jaxgps.fit(data, "y ~ t", EXPOSURE)
+        jaxgps.fit(data, "y ~ t", EXPOSURE, check=False)
     return {
         "weighted fit warns": weighted > 0,
         "its coverage": lower <= scenario.beta1 <= upper,

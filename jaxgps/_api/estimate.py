@@ -47,10 +47,10 @@ def estimate(
     method.require_rows(study.n, len(study.curve.labels))
     closed_form = None if variance == "bootstrap" else variance
     problem = method.pose(study, estimator)
-    checked = reference is not None and method.adjusts and not method.checks_itself
     with ThreadPoolExecutor(1) as beside:
-        if checked:  # learned while XLA works; if that fails, the check itself will say why
-            beside.submit(lambda: reference and reference.learnable and reference.surface)
+        if reference is not None and method.adjusts and not method.checks_itself:
+            # The check's surface is learned while XLA works.
+            beside.submit(lambda: reference.learnable and reference.surface)
         problem, (theta, _, spread, adjustment) = _analyse(
             method, study, problem, closed_form, devices[0]
         )
@@ -75,8 +75,6 @@ def estimate(
         bootstrap,
     )
     notes += method.cautions(analysis)
-    if reference is not None and method.checks_itself:
-        notes += method.bias_cautions(analysis)
-    elif reference is not None and checked:
+    if reference is not None:
         notes += check_bias(analysis, reference, devices[0])
     return dataclasses.replace(analysis, notes=tuple(notes))

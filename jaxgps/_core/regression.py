@@ -57,9 +57,7 @@ def regress_groups(
             return cross_products([x, response], weights, shared)[None, :k]
         return normal_equations(x, response, weights, groups, slots)
 
-    pull = 0.0 if family.linear else WEAK_PULL
-
-    def least_squares(moments: Array) -> tuple[Array, Array]:
+    def least_squares(moments: Array, pull: Array | float = 0.0) -> tuple[Array, Array]:
         if sharing is not None:
             inverse = arrow(moments[:, :, :k], sharing, pull)
             return inverse.solve(moments[:, :, k]), inverse.own_ok & inverse.common_ok
@@ -100,7 +98,7 @@ def regress_groups(
         local = sums((y - mu) / variance, w * variance, False)
         if sharing is not None:
             local = local.at[:, :, k].add(pulled(beta, sharing))
-        step, regular = least_squares(local)
+        step, regular = least_squares(local, pull)
         failed |= ~(regular | empty)
         step = jnp.where(failed[:, None], 0, step)
         change = jnp.abs(jnp.where(w > 0, predictor(step), 0)).max()
@@ -121,6 +119,7 @@ def regress_groups(
         average, exposure_time = (
             jnp.full(slots, mass @ v / mass.sum()) for v in (average, exposure_time)
         )
+    pull = lax.stop_gradient(WEAK_PULL * mass @ family.variance(average))
     varied = family.variance(average) > 1e-13
     level = jnp.where(varied, family.link(average) - jnp.log(exposure_time), 0)
     start = lax.stop_gradient(jnp.zeros_like(beta).at[:, 0].set(level))

@@ -9,8 +9,8 @@ from jaxtyping import Array, Float
 from jaxgps._core.linalg import solve_definite
 
 # Under a link, this pull towards a flat curve at the overall level keeps a group without events
-# finite. It is a prior standard deviation of 22 on the link's scale.
-WEAK_PULL = 0.002
+# finite. It is this share of all groups' information.
+WEAK_PULL = 5e-5
 
 
 class Sharing(NamedTuple):
@@ -37,7 +37,7 @@ class Arrow(NamedTuple):
         return jnp.einsum("lij,lj->li", self.own, right) + self.loading @ shared
 
 
-def arrow(grams: Float[Array, "slots k k"], sharing: Sharing, pull: float) -> Arrow:
+def arrow(grams: Float[Array, "slots k k"], sharing: Sharing, pull: Array | float) -> Arrow:
     own, common = sharing
     grams = grams + pull * own @ own.T
     inverses, own_ok = jax.vmap(solve_definite, (0, None))(own.T @ grams @ own, own.T)

@@ -12,16 +12,19 @@ from jaxgps._frames.study import Study
 from jaxgps._frames.whitening import padded
 from jaxgps._methods.bias_check import SHAPE_LIMIT, Gauge, wrong_shape
 from jaxgps._methods.method import Analysis, Method, standardized
+from jaxgps._methods.reference import Reference
 from jaxgps._methods.smoothing_data import data_of, raw_table, smooth_basis, widened_basis
 from jaxgps._runtime.problem import Problem
 from jaxgps._smoothing import learners
-from jaxgps._smoothing.averaging import Grid, onto_terms, standardize
+from jaxgps._smoothing.averaging import Grid, curve_at, onto_terms, standardize
 from jaxgps._smoothing.exposure import exposure_from, model_exposure
 from jaxgps._smoothing.pilot import Pilot
 from jaxgps._smoothing.reduction import reduce_learned, reduce_surface
 from jaxgps._smoothing.surface import fit_surface
 
-_LARGE_CORRECTION = 2.0  # in standard errors
+# In squared standard errors.
+_LARGE_CORRECTION = 4.0
+_DISAGREEMENT = 2.5
 _LOST_WEIGHT = 0.1
 
 
@@ -86,9 +89,7 @@ class Flexible(Method):
             )
         else:
             own, shared = reduce_learned(family, pilot, exposure, average, residual, x, smooth)
-        # A learner's own curve is rough, and its departures from the terms are mostly noise.
-        misfit = misfit[Gauge.rows_of(study.dose)] * (for_outcome is None)
-        return list(own), shared._replace(misfit=misfit)
+        return list(own), shared._replace(misfit=misfit[Gauge.rows_of(study.dose)])
 
     def facts(self, analysis: Analysis) -> dict[str, str]:
         outcome, exposure = self.plain_options()["learners"]
@@ -112,25 +113,40 @@ class Flexible(Method):
             "These coefficients are the curve's projection on the terms, over the observed doses."
         ]
 
-    def bias_cautions(self, analysis: Analysis) -> list[str]:
-        gauge, shared = Gauge.of(analysis), analysis.problem.sample.shared
-        found = []
+    def bias_cautions(self, analysis: Analysis, reference: Reference) -> list[str]:
+        if self.learners[0] is not None:
+            return _learner_cautions(analysis, reference)
+        gauge, shared, found = Gauge.of(analysis), analysis.problem.sample.shared, []
         if (size := gauge.size(shared.misfit)) > SHAPE_LIMIT:
             found.append(wrong_shape(analysis, size))
-        size = gauge.size(gauge.x @ analysis.theta["correction"] * shared.share) ** 0.5
-        if self.learners[0] is not None and shared.lost_weight > _LOST_WEIGHT:
+        size = gauge.size(gauge.x @ analysis.theta["correction"] * shared.share)
+        if size > _LARGE_CORRECTION and shared.lost_weight > _LOST_WEIGHT:
             found.append(
-                f"Overlap is too poor for the GPS weights to correct the outcome learner: capping "
-                f"them cost {shared.lost_weight:.0%} of the population. Leave the outcome learner "
-                "out, or use common_support=True."
-            )
-        elif (
-            self.learners[0] is None
-            and size > _LARGE_CORRECTION
-            and shared.lost_weight > _LOST_WEIGHT
-        ):
-            found.append(
-                f"The outcome surface misses the curve by {size:.1f} standard errors, and overlap "
-                "is too poor for the GPS weights to correct it in full. Use common_support=True."
+                f"The outcome surface misses the curve by {size**0.5:.1f} standard errors, and "
+                "overlap is too poor for the GPS weights to correct it in full. Use "
+                "common_support=True."
             )
         return found
+
+
+def _learner_cautions(analysis: Analysis, reference: Reference) -> list[str]:
+    """A learner's own bias cannot be told, but a second opinion can show it."""
+    if (lost := analysis.problem.sample.shared.lost_weight) > _LOST_WEIGHT:
+        return [
+            "Overlap is too poor for the GPS weights to correct the outcome learner: capping them "
+            f"cost {lost:.0%} of their total. Leave that learner out, or use common_support=True."
+        ]
+    gauge, family, model = (
+        Gauge.of(analysis, reference.rows),
+        analysis.family,
+        reference.surface.model,
+    )
+    means = curve_at(family, model, model.coefficients, reference.data, gauge.rows)
+    size = gauge.size(gauge.x @ analysis.theta["beta"] - family.link(means, np))
+    if size <= _DISAGREEMENT * analysis.study.n / reference.data.n:
+        return []
+    return [
+        f"This curve lies {size**0.5:.1f} standard errors from the built-in surface's, so the "
+        "learners or the outcome formula may be missing something. Compare with "
+        f"'{analysis.study.formula_with_smooth}' and no learners."
+    ]

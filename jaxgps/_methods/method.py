@@ -111,7 +111,7 @@ class Method:
         """Why the fit should not be taken at its word. docs/diagnostics.md has the evidence."""
         return []
 
-    def bias_cautions(self, analysis: "Analysis") -> list[str]:
+    def bias_cautions(self, analysis: "Analysis", reference: Reference) -> list[str]:
         """For a method that `checks_itself`."""
         return []
 

@@ -22,6 +22,7 @@ _IMPLAUSIBLE = 0.001
 _LEFT_OUT = 0.1
 # Rows are kept for common support by a stricter rule, so that the range is supported among them.
 _PLAUSIBLE = 0.05
+_STRAY = 4  # times the central 98% of doses, from their middle
 
 
 @dataclass(frozen=True)
@@ -36,10 +37,11 @@ class Reference:
         study = self.study
         if study.n <= _MOST_ROWS:
             return slice(None)
-        # A scrambled function of each row's content picks the same rows in any order.
+        # Even steps along a function of each row's content pick the same rows in any order, and
+        # take each group of equal rows in proportion.
         key = study.rows.z[: study.n] @ np.sqrt(np.arange(2, study.rows.z.shape[1] + 2))
         key += study.rows.x[: study.n, 1] + study.rows.y[: study.n] / study.rows.y.std()
-        return np.argpartition(key * 7919 % 1, _MOST_ROWS)[:_MOST_ROWS]
+        return np.argsort(key)[(2 * np.arange(_MOST_ROWS) + 1) * study.n // (2 * _MOST_ROWS)]
 
     @functools.cached_property
     def pilot(self) -> Pilot:
@@ -50,10 +52,12 @@ class Reference:
     def data(self) -> Data:
         return self.pilot.data
 
-    @property
+    @functools.cached_property
     def learnable(self) -> bool:
-        """Whether there are enough rows for the models to mean anything."""
-        return self.study.n >= 20 + 2 * (self.study.rows.z.shape[1] + self.study.rows.x.shape[1])
+        """Whether there is enough in the rows for the models to mean anything."""
+        rows, n = self.study.rows, self.study.n
+        varies = all(np.ptp(values[:n][self.rows]) > 0 for values in (rows.t, rows.y))
+        return varies and n >= 20 + 2 * (rows.z.shape[1] + rows.x.shape[1])
 
     @functools.cached_property
     def exposure(self) -> Exposure:
@@ -69,8 +73,13 @@ class Reference:
         dose = self.study.dose
         if not self.study.covariates.names or not self.learnable:
             return float(dose.min()), float(dose.max())
+        # Normal scores would bring a stray dose in line with the rest.
+        low, high = np.quantile(self.data.t, [0.01, 0.99])
+        if high > low:
+            dose = dose[np.abs(dose - (low + high) / 2) <= _STRAY * (high - low)]
         levels = (1 - np.cos(np.linspace(0, np.pi, 61))) / 2
-        doses = np.unique(np.quantile(self.data.t, levels, method="nearest"))
+        doses = np.quantile(self.data.t, levels, method="nearest")
+        doses = np.unique(doses.clip(dose.min(), dose.max()))
         rows = self.data.spread_out(1000)
         implausible = self.exposure.gps.ratio(doses[:, None], rows) < _IMPLAUSIBLE
         left_out = implausible @ self.data.c[rows] / self.data.c[rows].sum()

@@ -12,7 +12,7 @@ from jaxgps._runtime.problem import Problem
 # A stratum's own terms may multiply the curve's variance by this much over the central doses, and
 # by the second figure at the 1% and 99% quantiles.
 _MOST_INFLATION = (3.0, 25.0)
-# Rows or clusters for a stratum that has only a level of its own. It needs no events.
+# Clusters for a stratum that has only a level of its own. It needs no events.
 _FOR_A_LEVEL = 4
 _LEAST_STRATA = 5
 # Beyond this share, a closed-form standard error is too small.
@@ -104,7 +104,7 @@ def with_sharing(problem: Problem, strata: int | None, slopes: bool = True) -> P
         and count >= min(_LEAST_STRATA, strata or np.inf)
         and _affordable(problem, count, 2)
     ):
-        own, count = 1, strata or max(counted(GAUSSIAN, _FOR_A_LEVEL), 2)
+        own, count = 1, strata or max(min(counted(GAUSSIAN, _FOR_A_LEVEL), problem.n // 7), 2)
     asked = np.asarray(count, np.int64)
     shared = problem.sample.shared._replace(
         asked=asked, planned=asked, **_sharing(problem, own)._asdict()

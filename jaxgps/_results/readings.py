@@ -15,6 +15,10 @@ _SCALES = {"difference": GAUSSIAN, "ratio": POISSON, "odds_ratio": BINOMIAL}
 _BAND_DRAWS = 20_000
 
 
+def _some(doses: np.ndarray) -> str:
+    return listing([float(f"{dose:.6g}") for dose in doses[:4]] + doses[4:].tolist(), 4)
+
+
 def _checked_doses(curve: Curve, doses: Any, marked: bool = False) -> np.ndarray:
     """`marked` says that the caller shows the support itself."""
     name = curve.exposure
@@ -29,14 +33,14 @@ def _checked_doses(curve: Curve, doses: Any, marked: bool = False) -> np.ndarray
     low, high = curve.observed.low, curve.observed.high
     if len(outside := values[(values < low) | (values > high)]):
         warn(
-            f"Doses {listing(outside.tolist(), 4)} lie outside the observed range of {name!r}, "
+            f"Doses {_some(outside)} lie outside the observed range of {name!r}, "
             f"{low:g} to {high:g}. The curve is extrapolated there."
         )
     inside = values[(values >= low) & (values <= high)]
     low, high = (low, high) if marked else curve.support()
     if len(outside := inside[(inside < low) | (inside > high)]):
         warn(
-            f"Doses {listing(outside.tolist(), 4)} lie outside the support of {name!r}, "
+            f"Doses {_some(outside)} lie outside the support of {name!r}, "
             f"{low:.4g} to {high:.4g}: part of the population could hardly have had them, so the "
             "curve there rests on the model. Keep within fit.support, or refit with "
             "common_support=(low, high) for those who could."

@@ -9,6 +9,8 @@ from jaxgps._core.families import Family
 from jaxgps._smoothing.data import Data, blocks, over_blocks
 from jaxgps._smoothing.model import Model, slopes
 
+_HEADROOM = 2.0  # on the link's scale
+
 
 class Projection(NamedTuple):
     coefficients: np.ndarray
@@ -26,7 +28,25 @@ def project(family: Family, x: np.ndarray, means: np.ndarray, weights: np.ndarra
         gain = np.linalg.pinv((x * (weights * slope)) @ x.T, 1e-14, hermitian=True) @ (x * weights)
         coefficients = gain @ (slope * predictor + means - family.mean(predictor, np))
         predictor = coefficients @ x
+        if not family.linear:  # a point of tiny weight may be fitted far off
+            predictor = np.minimum(predictor, family.link(means.max(), np) + _HEADROOM)
     return Projection(coefficients, gain)
+
+
+def _ceiling(family: Family, model: Model, data: Data) -> float:
+    """A bound on the predictors at doses that the rows never had.
+
+    A wild product of an extreme dose and an extreme row would swamp an average of exponentials.
+    """
+    if family.linear or np.isfinite(family.bounds[1]):
+        return np.inf
+    return float((model.predictor - data.offset).max()) + _HEADROOM
+
+
+def _means(family: Family, predictors: np.ndarray, ceiling: float) -> tuple[np.ndarray, np.ndarray]:
+    """With their slopes in the predictors."""
+    means = family.mean(np.minimum(predictors, ceiling), np)
+    return means, family.variance(means) * (predictors < ceiling)
 
 
 class Grid(NamedTuple):
@@ -62,6 +82,7 @@ class Average(NamedTuple):
 def standardize(family: Family, model: Model, data: Data, grid: Grid) -> Average:
     """The surface's mean had everyone had each dose."""
     design, shares = model.design, data.c / data.c.sum()
+    ceiling = _ceiling(family, model, data)
     at, parts = design.basis[:, grid.rows], design.by_term(model.coefficients)
     # Each row's own curve, in the basis. No array of rows × doses is kept.
     curves = np.zeros((len(at), data.n))
@@ -72,13 +93,13 @@ def standardize(family: Family, model: Model, data: Data, grid: Grid) -> Average
     def totals(rows: slice) -> tuple[np.ndarray, np.ndarray]:
         values = np.vstack(design.features(rows))
         curves[:, rows] = stacked @ values
-        predicted = family.mean(at.T @ curves[:, rows], np)
-        return predicted @ shares[rows], (family.variance(predicted) * shares[rows]) @ values.T
+        predicted, slope = _means(family, at.T @ curves[:, rows], ceiling)
+        return predicted @ shares[rows], (slope * shares[rows]) @ values.T
 
     means, sums = over_blocks(totals, design.slices)
     coefficients, gain = project(family, at, means, grid.weights)
     for rows in blocks(data.n):
-        predicted = family.mean(at.T @ curves[:, rows], np)
+        predicted = _means(family, at.T @ curves[:, rows], ceiling)[0]
         curves[:, rows] = coefficients[:, None] + gain @ (predicted - means[:, None])
     by_term = np.split(sums, np.cumsum([part.shape[1] for part in parts])[:-1], axis=1)
     gradient = [
@@ -99,7 +120,11 @@ def curve_at(
     predictors = sum(
         (term.dose @ design.basis[:, rows]).T @ part @ values for term, part, values in parts
     )
-    return family.mean(predictors, np) @ data.c / data.c.sum()
+    return (
+        _means(family, np.asarray(predictors), _ceiling(family, model, data))[0]
+        @ data.c
+        / data.c.sum()
+    )
 
 
 def onto_terms(

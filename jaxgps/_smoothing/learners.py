@@ -85,10 +85,10 @@ def predict_outcome(
         out = folds == fold
         rates, weights = (data.y / time + shift)[~out], (data.c * time)[~out]
         model, rows = _trained(learner, table[~out], rates, weights, "outcome"), table[out]
-        fitted[out] = _predicted(model, rows) - shift
+        fitted[out] = np.clip(_predicted(model, rows), *family.bounds) - shift
         for curve, dose in zip(curves, table[grid.rows, 0], strict=True):
             rows[:, 0] = dose
-            curve[out] = _predicted(model, rows) - shift
+            curve[out] = np.clip(_predicted(model, rows), *family.bounds) - shift
     means = curves @ data.c / data.c.sum()
     coefficients, gain = project(family, basis[:, grid.rows], means, grid.weights)
     by_row = coefficients[:, None] + gain @ (curves - means[:, None])

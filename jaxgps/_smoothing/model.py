@@ -163,7 +163,8 @@ def start_predictor(family: Family, data: Data) -> np.ndarray:
 
 
 def slopes(family: Family, predictor: np.ndarray) -> np.ndarray:
-    return np.maximum(family.variance(family.mean(predictor, np)), 1e-10)
+    found = family.variance(family.mean(predictor, np))
+    return np.maximum(found, 1e-9 * found.mean() + 1e-300)
 
 
 def working_residual(family: Family, y: np.ndarray, predictor: np.ndarray) -> np.ndarray:
@@ -190,7 +191,9 @@ def fit_model(
         moments = design.moments(response, weights)
         floor = 1e-9 * (np.diagonal(moments.gram) + 1e-9)
         if not family.linear:
-            floor[1:] += _FREE_PRECISION * (design.group[1:] == FREE)
+            residual = response - predictor + data.offset
+            dispersion = noise or min(np.mean(weights * residual**2), 1.0)
+            floor[1:] += _FREE_PRECISION * dispersion * (design.group[1:] == FREE)
         moments.gram.flat[:: len(floor) + 1] += floor
         if count or priors is None:
             lasting = np.array([term.role != "" for term in design.terms[design.free :]], bool)

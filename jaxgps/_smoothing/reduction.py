@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxgps._core.families import GAUSSIAN, Family
+from jaxgps._core.families import Family
 from jaxgps._estimators.flexible import SurfaceColumns, SurfaceConstants
 from jaxgps._smoothing.allowance import smoothing_bias
 from jaxgps._smoothing.averaging import Average
@@ -108,31 +108,35 @@ def reduce_learned(
     """For a cross-fitted learner, which is not refitted, and so is always corrected in full."""
     data, k = pilot.data, len(x)
     weight, lost = exposure.gps.weights(data, 4 * _weight_cap(data.n))
-    curve_slope = slopes(family, average.coefficients @ x + data.offset)
-    by_row, penalty, bias = average.by_row, np.zeros((k, k)), np.zeros((k, k))
+    # The corrected curve is a weighted regression of pseudo-outcomes, smoothed as they call for.
+    start = average.coefficients @ x + data.offset
+    pseudo, weights = data._replace(y=family.mean(start, np) + residual), data.c * weight
+    terms = [Term(pilot.basis.free if smooth else np.eye(k), ONE, "free")]
+    design = Design([*terms, *curve_terms(pilot.dose)] if smooth else terms, data.x, x)
+    squares = weights * residual**2
+    inflation = (
+        data.design_effect(residual) * (weights @ squares + 1e-300) / (squares.sum() + 1e-300)
+    )
+    steps = [12] if family.linear else [1, 1, 3, 3, 3, 0, 0, 0]
+    model = fit_model(design, family, pseudo, weights, steps, inflation=inflation)
+    to_basis = np.vstack([term.dose for term in model.design.terms]).T
+    beta, penalty, bias = to_basis @ model.coefficients, np.zeros((k, k)), np.zeros((k, k))
+    residual = pseudo.y - family.mean(beta @ x + data.offset, np)
+    curve_slope = slopes(family, beta @ x + data.offset)
     if smooth:
-        # The corrected curve is smoothed as a whole, by what its own pseudo-outcomes call for.
-        pseudo = data._replace(
-            y=average.coefficients @ x + residual / curve_slope, offset=0 * data.offset
-        )
-        weights = data.c * weight * curve_slope
-        design = Design([Term(pilot.basis.free, ONE, "free"), *curve_terms(pilot.dose)], data.x, x)
-        left = (weights * residual / curve_slope) ** 2
-        inflation = (
-            data.design_effect(residual) * (left.sum() / weights.sum()) / np.mean(left / weights)
-        )
-        model = fit_model(design, GAUSSIAN, pseudo, weights, [12], inflation=inflation)
         penalty = _curve_penalty(model, data.c.sum(), pilot.basis.free, curve_slope)
-        bias = smoothing_bias(model, np.vstack([term.dose for term in model.design.terms]).T)
-        gram, centre = (x * weights) @ x.T / data.c.sum(), average.coefficients[:, None]
-        by_row = centre + np.linalg.solve(gram + penalty, gram) @ (by_row - centre)
+        bias = smoothing_bias(model, to_basis)
+    gram, pull = (
+        (x * (weights * v)) @ x.T / data.c.sum() for v in (curve_slope, slopes(family, start))
+    )
+    gaps = average.by_row - average.coefficients[:, None]
+    by_row = beta[:, None] + np.linalg.solve(gram + penalty, pull) @ gaps
     none, ones = np.zeros((k, data.n)), np.ones(data.n)
     own: Any = (by_row, none, residual, ones, ones, curve_slope, weight)
-    pull = penalty @ average.coefficients
     shared: Any = (
         np.zeros(k),
         np.eye(k),
-        pull,
+        penalty @ beta,
         penalty,
         np.zeros((k, k)),
         np.asarray(1.0),

@@ -161,9 +161,9 @@ class Search:
             column = evaluate(product, self.variables) * self.root
             pull = (column - (basis @ column) @ basis) * scaled
             enough += inflation * _CUT_PRICE * sum(each.shape in _CUT for each in product)
-            if pull.sum() ** 2 < enough * len(pull) * pull.var():
+            new = [part for part in _parts(product) if part not in found]
+            if not new or pull.sum() ** 2 < enough * len(pull) * pull.var():
                 break
-            new = [part for part in _parts(product, self.plain) if part not in found]
             added = np.array([evaluate(part, self.variables) for part in new]) * self.root
             fresh = orthonormal(added - (added @ basis.T) @ basis, (added**2).sum(1).max())
             basis, residual = np.vstack([basis, fresh]), residual - (fresh @ residual) @ fresh
@@ -175,7 +175,7 @@ class Search:
         return found
 
 
-def _parts(product: Product, plain: int) -> list[Product]:
+def _parts(product: Product) -> list[Product]:
     """The product and those of some of its factors, but for what any model has already."""
     product = tuple(sorted(product))
     subsets = (

@@ -1,7 +1,5 @@
 """The outcome as a penalized function of the dose and the covariates."""
 
-import functools
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -86,34 +84,26 @@ def _searched(
     return terms + [Term(dose.one, each) for each in dictionary.around(alone)]
 
 
-def _log_variances(
-    family: Family, model: Model, pilot: Pilot, u: np.ndarray, predictor: Callable[[], np.ndarray]
-) -> np.ndarray | None:
+def _log_variances(family: Family, model: Model, pilot: Pilot, u: np.ndarray) -> np.ndarray | None:
     """For every row, the spread that the family leaves unexplained, if it varies enough to matter.
 
-    It may depend on the covariates, the dose's normal score `u`, and the linear `predictor`. A
-    row's own outcome is kept out of its weight, or a skewed outcome's mean would come out too low.
+    It may depend on the covariates and on the dose's normal score `u`. A row's own outcome stays
+    out of it, even by way of a fitted mean, or a skewed outcome's mean would come out too low.
     """
     data, p = pilot.some, len(pilot.some.x)
     if pilot.quick or is_yes_or_no(family, data.y):
         return None
-    residual = working_residual(family, data.y, model.predictor)
-    left = model.left_out(residual)
-    squares, without = (
-        log_squares(left * np.sqrt(slopes(family, model.predictor))),
-        model.predictor + residual - left,
-    )
-    centre, spread = without.mean(), without.std() + 1e-300
-    variables = np.vstack([data.x, u[pilot.rows], np.round((without - centre) / spread, 6)])
+    left = model.left_out(working_residual(family, data.y, model.predictor))
+    pearson = left * np.sqrt(slopes(family, model.predictor))
+    if not family.linear and 2 / 3 < np.mean(pearson**2) < 3 / 2:
+        return None  # the family's own variance fits
     groups = [pilot.dictionary.margin(j, 1) for j in pilot.dictionary.leading]
-    for j in (p, p + 1):
-        groups += [features.lines([j]), *features.splines(j, variables[j], 5)[:1]]
-    found = additive_model([ONE], groups, variables, data._replace(y=squares), 5)
+    groups += [features.lines([p]), *features.splines(p, u[pilot.rows], 5)[:1]]
+    squares, variables = log_squares(pearson), np.vstack([pilot.data.x, u])
+    found = additive_model([ONE], groups, variables[:, pilot.rows], data._replace(y=squares), 5)
     if found.predictor.std() < 0.2:
         return None
-    logs = np.empty(pilot.data.n)
-    if not pilot.whole:
-        logs = predictor_of(found)(np.vstack([pilot.data.x, u, (predictor() - centre) / spread]))
+    logs = np.empty(data.n) if pilot.whole else predictor_of(found)(variables)
     logs[pilot.rows] = squares - found.left_out(squares - found.predictor)
     return logs
 
@@ -148,27 +138,22 @@ def _fit_pilot(family: Family, pilot: Pilot, exposure: Exposure) -> tuple[Model,
 
 
 def fit_surface(family: Family, pilot: Pilot, exposure: Exposure) -> Surface:
-    data, variables = pilot.data, np.vstack([pilot.data.x, exposure.score])
-    model, terms, inflation = _fit_pilot(family, pilot, exposure)
-
-    @functools.cache
-    def predictor() -> np.ndarray:
-        if pilot.whole:
-            return model.predictor
-        design = Design(model.design.terms, variables, pilot.basis.x)
-        return design.times(model.coefficients) + data.offset
-
-    logs = _log_variances(family, model, pilot, exposure.scores(data.t), predictor)
+    data, (model, terms, inflation) = pilot.data, _fit_pilot(family, pilot, exposure)
+    logs = _log_variances(family, model, pilot, exposure.scores(data.t))
     precision = np.ones(data.n) if logs is None else np.exp(-np.clip(logs - logs.mean(), -1.5, 1.5))
     if logs is None and pilot.whole:
         return Surface(model, precision, exposure)
+
+    variables, start = np.vstack([data.x, exposure.score]), model.predictor if pilot.whole else None
     if not pilot.whole:
         pilot.dictionary.known.clear()
+        if not family.linear:
+            start = Design(model.design.terms, variables, pilot.basis.x).times(model.coefficients)
+            start += data.offset
+    del model
     design = Design(terms, variables, pilot.basis.x, pilot.dictionary.known)
     # From a pilot's solution, one Newton step on many more rows is enough.
     steps = [10] if family.linear or data.n > 4 * pilot.some.n else [10, 0]
-    start = None if family.linear else predictor()
-    again = fit_model(
-        design, family, data, data.weights * precision, steps, predictor=start, inflation=inflation
-    )
-    return Surface(again, precision, exposure)
+    weights = data.weights * precision
+    model = fit_model(design, family, data, weights, steps, predictor=start, inflation=inflation)
+    return Surface(model, precision, exposure)

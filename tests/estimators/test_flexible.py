@@ -241,3 +241,25 @@ def test_a_simulation_finds_it_unbiased_where_the_default_is_not():
     slopes = table.query("term == 't'")
     assert slopes.bias.iloc[0] > 0.3 and slopes.bias.iloc[1:].abs().max() < 0.04
     assert_allclose(slopes.variability_ratio.iloc[1:], 1, atol=0.35)
+
+
+@pytest.mark.parametrize(
+    "dose", [lambda z: np.exp(2 * z), lambda z: np.maximum(z - 1.5, 0)], ids=["skewed", "heaped"]
+)
+def test_extreme_doses_do_not_swamp_an_average_rate(dose):
+    for seed in range(30):
+        rng = np.random.default_rng(seed)
+        a, b, z = rng.normal(size=(3, 200))
+        data = {"a": a, "b": b, "t": dose(z), "y": rng.poisson(0.2, 200)}
+        with quietly():
+            rate = fit(data, SMOOTH, "t ~ a + b", family="poisson").predict(np.median(data["t"]))
+        assert 0.08 < rate.estimate.item() < 0.4
+
+
+@pytest.mark.parametrize("method", ["flexible", "stratified"])
+@pytest.mark.parametrize("family", ["poisson", "binomial"])
+def test_tiny_rates_and_proportions(data, method, family):
+    noise = np.random.default_rng(0).gamma(20, 1 / 20, 500)
+    data = data.assign(y=1e-6 * np.exp(0.3 * data.t + 0.6 * data.a) * noise)
+    found = fit(data, method=method, family=family, check=False)
+    assert abs(found.params["t"] - 0.3) < 3 * found.bse["t"] < 0.12

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from samples import fit, quietly
+from scipy import special
 from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.linear_model import LinearRegression, LogisticRegression, PoissonRegressor
 from sklearn.neighbors import KNeighborsRegressor
@@ -47,7 +48,7 @@ def test_one_right_learner_is_enough(right):
     t = 0.4 * z**2 + rng.normal(size=4000)
     data = {"z": z, "t": t, "y": t + z**2 - 4 / 3 + rng.normal(size=4000)}
     learners = dict.fromkeys(["outcome", "exposure"], LinearRegression())
-    with quietly():
+    with pytest.warns(jaxgps.JaxgpsWarning, match="from the built-in surface's"):
         assert fit(data, "y ~ t", "t ~ z", method="flexible", learners=learners).params["t"] > 1.3
     learners[right] = make_pipeline(SplineTransformer(), LinearRegression())
     found = fit(data, "y ~ t", "t ~ z", method="flexible", learners=learners)
@@ -89,3 +90,16 @@ def test_a_learner_that_cannot_serve_is_refused(data):
         fit(data, SMOOTH, learners=KNeighborsRegressor(), sample_weights="s")
     with pytest.raises(jaxgps.EstimationError, match="needs a regressor"):
         fit(data, SMOOTH, learners=LogisticRegression())
+
+
+def test_a_regressor_that_predicts_impossible_risks_is_corrected(data):
+    def risk(t):
+        return special.expit(1.5 * t + data.a - 7.5)
+
+    for seed in range(5):
+        events = data.assign(y=np.random.default_rng(seed).binomial(1, risk(data.t)))
+        with quietly():
+            found = fit(events, SMOOTH, family="binomial", learners=LinearRegression()).predict(
+                [2, 3]
+            )
+        assert_allclose(found.estimate, [risk(2).mean(), risk(3).mean()], atol=0.05)

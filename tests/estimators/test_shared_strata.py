@@ -22,6 +22,7 @@ def words(found):
     return " ".join(found.summary().split())
 
 
+@pytest.mark.filterwarnings("ignore:The design matrix is rank-deficient")  # bs() spans t too
 def test_shared_bends_are_one_regression_with_a_line_for_each_stratum(data):
     found = fit(data, "y ~ bs(t, df=5)", strata=8, variance="pooled_linearized")
     assert "share its bends" in words(found)
@@ -103,3 +104,9 @@ def test_a_spline_of_a_skewed_dose_is_no_wilder_than_no_adjustment(strata):
 
 def test_one_stratum_is_never_quiet(data):
     assert "One stratum is the naive estimate" in words(fit(data, strata=1, check=False))
+
+
+@pytest.mark.parametrize("n", [16, 25, 50])
+def test_tiny_samples_still_have_strata(data, n):
+    found = fit(data.head(n))
+    assert found.strata.max() > 1 and "Tied" not in words(found)

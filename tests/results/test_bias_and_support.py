@@ -147,3 +147,26 @@ def test_every_method_has_an_overlap_plot(data, method):
     with quietly():
         medians = fit(data, method=method).plot("overlap").lines[0].get_ydata()
     assert len(medians) >= 10 and medians[-2:].mean() > medians[:2].mean() + 0.5
+
+
+def test_some_rows_stand_for_all_when_the_data_are_discrete_or_the_events_few(monkeypatch):
+    monkeypatch.setattr("jaxgps._methods.reference._MOST_ROWS", 600)
+    rng = np.random.default_rng(3)
+    a, b = rng.integers(0, 2, (2, 4000))
+    t = rng.binomial(3, 0.3 + 0.2 * a + 0.1 * b)
+    data = pd.DataFrame(
+        {"a": a, "b": b, "t": t, "y": rng.logistic(size=4000) < 0.3 * t + a / 2 - 1}
+    )
+    options = {"exposure": "t ~ a + b", "family": "binomial", "method": "doubly_robust"}
+    assert fit(data, **options).support == (0, 3)
+    rare = confounded(n=4000).assign(y=np.arange(4000) < 2)
+    with quietly():
+        assert np.isfinite(fit(rare, family="binomial", method="weighted").predict(3)).all(
+            axis=None
+        )
+
+
+def test_a_stray_dose_is_unsupported_and_a_determined_one_is_named(data):
+    with quietly():
+        assert fit(data.assign(t=data.t.mask(data.index == 0, 1e4)), "y ~ s(t)").support[1] < 7
+    assert "all but determine 't'" in cautions(data.assign(t=data.a**2), "y ~ s(t)")

@@ -81,3 +81,8 @@ def test_the_search_finds_a_step_and_a_triple_and_nothing_in_noise():
     shapes = {tuple((f.variable, f.shape) for f in product): product for product in found}
     assert ((0, "line"), (1, "line"), (2, "line")) in shapes
     assert shapes[((4, "step"),)][0].cut == pytest.approx(0.83, abs=0.03)
+
+
+def test_the_search_stops_when_its_best_product_is_no_new_one():
+    x = np.random.default_rng(0).normal(size=(1, 300))
+    assert search.Search(x, 0, np.ones(300)).run(np.ones((1, 300)), x[0], 5) == []

@@ -69,7 +69,7 @@ def linearize_within(
     sums, sizes = sum_blocks(total, rows, c, k * k)
     bread = sums / jnp.maximum(sizes, 1e-30)[:, None, None]
     if sharing is not None:
-        shared = arrow(sums, sharing, 0.0 if family.linear else WEAK_PULL)
+        shared = arrow(sums, sharing, 0.0 if family.linear else WEAK_PULL * sums[:, 0, 0].sum())
         return Within(family, beta, sizes, bread, shared.own * sizes[:, None, None], shared)
     inverted = jax.vmap(adjusted)(bread, sizes) if unbiased else bread
     inverse = jax.vmap(solve_definite, (0, None))(inverted, jnp.eye(k))[0]

@@ -14,7 +14,7 @@ from jaxgps._runtime.problem import Problem
 _MOST_INFLATION = (3.0, 25.0)
 # Clusters for a stratum that has only a level of its own. It needs no events.
 _FOR_A_LEVEL = 4
-_LEAST_STRATA = 5
+FEW_STRATA = 5
 # Beyond this share, a closed-form standard error is too small.
 HIDDEN_VARIANCE = 0.16
 _MOST_ROWS = 50_000
@@ -101,7 +101,7 @@ def with_sharing(problem: Problem, strata: int | None, slopes: bool = True) -> P
     if not (
         slopes
         and curved
-        and count >= min(_LEAST_STRATA, strata or np.inf)
+        and count >= min(FEW_STRATA, strata or np.inf)
         and _affordable(problem, count, 2)
     ):
         own, count = 1, strata or max(min(counted(GAUSSIAN, _FOR_A_LEVEL), problem.n // 7), 2)

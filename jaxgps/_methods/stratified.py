@@ -14,10 +14,9 @@ from jaxgps._estimators.stratified.cuts import most_strata
 from jaxgps._estimators.stratified.estimator import StratifiedEstimator
 from jaxgps._frames.study import Study
 from jaxgps._methods.method import Analysis, Failure, Method, StageTerms
-from jaxgps._methods.strata_sharing import HIDDEN_VARIANCE, can_carry, with_sharing
+from jaxgps._methods.strata_sharing import FEW_STRATA, HIDDEN_VARIANCE, can_carry, with_sharing
 from jaxgps._runtime.problem import Problem
 
-_FEW_STRATA = 5
 _LARGE_TIES = 0.25  # of a stratum
 _TOO_FINE = (Status.CURVE_NOT_IDENTIFIED, Status.SEPARATION, Status.NO_RESIDUAL_FREEDOM)
 
@@ -134,7 +133,7 @@ class Stratified(Method):
                 f"In {constant} strata the outcome never varies. They count in predictions, but "
                 "their levels have no finite estimate, so the pooled intercept means nothing."
             )
-        if self.strata is None and (asked := analysis.problem.sample.shared.asked) < _FEW_STRATA:
+        if self.strata is None and (asked := analysis.problem.sample.shared.asked) < FEW_STRATA:
             found.append(
                 f"These data support only {asked} strata for this curve, which leaves some "
                 "confounding behind. Compare with method='flexible'."

@@ -198,17 +198,7 @@ class Fit(Coefficients):
         record, table = self._record, self.to_frame(alpha, interval=interval).rename_axis(None)
         title = f"Dose-response of {record.study.outcome} to {record.study.exposure}: {self.method}"
         facts = summary.facts(record) | {"Intervals": f"{100 * (1 - alpha):g}%, {interval}"}
-        tables = {"": table}
-        if record.study.basis.straight:  # a spline's coefficients mean nothing one by one
-            doses = summary.typical_doses(record)
-            curve = readings.predict(self._curve, doses, alpha, False, interval, marked=True)
-            tables = {
-                "": table.drop(
-                    [*record.study.basis.bends, record.study.basis.straight, "Intercept"]
-                ),
-                "The curve": curve,
-            }
-            tables = {caption: shown for caption, shown in tables.items() if len(shown)}
+        tables = summary.tables(record, self._curve, table, alpha, interval)
         warnings = [f"Warning: {note}" for note in record.notes]
         return report(title, facts, tables, [*record.method.remarks(record), *warnings])
 

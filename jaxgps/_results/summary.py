@@ -1,15 +1,25 @@
-"""The facts in a fit's summary."""
+"""The facts and tables in a fit's summary."""
 
 import numpy as np
+import pandas as pd
 
 from jaxgps._methods.method import Analysis
 from jaxgps._methods.options import OPTIONS
+from jaxgps._results import readings
+from jaxgps._results.curve import Curve
 
 
-def typical_doses(analysis: Analysis) -> np.ndarray:
-    return np.unique(
-        np.quantile(analysis.study.dose, [0.05, 0.25, 0.5, 0.75, 0.95], method="nearest")
-    )
+def tables(
+    analysis: Analysis, curve: Curve, coefficients: pd.DataFrame, alpha: float, interval: str
+) -> dict[str, pd.DataFrame]:
+    """A smooth curve's coefficients mean nothing one by one, so it is shown at a few doses."""
+    basis = analysis.study.basis
+    if basis.straight is None:
+        return {"": coefficients}
+    doses = np.quantile(analysis.study.dose, [0.05, 0.25, 0.5, 0.75, 0.95], method="nearest")
+    others = coefficients.drop(["Intercept", basis.straight, *basis.bends])
+    at_doses = readings.predict(curve, np.unique(doses), alpha, False, interval, marked=True)
+    return ({"": others} if len(others) else {}) | {"The curve": at_doses}
 
 
 def facts(analysis: Analysis) -> dict[str, str]:

@@ -78,22 +78,31 @@ def reduce_surface(
     loadings = np.empty(0)  # its memory is needed
 
     gradient = average.gradient - share * absorbed
+    # The combinations of coefficients that move the curve, scaled so that their bread is one.
     steps = (
         np.linalg.svd(gradient @ model.root.T, full_matrices=False)[2] @ model.root * np.sqrt(total)
     )
     directions = design.times(steps)
-    own: Any = (average.by_row, directions, residual, surface.precision, slope, curve_slope, weight)
-    shared: Any = (
-        directions @ (shares * surface.precision * residual),
-        (steps * model.penalty) @ steps.T / total,
-        np.zeros(k),
-        penalty,
-        average.gradient @ steps.T,
-        np.asarray(share),
-        smoothing_bias(model, gradient),
-        np.asarray(lost),
-    )
-    return SurfaceColumns(*own), SurfaceConstants(*shared)
+    own: Any = {
+        "curve": average.by_row,
+        "directions": directions,
+        "residual": residual,
+        "precision": surface.precision,
+        "slope": slope,
+        "curve_slope": curve_slope,
+        "weight": weight,
+    }
+    shared: Any = {
+        "surface_pull": directions @ (shares * surface.precision * residual),
+        "surface_penalty": (steps * model.penalty) @ steps.T / total,
+        "correction_pull": np.zeros(k),
+        "correction_penalty": penalty,
+        "response": average.gradient @ steps.T,
+        "share": np.asarray(share),
+        "bias": smoothing_bias(model, gradient),
+        "lost_weight": np.asarray(lost),
+    }
+    return SurfaceColumns(**own), SurfaceConstants(**shared)
 
 
 def reduce_learned(
@@ -131,16 +140,23 @@ def reduce_learned(
     )
     gaps = average.by_row - average.coefficients[:, None]
     by_row = beta[:, None] + np.linalg.solve(gram + penalty, pull) @ gaps
-    none, ones = np.zeros((k, data.n)), np.ones(data.n)
-    own: Any = (by_row, none, residual, ones, ones, curve_slope, weight)
-    shared: Any = (
-        np.zeros(k),
-        np.eye(k),
-        penalty @ beta,
-        penalty,
-        np.zeros((k, k)),
-        np.asarray(1.0),
-        bias,
-        np.asarray(lost),
-    )
-    return SurfaceColumns(*own), SurfaceConstants(*shared)
+    own: Any = {
+        "curve": by_row,
+        "directions": np.zeros((k, data.n)),
+        "residual": residual,
+        "precision": np.ones(data.n),
+        "slope": np.ones(data.n),
+        "curve_slope": curve_slope,
+        "weight": weight,
+    }
+    shared: Any = {
+        "surface_pull": np.zeros(k),
+        "surface_penalty": np.eye(k),
+        "correction_pull": penalty @ beta,
+        "correction_penalty": penalty,
+        "response": np.zeros((k, k)),
+        "share": np.asarray(1.0),
+        "bias": bias,
+        "lost_weight": np.asarray(lost),
+    }
+    return SurfaceColumns(**own), SurfaceConstants(**shared)

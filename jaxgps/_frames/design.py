@@ -13,9 +13,9 @@ from formulaic import transforms
 from formulaic.parser.types import Factor, Term
 from formulaic.transforms.cubic_spline import cubic_spline
 
-from jaxgps._errors import InputError, JaxgpsError, whole_number
+from jaxgps._errors import InputError, JaxgpsError, listing, whole_number
 from jaxgps._frames.formulas import Terms, category_column, is_lookup, is_smooth, variables_of
-from jaxgps._frames.table import as_categories, as_covariate, require_finite
+from jaxgps._frames.table import as_categories, as_covariate, is_missing, require_finite, with_gaps
 from jaxgps._smoothing.splines import cardinal_bends, dose_knots
 
 MOST_COLUMNS = 1000
@@ -36,9 +36,16 @@ def _cr(x: Any, *args: Any, _state: Any = None, **options: Any) -> Any:
 
 def _categories(values: Any, *args: Any, **options: Any) -> Any:
     """C(), which refuses a flood of levels before memory is spent on them."""
-    levels = pd.Series(values).nunique()
+    levels, name = pd.Series(values).nunique(), f"C({getattr(values, 'name', None) or '...'})"
     if levels > MOST_COLUMNS:
-        raise InputError(_too_wide(f"C({getattr(values, 'name', None) or '...'})", levels))
+        raise InputError(_too_wide(name, levels))
+    if options.get("levels") is not None:
+        listed = set(options["levels"])
+        if others := [v for v in pd.Series(values).dropna().unique().tolist() if v not in listed]:
+            raise InputError(
+                f"{name} has the values {listing(others)}, which are not among its levels and "
+                "would be pooled into the first. List them too, recode them, or drop those rows."
+            )
     return transforms.C(values, *args, **options)
 
 
@@ -52,7 +59,8 @@ def _smooth(x: Any, k: int | None = None, _state: Any = None) -> Any:
     return dict(enumerate([values, *cardinal_bends(_state["knots"])(values)]))
 
 
-_CONTEXT = {"bs": _bs, "cr": _cr, "C": _categories, "s": _smooth}
+_CONTEXT: dict[str, Any] = {"bs": _bs, "cr": _cr, "C": _categories, "s": _smooth}
+_CONTEXT["exp10"] = lambda x: 10.0**x  # formulaic's is x¹⁰
 
 
 def _too_wide(term: str, width: int) -> str:
@@ -79,7 +87,11 @@ def _frame_for(terms: Terms, columns: dict[str, pd.Series]) -> dict[str, pd.Seri
     }
     logical = {name for f in terms.factors if set("~&|") & set(f.expr) for name in variables_of(f)}
     frame = {
-        name: as_covariate(columns[name]) if name in computed_on else as_categories(columns[name])
+        name: with_gaps(columns[name])
+        if is_missing(columns[name]).any()
+        else as_covariate(columns[name])
+        if name in computed_on
+        else as_categories(columns[name])
         for name in terms.variables
     }
     # NumPy adds booleans as "or", where a user means a count.
@@ -117,8 +129,15 @@ def _materialize(recipe: Any, frame: dict[str, pd.Series], text: str) -> Any:
         raise InputError(f"Cannot evaluate {text!r}: {error}") from error
 
 
+def still_missing(terms: Terms, columns: dict[str, pd.Series]) -> np.ndarray:
+    """The rows that terms which deal with missing values leave without a value all the same."""
+    recipe = formulaic.ModelSpec(formulaic.Formula(list(terms.terms)), na_action="drop")
+    left = _materialize(recipe, _frame_for(terms, columns), terms.text).index
+    return ~next(iter(columns.values())).index.isin(left)
+
+
 def evaluate(terms: Terms, columns: dict[str, pd.Series]) -> Design:
-    """Evaluate the terms on columns that have no missing values."""
+    """Evaluate the terms on columns whose only missing values are ones that they deal with."""
     frame = _frame_for(terms, columns)
     _check_width(terms, frame, len(next(iter(columns.values()))))
     # Bare numeric columns skip formulaic, which would copy them several times. One that also

@@ -11,8 +11,13 @@ import formulaic
 from formulaic.transforms import TRANSFORMS
 
 from jaxgps._errors import InputError
+from jaxgps._frames.swallowed import refuse_swallowed
 
 _QUOTED = r"`[^`]*`|'[^']*'|\"[^\"]*\""
+_MISSING_AWARE = frozenset(
+    {"fillna", "isna", "isnull", "notna", "notnull", "combine_first"}
+    | {"isnan", "isfinite", "nan_to_num", "fmax", "fmin"}
+)
 
 
 @dataclass(frozen=True)
@@ -52,10 +57,8 @@ def category_column(factor: Any) -> str | None:
     return found[1] or found[2] if found and not is_lookup(factor) else None
 
 
-def variables_of(factor: Any) -> list[str]:
-    """The columns that a factor reads. formulaic's list misses those inside `bs` or `center`."""
-    if is_lookup(factor):
-        return [factor.expr]
+def _syntax(factor: Any) -> tuple[ast.AST, dict[str, str]]:
+    """The factor as Python, and the columns that its names for quoted ones stand for."""
     quoted: dict[str, str] = {}
 
     def alias(found: re.Match[str]) -> str:
@@ -64,7 +67,28 @@ def variables_of(factor: Any) -> list[str]:
         quoted[f"_quoted{len(quoted)}"] = found[0][1:-1]
         return f"_quoted{len(quoted) - 1}"
 
-    tree = ast.parse(re.sub(_QUOTED, alias, factor.expr).strip(), mode="eval")
+    return ast.parse(re.sub(_QUOTED, alias, factor.expr).strip(), mode="eval"), quoted
+
+
+def gaps_handled(factor: Any) -> set[str]:
+    """The columns whose missing values the factor tests for or fills in."""
+    if is_lookup(factor):
+        return set()
+    tree, quoted = _syntax(factor)
+    return {
+        quoted.get(inner.id, inner.id)
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Call) and getattr(node.func, "attr", None) in _MISSING_AWARE
+        for inner in ast.walk(node)
+        if isinstance(inner, ast.Name)
+    }
+
+
+def variables_of(factor: Any) -> list[str]:
+    """The columns that a factor reads. formulaic's list misses those inside `bs` or `center`."""
+    if is_lookup(factor):
+        return [factor.expr]
+    tree, quoted = _syntax(factor)
     code: set[int] = set()
     names = []
     for node in ast.walk(tree):
@@ -91,11 +115,15 @@ def _names_a_transform(node: ast.AST) -> bool:
 
 
 def quote_columns(text: str, columns: list[Any]) -> str:
-    """Put backticks around column names with spaces or dots, where the user left them out."""
+    """Put backticks around column names with spaces, dots or hyphens, where they lack them."""
     awkward = [
         re.escape(name)
         for name in columns
-        if isinstance(name, str) and re.fullmatch(r"[^\W\d]\w*([. ]+\w+)+", name) and name in text
+        if isinstance(name, str)
+        and re.fullmatch(r"[^\W\d]\w*([. -]+\w+)+", name)
+        and name in text
+        # Where its parts are columns too, a hyphen may well be a minus.
+        and not ("-" in name and all(part.strip() in columns for part in name.split("-")))
     ]
     if not awkward:
         return text
@@ -106,19 +134,16 @@ def quote_columns(text: str, columns: list[Any]) -> str:
 
 @functools.lru_cache(maxsize=256)
 def parse_terms(text: str, role: str) -> Terms:
-    outside = re.sub(_QUOTED, "name", text)
-    while (shorter := re.sub(r"\([^()]*\)|\{[^{}]*\}", "[]", outside)) != outside:
-        outside = shorter
-    if re.search(r"\w(\[\])?\s*(\*\*|\^)", outside):
-        raise InputError(
-            f"In {text.strip()!r}, a power of a single term would be ignored, because formulas "
-            "use ** for interactions. Write it as in I(age**2)."
-        )
     try:
         parsed = formulaic.Formula(text)
+        if not isinstance(parsed, formulaic.SimpleFormula):
+            raise ValueError("It has several parts, parted by | or ~.")
+        refuse_swallowed(text)
         terms = [term for term in parsed if term.degree > 0]
         found = Terms(text.strip(), tuple(terms))
         _ = found.variables
+    except InputError:
+        raise
     except Exception as error:
         reason = str(error).split("\n")[0]
         raise InputError(

@@ -12,8 +12,8 @@ from jaxgps._core.families import Family
 from jaxgps._core.rows import Rows
 from jaxgps._core.sampling import Sampling
 from jaxgps._errors import InputError, listing, one_of, warn
-from jaxgps._frames.design import Design, DoseBasis, dose_basis, evaluate
-from jaxgps._frames.formulas import Terms, is_lookup
+from jaxgps._frames.design import Design, DoseBasis, dose_basis, evaluate, still_missing
+from jaxgps._frames.formulas import Terms, gaps_handled, is_lookup, variables_of
 from jaxgps._frames.roles import read_formulas
 from jaxgps._frames.sampling import cluster_columns, cluster_numbers, non_negative
 from jaxgps._frames.table import Table, as_numbers, is_missing
@@ -106,7 +106,8 @@ def prepare(
     }
     clusters = cluster_columns(table, extras.get("cluster"))
 
-    keep, dropped = _usable_rows([*columns.values(), *given.values(), *clusters], given, missing)
+    needed = _needed(sides, columns)
+    keep, dropped = _usable_rows([*needed, *given.values(), *clusters], given, missing)
     if supported is not None and not supported.all():
         keep[keep], dropped["lack of common support"] = supported, int((~supported).sum())
     index = table.index
@@ -181,6 +182,29 @@ def _describe(option: str, value: Any) -> str:
         return value
     is_names = option == "cluster" and isinstance(value, list | tuple) and len(value) < 10
     return ", ".join(map(str, value)) if is_names else "given values"
+
+
+def _needed(sides: dict[str, Terms], columns: dict[str, pd.Series]) -> list[pd.Series]:
+    """Series whose missing values rule a row out.
+
+    A column that every term tests or fills in is not one. What such a term makes of it is.
+    """
+    factors = [factor for side in sides.values() for factor in side.factors]
+    unhandled = {name for f in factors for name in set(variables_of(f)) - gaps_handled(f)}
+    needed = [values for name, values in columns.items() if name in unhandled]
+    gappy = {name for name in columns.keys() - unhandled if is_missing(columns[name]).any()}
+    if not gappy:
+        return needed
+    complete = ~np.any([is_missing(values) for values in needed], axis=0)
+    for side in sides.values() if complete.any() else ():
+        for term in side.terms:
+            alone = Terms(str(term), (term,))
+            if gappy & set(alone.variables):
+                some = {name: _only(columns[name], complete) for name in alone.variables}
+                values = np.zeros(len(complete))
+                values[complete] = np.where(still_missing(alone, some), np.nan, 0)
+                needed.append(pd.Series(values, name=alone.text))
+    return needed
 
 
 def _usable_rows(

@@ -153,6 +153,15 @@ def as_covariate(values: pd.Series) -> pd.Series:
     return pd.Series(as_numbers(values), name=name, copy=False)
 
 
+def with_gaps(values: pd.Series) -> pd.Series:
+    """A column for a formula to fill in: numbers with NaN, or plain objects that take any label."""
+    missing = is_missing(values)
+    known = as_covariate(values[~missing].reset_index(drop=True))
+    found = np.full(len(values), np.nan, object if known.dtype == "category" else float)
+    found[~missing] = known.to_numpy(found.dtype)
+    return pd.Series(found, name=values.name, dtype=found.dtype)
+
+
 def _check_labels(name: Any, levels: pd.Series, counts: np.ndarray) -> None:
     parsed = pd.to_numeric(levels, errors="coerce")
     numeric = parsed.notna().to_numpy()

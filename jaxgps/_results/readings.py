@@ -61,6 +61,14 @@ def _combine(
         centre = (scale.link(means.value, np) * weights).sum(-1)
         gradient = weights / scale.variance(means.value)
         error = np.linalg.norm(np.einsum("gi,gir->gr", gradient, means.root), axis=1)
+        if means.draws is not None:
+            # A replicate that rounds to a bound would be infinite on the link's scale.
+            inside = np.clip(means.draws, *np.nextafter(scale.bounds, 0.5))
+            linked = (scale.link(inside, np) * weights).sum(-1)
+            # A linear model's mean can change sign, which leaves a ratio only the delta method.
+            error = np.where(
+                (means.draws >= scale.bounds[0]).all((0, 2)), linked.std(0, ddof=1), error
+            )
         estimate = back.mean(centre, np)
         lower, upper = back.mean(centre + np.outer([-critical, critical], error), np)
         if percentile_alpha is not None and means.draws is not None:
@@ -127,15 +135,39 @@ def contrast(curve: Curve, a: Any, b: Any, scale: str, alpha: float, interval: s
     return pd.DataFrame(found, pd.MultiIndex.from_arrays(pairs.T, names=["dose", "reference"]))
 
 
-def slope(curve: Curve, doses: Any, alpha: float, interval: str) -> pd.DataFrame:
-    doses, observed = _checked_doses(curve, doses), curve.observed
-    # The basis is the user's NumPy code, so its derivative is a central difference. For a positive
-    # exposure the step shrinks towards zero, where a logarithm bends fastest.
-    step = np.full(len(doses), 1e-4 * observed.sd)
-    if observed.low > 0:
+def _smooth_over(curve: Curve, doses: np.ndarray, step: np.ndarray) -> np.ndarray:
+    """Whether the basis rises alike on both sides of each dose, with no jump or corner."""
+    with np.errstate(all="ignore"):
+        below, at, above = (
+            curve.whitening.apply(curve.basis.at(doses + side * step)) for side in (-1, 0, 1)
+        )
+        gap, rise = (np.linalg.norm(v, axis=1) for v in (above - 2 * at + below, above - below))
+        return gap <= 0.02 * (rise + step / curve.observed.sd)
+
+
+def _steps(curve: Curve, doses: np.ndarray) -> np.ndarray:
+    """The basis is the user's NumPy code, so its derivative is a central difference."""
+    step, least = (
+        np.full(len(doses), 1e-4 * curve.observed.sd),
+        curve.resolution * curve.observed.sd,
+    )
+    if curve.observed.low > 0:  # a logarithm bends fastest towards zero
         step = np.where(doses > 0, np.minimum(step, doses / 100), step)
-    if step.min() < curve.resolution * observed.sd:
+    if step.min() < least:
         raise InputError("That dose is too near zero for a numerical slope. Use a larger one.")
+    for _ in range(3):
+        if (smooth := _smooth_over(curve, doses, step)).all():
+            return step
+        step = np.where(smooth, step, np.maximum(step / 100, least))
+    raise InputError(
+        f"The curve has no slope at {_some(doses[~smooth])}: it jumps, turns a corner or is not "
+        "defined on both sides. Use a dose beside it, or contrast() for the change across it."
+    )
+
+
+def slope(curve: Curve, doses: Any, alpha: float, interval: str) -> pd.DataFrame:
+    doses = _checked_doses(curve, doses)
+    step = _steps(curve, doses)
     pairs = doses[:, None] + np.outer(step, [1, -1])
     weights = np.outer(1 / (pairs[:, 0] - pairs[:, 1]), [1, -1])
     level = _percentile_alpha(curve, alpha, interval)

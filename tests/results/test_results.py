@@ -6,7 +6,7 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
-from samples import fit
+from samples import fit, quietly
 from scipy import special
 
 import jaxgps
@@ -64,7 +64,7 @@ def test_contrasts_on_each_scale(data):
 
 
 def test_stratified_risks_average_after_the_inverse_link(data):
-    found, doses = fit(data, strata=4, **BINARY), np.linspace(1, 5, 140)
+    found, doses = fit(data, strata=4, check=False, **BINARY), np.linspace(1, 5, 140)
     risks = [
         len(part)
         / 500
@@ -126,3 +126,28 @@ def test_a_slope_near_zero_keeps_its_digits(data):
     data = data.assign(t=data.dose.mask(data.index == 0, 1e-6))
     found = fit(data, method="naive")
     assert_allclose(found.slope(1e-6).iloc[0, :2], [found.params["t"], found.bse["t"]], rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "options", [BINARY, {"outcome": "count ~ t", "family": "poisson"}], ids=str
+)
+def test_a_bootstrap_takes_the_spread_on_the_scale_of_the_link(data, options):
+    found = fit(
+        data, method="weighted", variance="bootstrap", replicates=200, check=False, **options
+    )
+    scale, link = ("odds_ratio", special.logit) if options is BINARY else ("ratio", np.log)
+    with quietly():
+        ratios, far = found.contrast([4, 1, -8], [3, 0, -9], scale=scale), found.predict(-15)
+    assert_allclose(ratios[["lower", "upper"]], [np.exp(found.conf_int().loc["t"])] * 3, rtol=1e-7)
+    reach = 1.959963985 * (found.replicates @ [1, -15]).std()
+    assert_allclose(link(far.upper) - link(far.estimate), reach, rtol=1e-7)
+
+
+@pytest.mark.parametrize("term", ["I(t > 0)", "np.sqrt(t)", "np.abs(t - 1)"])
+def test_there_is_no_slope_at_a_jump_a_cusp_or_a_corner(data, term):
+    found = fit(data.assign(t=np.maximum(data.t - 2, 0)), f"y ~ t + {term}", method="naive")
+    at, beside = (1.0, 1 + 1e-5) if "abs" in term else (0.0, 1e-5)
+    with pytest.raises(jaxgps.InputError, match=f"no slope at {at}:"):
+        found.slope([2, at])
+    own = {"I(t > 0)": 0, "np.sqrt(t)": 0.5 / beside**0.5, "np.abs(t - 1)": 1}[term]
+    assert_allclose(found.slope(beside).estimate, found.params @ [0, 1, own], rtol=1e-3)

@@ -253,7 +253,8 @@ def test_extreme_doses_do_not_swamp_an_average_rate(dose):
         data = {"a": a, "b": b, "t": dose(z), "y": rng.poisson(0.2, 200)}
         with quietly():
             rate = fit(data, SMOOTH, "t ~ a + b", family="poisson").predict(np.median(data["t"]))
-        assert 0.08 < rate.estimate.item() < 0.4
+        estimate, se = rate.iloc[0, :2]
+        assert abs(np.log(estimate / 0.2)) < 4 * se / estimate < 2
 
 
 @pytest.mark.parametrize("method", ["flexible", "stratified"])

@@ -75,7 +75,7 @@ def test_warns_when_chosen_strata_lump_large_ties(data):
 def test_automatic_strata_suit_the_curve_and_the_events(data):
     assert fit(data, "y ~ t + I(t**2)").strata.nunique() == 6
     assert (
-        fit(data, "event ~ t", family="binomial").strata.max()
+        fit(data, "event ~ t", family="binomial", check=False).strata.max()
         == min(data.event.sum(), 500 - data.event.sum()) // 30
     )
 

@@ -61,7 +61,10 @@ def test_every_kind_of_fit_in_format_1_gives_the_figures_that_it_gave(number):
     for found in opened_and_saved_again(stored):
         assert_allclose(found.to_frame(), expected["table"], rtol=1e-9)
         with quietly():
-            assert_allclose(found.predict([2, 3]), expected["predict"], rtol=1e-8)
+            curve = found.predict([2, 3]).to_numpy()
+        # 0.1.0 took a bootstrapped risk's spread on the wrong scale, so only its estimate stands.
+        right = 1 if found.variance == "bootstrap" and "(binomial)" in found.summary() else 4
+        assert_allclose(curve[:, :right], np.array(expected["predict"])[:, :right], rtol=1e-8)
         assert_allclose(found.influence.loc[7:19], expected["influence"], atol=1e-8)
         balance = found.diagnostics().balance.iloc[:, : len(expected["balance"][0])]
         assert_allclose(balance, expected["balance"], atol=1e-9)

@@ -12,6 +12,7 @@ from jaxgps._smoothing.data import Data, blocks, over_blocks
 from jaxgps._smoothing.exposure import Exposure, model_exposure
 from jaxgps._smoothing.model import Design
 from jaxgps._smoothing.pilot import Pilot
+from jaxgps._smoothing.splines import crowded_levels
 from jaxgps._smoothing.surface import Surface, fit_surface
 
 _MOST_ROWS = 10_000
@@ -77,8 +78,7 @@ class Reference:
         low, high = np.quantile(self.data.t, [0.01, 0.99])
         if high > low:
             dose = dose[np.abs(dose - (low + high) / 2) <= _STRAY * (high - low)]
-        levels = (1 - np.cos(np.linspace(0, np.pi, 61))) / 2
-        doses = np.quantile(self.data.t, levels, method="nearest")
+        doses = np.quantile(self.data.t, crowded_levels(61), method="nearest")
         doses = np.unique(doses.clip(dose.min(), dose.max()))
         rows = self.data.spread_out(1000)
         implausible = self.exposure.gps.ratio(doses[:, None], rows) < _IMPLAUSIBLE

@@ -8,6 +8,7 @@ from scipy import linalg
 from jaxgps._core.families import Family
 from jaxgps._smoothing.data import Data, blocks, over_blocks
 from jaxgps._smoothing.model import Model, slopes
+from jaxgps._smoothing.splines import crowded_levels
 
 _HEADROOM = 2.0  # on the link's scale
 
@@ -58,11 +59,7 @@ class Grid(NamedTuple):
     @classmethod
     def of(cls, data: Data, x: np.ndarray) -> "Grid":
         order = data.spread_out(20_000)
-        edges = np.unique(
-            np.round((1 - np.cos(np.linspace(0, np.pi, 3 * len(x) + 1))) / 2 * len(order)).astype(
-                int
-            )
-        )
+        edges = np.unique(np.round(crowded_levels(3 * len(x) + 1) * len(order)).astype(int))
         # Rows that span the basis get just enough weight to identify a term that few doses show.
         candidates = np.append(order, np.abs(x).argmax(1))
         spanning = candidates[linalg.qr(x[:, candidates], mode="r", pivoting=True)[1][: len(x)]]

@@ -14,7 +14,7 @@ from jaxgps._smoothing.data import Data
 from jaxgps._smoothing.features import ONE, Feature
 from jaxgps._smoothing.model import Design, Model, Term, fit_model
 from jaxgps._smoothing.pilot import Pilot
-from jaxgps._smoothing.splines import NormalScores
+from jaxgps._smoothing.splines import NormalScores, crowded_levels
 
 _CONSTANT = np.ones((1, 1))
 _GRID = 256
@@ -133,7 +133,7 @@ class Exposure:
         centres[pilot.rows] = self.scores(pilot.some.t) - self.residual
         spreads = self._spread(data.x, self.score)
         noise = _density(self.residual / spreads[pilot.rows], pilot.some.c)
-        rows, levels = data.spread_out(2000), (1 - np.cos(np.linspace(0, np.pi, 40))) / 2
+        rows, levels = data.spread_out(2000), crowded_levels(40)
         grid = np.unique(self.scores(np.quantile(pilot.some.t, levels)))
         each = (
             np.interp((grid[:, None] - centres[rows]) / spreads[rows], *noise, 0, 0) / spreads[rows]

@@ -71,6 +71,11 @@ def cardinal_bends(knots: np.ndarray) -> Spline:
     return spline.mixed(np.linalg.inv(np.hstack([spline.pieces[0, :, 2:-1], ends])))
 
 
+def crowded_levels(count: int) -> np.ndarray:
+    """From 0 to 1, closer together towards both ends."""
+    return (1 - np.cos(np.linspace(0, np.pi, count))) / 2
+
+
 def dose_knots(values: np.ndarray, count: int | None = None) -> np.ndarray:
     """From the least dose to the greatest. By default they grow slowly in number with the rows."""
     count = count or int(np.clip(round(11 * (len(values) / 1000) ** 0.15), 5, 18))

@@ -40,7 +40,7 @@ def _who(study: Study, kept: np.ndarray) -> str:
         covariates.undo((w @ study.rows.z[: study.n])[None] / w.sum())[0, 1:] for w in (c * kept, c)
     )
     theirs, everyone = means
-    gaps = np.abs(theirs - everyone) / np.linalg.norm(covariates.inverse_rotation, axis=0)
+    gaps = np.abs(theirs - everyone) / covariates.spreads
     return ". Their means, against everyone's: " + "; ".join(
         f"{covariates.names[j]} {theirs[j]:.3g} against {everyone[j]:.3g}"
         for j in np.argsort(-gaps)[:_COVARIATES_NAMED]

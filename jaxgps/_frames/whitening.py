@@ -36,6 +36,11 @@ class Whitening:
     def inverse_rotation(self) -> np.ndarray:
         return np.linalg.inv(self.rotation)
 
+    @property
+    def spreads(self) -> np.ndarray:
+        """Each raw column's standard deviation."""
+        return np.linalg.norm(self.inverse_rotation, axis=0)
+
     def undo(self, white: np.ndarray) -> np.ndarray:
         """The raw design, with its intercept."""
         return np.column_stack([white[:, 0], white[:, 1:] @ self.inverse_rotation + self.centre])

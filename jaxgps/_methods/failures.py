@@ -59,8 +59,7 @@ def check_exposure(study: Study, method: Method, density: ExposureModel) -> None
 def dominant_covariates(study: Study, white: np.ndarray) -> list[str]:
     """The covariates that dominate columns of whitened coefficients, in standard units."""
     covariates = study.covariates
-    spreads = np.linalg.norm(covariates.inverse_rotation, axis=0)
-    sizes = np.abs(covariates.rotation @ white).max(1) * spreads
+    sizes = np.abs(covariates.rotation @ white).max(1) * covariates.spreads
     order = np.argsort(-sizes)
     return [covariates.names[j] for j in order if sizes[j] >= 0.25 * sizes[order[0]]]
 

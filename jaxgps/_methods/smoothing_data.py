@@ -12,8 +12,8 @@ def data_of(study: Study, rows: slice | np.ndarray = slice(None)) -> Data:
     def chosen(values: np.ndarray) -> np.ndarray:
         return values[: study.n][rows]
 
-    unwhiten = study.covariates.inverse_rotation
-    x = (unwhiten / np.linalg.norm(unwhiten, axis=0)).T @ chosen(study.rows.z)[:, 1:].T
+    covariates = study.covariates
+    x = (covariates.inverse_rotation / covariates.spreads).T @ chosen(study.rows.z)[:, 1:].T
     # Rounding gives back the ties that whitening blurred.
     np.round(x, 6, out=x)
     t, c = chosen(study.rows.t), chosen(study.c)

@@ -179,12 +179,12 @@ def fit_model(
     steps: Sequence[int],
     *,
     predictor: np.ndarray | None = None,
-    priors: Priors | None = None,
     inflation: float = 1.0,
 ) -> Model:
     """Penalized quasi-likelihood. Before each Newton step the priors take so many `steps`."""
     predictor = start_predictor(family, data) if predictor is None else predictor
     noise = float(precision @ precision / precision.sum()) if is_yes_or_no(family, data.y) else None
+    priors: Priors | None = None
     for count in steps:
         weights = precision * slopes(family, predictor)
         response = predictor - data.offset + working_residual(family, data.y, predictor)

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from jaxgps._checks.matrices import check_matrices
     from jaxgps._checks.report import Check
     from jaxgps._core.densities import Density
+    from jaxgps._files.file import File
     from jaxgps._methods.densities import student_t
     from jaxgps._results.diagnostics import Diagnostics
     from jaxgps._results.fit import Fit
@@ -25,6 +26,7 @@ __all__ = [
     "Density",
     "Diagnostics",
     "EstimationError",
+    "File",
     "Fit",
     "InputError",
     "JaxgpsError",
@@ -48,6 +50,7 @@ _HOMES = {
     "Check": "_checks.report",
     "Density": "_core.densities",
     "Diagnostics": "_results.diagnostics",
+    "File": "_files.file",
     "Fit": "_results.fit",
     "MFit": "_results.m_fit",
     "assert_influence": "_checks.influence",

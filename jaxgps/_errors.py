@@ -1,12 +1,14 @@
 """The package's errors and warnings, and the checks of single arguments that raise them."""
 
+import contextlib
 import difflib
 import inspect
 import math
 import numbers
 import os
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextvars import ContextVar
 from typing import Any
 
 
@@ -26,8 +28,26 @@ class JaxgpsWarning(UserWarning):
     """A result was produced, but something about it needs attention."""
 
 
+_noted: ContextVar[dict[str, None] | None] = ContextVar("noted", default=None)
+
+
+@contextlib.contextmanager
+def noting() -> Iterator[Collection[str]]:
+    """Keep the warnings given inside, for a result to repeat. Each is given only once."""
+    notes: dict[str, None] = {}
+    token = _noted.set(notes)
+    try:
+        yield notes
+    finally:
+        _noted.reset(token)
+
+
 def warn(message: str) -> None:
     """Issue a warning that points at the user's line, however deep the call is."""
+    if (notes := _noted.get()) is not None:
+        if message in notes:
+            return
+        notes[message] = None
     package = os.path.dirname(__file__) + os.sep
     frame, level = inspect.currentframe(), 1
     while frame is not None and (
@@ -55,7 +75,9 @@ def suggestion(name: Any, known: Iterable[Any]) -> str:
 
 def one_of(name: str, value: Any, known: Collection[str]) -> str:
     if not isinstance(value, str) or value not in known:
-        raise InputError(f"{name}={value!r} is not known. Choose from {listing(known)}.")
+        near = suggestion(value, known)
+        hint = f"{near} " if near.startswith("Did") and len(known) > 2 else ""
+        raise InputError(f"{name}={value!r} is not known. {hint}Choose from {listing(known)}.")
     return value
 
 

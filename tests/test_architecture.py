@@ -20,6 +20,7 @@ LAYERS = [
     ["_runtime"],
     ["_smoothing"],
     ["_frames"],
+    ["_files"],
     ["_methods"],
     ["_results"],
     ["_api", "_checks", "core", "plots"],

@@ -1,5 +1,6 @@
 """`fit` and `compare`."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any, Literal
@@ -22,8 +23,9 @@ from jaxgps._api.options import (
     those_given,
     usable_variances,
 )
+from jaxgps._api.sources import frame_of
 from jaxgps._core.densities import Density
-from jaxgps._errors import EstimationError, InputError, warn
+from jaxgps._errors import EstimationError, InputError, noting, warn
 from jaxgps._frames.formulas import asks_for_smooth
 from jaxgps._frames.study import Named, Study, prepare
 from jaxgps._methods.options import OPTIONS
@@ -48,7 +50,7 @@ def _prepare(
         for name, option in OPTIONS.items()
         if option.names and name in given
     }
-    family = check_family(given)
+    family, data = check_family(given), frame_of(data, outcome, exposure, given)
     study = functools.partial(prepare, data, outcome, exposure, family, missing, extras, named)
     if common_support is None or common_support is False:
         return study()
@@ -106,7 +108,8 @@ def fit(
     is an error.
 
     Args:
-        data: A pandas, Polars or Arrow frame, or a dict of arrays. It is never changed.
+        data: A pandas, Polars or Arrow frame, a dict of arrays, or a file's path (or a `File`). It
+            is never changed.
         outcome: A formula such as "y ~ s(t)" or "y ~ t + I(t**2)", with only functions of the
             exposure on the right. Formulas run as Python code: use only ones you trust.
         exposure: A formula such as "t ~ age + C(region)", with the confounders on the right.
@@ -129,8 +132,10 @@ def fit(
         learners: scikit-learn estimators for the flexible method to cross-fit in place of its own
             models: {"outcome": ..., "exposure": ...}, a pair in that order, or one for both. The
             outcome's is given the dose and then the covariates' columns.
-        weights: A column of weights computed elsewhere, used in place of the GPS weights.
-        score: A column with a score computed elsewhere, to stratify on.
+        weights: A column of inverse GPS or balancing weights computed elsewhere, to use in place
+            of the method's own. Survey weights go in `sample_weights`.
+        score: A column with the dose that a model of your own predicts from the covariates, to
+            stratify on. It is not the GPS density.
         offset: A column, or a term such as "log(years)", added to a Poisson linear predictor.
         cluster: A column, or a list of columns whose combinations are the clusters.
         sample_weights: A column of sampling weights. Rows of zero weight are as if absent.
@@ -153,11 +158,12 @@ def fit(
     require_known(others, fit)
     method = default_method(asks_for_smooth(outcome)) if method is None else method
     choices, devices = check_options(method, variance, given), find_devices(device)
-    study = _prepare(data, outcome, exposure, missing, common_support, given)
-    analysis = estimate(study, choices, devices, _reference(study, choices, check))
-    for note in analysis.notes:
-        warn(note)
-    return Fit(analysis)
+    with noting() as notes:
+        study = _prepare(data, outcome, exposure, missing, common_support, given)
+        analysis = estimate(study, choices, devices, _reference(study, choices, check))
+        for note in analysis.notes:
+            warn(note)
+    return Fit(dataclasses.replace(analysis, notes=tuple(notes)))
 
 
 @showing_options()
@@ -207,7 +213,8 @@ def compare(
     shares = share_out(given, pairs)
     plans = [check_options(*pair, share) for pair, share in zip(pairs, shares, strict=True)]
     devices = find_devices(device)
-    study = _prepare(data, outcome, exposure, missing, common_support, given)
+    with noting():
+        study = _prepare(data, outcome, exposure, missing, common_support, given)
     reference = _reference(study, plans[0], check)
 
     tables, checked = {}, set()

@@ -14,7 +14,7 @@ from jaxgps._api.own_equations import as_stages, check_shapes, explain_stack
 from jaxgps._core.linearize import RowFunction, flatten
 from jaxgps._core.sampling import in_rounds, substream
 from jaxgps._core.stages import analyse_stages, merge, solve_stages, split
-from jaxgps._errors import InputError, one_of, warn, whole_number
+from jaxgps._errors import InputError, noting, one_of, warn, whole_number
 from jaxgps._frames.own_data import OwnData, own_data
 from jaxgps._methods.failures import bootstrap_failures
 from jaxgps._results.m_fit import MFit
@@ -76,7 +76,7 @@ def m_estimate(
     if is_traced((data, init)):
         require_x64()
 
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), noting() as notes:
         stages, starts = as_stages(psi, init)
         own = own_data(data, cluster, sample_weights)
         check_shapes(stages, starts, own)
@@ -102,9 +102,8 @@ def m_estimate(
         parts = tuple(split(found["theta"], starts))
         bootstrap = _bootstrap(stages, parts, own, how, devices) if resampled else None
         theta, covariance = np.asarray(flatten(found["theta"])), np.asarray(covariance)
-    stack = Stack(
-        stages, parts, layout, own, theta, found["influence"], found["bread"], covariance, bootstrap
-    )
+    numbers = theta, found["influence"], found["bread"], covariance
+    stack = Stack(stages, parts, layout, own, *numbers, bootstrap, tuple(notes))
     return MFit(whole_view(stack))
 
 

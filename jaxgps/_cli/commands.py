@@ -1,9 +1,9 @@
-"""What each command does: call the library, and format its answer."""
+"""What each command does: call the library, and yield its answer before drawing any picture."""
 
 import itertools
 import json
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -11,10 +11,11 @@ import pandas as pd
 
 import jaxgps
 from jaxgps._api.options import those_given
-from jaxgps._cli.files import Reading, read_file
-from jaxgps._cli.header import Request
 from jaxgps._errors import InputError
+from jaxgps._files.file import SETTINGS, File
 from jaxgps._methods.options import OPTIONS
+from jaxgps._results.display import NUMBERS
+from jaxgps._results.plots import require_pyplot
 
 JSON_FORMAT = 1
 _SHARED = ("replicates", "seed", "device")
@@ -41,31 +42,22 @@ def _render(table: pd.DataFrame, form: str, **facts: Any) -> str:
     if form == "json":
         rows = table.astype(object).where(table.notna(), None).to_dict("records")
         return json.dumps({"format": JSON_FORMAT, **facts, "results": rows}, indent=1)
-    return table.to_string(index=False, float_format=lambda value: f"{value:.5g}")
+    return table.to_string(index=False, **NUMBERS)
 
 
-def _read(arguments: Namespace) -> pd.DataFrame:
-    if arguments.plot is not None:
-        picture = Path(arguments.plot)
-        if picture.suffix.lower() not in _PICTURES or not picture.parent.is_dir():
-            raise InputError(
-                f"--plot {picture} must be in a folder that exists, and end in .png, .pdf or .svg."
-            )
-    given = vars(arguments)
-    named = [(option.names, given[name]) for name, option in OPTIONS.items() if option.names]
-    terms = [text for kind, text in named if text and kind == "terms"]
-    columns = [
-        text for kind, text in [*named, ("", arguments.sample_weights)] if text and kind != "terms"
-    ]
-    request = Request(
-        arguments.outcome,
-        arguments.exposure,
-        terms,
-        columns,
-        arguments.cluster or [],
-        arguments.offset or "",
-    )
-    return read_file(arguments.file, request, Reading(*(given[name] for name in Reading._fields)))
+def _file(arguments: Namespace) -> File:
+    return File(arguments.file, **{name: vars(arguments)[name] for name in SETTINGS})
+
+
+def _check_picture(path: str | None) -> None:
+    """Before the fit, which may take long."""
+    if path is None:
+        return
+    if Path(path).suffix.lower() not in _PICTURES or not Path(path).parent.is_dir():
+        raise InputError(
+            f"--plot {path} must be in a folder that exists, and end in .png, .pdf or .svg."
+        )
+    require_pyplot()
 
 
 def _save(draw: Callable[[], Any], path: str | None) -> None:
@@ -73,35 +65,37 @@ def _save(draw: Callable[[], Any], path: str | None) -> None:
         draw().figure.savefig(path, dpi=200)
 
 
-def _fit(arguments: Namespace) -> str:
+def _fit(arguments: Namespace) -> Iterator[str]:
+    _check_picture(arguments.plot)
     if arguments.diagnostics and arguments.format != "text":
         raise InputError("--diagnostics is printed as text. Leave out --format.")
     options = _options(arguments, *_MODEL, "method", "variance")
     if arguments.quiet and arguments.variance == "bootstrap":
         options["progress"] = False
-    fit = jaxgps.fit(_read(arguments), arguments.outcome, arguments.exposure, **options)
-    _save(fit.plot, arguments.plot)
+    fit = jaxgps.fit(_file(arguments), arguments.outcome, arguments.exposure, **options)
     table = fit.to_frame(arguments.alpha).drop(columns="pvalue")
     if arguments.predict:
         table = fit.predict(arguments.predict, alpha=arguments.alpha).rename_axis("dose")
     facts = {"method": fit.method, "variance": fit.variance, "nobs": fit.nobs}
     rendered = _render(table.reset_index(), arguments.format, **facts)
-    if arguments.format != "text":
-        return rendered
-    parts = [str(fit.summary(arguments.alpha)), *[rendered] * bool(arguments.predict)]
-    return "\n\n".join([*parts, str(fit.diagnostics())] if arguments.diagnostics else parts)
+    if arguments.format == "text":
+        parts = [str(fit.summary(arguments.alpha)), *[rendered] * bool(arguments.predict)]
+        rendered = "\n\n".join([*parts, str(fit.diagnostics())] if arguments.diagnostics else parts)
+    yield rendered
+    _save(fit.plot, arguments.plot)
 
 
-def _compare(arguments: Namespace) -> str:
+def _compare(arguments: Namespace) -> Iterator[str]:
+    _check_picture(arguments.plot)
     options = _options(arguments, *_MODEL, "methods", "alpha")
     if arguments.quiet and any("bootstrap" in name for name in arguments.methods or ["bootstrap"]):
         options["progress"] = False
-    table = jaxgps.compare(_read(arguments), arguments.outcome, arguments.exposure, **options)
+    table = jaxgps.compare(_file(arguments), arguments.outcome, arguments.exposure, **options)
+    yield _render(table, arguments.format)
     _save(lambda: jaxgps.plots.forest(table), arguments.plot)
-    return _render(table, arguments.format)
 
 
-def _simulate(arguments: Namespace) -> str:
+def _simulate(arguments: Namespace) -> Iterator[str]:
     options = _options(arguments, "methods", "datasets", "reference_datasets", "folder")
     grid = itertools.product(arguments.n, arguments.r2, arguments.sigma2_y, arguments.beta1)
     scenarios = [jaxgps.simulation.Scenario(*values) for values in grid]
@@ -110,7 +104,7 @@ def _simulate(arguments: Namespace) -> str:
     if arguments.format == "text":
         table = table.loc[:, :"failed"].drop(columns=["truth", "mean_se", "empirical_sd"])
         table = table.drop(columns=[name for name in table if name.endswith("_mcse")])
-    return _render(table, arguments.format)
+    yield _render(table, arguments.format)
 
 
 COMMANDS = {"fit": _fit, "compare": _compare, "simulate": _simulate}

@@ -1,14 +1,17 @@
 """The `jaxgps` command's arguments. Nothing heavy is imported until they have been read."""
 
 import argparse
+import itertools
 import os
+import re
 import sys
 import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from jaxgps import __version__
-from jaxgps._errors import JaxgpsError, JaxgpsWarning
+from jaxgps._cli.wording import in_flags
+from jaxgps._errors import JaxgpsError, JaxgpsWarning, suggestion
 from jaxgps._methods.options import OPTIONS
 
 
@@ -16,6 +19,15 @@ class _Parser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
         # An abbreviation that works today would break when a later flag shares its start.
         super().__init__(allow_abbrev=False, **options)
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        flags = [flag for action in self._actions for flag in action.option_strings]
+        if "--format" in flags:  # a command's parser, which sees all that follows the command
+            for word in itertools.takewhile(lambda word: word != "--", args):
+                flag = word.partition("=")[0]
+                if re.fullmatch(r"--[\w-]+", flag) and flag not in flags:
+                    self.error(f"{flag} is not a flag. {suggestion(flag, flags)}")
+        return super().parse_known_args(args, namespace)
 
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"jaxgps: error: {message} (see '{self.prog} --help')\n")
@@ -42,7 +54,9 @@ def _add_shared(parser: argparse.ArgumentParser, with_data: bool) -> None:
 
 
 def _add_analysis(parser: argparse.ArgumentParser, picture: str) -> None:
-    parser.add_argument("file", help="CSV, TSV, Excel, Parquet, Stata or SAS; - for standard input")
+    parser.add_argument(
+        "file", help="text, Excel, Parquet, Feather, Stata, SAS, SPSS or R; - for standard input"
+    )
     add = parser.add_argument_group("model").add_argument
     add("--outcome", required=True, metavar="FORMULA", help='such as "y ~ s(t)" or "y ~ t"')
     add("--exposure", required=True, metavar="FORMULA", help='such as "t ~ age + C(region)"')
@@ -67,13 +81,17 @@ def _add_analysis(parser: argparse.ArgumentParser, picture: str) -> None:
     add("--plot", metavar="FILE", help=f"save {picture} as PNG, PDF or SVG")
     add = parser.add_argument_group("reading the file (detected unless ambiguous)").add_argument
     add("--encoding", help="such as cp1251")
-    add("--delimiter", help="one character, or 'tab'")
+    add("--delimiter", help="one character, 'tab' or 'space'")
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
     add("--header-row", type=int, metavar="N", help="the row with the column names, from 1")
     add("--skip-footer", type=int, default=0, metavar="N", help="ignore the last N filled rows")
-    add("--sheet", help="the Excel sheet's name")
+    add("--sheet", help="the Excel sheet, the frame in an RData file, or the file in a zip")
     add(
-        "--na", action="append", default=[], metavar="TEXT", help="another mark for a missing value"
+        "--na",
+        action="append",
+        default=[],
+        metavar="[COLUMN=]TEXT",
+        help="another mark for a missing value, in every column or in one",
     )
 
 
@@ -122,7 +140,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _say(kind: str, message: Any) -> None:
-    print(f"jaxgps: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
+    print(f"jaxgps: {kind}: {in_flags(' '.join(str(message).split()))}", file=sys.stderr)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -133,9 +151,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.simplefilter("always", JaxgpsWarning)
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
-            text = COMMANDS[parsed.command](parsed)
-        encoding = sys.stdout.encoding or "utf-8"
-        print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+            encoding = sys.stdout.encoding or "utf-8"
+            for text in COMMANDS[parsed.command](parsed):
+                text = in_flags(text) if parsed.format == "text" else text
+                print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except (JaxgpsError, OSError) as error:

@@ -16,6 +16,7 @@ from jaxgps._core.status import Status, first_failure, unless
 
 _MAX_STEPS = 60
 _MAX_CHANGE = 8.0  # of any row's linear predictor in one step
+_LEAST_INFORMATION = 1e-3  # as a share of a flat curve's. With less, nearly all rows are separated
 
 
 def regress(
@@ -26,9 +27,16 @@ def regress(
     offset: Float[Array, " n"] | None = None,
     batched: bool = False,
     optional: range = range(0),
+    settling: range | None = None,
 ) -> tuple[Coefficients, Array]:
-    """Solve Σ w·H(β) = 0. Returns β and a status. `optional` columns may be redundant."""
-    beta, _, status = regress_groups(family, x, y, w, offset, None, 1, batched, optional)
+    """Solve Σ w·H(β) = 0. Returns β and a status. `optional` columns may be redundant.
+
+    With `settling`, only those coefficients and the fitted means must converge. Others may run
+    away, as that of a category without events does.
+    """
+    beta, _, status = regress_groups(
+        family, x, y, w, offset, None, 1, batched, optional, settling=settling
+    )
     return beta[0], status[0]
 
 
@@ -43,6 +51,7 @@ def regress_groups(
     batched: bool = False,
     optional: range = range(0),
     sharing: Sharing | None = None,
+    settling: range | None = None,
 ) -> tuple[Float[Array, "slots k"], Float[Array, " slots"], Array]:
     """Solve Σ w·H(β) = 0 in each group. Returns each slot's β, total weight and status.
 
@@ -101,8 +110,14 @@ def regress_groups(
         step, regular = least_squares(local, pull)
         failed |= ~(regular | empty)
         step = jnp.where(failed[:, None], 0, step)
-        change = jnp.abs(jnp.where(w > 0, predictor(step), 0)).max()
-        small = (jnp.abs(step) <= step_tolerance(beta) * (1 + jnp.abs(beta))).all(1)
+        moves = jnp.abs(jnp.where(w > 0, predictor(step), 0))
+        still = jnp.abs(step) <= step_tolerance(beta) * (1 + jnp.abs(beta))
+        change, small = moves.max(), still.all(1)
+        if settling is not None:
+            typical, limit = w @ variance / w.sum(), 1e-7 if w.dtype == jnp.float64 else 1e-3
+            at_limit = (change > 0.5) & ((moves * variance).max() < limit * typical)
+            informed = typical > _LEAST_INFORMATION * family.variance(average)
+            small |= at_limit & informed & (jnp.abs(step[:, np.array(settling)]) < limit).all(1)
         return beta + step / jnp.maximum(1, change / _MAX_CHANGE), steps + 1, small, failed
 
     def search(guess: Array) -> tuple[Array, Array]:

@@ -51,4 +51,4 @@ class DoublyRobustEstimator(Standardized, WeightedEstimator):
         # A resample may lose a rare category, whose column then has nothing to explain.
         k, q = sample.rows.x.shape[1], _covariates(sample.rows).shape[1]
         optional = range(k, k + q - 1) if self.batched else range(0)
-        return self.solve_outcome(sample, c, w, first_stage, optional)
+        return self.solve_outcome(sample, c, w, first_stage, optional, settling=range(1, k))

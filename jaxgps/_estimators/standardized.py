@@ -72,12 +72,13 @@ class Standardized(Estimator):
         w: Weights,
         first_stage: Solution,
         optional: range = range(0),
+        settling: range | None = None,
     ) -> Solution:
         """Fit the outcome model under weights `w`, and project its average under `c`."""
         theta, rows, grid = dict(first_stage.theta), sample.rows, sample.shared
         observed = map_rows(lambda row: self._observed(theta, row), rows)
         theta["outcome"], fitted = regress(
-            self.family, observed, rows.y, w, rows.offset, optional=optional
+            self.family, observed, rows.y, w, rows.offset, optional=optional, settling=settling
         )
         means = self.curve(sample, c, theta, Doses(grid.t, grid.x))
         theta["beta"], projected = regress(self.family, grid.x, means, grid.w)

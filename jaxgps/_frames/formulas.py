@@ -8,12 +8,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import formulaic
+from formulaic.errors import FormulaicError
 from formulaic.transforms import TRANSFORMS
 
 from jaxgps._errors import InputError
+from jaxgps._frames.dialect import QUOTED, as_python, expand_dot
 from jaxgps._frames.swallowed import refuse_swallowed
 
-_QUOTED = r"`[^`]*`|'[^']*'|\"[^\"]*\""
 _MISSING_AWARE = frozenset(
     {"fillna", "isna", "isnull", "notna", "notnull", "combine_first"}
     | {"isnan", "isfinite", "nan_to_num", "fmax", "fmin"}
@@ -47,7 +48,7 @@ def is_smooth(factor: Any) -> bool:
 
 def asks_for_smooth(formula: Any) -> bool:
     """Whether s() stands on the right side, as far as can be told without the data."""
-    right = re.sub(_QUOTED, "name", formula).partition("~")[2] if isinstance(formula, str) else ""
+    right = re.sub(QUOTED, "name", formula).partition("~")[2] if isinstance(formula, str) else ""
     return bool(re.search(r"(?<![\w.])s\s*\(", right))
 
 
@@ -57,7 +58,7 @@ def category_column(factor: Any) -> str | None:
     return found[1] or found[2] if found and not is_lookup(factor) else None
 
 
-def _syntax(factor: Any) -> tuple[ast.AST, dict[str, str]]:
+def syntax_of(factor: Any) -> tuple[ast.AST, dict[str, str]]:
     """The factor as Python, and the columns that its names for quoted ones stand for."""
     quoted: dict[str, str] = {}
 
@@ -67,18 +68,19 @@ def _syntax(factor: Any) -> tuple[ast.AST, dict[str, str]]:
         quoted[f"_quoted{len(quoted)}"] = found[0][1:-1]
         return f"_quoted{len(quoted) - 1}"
 
-    return ast.parse(re.sub(_QUOTED, alias, factor.expr).strip(), mode="eval"), quoted
+    return ast.parse(re.sub(QUOTED, alias, factor.expr).strip(), mode="eval"), quoted
 
 
 def gaps_handled(factor: Any) -> set[str]:
     """The columns whose missing values the factor tests for or fills in."""
     if is_lookup(factor):
         return set()
-    tree, quoted = _syntax(factor)
+    tree, quoted = syntax_of(factor)
     return {
         quoted.get(inner.id, inner.id)
         for node in ast.walk(tree)
-        if isinstance(node, ast.Call) and getattr(node.func, "attr", None) in _MISSING_AWARE
+        if isinstance(node, ast.Call)
+        and getattr(node.func, "attr", getattr(node.func, "id", None)) in _MISSING_AWARE
         for inner in ast.walk(node)
         if isinstance(inner, ast.Name)
     }
@@ -88,7 +90,7 @@ def variables_of(factor: Any) -> list[str]:
     """The columns that a factor reads. formulaic's list misses those inside `bs` or `center`."""
     if is_lookup(factor):
         return [factor.expr]
-    tree, quoted = _syntax(factor)
+    tree, quoted = syntax_of(factor)
     code: set[int] = set()
     names = []
     for node in ast.walk(tree):
@@ -128,24 +130,31 @@ def quote_columns(text: str, columns: list[Any]) -> str:
     if not awkward:
         return text
     names = "|".join(sorted(awkward, key=len, reverse=True))
-    pattern = rf"{_QUOTED}|(?<![\w.])({names})(?![\w.(])"
+    pattern = rf"{QUOTED}|(?<![\w.])({names})(?![\w.(])"
     return re.sub(pattern, lambda found: f"`{found[1]}`" if found[1] else found[0], text)
 
 
 @functools.lru_cache(maxsize=256)
 def parse_terms(text: str, role: str) -> Terms:
     try:
-        parsed = formulaic.Formula(text)
+        parsed = formulaic.Formula(python := as_python(text))
         if not isinstance(parsed, formulaic.SimpleFormula):
             raise ValueError("It has several parts, parted by | or ~.")
-        refuse_swallowed(text)
+        refuse_swallowed(python)
         terms = [term for term in parsed if term.degree > 0]
         found = Terms(text.strip(), tuple(terms))
-        _ = found.variables
+        if constant := [f.expr for f in found.factors if not variables_of(f) and "(" in f.expr]:
+            raise InputError(f"In {role}, {constant[0]!r} uses no column. Name one, unquoted.")
     except InputError:
         raise
     except Exception as error:
         reason = str(error).split("\n")[0]
+        if isinstance(error, SyntaxError):
+            reason = (
+                "Inside a call, terms are Python: write ~a for !a, and a.isin([1, 2]) for %in%."
+            )
+        elif not isinstance(error, ValueError | FormulaicError):
+            reason = "It is not a sum of terms."
         raise InputError(
             f"Cannot read {text.strip()!r} in {role}: {reason} Write terms as in "
             "'age + I(age**2) + C(region)', with `backticks` around unusual names."
@@ -164,15 +173,24 @@ def parse_expression(text: str, role: str) -> Terms:
     return parse_terms(text if is_name or is_call else f"I({text.strip()})", role)
 
 
-def parse_formula(formula: Any, role: str, example: str, columns: list[Any]) -> tuple[Terms, Terms]:
+def parse_listed(text: str, role: str, columns: list[Any], others: list[Any] | None) -> Terms:
+    """Terms as the user wrote them. `others` are the columns that "." may stand for."""
+    return parse_terms(expand_dot(quote_columns(text, columns), others, role), role)
+
+
+def parse_formula(
+    formula: Any, role: str, example: str, columns: list[Any], others: list[Any] | None = None
+) -> tuple[Terms, Terms]:
     """The left and right sides."""
     if not isinstance(formula, str):
         raise InputError(f"{role} must be a formula such as {example!r}, not {formula!r}.")
     text = quote_columns(formula, columns)
-    tilde = next((m.start() for m in re.finditer(f"{_QUOTED}|~", text) if m[0] == "~"), None)
+    tilde = next((m.start() for m in re.finditer(f"{QUOTED}|~", text) if m[0] == "~"), None)
     if tilde is None or not text[:tilde].strip():
         raise InputError(f"{role} must have two sides, as in {example!r}; got {formula!r}.")
-    left, right = parse_expression(text[:tilde], role), parse_terms(text[tilde + 1 :], role)
+    left = parse_expression(text[:tilde], role)
+    others = others and [name for name in others if name not in left.variables]
+    right = parse_terms(expand_dot(text[tilde + 1 :], others, role), role)
     if len(left.factors) != 1 or not left.variables:
         raise InputError(f"{role} must have one variable on its left side, as in {example!r}.")
     return left, right

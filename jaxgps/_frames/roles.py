@@ -9,29 +9,31 @@ from jaxgps._frames.formulas import (
     is_smooth,
     parse_expression,
     parse_formula,
-    parse_terms,
+    parse_listed,
     quote_columns,
 )
 from jaxgps._frames.table import Table
 
 
 def read_formulas(
-    table: Table, outcome: Any, exposure: Any, offset: Any, terms: dict[str, Any]
+    table: Table, outcome: Any, exposure: Any, offset: Any, terms: dict[str, Any], taken: list[Any]
 ) -> dict[str, Terms]:
-    """`terms` holds the options that list covariates."""
+    """`terms` holds the options that list covariates, and `taken` the columns that others name."""
     if isinstance(exposure, str) and exposure in table.names:
         exposure = f"`{exposure}` ~ 1"
     sides = {}
     sides["outcome"], sides["curve"] = parse_formula(outcome, "outcome", "y ~ t", table.names)
+    if isinstance(offset, str) and offset not in table.names:
+        sides["offset"] = parse_expression(quote_columns(offset, table.names), "offset")
+    taken = [*taken, *(name for side in sides.values() for name in side.variables)]
+    free = [name for name in table.names if name not in taken]
     sides["exposure"], sides["covariates"] = parse_formula(
-        exposure, "exposure", "t ~ age + sex", table.names
+        exposure, "exposure", "t ~ age + sex", table.names, free
     )
     for option, text in terms.items():
         if not isinstance(text, str):
             raise InputError(f"{option} must be terms such as 'age + C(region)', not {text!r}.")
-        sides[option] = parse_terms(quote_columns(text, table.names), option)
-    if isinstance(offset, str) and offset not in table.names:
-        sides["offset"] = parse_expression(quote_columns(offset, table.names), "offset")
+        sides[option] = parse_listed(text, option, table.names, free)
     for side in sides.values():
         for variable in side.variables:
             if variable not in table.names:
@@ -46,7 +48,9 @@ def read_formulas(
     if others := [variable for variable in sides["curve"].variables if variable != name]:
         raise InputError(
             f"The outcome formula's right side may hold only functions of the exposure {name!r}, "
-            f"but has {listing(others)}. Covariates belong in the exposure formula."
+            f"but has {listing(others)}. Confounders belong in the exposure formula. For a curve "
+            f"in each group use by={others[0]!r}; to let the effect vary with a covariate, "
+            f"method='doubly_robust' with modifiers={others[0]!r}."
         )
     if name in sides["outcome"].variables:
         raise InputError(f"{name!r} is both the outcome and the exposure. Name two columns.")

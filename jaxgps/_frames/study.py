@@ -11,12 +11,16 @@ import pandas as pd
 from jaxgps._core.families import Family
 from jaxgps._core.rows import Rows
 from jaxgps._core.sampling import Sampling
-from jaxgps._errors import InputError, listing, one_of, warn
-from jaxgps._frames.design import Design, DoseBasis, dose_basis, evaluate, still_missing
-from jaxgps._frames.formulas import Terms, gaps_handled, is_lookup, variables_of
+from jaxgps._errors import InputError, listing, warn
+from jaxgps._frames.curve_basis import CurveBasis, dose_basis, explain_redundant
+from jaxgps._frames.design import Design, evaluate
+from jaxgps._frames.dialect import has_dot
+from jaxgps._frames.formulas import Terms, is_lookup
+from jaxgps._frames.missing_codes import warn_of_codes
 from jaxgps._frames.roles import read_formulas
 from jaxgps._frames.sampling import cluster_columns, cluster_numbers, non_negative
-from jaxgps._frames.table import Table, as_numbers, is_missing
+from jaxgps._frames.table import Table, as_numbers
+from jaxgps._frames.usable_rows import needed_columns, only, usable_rows
 from jaxgps._frames.whitening import Whitening, padded, whiten
 from jaxgps._runtime.blas import one_blas_thread
 from jaxgps._runtime.compiling import padded_size
@@ -43,7 +47,7 @@ class Study:
     covariates: Whitening
     baselines: tuple[tuple[str, tuple[str, ...]], ...]
     curve: Whitening
-    basis: DoseBasis
+    basis: CurveBasis
     outcome_shift: float
     outcome: str
     described: dict[str, str]  # the formulas and the columns that options name, for summaries
@@ -66,6 +70,16 @@ class Study:
         """The outcome formula to suggest for a curve of any shape."""
         name = self.exposure if self.exposure.isidentifier() else f"`{self.exposure}`"
         return f"{self.described['outcome'].partition('~')[0].strip()} ~ s({name})"
+
+    def covariate_frame(self) -> pd.DataFrame:
+        """The design's columns, with each factor's reference level put back before its siblings."""
+        raw = self.covariates.undo(self.rows.z[: self.n])[:, 1:]
+        frame = pd.DataFrame(raw, columns=list(self.covariates.names), copy=False)
+        for label, siblings in self.baselines:
+            if set(siblings) <= set(frame.columns):
+                position = frame.columns.get_loc(siblings[0])
+                frame.insert(position, label, 1 - frame[list(siblings)].sum(axis=1))
+        return frame
 
     def coefficients(self, white: np.ndarray) -> np.ndarray:
         """The curve's coefficients (along the last axis) in the user's units."""
@@ -95,7 +109,10 @@ def prepare(
     table = Table(data)
     extras = extras | {option: value for option, (_, value) in named.items()}
     terms = {option: value for option, (kind, value) in named.items() if kind == "terms"}
-    sides = read_formulas(table, outcome, exposure, extras.get("offset"), terms)
+    clusters = cluster_columns(table, extras.get("cluster"))
+    taken = [getattr(v, "name", v) for k, v in extras.items() if k not in terms]
+    taken = [name for name in taken if isinstance(name, str)] + [each.name for each in clusters]
+    sides = read_formulas(table, outcome, exposure, extras.get("offset"), terms, taken)
     name = sides["exposure"].variables[0]
     used = dict.fromkeys(variable for side in sides.values() for variable in side.variables)
     columns = {variable: table.column(variable) for variable in used}
@@ -104,20 +121,20 @@ def prepare(
         for option in extras
         if option not in (*sides, "cluster")
     }
-    clusters = cluster_columns(table, extras.get("cluster"))
 
-    needed = _needed(sides, columns)
-    keep, dropped = _usable_rows([*needed, *given.values(), *clusters], given, missing)
+    needed = needed_columns(sides, columns)
+    keep, dropped, gaps = usable_rows([*needed, *given.values(), *clusters], given, missing)
     if supported is not None and not supported.all():
         keep[keep], dropped["lack of common support"] = supported, int((~supported).sum())
     index = table.index
     if not keep.all():
-        index, clusters = index[keep], [_only(values, keep) for values in clusters]
-        columns = {key: _only(values, keep) for key, values in columns.items()}
-        given = {key: _only(values, keep) for key, values in given.items()}
+        index, clusters = index[keep], [only(values, keep) for values in clusters]
+        columns = {key: only(values, keep) for key, values in columns.items()}
+        given = {key: only(values, keep) for key, values in given.items()}
     n, size = len(index), padded_size(len(index))
     _require_rows(n, 3, dropped)
 
+    warn_of_codes(sides, columns)
     dose = as_numbers(columns[name])
     if np.ptp(dose) <= 1e-14 * abs(dose[0]):
         raise InputError(f"The exposure {name!r} is constant, so it has no dose-response curve.")
@@ -133,11 +150,7 @@ def prepare(
     if set(redundant) <= set(basis.bends):  # as with few distinct doses
         basis = dataclasses.replace(basis, names=curve.names)
     else:
-        raise InputError(
-            f"In the outcome formula, {listing(redundant)} adds nothing to the other terms. Drop "
-            f"it, or if {name!r} lies far from zero write the curve with poly({name}, 2) or "
-            "center()."
-        )
+        raise InputError(explain_redundant(basis, redundant, dose))
     z, covariates = _whiten_covariates(covariate_design, n, size)
     own = {
         option: _whiten_covariates(evaluate(sides[option], columns), n, size)[0]
@@ -157,6 +170,10 @@ def prepare(
         c = c / c.mean()
 
     described = {"outcome": outcome, "exposure": exposure}
+    if has_dot(exposure):
+        described["exposure"] = f"{sides['exposure'].text} ~ {sides['covariates'].text}"
+    if gaps:
+        described["missing"] = ", ".join(f"{name} {count:,}" for name, count in gaps.items())
     described |= {option: _describe(option, value) for option, value in extras.items()}
     label = sides["outcome"].factors[0].expr
     baselines = covariate_design.baselines
@@ -184,56 +201,6 @@ def _describe(option: str, value: Any) -> str:
     return ", ".join(map(str, value)) if is_names else "given values"
 
 
-def _needed(sides: dict[str, Terms], columns: dict[str, pd.Series]) -> list[pd.Series]:
-    """Series whose missing values rule a row out.
-
-    A column that every term tests or fills in is not one. What such a term makes of it is.
-    """
-    factors = [factor for side in sides.values() for factor in side.factors]
-    unhandled = {name for f in factors for name in set(variables_of(f)) - gaps_handled(f)}
-    needed = [values for name, values in columns.items() if name in unhandled]
-    gappy = {name for name in columns.keys() - unhandled if is_missing(columns[name]).any()}
-    if not gappy:
-        return needed
-    complete = ~np.any([is_missing(values) for values in needed], axis=0)
-    for side in sides.values() if complete.any() else ():
-        for term in side.terms:
-            alone = Terms(str(term), (term,))
-            if gappy & set(alone.variables):
-                some = {name: _only(columns[name], complete) for name in alone.variables}
-                values = np.zeros(len(complete))
-                values[complete] = np.where(still_missing(alone, some), np.nan, 0)
-                needed.append(pd.Series(values, name=alone.text))
-    return needed
-
-
-def _usable_rows(
-    columns: list[pd.Series], given: dict[str, pd.Series], missing: str
-) -> tuple[np.ndarray, dict[str, int]]:
-    one_of("missing", missing, ("drop", "raise"))
-    present = np.ones(len(columns[0]), bool)
-    if "sample_weights" in given:
-        known = ~is_missing(given["sample_weights"])
-        present[known] = non_negative(given["sample_weights"][known]) > 0
-    keep, gaps = present.copy(), {}
-    for values in columns:
-        absent = is_missing(values)
-        if absent.any() and (count := int((absent & present).sum())):
-            gaps[values.name] = count
-            keep &= ~absent
-    counts = ", ".join(f"{name!r} ({count:,} rows)" for name, count in gaps.items())
-    if gaps and missing == "raise":
-        raise InputError(f"Values are missing in {counts}. Fill them in, or use missing='drop'.")
-    if gaps and not keep.any():
-        raise InputError(f"No row is complete: values are missing in {counts}. Use other columns.")
-    dropped = {"missing values": int((present & ~keep).sum()), "zero weight": int((~present).sum())}
-    return keep, {reason: count for reason, count in dropped.items() if count}
-
-
-def _only(values: pd.Series, keep: np.ndarray) -> pd.Series:
-    return pd.Series(values.array[keep], name=values.name, dtype=values.dtype, copy=False)
-
-
 def _require_rows(n: int, least: int, dropped: dict[str, int]) -> None:
     if n < least:
         lost = "".join(f" ({count:,} dropped for {reason})" for reason, count in dropped.items())
@@ -256,9 +223,16 @@ def _outcome(side: Terms, columns: dict[str, pd.Series], family: Family) -> np.n
     y = _single(side, columns, yes_no=True)
     low, high = family.bounds
     if outside := int(((y < low) | (y > high)).sum()):
+        levels, cure = np.unique(y), "Recode it, or choose another family."
+        if high == 1 and len(levels) <= 5:
+            event = levels[0] if levels[0] == 1 else levels[-1]
+            cure = (
+                f"Its values are {listing(float(v) if v % 1 else int(v) for v in levels)}: say "
+                f"which is the event, as in 'I({side.text} == {event:g}) ~ ...'."
+            )
         raise InputError(
             f"family={family.name!r} needs an outcome between {low} and {high}, but {side.text!r} "
-            f"is outside that in {outside:,} rows. Recode it, or choose another family."
+            f"is outside that in {outside:,} rows. {cure}"
         )
     if np.ptp(y) == 0:
         raise InputError(f"The outcome {side.text!r} is constant, so there is nothing to explain.")

@@ -11,6 +11,7 @@ from jaxgps._errors import InputError, listing, suggestion, warn
 
 # Text made only of this few whole numbers is taken for category codes.
 _MOST_CODES = 10
+_MOST_COMPARED = 1000
 _TRUTH = {"yes": 1.0, "no": 0.0, "true": 1.0, "false": 0.0}
 
 
@@ -34,7 +35,7 @@ class Table:
             raise InputError(f"Several columns are named {name!r}. Rename or drop all but one.")
         values = self._data[name]
         if isinstance(values, pd.Series):
-            return values.reset_index(drop=True)
+            return _without_views(values.reset_index(drop=True))
         if values.dtype.is_numeric():
             return pd.Series(values.to_numpy(), name=name, copy=False)
         coded = str(values.dtype).startswith(("Categorical", "Enum"))
@@ -56,7 +57,17 @@ class Table:
                 f"{option} must name a column or hold one value for each of the "
                 f"{len(self.index):,} rows, but has shape {np.shape(given)}."
             )
+        given = _without_views(given) if isinstance(given, pd.Series) else given
         return pd.Series(np.asarray(given), name=option)
+
+
+def _without_views(values: pd.Series) -> pd.Series:
+    """Arrow cannot yet select from or count its newest kinds of text."""
+    if not isinstance(values.dtype, pd.ArrowDtype) or "_view" not in str(values.dtype):
+        return values
+    cells = values.array.__arrow_array__().to_pylist()
+    coded = "dictionary" in str(values.dtype)
+    return pd.Series(cells, name=values.name, dtype="category" if coded else object)
 
 
 def _from_mapping(data: Mapping[Any, Any]) -> pd.DataFrame:
@@ -76,8 +87,8 @@ def _from_other_library(data: Any) -> Any:
         return narwhals.from_native(data, eager_only=True)
     except TypeError:
         raise InputError(
-            "data must be a pandas, Polars or Arrow frame or a dict of arrays, not "
-            f"{type(data).__name__}. Read a file, or collect a lazy frame, first."
+            "data must be a pandas, Polars or Arrow frame, a dict of arrays or a path, not "
+            f"{type(data).__name__}. Collect a lazy frame first."
         ) from None
 
 
@@ -128,17 +139,41 @@ def _is_number(value: Any) -> bool:
 def as_categories(values: pd.Series) -> pd.Series:
     """A column as a categorical without unused levels."""
     if isinstance(values.dtype, pd.CategoricalDtype):
-        return values.cat.remove_unused_categories()
+        return _checked_for_twins(values.cat.remove_unused_categories())
     if values.dtype.kind == "f":
         require_finite(values.to_numpy(float), values.name, "Correct those values.")
     codes, levels = pd.factorize(values, sort=True)
-    return pd.Series(pd.Categorical.from_codes(codes, levels.tolist()), name=values.name)
+    return _checked_for_twins(
+        pd.Series(pd.Categorical.from_codes(codes, levels.tolist()), name=values.name)
+    )
+
+
+def _checked_for_twins(values: pd.Series) -> pd.Series:
+    shown: dict[str, list[str]] = {}
+    for level in values.cat.categories[:_MOST_COMPARED]:
+        if isinstance(level, str):
+            visible = "".join(c for c in level if c.isprintable() or c in "\t\n\xa0")
+            shown.setdefault(" ".join(visible.split()), []).append(level)
+    if twins := [level for levels in shown.values() if len(levels) > 1 for level in levels]:
+        warn(
+            f"Column {values.name!r} has the separate categories {listing(twins)}, which differ "
+            "only in spaces or characters that do not show. If they are one, clean the column."
+        )
+    return values
 
 
 def as_covariate(values: pd.Series) -> pd.Series:
     """A column as numbers, booleans or categories, whichever it holds."""
     name = values.name
     if isinstance(values.dtype, pd.CategoricalDtype):
+        levels = values.cat.categories
+        # As pandas reads a Stata column with labels for only some of its values.
+        text = [level for level in levels if not _is_number(level)]
+        if text and len(levels) - len(text) > _MOST_CODES:
+            warn(
+                f"Column {name!r} mixes numbers with the labels {listing(text)}, and was read as "
+                "categories. If those mean missing, use pandas.to_numeric(..., errors='coerce')."
+            )
         return as_categories(values)
     if values.dtype.kind == "b":
         return values.astype(bool)

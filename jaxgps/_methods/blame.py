@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxgps._errors import listing
+from jaxgps._methods.imbalance import centre_within
 from jaxgps._methods.method import Analysis
 from jaxgps._methods.reference import Reference
 from jaxgps._smoothing.data import Data
@@ -44,8 +45,8 @@ def culprit(analysis: Analysis, reference: Reference) -> str:
     weights, _, strata = analysis.adjustment
     w = data.c if weights is None else data.c * weights[reference.rows]
     groups = np.zeros(data.n, int) if strata is None else strata[reference.rows]
-    mass, x = np.bincount(groups, w) + 1e-300, study.rows.x[: study.n][reference.rows]
-    basis = np.array([v - (np.bincount(groups, w * v) / mass)[groups] for v in x.T[1:]])
+    x = study.rows.x[: study.n][reference.rows]
+    basis = np.array([centre_within(v, w, groups) for v in x.T[1:]])
     slope = np.linalg.pinv((basis * w) @ basis.T, hermitian=True) @ (basis * w)
 
     # What goes through the score is laid at the door of the terms that make the score.

@@ -1,11 +1,15 @@
 """Turning a status from the core into a message that names the cause and the cure."""
 
+import dataclasses
+
 import jax
 import numpy as np
 
 from jaxgps._core.densities import ExposureModel, Likelihood
 from jaxgps._core.status import Status
 from jaxgps._errors import EstimationError, InputError, listing
+from jaxgps._estimators import programs
+from jaxgps._estimators.naive import NaiveEstimator
 from jaxgps._frames.study import Study
 from jaxgps._methods.method import Failure, Method
 from jaxgps._methods.options import OPTIONS
@@ -89,10 +93,27 @@ def separation(study: Study, by: str) -> str:
     )
 
 
+def separated_overall(problem: Problem) -> bool:
+    """Whether the unadjusted regression has no solution either."""
+    rows = problem.sample.rows._replace(own=None)
+    plain = dataclasses.replace(
+        problem.having(rows=rows, shared=None),
+        estimator=NaiveEstimator(family=problem.estimator.family),
+    )
+    return bool(plain.run(programs.solve)().status == Status.SEPARATION)
+
+
 def explain(method: Method, failure: Failure) -> str:
     study, status = failure.study, failure.status
     if status == Status.EXPOSURE_MODEL_FAILED:
         return _exposure_model(study, failure.problem)
+    if status == Status.SEPARATION and separated_overall(failure.problem):
+        return (
+            f"Separation in the whole sample: over some range, {study.exposure!r} predicts "
+            f"{study.outcome!r} perfectly, so a coefficient is infinite under any adjustment. "
+            "Check that the outcome was not defined from the exposure. If it was not, drop the "
+            "term that marks that range, or use family='gaussian' for differences in the mean."
+        )
     if message := method.explain(failure):
         return message
     if status == Status.SEPARATION:

@@ -40,10 +40,18 @@ def _density(choice: Any) -> Any:
 
 
 def _strata(value: Any) -> int | None:
+    if isinstance(value, list | tuple) or bool(getattr(value, "shape", None)):
+        raise InputError(
+            "strata counts the strata of the propensity score, so it must be 'auto' or a whole "
+            "number. A survey's strata go in design_strata."
+        )
     if not isinstance(value, str):
         return whole_number("strata", value, 1, MOST_STRATA)
     if value != "auto":
-        raise InputError(f"strata must be 'auto' or a whole number, not {value!r}.")
+        raise InputError(
+            f"strata must be 'auto' or a whole number, not {value!r}: it counts the strata of the "
+            f"propensity score. For a survey's strata, use design_strata={value!r}."
+        )
     return None
 
 
@@ -76,7 +84,7 @@ def _learners(given: Any) -> tuple[Any, Any]:
 
 
 def word_or_number(text: str) -> int | str:
-    return text if text.isalpha() else int(text)
+    return int(text) if text.lstrip("+-").isdigit() else text
 
 
 OPTIONS = {
@@ -118,14 +126,14 @@ OPTIONS = {
         label="Effect modifiers",
     ),
     "weights": Option(
-        "weights computed elsewhere",
+        "inverse GPS weights computed elsewhere (not survey weights)",
         metavar="COLUMN",
         names="weights",
         replaces="density",
         label="Weights",
     ),
     "score": Option(
-        "a score computed elsewhere, to stratify on",
+        "a predicted dose computed elsewhere, to stratify on",
         metavar="COLUMN",
         names="score",
         replaces="density",

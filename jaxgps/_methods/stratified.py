@@ -13,6 +13,8 @@ from jaxgps._estimators.estimator import Estimator
 from jaxgps._estimators.stratified.cuts import most_strata
 from jaxgps._estimators.stratified.estimator import StratifiedEstimator
 from jaxgps._frames.study import Study
+from jaxgps._methods import imbalance
+from jaxgps._methods.failures import separated_overall
 from jaxgps._methods.method import Analysis, Failure, Method, StageTerms
 from jaxgps._methods.strata_sharing import FEW_STRATA, HIDDEN_VARIANCE, can_carry, with_sharing
 from jaxgps._runtime.problem import Problem
@@ -70,6 +72,8 @@ class Stratified(Method):
         problem, plan = failure.problem, failure.problem.sample.shared
         if failure.status not in _TOO_FINE:
             return None
+        if failure.status == Status.SEPARATION and separated_overall(problem):
+            return None
         own = plan.own_terms(terms := len(failure.study.curve.labels))
         if own > 1 and terms > 2 and (self.strata or plan.sharing):
             return with_sharing(problem, self.strata, slopes=own > 2)
@@ -120,6 +124,8 @@ class Stratified(Method):
 
     def remarks(self, analysis: Analysis) -> list[str]:
         found, own = [], analysis.problem.sample.shared.own
+        if self.score:
+            found += imbalance.unchecked(analysis, "score")
         if own is not None:
             shared = (
                 "its bends" if own.shape[1] == 2 else "its slope" + " and bends" * (len(own) > 2)
@@ -148,6 +154,9 @@ class Stratified(Method):
     def cautions(self, analysis: Analysis) -> list[str]:
         found, used, study = [], _used(analysis), analysis.study
         asked, planned = map(int, analysis.problem.sample.shared[:2])
+        if self.score:
+            left = imbalance.unbalanced(analysis, "score", imbalance.WANTS_SCORE)
+            found += left or imbalance.looks_like_a_density(analysis)
         if asked < planned:
             found.append(
                 f"Some of {planned} strata could not be fitted, so {asked} were tried instead. "

@@ -7,11 +7,13 @@ import numpy as np
 
 from jaxgps._core.densities import NORMAL, ExposureModel
 from jaxgps._core.status import Status
+from jaxgps._errors import listing
 from jaxgps._estimators.doubly_robust import DoublyRobustEstimator
 from jaxgps._estimators.estimator import Estimator
 from jaxgps._estimators.weighted import WeightedEstimator
 from jaxgps._frames.study import Study
 from jaxgps._frames.whitening import whiten
+from jaxgps._methods import imbalance
 from jaxgps._methods.failures import separation
 from jaxgps._methods.method import Analysis, Arrays, Failure, Method
 from jaxgps._methods.weight_checks import one_row_dominates, uneven_weights
@@ -40,23 +42,43 @@ class Weighted(Method):
         return one_row_dominates(failure)
 
     def remarks(self, analysis: Analysis) -> list[str]:
+        found = imbalance.unchecked(analysis, "weights") if self.weights else []
         if self.trim is None:
-            return []
+            return found
         allowance = {
             "linearized": "The variance allows for the cap having been estimated",
             "sandwich": "The variance treats the cap as known",
             "bootstrap": "Each replicate is trimmed anew",
         }[analysis.variance]
         return [
+            *found,
             f"Weights were trimmed at their {self.trim:g} quantile. {allowance}; the confounding "
-            "that trimming lets back in is not allowed for."
+            "that trimming lets back in is not allowed for.",
         ]
 
     def cautions(self, analysis: Analysis) -> list[str]:
         trimmed = "" if self.trim is None else "Trimming hides this, at the price of bias. "
         line = ", or for a line method='stratified'" * (len(analysis.study.curve.names) == 1)
         advice = f"{trimmed}Use method='flexible'{line}."
-        return uneven_weights(analysis, _HEAVY_TAIL, advice)
+        found = uneven_weights(analysis, _HEAVY_TAIL, advice)
+        if self.weights:
+            found += imbalance.unbalanced(analysis, "weights", imbalance.WANTS_WEIGHTS)
+        return found
+
+
+def _constant_categories(analysis: Analysis) -> list[str]:
+    """Those in which every outcome is at the same bound, such as no event."""
+    study = analysis.study
+    if analysis.family.linear:
+        return []
+    y, found = study.rows.y[: study.n], []
+    for name, column in study.covariate_frame().round(6).items():
+        if column.isin([0, 1]).all():
+            for level, label in ((1, name), (0, f"{name} = 0")):
+                values = y[column == level]
+                if any((values == bound).all() for bound in analysis.family.bounds):
+                    found.append(label)
+    return found
 
 
 @dataclass(frozen=True)
@@ -79,6 +101,16 @@ class DoublyRobust(Weighted):
         both = np.column_stack([design[: study.n, 1:] for design in designs])
         united = whiten({str(j): v for j, v in enumerate(both.T)}, study.n, len(study.c))[0]
         return study.given | {"outcome_covariates": united}
+
+    def remarks(self, analysis: Analysis) -> list[str]:
+        found = super().remarks(analysis)
+        if constant := _constant_categories(analysis):
+            found.append(
+                f"The outcome never varies in {listing(constant)}, so the outcome model gives "
+                "those rows that outcome at every dose, and the intervals take it as known. Merge "
+                "a rare category with another if that is not plausible."
+            )
+        return found
 
     def explain(self, failure: Failure) -> str | None:
         message = super().explain(failure)

@@ -3,14 +3,10 @@
 import numpy as np
 import pandas as pd
 
+from jaxgps._methods.imbalance import centre_within
 from jaxgps._methods.method import Analysis
 
 _BINS = 5
-
-
-def _centre_within(values: np.ndarray, w: np.ndarray, groups: np.ndarray) -> np.ndarray:
-    totals = np.bincount(groups, w)
-    return values - (np.bincount(groups, w * values) / np.where(totals > 0, totals, 1))[groups]
 
 
 def _correlations(
@@ -19,25 +15,13 @@ def _correlations(
     """Weighted correlations of deviations from group means. Their spreads use the same weights,
     which keeps them in [−1, 1]; a covariate that no longer varies is perfectly balanced."""
     w = w / w.sum()
-    t = _centre_within(dose, w, groups)
+    t = centre_within(dose, w, groups)
     found = []
     for _, column in covariates.items():
-        z = _centre_within(column.to_numpy(), w, groups)
+        z = centre_within(column.to_numpy(), w, groups)
         varies = w @ z**2 > 1e-16 * column.var() and w @ t**2 > 0
         found.append(float(w @ (z * t) / np.sqrt((w @ z**2) * (w @ t**2))) if varies else 0.0)
     return np.clip(found, -1, 1).tolist()
-
-
-def covariates_of(analysis: Analysis) -> pd.DataFrame:
-    """The design's columns, with each factor's reference level put back before its siblings."""
-    study = analysis.study
-    raw = study.covariates.undo(study.rows.z[: study.n])[:, 1:]
-    frame = pd.DataFrame(raw, columns=list(study.covariates.names), copy=False)
-    for label, siblings in study.baselines:
-        if set(siblings) <= set(frame.columns):
-            position = frame.columns.get_loc(siblings[0])
-            frame.insert(position, label, 1 - frame[list(siblings)].sum(axis=1))
-    return frame
 
 
 def correlations(analysis: Analysis, covariates: pd.DataFrame, c: np.ndarray) -> pd.DataFrame:

@@ -10,7 +10,7 @@ from jaxgps._core.families import Family
 from jaxgps._core.rows import Doses
 from jaxgps._errors import EstimationError, InputError, listing
 from jaxgps._estimators import programs
-from jaxgps._frames.design import DoseBasis
+from jaxgps._frames.curve_basis import CurveBasis
 from jaxgps._frames.whitening import Whitening
 from jaxgps._methods.method import Analysis
 
@@ -58,7 +58,7 @@ class Curve:
     """Predictions, contrasts, slopes, bands and plots are all read off `means`."""
 
     family: Family
-    basis: DoseBasis
+    basis: CurveBasis
     whitening: Whitening
     shift: float  # takes a mean back to the outcome's own origin
     observed: Observed

@@ -7,7 +7,7 @@ import pandas as pd
 
 from jaxgps._methods.method import Analysis
 from jaxgps._methods.weight_checks import effective_size, weights_tail_shape
-from jaxgps._results.balance import correlations, covariates_of, means_by_dose
+from jaxgps._results.balance import correlations, means_by_dose
 from jaxgps._results.display import Report, Reportable, report
 
 _ROWS_LISTED = 5
@@ -30,7 +30,7 @@ class Diagnostics(Reportable):
             their variance is infinite.
         largest_weights: By row.
         strata: Each stratum's rows and share, and its exposure's minimum, maximum and spread.
-        warnings: Those that the fit gave about its own reliability.
+        warnings: Those that the fit gave.
         balance_by_dose: Each covariate's mean in each fifth of the doses, beside its mean and
             standard deviation in `all` rows. The outer index is "before" or "after". It shows
             what a correlation cannot, such as a mean that is high at both ends.
@@ -106,7 +106,7 @@ def diagnose(analysis: Analysis, influence: pd.DataFrame | None, errors: pd.Seri
         size, shape = effective_size(c * adjustment.weights), weights_tail_shape(adjustment)
         largest = pd.Series(adjustment.weights, study.index, name="weight").nlargest(_ROWS_LISTED)
     strata = _strata(analysis, c) if adjustment.strata is not None else None
-    covariates = covariates_of(analysis)
+    covariates = study.covariate_frame()
     balance = correlations(analysis, covariates, c)
     return Diagnostics(
         *_residual_shape(analysis, c),

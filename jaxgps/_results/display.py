@@ -26,6 +26,13 @@ def _number(value: Any) -> str:
     return f"{value:.5g}"
 
 
+def _pvalue(value: float) -> str:
+    return "<1e-16" if value < 1e-16 else _number(value)
+
+
+NUMBERS: dict[str, Any] = {"float_format": _number, "formatters": {"pvalue": _pvalue}}
+
+
 def report(
     title: str,
     facts: Mapping[str, str],
@@ -45,8 +52,8 @@ def report(
         page.append(f"<tr>{row}</tr>")
     page.append("</table>")
     for caption, table in tables.items():
-        lines += ["", *([caption] if caption else []), table.to_string(float_format=_number)]
-        page += [f"<p><b>{html.escape(caption)}</b></p>", table.to_html(float_format=_number)]
+        lines += ["", *([caption] if caption else []), table.to_string(**NUMBERS)]
+        page += [f"<p><b>{html.escape(caption)}</b></p>", table.to_html(**NUMBERS)]
     for note in notes:
         lines += ["", textwrap.fill(note, _WIDTH)]
         page.append(f"<p>{html.escape(note)}</p>")

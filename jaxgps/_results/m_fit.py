@@ -168,7 +168,8 @@ class MFit(Coefficients):
         facts["Variance"] = "linearized" if bootstrap is None else bootstrap.description
         facts["Intervals"] = f"{100 * (1 - alpha):g}%, {interval}"
         table = self.to_frame(alpha, interval=interval).rename_axis(None)
-        return report("M-estimate", facts, {"": table})
+        warnings = [f"Warning: {note}" for note in self._record.stack.notes]
+        return report("M-estimate", facts, {"": table}, warnings)
 
 
 def _square(matrix: np.ndarray, layout: Layout) -> pd.DataFrame:

@@ -33,13 +33,17 @@ class _MissingLibrary(JaxgpsError, ImportError):
     pass
 
 
+def require_pyplot() -> Any:
+    try:
+        from matplotlib import pyplot
+    except ImportError:
+        raise _MissingLibrary("Plots need matplotlib. Run: pip install matplotlib") from None
+    return pyplot
+
+
 def _axes(ax: Any, height: float = 4.0) -> Any:
     if ax is None:
-        try:
-            from matplotlib import pyplot
-        except ImportError:
-            raise _MissingLibrary("Plots need matplotlib. Run: pip install matplotlib") from None
-        ax = pyplot.subplots(figsize=(6.4, height), layout="constrained")[1]
+        ax = require_pyplot().subplots(figsize=(6.4, height), layout="constrained")[1]
     ax.spines[["top", "right"]].set_visible(False)
     return ax
 

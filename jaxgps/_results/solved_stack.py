@@ -26,6 +26,7 @@ class Stack:
     bread: np.ndarray
     covariance: np.ndarray
     bootstrap: Bootstrap | None
+    notes: tuple[str, ...] = ()
 
     def solve(self, rows: Any, c: Any) -> Any:
         return solve_stages(self.stages, self.parts, rows, c)

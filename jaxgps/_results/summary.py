@@ -35,13 +35,14 @@ def facts(analysis: Analysis) -> dict[str, str]:
     found["Rows"] = f"{study.n:,}" + "".join(
         f"; {count:,} dropped for {reason}" for reason, count in study.dropped.items()
     )
+    if "missing" in given:
+        found["Missing"] = given["missing"]
+    low, middle, high = np.quantile(study.dose, [0, 0.5, 1])
+    found["Doses"] = f"{low:.4g} to {high:.4g}, median {middle:.4g}"
     if "population" in given:
         found["Describes"] = given["population"]
     if method.adjusts and study.covariates.names:
-        (low, high), dose = analysis.support, study.dose
-        found["Support"] = (
-            f"{low:.4g} to {high:.4g}, of the observed {dose.min():.4g} to {dose.max():.4g}"
-        )
+        found["Support"] = "{:.4g} to {:.4g}".format(*analysis.support)
     for name, option in own.items():
         known = ", computed elsewhere and treated as known" if option.replaces else ""
         found[option.label] = given[name] + known
@@ -51,4 +52,6 @@ def facts(analysis: Analysis) -> dict[str, str]:
     if "cluster" in given:
         found["Clusters"] = f"{study.sampling.units(study.n):,} ({given['cluster']})"
     variance = bootstrap.description if bootstrap else method.describe_variance(analysis.variance)
+    if analysis.variance == "linearized" and any(option.replaces for option in own.values()):
+        variance = "linearized (allows for the steps taken here, not for those taken elsewhere)"
     return found | method.facts(analysis) | {"Variance": variance}

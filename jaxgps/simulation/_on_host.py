@@ -11,7 +11,7 @@ from jaxgps._core.rows import Rows
 from jaxgps._core.sampling import Sampling
 from jaxgps._core.status import Status
 from jaxgps._errors import EstimationError
-from jaxgps._frames.design import DoseBasis
+from jaxgps._frames.curve_basis import CurveBasis
 from jaxgps._frames.study import Study
 from jaxgps._frames.whitening import padded, whiten
 from jaxgps._runtime.compiling import padded_size
@@ -43,7 +43,7 @@ def _study(drawn: dict[str, np.ndarray]) -> Study:
         covariates=covariates,
         baselines=(),
         curve=curve,
-        basis=DoseBasis("t", curve.names, None),
+        basis=CurveBasis("t", curve.names, None),
         outcome_shift=0.0,
         outcome="y",
         described={},

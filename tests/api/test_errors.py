@@ -108,7 +108,8 @@ def test_bad_input(message):
 @pytest.mark.parametrize(
     ("data", "message"),
     [
-        ("file.csv", "must be a pandas"),
+        (3, "must be a pandas"),
+        ("file.csv", "No such file"),
         ({"y": [1, 2], "t": [1]}, "one length"),
         (pd.concat([DATA, DATA.a], axis=1), "Several columns are named 'a'"),
         (DATA.head(0), "Too few rows"),

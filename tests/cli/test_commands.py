@@ -86,3 +86,27 @@ def test_help_does_not_import_jax():
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
     assert "--outcome" in done.stdout and "jaxgps" in imported and not {"jax", "pandas"} & imported
+
+
+def test_advice_is_given_as_flags(run, data, tmp_path):
+    data.assign(b=data.b.mask(data.index < 9, 9999)).to_csv(tmp_path / "data.csv")
+    _, out, err = run("fit", "--method", "naive")
+    assert "--na b=9999" in err and "--na b=9999" in out
+    _, out, err = run("fit", "--method", "naive", "--na", "b=9999")
+    assert "491; 9 dropped" in out and not err
+
+
+def test_a_misspelt_flag_suggests_the_nearest(run, capsys):
+    with pytest.raises(SystemExit):
+        run("fit", "--sample-weight=s")
+    assert "Did you mean '--sample-weights'" in capsys.readouterr().err
+
+
+def test_a_picture_that_cannot_be_made_costs_no_result(run, tmp_path, monkeypatch):
+    (tmp_path / "folder.png").mkdir()
+    status, out, _ = run("fit", "--plot", tmp_path / "folder.png")
+    assert status == 1 and "Dose-response" in out
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    monkeypatch.setattr("jaxgps.fit", None, raising=False)  # the refusal comes before any fit
+    status, _, err = run("fit", "--plot", tmp_path / "a.png")
+    assert status == 1 and "pip install matplotlib" in err

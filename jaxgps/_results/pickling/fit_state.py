@@ -11,7 +11,7 @@ from jaxgps._core.families import FAMILIES, Family
 from jaxgps._core.rows import Rows
 from jaxgps._core.sampling import Sampling
 from jaxgps._estimators.estimator import Adjustment
-from jaxgps._frames.design import DoseBasis
+from jaxgps._frames.curve_basis import CurveBasis
 from jaxgps._frames.study import Study
 from jaxgps._frames.whitening import Whitening
 from jaxgps._methods.method import Analysis, Method, standardized
@@ -104,7 +104,7 @@ def restore(state: State) -> Analysis:
         index=index,
         covariates=Whitening(**state["covariates"]),
         curve=Whitening(**state["curve"]),
-        basis=DoseBasis.from_recipe(state["basis"], state["rows"]["t"][: len(index)]),
+        basis=CurveBasis.from_recipe(state["basis"], state["rows"]["t"][: len(index)]),
         **{key: state[key] for key in STUDY_KEYS},
     )
     estimator = method.estimator(family, len(study.c))

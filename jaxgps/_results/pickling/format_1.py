@@ -12,7 +12,7 @@ from jaxgps._core.densities import DENSITIES, ExposureModel, Likelihood
 from jaxgps._core.rows import named_row
 from jaxgps._core.sampling import Sampling
 from jaxgps._estimators.weighted import WeightColumns, WeightedEstimator
-from jaxgps._frames.design import DoseBasis
+from jaxgps._frames.curve_basis import CurveBasis
 from jaxgps._results.pickling import m_fit_state as _m_fit_state
 from jaxgps._results.pickling import row_labels
 from jaxgps._results.pickling.fit_state import State, fields, plain_density
@@ -122,7 +122,7 @@ def fit_state(state: State) -> State:
         "index": row_labels.plain(study.index),
         "covariates": fields(study.covariates),
         "curve": fields(study.curve),
-        "basis": DoseBasis(**vars(study.basis)).recipe(),
+        "basis": CurveBasis(**vars(study.basis)).recipe(),
         "own": {name: rows.get(name) for name in columns} or None,
         "shared": _shared(shared),
         "adjustment": record.per_row,
@@ -143,4 +143,5 @@ def m_fit_state(state: State) -> State:
     view = _read(state)
     data = view.stack.data
     view.functions, data.sampling = _functions(view), Sampling(data.cluster, data.weighted)
+    view.stack.notes = ()
     return _m_fit_state.plain(view)

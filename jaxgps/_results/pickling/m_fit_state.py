@@ -13,7 +13,7 @@ from jaxgps._results.pickling.fit_state import State, build, fields
 from jaxgps._results.solved_stack import Stack, View
 from jaxgps._runtime.bootstrap import Bootstrap
 
-_STACK_KEYS = ("theta", "influence", "bread", "covariance")
+_STACK_KEYS = ("theta", "influence", "bread", "covariance", "notes")
 _VIEW_KEYS = ("value", "jacobian", "draws")
 
 

@@ -2,17 +2,18 @@
 
 import numbers
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxgps._cli.header import Role, tidy
-from jaxgps._errors import InputError, listing, warn
+from jaxgps._errors import InputError, listing, suggestion, warn
+from jaxgps._files.header import Role, tidy
 
 MISSING = frozenset({"", ".", "na", "n/a", "#n/a", "nan", "null", "<na>"})
 _PLAIN = str.maketrans("−０１２３４５６７８９．，", "-0123456789.,")
+_CONTROL = re.compile(r"\x1b\[[\d;]*m|[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f]")
 _CURRENCY = re.compile(r"^([+-]?)[$€£¥] ?| ?[$€£¥]$")
 # Text that is a number with something attached, such as 12%, <5, (3) or 70 kg.
 _NEARLY_A_NUMBER = re.compile(r"[<>≤≥~(=\"' +-]*[\d.,' ]*\d[\d.,' ]*(%|\)|\"|-|\*| [^\W\d]{1,4})?")
@@ -61,7 +62,7 @@ def _decimal_mark(name: str, texts: dict[str, int], likely: set[str], usual: boo
         if point != comma and not (usual and not likely and "," not in text):
             raise InputError(
                 f"Line {line}: {text!r} in column {name!r} depends on the decimal mark, which the "
-                "file does not settle. Pass --decimal . or --decimal ,"
+                "file does not settle. Pass decimal='.' or decimal=','"
             )
     return "."
 
@@ -93,10 +94,23 @@ def read_column(
 
     if texts and {text.casefold() for text in texts} <= {"true", "false"}:
         return spread([v.casefold() == "true" if isinstance(v, str) else v for v in values], float)
+
+    def as_labels() -> pd.Series:
+        labels = [None if value is None else str(value) for value in values]
+        for j, cell in enumerate(distinct):
+            if isinstance(cell, str) and _CONTROL.search(cell):
+                label = tidy(_CONTROL.sub("", cell))
+                labels[j] = None if label.casefold() in marks else label
+                warn(
+                    f"Line {first_lines[j]}: {cell!r} in column {name!r} holds a control "
+                    f"character, and was read as {label!r}. Check that the file is not damaged."
+                )
+        return spread(labels, object)
+
     if role == "labels" and not all(
         re.fullmatch(r"-?(0|[1-9]\d{0,14})([.,]0)?", text) for text in texts
     ):
-        return spread([value if value is None else str(value) for value in values], object)
+        return as_labels()
     mark = decimal or _decimal_mark(name, texts, likely, usual)
     parsed = [to_number(value, mark) if isinstance(value, str) else value for value in values]
     odd = [v for v, number in zip(values, parsed, strict=True) if v is not None and number is None]
@@ -112,15 +126,19 @@ def read_column(
     if rows[numeric].sum() > rows[[v is not None for v in values]].sum() / 2 or sum(numeric) > 10:
         raise InputError(
             f"Line {texts[odd[0]]}: column {name!r} holds numbers, but {odd[0]!r} cannot be read "
-            f"as one. Correct it; or pass --na {odd[0]!r} if it means missing, --decimal if the "
-            f"mark is wrong, or --skip-footer for a note; or write C({name}) if these are "
+            f"as one. Correct it; or pass na=[{odd[0]!r}] if it means missing, decimal= if the "
+            f"mark is wrong, or skip_footer= for a note; or write C({name}) if these are "
             "categories."
         )
     spellings = pd.Series(list(texts))
     bare = spellings.str.normalize("NFKC").str.casefold().str.strip(".,;:*_ ")
-    if (alike := spellings[bare.duplicated(keep=False)]).size:
+    # A rare label that is another but for a few unusual characters is likely damaged.
+    plain = spellings.str.replace(r"[^ -~]", "", regex=True)
+    counts = pd.Series(rows, values, int).groupby(level=0).sum()[spellings].to_numpy()
+    damaged = plain[(counts <= 2) & (plain != spellings) & plain.isin(spellings)]
+    if (alike := spellings[bare.duplicated(keep=False) | plain.isin(damaged)]).size:
         warn(f"Column {name!r} has the separate categories {listing(alike)}, which look alike.")
-    return spread([value if value is None else str(value) for value in values], object)
+    return as_labels()
 
 
 def is_missing_code(values: pd.Series, missing: Iterable[str]) -> pd.Series:
@@ -128,3 +146,30 @@ def is_missing_code(values: pd.Series, missing: Iterable[str]) -> pd.Series:
     codes = [to_number(tidy(mark).replace(",", "."), ".") for mark in missing]
     wanted = np.array([code for code in codes if code is not None])
     return values.isin(wanted.astype(np.float32) if values.dtype == np.float32 else wanted)
+
+
+def marks_by_column(na: Any, header: Sequence[Any]) -> list[list[str]]:
+    """The user's missing marks for each column. In a list, "bmi=9999" is for that column alone."""
+
+    def listed(marks: Any) -> list[str]:
+        return [str(mark) for mark in ([marks] if np.ndim(marks) == 0 else marks)]
+
+    names = [tidy(cell).casefold() for cell in header]
+    if isinstance(na, Mapping):
+        pairs = [(tidy(name), mark) for name, marks in na.items() for mark in listed(marks)]
+        if unknown := [name for name, _ in pairs if name.casefold() not in names]:
+            cure = suggestion(unknown[0], header)
+            raise InputError(f"na names the column {unknown[0]!r}, which the file lacks. {cure}")
+    else:
+        pairs = []
+        for mark in listed(na):
+            name, equals, value = map(tidy, mark.rpartition("="))
+            if not (equals and name and name.casefold() in names):
+                if name and value:
+                    warn(
+                        f"The file has no column {name!r}, so {mark!r} as a whole is taken to mean "
+                        f"missing. {suggestion(name, header)}"
+                    )
+                name, value = "", mark
+            pairs.append((name, value))
+    return [[mark for name, mark in pairs if name.casefold() in ("", own)] for own in names]

@@ -7,12 +7,13 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 from jaxgps._errors import InputError, listing, suggestion
+from jaxgps._frames.dialect import has_dot
 from jaxgps._frames.formulas import (
     category_column,
     is_lookup,
     parse_expression,
     parse_formula,
-    parse_terms,
+    parse_listed,
     quote_columns,
     variables_of,
 )
@@ -23,12 +24,16 @@ Role = Literal["labels", "covariate", "other"]
 
 def tidy(cell: Any) -> str:
     """Text without stray or invisible spaces, and with accents in one form."""
-    return " ".join(unicodedata.normalize("NFC", re.sub("[\ufeff\u200b]", "", str(cell))).split())
+    return " ".join(
+        unicodedata.normalize(
+            "NFC", re.sub("[\ufeff\u200b\u200e\u200f\u2060\xad]", "", str(cell))
+        ).split()
+    )
 
 
 @dataclass(frozen=True)
 class Request:
-    """Everything on the command line that names columns."""
+    """Everything in a call that names columns."""
 
     outcome: str
     exposure: str
@@ -38,7 +43,7 @@ class Request:
     offset: str = ""
 
     def spelling(self, cell: Any) -> str | None:
-        """How the command line writes this header cell, if it mentions it at all."""
+        """How the call writes this header cell, if it mentions it at all."""
         name = tidy(cell)
         if not any(character.isalpha() for character in name):
             return None
@@ -53,12 +58,12 @@ class Request:
 
     def _roles(self, header: list[str]) -> dict[str, Role]:
         names = [name for name in map(self.spelling, header) if name]
+        if any(map(has_dot, [self.exposure, *self.terms])):
+            names = [self.spelling(cell) or cell for cell in header if cell]
         exposure = f"`{self.exposure}` ~ 1" if self.exposure in names else self.exposure
-        sides = [
-            *parse_formula(self.outcome, "outcome", "y ~ t", names),
-            *parse_formula(exposure, "exposure", "t ~ age + sex", names),
-            *(parse_terms(quote_columns(text, names), "an option") for text in self.terms),
-        ]
+        sides = [*parse_formula(self.outcome, "outcome", "y ~ t", names)]
+        sides += parse_formula(exposure, "exposure", "t ~ age + sex", names, names)
+        sides += [parse_listed(text, "an option", names, names) for text in self.terms]
         if self.offset:
             sides.insert(0, parse_expression(quote_columns(self.offset, names), "offset"))
         roles: dict[str, Role] = dict.fromkeys(self.clusters, "labels")

@@ -1,0 +1,26 @@
+"""Saying the library's advice about a file in the command line's terms."""
+
+import ast
+import re
+import shlex
+
+from jaxgps._files.file import SETTINGS
+
+_TEXT = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
+_VALUE = rf"\[(?:{_TEXT})\]|\{{(?:{_TEXT}):\s\[[-+\d.e,\s]*\]\}}|{_TEXT}|\d+"
+
+
+def _as_flags(found: re.Match[str]) -> str:
+    flag = f"--{found[1].replace('_', '-')}"
+    if found[2] is None:
+        return flag
+    value = ast.literal_eval(" ".join(found[2].split("\n")))
+    if isinstance(value, dict):
+        value = [f"{name}={code}" for name, codes in value.items() for code in codes]
+    each = value if isinstance(value, list) else [value]
+    return " ".join(f"{flag} {shlex.quote(str(one))}" for one in each)
+
+
+def in_flags(message: str) -> str:
+    """`skip_footer=1` becomes `--skip-footer 1`."""
+    return re.sub(rf"(?<!\S)({'|'.join(SETTINGS)})=(?!=)({_VALUE})?", _as_flags, message)

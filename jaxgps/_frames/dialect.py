@@ -1,0 +1,52 @@
+"""R's spellings in a formula, rewritten as Python's."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+from jaxgps._errors import InputError
+
+QUOTED = r"`[^`]*`|'[^']*'|\"[^\"]*\""
+_DOT = r"(?<![\w.)\]`'\"])\.(?![\w.])"
+# What follows a ^ that is Python's "exclusive or", between two conditions.
+_CONDITION = r"\s*(?:~|\([^()]*[<>=]|[\w.`]+\.(?:is|not)\w*\()"
+_SPELLINGS = {
+    rf"(?<=\))\s*\^(?={_CONDITION})": " ^",
+    r"\^": "**",
+    r"(?<![\w.])(?:as\.)?factor(?=\s*\()": "C",
+    r"(?<![\w.])as\.numeric(?=\s*\()": "I",
+    r"(?<![\w.])is\.na(?=\s*\()": "isna",
+    r"(?<![\w.])Boundary\.knots(?=\s*=)": "boundary_knots",
+    r"(?<==)\s*TRUE(?=\s*[,)])": "True",
+    r"(?<==)\s*FALSE(?=\s*[,)])": "False",
+}
+
+
+def as_python(text: str) -> str:
+    """On the text itself, since Python would parse t^2 + 1 as t^(2 + 1)."""
+    pattern = "|".join([*(f"({each})" for each in _SPELLINGS), QUOTED])
+    written = list(_SPELLINGS.values())
+    return re.sub(pattern, lambda m: written[m.lastindex - 1] if m.lastindex else m[0], text)
+
+
+def has_dot(text: str) -> bool:
+    return re.search(_DOT, re.sub(QUOTED, "name", text)) is not None
+
+
+def expand_dot(text: str, others: Sequence[Any] | None, role: str) -> str:
+    """Write out the columns that a lone full stop stands for."""
+    if not has_dot(text):
+        return text
+    if others is None:
+        raise InputError(
+            f"In {role}, '.' cannot stand for other columns. Name the exposure, as in 'y ~ t'."
+        )
+    if not others or not all(isinstance(name, str) and "`" not in name for name in others):
+        raise InputError(
+            f"In {role}, '.' needs other columns to stand for, each named in plain text. List the "
+            "covariates instead."
+        )
+    terms = " + ".join(name if name.isidentifier() else f"`{name}`" for name in others)
+    if text.strip() == ".":
+        return f" {terms}"
+    return re.sub(f"({_DOT})|{QUOTED}", lambda m: f"({terms})" if m[1] else m[0], text)

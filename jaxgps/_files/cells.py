@@ -133,7 +133,7 @@ def read_column(
     spellings = pd.Series(list(texts))
     bare = spellings.str.normalize("NFKC").str.casefold().str.strip(".,;:*_ ")
     # A rare label that is another but for a few unusual characters is likely damaged.
-    plain = spellings.str.replace(r"[^ -~]", "", regex=True)
+    plain = spellings.str.replace(r"[^\x00-\x9f]", "", regex=True)
     counts = pd.Series(rows, values, int).groupby(level=0).sum()[spellings].to_numpy()
     damaged = plain[(counts <= 2) & (plain != spellings) & plain.isin(spellings)]
     if (alike := spellings[bare.duplicated(keep=False) | plain.isin(damaged)]).size:

@@ -1,6 +1,7 @@
 """Causal dose-response curves from the generalized propensity score."""
 
 import importlib
+import time
 from typing import TYPE_CHECKING, Any
 
 from jaxgps._errors import EstimationError, InputError, JaxgpsError, JaxgpsWarning
@@ -18,9 +19,10 @@ if TYPE_CHECKING:
     from jaxgps._results.diagnostics import Diagnostics
     from jaxgps._results.fit import Fit
     from jaxgps._results.m_fit import MFit
-    from jaxgps._runtime.compiling import enable_cache
+    from jaxgps._runtime.store import enable_cache
 
 __version__ = "0.1.0"
+_IMPORTED = time.time()  # source that is newer may not be what this process runs
 __all__ = [
     "Check",
     "Density",
@@ -57,7 +59,7 @@ _HOMES = {
     "check_influence": "_checks.influence",
     "check_matrices": "_checks.matrices",
     "compare": "_api.fit",
-    "enable_cache": "_runtime.compiling",
+    "enable_cache": "_runtime.store",
     "fit": "_api.fit",
     "m_estimate": "_api.m_estimate",
     "student_t": "_methods.densities",

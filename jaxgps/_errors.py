@@ -59,9 +59,9 @@ def warn(message: str) -> None:
 
 def listing(items: Iterable[Any], most: int = 8) -> str:
     """Quote the first few items for a message."""
-    quoted = [repr(item) for item in items]
-    rest = f" and {len(quoted) - most} more" if len(quoted) > most else ""
-    return ", ".join(quoted[:most]) + rest
+    every = list(items)
+    rest = f" and {len(every) - most} more" if len(every) > most else ""
+    return ", ".join(map(repr, every[:most])) + rest
 
 
 def suggestion(name: Any, known: Iterable[Any]) -> str:

@@ -60,9 +60,8 @@ def F(gamma: Params, row: dict[str, Array], n: ArrayLike) -> Params:
     The row holds the exposure `t` and its model's design `z` (the paper's Z̃).
     """
     typed = named_row(row)
-    return equations.marginal_normal(gamma, typed, n) | equations.conditional_normal(
-        gamma, typed, n
-    )
+    conditional = _linearize.as_arrays(equations.conditional_normal(gamma, typed, n))
+    return equations.marginal_normal(gamma, typed, n) | conditional
 
 
 def H(beta: Array, row: dict[str, Array], family: Family = GAUSSIAN) -> Array:
@@ -118,7 +117,9 @@ def stratified(
 ) -> Estimate:
     """The stratified estimator. `grad` holds each row's stratum fixed."""
     count = whole_number("strata", strata, 1, MOST_STRATA)
-    return _estimate(StratifiedEstimator(strata=count, slots=max(count, 2)), z, t, y, x, weights)
+    return _estimate(
+        StratifiedEstimator(strata=count, merges=False, slots=max(count, 2)), z, t, y, x, weights
+    )
 
 
 def solve(

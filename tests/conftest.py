@@ -1,4 +1,7 @@
+import os
+import shutil
 import sys
+import tempfile
 
 import jax
 import matplotlib
@@ -13,6 +16,13 @@ settings.register_profile("quick", max_examples=15, deadline=None, derandomize=T
 settings.load_profile("quick")
 
 
+def pytest_configure(config):
+    """A run's workers share one store of programs, and leave the developer's own alone."""
+    if not hasattr(config, "workerinput"):
+        os.environ["XDG_CACHE_HOME"] = folder = tempfile.mkdtemp()
+        config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+
+
 @pytest.fixture
 def data():
     return confounded()
@@ -22,13 +32,6 @@ def data():
 def x64():
     with jax.enable_x64(True):
         yield
-
-
-@pytest.fixture(autouse=True, scope="module")
-def _release_compiled_programs():
-    """Each compiled program holds memory maps, of which a process may have only so many."""
-    yield
-    jax.clear_caches()
 
 
 @pytest.fixture(autouse=True)

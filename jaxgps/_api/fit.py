@@ -1,15 +1,16 @@
 """`fit` and `compare`."""
 
+import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from jaxgps._api.common_support import restricted
-from jaxgps._api.estimate import estimate
+from jaxgps._api.estimate import Estimation
 from jaxgps._api.options import (
     BOOTSTRAP_OPTIONS,
     STUDY_OPTIONS,
@@ -33,6 +34,7 @@ from jaxgps._methods.reference import Reference
 from jaxgps._methods.registry import COMPARED, default_method
 from jaxgps._results.fit import Fit
 from jaxgps._runtime.devices import DeviceChoice, find_devices
+from jaxgps._runtime.sizes import is_small
 
 
 def _given(arguments: dict[str, Any], keywords: dict[str, Any]) -> dict[str, Any]:
@@ -147,7 +149,7 @@ def fit(
         seed: Of the bootstrap (default 0). Replicate i depends on the seed and i alone.
         batch_size: Resamples fitted at once. The default suits the device's memory.
         precision: "float32" runs the resamples, and nothing else, in single precision.
-        progress: Whether to show a bar. By default one appears after two seconds.
+        progress: Whether to show a bar. By default long work gets one, unless output goes to a log.
         device: "cpu", "gpu", a JAX device or a list of them. By default all that JAX prefers.
 
     Raises:
@@ -160,10 +162,20 @@ def fit(
     choices, devices = check_options(method, variance, given), find_devices(device)
     with noting() as notes:
         study = _prepare(data, outcome, exposure, missing, common_support, given)
-        analysis = estimate(study, choices, devices, _reference(study, choices, check))
+        analysis = Estimation(study, choices, devices).finish(_reference(study, choices, check))
         for note in analysis.notes:
             warn(note)
     return Fit(dataclasses.replace(analysis, notes=tuple(notes)))
+
+
+@contextlib.contextmanager
+def _naming(method: str, variance: str) -> Iterator[None]:
+    try:
+        yield
+    except EstimationError as error:
+        raise EstimationError(
+            f"{method}/{variance}: {error} To compare without it, name the others in methods=."
+        ) from None
 
 
 @showing_options()
@@ -217,17 +229,17 @@ def compare(
         study = _prepare(data, outcome, exposure, missing, common_support, given)
     reference = _reference(study, plans[0], check)
 
-    tables, checked = {}, set()
+    tables, checked, started = {}, set(), {}
     notes: dict[str, None] = {}
-    for (method, variance), choices in zip(pairs, plans, strict=True):
-        try:
-            analysis = estimate(
-                study, choices, devices, reference if method not in checked else None
-            )
-        except EstimationError as error:
-            raise EstimationError(
-                f"{method}/{variance}: {error} To compare without it, name the others in methods=."
-            ) from None
+    if is_small(*study.rows.z.shape):  # or the copies of the rows would add up
+        # Bootstraps take longest to compile, so they start first.
+        for j in sorted(range(len(pairs)), key=lambda j: pairs[j][1] != "bootstrap"):
+            with _naming(*pairs[j]):
+                started[j] = Estimation(study, plans[j], devices)
+    for j, (method, variance) in enumerate(pairs):
+        with _naming(method, variance):
+            estimation = started.pop(j, None) or Estimation(study, plans[j], devices)
+            analysis = estimation.finish(reference if method not in checked else None)
         checked.add(method)  # its other variances have the same estimate
         tables[method, variance] = Fit(analysis).to_frame(alpha).assign(nobs=study.n)
         notes |= dict.fromkeys(f"{method}: {note}" for note in analysis.notes)

@@ -129,7 +129,8 @@ def _bootstrap(
     numbers = len(own.c) + min(len(own.c), 4096) * size**2
     batch_size = how.batch_size or batch_size_for(devices[0], numbers, how.replicates)
     arguments = (own.rows, own.c, own.sampling, np.uint64(how.seed))
-    draws, status = map_indices(refit, arguments, how.replicates, batch_size, devices, how.progress)
+    programs = dict.fromkeys(devices, refit)
+    draws, status = map_indices(programs, arguments, how.replicates, batch_size, how.progress)
     for note in bootstrap_failures(status):
         warn(note)
     return Bootstrap(how.seed, {"flat": draws}, status)

@@ -19,6 +19,7 @@ from jaxgps._results import stack
 from jaxgps._results.fit import Fit
 from jaxgps._results.m_fit import MFit
 from jaxgps._results.parameter_labels import layout_of
+from jaxgps._runtime.devices import refuse_if_forked
 
 _MOST_BLOCKS_COMBINED = 6
 
@@ -118,6 +119,7 @@ def _own(fit: MFit) -> Audit:
 
 
 def audit(fit: Any) -> Audit:
+    refuse_if_forked()
     if not isinstance(fit, Fit | MFit):
         raise InputError(
             f"Expected the result of fit or m_estimate, not {type(fit).__name__}. "

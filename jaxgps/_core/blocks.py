@@ -15,7 +15,9 @@ _BLOCK_ELEMENTS = 2**19
 
 def _layout(rows: Tree, width: int) -> tuple[int, int]:
     n = len(jax.tree.leaves(rows)[0])
-    return n, 1 << (min(4096, max(16, _BLOCK_ELEMENTS // width)).bit_length() - 1)
+    size = 1 << (min(4096, max(16, _BLOCK_ELEMENTS // width)).bit_length() - 1)
+    # A loop over a few blocks of a small sample costs more to compile than it saves.
+    return n, n if n <= min(4 * size, 2048) else size
 
 
 def _block(rows: Tree, start: Array | int, size: int) -> Tree:

@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxgps._core import equations
 from jaxgps._core.linalg import cross_products, eliminate, pivot_tolerance, unpack
+from jaxgps._core.linearize import Product
 from jaxgps._core.rows import Params, Rows, Weights
 from jaxgps._core.solve import minimize
 
@@ -65,8 +66,8 @@ class Normal:
     def marginal_equations(self, gamma: Params, row: Rows, n: Array) -> Params:
         return equations.marginal_normal(gamma, row, n)
 
-    def conditional_equations(self, gamma: Params, row: Rows, n: Array) -> Params:
-        return equations.conditional_normal(gamma, row, n)
+    def conditional_equations(self, gamma: Params, row: Rows, n: Array, p: Any = None) -> Any:
+        return equations.conditional_normal(gamma, row, n, p)
 
 
 @dataclass(frozen=True)
@@ -119,10 +120,10 @@ class Likelihood:
         score = jax.grad(self.log_pdf, (1, 2))(row.t, gamma["mu_T"], gamma["shape_T"])
         return {"mu_T": score[0], "shape_T": score[1]}
 
-    def conditional_equations(self, gamma: Params, row: Rows, n: Array) -> Params:
+    def conditional_equations(self, gamma: Params, row: Rows, n: Array, p: Any = None) -> Any:
         eta = row.z @ gamma["alpha"]
         score = jax.grad(self.log_pdf, (1, 2))(row.t, eta, gamma["shape"])
-        return {"alpha": score[0] * row.z, "shape": score[1]}
+        return {"alpha": Product(score[0], row.z), "shape": score[1]}
 
 
 ExposureModel = Normal | Likelihood

@@ -1,10 +1,13 @@
 """The estimating equations of Garès, Chauvet and Hajage, for one row."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxgps._core.families import Family
+from jaxgps._core.linearize import Product
 from jaxgps._core.rows import Coefficients, Params, Rows
 
 
@@ -13,17 +16,22 @@ def marginal_normal(gamma: Params, row: Rows, n: ArrayLike) -> Params:
     return {"mu_T": deviation, "sigma2_T": deviation**2 - (n - 1) / n * gamma["sigma2_T"]}
 
 
-def conditional_normal(gamma: Params, row: Rows, n: ArrayLike) -> Params:
-    residual = row.t - row.z @ gamma["alpha"]
+def conditional_normal(gamma: Params, row: Rows, n: ArrayLike, p: Any = None) -> dict[str, Any]:
+    """`p` counts the columns of z, if some are padding."""
+    error, p = row.t - row.z @ gamma["alpha"], len(row.z) if p is None else p
     return {
-        "alpha": residual * row.z,
-        "sigma2": residual**2 - (n - len(row.z)) / n * gamma["sigma2"],
+        "alpha": Product(error, row.z),
+        "sigma2": error**2 - (n - p) / n * gamma["sigma2"],
     }
+
+
+def residual(beta: Coefficients, row: Rows, family: Family) -> Array:
+    return row.y - family.mean(row.x @ beta + (0 if row.offset is None else row.offset))
 
 
 def H(beta: Coefficients, row: Rows, family: Family) -> Coefficients:
     """The paper's Hᵢ(β) = T̃ᵢ(Yᵢ − T̃ᵢᵀβ), with the family's inverse link around T̃ᵢᵀβ."""
-    return row.x * (row.y - family.mean(row.x @ beta + (0 if row.offset is None else row.offset)))
+    return row.x * residual(beta, row, family)
 
 
 def normal_log_pdf(t: Array, mean: Array, variance: Array) -> Array:

@@ -1,10 +1,11 @@
 """Influence values of any stack of estimating equations, by autodiff."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Bool, Float
@@ -24,36 +25,88 @@ class Linearized(NamedTuple):
     ok: Bool[Array, ""]  # whether the bread can be inverted
 
 
+class Product(NamedTuple):
+    """The equations left ⊗ right − less, kept as factors. `less` is the same in all rows.
+
+    Its sum over rows is then a matrix product, and so is the derivative of that sum. Multiplied
+    out, the derivative would hold every parameter times every equation for each row.
+    """
+
+    left: Any
+    right: Any
+    less: Any = 0.0
+
+
+def _is_product(node: Tree) -> bool:
+    return isinstance(node, Product)
+
+
+def multiplied(block: Any) -> Any:
+    if not _is_product(block):
+        return block
+    return (jnp.asarray(block.left)[..., None] * block.right).ravel() - block.less
+
+
+def as_arrays(blocks: dict[str, Any]) -> dict[str, Array]:
+    return {name: multiplied(block) for name, block in blocks.items()}
+
+
 def flatten(tree: Tree) -> Array:
-    return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(tree)])
+    leaves = jax.tree.leaves(tree, is_leaf=_is_product)
+    return jnp.concatenate([jnp.ravel(multiplied(leaf)) for leaf in leaves])
 
 
 def mean_jacobian(function: RowFunction, theta: Tree, rows: Tree, c: Weights) -> Array:
     """The derivative in flat theta of the weighted mean of flat `function(theta, row)`."""
     flat, unravel = ravel_pytree(theta)
-    outputs = jax.eval_shape(
-        lambda: flatten(function(theta, jax.tree.map(lambda leaf: leaf[0], rows)))
-    ).size
+    row = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), rows)
+    blocks = jax.eval_shape(lambda *both: function(*both), theta, row)
+    axes = jax.tree.map(
+        lambda block: Product(0, 0, None) if _is_product(block) else 0, blocks, is_leaf=_is_product
+    )
+    width = sum(
+        (block.left if _is_product(block) else block).size
+        for block in jax.tree.leaves(blocks, is_leaf=_is_product)
+    )
 
     def total(block: Tree, weights: Array) -> Array:
+        def over_rows(values: Any) -> Array:
+            if not _is_product(values):
+                return jnp.tensordot(weights, values, 1)
+            return ((values.left.T * weights) @ values.right).ravel() - weights.sum() * values.less
+
         def summed(at: Array) -> Array:
-            values = jax.vmap(function, (None, 0))(unravel(at), block)
-            return flatten(jax.tree.map(lambda leaf: jnp.tensordot(weights, leaf, 1), values))
+            values = jax.vmap(function, (None, 0), axes)(unravel(at), block)
+            return flatten(jax.tree.map(over_rows, values, is_leaf=_is_product))
 
         return jax.jacfwd(summed)(flat)
 
-    return sum_blocks(total, rows, c, flat.size * outputs) / c.sum()
+    return sum_blocks(total, rows, c, flat.size * width) / c.sum()
+
+
+def bread_of(psi: RowFunction, theta: Tree, rows: Tree, c: Weights, spare: Tree = None) -> Array:
+    """`spare` marks, by block, the parameters of columns of padding. They are held at zero."""
+    bread = -mean_jacobian(psi, theta, rows, c)
+    if not spare:
+        return bread
+    marks = flatten({name: spare.get(name, np.zeros(theta[name].shape, bool)) for name in theta})
+    return jnp.where(marks[:, None] | marks, np.eye(len(bread)), bread)
 
 
 def linearize(
-    psi: RowFunction, theta: Tree, rows: Tree, c: Weights, target: RowFunction | None = None
+    psi: RowFunction,
+    theta: Tree,
+    rows: Tree,
+    c: Weights,
+    target: RowFunction | None = None,
+    spare: Tree = None,
 ) -> Linearized:
     """Each row's influence on theta, which solves Σ c·psi(theta, row) = 0.
 
     With `target`, the influence is on the weighted mean of `target(theta, row)` instead. Either
     way, estimate − truth ≈ the weighted mean of the influence values.
     """
-    bread = -mean_jacobian(psi, theta, rows, c)
+    bread = bread_of(psi, theta, rows, c, spare)
     inverse, ok = invert(bread)
     if target is None:
         influence = map_rows(lambda row: inverse @ flatten(psi(theta, row)), rows, len(bread))

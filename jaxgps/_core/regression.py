@@ -26,10 +26,10 @@ def regress(
     w: Weights,
     offset: Float[Array, " n"] | None = None,
     batched: bool = False,
-    optional: range = range(0),
+    optional: Array | bool = False,
     settling: range | None = None,
 ) -> tuple[Coefficients, Array]:
-    """Solve Σ w·H(β) = 0. Returns β and a status. `optional` columns may be redundant.
+    """Solve Σ w·H(β) = 0. Returns β and a status. Columns marked `optional` may be redundant.
 
     With `settling`, only those coefficients and the fitted means must converge. Others may run
     away, as that of a category without events does.
@@ -49,7 +49,7 @@ def regress_groups(
     groups: Labels | None,
     slots: int,
     batched: bool = False,
-    optional: range = range(0),
+    optional: Array | bool = False,
     sharing: Sharing | None = None,
     settling: range | None = None,
 ) -> tuple[Float[Array, "slots k"], Float[Array, " slots"], Array]:
@@ -71,7 +71,7 @@ def regress_groups(
             inverse = arrow(moments[:, :, :k], sharing, pull)
             return inverse.solve(moments[:, :, k]), inverse.own_ok & inverse.common_ok
         reduced, kept = jax.vmap(eliminate, (0, None))(moments, k)
-        return reduced[:, :, k], (kept | np.isin(np.arange(k), optional)).all(1)
+        return reduced[:, :, k], (kept | optional).all(1)
 
     moments = sums(y, w, batched)
     mass = moments[:, 0, 0]

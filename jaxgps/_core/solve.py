@@ -1,6 +1,8 @@
 """Damped Newton solvers whose solutions can be differentiated."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from typing import NamedTuple
 
 import jax
@@ -18,12 +20,27 @@ def step_tolerance(x: Array) -> float:
     return 1e-8 if x.dtype == jnp.float64 else 1e-3
 
 
+_differentiable = ContextVar("differentiable", default=True)
+
+
+@contextlib.contextmanager
+def without_derivatives() -> Iterator[None]:
+    """For tracing a whole program, which nothing differentiates. It saves a third of the time."""
+    token = _differentiable.set(False)
+    try:
+        yield
+    finally:
+        _differentiable.reset(token)
+
+
 def implicit(
     equations: Callable[[Array], Array],
     start: Array,
     search: Callable[[Array], tuple[Array, Array]],
 ) -> tuple[Array, Array]:
     """Run `search(start)` for a root and its flags; derivatives come from `equations` alone."""
+    if not _differentiable.get():
+        return search(start)
 
     def solve(_: Callable, guess: Array) -> tuple[Array, Array]:
         root, flags = search(guess)

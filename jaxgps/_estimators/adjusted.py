@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -21,6 +22,9 @@ from jaxgps._estimators.standardized import Standardized
 
 @dataclass(frozen=True, kw_only=True)
 class AdjustedEstimator(Standardized):
+    def spare(self, sample: Sample, xp: Any = jnp) -> dict[str, Array]:
+        return {"alpha": sample.spare_columns}
+
     def design(self, theta: Params, row: Rows, dose: Doses) -> Float[Array, " k+3"]:
         """The curve's basis, then R, R² and R times the dose, for R = r(dose | z)."""
         gps = jnp.exp(log_gps(self.density, theta, dose.t, row.z))
@@ -35,7 +39,7 @@ class AdjustedEstimator(Standardized):
 
         def psi(at: Params, row: Rows) -> Params:
             outcome = self.outcome_equations(sample, at, row, 1.0)
-            return self.density.conditional_equations(at, row, n) | outcome
+            return self.density.conditional_equations(at, row, n, sample.columns) | outcome
 
         return psi
 
@@ -47,4 +51,4 @@ class AdjustedEstimator(Standardized):
         self, sample: Sample, c: Weights, theta: Params, variance: str, doses: Doses | None
     ) -> Spread:
         target = None if doses is None else partial(self.predictions, doses=doses)
-        return stack_spread(self.equations(sample, c, theta), sample, c, theta, variance, target)
+        return stack_spread(self, sample, c, theta, variance, target)

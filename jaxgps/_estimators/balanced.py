@@ -6,7 +6,7 @@ between them.
 """
 
 from dataclasses import dataclass
-from functools import partial
+from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from jaxgps._core.blocks import group_sums, map_rows, row_mean
 from jaxgps._core.equations import H
 from jaxgps._core.linalg import solve_definite
-from jaxgps._core.linearize import RowFunction, mean_jacobian
+from jaxgps._core.linearize import Product, RowFunction, mean_jacobian, multiplied
 from jaxgps._core.rows import Doses, Params, Rows, Weights
 from jaxgps._core.solve import minimize
 from jaxgps._core.status import Status, first_failure, unless
@@ -25,6 +25,13 @@ from jaxgps._estimators.estimator import Adjustment, Estimator, Sample, Solution
 class BalancedEstimator(Estimator):
     moments: int | None = 1  # None for the curve's own terms
     leverage_correction: bool = True
+
+    def spare(self, sample: Sample, xp: Any = jnp) -> dict[str, Array]:
+        powers = sample.rows.x.shape[1] if self.moments is None else self.moments + 1
+        return {
+            "mean_z": sample.spare_columns,
+            "multipliers": xp.tile(sample.spare_columns, powers),
+        }
 
     def _powers(self, row: Rows) -> Float[Array, " a"]:
         if self.moments is None:
@@ -54,13 +61,13 @@ class BalancedEstimator(Estimator):
         return Solution(theta, first_failure(unless(feasible, Status.BALANCE_INFEASIBLE), status))
 
     def equations(self, sample: Sample, c: Weights, theta: Params) -> RowFunction:
-        def psi(at: Params, row: Rows) -> Params:
+        def psi(at: Params, row: Rows) -> Any:
             w = self._weight(at["multipliers"], row)
             goal = jnp.outer(at["mean_t"], at["mean_z"]).ravel()
             return {
                 "mean_t": self._powers(row) - at["mean_t"],
-                "mean_z": row.z - at["mean_z"],
-                "multipliers": w * self._features(row) - goal,
+                "mean_z": Product(jnp.ones_like(w), row.z, at["mean_z"]),
+                "multipliers": Product(w * self._powers(row), row.z, goal),
                 "beta": w * H(at["beta"], row, self.family),
             }
 
@@ -70,8 +77,8 @@ class BalancedEstimator(Estimator):
         """Each row's leverage in the weighted balancing design."""
         rows, cluster = sample.rows, sample.sampling.cluster
 
-        def weighted(at: Array, row: Rows) -> Array:
-            return self._weight(at, row) * self._features(row)
+        def weighted(at: Array, row: Rows) -> Product:
+            return Product(self._weight(at, row) * self._powers(row), row.z)
 
         design = mean_jacobian(weighted, multipliers, rows, c)
         inverse = solve_definite(design, jnp.eye(len(design)))[0]
@@ -84,7 +91,7 @@ class BalancedEstimator(Estimator):
         if cluster is None:
             return leverage
         # Rows that move together have the leverage of their cluster's weighted mean, if it is more.
-        each = map_rows(partial(weighted, multipliers), rows)
+        each = map_rows(lambda row: multiplied(weighted(multipliers, row)), rows)
         totals = group_sums(c[:, None] * each, cluster, len(c))
         joint = ((totals @ inverse) * totals).sum(1) / jnp.maximum(totals[:, 0], 1e-30) / c.sum()
         return jnp.maximum(leverage, joint[cluster])

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxgps._core.rows import Doses, Params, Rows, Weights
@@ -39,6 +40,17 @@ class DoublyRobustEstimator(Standardized, WeightedEstimator):
         own = OutcomeColumns(*map(given.get, ("weights", "outcome_covariates", "modifiers")))
         return with_own(super().arrange(sample, c, given, xp), own)
 
+    def spare(self, sample: Sample, xp: Any = jnp) -> dict[str, Array]:
+        rows, k = sample.rows, sample.rows.x.shape[1]
+        covariates = (
+            sample.spare_columns if rows.own.v is None else xp.zeros(rows.own.v.shape[1], bool)
+        )
+        products = 0 if rows.own.u is None else (k - 1) * (rows.own.u.shape[1] - 1)
+        return super().spare(sample, xp) | {"outcome": xp.pad(covariates[1:], (k, products))}
+
+    def computed_with(self, variance: str) -> tuple[str, ...]:
+        return (variance,)
+
     def design(self, theta: Params, row: Rows, dose: Doses) -> Float[Array, " columns"]:
         """The curve's basis, the covariates, and the basis times each modifier."""
         parts = [dose.x, _covariates(row)[1:]]
@@ -48,7 +60,9 @@ class DoublyRobustEstimator(Standardized, WeightedEstimator):
 
     def solve(self, sample: Sample, c: Weights) -> Solution:
         first_stage, w = self.solve_weights(sample.rows, c)
-        # A resample may lose a rare category, whose column then has nothing to explain.
-        k, q = sample.rows.x.shape[1], _covariates(sample.rows).shape[1]
-        optional = range(k, k + q - 1) if self.batched else range(0)
+        k, optional = sample.rows.x.shape[1], self.spare(sample)["outcome"]
+        if self.batched:
+            # A resample may lose a rare category, whose column then has nothing to explain.
+            place = np.arange(len(optional))
+            optional |= (place >= k) & (place < k + _covariates(sample.rows).shape[1] - 1)
         return self.solve_outcome(sample, c, w, first_stage, optional, settling=range(1, k))

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxgps._core.densities import NORMAL, ExposureModel
@@ -22,6 +23,12 @@ class Sample(NamedTuple):
     rows: Rows
     sampling: Sampling
     shared: Any = None  # the estimator's record of what is the same for every row
+    columns: Array | None = None  # how many of z's are real, if the rest are padding
+
+    @property
+    def spare_columns(self) -> Array:
+        p = self.rows.z.shape[1]
+        return np.arange(p) >= (p if self.columns is None else self.columns)  # type: ignore[return-value]
 
 
 class Solution(NamedTuple):
@@ -60,6 +67,21 @@ class Estimator:
     # The types of `rows.own` and `sample.shared`, by which a stored fit is put together again.
     Own: ClassVar[Any] = None
     Shared: ClassVar[Any] = None
+    # Fields that are passed as values, so that one program serves them all.
+    numbers: ClassVar[tuple[str, ...]] = ()
+    reads_covariates: ClassVar[bool] = True
+
+    def roomy(self, rows: int) -> "Estimator":
+        """The same estimator, for a program that other options and samples can share."""
+        return self
+
+    def spare(self, sample: Sample, xp: Any = jnp) -> dict[str, Array] | None:
+        """Marks on the parameters that `sample.spare_columns` bring, if z may be padded at all."""
+        return None
+
+    def computed_with(self, variance: str) -> tuple[str, ...]:
+        """The variances that share enough work with this one to share its program."""
+        return (variance,)
 
     def arrange(self, sample: Sample, c: Any, given: Mapping[str, Any], xp: Any = jnp) -> Sample:
         """Add `rows.own` and `shared`. `given` has an array for each option that names data."""
@@ -73,10 +95,10 @@ class Estimator:
         raise NotImplementedError
 
     def spread(
-        self, sample: Sample, c: Weights, theta: Params, variance: str, doses: Doses | None
+        self, sample: Sample, c: Weights, theta: Params, variance: str, doses: Any
     ) -> Spread:
-        """A closed-form variance of beta, or of `curve` if there are doses."""
-        return stack_spread(self.equations(sample, c, theta), sample, c, theta, variance)
+        """A closed-form variance of beta, or of `curve` if there are `Doses` or `summands`."""
+        return stack_spread(self, sample, c, theta, variance)
 
     def allowance(self, sample: Sample) -> Float[Array, "k k"] | None:
         """A root of what to add to beta's covariance for a bias of known size, if there is one."""
@@ -96,6 +118,11 @@ class Estimator:
         """The mean response."""
         return self.family.mean(doses.x @ theta["beta"])
 
+    def summands(self, theta: Any, x: np.ndarray | None) -> tuple[np.ndarray, np.ndarray] | None:
+        """The curve at doses with basis x (or beta), and for each dose an array in which its
+        influence values are linear. Few of those arrays then stand for any number of doses."""
+        return None
+
     def numbers_per_refit(self, n: int, p: int, k: int) -> int:
         """Roughly how many values the arrays of one refit hold, for sizing batches."""
         return n * (1 if self.family.linear else k) + p * p
@@ -106,7 +133,7 @@ class Estimator:
 
 
 def stack_spread(
-    psi: RowFunction,
+    estimator: Estimator,
     sample: Sample,
     c: Weights,
     theta: Params,
@@ -114,13 +141,17 @@ def stack_spread(
     target: RowFunction | None = None,
 ) -> Spread:
     """Linearize a smooth stack. "sandwich" takes all but beta to be known."""
+    psi = estimator.equations(sample, c, theta)
+    spare = None if sample.columns is None else estimator.spare(sample)
     free = {"beta": theta["beta"]} if variance == "sandwich" else theta
 
     def free_equations(at: Params, row: Rows) -> Params:
         values = psi(theta | at, row)
         return {name: values[name] for name in at}
 
-    found = linearize(free_equations, free, sample.rows, c, target or (lambda at, row: at["beta"]))
+    found = linearize(
+        free_equations, free, sample.rows, c, target or (lambda at, row: at["beta"]), spare
+    )
     return spread_of(found.influence, sample, c, unless(found.ok, Status.SINGULAR_BREAD))
 
 

@@ -45,6 +45,7 @@ class SurfaceConstants(NamedTuple):
 class FlexibleEstimator(Estimator):
     Own = SurfaceColumns
     Shared = SurfaceConstants
+    reads_covariates = False
 
     def _ridge(
         self, x: Array, y: Array, slope: Array, w: Array, pull: Array, penalty: Array

@@ -18,6 +18,11 @@ from jaxgps._estimators.stratified.regressions import Placed, linearize_within, 
 
 @dataclass(frozen=True, kw_only=True)
 class NaiveEstimator(Estimator):
+    reads_covariates = False
+
+    def computed_with(self, variance: str) -> tuple[str, ...]:
+        return "model", "sandwich"
+
     def solve(self, sample: Sample, c: Weights) -> Solution:
         beta, status = self.regress(sample.rows, c)
         return Solution({"beta": beta}, status)

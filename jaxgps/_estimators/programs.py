@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -60,13 +60,17 @@ def spread(
     sample: Sample,
     c: Weights,
     theta: Params,
-    doses: Doses | None = None,
+    doses: Any = None,
 ) -> Spread:
     found = estimator.spread(sample, c, theta, variance, doses)
     if (root := estimator.allowance(sample)) is not None:
         found = found._replace(covariance=found.covariance + root @ root.T)
     finite = unless(jnp.isfinite(found.covariance).all(), Status.NOT_FINITE)
     return found._replace(status=first_failure(found.status, finite))
+
+
+def spreads(estimator: Estimator, variances: tuple[str, ...], *arguments: Any) -> dict[str, Spread]:
+    return {variance: spread(estimator, variance, *arguments) for variance in variances}
 
 
 def analyse(estimator: Estimator, variance: str | None, sample: Sample, c: Weights) -> Analysed:

@@ -13,7 +13,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxgps._core.blocks import map_rows, row_mean
-from jaxgps._core.equations import H
+from jaxgps._core.equations import residual
+from jaxgps._core.linearize import Product
 from jaxgps._core.regression import regress
 from jaxgps._core.rows import Doses, Params, Rows, Weights
 from jaxgps._core.status import first_failure
@@ -71,7 +72,7 @@ class Standardized(Estimator):
         c: Weights,
         w: Weights,
         first_stage: Solution,
-        optional: range = range(0),
+        optional: Array | bool = False,
         settling: range | None = None,
     ) -> Solution:
         """Fit the outcome model under weights `w`, and project its average under `c`."""
@@ -84,12 +85,12 @@ class Standardized(Estimator):
         theta["beta"], projected = regress(self.family, grid.x, means, grid.w)
         return Solution(theta, first_failure(first_stage.status, fitted, projected))
 
-    def outcome_equations(self, sample: Sample, theta: Params, row: Rows, w: Any) -> Params:
+    def outcome_equations(self, sample: Sample, theta: Params, row: Rows, w: Any) -> Any:
         grid = sample.shared
         means = self.predictions(theta, row, Doses(grid.t, grid.x))
         observed = row._replace(x=self._observed(theta, row))
         return {
-            "outcome": w * H(theta["outcome"], observed, self.family),
+            "outcome": Product(w * residual(theta["outcome"], observed, self.family), observed.x),
             "beta": (grid.w * (means - self.family.mean(grid.x @ theta["beta"]))) @ grid.x,
         }
 

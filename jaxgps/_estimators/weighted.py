@@ -34,6 +34,13 @@ class WeightedEstimator(Estimator):
     known: bool = False  # whether the rows bring their own weights
 
     Own = WeightColumns
+    numbers = ("trim",)
+
+    def spare(self, sample: Sample, xp: Any = jnp) -> dict[str, Array]:
+        return {} if self.known else {"alpha": sample.spare_columns}
+
+    def computed_with(self, variance: str) -> tuple[str, ...]:
+        return "linearized", "sandwich"
 
     def arrange(self, sample: Sample, c: Any, given: Mapping[str, Any], xp: Any = jnp) -> Sample:
         return with_own(sample, WeightColumns(given.get("weights")))
@@ -81,12 +88,14 @@ class WeightedEstimator(Estimator):
         low, high = self._log_quantiles(theta, rows, c, jnp.stack([trim - reach, trim + reach]))
         return jax.lax.stop_gradient(jnp.maximum(high - low, 1e-6))
 
-    def weight_equations(self, n: Any, window: Any, gamma: Params, row: Rows) -> Params:
+    def weight_equations(
+        self, n: Any, window: Any, gamma: Params, row: Rows, p: Any = None
+    ) -> Params:
         """The paper's F, and the equation that makes the cap a quantile."""
         values = {}
         if not self.known:
             values = self.density.marginal_equations(gamma, row, n)
-            values |= self.density.conditional_equations(gamma, row, n)
+            values |= self.density.conditional_equations(gamma, row, n, p)
         if self.trim is not None:
             below = at_most(self.log_untrimmed(gamma, row), gamma["log_cap"], window)
             values["log_cap"] = below - self.trim
@@ -105,7 +114,7 @@ class WeightedEstimator(Estimator):
 
         def psi(at: Params, row: Rows) -> Params:
             outcome = self.outcome_equations(sample, at, row, self.weight(at, row))
-            return self.weight_equations(n, window, at, row) | outcome
+            return self.weight_equations(n, window, at, row, sample.columns) | outcome
 
         return psi
 

@@ -21,9 +21,9 @@ from jaxgps._frames.roles import read_formulas
 from jaxgps._frames.sampling import cluster_columns, cluster_numbers, non_negative
 from jaxgps._frames.table import Table, as_numbers
 from jaxgps._frames.usable_rows import needed_columns, only, usable_rows
-from jaxgps._frames.whitening import Whitening, padded, whiten
+from jaxgps._frames.whitening import Whitening, whiten
 from jaxgps._runtime.blas import one_blas_thread
-from jaxgps._runtime.compiling import padded_size
+from jaxgps._runtime.sizes import padded, padded_size
 
 _LARGEST_OFFSET = 35
 

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jaxgps._runtime.sizes import aligned_empty
+
 _CHUNK = 4096
 # R's `lm` drops a column of which less than this fraction is its own.
 _REDUNDANT = 1e-7
@@ -44,21 +46,6 @@ class Whitening:
     def undo(self, white: np.ndarray) -> np.ndarray:
         """The raw design, with its intercept."""
         return np.column_stack([white[:, 0], white[:, 1:] @ self.inverse_rotation + self.centre])
-
-
-def aligned_empty(shape: tuple[int, ...], dtype: type = np.float64) -> np.ndarray:
-    """An array on a 64-byte boundary, which XLA on a CPU can use without a copy."""
-    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
-    memory = np.empty(size + 64, np.uint8)
-    start = -memory.ctypes.data % 64
-    return memory[start : start + size].view(dtype).reshape(shape)
-
-
-def padded(values: np.ndarray, size: int, fill: float | None = None) -> np.ndarray:
-    """A copy with `size` rows. Padding repeats the first row, on which every equation is finite."""
-    out = aligned_empty((size, *values.shape[1:]), values.dtype.type)
-    out[: len(values)], out[len(values) :] = values, values[0] if fill is None else fill
-    return out
 
 
 def _centred_chunks(

@@ -4,18 +4,18 @@ The method is fitted again with a flexible surface's fitted values as the outcom
 lies from the surface's own curve is its error if the surface is true, free of the outcome's noise.
 """
 
-import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxgps._core.rows import Doses
-from jaxgps._estimators import programs
-from jaxgps._frames.whitening import padded
 from jaxgps._methods.blame import culprit
 from jaxgps._methods.method import Analysis
 from jaxgps._methods.reference import Reference
 from jaxgps._runtime.devices import Device
+from jaxgps._runtime.shared_programs import SharedPrograms
+from jaxgps._runtime.sizes import padded
 from jaxgps._smoothing.averaging import curve_at, project
 
 _DOSES = 8  # as many as `predict` compiles for
@@ -71,7 +71,7 @@ class _Trial(NamedTuple):
 
     confounding: np.ndarray
     shape: np.ndarray  # the part that the outcome formula cannot follow
-    spread: Any  # the refit's variance, which is that of chance imbalance alone
+    covariance: Callable[[], np.ndarray]  # the refit's, which is that of chance imbalance alone
 
 
 class _Check:
@@ -84,32 +84,34 @@ class _Check:
         # A surface from some of the rows is this much noisier than a standard error from all.
         self.thinning = analysis.study.n / reference.data.n
 
-    def trial(self, coefficients: np.ndarray, variance: str | None = None) -> _Trial:
-        study, family, problem = self.analysis.study, self.analysis.family, self.analysis.problem
-        rows, x = problem.sample.rows, self.gauge.x
+    def _refit(self, coefficients: np.ndarray) -> SharedPrograms:
+        study, problem = self.analysis.study, self.analysis.problem
+        rows = problem.sample.rows
         offset = 0 if rows.offset is None else rows.offset[: study.n]
-        y = family.mean(self.reference.predictors(coefficients) + offset, np)
-        again = problem.having(rows=rows._replace(y=padded(y, len(study.c))))
-        theta, status, spread, _ = again.run(programs.analyse, variance, device=self.device)()
+        y = self.analysis.family.mean(self.reference.predictors(coefficients) + offset, np)
+        return problem.having(rows=rows._replace(y=padded(y, len(study.c)))).on(self.device)
+
+    def trial(self, coefficients: np.ndarray) -> _Trial:
+        family, problem, x = self.analysis.family, self.analysis.problem, self.gauge.x
+        theta, status, _, _ = (again := self._refit(coefficients)).solve()
         truth = curve_at(family, self.model, coefficients, self.reference.data, self.gauge.rows)
         found = x @ theta["beta"]
         if not problem.estimator.parametric:
-            found = family.link(
-                again.run(programs.curve, device=self.device)(theta, self.doses), np
-            )
+            found = family.link(again.curve(theta, self.doses), np)
         nearest = x @ project(family, x.T, truth, np.ones(_DOSES)).coefficients
         shape = np.nan_to_num(nearest - family.link(truth, np))
         confounding = np.where(status, 0, np.nan_to_num(found - nearest))
         if self.thinning > 1:  # the two curves average over different rows
             confounding -= confounding.mean()
-        return _Trial(confounding, shape, spread)
+        return _Trial(confounding, shape, lambda: again.spread(self.variance, theta).covariance)
 
     def exact_gauge(self) -> Gauge:
         """For a curve that beta only summarizes. It takes another program, so is put off."""
-        run = functools.partial(self.analysis.problem.run, device=self.device)
-        at = self.analysis.theta, self.doses
-        slope = self.analysis.family.variance(run(programs.curve)(*at))
-        covariance = run(programs.spread, self.variance)(*at).covariance / np.outer(slope, slope)
+        programs, theta = self.analysis.problem.on(self.device), self.analysis.theta
+        slope = self.analysis.family.variance(programs.curve(theta, self.doses))
+        summands = self.analysis.problem.estimator.summands(theta, self.doses.x)
+        at = self.doses if summands is None else summands[1]
+        covariance = programs.spread(self.variance, theta, at).covariance / np.outer(slope, slope)
         return (
             self.gauge._replace(covariance=covariance)
             if np.isfinite(covariance).all()
@@ -127,20 +129,13 @@ class _Check:
 
     def chance(self, first: _Trial) -> float:
         """The share of the fit's variance that comes from chance imbalance."""
-        spread, x = (
-            first.spread or self.trial(self.model.coefficients, self.variance).spread,
-            self.gauge.x,
-        )
-        share = np.trace(x @ spread.covariance @ x.T) / np.trace(self.gauge.covariance)
+        x = self.gauge.x
+        share = np.trace(x @ first.covariance() @ x.T) / np.trace(self.gauge.covariance)
         return min(np.nan_to_num(share), 1)
 
     def verdict(self) -> list[str]:
         analysis, gauge = self.analysis, self.gauge
-        # On few rows the program that is already compiled is the quickest, variance and all.
-        reuse = self.thinning == 1 and analysis.bootstrap is None
-        confounding, shape, _ = first = self.trial(
-            self.model.coefficients, self.variance if reuse else None
-        )
+        confounding, shape, _ = first = self.trial(self.model.coefficients)
         error = confounding + shape
         if gauge.size(error) < gauge.size(shape):  # the method follows bends of its own
             confounding, shape = error, 0 * shape

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxgps._core import densities
 from jaxgps._core.densities import DENSITIES, Density, ExposureModel, Likelihood
 from jaxgps._errors import InputError, listing, number_between, one_of
+from jaxgps._runtime.devices import refuse_if_forked
 
 
 def student_t(df: float) -> Density:
@@ -18,6 +19,7 @@ def student_t(df: float) -> Density:
 def check_density(choice: Any) -> ExposureModel:
     if isinstance(choice, str):
         return DENSITIES[one_of("density", choice, DENSITIES)]
+    refuse_if_forked()
     density = choice if isinstance(choice, Density) else Density(choice)
     one_of("invariance", density.invariance, ("none", "scale", "affine"))
     try:

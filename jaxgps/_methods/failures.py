@@ -8,7 +8,6 @@ import numpy as np
 from jaxgps._core.densities import ExposureModel, Likelihood
 from jaxgps._core.status import Status
 from jaxgps._errors import EstimationError, InputError, listing
-from jaxgps._estimators import programs
 from jaxgps._estimators.naive import NaiveEstimator
 from jaxgps._frames.study import Study
 from jaxgps._methods.method import Failure, Method
@@ -100,7 +99,7 @@ def separated_overall(problem: Problem) -> bool:
         problem.having(rows=rows, shared=None),
         estimator=NaiveEstimator(family=problem.estimator.family),
     )
-    return bool(plain.run(programs.solve)().status == Status.SEPARATION)
+    return bool(plain.on().solve().status == Status.SEPARATION)
 
 
 def explain(method: Method, failure: Failure) -> str:

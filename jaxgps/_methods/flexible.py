@@ -9,12 +9,12 @@ from jaxgps._errors import InputError
 from jaxgps._estimators.estimator import Estimator
 from jaxgps._estimators.flexible import FlexibleEstimator, SurfaceColumns, SurfaceConstants
 from jaxgps._frames.study import Study
-from jaxgps._frames.whitening import padded
 from jaxgps._methods.bias_check import SHAPE_LIMIT, Gauge, wrong_shape
 from jaxgps._methods.method import Analysis, Method, standardized
 from jaxgps._methods.reference import Reference
 from jaxgps._methods.smoothing_data import data_of, raw_table, smooth_basis, widened_basis
 from jaxgps._runtime.problem import Problem
+from jaxgps._runtime.sizes import padded
 from jaxgps._smoothing import learners
 from jaxgps._smoothing.averaging import Grid, curve_at, onto_terms, standardize
 from jaxgps._smoothing.exposure import exposure_from, model_exposure

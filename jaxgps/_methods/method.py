@@ -10,15 +10,13 @@ import numpy as np
 from jaxgps._core.densities import exposure_units, standardize
 from jaxgps._core.families import Family
 from jaxgps._core.status import Status
-from jaxgps._estimators import programs
 from jaxgps._estimators.estimator import Estimator, Sample
 from jaxgps._frames.study import Study
-from jaxgps._frames.whitening import padded
 from jaxgps._methods.reference import Reference
 from jaxgps._runtime.blas import one_blas_thread
 from jaxgps._runtime.bootstrap import Bootstrap
-from jaxgps._runtime.compiling import avoids_sorting
 from jaxgps._runtime.problem import Problem
+from jaxgps._runtime.sizes import avoids_sorting, padded
 
 Arrays = dict[str, np.ndarray]
 # What estimating each set of parameter blocks adds to the influence values.
@@ -169,5 +167,5 @@ class Analysis:
         """Influence values, if they can be had, and details. A bootstrap puts them off till now."""
         if self.influence is not None:
             return self.influence[: self.study.n], self.details
-        spread = self.problem.run(programs.spread, self.method.robust_variance)(self.theta)
+        spread = self.problem.on().spread(self.method.robust_variance, self.theta)
         return None if spread.status else spread.influence[: self.study.n], spread.details

@@ -1,6 +1,7 @@
 """Strata of the propensity score."""
 
 import itertools
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,10 +9,10 @@ import numpy as np
 from jaxgps._core.densities import NORMAL, ExposureModel
 from jaxgps._core.status import Status
 from jaxgps._errors import InputError
-from jaxgps._estimators import programs
 from jaxgps._estimators.estimator import Estimator
 from jaxgps._estimators.stratified.cuts import most_strata
 from jaxgps._estimators.stratified.estimator import StratifiedEstimator
+from jaxgps._estimators.stratified.linearized_variance import BAND
 from jaxgps._frames.study import Study
 from jaxgps._methods import imbalance
 from jaxgps._methods.failures import separated_overall
@@ -50,7 +51,9 @@ class Stratified(Method):
             density=self.density,
             strata=self.strata,
             slots=most_strata(size) if self.strata is None else max(self.strata, 2),
+            merges=self.strata is None,
             bandwidth=self.bandwidth,
+            band=math.ceil(BAND * max(self.bandwidth, 1)),
             known=self.score,
         )
 
@@ -204,10 +207,10 @@ class Stratified(Method):
         if "from_cuts" not in details or white is None:
             return {}
         strata, theta = analysis.adjustment.strata, analysis.theta
-        own = analysis.problem.run(programs.spread, "pooled_model")(theta).influence
+        own = analysis.problem.on().spread("pooled_model", theta).influence
         parts = {
             "shares": theta["betas"][strata] - theta["beta"],
-            "cuts": details["from_cuts"][strata],
+            "cuts": details["from_cuts"][strata, : white.shape[1]],
         }
         parts["alpha"] = white - own[: len(white)] - sum(parts.values())
         return {

@@ -1,6 +1,8 @@
 """The one interface to a fitted curve: its means, and their covariance, at any doses."""
 
-from collections.abc import Callable
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -9,12 +11,13 @@ import numpy as np
 from jaxgps._core.families import Family
 from jaxgps._core.rows import Doses
 from jaxgps._errors import EstimationError, InputError, listing
-from jaxgps._estimators import programs
 from jaxgps._frames.curve_basis import CurveBasis
 from jaxgps._frames.whitening import Whitening
 from jaxgps._methods.method import Analysis
+from jaxgps._runtime.shared_programs import FEWEST_TARGETS, SharedPrograms
 
 DOSES_AT_ONCE = 128
+_MOST_NUMBERS = 2**19
 OVERFLOW = (
     "The curve overflows or reaches its bound at these doses, so it has no standard error there. "
     "Use doses nearer the data."
@@ -73,6 +76,15 @@ class Curve:
     def exposure(self) -> str:
         return self.basis.exposure
 
+    @property
+    def doses_at_once(self) -> int:
+        """As many as `means` takes in little memory and time."""
+        raise NotImplementedError
+
+    def for_spread_on(self, scale: Family) -> "Curve":
+        """A curve that gives the same standard errors on this link's scale, with less work."""
+        return self
+
     def means(self, doses: np.ndarray) -> Means:
         """At a groups × size array of doses, without the shift."""
         flat = doses.ravel()
@@ -95,11 +107,19 @@ class CoefficientCurve(Curve):
     covariance: np.ndarray
     draws: np.ndarray | None  # replicates × coefficients
 
+    @property
+    def doses_at_once(self) -> int:
+        return max(_MOST_NUMBERS // len(self.beta if self.draws is None else self.draws), 2)
+
+    def for_spread_on(self, scale: Family) -> Curve:
+        """On its own link the curve is linear in beta, so the replicates' covariance serves."""
+        return dataclasses.replace(self, draws=None) if scale is self.family else self
+
     @np.errstate(over="ignore", invalid="ignore")
     def _means(self, x: np.ndarray, doses: np.ndarray) -> Means:
         value = self.family.mean(x @ self.beta, np)
         if self.draws is not None:
-            return _from_draws(value, self.family.mean(np.einsum("gsk,rk->rgs", x, self.draws), np))
+            return _from_draws(value, self.family.mean(np.tensordot(self.draws, x, (1, 2)), np))
         gradient = self.family.variance(value)[..., None] * x
         return Means(value, gradient @ covariance_root(self.covariance), None)
 
@@ -112,30 +132,61 @@ class AveragedCurve(Curve):
 
     resolution = 1e-6
 
-    def _means(self, x: np.ndarray, doses: np.ndarray) -> Means:
-        step = DOSES_AT_ONCE // doses.shape[1]
-        parts = [
-            self._some_means(x[start : start + step], doses[start : start + step])
-            for start in range(0, len(doses), step)
-        ]
-        values, roots, draws = zip(*parts, strict=True)
-        joined = np.concatenate(draws, axis=1) if self.resampled else None
-        return Means(np.concatenate(values), np.concatenate(roots), joined)
+    @functools.cached_property
+    def _programs(self) -> SharedPrograms:
+        return self.analysis.problem.on()
 
-    def _some_means(self, x: np.ndarray, doses: np.ndarray) -> Means:
-        analysis, problem, (groups, size) = self.analysis, self.analysis.problem, doses.shape
-        # Repeating doses up to one of two lengths keeps compilations few.
-        length = 8 if doses.size <= 8 else DOSES_AT_ONCE
+    @functools.cached_property
+    def _replicate_curves(self) -> Callable[[Doses], np.ndarray]:
+        assert self.analysis.bootstrap is not None
+        return self.analysis.problem.replicate_curves(self.analysis.bootstrap)
+
+    @property
+    def _has_summands(self) -> bool:
+        estimator = self.analysis.problem.estimator
+        return not self.resampled and estimator.summands(self.analysis.theta, None) is not None
+
+    @property
+    def doses_at_once(self) -> int:
+        return DOSES_AT_ONCE * (128 if self._has_summands else 1)
+
+    def _means(self, x: np.ndarray, doses: np.ndarray) -> Means:
+        if self._has_summands:
+            value, root = self._from_summands(x.reshape(doses.size, -1))
+            return Means(value.reshape(doses.shape), root.reshape(*doses.shape, -1), None)
+        analysis, (groups, size) = self.analysis, doses.shape
         with np.errstate(all="ignore"):
-            t: Any = np.resize(np.nan_to_num(problem.standardized(doses)), length)
-        at = Doses(t, np.resize(x, (length, x.shape[-1])))  # type: ignore[arg-type]
-        value = problem.run(programs.curve)(analysis.theta, at)[: doses.size].reshape(groups, size)
-        if analysis.bootstrap is not None:
-            draws = problem.replicate_curves(analysis.bootstrap, at)
+            t: Any = np.nan_to_num(analysis.problem.standardized(doses))
+        at = Doses(_repeated(t.ravel()), _repeated(x.reshape(doses.size, -1)))
+        value = self._programs.curve(analysis.theta, at)[: doses.size].reshape(groups, size)
+        if self.resampled:
+            draws = self._replicate_curves(at)
             return _from_draws(value, draws[:, : doses.size].reshape(-1, groups, size))
-        whole = problem.run(programs.spread, analysis.variance)(analysis.theta, at).covariance
+        whole = self._programs.spread(analysis.variance, analysis.theta, at).covariance
         blocks = whole[: doses.size, : doses.size].reshape(groups, size, groups, size)
         return Means(value, covariance_root(np.einsum("gigj->gij", blocks)), None)
+
+    def _from_summands(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Only a basis of the summands' span goes through the rows."""
+        analysis = self.analysis
+        with np.errstate(all="ignore"):
+            found: Any = analysis.problem.estimator.summands(analysis.theta, x)
+        value, flat = found[0], found[1].reshape(len(x), -1)
+        if not np.isfinite(lengths := np.linalg.norm(flat, axis=1, keepdims=True)).all():
+            raise EstimationError(OVERFLOW)
+        triangle = np.linalg.qr(flat / (lengths + 1e-300), mode="r")
+        _, sizes, axes = np.linalg.svd(triangle, full_matrices=False)
+        axes = axes[: max((sizes > 1e-13 * sizes[0]).sum(), 1)]
+        at = _repeated(axes.reshape(-1, *found[1].shape[1:]), (FEWEST_TARGETS, 32, DOSES_AT_ONCE))
+        whole = self._programs.spread(analysis.variance, analysis.theta, at).covariance
+        return value, flat @ axes.T @ covariance_root(whole[: len(axes), : len(axes)])
+
+
+def _repeated(values: np.ndarray, lengths: Sequence[int] = (FEWEST_TARGETS, DOSES_AT_ONCE)) -> Any:
+    """Up to one of a few lengths, which keeps compilations few."""
+    longest = -(-len(values) // DOSES_AT_ONCE) * DOSES_AT_ONCE
+    length = next((each for each in lengths if each >= len(values)), longest)
+    return np.resize(values, (length, *values.shape[1:]))
 
 
 def curve_of(analysis: Analysis) -> Curve:

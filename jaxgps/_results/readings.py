@@ -9,6 +9,7 @@ from jaxgps._core.families import BINOMIAL, GAUSSIAN, POISSON, Family
 from jaxgps._errors import EstimationError, InputError, listing, one_of, warn
 from jaxgps._results.coefficients import critical_value, percentiles, wants_percentiles
 from jaxgps._results.curve import DOSES_AT_ONCE, OVERFLOW, Curve, Means, covariance_root
+from jaxgps._runtime.progress import progress_bar
 
 # A contrast is a difference on the scale of one of the families' links.
 _SCALES = {"difference": GAUSSIAN, "ratio": POISSON, "odds_ratio": BINOMIAL}
@@ -81,6 +82,34 @@ def _combine(
     return found
 
 
+def _read(
+    curve: Curve,
+    doses: np.ndarray,
+    scale: Family,
+    weights: np.ndarray,
+    critical: float,
+    percentile_alpha: float | None,
+    shifted: bool = False,
+) -> dict[str, np.ndarray]:
+    """`_combine` at groups × size doses, a few at a time. `shifted` means must be positive."""
+    curve = curve.for_spread_on(scale) if percentile_alpha is None else curve
+    step, parts = curve.doses_at_once // doses.shape[1], []
+    weights = np.broadcast_to(weights, doses.shape)
+    with progress_bar(len(doses), "dose", None) as advance:
+        for some in (slice(start, start + step) for start in range(0, len(doses), step)):
+            means = curve.means(doses[some])
+            if shifted:
+                draws = None if means.draws is None else means.draws + curve.shift
+                means = Means(means.value + curve.shift, means.root, draws)
+                if (means.value <= 0).any():
+                    raise InputError(
+                        "A ratio needs positive means at both doses. Use scale='difference'."
+                    )
+            parts.append(_combine(means, scale, weights[some], critical, percentile_alpha))
+            advance(step)
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
 def _percentile_alpha(curve: Curve, alpha: float, interval: str) -> float | None:
     return alpha if wants_percentiles(interval, curve.resampled) else None
 
@@ -106,8 +135,7 @@ def predict(
         raise InputError("A simultaneous band is not a percentile interval. Ask for one of them.")
     if simultaneous:
         critical = _band_critical_value(curve, doses, alpha)
-    means = curve.means(doses[:, None])
-    found = _combine(means, curve.family, np.ones(1), critical, percentile_alpha)
+    found = _read(curve, doses[:, None], curve.family, np.ones(1), critical, percentile_alpha)
     frame = pd.DataFrame(found, pd.Index(doses, name=curve.exposure))
     frame[["estimate", "lower", "upper"]] += curve.shift
     return frame
@@ -123,15 +151,16 @@ def contrast(curve: Curve, a: Any, b: Any, scale: str, alpha: float, interval: s
     if len(a) != len(b) and 1 not in (len(a), len(b)):
         raise InputError(f"Give as many doses as references, or one; got {len(a)} and {len(b)}.")
     pairs = np.column_stack(np.broadcast_arrays(a, b))
-    means = curve.means(pairs)
-    if link is not GAUSSIAN:
-        shift = curve.shift
-        draws = None if means.draws is None else means.draws + shift
-        means = Means(means.value + shift, means.root, draws)
-        if (means.value <= 0).any():
-            raise InputError("A ratio needs positive means at both doses. Use scale='difference'.")
     level = _percentile_alpha(curve, alpha, interval)
-    found = _combine(means, link, np.array([1.0, -1.0]), critical_value(alpha), level)
+    found = _read(
+        curve,
+        pairs,
+        link,
+        np.array([1.0, -1.0]),
+        critical_value(alpha),
+        level,
+        link is not GAUSSIAN,
+    )
     return pd.DataFrame(found, pd.MultiIndex.from_arrays(pairs.T, names=["dose", "reference"]))
 
 
@@ -171,5 +200,5 @@ def slope(curve: Curve, doses: Any, alpha: float, interval: str) -> pd.DataFrame
     pairs = doses[:, None] + np.outer(step, [1, -1])
     weights = np.outer(1 / (pairs[:, 0] - pairs[:, 1]), [1, -1])
     level = _percentile_alpha(curve, alpha, interval)
-    found = _combine(curve.means(pairs), GAUSSIAN, weights, critical_value(alpha), level)
+    found = _read(curve, pairs, GAUSSIAN, weights, critical_value(alpha), level)
     return pd.DataFrame(found, pd.Index(doses, name=curve.exposure))

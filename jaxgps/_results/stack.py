@@ -10,13 +10,13 @@ import pandas as pd
 
 from jaxgps._core.densities import Normal, standardize
 from jaxgps._core.equations import H
-from jaxgps._core.linearize import mean_jacobian
+from jaxgps._core.linearize import as_arrays, mean_jacobian
 from jaxgps._core.rows import Rows, named_row
-from jaxgps._estimators import programs
 from jaxgps._estimators.weighted import WeightColumns
 from jaxgps._methods.method import Analysis, Arrays
 from jaxgps._results.parameter_labels import layout_of
 from jaxgps._results.pickling import fit_state
+from jaxgps._runtime.devices import refuse_if_forked
 
 
 @dataclass(frozen=True)
@@ -80,7 +80,7 @@ class _PaperStack:
         return type(self), self._arguments
 
     def F(self, theta: Any, row: Any) -> Any:
-        return self._estimator.weight_equations(*self._arguments[1:], theta, _typed(row))
+        return as_arrays(self._estimator.weight_equations(*self._arguments[1:], theta, _typed(row)))
 
     def weight(self, theta: Any, row: Any) -> Any:
         return self._estimator.weight(theta, _typed(row))
@@ -128,10 +128,8 @@ def raw_gamma(analysis: Analysis) -> Arrays:
             theta["alpha"][0] += shift
     elif model.invariance != "none":
         # How a density's parameters change with the units is its own affair, so fit again.
-        sample = problem.having(rows=problem.sample.rows._replace(t=analysis.study.rows.t)).sample
-        with jax.enable_x64(True):
-            solve = jax.jit(programs.solve, static_argnums=0)
-            theta = jax.device_get(solve(problem.estimator, sample, analysis.study.c).theta)
+        raw = problem.having(rows=problem.sample.rows._replace(t=analysis.study.rows.t))
+        theta = raw.on().solve().theta
     if "alpha" in theta:
         theta["alpha"] = analysis.study.covariates.to_raw @ theta["alpha"]
     return {name: np.array(theta[name]) for name in (*model.blocks, "log_cap") if name in theta}
@@ -142,6 +140,7 @@ def _case_weights(data: Arrays) -> Any:
 
 
 def equations(analysis: Analysis) -> Equations:
+    refuse_if_forked()
     data, gamma = raw_rows(analysis), raw_gamma(analysis)
     estimator: Any = analysis.problem.estimator
     with jax.enable_x64(True):

@@ -1,30 +1,22 @@
 """Running one compiled program over many indices, on every device at once."""
 
 import queue
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import numpy as np
 
 from jaxgps._core.blocks import Tree
 from jaxgps._runtime.devices import Device, cores
+from jaxgps._runtime.progress import progress_bar
 
 Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
 
 _MOST_CPU_THREADS = 8
 _ROUNDS = 16
-
-
-def progress_bar(total: int, unit: str, progress: bool | None) -> Any:
-    """A bar on standard error. By default it appears only once the work has proved long."""
-    from tqdm import tqdm  # not at the top, since a closed-form fit never needs it
-
-    hidden = {"disable": True} if progress is False else {}  # otherwise TQDM_DISABLE decides
-    delay = 2 if progress is None else 0
-    return tqdm(total=total, unit=unit, delay=delay, leave=False, **hidden)
 
 
 def _in_flight(devices: list[Device]) -> int:
@@ -62,16 +54,21 @@ def concatenate(parts: Sequence[Tree], count: int) -> Tree:
     return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
 
 
+def index_shape(batch_size: int) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct((_ROUNDS, batch_size), np.int64)
+
+
 def map_indices(
-    program: Callable[[Tree, np.ndarray], Tree],
+    programs: Mapping[Device, Callable[[Tree, np.ndarray], Tree]],
     arguments: Tree,
     count: int,
     batch_size: int,
-    devices: list[Device],
     progress: bool | None,
 ) -> Tree:
     """Stack `program(arguments, indices)` over range(count), with indices as `in_rounds` takes."""
-    placed = {device: jax.device_put(arguments, device, may_alias=True) for device in devices}
+    devices = list(programs)
+    with jax.enable_x64(True):
+        placed = {device: jax.device_put(arguments, device, may_alias=True) for device in devices}
     batches, threads = -(-count // batch_size), _in_flight(devices) * len(devices)
     turns = -(-batches // (_ROUNDS * threads))
     step = batch_size * -(-batches // (turns * threads))
@@ -80,12 +77,12 @@ def map_indices(
         # Every call has one shape, so one program compiles.
         indices = np.arange(start, start + _ROUNDS * batch_size)
         indices[min(step, batches * batch_size - start) :] = -1
-        found = program(placed[device], indices.reshape(_ROUNDS, batch_size))
+        found = programs[device](placed[device], indices.reshape(_ROUNDS, batch_size))
         return jax.tree.map(lambda leaf: np.asarray(leaf)[:step].copy(), found)
 
     parts = []
-    with progress_bar(count, "refit", progress) as bar:
+    with progress_bar(count, "refit", progress) as advance:
         for part in in_parallel(work, range(0, count, step), devices):
             parts.append(part)
-            bar.update(min(step, count - bar.n))
+            advance(step)
     return concatenate(parts, count)

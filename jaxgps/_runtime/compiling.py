@@ -1,98 +1,159 @@
-"""Keeping compilation rare and short."""
+"""Getting a compiled program: from memory, from the store, or by compiling it meanwhile."""
 
-import functools
-import os
-import stat
+import collections
+import contextlib
+import enum
+import hashlib
+import threading
 from collections.abc import Callable
-from pathlib import Path
+from concurrent.futures import Future
 from typing import Any
 
 import jax
+import numpy as np
 
-from jaxgps._errors import InputError
-from jaxgps._runtime.devices import Device
+from jaxgps._core.solve import without_derivatives
+from jaxgps._runtime import identity, store
+from jaxgps._runtime.devices import Device, cores
 
-# Up to this many numbers, a single fit runs for less time than optimizing its code would take.
-_SMALL_PROBLEM = 2**16
-_QUICK_OPTIONS: dict[str, Any] = {
-    "xla_backend_optimization_level": 0,
-    "xla_cpu_use_fusion_emitters": False,
-}
-# Fewer rows than this sort faster than the histogram search compiles.
-_SORTING_LIMIT = 2**18
+# Each holds hundreds of memory maps, and Linux allows a process 65,530.
+MOST_PROGRAMS = 48
 
 
-def avoids_sorting(rows: int) -> bool:
-    return rows > _SORTING_LIMIT
+class Effort(enum.Enum):
+    """How hard XLA works on a CPU's code. It changes speed, and results only by rounding."""
+
+    LEAST = (("xla_backend_optimization_level", 0), ("xla_cpu_use_fusion_emitters", False))
+    SOME = (("xla_backend_optimization_level", 1), ("xla_cpu_use_fusion_emitters", False))
+    FULL = ()
 
 
-def padded_size(n: int) -> int:
-    """The next of a few sizes, so that samples of similar size share a compiled program."""
-    if n <= 256:
-        return 256
-    step = 1 << (n - 1).bit_length() - (2 if n <= 4096 else 5)
-    return -(-n // step) * step
-
-
-@functools.cache
-def _jitted(function: Callable[..., Any], static: int, options: tuple) -> Callable[..., Any]:
-    return jax.jit(function, static_argnums=range(static), compiler_options=dict(options) or None)
-
-
+_kept: collections.OrderedDict[Any, "Program"] = collections.OrderedDict()
+_lock = threading.Lock()
+_compilers = threading.Semaphore(cores())
 _refused: set[str] = set()
 
 
-def compiled(
-    function: Callable[..., Any], static: int, device: Device, numbers: int | None = None
-) -> Callable[..., Any]:
-    """`function` under jit, with `static` leading arguments. `numbers` sizes a one-off problem."""
-    if device.platform != "cpu" or numbers is None or numbers > _SMALL_PROBLEM:
-        return _jitted(function, static, ())
-
-    def call(*arguments: Any) -> Any:
-        options = tuple(item for item in _QUICK_OPTIONS.items() if item[0] not in _refused)
-        try:
-            return _jitted(function, static, options)(*arguments)
-        except jax.errors.JaxRuntimeError as error:
-            # XLA's options come and go between releases; they change speed, never results.
-            unknown = {name for name, _ in options if name in str(error)}
-            if not unknown:
-                raise
-            _refused.update(unknown)
-            return call(*arguments)
-
-    return call
+def _arrays(leaves: list[Any]) -> list[Any]:
+    return [leaf if hasattr(leaf, "dtype") else np.asarray(leaf) for leaf in leaves]
 
 
-def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path:
-    """Keep compiled programs on disk, so that later processes need not compile them again.
-
-    Call it before the first fit. It turns on JAX's persistent cache for the whole process.
-    Whatever is in the folder gets run, so it must be yours and closed to others.
-
-    Args:
-        folder: By default `jaxgps` in your cache directory.
-
-    Returns:
-        The folder in use.
-    """
-    home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-    path = home / "jaxgps" if folder is None else Path(folder).expanduser()
+def _compile(lowered: Any, effort: Effort) -> Any:
+    options = {name: value for name, value in effort.value if name not in _refused}
     try:
-        path.mkdir(mode=0o700, parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"Cannot use {path} as a cache ({error}). Name another folder.") from error
-    facts = path.stat()
-    if os.name == "posix" and (
-        facts.st_uid != os.getuid() or facts.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
-    ):
-        raise InputError(
-            f"Other users can write to {path}, and a cache runs whatever it holds. "
-            "Name a folder of your own, or close this one with chmod 700."
-        )
-    from jax.experimental.compilation_cache import compilation_cache
+        return lowered.compile(options or None)
+    except jax.errors.JaxRuntimeError as error:
+        # XLA's options come and go between releases.
+        if not (unknown := {name for name in options if name in str(error)}):
+            raise
+        _refused.update(unknown)
+        return _compile(lowered, effort)
 
-    compilation_cache.reset_cache()
-    jax.config.update("jax_compilation_cache_dir", str(path))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    return path
+
+class Program:
+    """A function for arguments of fixed shapes. Calling it waits until XLA has finished.
+
+    Tracing holds Python's lock and compiling does not, so the next program can be traced meanwhile.
+    """
+
+    shapes: Any  # of its results
+
+    def __init__(
+        self,
+        flat: Callable[..., Any],
+        leaves: list[Any],
+        device: Device,
+        effort: Effort,
+        name: str | None,
+    ) -> None:
+        self._flat, self._leaves, self._device, self._effort = flat, leaves, device, effort
+        self._name, self._starting = name, threading.Lock()
+        self._compiled: Future[Any] | None = None
+        self._untried: Any = None  # a stored program that has not run yet
+
+    def start(self) -> "Program":
+        with self._starting:
+            if self._compiled is None or (self._compiled.done() and self._compiled.exception()):
+                if stored := self._name and store.load(self._name, self._device):
+                    self.shapes, self._untried, self._compiled = stored.out_info, stored, Future()
+                    self._compiled.set_result(stored)
+                else:
+                    self._compile_meanwhile()
+        return self
+
+    def _compile_meanwhile(self) -> None:
+        with jax.enable_x64(True), without_derivatives():
+            # A function of its own, so that JAX's caches let go of it with this program.
+            lowered = jax.jit(lambda *leaves: self._flat(*leaves)).lower(*self._leaves)
+        future: Future[Any] = Future()
+
+        def work() -> None:
+            try:
+                with _compilers, jax.enable_x64(True):
+                    compiled = _compile(lowered, self._effort)
+                if self._name:
+                    store.save(self._name, compiled)
+                future.set_result(compiled)
+            except BaseException as error:
+                future.set_exception(error)
+
+        self.shapes, self._compiled, self._untried = lowered.out_info, future, None
+        threading.Thread(target=work, name="jaxgps-compile").start()
+
+    def __call__(self, *arguments: Any) -> Any:
+        assert self._compiled is not None
+        compiled, leaves = self._compiled.result(), _arrays(jax.tree.leaves(arguments))
+        with jax.enable_x64(True):
+            if compiled is not self._untried:
+                return compiled(*leaves)
+            with contextlib.suppress(Exception):
+                found, self._untried = jax.block_until_ready(compiled(*leaves)), None
+                return found
+        with self._starting:
+            if compiled is self._untried:
+                self._compile_meanwhile()
+        return self(*arguments)
+
+
+def program(
+    function: Callable[..., Any],
+    static: tuple[Any, ...],
+    arguments: tuple[Any, ...],
+    device: Device,
+    effort: Effort = Effort.FULL,
+) -> Program:
+    """`function(*static, *arguments)`, as a function of arguments with those shapes."""
+    leaves, structure = jax.tree.flatten(arguments)
+    shapes = tuple((leaf.shape, leaf.dtype) for leaf in _arrays(leaves))
+    effort = effort if device.platform == "cpu" else Effort.FULL
+    code, settings = identity.spelled((function, *static)), identity.settings()
+    key = (code or (function, static, identity.behaviour(static)), structure, shapes)
+    key += (effort, settings, device)  # type: ignore[assignment]
+    with _lock:
+        if key not in _kept:
+            name = None
+            if code and (installation := identity.installation()):
+                whole = (*key[:-1], installation, identity.place(device))
+                name = hashlib.sha256(repr(whole).encode()).hexdigest()
+            sharding = jax.sharding.SingleDeviceSharding(device)
+            _kept[key] = Program(
+                lambda *given: function(*static, *jax.tree.unflatten(structure, given)),
+                [jax.ShapeDtypeStruct(*each, sharding=sharding) for each in shapes],
+                device,
+                effort,
+                name,
+            )
+        _kept.move_to_end(key)
+        found = _kept[key]
+        while len(_kept) > MOST_PROGRAMS:
+            _kept.popitem(last=False)
+    return found.start()
+
+
+def run(
+    function: Callable[..., Any],
+    static: tuple[Any, ...],
+    arguments: tuple[Any, ...],
+    device: Device,
+) -> Any:
+    return program(function, static, arguments, device)(*arguments)

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 
-from jaxgps._errors import InputError
+from jaxgps._errors import InputError, JaxgpsError
 
 Device = Any
 DeviceChoice = str | Device | Sequence[Device] | None
@@ -18,8 +18,23 @@ _CPU_LEAST_BATCH = 32
 _ARRAYS_IN_FLIGHT = 24
 
 
+_started_in: int | None = None  # the process in which JAX's threads were started
+
+
+def refuse_if_forked() -> None:
+    """A forked process has none of JAX's threads, and would wait for them for ever."""
+    global _started_in
+    _started_in = _started_in or os.getpid()
+    if _started_in != os.getpid():
+        raise JaxgpsError(
+            "This process was forked from one that had already used JAX, and would hang. Start "
+            'workers with multiprocessing.get_context("spawn").Pool(), or use joblib or threads.'
+        )
+
+
 def find_devices(choice: DeviceChoice) -> list[Device]:
     """The devices for a platform's name, a device or a list; by default all that JAX prefers."""
+    refuse_if_forked()
     if choice is None:
         choice = jax.default_device.value
     if choice is None or isinstance(choice, str):

@@ -12,10 +12,20 @@ import numpy as np
 from jaxgps._core.densities import standardize
 from jaxgps._estimators import programs
 from jaxgps._estimators.estimator import Estimator
-from jaxgps._runtime.batches import map_indices
+from jaxgps._runtime.batches import index_shape, map_indices
 from jaxgps._runtime.bootstrap import Bootstrap, Resamples
-from jaxgps._runtime.compiling import compiled
+from jaxgps._runtime.compiling import Effort
 from jaxgps._runtime.devices import Device, batch_size_for, find_devices
+from jaxgps._runtime.shared_programs import (
+    Runner,
+    SharedPrograms,
+    spare_marks,
+    widened,
+    without_spare,
+)
+from jaxgps._runtime.sizes import is_small
+
+_USUAL_REPLICATES, _BRIEF_ROWS = 1000, 4096
 
 
 @dataclass(frozen=True)
@@ -35,17 +45,15 @@ class Problem:
         """With other `rows` or `shared`."""
         return dataclasses.replace(self, sample=self.sample._replace(**parts))
 
-    def run(self, program: Callable[..., Any], *static: Any, device: Device = None) -> Any:
-        """A program of `programs` on this sample, as a function of its remaining arguments."""
-        device = device or find_devices(None)[0]
-        function = compiled(program, 1 + len(static), device, self.sample.rows.z.size)
+    def on(self, device: Device = None) -> SharedPrograms:
+        """For a single fit and its variances."""
+        return SharedPrograms(self.estimator, self.sample, self.c, device or find_devices(None)[0])
 
-        def call(*arguments: Any, c: np.ndarray = self.c) -> Any:
-            with jax.enable_x64(True):
-                placed = jax.device_put((self.sample, c, *arguments), device, may_alias=True)
-                return jax.device_get(function(self.estimator, *static, *placed))
-
-        return call
+    def run(self, function: Callable[..., Any]) -> Any:
+        """`function(estimator, sample, c, ...)` at the sample's own shape, given the rest."""
+        effort = Effort.LEAST if is_small(*self.sample.rows.z.shape) else Effort.FULL
+        runner = Runner(self.estimator, find_devices(None)[0], effort)
+        return lambda *arguments, c=self.c: runner(function, (), self.sample, c, *arguments)
 
     def resampling(self, seed: int, dtype: str = "float64") -> programs.Resampling:
         """Rows sorted by content, so that a seed gives the same replicates in any row order."""
@@ -69,31 +77,48 @@ class Problem:
 
     def _over_replicates(
         self,
-        program: Callable[..., Any],
+        function: Callable[..., Any],
         arguments: Any,
         count: int,
         devices: list[Device],
         batch_size: int | None = None,
-        progress: bool | None = None,
-    ) -> Any:
+    ) -> Callable[[bool | None], Any]:
+        """Start compiling, and return the work as a function of `progress`."""
         (n, p), k = self.sample.rows.z.shape, self.sample.rows.x.shape[1]
         numbers = self.estimator.numbers_per_refit(n, p, k)
         batch_size = batch_size or batch_size_for(devices[0], numbers, count)
-        function = functools.partial(compiled(program, 1, devices[0]), self.estimator)
-        with jax.enable_x64(True):
-            return map_indices(function, arguments, count, batch_size, devices, progress)
+        effort, started = Effort.SOME if self._is_brief(count) else Effort.FULL, {}
+        for device in devices:
+            runner = Runner(self.estimator, device, effort)
+            program = runner.start(function, (), arguments, index_shape(batch_size))
+            started[device] = runner.bound(program)
+        return functools.partial(map_indices, started, arguments, count, batch_size)
 
-    def bootstrap(self, how: Resamples, devices: list[Device]) -> Bootstrap:
+    def _is_brief(self, replicates: int) -> bool:
+        """Whether a bootstrap takes far less time to run than to compile."""
+        return replicates <= _USUAL_REPLICATES and len(self.c) <= _BRIEF_ROWS
+
+    def start_bootstrap(self, how: Resamples, devices: list[Device]) -> Callable[[], Bootstrap]:
         plan = self.resampling(how.seed, how.precision)
-        theta, status = self._over_replicates(
-            programs.refit, plan, how.replicates, devices, how.batch_size, how.progress
-        )
-        return Bootstrap(how.seed, jax.tree.map(lambda v: v.astype(np.float64), theta), status)
+        if self._is_brief(how.replicates):
+            columns = -(-plan.sample.rows.z.shape[1] // 8) * 8
+            plan = plan._replace(sample=widened(self.estimator, plan.sample, columns))
+        work = self._over_replicates(programs.refit, plan, how.replicates, devices, how.batch_size)
 
-    def replicate_curves(self, bootstrap: Bootstrap, doses: Any) -> np.ndarray:
-        """Replicates × doses, for those that were fitted."""
-        arguments = (self.resampling(bootstrap.seed), bootstrap.theta, doses)
-        count, devices = len(bootstrap.status), find_devices(None)
-        return self._over_replicates(programs.replicate_curves, arguments, count, devices)[
-            bootstrap.fitted
-        ]
+        def finish() -> Bootstrap:
+            theta, status = work(how.progress)
+            theta = without_spare(theta, spare_marks(self.estimator, plan.sample))
+            return Bootstrap(how.seed, jax.tree.map(lambda v: v.astype(np.float64), theta), status)
+
+        return finish
+
+    def replicate_curves(self, bootstrap: Bootstrap) -> Callable[[Any], np.ndarray]:
+        """From `Doses` to replicates × doses, for the replicates that were fitted."""
+        plan, count = self.resampling(bootstrap.seed), len(bootstrap.status)
+
+        def at(doses: Any) -> np.ndarray:
+            arguments, devices = (plan, bootstrap.theta, doses), find_devices(None)
+            work = self._over_replicates(programs.replicate_curves, arguments, count, devices)
+            return work(False)[bootstrap.fitted]
+
+        return at

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 
 from jaxgps._errors import InputError
+from jaxgps._runtime.devices import refuse_if_forked
 
 
 def is_traced(tree: Any) -> bool:
@@ -14,6 +15,7 @@ def is_traced(tree: Any) -> bool:
 
 
 def require_x64() -> None:
+    refuse_if_forked()
     if not jax.enable_x64.value:
         raise InputError(
             "Under your own jit, vmap or grad, jaxgps needs 64-bit floats, which are off. Call "
@@ -23,6 +25,7 @@ def require_x64() -> None:
 
 @contextlib.contextmanager
 def traceable(name: str) -> Iterator[None]:
+    refuse_if_forked()
     try:
         yield
     except jax.errors.TracerBoolConversionError as error:

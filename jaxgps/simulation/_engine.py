@@ -1,7 +1,6 @@
 """Drawing and fitting one chunk of data sets on a device."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -18,6 +17,7 @@ from jaxgps._core.status import Status, first_failure, unless
 from jaxgps._estimators import programs
 from jaxgps._estimators.estimator import Estimator, Sample
 from jaxgps._runtime.batches import concatenate
+from jaxgps._runtime.compiling import run
 from jaxgps._runtime.devices import Device, batch_size_for
 from jaxgps.simulation._on_host import fit_on_host
 from jaxgps.simulation._scenarios import MAIN, REFERENCE, Source, dataset_key, draw_one
@@ -64,7 +64,6 @@ class _Dataset(NamedTuple):
         return programs.pose(estimator, self.rows, self.sampling, self.c, self.given)
 
 
-@functools.partial(jax.jit, static_argnums=0)
 def draw_batch(
     generate: Callable[..., Any], parameters: Any, seed: Array, role: Array, indices: Array
 ) -> _Dataset:
@@ -92,7 +91,6 @@ def _report(data: _Dataset, beta: Array, covariance: Array, status: Array) -> di
     return {"estimate": data.to_raw @ beta, "se": errors, "status": status}
 
 
-@functools.partial(jax.jit, static_argnums=0)
 def estimate_batch(estimator: Estimator, batch: _Dataset) -> dict[str, Array]:
     def one(data: _Dataset) -> dict[str, Array]:
         searching = dataclasses.replace(estimator, histogram=True)
@@ -102,7 +100,6 @@ def estimate_batch(estimator: Estimator, batch: _Dataset) -> dict[str, Array]:
     return jax.vmap(one)(batch)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
 def closed_form_batch(estimator: Estimator, variance: str, batch: _Dataset) -> dict[str, Array]:
     def one(data: _Dataset) -> dict[str, Array]:
         sample = data.sample(estimator)
@@ -113,7 +110,6 @@ def closed_form_batch(estimator: Estimator, variance: str, batch: _Dataset) -> d
     return jax.vmap(one)(batch)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def bootstrap_batch(
     estimator: Estimator, replicates: int, at_once: int, batch: _Dataset
 ) -> dict[str, Array]:
@@ -164,7 +160,8 @@ def run_chunk(plan: Plan, chunk: Chunk, device: Device) -> dict[str, np.ndarray]
     parts = []
     for start in range(chunk.start, chunk.start + chunk.size, size):
         indices = np.arange(start, start + size)
-        batch = draw_batch(source.generate, source.parameters, plan.seed, chunk.role, indices)
+        drawing = source.parameters, plan.seed, chunk.role, indices
+        batch = run(draw_batch, (source.generate,), drawing, device)
         estimates: dict[Any, dict[str, Array]] = {}
         found = []
         for choices in plan.choices[chunk.scenario]:
@@ -173,15 +170,18 @@ def run_chunk(plan: Plan, chunk: Chunk, device: Device) -> dict[str, np.ndarray]
                 found.append(_host_batch(plan, chunk, choices, indices, batch.seed, device))
             elif chunk.role == REFERENCE:
                 if estimator not in estimates:
-                    estimates[estimator] = estimate_batch(estimator, batch)
+                    estimates[estimator] = run(estimate_batch, (estimator,), (batch,), device)
                 found.append(estimates[estimator])
             elif choices.variance == "bootstrap":
                 replicates = choices.resamples.replicates
                 numbers = estimator.numbers_per_refit(n, p + 1, len(source.truth))
                 at_once = plan.batch_size or batch_size_for(device, numbers, replicates * size)
-                found.append(bootstrap_batch(estimator, replicates, at_once, batch))
+                found.append(
+                    run(bootstrap_batch, (estimator, replicates, at_once), (batch,), device)
+                )
             else:
                 none_failed = {"failed_replicates": np.zeros(size, int)}
-                found.append(closed_form_batch(estimator, choices.variance, batch) | none_failed)
+                static = estimator, choices.variance
+                found.append(run(closed_form_batch, static, (batch,), device) | none_failed)
         parts.append(jax.tree.map(lambda *leaves: np.stack(leaves, 1), *jax.device_get(found)))
     return concatenate(parts, chunk.size)

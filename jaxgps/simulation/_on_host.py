@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxgps._api.estimate import estimate
+from jaxgps._api.estimate import Estimation
 from jaxgps._api.options import Choices
 from jaxgps._core.rows import Rows
 from jaxgps._core.sampling import Sampling
@@ -13,9 +13,9 @@ from jaxgps._core.status import Status
 from jaxgps._errors import EstimationError
 from jaxgps._frames.curve_basis import CurveBasis
 from jaxgps._frames.study import Study
-from jaxgps._frames.whitening import padded, whiten
-from jaxgps._runtime.compiling import padded_size
+from jaxgps._frames.whitening import whiten
 from jaxgps._runtime.devices import Device
+from jaxgps._runtime.sizes import padded, padded_size
 
 
 def _study(drawn: dict[str, np.ndarray]) -> Study:
@@ -54,7 +54,7 @@ def _study(drawn: dict[str, np.ndarray]) -> Study:
 def fit_on_host(drawn: dict[str, np.ndarray], choices: Choices, device: Device) -> dict[str, Any]:
     """What the compiled programs report for one data set."""
     try:
-        analysis = estimate(study := _study(drawn), choices, [device], None)
+        analysis = Estimation(study := _study(drawn), choices, [device]).finish(None)
     except EstimationError:
         unknown = np.full(drawn["x"].shape[1] + 1, np.nan)
         status = np.int32(Status.CURVE_NOT_IDENTIFIED)

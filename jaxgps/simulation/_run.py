@@ -22,8 +22,9 @@ from jaxgps._core.status import Status
 from jaxgps._errors import InputError, warn, whole_number
 from jaxgps._methods.failures import REASONS
 from jaxgps._methods.registry import COMPARED
-from jaxgps._runtime.batches import concatenate, in_parallel, progress_bar
+from jaxgps._runtime.batches import concatenate, in_parallel
 from jaxgps._runtime.devices import DeviceChoice, find_devices
+from jaxgps._runtime.progress import progress_bar
 from jaxgps.simulation._cluster import on_cluster
 from jaxgps.simulation._criteria import criteria
 from jaxgps.simulation._engine import Chunk, Plan, run_chunk
@@ -77,7 +78,7 @@ def run(
         client: A Dask client, whose workers then run the chunks.
         device: As in `fit`.
         batch_size: Data sets, or resamples, fitted at once. The default suits the device.
-        progress: Whether to show a bar. By default one appears after two seconds.
+        progress: As in `fit`.
 
     Returns:
         A row for each scenario, method, variance and term, with the scenario's fields; `bias`,
@@ -139,12 +140,12 @@ def _run_chunks(
         )
     else:
         finished = on_cluster(client, plan, pending)
-    with progress_bar(len(pending), "chunk", progress) as bar:
+    with progress_bar(len(pending), "chunk", progress) as advance:
         for chunk, arrays in finished:
             done[chunk] = arrays
             if store is not None:
                 store.save(chunk, arrays)
-            bar.update()
+            advance(1)
     return done
 
 

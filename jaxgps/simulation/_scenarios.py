@@ -1,7 +1,6 @@
 """Data-generating processes."""
 
 import dataclasses
-import functools
 import hashlib
 import itertools
 from collections.abc import Callable, Mapping
@@ -16,6 +15,9 @@ from jax import Array
 
 from jaxgps._api.options import MOST_SEED
 from jaxgps._errors import InputError, listing, number_between, one_of, whole_number
+from jaxgps._runtime.compiling import run
+from jaxgps._runtime.devices import find_devices, refuse_if_forked
+from jaxgps._runtime.identity import traced
 
 MAIN, REFERENCE = 0, 1
 _MATRICES = ("z", "outcome_covariates", "modifiers")
@@ -137,6 +139,7 @@ class _PaperGenerator:
 class _UserGenerator:
     generate: Callable[[Array], Mapping[str, Array]]
     curve: Callable[[Array], Any] | None
+    behaviour: str = ""  # so that a changed value that they read makes a new program
 
     def __call__(self, _: None, key: Array) -> dict[str, Array]:
         drawn = self.generate(key)
@@ -180,10 +183,18 @@ def _user_source(design: Design) -> Source:
         raise InputError("truth must list 'Intercept' first, then the curve's terms in order.")
     n = whole_number("The generator's number of rows", rows.pop(), shapes["z"][1] + 3, 10**8)
     truth = {term: number_between(term, float(value)) for term, value in design.truth.items()}
-    return Source(generate, None, shapes, truth, {"name": design.name, "n": n})
+    behaviour = traced(lambda: generate(None, dataset_key(0, MAIN, 0)))
+    return Source(
+        dataclasses.replace(generate, behaviour=behaviour),
+        None,
+        shapes,
+        truth,
+        {"name": design.name, "n": n},
+    )
 
 
 def as_source(scenario: Any) -> Source:
+    refuse_if_forked()
     if isinstance(scenario, Design):
         return _user_source(scenario)
     if not isinstance(scenario, Scenario):
@@ -200,7 +211,6 @@ def dataset_key(seed: Any, role: Any, index: Any) -> Array:
     return jax.random.fold_in(jax.random.fold_in(key, role), index)
 
 
-@functools.partial(jax.jit, static_argnums=0)
 def _draw(
     generate: Callable[..., Any], parameters: Any, seed: int, index: int, role: int
 ) -> dict[str, Array]:
@@ -208,8 +218,8 @@ def _draw(
 
 
 def draw_one(source: Source, seed: int, index: int, role: int = MAIN) -> dict[str, np.ndarray]:
-    with jax.enable_x64(True):
-        return jax.device_get(_draw(source.generate, source.parameters, seed, index, role))
+    arguments = source.parameters, seed, index, role
+    return jax.device_get(run(_draw, (source.generate,), arguments, find_devices(None)[0]))
 
 
 def fingerprint(source: Source) -> dict[str, Any]:

@@ -176,7 +176,7 @@ def test_the_large_sample_paths_agree_with_the_plain_ones(method, monkeypatch):
     data = confounded(n=9000)
     with quietly():
         plain = fit(data, method=method)
-        monkeypatch.setattr("jaxgps._runtime.compiling._SORTING_LIMIT", 0)
+        monkeypatch.setattr("jaxgps._runtime.sizes._SORTING_LIMIT", 0)
         monkeypatch.setattr("jaxgps._core.blocks._BLOCK_ELEMENTS", 2**12)
         blocked = fit(data, method=method)
     np.testing.assert_allclose(blocked.influence, plain.influence, atol=1e-9)

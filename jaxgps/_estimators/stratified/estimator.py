@@ -1,16 +1,19 @@
 """The paper's stratified estimator: a regression in each stratum of the score, then pooled."""
 
+import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxgps._core.blocks import group_sums, map_rows, row_dot, take
 from jaxgps._core.densities import fit_conditional
 from jaxgps._core.equations import H
+from jaxgps._core.families import GAUSSIAN
 from jaxgps._core.linearize import RowFunction
 from jaxgps._core.regression import regress_groups
 from jaxgps._core.rows import Doses, Params, Rows, Weights
@@ -27,6 +30,7 @@ from jaxgps._estimators.estimator import (
 )
 from jaxgps._estimators.stratified import cuts
 from jaxgps._estimators.stratified.linearized_variance import (
+    BAND,
     Pool,
     linearize_score,
     spread_with_moving_strata,
@@ -62,11 +66,24 @@ class StrataPlan(NamedTuple):
 class StratifiedEstimator(Estimator):
     strata: int | None = None  # None for automatic
     slots: int  # room for this many strata
+    merges: Any = True  # whether strata that ties leave too small join a neighbour
     bandwidth: float = 1.0  # as a multiple of the default
+    band: int = BAND  # the cuts on each side that the kernel may reach
     known: bool = False  # whether the rows bring their own score
 
     Own = ScoreColumns
     Shared = StrataPlan
+    numbers = ("bandwidth", "merges")
+
+    def roomy(self, rows: int) -> Estimator:
+        slots = max(self.slots, cuts.most_strata(rows))
+        return dataclasses.replace(self, strata=None, slots=slots, merges=float(self.merges))
+
+    def spare(self, sample: Sample, xp: Any = jnp) -> dict[str, Array]:
+        return {} if self.known else {"alpha": sample.spare_columns}
+
+    def computed_with(self, variance: str) -> tuple[str, ...]:
+        return (variance,) if variance == "linearized" else ("pooled_linearized", "pooled_model")
 
     def arrange(self, sample: Sample, c: Any, given: Mapping[str, Any], xp: Any = jnp) -> Sample:
         each = cuts.rows_wanted(sample.rows.x.shape[1])
@@ -86,10 +103,8 @@ class StratifiedEstimator(Estimator):
             theta, ok = fit_conditional(self.density, rows, c, self.batched)
             status = exposure_status(ok)
         scores = self.score(theta, rows)
-        # Automatic strata that ties leave too small join a neighbour.
-        smallest = (
-            None if self.strata else cuts.rows_wanted(sample.shared.own_terms(rows.x.shape[1])) / 3
-        )
+        wanted = cuts.rows_wanted(sample.shared.own_terms(rows.x.shape[1]))
+        smallest = None if self.merges is False else self.merges * wanted / 3
         bounds = cuts.find_cuts(
             scores, c, sample.shared.asked, self.slots, smallest, self.histogram, self.batched
         )
@@ -108,8 +123,10 @@ class StratifiedEstimator(Estimator):
         theta |= {"cuts": bounds, "betas": betas, "shares": shares, "beta": shares @ betas}
         return Solution(theta | {"failures": fitted}, first_failure(status, fitted.max()))
 
-    def _score_equations(self, n: Array) -> RowFunction:
-        return lambda at, row: {} if self.known else self.density.conditional_equations(at, row, n)
+    def _score_equations(self, sample: Sample, n: Array) -> RowFunction:
+        if self.known:
+            return lambda at, row: {}
+        return lambda at, row: self.density.conditional_equations(at, row, n, sample.columns)
 
     def equations(self, sample: Sample, c: Weights, theta: Params) -> RowFunction:
         """The stack at the fitted cuts, for strata that share nothing.
@@ -119,8 +136,8 @@ class StratifiedEstimator(Estimator):
 
         def psi(at: Params, row: Rows) -> Params:
             stratum = cuts.assign(self.score(at, row), theta["cuts"])
-            member = jax.nn.one_hot(stratum, self.slots)
-            return self._score_equations(c.sum())(at, row) | {
+            member = jax.nn.one_hot(stratum, len(theta["shares"]))
+            return self._score_equations(sample, c.sum())(at, row) | {
                 "betas": jnp.outer(member, H(at["betas"][stratum], row, self.family)),
                 "shares": member - at["shares"],
                 "beta": at["betas"][stratum] - at["beta"],
@@ -140,35 +157,44 @@ class StratifiedEstimator(Estimator):
     ) -> Float[Array, " doses"]:
         return theta["shares"] @ self.family.mean(theta["betas"] @ doses.x.T)
 
+    def summands(self, theta: Any, x: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+        """Doses × strata × (the stratum's value, then its slopes in the stratum's coefficients)."""
+        family = GAUSSIAN if x is None else self.family
+        x = np.eye(len(theta["beta"])) if x is None else x
+        values = family.mean(x @ theta["betas"].T, np) * (theta["shares"] > 0)
+        slopes = family.variance(values)[..., None] * x[:, None]
+        return values @ theta["shares"], np.concatenate([values[..., None], slopes], -1)
+
     def spread(
-        self, sample: Sample, c: Weights, theta: Params, variance: str, doses: Doses | None
+        self, sample: Sample, c: Weights, theta: Params, variance: str, doses: Any
     ) -> Spread:
         scores, betas = self.score(theta, sample.rows), theta["betas"]
         rows = Placed(sample.rows, cuts.assign(scores, theta["cuts"]), scores)
         within = linearize_within(
             self.family, rows, c, betas, variance == "pooled_linearized", sample.shared.sharing
         )
-
-        def pooled_value(beta: Array) -> Array:
-            return beta if doses is None else self.family.mean(doses.x @ beta)
-
-        slopes = jax.vmap(jax.jacfwd(pooled_value))(betas)
+        values, slopes = betas, np.eye(betas.shape[1])
+        if doses is not None:
+            values, slopes = doses[..., 0].T, doses[..., 1:].swapaxes(0, 1)
         gains = within.gains(slopes)
-        counts = group_sums((c > 0).astype(c.dtype), rows.stratum, self.slots)
+        counts = group_sums((c > 0).astype(c.dtype), rows.stratum, len(betas))
         saturated = (counts > 0) & (counts <= sample.shared.own_terms(betas.shape[1]))
         status = unless(~saturated.any(), Status.NO_RESIDUAL_FREEDOM)
         details = {"hidden": hidden_share(within, rows, c)}
         if variance == "linearized":
-            values = jax.vmap(pooled_value)(betas)
 
             def u(stratum: Array, row: Rows) -> Array:
                 pull = row_dot(take(gains, stratum), within.equations(stratum, row))
                 return take(values, stratum) + pull
 
             gamma = {} if self.known else {name: theta[name] for name in self.density.blocks[2:]}
-            score = linearize_score(self._score_equations(c.sum()), gamma, sample.rows, c)
+            score = linearize_score(
+                self._score_equations(sample, c.sum()), gamma, sample.rows, c, self.spare(sample)
+            )
             pool = Pool(u, theta["shares"] @ values, gains[0].size)
-            found = spread_with_moving_strata(sample, rows, c, theta, score, pool, self.bandwidth)
+            found = spread_with_moving_strata(
+                sample, rows, c, theta, score, pool, self.bandwidth, self.band
+            )
             return found._replace(
                 status=first_failure(status, found.status), details=found.details | details
             )

@@ -6,7 +6,6 @@ derivative of `at_most` tells how fast rows cross as α and the cuts change.
 docs/stratified-variance.md has the derivation.
 """
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -16,7 +15,7 @@ from jax import Array
 
 from jaxgps._core.blocks import group_sums, map_rows, row_mean, sum_blocks, take
 from jaxgps._core.linalg import invert
-from jaxgps._core.linearize import RowFunction, at_most, flatten, mean_jacobian
+from jaxgps._core.linearize import RowFunction, at_most, bread_of, flatten
 from jaxgps._core.rows import Params, Rows, Weights
 from jaxgps._core.status import Status, unless
 from jaxgps._estimators.estimator import Sample, Spread, spread_of
@@ -24,7 +23,7 @@ from jaxgps._estimators.stratified.cuts import tie_tolerance
 from jaxgps._estimators.stratified.regressions import Placed
 
 # A row is smoothed over at most this many cuts on each side, which keeps the work linear in n.
-_BAND = 4
+BAND = 4
 # The kernel's half-width, in standard errors of a fitted score.
 _REACH = 4.0
 # A tie this many times the size of a stratum keeps its cut whatever α does.
@@ -48,12 +47,14 @@ class Pool(NamedTuple):
     width: int  # how many numbers `u` holds on the way
 
 
-def linearize_score(psi: RowFunction, gamma: Params, rows: Rows, c: Weights) -> _Score:
+def linearize_score(
+    psi: RowFunction, gamma: Params, rows: Rows, c: Weights, spare: Params
+) -> _Score:
     n, p = c.sum(), rows.z.shape[1]
     if not gamma:
         # A known score has no error to set the scale, so use the usual rate for a density.
         return _Score(lambda row: jnp.zeros(0), jnp.zeros((p, 0)), n ** (-1 / 3), jnp.array(True))
-    inverse, ok = invert(-mean_jacobian(psi, gamma, rows, c))
+    inverse, ok = invert(bread_of(psi, gamma, rows, c, spare))
     gain = inverse[:p]  # "alpha" sorts first
     squares = row_mean(lambda row: ((gain @ flatten(psi(gamma, row))) ** 2).sum(), rows, c, p)
     return _Score(lambda row: flatten(psi(gamma, row)), gain, jnp.sqrt(squares / n), ok)
@@ -81,12 +82,10 @@ def spread_with_moving_strata(
     score: _Score,
     pool: Pool,
     bandwidth: float,
+    band: int,
 ) -> Spread:
     n, cuts = c.sum(), theta["cuts"]
-    half_widths, band = _narrowed(_REACH * score.error, cuts, _BAND), _BAND
-    if bandwidth != 1:
-        band = math.ceil(_BAND * bandwidth)
-        half_widths = _narrowed(bandwidth * half_widths, cuts, band)
+    half_widths = _narrowed(bandwidth * _narrowed(_REACH * score.error, cuts, BAND), cuts, band)
     width = 2 * band * pool.width
 
     # Ties hold cuts still: against α if they fill a stratum, and against the random share of rows

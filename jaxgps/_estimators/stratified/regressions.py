@@ -30,8 +30,8 @@ class Within(NamedTuple):
     inverse_bread: Float[Array, "slots k k"]  # in a stratum's own terms; zero for an empty slot
     shared: Arrow | None  # of the breads' sums, if the strata share terms
 
-    def gains(self, slopes: Float[Array, "slots targets k"]) -> Float[Array, "slots targets k"]:
-        """How a pool of values with these slopes in β responds to a row's H, by its stratum."""
+    def gains(self, slopes: Any) -> Float[Array, "slots targets k"]:
+        """How a pool with these slopes in β, (slots ×) targets × k, responds to a row's H."""
         own = slopes @ self.inverse_bread
         if self.shared is None:
             return own

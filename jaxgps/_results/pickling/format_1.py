@@ -9,6 +9,7 @@ from types import SimpleNamespace
 from typing import Any
 
 from jaxgps._core.densities import DENSITIES, ExposureModel, Likelihood
+from jaxgps._core.linearize import as_arrays
 from jaxgps._core.rows import named_row
 from jaxgps._core.sampling import Sampling
 from jaxgps._estimators.weighted import WeightColumns, WeightedEstimator
@@ -51,7 +52,7 @@ class _Model(SimpleNamespace):
         return self.current.marginal_equations(gamma, named_row(row), n)
 
     def conditional_equations(self, gamma: Any, row: Any, n: Any) -> Any:
-        return self.current.conditional_equations(gamma, named_row(row), n)
+        return as_arrays(self.current.conditional_equations(gamma, named_row(row), n))
 
 
 def _weighting(spec: Any, row: Any) -> tuple[WeightedEstimator, Any]:

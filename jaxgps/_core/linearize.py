@@ -10,7 +10,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Bool, Float
 
-from jaxgps._core.blocks import Tree, map_rows, row_mean, sum_blocks
+from jaxgps._core.blocks import Tree, map_rows, row_dot, row_mean, sum_blocks
 from jaxgps._core.linalg import invert
 from jaxgps._core.rows import Weights
 
@@ -56,32 +56,58 @@ def flatten(tree: Tree) -> Array:
     return jnp.concatenate([jnp.ravel(multiplied(leaf)) for leaf in leaves])
 
 
-def mean_jacobian(function: RowFunction, theta: Tree, rows: Tree, c: Weights) -> Array:
-    """The derivative in flat theta of the weighted mean of flat `function(theta, row)`."""
+def applied(matrix: Array, tree: Tree) -> Array:
+    """`matrix @ flatten(tree)`, block by block."""
+    total, start = jnp.zeros(len(matrix), matrix.dtype), 0
+    for block in jax.tree.leaves(tree, is_leaf=_is_product):
+        left, right = block[:2] if _is_product(block) else (np.ones(()), jnp.ravel(block))
+        part = matrix[:, start : (start := start + left.size * right.size)]
+        if left.ndim:
+            total += row_dot(part.reshape(len(part), left.size, -1) @ right, left)
+        else:
+            total += left * (part @ right if right.size > 4 else row_dot(part, right))
+        if _is_product(block) and np.ndim(block.less):
+            total -= part @ block.less
+    return total
+
+
+def mean_jacobian(
+    function: RowFunction, theta: Tree, rows: Tree, c: Weights, reversible: bool = False
+) -> Array:
+    """The derivative in flat theta of the weighted mean of flat `function(theta, row)`.
+
+    Short blocks of a long stack are differentiated in reverse, if it is known to be `reversible`.
+    """
     flat, unravel = ravel_pytree(theta)
     row = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), rows)
-    blocks = jax.eval_shape(lambda *both: function(*both), theta, row)
-    axes = jax.tree.map(
-        lambda block: Product(0, 0, None) if _is_product(block) else 0, blocks, is_leaf=_is_product
-    )
-    width = sum(
-        (block.left if _is_product(block) else block).size
-        for block in jax.tree.leaves(blocks, is_leaf=_is_product)
-    )
+    shapes = jax.tree.leaves(jax.eval_shape(lambda *at: function(*at), theta, row), _is_product)
+    reversible |= any(map(_is_product, shapes))  # only the package's own stacks have them
+    sizes = [(each.left if _is_product(each) else each).size for each in shapes]
+    backward = [
+        reversible and not _is_product(each) and 1 < each.size <= flat.size / 3 for each in shapes
+    ]
 
     def total(block: Tree, weights: Array) -> Array:
         def over_rows(values: Any) -> Array:
             if not _is_product(values):
-                return jnp.tensordot(weights, values, 1)
+                return jnp.tensordot(weights, values, 1).ravel()
             return ((values.left.T * weights) @ values.right).ravel() - weights.sum() * values.less
 
-        def summed(at: Array) -> Array:
-            values = jax.vmap(function, (None, 0), axes)(unravel(at), block)
-            return flatten(jax.tree.map(over_rows, values, is_leaf=_is_product))
+        def sums(at: Array, reverse: bool) -> dict[int, Array]:
+            chosen = [j for j in range(len(shapes)) if backward[j] == reverse]
 
-        return jax.jacfwd(summed)(flat)
+            def some(row: Tree) -> dict[int, Any]:
+                blocks = jax.tree.leaves(function(unravel(at), row), _is_product)
+                return {j: blocks[j] for j in chosen}
 
-    return sum_blocks(total, rows, c, flat.size * width) / c.sum()
+            axes = {j: Product(0, 0, None) if _is_product(shapes[j]) else 0 for j in chosen}
+            return {j: over_rows(v) for j, v in jax.vmap(some, out_axes=axes)(block).items()}
+
+        parts = {} if all(backward) else jax.jacfwd(sums)(flat, False)
+        parts |= jax.jacrev(sums)(flat, True) if any(backward) else {}
+        return jnp.concatenate([parts[j] for j in range(len(shapes))])
+
+    return sum_blocks(total, rows, c, flat.size * sum(sizes)) / c.sum()
 
 
 def bread_of(psi: RowFunction, theta: Tree, rows: Tree, c: Weights, spare: Tree = None) -> Array:
@@ -111,11 +137,11 @@ def linearize(
     if target is None:
         influence = map_rows(lambda row: inverse @ flatten(psi(theta, row)), rows, len(bread))
         return Linearized(influence, bread, ok)
-    gain = mean_jacobian(target, theta, rows, c) @ inverse
+    gain = mean_jacobian(target, theta, rows, c, reversible=True) @ inverse
     centre = row_mean(lambda row: target(theta, row), rows, c, len(gain))
 
     def on_target(row: Tree) -> Array:
-        return target(theta, row) - centre + gain @ flatten(psi(theta, row))
+        return target(theta, row) - centre + applied(gain, psi(theta, row))
 
     return Linearized(map_rows(on_target, rows, len(bread) + len(gain)), bread, ok)
 

@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from jaxgps._core.densities import fit_conditional, log_gps
 from jaxgps._core.linearize import RowFunction
@@ -25,10 +25,10 @@ class AdjustedEstimator(Standardized):
     def spare(self, sample: Sample, xp: Any = jnp) -> dict[str, Array]:
         return {"alpha": sample.spare_columns}
 
-    def design(self, theta: Params, row: Rows, dose: Doses) -> Float[Array, " k+3"]:
+    def design(self, theta: Params, row: Rows, dose: Doses) -> list[Array]:
         """The curve's basis, then R, R² and R times the dose, for R = r(dose | z)."""
         gps = jnp.exp(log_gps(self.density, theta, dose.t, row.z))
-        return jnp.concatenate([dose.x, jnp.stack([gps, gps**2, gps * dose.t])])
+        return [dose.x, gps, gps**2, gps * dose.t]
 
     def solve(self, sample: Sample, c: Weights) -> Solution:
         gamma, ok = fit_conditional(self.density, sample.rows, c, self.batched)

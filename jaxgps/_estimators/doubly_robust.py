@@ -51,12 +51,12 @@ class DoublyRobustEstimator(Standardized, WeightedEstimator):
     def computed_with(self, variance: str) -> tuple[str, ...]:
         return (variance,)
 
-    def design(self, theta: Params, row: Rows, dose: Doses) -> Float[Array, " columns"]:
+    def design(self, theta: Params, row: Rows, dose: Doses) -> list[Array]:
         """The curve's basis, the covariates, and the basis times each modifier."""
         parts = [dose.x, _covariates(row)[1:]]
         if row.own.u is not None:
             parts.append(jnp.outer(dose.x[1:], row.own.u[1:]).ravel())
-        return jnp.concatenate(parts)
+        return parts
 
     def solve(self, sample: Sample, c: Weights) -> Solution:
         first_stage, w = self.solve_weights(sample.rows, c)

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from jaxgps._core.blocks import map_rows, row_mean
 from jaxgps._core.equations import residual
-from jaxgps._core.linearize import Product
+from jaxgps._core.linearize import Product, applied, flatten
 from jaxgps._core.regression import regress
 from jaxgps._core.rows import Doses, Params, Rows, Weights
 from jaxgps._core.status import first_failure
@@ -37,9 +37,13 @@ class Grid(NamedTuple):
 class Standardized(Estimator):
     Shared = Grid
 
-    def design(self, theta: Params, row: Rows, dose: Doses) -> Float[Array, " columns"]:
-        """The outcome model's columns, had the row had this dose."""
+    def design(self, theta: Params, row: Rows, dose: Doses) -> list[Array]:
+        """The outcome model's columns in parts, had the row had this dose."""
         raise NotImplementedError
+
+    def predictor(self, theta: Params, row: Rows, dose: Doses) -> Array:
+        """`design` times its coefficients, without joining its parts, which XLA does slowly."""
+        return applied(theta["outcome"][None], self.design(theta, row, dose))[0]
 
     def arrange(self, sample: Sample, c: Any, given: Mapping[str, Any], xp: Any = jnp) -> Sample:
         t, x = sample.rows.t, sample.rows.x
@@ -54,7 +58,7 @@ class Standardized(Estimator):
 
     def predictions(self, theta: Params, row: Rows, doses: Doses) -> Float[Array, " doses"]:
         """One row's predicted outcome at each dose."""
-        predictors = jax.vmap(lambda dose: self.design(theta, row, dose) @ theta["outcome"])(doses)
+        predictors = jax.vmap(lambda dose: self.predictor(theta, row, dose))(doses)
         return self.family.mean(predictors)
 
     def curve(
@@ -64,7 +68,7 @@ class Standardized(Estimator):
         return row_mean(lambda row: self.predictions(theta, row, doses), sample.rows, c, width)
 
     def _observed(self, theta: Params, row: Rows) -> Float[Array, " columns"]:
-        return self.design(theta, row, Doses(row.t, row.x))
+        return flatten(self.design(theta, row, Doses(row.t, row.x)))
 
     def solve_outcome(
         self,

@@ -46,6 +46,15 @@ def _at_top(values: np.ndarray, sign: int, zero_is_real: bool) -> dict[float, in
     return found
 
 
+def _plainly_clean(values: np.ndarray) -> bool:
+    """Whether neither extreme is a code, and a few rows show that no gap is wide."""
+    low, high, some = values.min(), values.max(), np.unique(values[:: len(values) // 200 + 1])
+    margin = (high - low) / (1 + _FAR)
+    beyond = min((some > low + margin).sum(), (some < high - margin).sum())
+    return beyond > _MOST_CODES and not (_is_code(low) or _is_code(high))
+
+
+@np.errstate(all="ignore")
 def warn_of_codes(sides: dict[str, Terms], columns: dict[str, pd.Series]) -> None:
     factors = [factor for side in sides.values() for factor in side.factors]
     ends = {*sides["exposure"].variables, *sides["outcome"].variables}
@@ -53,7 +62,10 @@ def warn_of_codes(sides: dict[str, Terms], columns: dict[str, pd.Series]) -> Non
         uses = [f.expr for f in factors if name in variables_of(f) and name != category_column(f)]
         if not uses or column.dtype.kind not in "iuf":
             continue
-        values = column.to_numpy(np.float64, na_value=np.nan)
+        plain = isinstance(column.dtype, np.dtype)
+        values = np.asarray(column, float) if plain else column.to_numpy(float, na_value=np.nan)
+        if _plainly_clean(values):
+            continue
         if not (finite := np.isfinite(values)).all():
             values = values[finite]
         if not len(values):

@@ -93,6 +93,8 @@ def _from_other_library(data: Any) -> Any:
 
 
 def is_missing(values: pd.Series) -> np.ndarray:
+    if values.dtype == np.float64:
+        return np.isnan(values.to_numpy())
     missing = values.isna().to_numpy()
     if values.dtype.kind == "f" and not isinstance(values.dtype, np.dtype):
         # Nullable floats can hold NaN beside their own missing marker.

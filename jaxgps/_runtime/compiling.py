@@ -25,7 +25,10 @@ class Effort(enum.Enum):
 
     LEAST = (("xla_backend_optimization_level", 0), ("xla_cpu_use_fusion_emitters", False))
     SOME = (("xla_backend_optimization_level", 1), ("xla_cpu_use_fusion_emitters", False))
-    FULL = ()
+    FULL = (("xla_cpu_prefer_vector_width", 512),)
+    # For a program that runs on every core at once, so that splitting its loops only costs.
+    ONE_CORE = (*FULL, ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"))
+    DEFAULT = ()
 
 
 _kept: collections.OrderedDict[Any, "Program"] = collections.OrderedDict()
@@ -120,12 +123,12 @@ def program(
     static: tuple[Any, ...],
     arguments: tuple[Any, ...],
     device: Device,
-    effort: Effort = Effort.FULL,
+    effort: Effort,
 ) -> Program:
     """`function(*static, *arguments)`, as a function of arguments with those shapes."""
     leaves, structure = jax.tree.flatten(arguments)
     shapes = tuple((leaf.shape, leaf.dtype) for leaf in _arrays(leaves))
-    effort = effort if device.platform == "cpu" else Effort.FULL
+    effort = effort if device.platform == "cpu" else Effort.DEFAULT
     code, settings = identity.spelled((function, *static)), identity.settings()
     key = (code or (function, static, identity.behaviour(static)), structure, shapes)
     key += (effort, settings, device)  # type: ignore[assignment]
@@ -156,4 +159,5 @@ def run(
     arguments: tuple[Any, ...],
     device: Device,
 ) -> Any:
-    return program(function, static, arguments, device)(*arguments)
+    """For one of many tasks that keep the cores busy."""
+    return program(function, static, arguments, device, Effort.ONE_CORE)(*arguments)

@@ -87,7 +87,7 @@ class Problem:
         (n, p), k = self.sample.rows.z.shape, self.sample.rows.x.shape[1]
         numbers = self.estimator.numbers_per_refit(n, p, k)
         batch_size = batch_size or batch_size_for(devices[0], numbers, count)
-        effort, started = Effort.SOME if self._is_brief(count) else Effort.FULL, {}
+        effort, started = Effort.SOME if self._is_brief(count) else Effort.ONE_CORE, {}
         for device in devices:
             runner = Runner(self.estimator, device, effort)
             program = runner.start(function, (), arguments, index_shape(batch_size))

@@ -7,7 +7,7 @@ docs/stratified-variance.md has the derivation.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from jax import Array
 
 from jaxgps._core.blocks import group_sums, map_rows, row_mean, sum_blocks, take
 from jaxgps._core.linalg import invert
-from jaxgps._core.linearize import RowFunction, at_most, bread_of, flatten
+from jaxgps._core.linearize import RowFunction, applied, at_most, bread_of
 from jaxgps._core.rows import Params, Rows, Weights
 from jaxgps._core.status import Status, unless
 from jaxgps._estimators.estimator import Sample, Spread, spread_of
@@ -31,9 +31,9 @@ _PINNED = 1.25
 
 
 class _Score(NamedTuple):
-    """How the score was estimated: α's influence is `gain @ equations(row)`."""
+    """How the score was estimated: α's influence is `applied(gain, equations(row))`."""
 
-    equations: Callable[[Rows], Array]
+    equations: Callable[[Rows], Any]
     gain: Array
     error: Array  # the typical standard error of a fitted score
     ok: Array
@@ -53,11 +53,11 @@ def linearize_score(
     n, p = c.sum(), rows.z.shape[1]
     if not gamma:
         # A known score has no error to set the scale, so use the usual rate for a density.
-        return _Score(lambda row: jnp.zeros(0), jnp.zeros((p, 0)), n ** (-1 / 3), jnp.array(True))
+        return _Score(lambda row: {}, jnp.zeros((p, 0)), n ** (-1 / 3), jnp.array(True))
     inverse, ok = invert(bread_of(psi, gamma, rows, c, spare))
     gain = inverse[:p]  # "alpha" sorts first
-    squares = row_mean(lambda row: ((gain @ flatten(psi(gamma, row))) ** 2).sum(), rows, c, p)
-    return _Score(lambda row: flatten(psi(gamma, row)), gain, jnp.sqrt(squares / n), ok)
+    squares = row_mean(lambda row: (applied(gain, psi(gamma, row)) ** 2).sum(), rows, c, p)
+    return _Score(lambda row: psi(gamma, row), gain, jnp.sqrt(squares / n), ok)
 
 
 def _narrowed(wanted: Array, cuts: Array, band: int) -> Array:
@@ -135,7 +135,7 @@ def spread_with_moving_strata(
 
     def influence(row: Placed) -> Array:
         own = pool.u(row.stratum, row.data) + take(offsets, row.stratum)
-        return own + from_alpha @ score.equations(row.data)
+        return own + applied(from_alpha, score.equations(row.data))
 
     status = unless(score.ok, Status.SINGULAR_BREAD)
     spread = spread_of(map_rows(influence, rows, width), sample, c, status)

@@ -1,9 +1,15 @@
-"""Data that many tests share. Sizes stay under 512 rows, so that they share compiled programs."""
+"""Data that many tests share. Sizes stay small, so that they share compiled programs."""
 
 import contextlib
 import functools
+import json
+import os
+import subprocess
+import sys
 import warnings
+from pathlib import Path
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -56,3 +62,28 @@ def quietly():
 def assert_same(one, other, rtol=1e-9):
     np.testing.assert_allclose(one.params, other.params, rtol=rtol)
     np.testing.assert_allclose(one.bse, other.bse, rtol=rtol)
+
+
+def in_a_new_process(code, cwd=None, **environment):
+    """What the code prints, as JSON."""
+    environment = os.environ | {"PYTHONPATH": str(Path(__file__).parent)} | environment
+    command = [sys.executable, "-c", f"import jax, jaxgps, json\nfrom samples import *\n{code}"]
+    done = subprocess.run(
+        command, env=environment, cwd=cwd, check=True, stdout=subprocess.PIPE, timeout=300
+    )
+    return json.loads(done.stdout)
+
+
+@contextlib.contextmanager
+def compilations():
+    """A list that gains an entry whenever XLA compiles."""
+    found = []
+
+    def listen(event, duration, **_):
+        found.extend([event] * event.endswith("backend_compile_duration"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield found
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)

@@ -63,7 +63,7 @@ def applied(matrix: Array, tree: Tree) -> Array:
         left, right = block[:2] if _is_product(block) else (np.ones(()), jnp.ravel(block))
         part = matrix[:, start : (start := start + left.size * right.size)]
         if left.ndim:
-            total += row_dot(part.reshape(len(part), left.size, -1) @ right, left)
+            total += row_dot(part.reshape(len(part), left.size, -1) @ right, jnp.asarray(left))
         else:
             total += left * (part @ right if right.size > 4 else row_dot(part, right))
         if _is_product(block) and np.ndim(block.less):

@@ -5,12 +5,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxgps._core.status import Status
-from jaxgps._errors import listing
+from jaxgps._errors import InputError, listing
 from jaxgps._estimators.balanced import BalancedEstimator
 from jaxgps._estimators.estimator import Estimator
+from jaxgps._frames.study import Study
 from jaxgps._methods.failures import dominant_covariates
 from jaxgps._methods.method import Analysis, Failure, Method
 from jaxgps._methods.weight_checks import one_row_dominates, uneven_weights
+from jaxgps._runtime.problem import Problem
+
+_MANY_CONSTRAINTS = 600
+_MOST_WORK = 1e10  # multiplications in one Newton step
 
 
 @dataclass(frozen=True)
@@ -24,6 +29,17 @@ class Balanced(Method):
     def kernel(self, size: int) -> Estimator:
         moments = self.moments if isinstance(self.moments, int) else None
         return BalancedEstimator(moments=moments, leverage_correction=self.leverage_correction)
+
+    def pose(self, study: Study, estimator: Estimator) -> Problem:
+        powers = self.moments + 1 if isinstance(self.moments, int) else study.rows.x.shape[1]
+        count = powers * study.rows.z.shape[1]
+        if count > _MANY_CONSTRAINTS and (study.n + 4 * count) * count**2 > _MOST_WORK:
+            raise InputError(
+                f"Balancing {len(study.covariates.names):,} columns takes {count:,} constraints, "
+                f"which on {study.n:,} rows would run for minutes. Use method='stratified' or "
+                "'flexible', or merge categories."
+            )
+        return super().pose(study, estimator)
 
     def explain(self, failure: Failure) -> str | None:
         if failure.status != Status.BALANCE_INFEASIBLE:

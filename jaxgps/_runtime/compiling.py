@@ -85,7 +85,7 @@ class Program:
         return self
 
     def _compile_meanwhile(self) -> None:
-        with jax.enable_x64(True), without_derivatives():
+        with jax.enable_x64(True), jax.disable_jit(False), without_derivatives():
             # A function of its own, so that JAX's caches let go of it with this program.
             lowered = jax.jit(lambda *leaves: self._flat(*leaves)).lower(*self._leaves)
         future: Future[Any] = Future()

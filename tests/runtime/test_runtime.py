@@ -1,52 +1,24 @@
+import collections
 import functools
-import json
-import os
 import re
-import subprocess
-import sys
-from pathlib import Path
 from types import SimpleNamespace
 
 import jax
 import numpy as np
 import pytest
-from samples import METHODS, confounded, fit, quietly
+from samples import METHODS, confounded, fit, in_a_new_process, quietly
 
-import jaxgps
 from jaxgps import simulation
 from jaxgps._api.options import check_options
 from jaxgps._core.rows import Doses
 from jaxgps._core.sampling import Sampling
+from jaxgps._core.solve import without_derivatives
 from jaxgps._core.stages import analyse_stages
 from jaxgps._estimators import programs
 from jaxgps._methods import registry
 from jaxgps._runtime import compiling
 from jaxgps._runtime.devices import batch_size_for
 from jaxgps.simulation import _engine, _scenarios
-
-
-def in_a_new_process(code, **environment):
-    environment = os.environ | {"PYTHONPATH": str(Path(__file__).parents[1])} | environment
-    command = [sys.executable, "-c", f"import jax, jaxgps, json\nfrom samples import *\n{code}"]
-    return json.loads(
-        subprocess.run(command, env=environment, check=True, stdout=subprocess.PIPE).stdout
-    )
-
-
-def test_fifty_subsets_compile_three_times():
-    data, compiled = confounded(n=1000), []
-    jax.clear_caches()
-
-    def listen(event, duration, **_):
-        compiled.extend([event] * event.endswith("backend_compile_duration"))
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        for n in np.linspace(500, 1000, 50).astype(int):
-            fit(data.head(n)).predict([3])
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
-    assert len(compiled) == 3
 
 
 def assert_runs_on_a_gpu_alone(function, *arguments):
@@ -84,11 +56,13 @@ def test_every_program_lowers_for_cuda(x64, method, iterative):
         ]
         if not estimator.parametric:
             plan, indices = programs.Resampling(sample, data.c, data.seed), np.arange(2)[None]
-            doses = Doses(sample.rows.t[:3], sample.rows.x[:3])
+            doses = at = Doses(sample.rows.t[:3], sample.rows.x[:3])
             thetas = programs.refit(estimator, plan, indices).theta
             theta = jax.tree.map(lambda leaf: leaf[0], thetas)
             found += [programs.replicate_curves(estimator, (plan, thetas, doses), indices)]
-            found += [programs.spread(estimator, "linearized", sample, data.c, theta, doses)]
+            if "betas" in theta:  # which takes summands
+                at = np.ones((3, len(theta["betas"]), 3))
+            found += [programs.spread(estimator, "linearized", sample, data.c, theta, at)]
         return jax.tree.leaves(found)
 
     draw, arguments = drawn()
@@ -114,6 +88,17 @@ def test_programs_that_are_posed_on_the_host_lower_for_cuda(data, x64, options):
         )
 
     assert_runs_on_a_gpu_alone(both, problem.resampling(0))
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_the_shared_programs_lower_for_cuda(data, x64, method, monkeypatch):
+    monkeypatch.setattr(compiling, "_kept", kept := collections.OrderedDict())
+    fit(data, method=method, check=False)
+    assert len(kept) == 2
+    for each in kept.values():
+        shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in each._leaves]
+        with without_derivatives():
+            assert_runs_on_a_gpu_alone(lambda *v, f=each._flat: jax.tree.leaves(f(*v)), *shapes)
 
 
 def test_own_equations_lower_for_cuda(x64):
@@ -149,34 +134,13 @@ def test_batches_suit_the_devices_memory():
     assert batch_size_for(jax.devices("cpu")[0], 10**7, 1000) == 1
 
 
-def test_the_cache_is_used_by_a_later_process_and_kept_private(tmp_path):
-    code = f"""
-hits = []
-jax.monitoring.register_event_listener(lambda event, **_: hits.append(event.endswith("cache_hits")))
-jaxgps.enable_cache({str(tmp_path / "cache")!r})
-slope = fit(confounded(), method="weighted").params["t"]
-print(json.dumps([sum(hits), slope]))
-"""
-    first, second = in_a_new_process(code), in_a_new_process(code)
-    assert (first[0], second[0]) == (0, 1) and first[1] == second[1]
-    assert (tmp_path / "cache").stat().st_mode & 0o777 == 0o700
-    tmp_path.chmod(0o777)
-    with pytest.raises(jaxgps.InputError, match="Other users can write"):
-        jaxgps.enable_cache(tmp_path)
-
-
-def test_a_compiler_option_that_xla_dropped_is_left_out(data, monkeypatch):
-    expected = fit(data, method="naive").params
-    monkeypatch.setitem(compiling._QUICK_OPTIONS, "xla_option_of_the_past", True)
-    np.testing.assert_allclose(fit(data, method="naive").params, expected)
-
-
 @pytest.mark.parametrize("method", ["weighted", "stratified"])
 def test_the_large_sample_paths_agree_with_the_plain_ones(method, monkeypatch):
     data = confounded(n=9000)
     with quietly():
         plain = fit(data, method=method)
         monkeypatch.setattr("jaxgps._runtime.sizes._SORTING_LIMIT", 0)
+        monkeypatch.setenv("JAXGPS_NO_CACHE", "1")
         monkeypatch.setattr("jaxgps._core.blocks._BLOCK_ELEMENTS", 2**12)
         blocked = fit(data, method=method)
     np.testing.assert_allclose(blocked.influence, plain.influence, atol=1e-9)

@@ -1,6 +1,7 @@
 """Time the bootstrap on this machine's GPUs and its CPU, in double and single precision."""
 
 import argparse
+import os
 import itertools
 import sys
 import warnings
@@ -73,4 +74,5 @@ def main(arguments: list[str] | None = None) -> int:
 
 
 if __name__ == "__main__":
+    os.environ["JAXGPS_NO_CACHE"] = "1"  # so that compilation is timed
     sys.exit(main())

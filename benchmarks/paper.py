@@ -66,8 +66,13 @@ def main() -> None:
     table = pd.concat(rescaled(cells.query(f"n == {s.n} and r2 == {s.r2}"), s) for s in every)
     table.to_csv(RESULTS / "paper.csv", index=False, float_format="%.4g")
     scenarios = [simulation.Scenario(r2=r2) for r2 in (0.2, 0.4, 0.6, 0.8)]
+    done = cells.query("n == 1000 and method == 'stratified'")  # with ten strata
     sweep = pd.concat(
-        study(f"strata-{count}", scenarios, methods=STRATIFIED, strata=count).assign(strata=count)
+        (
+            done
+            if count == 10
+            else study(f"strata-{count}", scenarios, methods=STRATIFIED, strata=count)
+        ).assign(strata=count)
         for count in SWEPT_STRATA
     )
     sweep.to_csv(RESULTS / "paper_strata.csv", index=False, float_format="%.4g")

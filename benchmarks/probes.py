@@ -1,6 +1,7 @@
 """Measurements that need a fresh process: `python probes.py NAME ARGUMENT...` prints JSON."""
 
 import json
+import os
 import resource
 import sys
 import time
@@ -29,30 +30,40 @@ def _peak() -> int:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
-def first_fit(cache: str = "") -> float:
-    """The time to import jaxgps and fit, as a multiple of the time to import what it rests on."""
-    start = time.perf_counter()
-    for name in ("jax", "pandas", "formulaic"):
-        __import__(name)
-    imported = time.perf_counter()
-    import jaxgps
-
-    if cache:
-        jaxgps.enable_cache(cache)
-    jaxgps.fit(_frame(1000), "y ~ t", EXPOSURE)
-    return (time.perf_counter() - start) / (imported - start)
-
-
-def subsets() -> int:
+def refits() -> int:
     import jax
 
     import jaxgps
 
+    os.environ["JAXGPS_NO_CACHE"] = "1"
     events, data = [], _frame(1000)
+    jaxgps.fit(data, "y ~ t", EXPOSURE)
     jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: events.append(name))
     for step in range(50):
-        jaxgps.fit(data.head(500 + step * 500 // 49), "y ~ t", EXPOSURE)
+        exposure = " + ".join(EXPOSURE.split(" + ")[: 1 + step % 10])
+        jaxgps.fit(data.head(500 + step * 500 // 49), "y ~ t", exposure)
     return sum(name.endswith("backend_compile_duration") for name in events)
+
+
+def long_day(fits: str) -> list[tuple[int, int, int]]:
+    """Fits that each need a program of their own: their count, memory maps and peak bytes."""
+    import numpy as np
+
+    import jaxgps
+
+    os.environ["JAXGPS_NO_CACHE"] = "1"
+    data, found = _frame(500), []
+    for i in range(1, int(fits) + 1):
+        if i % 4:
+            jaxgps.m_estimate(lambda mean, y: y - mean, 0.0, np.arange(i + 2.0))
+        else:
+            density = jaxgps.student_t(3 + i / 100)
+            jaxgps.fit(data, "y ~ t", "t ~ z1", method="weighted", density=density, check=False)
+        if i % (int(fits) // 5) == 0:
+            with open("/proc/self/maps") as maps:
+                found.append((i, len(maps.readlines()), _peak()))
+            print(found[-1], file=sys.stderr)
+    return found
 
 
 def large(method: str, n: str) -> dict[str, float]:

@@ -3,6 +3,7 @@
 Writes tables and speed.png to benchmarks/scratch. Run nothing else meanwhile.
 """
 
+import os
 import shutil
 import statistics
 import subprocess
@@ -14,6 +15,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import waiting
 from delicatessen_fit import weighted_fit
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
@@ -91,13 +93,6 @@ def single_fits() -> dict[str, str]:
         f"{duration(ours.first)} to compile; delicatessen {duration(theirs.seconds)} "
         f"({theirs.seconds / ours.seconds:.0f}×)"
     }
-    with tempfile.TemporaryDirectory() as cache:
-        probe("first_fit", cache)
-        cold, warm = ([probe("first_fit", folder) for _ in range(5)] for folder in ("", cache))
-    found["Import and first default fit, n = 1,000, over `import jax, pandas, formulaic`"] = (
-        f"{statistics.median(cold):.2f}×; {statistics.median(warm):.2f}× with the cache"
-    )
-    found["Fifty fits on 500 to 1,000 rows"] = f"{probe('subsets')} compilations"
     for method in OPTIONS:
         small, large = (probe("large", method, n) for n in (10**6, 10**7))
         found[f"Ten million rows, {method} linearized"] = (
@@ -163,6 +158,8 @@ def main() -> None:
         caption += ", R " + subprocess.check_output(
             ["Rscript", "-e", "cat(format(getRversion()))"], text=True
         )
+    waiting.main()
+    os.environ["JAXGPS_NO_CACHE"] = "1"  # so that compilation is timed
     refits = bootstraps()
     write("speed-bootstrap", with_ratios(refits), caption + ".")
     write("speed-fits", pd.DataFrame(single_fits().items(), columns=["work", "measured"]))

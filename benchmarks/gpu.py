@@ -1,8 +1,8 @@
 """Time the bootstrap on this machine's GPUs and its CPU, in double and single precision."""
 
 import argparse
-import os
 import itertools
+import os
 import sys
 import warnings
 from functools import partial

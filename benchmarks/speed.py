@@ -5,7 +5,6 @@ Writes tables and speed.png to benchmarks/scratch. Run nothing else meanwhile.
 
 import os
 import shutil
-import statistics
 import subprocess
 import sys
 import tempfile

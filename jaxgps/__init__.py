@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from jaxgps._results.diagnostics import Diagnostics
     from jaxgps._results.fit import Fit
     from jaxgps._results.m_fit import MFit
+    from jaxgps._results.pooled_fit import PooledFit
     from jaxgps._runtime.store import enable_cache
 
 __version__ = "0.1.0"
@@ -34,6 +35,7 @@ __all__ = [
     "JaxgpsError",
     "JaxgpsWarning",
     "MFit",
+    "PooledFit",
     "assert_influence",
     "check_influence",
     "check_matrices",
@@ -55,6 +57,7 @@ _HOMES = {
     "File": "_files.file",
     "Fit": "_results.fit",
     "MFit": "_results.m_fit",
+    "PooledFit": "_results.pooled_fit",
     "assert_influence": "_checks.influence",
     "check_influence": "_checks.influence",
     "check_matrices": "_checks.matrices",

@@ -6,6 +6,7 @@ import inspect
 import math
 import numbers
 import os
+import re
 import warnings
 from collections.abc import Collection, Iterable, Iterator
 from contextvars import ContextVar
@@ -28,16 +29,17 @@ class JaxgpsWarning(UserWarning):
     """A result was produced, but something about it needs attention."""
 
 
-_noted: ContextVar[dict[str, None] | None] = ContextVar("noted", default=None)
+_noted: ContextVar[dict[str, str] | None] = ContextVar("noted", default=None)
 
 
 @contextlib.contextmanager
 def noting() -> Iterator[Collection[str]]:
-    """Keep the warnings given inside, for a result to repeat. Each is given only once."""
-    notes: dict[str, None] = {}
+    """Keep the warnings given inside, for a result to repeat. Each is given only once, though
+    its figures may differ, as between imputations."""
+    notes: dict[str, str] = {}
     token = _noted.set(notes)
     try:
-        yield notes
+        yield notes.values()
     finally:
         _noted.reset(token)
 
@@ -45,9 +47,9 @@ def noting() -> Iterator[Collection[str]]:
 def warn(message: str) -> None:
     """Issue a warning that points at the user's line, however deep the call is."""
     if (notes := _noted.get()) is not None:
-        if message in notes:
+        if (kind := re.sub(r"('[^']*')|-?\d[\d,.]*", r"\1", message)) in notes:
             return
-        notes[message] = None
+        notes[kind] = message
     package = os.path.dirname(__file__) + os.sep
     frame, level = inspect.currentframe(), 1
     while frame is not None and (

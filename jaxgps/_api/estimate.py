@@ -12,6 +12,7 @@ from jaxgps._core.status import Status
 from jaxgps._errors import EstimationError
 from jaxgps._estimators.programs import Analysed
 from jaxgps._frames.study import Study
+from jaxgps._methods import clusters
 from jaxgps._methods.bias_check import check_bias
 from jaxgps._methods.failures import bootstrap_failures, check_exposure, explain
 from jaxgps._methods.method import Analysis, Failure
@@ -26,8 +27,11 @@ class Estimation:
 
     @one_blas_thread()
     def __init__(self, study: Study, choices: Choices, devices: list[Device]) -> None:
-        self._study, self._choices, self._devices = study, choices, devices
-        method = choices.method
+        method = clusters.suited(
+            choices.method, choices.variance, study.sampling.units(study.n), study.n
+        )
+        self._study, self._devices = study, devices
+        self._choices = dataclasses.replace(choices, method=method)
         estimator = method.estimator(choices.family, len(study.c))
         check_exposure(study, method, estimator.density)
         method.require_rows(study.n, len(study.curve.labels))
@@ -86,7 +90,7 @@ class Estimation:
             adjustment,
             bootstrap,
         )
-        notes += method.cautions(analysis)
+        notes += clusters.cautions(analysis) + method.cautions(analysis)
         if reference is not None:
             notes += check_bias(analysis, reference, self._devices[0])
         return dataclasses.replace(analysis, notes=tuple(notes))

@@ -2,20 +2,17 @@
 
 import contextlib
 import dataclasses
-import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from jaxgps._api.common_support import restricted
 from jaxgps._api.estimate import Estimation
 from jaxgps._api.options import (
     BOOTSTRAP_OPTIONS,
     STUDY_OPTIONS,
     Choices,
-    check_family,
     check_options,
     require_known,
     share_out,
@@ -24,45 +21,58 @@ from jaxgps._api.options import (
     those_given,
     usable_variances,
 )
-from jaxgps._api.sources import frame_of
+from jaxgps._api.studies import Studies, studies_of
 from jaxgps._core.densities import Density
 from jaxgps._errors import EstimationError, InputError, noting, warn
 from jaxgps._frames.formulas import asks_for_smooth
-from jaxgps._frames.study import Named, Study, prepare
+from jaxgps._methods.method import Analysis
 from jaxgps._methods.options import OPTIONS
 from jaxgps._methods.reference import Reference
 from jaxgps._methods.registry import COMPARED, default_method
 from jaxgps._results.fit import Fit
-from jaxgps._runtime.devices import DeviceChoice, find_devices
+from jaxgps._results.pooled_fit import Imputations, PooledFit
+from jaxgps._runtime.devices import Device, DeviceChoice, find_devices
 from jaxgps._runtime.sizes import is_small
 
 
 def _given(arguments: dict[str, Any], keywords: dict[str, Any]) -> dict[str, Any]:
     """The options among a function's arguments."""
     names = ("family", *OPTIONS, *STUDY_OPTIONS, *BOOTSTRAP_OPTIONS)
+    names += ("missing", "common_support", "imputations")
     return those_given(**{name: (arguments | keywords).get(name) for name in names})
 
 
-def _prepare(
-    data: Any, outcome: str, exposure: str, missing: str, common_support: Any, given: dict[str, Any]
-) -> Study:
-    extras = {option: given[option] for option in STUDY_OPTIONS if option in given}
-    named = {
-        name: Named(option.names, given[name])
-        for name, option in OPTIONS.items()
-        if option.names and name in given
-    }
-    family, data = check_family(given), frame_of(data, outcome, exposure, given)
-    study = functools.partial(prepare, data, outcome, exposure, family, missing, extras, named)
-    if common_support is None or common_support is False:
-        return study()
-    return restricted(study(), family, common_support, study)
-
-
-def _reference(study: Study, choices: Choices, check: Any) -> Reference | None:
+def _references(studies: Studies, choices: Choices, check: Any) -> list[Reference | None]:
+    """Imputations are so alike that the first is checked for them all."""
     if not isinstance(check, bool | np.bool_):
         raise InputError(f"check must be True or False, not {check!r}.")
-    return Reference(study, choices.family) if check else None
+    first = Reference(studies.first, choices.family) if check else None
+    return [first, *[None] * (len(studies.each) - 1)]
+
+
+def _analyses(
+    studies: Studies,
+    choices: Choices,
+    devices: list[Device],
+    references: list[Reference | None],
+    started: Estimation | None = None,
+) -> list[Analysis]:
+    found = []
+    for (label, study), reference in zip(studies.each.items(), references, strict=True):
+        try:
+            found.append((started or Estimation(study, choices, devices)).finish(reference))
+        except EstimationError as error:
+            if label is None:
+                raise
+            raise EstimationError(f"In imputation {label}: {error}") from None
+        started = None
+    return found
+
+
+def _result(studies: Studies, analyses: list[Analysis], notes: tuple[str, ...]) -> Fit:
+    if len(analyses) == 1:
+        return Fit(dataclasses.replace(analyses[0], notes=notes))
+    return PooledFit(Imputations(tuple(analyses), tuple(studies.each), studies.source, notes))
 
 
 def fit(
@@ -87,6 +97,10 @@ def fit(
     offset: Any = None,
     cluster: Any = None,
     sample_weights: Any = None,
+    design_strata: Any = None,
+    single_cluster: str | None = None,
+    subset: Any = None,
+    imputations: str | Literal[False] | None = None,
     missing: str = "drop",
     common_support: bool | tuple[float, float] = False,
     check: bool = True,
@@ -111,7 +125,7 @@ def fit(
 
     Args:
         data: A pandas, Polars or Arrow frame, a dict of arrays, or a file's path (or a `File`). It
-            is never changed.
+            is never changed. A list of them is taken for imputations, and pooled by Rubin's rules.
         outcome: A formula such as "y ~ s(t)" or "y ~ t + I(t**2)", with only functions of the
             exposure on the right. Formulas run as Python code: use only ones you trust.
         exposure: A formula such as "t ~ age + C(region)", with the confounders on the right.
@@ -128,7 +142,9 @@ def fit(
         trim: Cap the weights at this quantile, such as 0.99.
         moments: Powers of the exposure to balance against the covariates (default 1), or "curve"
             for the outcome formula's own terms.
-        leverage_correction: False gives the balanced method's plain, too small, variance.
+        leverage_correction: Whether the linearized variance allows for the pull of each cluster,
+            or row, on its own residuals. By default it does for the balanced method, and with
+            fewer than 500 clusters. For the weighted method False is the paper's formula.
         outcome_covariates: Terms of the doubly robust outcome model (default: the exposure's).
         modifiers: Terms with which the curve interacts in that model.
         learners: scikit-learn estimators for the flexible method to cross-fit in place of its own
@@ -140,7 +156,15 @@ def fit(
             stratify on. It is not the GPS density.
         offset: A column, or a term such as "log(years)", added to a Poisson linear predictor.
         cluster: A column, or a list of columns whose combinations are the clusters.
-        sample_weights: A column of sampling weights. Rows of zero weight are as if absent.
+        sample_weights: A column of sampling weights. Rows of zero weight are left out.
+        design_strata: A survey's strata: a column, or a list of them. Clusters may be numbered
+            within strata or across them. Rows that are left out then still count in the design.
+        single_cluster: For a stratum with one cluster: "raise" (the default), "adjust" to measure
+            it from the overall mean, or "certainty" to give it no variance.
+        subset: The domain to describe, such as "age >= 40", or a True or False for each row.
+            Unlike dropping the other rows, it keeps the whole design in the variance.
+        imputations: The column of a long frame that numbers its imputations. Those of mice, Stata,
+            SAS and SPSS are found by their names, unless this is False.
         missing: "drop" leaves incomplete rows out of both models; "raise" refuses them.
         common_support: Keep only the rows that could plausibly have had every dose in a range:
             (low, high), or with True the central 90% of doses. The curve then describes them alone.
@@ -161,11 +185,11 @@ def fit(
     method = default_method(asks_for_smooth(outcome)) if method is None else method
     choices, devices = check_options(method, variance, given), find_devices(device)
     with noting() as notes:
-        study = _prepare(data, outcome, exposure, missing, common_support, given)
-        analysis = Estimation(study, choices, devices).finish(_reference(study, choices, check))
-        for note in analysis.notes:
+        studies = studies_of(data, outcome, exposure, given)
+        analyses = _analyses(studies, choices, devices, _references(studies, choices, check))
+        for note in (note for analysis in analyses for note in analysis.notes):
             warn(note)
-    return Fit(dataclasses.replace(analysis, notes=tuple(notes)))
+    return _result(studies, analyses, tuple(notes))
 
 
 @contextlib.contextmanager
@@ -190,6 +214,10 @@ def compare(
     offset: Any = None,
     cluster: Any = None,
     sample_weights: Any = None,
+    design_strata: Any = None,
+    single_cluster: str | None = None,
+    subset: Any = None,
+    imputations: str | Literal[False] | None = None,
     missing: str = "drop",
     common_support: bool | tuple[float, float] = False,
     check: bool = True,
@@ -203,7 +231,7 @@ def compare(
 
     Args:
         methods: Labels such as "weighted/sandwich" or "balanced". By default the paper's seven and
-            "stratified/linearized"; with clusters or sampling weights, those that allow them.
+            "stratified/linearized"; with a sampling design, those that allow them.
         alpha: One minus the confidence level.
 
     The other arguments are those of `fit`. Each goes to the methods to which it applies.
@@ -226,8 +254,8 @@ def compare(
     plans = [check_options(*pair, share) for pair, share in zip(pairs, shares, strict=True)]
     devices = find_devices(device)
     with noting():
-        study = _prepare(data, outcome, exposure, missing, common_support, given)
-    reference = _reference(study, plans[0], check)
+        studies = studies_of(data, outcome, exposure, given)
+    study, references = studies.first, _references(studies, plans[0], check)
 
     tables, checked, started = {}, set(), {}
     notes: dict[str, None] = {}
@@ -237,14 +265,16 @@ def compare(
             with _naming(*pairs[j]):
                 started[j] = Estimation(study, plans[j], devices)
     for j, (method, variance) in enumerate(pairs):
+        unchecked = [None if method in checked else each for each in references]
         with _naming(method, variance):
-            estimation = started.pop(j, None) or Estimation(study, plans[j], devices)
-            analysis = estimation.finish(reference if method not in checked else None)
+            analyses = _analyses(studies, plans[j], devices, unchecked, started.pop(j, None))
         checked.add(method)  # its other variances have the same estimate
-        tables[method, variance] = Fit(analysis).to_frame(alpha).assign(nobs=study.n)
-        notes |= dict.fromkeys(f"{method}: {note}" for note in analysis.notes)
-    for note in notes:
-        warn(note)
+        result = _result(studies, analyses, ())
+        tables[method, variance] = result.to_frame(alpha).assign(nobs=result.nobs)
+        notes |= dict.fromkeys(f"{method}: {note}" for each in analyses for note in each.notes)
+    with noting():
+        for note in notes:
+            warn(note)
     table = pd.concat(tables, names=["method", "variance"]).reset_index()
     table.attrs = {"outcome": study.outcome, "exposure": study.exposure, "alpha": alpha}
     return table

@@ -16,8 +16,9 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 MOST_REPLICATES = 1_000_000
 MOST_SEED = 2**63 - 1
-STUDY_OPTIONS = ("cluster", "sample_weights", "offset")
+STUDY_OPTIONS = ("cluster", "sample_weights", "offset", "design_strata", "single_cluster", "subset")
 BOOTSTRAP_OPTIONS = ("replicates", "seed", "batch_size", "precision", "progress")
+_UNEQUAL_ROWS = ("cluster", "sample_weights", "design_strata")
 _INDEPENDENT_ROWS_ONLY = frozenset({"model", "pooled_model", "pooled_linearized"})
 
 
@@ -84,7 +85,7 @@ def applies(option: str, method: str, variance: str) -> bool:
 
 
 def usable_variances(method: str, given: Mapping[str, Any]) -> list[str]:
-    surveyed = "cluster" in given or "sample_weights" in given
+    surveyed = any(name in given for name in _UNEQUAL_ROWS)
     variances = METHODS[one_of("method", method, METHODS)].variances
     return [name for name in variances if not (surveyed and name in _INDEPENDENT_ROWS_ONLY)]
 
@@ -101,7 +102,8 @@ def choose_variance(method: str, variance: str | None, given: Mapping[str, Any])
     if variance not in usable:
         raise InputError(
             f"variance={variance!r} assumes independent, equally weighted rows, so it cannot be "
-            f"used with cluster or sample_weights. Choose from {listing(usable)}."
+            f"used with {' or '.join(name for name in _UNEQUAL_ROWS if name in given)}. Choose "
+            f"from {listing(usable)}."
         )
     return variance
 
@@ -160,6 +162,8 @@ def check_options(method: str, variance: str | None, given: Mapping[str, Any]) -
     for option in given:
         if not applies(option, method, variance):
             raise _refuse(option, method, variance)
+    if "single_cluster" in given and "design_strata" not in given:
+        raise InputError("single_cluster applies to a survey's design_strata. Leave it out.")
     own = {name: OPTIONS[name] for name in given if name in OPTIONS}
     for name, each in own.items():
         if each.replaces in own:

@@ -1,16 +1,17 @@
-"""What `fit` takes as its data, as a frame."""
+"""What `fit` takes as its data, as frames."""
 
 import os
 from typing import Any
 
 from jaxgps._errors import InputError
 from jaxgps._files.file import SETTINGS, File
+from jaxgps._frames.imputations import require_alike, split_long
 from jaxgps._methods.options import OPTIONS
 
 _IN_PYTHON = " Such settings go in jaxgps.File(path, ...), in place of the path."
 
 
-def frame_of(data: Any, outcome: Any, exposure: Any, given: dict[str, Any]) -> Any:
+def _frame_of(data: Any, outcome: Any, exposure: Any, given: dict[str, Any]) -> Any:
     """Of a file, only the columns that the call names are read."""
     if not isinstance(data, str | os.PathLike | File):
         return data
@@ -22,15 +23,18 @@ def frame_of(data: Any, outcome: Any, exposure: Any, given: dict[str, Any]) -> A
             raise InputError(f"{role} must be a formula, written as text, not {formula!r}.")
     texts = {name: value for name, value in given.items() if isinstance(value, str)}
     kinds = {name: option.names for name, option in OPTIONS.items()} | {"sample_weights": "weights"}
-    cluster = given.get("cluster")
-    clusters = cluster if isinstance(cluster, list | tuple) and len(cluster) < 10 else [cluster]
+    labels: list[Any] = []
+    for option in ("cluster", "design_strata", "imputations"):
+        value = given.get(option)
+        labels += value if isinstance(value, list | tuple) and len(value) < 10 else [value]
     request = Request(
         outcome,
         exposure,
         [text for name, text in texts.items() if kinds.get(name) == "terms"],
         [text for name, text in texts.items() if kinds.get(name) in ("weights", "score")],
-        [name for name in clusters if isinstance(name, str)],
+        [name for name in labels if isinstance(name, str)],
         texts.get("offset", ""),
+        texts.get("subset", ""),
     )
     try:
         return read_file(data if isinstance(data, File) else File(data), request)
@@ -38,3 +42,23 @@ def frame_of(data: Any, outcome: Any, exposure: Any, given: dict[str, Any]) -> A
         if isinstance(data, File) or not any(f"{name}=" in str(error) for name in SETTINGS):
             raise
         raise InputError(f"{error}{_IN_PYTHON}") from None
+
+
+def frames_of(
+    data: Any, outcome: Any, exposure: Any, given: dict[str, Any]
+) -> tuple[dict[Any, Any], str]:
+    """One frame, or several imputations by their labels and the column that numbered them."""
+    if isinstance(data, list | tuple):
+        if "imputations" in given:
+            raise InputError(
+                "imputations names a column of one long frame. With a list, leave it out."
+            )
+        each = (_frame_of(part, outcome, exposure, given) for part in data)
+        frames, source = dict(enumerate(each, 1)), ""
+    else:
+        frame = _frame_of(data, outcome, exposure, given)
+        frames, source = split_long(frame, given.get("imputations"))
+        if not source:
+            return {None: frame}, ""
+    require_alike(frames)
+    return frames, source

@@ -19,6 +19,7 @@ from jaxgps._results import stack
 from jaxgps._results.fit import Fit
 from jaxgps._results.m_fit import MFit
 from jaxgps._results.parameter_labels import layout_of
+from jaxgps._results.pooled_fit import PooledFit
 from jaxgps._runtime.devices import refuse_if_forked
 
 _MOST_BLOCKS_COMBINED = 6
@@ -72,7 +73,10 @@ def _built_in(fit: Fit) -> Audit:
             own = method.stage_terms(record)
             return {names: term @ to_raw.T * c[:, None] for names, term in own.items()}
 
-        return Audit(fit.influence.to_numpy(), terms, None, arguments, c, cluster)
+        plain = fit.influence.to_numpy()
+        if record.uncorrected is not None:
+            plain = record.uncorrected @ to_raw.T * c[:, None]
+        return Audit(plain, terms, None, arguments, c, cluster)
 
     influence, bread, _ = record.problem.run(_whole_stack)(record.theta)
     influence, blocks = influence[:n] * c[:, None], layout_of(record.theta).blocks
@@ -125,6 +129,8 @@ def audit(fit: Any) -> Audit:
             f"Expected the result of fit or m_estimate, not {type(fit).__name__}. "
             "The candidate comes first, then the fit."
         )
+    if isinstance(fit, PooledFit):
+        raise InputError("Pooled imputations have no one influence function. Check one of them.")
     return _built_in(fit) if isinstance(fit, Fit) else _own(fit)
 
 

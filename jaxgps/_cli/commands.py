@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 import jaxgps
-from jaxgps._api.options import those_given
+from jaxgps._api.options import STUDY_OPTIONS, those_given
 from jaxgps._errors import InputError
 from jaxgps._files.file import SETTINGS, File
 from jaxgps._methods.options import OPTIONS
@@ -19,7 +19,7 @@ from jaxgps._results.plots import require_pyplot
 
 JSON_FORMAT = 1
 _SHARED = ("replicates", "seed", "device")
-_MODEL = ("family", "offset", "cluster", "sample_weights", "missing", "common_support", "check")
+_MODEL = ("family", *STUDY_OPTIONS, "imputations", "missing", "common_support", "check")
 _PICTURES = (".png", ".pdf", ".svg", ".eps", ".jpg", ".tif", ".tiff")
 
 
@@ -45,8 +45,10 @@ def _render(table: pd.DataFrame, form: str, **facts: Any) -> str:
     return table.to_string(index=False, **NUMBERS)
 
 
-def _file(arguments: Namespace) -> File:
-    return File(arguments.file, **{name: vars(arguments)[name] for name in SETTINGS})
+def _file(arguments: Namespace) -> File | list[File]:
+    settings = {name: vars(arguments)[name] for name in SETTINGS}
+    files = [File(path, **settings) for path in arguments.file]
+    return files if len(files) > 1 else files[0]
 
 
 def _check_picture(path: str | None) -> None:

@@ -48,14 +48,14 @@ def _add_shared(parser: argparse.ArgumentParser, with_data: bool) -> None:
     add = parser.add_argument_group("output").add_argument
     add("--format", choices=["text", "csv", "json"], default="text", help="default: text")
     add("--quiet", action="store_true", help="show no progress bar")
-    add(
-        "--cache", action="store_true", help="keep compiled programs, so the next run starts faster"
-    )
+    add("--cache", action="store_true", help="turn on JAX's own cache, beside the usual store")
 
 
 def _add_analysis(parser: argparse.ArgumentParser, picture: str) -> None:
     parser.add_argument(
-        "file", help="text, Excel, Parquet, Feather, Stata, SAS, SPSS or R; - for standard input"
+        "file",
+        nargs="+",
+        help="of any usual kind, or - for standard input; several are imputations",
     )
     add = parser.add_argument_group("model").add_argument
     add("--outcome", required=True, metavar="FORMULA", help='such as "y ~ s(t)" or "y ~ t"')
@@ -64,6 +64,10 @@ def _add_analysis(parser: argparse.ArgumentParser, picture: str) -> None:
     add("--offset", metavar="TERM", help='for poisson, such as "log(years)"')
     add("--cluster", action="append", metavar="COLUMN", help="repeat it to combine columns")
     add("--sample-weights", metavar="COLUMN", help="sampling weights")
+    add("--design-strata", action="append", metavar="COLUMN", help="a survey's strata")
+    add("--single-cluster", help="in a stratum: raise (default), adjust or certainty")
+    add("--subset", metavar="CONDITION", help='the domain, such as "age >= 40"')
+    add("--imputations", metavar="COLUMN", help="that numbers them (default: as mice or Stata do)")
     add(
         "--missing",
         choices=["drop", "raise"],

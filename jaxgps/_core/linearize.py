@@ -11,8 +11,10 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Bool, Float
 
 from jaxgps._core.blocks import Tree, map_rows, row_dot, row_mean, sum_blocks
+from jaxgps._core.leverage import left_out_equations
 from jaxgps._core.linalg import invert
 from jaxgps._core.rows import Weights
+from jaxgps._core.sampling import Sampling
 
 RowFunction = Callable[[Tree, Tree], Tree]
 
@@ -126,11 +128,13 @@ def linearize(
     c: Weights,
     target: RowFunction | None = None,
     spare: Tree = None,
+    jackknife: Sampling | None = None,
 ) -> Linearized:
     """Each row's influence on theta, which solves Σ c·psi(theta, row) = 0.
 
     With `target`, the influence is on the weighted mean of `target(theta, row)` instead. Either
-    way, estimate − truth ≈ the weighted mean of the influence values.
+    way, estimate − truth ≈ the weighted mean of the influence values. With the design as
+    `jackknife`, a target's are corrected for the leverage of its units.
     """
     bread = bread_of(psi, theta, rows, c, spare)
     inverse, ok = invert(bread)
@@ -139,6 +143,13 @@ def linearize(
         return Linearized(influence, bread, ok)
     gain = mean_jacobian(target, theta, rows, c, reversible=True) @ inverse
     centre = row_mean(lambda row: target(theta, row), rows, c, len(gain))
+
+    if jackknife is not None:
+        values = left_out_equations(
+            lambda at, row: flatten(psi(at, row)), theta, rows, c, inverse, jackknife.cluster
+        )
+        own = map_rows(lambda row: target(theta, row) - centre, rows, len(gain))
+        return Linearized(own + values @ gain.T, bread, ok)
 
     def on_target(row: Tree) -> Array:
         return target(theta, row) - centre + applied(gain, psi(theta, row))

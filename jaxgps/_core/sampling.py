@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxgps._core.blocks import Tree, group_sums, take
 from jaxgps._core.rows import Labels, Weights
@@ -28,18 +28,45 @@ def substream(seed: Array, index: Array) -> Array:
     return _split_mix(_split_mix(seed.astype(jnp.uint64), jnp.array(0)), index)
 
 
-def draw_counts(seed: Array, units: Array, size: int) -> Array:
-    """How often each of the first `units` of `size` places comes up in `units` draws.
+def _uniform_below(seed: Array, limits: Array, size: int) -> tuple[Array, Array]:
+    """Draws number 0 to size − 1 or size, as 2 × half: their numbers, and their values.
 
-    Each 64 bits give two draws, so the chances differ from equal by at most units / 2³².
+    Each 64 bits give two draws, so the chances differ from equal by at most limit / 2³².
     """
     pair = jnp.arange((size + 1) // 2, dtype=jnp.int32)
     half = jnp.arange(2, dtype=jnp.int32)[:, None]
     bits = (_split_mix(seed, pair) >> (32 * half).astype(jnp.uint64)) & jnp.uint64(0xFFFFFFFF)
-    drawn = ((bits * units.astype(jnp.uint64)) >> 32).astype(jnp.int32)
+    number = 2 * pair + half
+    limits = limits[number] if limits.ndim else limits
+    return number, ((bits * limits.astype(jnp.uint64)) >> 32).astype(jnp.int32)
+
+
+def draw_counts(seed: Array, units: Array, size: int) -> Array:
+    """How often each of the first `units` of `size` places comes up in `units` draws."""
+    number, drawn = _uniform_below(seed, units, size)
     # Draws beyond the last go to a spare place.
-    drawn = jnp.where(2 * pair + half < units, drawn, size).ravel()
+    drawn = jnp.where(number < units, drawn, size).ravel()
     return group_sums(jnp.ones_like(drawn), drawn, size + 1)[:size]
+
+
+class Units(NamedTuple):
+    """All the units of a survey, those outside the domain too, with each stratum's together."""
+
+    of_row: Labels
+    first: Int[Array, " units"]  # of the unit's stratum
+    sampled: Int[Array, " units"]  # in the unit's stratum; zero for padding
+
+    def resample(self, seed: Array, c: Weights) -> Weights:
+        """Rao and Wu's bootstrap: one unit fewer than a stratum has, weighted up to make good."""
+        size = len(self.first)
+        number, drawn = _uniform_below(seed, self.sampled, size)
+        first, sampled = self.first[number], self.sampled[number]
+        drawn = jnp.where(number - first < sampled - 1, first + drawn, size).ravel()
+        counts = group_sums(jnp.ones(drawn.shape, c.dtype), drawn, size + 1)[:size]
+        sampled = self.sampled.astype(c.dtype)
+        factors = jnp.where(sampled > 1, counts * sampled / jnp.maximum(sampled - 1, 1), 1)
+        weights = c * take(factors, self.of_row)
+        return weights * (c.sum() / weights.sum())
 
 
 @jax.tree_util.register_dataclass
@@ -49,6 +76,10 @@ class Sampling:
 
     cluster: Labels | None = None  # numbered from 0; None if rows were sampled one by one
     weighted: bool = field(default=False, metadata={"static": True})
+    # For a survey with strata or a domain: each row's stratum, numbered from 0, and how many
+    # clusters (or rows) were sampled there, in the domain or not. One means taken with certainty.
+    stratum: Labels | None = None
+    sampled: Labels | None = None
 
     def units(self, n: int) -> int:
         """How many clusters, or rows, were sampled."""
@@ -60,8 +91,22 @@ class Sampling:
         totals, mass = c[:, None] * (centred - c @ centred / c.sum()) / c.sum(), c
         if self.cluster is not None:
             totals, mass = (group_sums(each, self.cluster, len(c)) for each in (totals, c))
+        if self.stratum is not None:
+            return self._within_strata(totals, mass > 0)
         units = (mass > 0).sum(dtype=c.dtype)
         return totals.T @ totals * units / (units - 1)
+
+    def _within_strata(self, totals: Float[Array, "n k"], present: Array) -> Float[Array, "k k"]:
+        """The same in each stratum, where a unit outside the domain has a total of zero."""
+        labels: Any = self.stratum, self.sampled
+        if self.cluster is not None:
+            labels = (jnp.zeros_like(each).at[self.cluster].set(each) for each in labels)
+        stratum, sampled = labels
+        sampled, seen = jnp.maximum(sampled, 1).astype(totals.dtype), present.astype(totals.dtype)
+        mean = take(group_sums(totals, stratum, len(seen)), stratum) / sampled[:, None]
+        absent = sampled / jnp.maximum(take(group_sums(seen, stratum, len(seen)), stratum), 1) - 1
+        scale = seen * sampled / jnp.maximum(sampled - 1, 1)
+        return ((totals - mean).T * scale) @ (totals - mean) + (mean.T * scale * absent) @ mean
 
     def resample(self, seed: Array, c: Weights) -> Weights:
         """The case weights of one resample of rows, or of whole clusters. Padding comes last."""

@@ -63,6 +63,7 @@ class Estimator:
     density: ExposureModel = NORMAL
     batched: bool = False  # many case-weight vectors share the rows
     histogram: bool = False  # find quantiles without sorting
+    jackknife: bool = False  # correct the linearized variance for leverage
 
     # The types of `rows.own` and `sample.shared`, by which a stored fit is put together again.
     Own: ClassVar[Any] = None
@@ -149,9 +150,9 @@ def stack_spread(
         values = psi(theta | at, row)
         return {name: values[name] for name in at}
 
-    found = linearize(
-        free_equations, free, sample.rows, c, target or (lambda at, row: at["beta"]), spare
-    )
+    jackknife = sample.sampling if estimator.jackknife and variance != "sandwich" else None
+    target = target or (lambda at, row: at["beta"])
+    found = linearize(free_equations, free, sample.rows, c, target, spare, jackknife)
     return spread_of(found.influence, sample, c, unless(found.ok, Status.SINGULAR_BREAD))
 
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int
 from jaxgps._core.densities import Normal, exposure_units, standardize
 from jaxgps._core.linalg import pair_products, whiten
 from jaxgps._core.rows import Doses, Params, Rows, Weights
-from jaxgps._core.sampling import Sampling, in_rounds, substream
+from jaxgps._core.sampling import Sampling, Units, in_rounds, substream
 from jaxgps._core.status import Status, first_failure, unless
 from jaxgps._estimators.estimator import Adjustment, Estimator, Sample, Solution, Spread
 
@@ -30,9 +30,10 @@ class Resampling(NamedTuple):
     sample: Sample
     c: Weights
     seed: Array
+    units: Units | None = None  # of a survey with strata or a domain
 
     def case_weights(self, index: Array) -> Weights:
-        return self.sample.sampling.resample(substream(self.seed, index), self.c)
+        return (self.units or self.sample.sampling).resample(substream(self.seed, index), self.c)
 
 
 def whiten_design(columns: Array) -> tuple[Float[Array, "n k"], Float[Array, "k k"]]:

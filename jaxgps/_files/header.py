@@ -17,6 +17,8 @@ from jaxgps._frames.formulas import (
     quote_columns,
     variables_of,
 )
+from jaxgps._frames.imputations import INCOMPLETE, NUMBERING
+from jaxgps._frames.subset import condition_of
 
 # "labels" may hold anything; a "covariate" is a bare name, so its cells decide what it is.
 Role = Literal["labels", "covariate", "other"]
@@ -41,6 +43,7 @@ class Request:
     columns: list[str]
     clusters: list[str]
     offset: str = ""
+    subset: str = ""
 
     def spelling(self, cell: Any) -> str | None:
         """How the call writes this header cell, if it mentions it at all."""
@@ -48,7 +51,15 @@ class Request:
         if not any(character.isalpha() for character in name):
             return None
         text = "\n".join(
-            [self.outcome, self.exposure, self.offset, *self.terms, *self.columns, *self.clusters]
+            [
+                self.outcome,
+                self.exposure,
+                self.offset,
+                self.subset,
+                *self.terms,
+                *self.columns,
+                *self.clusters,
+            ]
         )
         found = re.search(rf"(?<!\w){re.escape(name)}(?![\w(])", text, re.IGNORECASE)
         return found[0] if found else None
@@ -78,7 +89,13 @@ class Request:
                             if is_lookup(factor) and position > 2 + bool(self.offset)
                             else "other"
                         )
-        return roles | dict.fromkeys(self.columns, "other")
+        in_subset = variables_of(condition_of(self.subset, names)) if self.subset else []
+        numbering = [name for name in header if name in (*NUMBERING, INCOMPLETE)]
+        return (
+            dict.fromkeys([*in_subset, *numbering], "other")
+            | roles
+            | dict.fromkeys(self.columns, "other")
+        )
 
     def locate(self, row: Sequence[Any], hint: str = "") -> dict[str, tuple[int, Role]]:
         """Each wanted column's position and role. Letter case matters only to break a tie."""

@@ -5,7 +5,7 @@ import builtins
 import functools
 import re
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import formulaic
 from formulaic.errors import FormulaicError
@@ -37,9 +37,15 @@ class Terms:
         return list(dict.fromkeys(name for f in self.factors for name in variables_of(f)))
 
 
+class Python(NamedTuple):
+    """An expression outside any formula, which is read as a factor is."""
+
+    expr: str
+
+
 def is_lookup(factor: Any) -> bool:
     """Whether the factor is a column's bare name."""
-    return factor.eval_method.value == "lookup"
+    return not isinstance(factor, Python) and factor.eval_method.value == "lookup"
 
 
 def is_smooth(factor: Any) -> bool:

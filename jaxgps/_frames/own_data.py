@@ -9,8 +9,14 @@ import numpy as np
 import pandas as pd
 
 from jaxgps._core.sampling import Sampling
-from jaxgps._errors import InputError
-from jaxgps._frames.sampling import cluster_columns, cluster_numbers, non_negative
+from jaxgps._errors import InputError, warn
+from jaxgps._frames.sampling import (
+    FEW_CLUSTERS,
+    cluster_columns,
+    cluster_numbers,
+    few_clusters,
+    non_negative,
+)
 from jaxgps._frames.table import Table, is_missing
 
 
@@ -86,6 +92,8 @@ def own_data(data: Any, cluster: Any, sample_weights: Any) -> OwnData:
         groups = cluster_numbers(
             [_complete(v[keep], "cluster") for v in cluster_columns(table, cluster)]
         )
+        if groups.max() + 1 < FEW_CLUSTERS:
+            warn(few_clusters(groups.max() + 1))
     rows = jax.tree.map(lambda leaf: leaf[keep], rows)
     sampling = Sampling(groups, sample_weights is not None)
     return OwnData(rows, c[keep] / c[keep].mean(), sampling, index[keep], text)

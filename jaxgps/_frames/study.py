@@ -2,6 +2,7 @@
 
 import dataclasses
 import gc
+import math
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
@@ -18,7 +19,8 @@ from jaxgps._frames.dialect import has_dot
 from jaxgps._frames.formulas import Terms, is_lookup
 from jaxgps._frames.missing_codes import warn_of_codes
 from jaxgps._frames.roles import read_formulas
-from jaxgps._frames.sampling import cluster_columns, cluster_numbers, non_negative
+from jaxgps._frames.sampling import cluster_columns, non_negative, read_design
+from jaxgps._frames.subset import in_subset
 from jaxgps._frames.table import Table, as_numbers
 from jaxgps._frames.usable_rows import needed_columns, only, usable_rows
 from jaxgps._frames.whitening import Whitening, whiten
@@ -26,6 +28,7 @@ from jaxgps._runtime.blas import one_blas_thread
 from jaxgps._runtime.sizes import padded, padded_size
 
 _LARGEST_OFFSET = 35
+_READ_APART = ("cluster", "design_strata", "single_cluster", "subset")
 
 
 class Named(NamedTuple):
@@ -52,6 +55,7 @@ class Study:
     outcome: str
     described: dict[str, str]  # the formulas and the columns that options name, for summaries
     dropped: dict[str, int]  # rows left out, by reason
+    df: float = math.inf  # of the sampling design
 
     @property
     def n(self) -> int:
@@ -94,14 +98,16 @@ def prepare(
     outcome: Any,
     exposure: Any,
     family: Family,
-    missing: str,
+    missing: Any,
     extras: dict[str, Any],
     named: dict[str, Named],
     supported: np.ndarray | None = None,
+    basis_doses: np.ndarray | None = None,
 ) -> Study:
-    """`extras` holds those of offset, cluster and sample_weights that were given.
+    """`extras` holds the options about the data, such as cluster, that were given.
 
-    `supported` says which of the usable rows to keep for common support.
+    `supported` says which of the usable rows to keep for common support. `basis_doses` place the
+    curve's knots and centres, if the rows' own should not.
     """
     # JAX lets go of arrays that it borrowed only at the next collection. Without one, a discarded
     # fit's rows would stay in memory while these are built.
@@ -110,8 +116,11 @@ def prepare(
     extras = extras | {option: value for option, (_, value) in named.items()}
     terms = {option: value for option, (kind, value) in named.items() if kind == "terms"}
     clusters = cluster_columns(table, extras.get("cluster"))
+    strata = cluster_columns(table, extras.get("design_strata"), "design_strata")
     taken = [getattr(v, "name", v) for k, v in extras.items() if k not in terms]
-    taken = [name for name in taken if isinstance(name, str)] + [each.name for each in clusters]
+    taken = [name for name in taken if isinstance(name, str)] + [
+        each.name for each in clusters + strata
+    ]
     sides = read_formulas(table, outcome, exposure, extras.get("offset"), terms, taken)
     name = sides["exposure"].variables[0]
     used = dict.fromkeys(variable for side in sides.values() for variable in side.variables)
@@ -119,16 +128,19 @@ def prepare(
     given: dict[str, pd.Series] = {
         option: table.column_or_values(option, extras[option])
         for option in extras
-        if option not in (*sides, "cluster")
+        if option not in (*sides, *_READ_APART)
     }
 
-    needed = needed_columns(sides, columns)
-    keep, dropped, gaps = usable_rows([*needed, *given.values(), *clusters], given, missing)
+    inside = np.ones(len(table.index), bool)
+    if "subset" in extras:
+        inside = in_subset(table, extras["subset"])
+    needed = [*needed_columns(sides, columns), *given.values(), *clusters, *strata]
+    keep, dropped, gaps = usable_rows(needed, given, missing, inside)
     if supported is not None and not supported.all():
         keep[keep], dropped["lack of common support"] = supported, int((~supported).sum())
     index = table.index
     if not keep.all():
-        index, clusters = index[keep], [only(values, keep) for values in clusters]
+        index = index[keep]
         columns = {key: only(values, keep) for key, values in columns.items()}
         given = {key: only(values, keep) for key, values in given.items()}
     n, size = len(index), padded_size(len(index))
@@ -143,7 +155,11 @@ def prepare(
     y = padded(y, size)
     y -= shift
 
-    curve_design, basis = dose_basis(sides["curve"], name, dose)
+    curve_design, basis = dose_basis(
+        sides["curve"], name, dose if basis_doses is None else basis_doses
+    )
+    if basis_doses is not None:
+        curve_design = Design(dict(zip(basis.names, basis.at(dose).T, strict=True)))
     covariate_design = evaluate(sides["covariates"], columns)
     _require_rows(n, max(len(curve_design.columns), len(covariate_design.columns)) + 2, dropped)
     x, curve, redundant = whiten(curve_design.columns, n, size)
@@ -163,7 +179,15 @@ def prepare(
     offset = None
     if "offset" in extras:
         offset = padded(_offset(sides, columns, given), size)
-    cluster: Any = padded(cluster_numbers(clusters), size) if clusters else None
+    sampling, df = read_design(
+        clusters,
+        strata,
+        keep,
+        size,
+        "sample_weights" in given,
+        "subset" in extras,
+        extras.get("single_cluster", "raise"),
+    )
     c = np.ones(n)
     if "sample_weights" in given:
         c = non_negative(given["sample_weights"])
@@ -180,7 +204,7 @@ def prepare(
     return Study(
         Rows(padded(dose, size), z, x, y, offset),  # type: ignore[arg-type]
         own,
-        Sampling(cluster, "sample_weights" in given),
+        sampling,
         padded(c, size, 0),
         index,
         covariates,
@@ -191,13 +215,14 @@ def prepare(
         label,
         described,
         dropped,
+        df,
     )
 
 
 def _describe(option: str, value: Any) -> str:
     if isinstance(value, str):
         return value
-    is_names = option == "cluster" and isinstance(value, list | tuple) and len(value) < 10
+    is_names = option in _READ_APART and isinstance(value, list | tuple) and len(value) < 10
     return ", ".join(map(str, value)) if is_names else "given values"
 
 

@@ -34,14 +34,14 @@ def needed_columns(sides: dict[str, Terms], columns: dict[str, pd.Series]) -> li
 
 
 def usable_rows(
-    columns: list[pd.Series], given: dict[str, pd.Series], missing: str
+    columns: list[pd.Series], given: dict[str, pd.Series], missing: str, inside: np.ndarray
 ) -> tuple[np.ndarray, dict[str, int], dict[str, int]]:
     """The rows to keep, how many go for each reason, and each column's missing values."""
     one_of("missing", missing, ("drop", "raise"))
-    present = np.ones(len(columns[0]), bool)
+    present = inside.copy()
     if "sample_weights" in given:
         known = ~is_missing(given["sample_weights"])
-        present[known] = non_negative(given["sample_weights"][known]) > 0
+        present[known] &= non_negative(given["sample_weights"][known]) > 0
     keep, gaps = present.copy(), {}
     for values in columns:
         absent = is_missing(values)
@@ -53,7 +53,11 @@ def usable_rows(
         raise InputError(f"Values are missing in {counts}. Fill them in, or use missing='drop'.")
     if gaps and not keep.any():
         raise InputError(f"No row is complete: values are missing in {counts}. Use other columns.")
-    dropped = {"missing values": int((present & ~keep).sum()), "zero weight": int((~present).sum())}
+    dropped = {
+        "being outside the subset": int((~inside).sum()),
+        "missing values": int((present & ~keep).sum()),
+        "zero weight": int((inside & ~present).sum()),
+    }
     return keep, {reason: count for reason, count in dropped.items() if count}, gaps
 
 

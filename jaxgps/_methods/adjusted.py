@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from jaxgps._core.densities import NORMAL, ExposureModel
 from jaxgps._estimators.adjusted import AdjustedEstimator
 from jaxgps._estimators.estimator import Estimator
-from jaxgps._methods.method import Analysis, Method
+from jaxgps._methods.method import Analysis, Correctable
 
 
 @dataclass(frozen=True)
-class Adjusted(Method):
+class Adjusted(Correctable):
     name = "adjusted"
     variances = ("linearized", "bootstrap")
 

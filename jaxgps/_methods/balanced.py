@@ -41,6 +41,10 @@ class Balanced(Method):
             )
         return super().pose(study, estimator)
 
+    @property
+    def allows_for_leverage(self) -> bool:
+        return self.leverage_correction
+
     def explain(self, failure: Failure) -> str | None:
         if failure.status != Status.BALANCE_INFEASIBLE:
             return one_row_dominates(failure)

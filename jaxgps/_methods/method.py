@@ -73,6 +73,15 @@ class Method:
     def estimator(self, family: Family, size: int) -> Estimator:
         return dataclasses.replace(self.kernel(size), family=family, histogram=avoids_sorting(size))
 
+    def with_clusters(self) -> "Method":
+        """With the defaults that suit a limited number of clusters."""
+        return self
+
+    @property
+    def allows_for_leverage(self) -> bool:
+        """In its linearized variance."""
+        return True
+
     def require_rows(self, n: int, terms: int) -> None:
         """Refuse too few rows for these options."""
 
@@ -128,6 +137,28 @@ class Method:
         return {}
 
 
+@dataclass(frozen=True)
+class Correctable(Method):
+    """A method whose linearized variance can be corrected for leverage, by the core's jackknife."""
+
+    leverage_correction: bool | None = None  # None leaves it to the sampling design
+
+    def estimator(self, family: Family, size: int) -> Estimator:
+        plain = super().estimator(family, size)
+        return dataclasses.replace(plain, jackknife=self.allows_for_leverage)
+
+    def with_clusters(self) -> Method:
+        return dataclasses.replace(self, leverage_correction=self.leverage_correction is not False)
+
+    @property
+    def allows_for_leverage(self) -> bool:
+        return bool(self.leverage_correction)
+
+    def describe_variance(self, variance: str) -> str:
+        corrected = self.allows_for_leverage and variance == "linearized"
+        return super().describe_variance(variance) + ", with leverage correction" * corrected
+
+
 def standardized(study: Study, estimator: Estimator) -> Problem:
     """A problem without anything of the estimator's own."""
     units = exposure_units(estimator.density, study.rows.t, study.c, np)
@@ -169,3 +200,14 @@ class Analysis:
             return self.influence[: self.study.n], self.details
         spread = self.problem.on().spread(self.method.robust_variance, self.theta)
         return None if spread.status else spread.influence[: self.study.n], spread.details
+
+    @functools.cached_property
+    def uncorrected(self) -> np.ndarray | None:
+        """The influence values without the jackknife's correction."""
+        if not self.problem.estimator.jackknife:
+            return self.closed_form[0]
+        plain = dataclasses.replace(self.problem.estimator, jackknife=False)
+        problem = dataclasses.replace(self.problem, estimator=plain)
+        return (
+            problem.on().spread(self.method.robust_variance, self.theta).influence[: self.study.n]
+        )

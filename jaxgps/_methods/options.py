@@ -110,7 +110,10 @@ OPTIONS = {
         word_or_number,
     ),
     "leverage_correction": Option(
-        "of the balanced variance (default: on)", bool, bool, variance="linearized"
+        "of the linearized variance (default: for balanced, and with clusters)",
+        bool,
+        bool,
+        variance="linearized",
     ),
     "learners": Option("scikit-learn estimators, for the flexible method", _learners, None),
     "outcome_covariates": Option(

@@ -16,7 +16,7 @@ from jaxgps._estimators.stratified.linearized_variance import BAND
 from jaxgps._frames.study import Study
 from jaxgps._methods import imbalance
 from jaxgps._methods.failures import separated_overall
-from jaxgps._methods.method import Analysis, Failure, Method, StageTerms
+from jaxgps._methods.method import Analysis, Correctable, Failure, StageTerms
 from jaxgps._methods.strata_sharing import FEW_STRATA, HIDDEN_VARIANCE, can_carry, with_sharing
 from jaxgps._runtime.problem import Problem
 
@@ -36,7 +36,7 @@ def _without_events(analysis: Analysis) -> int:
 
 
 @dataclass(frozen=True)
-class Stratified(Method):
+class Stratified(Correctable):
     name = "stratified"
     variances = ("linearized", "pooled_linearized", "pooled_model", "bootstrap")
     whole_stack = False
@@ -203,7 +203,7 @@ class Stratified(Method):
         )
 
     def stage_terms(self, analysis: Analysis) -> StageTerms:
-        white, details = analysis.closed_form
+        white, details = analysis.uncorrected, analysis.closed_form[1]
         if "from_cuts" not in details or white is None:
             return {}
         strata, theta = analysis.adjustment.strata, analysis.theta

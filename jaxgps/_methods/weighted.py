@@ -15,14 +15,14 @@ from jaxgps._frames.study import Study
 from jaxgps._frames.whitening import whiten
 from jaxgps._methods import imbalance
 from jaxgps._methods.failures import separation
-from jaxgps._methods.method import Analysis, Arrays, Failure, Method
+from jaxgps._methods.method import Analysis, Arrays, Correctable, Failure
 from jaxgps._methods.weight_checks import one_row_dominates, uneven_weights
 
 _HEAVY_TAIL = 0.5
 
 
 @dataclass(frozen=True)
-class Weighted(Method):
+class Weighted(Correctable):
     name = "weighted"
     variances: ClassVar[tuple[str, ...]] = ("linearized", "sandwich", "bootstrap")
     lends_equations = True

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from jaxgps._errors import InputError, number_between, one_of
 from jaxgps._results.display import Reportable
@@ -14,15 +15,19 @@ from jaxgps._results.display import Reportable
 PICKLE_FORMAT = 2
 
 
-def critical_value(alpha: float) -> float:
-    return -NormalDist().inv_cdf(number_between("alpha", alpha, 0, 1) / 2)
+def critical_value(alpha: float, df: Any = math.inf) -> Any:
+    """Student's, which is the normal one where `df` is infinite."""
+    normal = -NormalDist().inv_cdf(number_between("alpha", alpha, 0, 1) / 2)
+    return normal if np.isinf(df).all() else -special.stdtrit(df, alpha / 2)
 
 
 def wants_percentiles(interval: str, has_replicates: bool) -> bool:
     if one_of("interval", interval, ("normal", "percentile")) == "normal":
         return False
     if not has_replicates:
-        raise InputError("Percentile intervals need a fit with variance='bootstrap'.")
+        raise InputError(
+            "Percentile intervals need a fit of one data set with variance='bootstrap'."
+        )
     return True
 
 
@@ -74,6 +79,10 @@ class Coefficients(Reportable):
         """The bootstrap replicates that could be fitted, by number; None without a bootstrap."""
         raise NotImplementedError
 
+    def _degrees_of_freedom(self) -> Any:
+        """One number, or one for each estimate."""
+        return math.inf
+
     def _errors(self) -> pd.Series:
         covariance = self.cov_params()
         return pd.Series(np.sqrt(np.diagonal(covariance).clip(0)), covariance.index)
@@ -81,11 +90,14 @@ class Coefficients(Reportable):
     def _pvalues(self) -> pd.Series:
         # An estimate of exactly zero is no evidence, whatever its standard error.
         z = (self._estimates() / self._errors()).abs().fillna(0)
+        if not np.isinf(df := self._degrees_of_freedom()).all():
+            return pd.Series(2 * special.stdtr(df, -z.to_numpy()), z.index)
         return z.map(lambda value: math.erfc(value / math.sqrt(2)))
 
     def conf_int(self, alpha: float = 0.05, *, interval: str = "normal") -> pd.DataFrame:
-        """Confidence intervals: "normal", or after a bootstrap "percentile"."""
-        estimates, reach = self._estimates(), critical_value(alpha) * self._errors()
+        """Intervals: "normal" (Student's t if df is finite), or after a bootstrap "percentile"."""
+        reach = critical_value(alpha, self._degrees_of_freedom()) * self._errors()
+        estimates = self._estimates()
         lower, upper = estimates - reach, estimates + reach
         replicates = self.replicates
         if wants_percentiles(interval, replicates is not None):

@@ -14,6 +14,7 @@ from jaxgps._errors import EstimationError, InputError, listing
 from jaxgps._frames.curve_basis import CurveBasis
 from jaxgps._frames.whitening import Whitening
 from jaxgps._methods.method import Analysis
+from jaxgps._results import rubin
 from jaxgps._runtime.shared_programs import FEWEST_TARGETS, SharedPrograms
 
 DOSES_AT_ONCE = 128
@@ -68,6 +69,7 @@ class Curve:
     limits: tuple[float, float]  # the open interval in which the curve is defined
     resampled: bool  # whether `means` has draws
     support: Callable[[], tuple[float, float]]  # found when it is first needed
+    df: float  # of the sampling design
 
     # The smallest step, in standard deviations of the dose, that a difference survives.
     resolution = 1e-11
@@ -75,6 +77,15 @@ class Curve:
     @property
     def exposure(self) -> str:
         return self.basis.exposure
+
+    @property
+    def parts(self) -> tuple["Curve", ...]:
+        """The curves that are read one by one, for `pooled`."""
+        return (self,)
+
+    def pooled(self, estimates: np.ndarray, errors: np.ndarray) -> tuple[Any, Any, Any]:
+        """From each part's estimates and standard errors, the whole's, and degrees of freedom."""
+        return estimates[0], errors[0], self.df
 
     @property
     def doses_at_once(self) -> int:
@@ -189,6 +200,42 @@ def _repeated(values: np.ndarray, lengths: Sequence[int] = (FEWEST_TARGETS, DOSE
     return np.resize(values, (length, *values.shape[1:]))
 
 
+@dataclass(frozen=True)
+class PooledCurve(Curve):
+    """The curves of several imputations. `df` is that of complete data."""
+
+    curves: tuple[Curve, ...]
+
+    @property
+    def resolution(self) -> float:  # type: ignore[override]
+        return self.curves[0].resolution
+
+    @property
+    def parts(self) -> tuple[Curve, ...]:
+        return self.curves
+
+    def pooled(self, estimates: np.ndarray, errors: np.ndarray) -> tuple[Any, Any, Any]:
+        return rubin.pool(estimates, errors, self.df)[:3]
+
+    def means(self, doses: np.ndarray) -> Means:
+        each = [curve.means(doses) for curve in self.curves]
+        values = np.array([m.value + c.shift for m, c in zip(each, self.curves, strict=True)])
+        roots = [means.root / np.sqrt(len(each)) for means in each]
+        return Means(values.mean(0), np.concatenate([*roots, rubin.between_root(values)], -1), None)
+
+
+def pooled_curve(curves: tuple[Curve, ...], df: float) -> Curve:
+    lows, highs, spreads = np.transpose([curve.observed for curve in curves])
+
+    def support() -> tuple[float, float]:
+        low, high = np.median([curve.support() for curve in curves], axis=0).tolist()
+        return low, high
+
+    first, observed = curves[0], Observed(lows.min(), highs.max(), spreads.mean())
+    common = first.family, first.basis, first.whitening, 0.0, observed, first.limits
+    return PooledCurve(*common, False, support, df, curves)
+
+
 def curve_of(analysis: Analysis) -> Curve:
     study, bootstrap, dose = analysis.study, analysis.bootstrap, analysis.study.dose
     common = (
@@ -200,6 +247,7 @@ def curve_of(analysis: Analysis) -> Curve:
         analysis.method.dose_limits,
         bootstrap is not None,
         lambda: analysis.support,
+        study.df,
     )
     if not analysis.problem.estimator.parametric:
         return AveragedCurve(*common, analysis)

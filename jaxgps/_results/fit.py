@@ -34,12 +34,29 @@ class Fit(Coefficients):
         return curve_of(self._record)
 
     @property
+    def _shown(self) -> Analysis:
+        """The analysis whose rows are drawn in plots."""
+        return self._record
+
+    @property
     def method(self) -> str:
-        return self._record.method.name
+        return self._shown.method.name
 
     @property
     def variance(self) -> str:
-        return self._record.variance
+        return self._shown.variance
+
+    def _degrees_of_freedom(self) -> Any:
+        return self._record.study.df
+
+    @property
+    def df(self) -> float:
+        """The degrees of freedom of its intervals; infinite where they are normal.
+
+        A design has its clusters less its strata. Pooled imputations give each term its own, and
+        this is the smallest.
+        """
+        return float(np.min(self._degrees_of_freedom()))
 
     @property
     def nobs(self) -> int:
@@ -52,7 +69,7 @@ class Fit(Coefficients):
 
         Beyond them, over a tenth of the rows have under a thousandth of the usual chance of a dose.
         """
-        return self._record.support
+        return self._curve.support()
 
     def _estimates(self) -> pd.Series:
         study = self._record.study
@@ -70,7 +87,7 @@ class Fit(Coefficients):
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided, from the normal distribution."""
+        """Two-sided."""
         return self._pvalues()
 
     def cov_params(self) -> pd.DataFrame:
@@ -129,7 +146,7 @@ class Fit(Coefficients):
     def _with_equations(self, wanted: str) -> Analysis:
         if not self._record.method.lends_equations:
             lenders = listing(name for name, method in METHODS.items() if method.lends_equations)
-            raise _NotForThisMethod(
+            raise NotForThisFit(
                 f"{wanted} belongs to method={lenders}; this fit is {self.method!r}."
             )
         return self._record
@@ -195,13 +212,20 @@ class Fit(Coefficients):
 
     def summary(self, alpha: float = 0.05, *, interval: str = "normal") -> Report:
         """The coefficients, how they were estimated, and anything that limits their use."""
-        record, table = self._record, self.to_frame(alpha, interval=interval).rename_axis(None)
-        title = f"Dose-response of {record.study.outcome} to {record.study.exposure}: {self.method}"
-        facts = summary.facts(record) | {"Intervals": f"{100 * (1 - alpha):g}%, {interval}"}
-        tables = summary.tables(record, self._curve, table, alpha, interval)
-        warnings = [f"Warning: {note}" for note in record.notes]
-        return report(title, facts, tables, [*record.method.remarks(record), *warnings])
+        shown, table = self._shown, self.to_frame(alpha, interval=interval).rename_axis(None)
+        title = f"Dose-response of {shown.study.outcome} to {shown.study.exposure}: {self.method}"
+        facts = self._facts() | {"Intervals": f"{100 * (1 - alpha):g}%, {self._kind(interval)}"}
+        tables = summary.tables(shown, self._curve, table, alpha, interval)
+        warnings = [f"Warning: {note}" for note in self._record.notes]
+        return report(title, facts, tables, [*shown.method.remarks(shown), *warnings])
+
+    def _facts(self) -> dict[str, str]:
+        return summary.facts(self._shown, self._curve)
+
+    def _kind(self, interval: str) -> str:
+        is_t = interval == "normal" and np.isfinite(self.df)
+        return f"t with {self.df:,.0f} degrees of freedom" if is_t else interval
 
 
-class _NotForThisMethod(InputError, AttributeError):
+class NotForThisFit(InputError, AttributeError):
     """Also an AttributeError, so that `hasattr` and tab completion work."""

@@ -21,7 +21,8 @@ _MOST_COVARIATES = 40
 class Fit(Protocol):
     """What is drawn of the result of `jaxgps.fit`."""
 
-    _record: Analysis
+    @property
+    def _shown(self) -> Analysis: ...
 
     @property
     def _curve(self) -> Curve: ...
@@ -76,7 +77,7 @@ def curve(
     By default the doses span the central 98% of the exposure, and the band is simultaneous. Doses
     outside `fit.support` are hatched.
     """
-    study, fitted = fit._record.study, fit._curve
+    study, fitted = fit._shown.study, fit._curve
     if doses is None:
         low, high = np.quantile(study.dose, [0.01, 0.99])
         if low == high:
@@ -85,7 +86,7 @@ def curve(
     found = readings.predict(fitted, doses, alpha, simultaneous, "normal", marked=True).sort_index()
     ax = _axes(ax)
     band = f"{100 * (1 - alpha):g}% {'simultaneous' if simultaneous else 'pointwise'} band"
-    label = fit._record.method.name.replace("_", " ").capitalize() + " estimate"
+    label = fit._shown.method.name.replace("_", " ").capitalize() + " estimate"
     (line,) = ax.plot(
         found.index, found["estimate"], color=_ORANGE if ax.lines else _BLUE, label=label
     )
@@ -158,11 +159,11 @@ def balance(fit: Fit, *, ax: Any = None) -> Any:
     )
     if "after" in table:
         label = "Correlation, " + (
-            "weighted" if fit._record.adjustment.strata is None else "within strata"
+            "weighted" if fit._shown.adjustment.strata is None else "within strata"
         )
         ax.plot(table["after"], places, "s", color=_BLUE, ms=5, label=label)
     ax.set_yticks(places, map(_plain, table.index))
-    measure = f"Correlation with {fit._record.study.exposure}, or SDs from the overall mean"
+    measure = f"Correlation with {fit._shown.study.exposure}, or SDs from the overall mean"
     ax.set(xlabel=_plain(measure), ylim=(-0.7, len(table) - 0.3))
     _legend(ax)
     return ax
@@ -170,11 +171,11 @@ def balance(fit: Fit, *, ax: Any = None) -> Any:
 
 def weights(fit: Fit, *, ax: Any = None) -> Any:
     """Each row's weight against its exposure."""
-    if (values := fit._record.adjustment.weights) is None:
+    if (values := fit._shown.adjustment.weights) is None:
         raise InputError(
-            f"method={fit._record.method.name!r} has no weights. Plot 'curve' or 'balance' instead."
+            f"method={fit._shown.method.name!r} has no weights. Plot 'curve' or 'balance' instead."
         )
-    study, found, ax = fit._record.study, fit.diagnostics(), _axes(ax)
+    study, found, ax = fit._shown.study, fit.diagnostics(), _axes(ax)
     shown = pd.Series(values).where(values > 1e-300)
     ax.plot(study.dose, shown, ".", color=_BLUE, alpha=0.4, mew=0, rasterized=study.n > 5000)
     ax.axhline(1, color=_GREY, lw=0.8)
@@ -193,7 +194,7 @@ def weights(fit: Fit, *, ax: Any = None) -> Any:
 
 def overlap(fit: Fit, *, ax: Any = None) -> Any:
     """The exposure's range, quartiles and median in each stratum, or tenth, of its score."""
-    analysis, study = fit._record, fit._record.study
+    analysis, study = fit._shown, fit._shown.study
     group, strata = "Stratum", analysis.adjustment.strata
     if strata is None:
         reference = Reference(study, analysis.family)

@@ -1,6 +1,7 @@
 """What is read off a curve: predictions, bands, contrasts and slopes."""
 
-from typing import Any
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -49,73 +50,84 @@ def _checked_doses(curve: Curve, doses: Any, marked: bool = False) -> np.ndarray
     return values
 
 
-def _combine(
-    means: Means,
-    scale: Family,
-    weights: np.ndarray,
-    critical: float,
-    percentile_alpha: float | None,
-) -> dict[str, np.ndarray]:
-    """Inference on Σ weights·link(mean) in each group, reported through the inverse link."""
-    back = POISSON if scale is BINOMIAL and len(weights.T) > 1 else scale
-    with np.errstate(all="ignore"):
-        centre = (scale.link(means.value, np) * weights).sum(-1)
-        gradient = weights / scale.variance(means.value)
-        error = np.linalg.norm(np.einsum("gi,gir->gr", gradient, means.root), axis=1)
-        if means.draws is not None:
-            # A replicate that rounds to a bound would be infinite on the link's scale.
-            inside = np.clip(means.draws, *np.nextafter(scale.bounds, 0.5))
-            linked = (scale.link(inside, np) * weights).sum(-1)
-            # A linear model's mean can change sign, which leaves a ratio only the delta method.
-            error = np.where(
-                (means.draws >= scale.bounds[0]).all((0, 2)), linked.std(0, ddof=1), error
-            )
-        estimate = back.mean(centre, np)
-        lower, upper = back.mean(centre + np.outer([-critical, critical], error), np)
-        if percentile_alpha is not None and means.draws is not None:
-            draws = back.mean((scale.link(means.draws, np) * weights).sum(-1), np)
-            lower, upper = percentiles(draws, percentile_alpha)
-        se = error * back.variance(estimate)
-    found = {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
-    if not np.isfinite([estimate, se, lower]).all():
-        raise EstimationError(OVERFLOW)
-    return found
+class _Linked(NamedTuple):
+    """Σ weights·link(mean) in each group of doses."""
+
+    centre: np.ndarray
+    error: np.ndarray
+    percentiles: np.ndarray  # 2 × groups, or empty
 
 
-def _read(
-    curve: Curve,
-    doses: np.ndarray,
-    scale: Family,
-    weights: np.ndarray,
-    critical: float,
-    percentile_alpha: float | None,
-    shifted: bool = False,
-) -> dict[str, np.ndarray]:
-    """`_combine` at groups × size doses, a few at a time. `shifted` means must be positive."""
-    curve = curve.for_spread_on(scale) if percentile_alpha is None else curve
-    step, parts = curve.doses_at_once // doses.shape[1], []
-    weights = np.broadcast_to(weights, doses.shape)
+@np.errstate(all="ignore")
+def _linked(means: Means, scale: Family, weights: np.ndarray, alpha: float | None) -> _Linked:
+    """`alpha` asks for percentiles."""
+    centre = (scale.link(means.value, np) * weights).sum(-1)
+    gradient = weights / scale.variance(means.value)
+    error = np.linalg.norm(np.einsum("gi,gir->gr", gradient, means.root), axis=1)
+    bounds = np.empty((0, len(centre)))
+    if means.draws is not None:
+        # A replicate that rounds to a bound would be infinite on the link's scale.
+        inside = np.clip(means.draws, *np.nextafter(scale.bounds, 0.5))
+        linked = (scale.link(inside, np) * weights).sum(-1)
+        # A linear model's mean can change sign, which leaves a ratio only the delta method.
+        error = np.where((means.draws >= scale.bounds[0]).all((0, 2)), linked.std(0, ddof=1), error)
+        if alpha is not None:
+            linked = (scale.link(means.draws, np) * weights).sum(-1)
+            bounds = percentiles(_reported(scale, weights).mean(linked, np), alpha)
+    return _Linked(centre, error, bounds)
+
+
+def _reported(scale: Family, weights: np.ndarray) -> Family:
+    """Whose inverse link gives what is reported. An odds ratio, unlike a risk, takes exp."""
+    return POISSON if scale is BINOMIAL and len(weights.T) > 1 else scale
+
+
+def _read_part(
+    curve: Curve, doses: np.ndarray, scale: Family, weights: np.ndarray, alpha: float | None
+) -> _Linked:
+    """A few doses at a time."""
+    curve = curve.for_spread_on(scale) if alpha is None else curve
+    step, found = curve.doses_at_once // doses.shape[1], []
     with progress_bar(len(doses), "dose", None) as advance:
         for some in (slice(start, start + step) for start in range(0, len(doses), step)):
             means = curve.means(doses[some])
-            if shifted:
+            if scale is not GAUSSIAN and doses.shape[1] > 1:
                 draws = None if means.draws is None else means.draws + curve.shift
                 means = Means(means.value + curve.shift, means.root, draws)
                 if (means.value <= 0).any():
                     raise InputError(
                         "A ratio needs positive means at both doses. Use scale='difference'."
                     )
-            parts.append(_combine(means, scale, weights[some], critical, percentile_alpha))
+            found.append(_linked(means, scale, weights[some], alpha))
             advance(step)
-    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    centre, error, bounds = (np.concatenate(each, axis=-1) for each in zip(*found, strict=True))
+    shift = curve.shift * (doses.shape[1] == 1)  # it cancels in a difference
+    return _Linked(centre + shift, error, bounds + shift)
 
 
-def _percentile_alpha(curve: Curve, alpha: float, interval: str) -> float | None:
-    return alpha if wants_percentiles(interval, curve.resampled) else None
+@np.errstate(all="ignore")
+def _read(
+    curve: Curve, doses: np.ndarray, scale: Family, weights: np.ndarray, alpha: float, interval: str
+) -> dict[str, np.ndarray]:
+    """Inference at groups × size doses: made on the link's scale, and reported off it."""
+    critical_value(alpha)
+    level = alpha if wants_percentiles(interval, curve.resampled) else None
+    weights = np.broadcast_to(weights, doses.shape)
+    parts = [_read_part(part, doses, scale, weights, level) for part in curve.parts]
+    centres, errors, bounds = map(np.array, zip(*parts, strict=True))
+    centre, error, df = curve.pooled(centres, errors)
+    back, reach = _reported(scale, weights), critical_value(alpha, df) * error
+    estimate = back.mean(centre, np)
+    lower, upper = bounds[0] if level else back.mean(centre + np.outer([-1, 1], reach), np)
+    se = error * back.variance(estimate)
+    if not np.isfinite([estimate, se, lower]).all():
+        raise EstimationError(OVERFLOW)
+    return {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
 
 
-def _band_critical_value(curve: Curve, doses: np.ndarray, alpha: float) -> float:
-    """The 1 − alpha quantile of the largest |z| over the doses (the sup-t band)."""
+def _band_alpha(curve: Curve, doses: np.ndarray, alpha: float) -> float:
+    """The pointwise level that gives the largest |z| over the doses level alpha (sup-t)."""
+    least = critical_value(alpha)
     distinct = np.unique(doses)
     some = np.linspace(0, len(distinct) - 1, min(len(distinct), DOSES_AT_ONCE)).round().astype(int)
     root = curve.means(distinct[None, some]).root[0]
@@ -123,22 +135,19 @@ def _band_critical_value(curve: Curve, doses: np.ndarray, alpha: float) -> float
     root = covariance_root(root @ root.T)
     normal = np.random.default_rng(0).standard_normal((_BAND_DRAWS, len(root)))
     largest = np.quantile(np.abs(normal @ root).max(1), 1 - alpha)
-    return max(float(largest), critical_value(alpha))
+    return math.erfc(max(float(largest), least) / math.sqrt(2))
 
 
 def predict(
     curve: Curve, doses: Any, alpha: float, simultaneous: bool, interval: str, marked: bool = False
 ) -> pd.DataFrame:
-    doses, critical = _checked_doses(curve, doses, marked), critical_value(alpha)
-    percentile_alpha = _percentile_alpha(curve, alpha, interval)
-    if simultaneous and percentile_alpha is not None:
+    doses = _checked_doses(curve, doses, marked)
+    if simultaneous and wants_percentiles(interval, curve.resampled):
         raise InputError("A simultaneous band is not a percentile interval. Ask for one of them.")
     if simultaneous:
-        critical = _band_critical_value(curve, doses, alpha)
-    found = _read(curve, doses[:, None], curve.family, np.ones(1), critical, percentile_alpha)
-    frame = pd.DataFrame(found, pd.Index(doses, name=curve.exposure))
-    frame[["estimate", "lower", "upper"]] += curve.shift
-    return frame
+        alpha = _band_alpha(curve, doses, alpha)
+    found = _read(curve, doses[:, None], curve.family, np.ones(1), alpha, interval)
+    return pd.DataFrame(found, pd.Index(doses, name=curve.exposure))
 
 
 def contrast(curve: Curve, a: Any, b: Any, scale: str, alpha: float, interval: str) -> pd.DataFrame:
@@ -151,16 +160,7 @@ def contrast(curve: Curve, a: Any, b: Any, scale: str, alpha: float, interval: s
     if len(a) != len(b) and 1 not in (len(a), len(b)):
         raise InputError(f"Give as many doses as references, or one; got {len(a)} and {len(b)}.")
     pairs = np.column_stack(np.broadcast_arrays(a, b))
-    level = _percentile_alpha(curve, alpha, interval)
-    found = _read(
-        curve,
-        pairs,
-        link,
-        np.array([1.0, -1.0]),
-        critical_value(alpha),
-        level,
-        link is not GAUSSIAN,
-    )
+    found = _read(curve, pairs, link, np.array([1.0, -1.0]), alpha, interval)
     return pd.DataFrame(found, pd.MultiIndex.from_arrays(pairs.T, names=["dose", "reference"]))
 
 
@@ -199,6 +199,5 @@ def slope(curve: Curve, doses: Any, alpha: float, interval: str) -> pd.DataFrame
     step = _steps(curve, doses)
     pairs = doses[:, None] + np.outer(step, [1, -1])
     weights = np.outer(1 / (pairs[:, 0] - pairs[:, 1]), [1, -1])
-    level = _percentile_alpha(curve, alpha, interval)
-    found = _read(curve, pairs, GAUSSIAN, weights, critical_value(alpha), level)
+    found = _read(curve, pairs, GAUSSIAN, weights, alpha, interval)
     return pd.DataFrame(found, pd.Index(doses, name=curve.exposure))

@@ -8,6 +8,8 @@ from jaxgps._methods.options import OPTIONS
 from jaxgps._results import readings
 from jaxgps._results.curve import Curve
 
+_LABELS = {"subset": "Subset", "offset": "Offset", "sample_weights": "Sampling weights"}
+
 
 def tables(
     analysis: Analysis, curve: Curve, coefficients: pd.DataFrame, alpha: float, interval: str
@@ -22,7 +24,7 @@ def tables(
     return ({"": others} if len(others) else {}) | {"The curve": at_doses}
 
 
-def facts(analysis: Analysis) -> dict[str, str]:
+def facts(analysis: Analysis, curve: Curve) -> dict[str, str]:
     study, method, bootstrap = analysis.study, analysis.method, analysis.bootstrap
     given = study.described
     own = {name: OPTIONS[name] for name in method.option_names() if name in given}
@@ -42,15 +44,19 @@ def facts(analysis: Analysis) -> dict[str, str]:
     if "population" in given:
         found["Describes"] = given["population"]
     if method.adjusts and study.covariates.names:
-        found["Support"] = "{:.4g} to {:.4g}".format(*analysis.support)
+        found["Support"] = "{:.4g} to {:.4g}".format(*curve.support())
     for name, option in own.items():
         known = ", computed elsewhere and treated as known" if option.replaces else ""
         found[option.label] = given[name] + known
-    for name, label in (("offset", "Offset"), ("sample_weights", "Sampling weights")):
+    for name, label in _LABELS.items():
         if name in given:
             found[label] = given[name]
     if "cluster" in given:
         found["Clusters"] = f"{study.sampling.units(study.n):,} ({given['cluster']})"
+    if "design_strata" in given:
+        alone = f"; single clusters: {given['single_cluster']}" if "single_cluster" in given else ""
+        count = np.max(np.asarray(study.sampling.stratum)) + 1
+        found["Design strata"] = f"{count:,} ({given['design_strata']}){alone}"
     variance = bootstrap.description if bootstrap else method.describe_variance(analysis.variance)
     if analysis.variance == "linearized" and any(option.replaces for option in own.values()):
         variance = "linearized (allows for the steps taken here, not for those taken elsewhere)"

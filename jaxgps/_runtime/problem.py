@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from jaxgps._core.densities import standardize
+from jaxgps._core.sampling import Units
 from jaxgps._estimators import programs
 from jaxgps._estimators.estimator import Estimator
 from jaxgps._runtime.batches import index_shape, map_indices
@@ -23,9 +24,24 @@ from jaxgps._runtime.shared_programs import (
     widened,
     without_spare,
 )
-from jaxgps._runtime.sizes import is_small
+from jaxgps._runtime.sizes import is_small, padded, padded_size
 
 _USUAL_REPLICATES, _BRIEF_ROWS = 1000, 4096
+
+
+def _units(sampling: Any, n: int) -> Units:
+    """In each stratum, the units that have rows come first."""
+    unit = np.arange(n) if sampling.cluster is None else sampling.cluster[:n]
+    stratum, sampled = np.zeros(unit.max() + 1, int), np.zeros(sampling.stratum.max() + 1, int)
+    stratum[unit], sampled[sampling.stratum] = sampling.stratum[:n], sampling.sampled
+    first, seen = np.cumsum(sampled) - sampled, np.bincount(stratum)
+    rank = np.argsort(np.argsort(stratum, kind="stable")) - (np.cumsum(seen) - seen)[stratum]
+    size = padded_size(int(sampled.sum()))
+    parts: Any = (
+        padded((first[stratum] + rank)[unit].astype(np.int32), len(sampling.stratum)),
+        *(padded(np.repeat(v, sampled).astype(np.int32), size, 0) for v in (first, sampled)),
+    )
+    return Units(*parts)
 
 
 @dataclass(frozen=True)
@@ -62,18 +78,20 @@ class Problem:
             order[:n] = np.argsort(rows.t[:n])
             if not np.diff(rows.t[order[:n]]).all():
                 mixture = np.sqrt(np.arange(2, rows.z.shape[1] + 2))
-                others = [
-                    v for v in jax.tree.leaves((rows.y, rows.offset, rows.own)) if v.ndim == 1
-                ]
+                columns = rows._replace(t=None), self.sample.sampling
+                others = [v for v in jax.tree.leaves(columns) if v.ndim == 1]
                 keys = [np.einsum("ij,j->i", rows.z, mixture), self.c, *others, rows.t]
                 order[:n] = np.lexsort([key[:n] for key in keys])
 
         def cast(values: np.ndarray) -> np.ndarray:
             return values.astype(dtype, copy=False) if values.dtype.kind == "f" else values
 
-        rows, c = jax.tree.map(lambda values: values.take(order, axis=0), (rows, self.c))
-        sample, c = jax.tree.map(cast, (self.sample._replace(rows=rows), c))
-        return programs.Resampling(sample, c, np.uint64(seed))  # type: ignore[arg-type]
+        rows, sampling, c = jax.tree.map(
+            lambda values: values.take(order, axis=0), (rows, self.sample.sampling, self.c)
+        )
+        sample, c = jax.tree.map(cast, (self.sample._replace(rows=rows, sampling=sampling), c))
+        units = None if sampling.stratum is None else _units(sampling, n)
+        return programs.Resampling(sample, c, np.uint64(seed), units)  # type: ignore[arg-type]
 
     def _over_replicates(
         self,

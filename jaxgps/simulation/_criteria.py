@@ -11,7 +11,9 @@ def _mean_and_error(values: np.ndarray) -> tuple[float, float]:
     return values.mean(), values.std(ddof=1) / np.sqrt(len(values))
 
 
-def criteria(errors: np.ndarray, se: np.ndarray, reference: np.ndarray) -> dict[str, float]:
+def criteria(
+    errors: np.ndarray, se: np.ndarray, reference: np.ndarray, df: float
+) -> dict[str, float]:
     """`errors` are estimates minus the truth; `reference` estimates give the true SD."""
     names = [name + suffix for name in CRITERIA for suffix in ("", "_mcse")]
     names += ["mean_se", "empirical_sd"]
@@ -29,7 +31,7 @@ def criteria(errors: np.ndarray, se: np.ndarray, reference: np.ndarray) -> dict[
         mse_error / (2 * np.sqrt(mse)),
         ratio,
         ratio * np.hypot(se_error / mean_se, variance_error / (2 * variance)),
-        *_mean_and_error(np.abs(errors) <= critical_value(0.05) * se),
+        *_mean_and_error(np.abs(errors) <= critical_value(0.05, df) * se),
         mean_se,
         sd,
     )

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from jaxgps._api.options import (
 )
 from jaxgps._core.status import Status
 from jaxgps._errors import InputError, warn, whole_number
+from jaxgps._methods.clusters import suited
 from jaxgps._methods.failures import REASONS
 from jaxgps._methods.registry import COMPARED
 from jaxgps._runtime.batches import concatenate, in_parallel
@@ -35,8 +37,9 @@ from jaxgps.simulation._scenarios import (
     Scenario,
     Source,
     as_source,
+    draw_one,
 )
-from jaxgps.simulation._store import Store, configuration
+from jaxgps.simulation._store import Store, configuration, holds
 
 _MOST_DATASETS = 10**8
 _Chunks = dict[Chunk, dict[str, np.ndarray]]
@@ -105,6 +108,9 @@ def run(
         whole_number("seed", seed, 0, MOST_SEED),
         None if batch_size is None else whole_number("batch_size", batch_size, 1, 2**16),
     )
+    # A folder that 0.1.0 began has variances without the correction for clusters, and goes on so.
+    if folder is None or not holds(folder, configuration(plan)):
+        plan = _for_clusters(plan)
     store = None if folder is None else Store(folder, configuration(plan))
     done = _run_chunks(plan, store, client, device, progress)
     summary, estimates = _tabulate(plan, done, return_estimates)
@@ -153,11 +159,32 @@ def _gather(done: _Chunks, scenario: int, role: int, count: int) -> dict[str, np
     return concatenate([done[key] for key in sorted(done) if key[:2] == (scenario, role)], count)
 
 
+def _degrees_of_freedom(source: Source, seed: int) -> float:
+    """Those of `fit` on the first data set."""
+    if "cluster" not in source.shapes:
+        return np.inf
+    drawn = draw_one(source, seed, 0)
+    present = drawn.get("sample_weights", np.ones(len(drawn["t"]))) > 0
+    return len(np.unique(drawn["cluster"][present])) - 1
+
+
+def _for_clusters(plan: Plan) -> Plan:
+    """With the defaults that `fit` gives a design with clusters."""
+    choices = []
+    for source, listed in zip(plan.sources, plan.choices, strict=True):
+        count, n = _degrees_of_freedom(source, plan.seed) + 1, source.shapes["t"][0]
+        choices.append(
+            [replace(each, method=suited(each.method, each.variance, count, n)) for each in listed]
+        )
+    return replace(plan, choices=choices)
+
+
 def _tabulate(
     plan: Plan, done: _Chunks, detailed: bool
 ) -> tuple[pd.DataFrame, pd.DataFrame | None]:
     summary, details = [], []
     for number, source in enumerate(plan.sources):
+        df = _degrees_of_freedom(source, plan.seed)
         main = reference = _gather(done, number, MAIN, plan.datasets)
         if plan.reference_datasets:
             reference = _gather(done, number, REFERENCE, plan.reference_datasets)
@@ -172,7 +199,7 @@ def _tabulate(
                 estimates, se = main["estimate"][:, m, j], main["se"][:, m, j]
                 names = {"method": choices.method.name, "variance": choices.variance, "term": term}
                 found = criteria(
-                    estimates[fitted] - truth, se[fitted], reference["estimate"][usable, m, j]
+                    estimates[fitted] - truth, se[fitted], reference["estimate"][usable, m, j], df
                 )
                 labels = {"scenario": number, **source.fields, **names, "truth": truth}
                 summary.append(labels | found | counts)

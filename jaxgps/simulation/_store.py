@@ -63,13 +63,26 @@ def _method_print(choices: Choices) -> dict[str, Any]:
 
 def configuration(plan: Plan) -> dict[str, Any]:
     """Everything that the results depend on."""
-    return {
+    corrected = [
+        [each.method.estimator(each.family, 1).jackknife for each in listed]
+        for listed in plan.choices
+    ]
+    return ({"jackknife": corrected} if np.any(corrected) else {}) | {
         "scenarios": [fingerprint(source) for source in plan.sources],
         "methods": [_method_print(choices) for choices in plan.choices[0]],
         "datasets": plan.datasets,
         "reference_datasets": plan.reference_datasets,
         "seed": plan.seed,
     }
+
+
+def holds(folder: str | os.PathLike[str], wanted: dict[str, Any]) -> bool:
+    """Whether a run with this configuration was begun there."""
+    try:
+        saved = json.loads((Path(folder) / "run.json").read_text())
+        return saved["configuration"] == json.loads(json.dumps(wanted))
+    except (OSError, ValueError, KeyError, TypeError):
+        return False
 
 
 class Store:

@@ -26,6 +26,7 @@ from jaxgps._estimators.estimator import (
     Solution,
     Spread,
     exposure_status,
+    spread_of,
     with_own,
 )
 from jaxgps._estimators.stratified import cuts
@@ -38,6 +39,7 @@ from jaxgps._estimators.stratified.linearized_variance import (
 from jaxgps._estimators.stratified.regressions import (
     Placed,
     hidden_share,
+    leverage_terms,
     linearize_within,
     model_covariance,
 )
@@ -195,9 +197,11 @@ class StratifiedEstimator(Estimator):
             found = spread_with_moving_strata(
                 sample, rows, c, theta, score, pool, self.bandwidth, self.band
             )
-            return found._replace(
-                status=first_failure(status, found.status), details=found.details | details
-            )
+            influence, details = found.influence, found.details | details
+            if self.jackknife:
+                influence += leverage_terms(within, slopes, rows, c, sample.sampling.cluster)
+            status = first_failure(status, found.status)
+            return spread_of(influence, sample, c, status)._replace(details=details)
 
         influence = map_rows(
             lambda row: take(gains, row.stratum) @ within.equations(row.stratum, row.data),

@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxgps._core.blocks import group_sums, row_dot, sum_blocks, take
+from jaxgps._core.blocks import group_sums, map_rows, row_dot, sum_blocks, take
 from jaxgps._core.equations import H
 from jaxgps._core.families import Family
+from jaxgps._core.leverage import ROUNDS, moved_back, totals_by_row
 from jaxgps._core.linalg import solve_definite
-from jaxgps._core.rows import Rows, Weights
+from jaxgps._core.rows import Labels, Rows, Weights
 from jaxgps._core.sharing import WEAK_PULL, Arrow, Sharing, arrow
 
 
@@ -74,6 +75,46 @@ def linearize_within(
     inverted = jax.vmap(adjusted)(bread, sizes) if unbiased else bread
     inverse = jax.vmap(solve_definite, (0, None))(inverted, jnp.eye(k))[0]
     return Within(family, beta, sizes, bread, inverse, None)
+
+
+def leverage_terms(
+    within: Within, slopes: Any, rows: Placed, c: Weights, cluster: Labels | None
+) -> Float[Array, "n targets"]:
+    """What each row's influence gains when its stratum is fitted without its unit."""
+    (slots, k), stratum, cell = within.beta.shape, rows.stratum, cluster
+    if cluster is not None:
+        keys = cluster.astype(jnp.int64) * slots + stratum
+        cell = jnp.searchsorted(jnp.sort(keys), keys)
+    inverse = within.inverse_bread / jnp.maximum(within.sizes, 1e-30)[:, None, None]
+
+    def times(tables: Array, vectors: Array) -> Array:
+        return map_rows(
+            lambda v: row_dot(take(tables, v[0]), v[1]), (stratum, vectors), tables[0].size
+        )
+
+    def equations(shifts: Array) -> Array:
+        def one(both: tuple[Placed, Array]) -> Array:
+            (data, place, _), shift = both
+            return moved_back(
+                lambda at: H(at, data, within.family), take(within.beta, place), shift
+            )
+
+        return map_rows(one, (rows, shifts), 4 * k)
+
+    def improve(_: int, shifts: Array) -> Array:
+        pulls = c[:, None] * equations(shifts)
+        shifts = times(inverse, totals_by_row(pulls, cell))
+        if (shared := within.shared) is None or not len(shared.common):
+            return shifts
+        common = totals_by_row(times(shared.loading.mT, pulls), cluster) @ shared.common
+        return shifts + times(shared.loading, common)
+
+    none = jnp.zeros((len(c), k), c.dtype)
+    shifts = jax.lax.fori_loop(1, ROUNDS, improve, none)
+    gains = within.gains(slopes)
+    return times(gains, equations(shifts) - equations(none)) - times(
+        jnp.broadcast_to(slopes, gains.shape), shifts
+    )
 
 
 def model_covariance(within: Within, gains: Array, rows: Placed, c: Weights) -> Array:

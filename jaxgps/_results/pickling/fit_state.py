@@ -20,7 +20,7 @@ from jaxgps._results.pickling import row_labels
 from jaxgps._runtime.bootstrap import Bootstrap
 
 State = dict[str, Any]
-STUDY_KEYS = ("c", "baselines", "outcome_shift", "outcome", "described", "dropped")
+STUDY_KEYS = ("c", "baselines", "outcome_shift", "outcome", "described", "dropped", "df")
 ANALYSIS_KEYS = (
     "variance",
     "theta",

@@ -1,0 +1,24 @@
+"""What a limited number of clusters means for a method."""
+
+from jaxgps._frames.sampling import FEW_CLUSTERS, few_clusters
+from jaxgps._methods.method import Analysis, Method
+
+_MANY = 500  # from here on their leverage hardly matters
+_FEW_IF_CORRECTED = 15
+
+
+def suited(method: Method, variance: str, clusters: float, rows: int) -> Method:
+    limited = clusters < min(rows, _MANY) and variance == "linearized"
+    return method.with_clusters() if limited else method
+
+
+def cautions(analysis: Analysis) -> list[str]:
+    study = analysis.study
+    if study.sampling.cluster is None:
+        return []
+    corrected = analysis.variance == "linearized" and analysis.method.allows_for_leverage
+    count = study.sampling.units(study.n)
+    if count >= (_FEW_IF_CORRECTED if corrected else FEW_CLUSTERS):
+        return []
+    cure = " The default method and variance allow for as few as 15." * (count >= _FEW_IF_CORRECTED)
+    return [few_clusters(count) + cure]

@@ -1,0 +1,152 @@
+"""The result of `jaxgps.fit` on several imputations."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxgps._methods.method import Analysis
+from jaxgps._results import rubin
+from jaxgps._results.coefficients import wants_percentiles
+from jaxgps._results.curve import Curve, curve_of, pooled_curve
+from jaxgps._results.diagnostics import Diagnostics
+from jaxgps._results.fit import Fit, NotForThisFit
+from jaxgps._results.pickling import fit_state
+
+_AVERAGED = ("r2", "residual_skewness", "residual_kurtosis", "effective_sample_size", "tail_shape")
+
+
+class Imputations(NamedTuple):
+    analyses: tuple[Analysis, ...]
+    labels: tuple[Any, ...]
+    source: str  # the column that numbered them, if one did
+    notes: tuple[str, ...]
+
+
+def _mean_table(tables: list[Any]) -> pd.DataFrame:
+    """Columns go by position, since an imputed exposure gives each its own ranges of doses."""
+    columns = tables[0].columns
+    alike = [each.set_axis(columns, axis=1) for each in tables if each.shape[1] == len(columns)]
+    return pd.concat(alike).groupby(level=tables[0].index.names, sort=False).mean()
+
+
+class PooledFit(Fit):
+    """A `Fit` pooled by Rubin's rules. Tables by row have the imputation as an outer level."""
+
+    __module__ = "jaxgps"  # the name that pickles hold
+    __slots__ = ()
+    _record: Any  # an `Imputations`
+
+    def _plain(self) -> dict[str, Any]:
+        return self._record._asdict() | {
+            "analyses": list(map(fit_state.plain, self._record.analyses))
+        }
+
+    def _restore(self, state: dict[str, Any]) -> Any:
+        analyses = tuple(map(fit_state.restore, state["analyses"]))
+        return Imputations(analyses, state["labels"], state["source"], state["notes"])
+
+    @property
+    def imputations(self) -> dict[Any, Fit]:
+        """The fit of each."""
+        return dict(zip(self._record.labels, map(Fit, self._record.analyses), strict=True))
+
+    @property
+    def _shown(self) -> Analysis:
+        return self._record.analyses[0]
+
+    @property
+    def _complete_df(self) -> float:
+        """Independent rows have their residual degrees of freedom, as in mice."""
+        studies = [analysis.study for analysis in self._record.analyses]
+        return min(min(each.df, each.n - len(each.curve.labels)) for each in studies)
+
+    @property
+    def _curve(self) -> Curve:
+        return pooled_curve(tuple(map(curve_of, self._record.analyses)), self._complete_df)
+
+    def _each(self, name: str) -> np.ndarray:
+        return np.array([getattr(fit, name) for fit in self.imputations.values()])
+
+    @property
+    def pooling(self) -> pd.DataFrame:
+        """For each term: estimate, se, its degrees of freedom df, and its fraction of missing
+        information fmi."""
+        pooled = rubin.pool(self._each("params"), self._each("bse"), self._complete_df)
+        return pd.DataFrame(pooled._asdict(), self._shown.study.curve.labels)
+
+    def _estimates(self) -> pd.Series:
+        return pd.Series(self._each("params").mean(0), self._shown.study.curve.labels)
+
+    def _degrees_of_freedom(self) -> Any:
+        return self.pooling["df"].to_numpy()
+
+    def cov_params(self) -> pd.DataFrame:
+        within = [fit.cov_params() for fit in self.imputations.values()]
+        root = rubin.between_root(self._each("params"))
+        return sum(within) / len(within) + root @ root.T
+
+    @property
+    def nobs(self) -> int:
+        return round(self._each("nobs").mean())
+
+    @property
+    def failed_replicates(self) -> int:
+        return int(self._each("failed_replicates").sum())
+
+    def _stacked(self, name: str) -> Any:
+        parts = {label: getattr(fit, name) for label, fit in self.imputations.items()}
+        return (
+            None if next(iter(parts.values())) is None else pd.concat(parts, names=["imputation"])
+        )
+
+    @property
+    def replicates(self) -> pd.DataFrame | None:
+        return self._stacked("replicates")
+
+    @property
+    def influence(self) -> pd.DataFrame:
+        return self._stacked("influence")
+
+    @property
+    def weights(self) -> pd.Series | None:
+        return self._stacked("weights")
+
+    @property
+    def strata(self) -> pd.Series | None:
+        return self._stacked("strata")
+
+    def conf_int(self, alpha: float = 0.05, *, interval: str = "normal") -> pd.DataFrame:
+        wants_percentiles(interval, has_replicates=False)
+        return super().conf_int(alpha)
+
+    def _with_equations(self, wanted: str) -> Analysis:
+        raise NotForThisFit(f"{wanted} belongs to one data set. Take one of fit.imputations.")
+
+    def diagnostics(self) -> Diagnostics:
+        """Balance and the single figures are means over imputations. Rows are the first's."""
+        each = [fit.diagnostics() for fit in self.imputations.values()]
+        means: dict[str, Any] = {
+            name: float(np.mean([getattr(one, name) for one in each]))
+            for name in _AVERAGED
+            if getattr(each[0], name) is not None
+        }
+        for name in ("balance", "balance_by_dose"):
+            means[name] = _mean_table([getattr(one, name) for one in each])
+        return dataclasses.replace(
+            each[0], warnings=self._record.notes, support=self.support, **means
+        )
+
+    def _facts(self) -> dict[str, str]:
+        record, fmi, basis = self._record, self.pooling["fmi"], self._shown.study.basis
+        source = f" ({record.source})" if record.source else ""
+        shown = fmi.drop(list(basis.bends)).rename({basis.straight: "the curve's trend"})
+        shares = ", ".join(f"{term} {share:.1%}" for term, share in shown.items())
+        return super()._facts() | {
+            "Imputations": f"{len(record.labels)}{source}, pooled by Rubin's rules. Fraction of "
+            f"missing information: {shares}"
+        }
+
+    def _kind(self, interval: str) -> str:
+        return f"t with Barnard and Rubin's degrees of freedom ({self.df:,.0f} or more)"

@@ -1,0 +1,29 @@
+"""Rubin's rules for multiple imputation, with Barnard and Rubin's degrees of freedom."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Pooled(NamedTuple):
+    estimate: np.ndarray
+    se: np.ndarray
+    df: np.ndarray
+    fmi: np.ndarray  # the fraction of missing information
+
+
+def pool(estimates: np.ndarray, errors: np.ndarray, complete_df: float) -> Pooled:
+    """Imputations run along the first axis."""
+    m = len(estimates)
+    between = (1 + 1 / m) * estimates.var(0, ddof=1)
+    total = (errors**2).mean(0) + between
+    share = between / np.where(total > 0, total, 1)
+    observed = (complete_df + 1) / (complete_df + 3) * complete_df * (1 - share)
+    df = 1 / (share**2 / (m - 1) + 1 / np.maximum(observed, 1e-9))
+    return Pooled(estimates.mean(0), np.sqrt(total), df, share + (1 - share) * 2 / (df + 3))
+
+
+def between_root(estimates: np.ndarray) -> np.ndarray:
+    """A root of what imputing adds to the covariance. Imputations move to the last axis."""
+    m = len(estimates)
+    return np.moveaxis(estimates - estimates.mean(0), 0, -1) * np.sqrt((1 + 1 / m) / (m - 1))

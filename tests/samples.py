@@ -87,3 +87,24 @@ def compilations():
         yield found
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def surveyed():
+    """Twelve strata of three clusters, numbered within them. One cluster has no outcomes."""
+    data = confounded()
+    data = data.assign(stratum=data.site % 12, psu=data.site // 12 % 3)
+    data.loc[data.site == 13, "y"] = np.nan
+    data.loc[::17, "s"] = 0
+    return data
+
+
+def imputed(count=5):
+    """Completions of the same rows. Pooling does not care how they were made."""
+    data, rng = confounded(n=120), np.random.default_rng(1)
+    gaps = data.index % 3 == 0
+    return [
+        data.assign(
+            y=data.y + gaps * rng.normal(0, 2, 120), t=data.t + gaps * rng.normal(0, 0.5, 120)
+        )
+        for _ in range(count)
+    ]

@@ -12,7 +12,7 @@ from jaxgps._core.status import Status
 from jaxgps._errors import EstimationError
 from jaxgps._estimators.programs import Analysed
 from jaxgps._frames.study import Study
-from jaxgps._methods import clusters
+from jaxgps._methods import clusters, dropout, zeros
 from jaxgps._methods.bias_check import check_bias
 from jaxgps._methods.failures import bootstrap_failures, check_exposure, explain
 from jaxgps._methods.method import Analysis, Failure
@@ -34,7 +34,7 @@ class Estimation:
         self._choices = dataclasses.replace(choices, method=method)
         estimator = method.estimator(choices.family, len(study.c))
         check_exposure(study, method, estimator.density)
-        method.require_rows(study.n, len(study.curve.labels))
+        method.require_rows(study.outcomes, len(study.curve.labels))
         self._closed_form = None if choices.variance == "bootstrap" else choices.variance
         self._start(method.pose(study, estimator))
 
@@ -90,7 +90,8 @@ class Estimation:
             adjustment,
             bootstrap,
         )
-        notes += clusters.cautions(analysis) + method.cautions(analysis)
+        for source in (clusters, dropout, zeros, method):
+            notes += source.cautions(analysis)
         if reference is not None:
             notes += check_bias(analysis, reference, self._devices[0])
         return dataclasses.replace(analysis, notes=tuple(notes))

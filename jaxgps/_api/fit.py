@@ -100,6 +100,7 @@ def fit(
     design_strata: Any = None,
     single_cluster: str | None = None,
     subset: Any = None,
+    dropout: str | None = None,
     imputations: str | Literal[False] | None = None,
     missing: str = "drop",
     common_support: bool | tuple[float, float] = False,
@@ -135,8 +136,8 @@ def fit(
             naive). Also "bootstrap"; "sandwich" (naive, weighted, balanced); "pooled_linearized"
             and "pooled_model" (stratified).
         family: "gaussian", "binomial" or "poisson".
-        density: Of the exposure: "normal" (the default), "lognormal", "gamma", "t", a `Density`,
-            or a JAX function `log_pdf(t, eta, shape)`.
+        density: Of the exposure: "normal" (the default), "lognormal", "gamma", "t", "two_part" (any
+            dose, then a lognormal amount), a `Density`, or a JAX function `log_pdf(t, eta, shape)`.
         strata: "auto" (the default) or a number; the paper uses 10.
         bandwidth: A multiple of the default smoothing in the stratified linearized variance.
         trim: Cap the weights at this quantile, such as 0.99.
@@ -163,6 +164,8 @@ def fit(
             it from the overall mean, or "certainty" to give it no variance.
         subset: The domain to describe, such as "age >= 40", or a True or False for each row.
             Unlike dropping the other rows, it keeps the whole design in the variance.
+        dropout: Terms, such as "t + age", of a logistic model for having an outcome. Rows without
+            one then stay in the population, and the others are weighted to stand for them.
         imputations: The column of a long frame that numbers its imputations. Those of mice, Stata,
             SAS and SPSS are found by their names, unless this is False.
         missing: "drop" leaves incomplete rows out of both models; "raise" refuses them.
@@ -217,6 +220,7 @@ def compare(
     design_strata: Any = None,
     single_cluster: str | None = None,
     subset: Any = None,
+    dropout: str | None = None,
     imputations: str | Literal[False] | None = None,
     missing: str = "drop",
     common_support: bool | tuple[float, float] = False,

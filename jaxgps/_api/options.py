@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
+from jaxgps._core.densities import DENSITIES
 from jaxgps._core.families import FAMILIES, GAUSSIAN, Family
 from jaxgps._errors import InputError, listing, one_of, suggestion, whole_number
 from jaxgps._methods.method import Method
@@ -16,9 +17,17 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 MOST_REPLICATES = 1_000_000
 MOST_SEED = 2**63 - 1
-STUDY_OPTIONS = ("cluster", "sample_weights", "offset", "design_strata", "single_cluster", "subset")
+STUDY_OPTIONS = (
+    "cluster",
+    "sample_weights",
+    "offset",
+    "design_strata",
+    "single_cluster",
+    "subset",
+    "dropout",
+)
 BOOTSTRAP_OPTIONS = ("replicates", "seed", "batch_size", "precision", "progress")
-_UNEQUAL_ROWS = ("cluster", "sample_weights", "design_strata")
+_UNEQUAL_ROWS = ("cluster", "sample_weights", "design_strata", "dropout")
 _INDEPENDENT_ROWS_ONLY = frozenset({"model", "pooled_model", "pooled_linearized"})
 
 
@@ -84,9 +93,16 @@ def applies(option: str, method: str, variance: str) -> bool:
     return _takes(method, option) and _needed_variance(option) in (None, variance)
 
 
+def _making_rows_unequal(method: str, given: Mapping[str, Any]) -> list[str]:
+    found = [name for name in _UNEQUAL_ROWS if name in given]
+    density = given.get("density") if _takes(method, "density") else None
+    two_part = isinstance(density, str) and density in DENSITIES and DENSITIES[density].two_part
+    return found + ["a two-part density"] * two_part
+
+
 def usable_variances(method: str, given: Mapping[str, Any]) -> list[str]:
-    surveyed = any(name in given for name in _UNEQUAL_ROWS)
     variances = METHODS[one_of("method", method, METHODS)].variances
+    surveyed = _making_rows_unequal(method, given)
     return [name for name in variances if not (surveyed and name in _INDEPENDENT_ROWS_ONLY)]
 
 
@@ -102,7 +118,7 @@ def choose_variance(method: str, variance: str | None, given: Mapping[str, Any])
     if variance not in usable:
         raise InputError(
             f"variance={variance!r} assumes independent, equally weighted rows, so it cannot be "
-            f"used with {' or '.join(name for name in _UNEQUAL_ROWS if name in given)}. Choose "
+            f"used with {' or '.join(_making_rows_unequal(method, given))}. Choose "
             f"from {listing(usable)}."
         )
     return variance

@@ -22,7 +22,8 @@ def _frame_of(data: Any, outcome: Any, exposure: Any, given: dict[str, Any]) -> 
         if not isinstance(formula, str):
             raise InputError(f"{role} must be a formula, written as text, not {formula!r}.")
     texts = {name: value for name, value in given.items() if isinstance(value, str)}
-    kinds = {name: option.names for name, option in OPTIONS.items()} | {"sample_weights": "weights"}
+    kinds = {name: option.names for name, option in OPTIONS.items()}
+    kinds |= {"sample_weights": "weights", "dropout": "terms"}
     labels: list[Any] = []
     for option in ("cluster", "design_strata", "imputations"):
         value = given.get(option)

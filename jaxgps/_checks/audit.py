@@ -55,7 +55,7 @@ def _stage_terms(
 
 
 def _whole_stack(estimator: Estimator, sample: Sample, c: Any, theta: Any) -> Any:
-    return linearize(estimator.equations(sample, c, theta), theta, sample.rows, c)
+    return linearize(estimator.stack(sample, c, theta), theta, sample.rows, c)
 
 
 def _built_in(fit: Fit) -> Audit:

@@ -67,6 +67,7 @@ def _add_analysis(parser: argparse.ArgumentParser, picture: str) -> None:
     add("--design-strata", action="append", metavar="COLUMN", help="a survey's strata")
     add("--single-cluster", help="in a stratum: raise (default), adjust or certainty")
     add("--subset", metavar="CONDITION", help='the domain, such as "age >= 40"')
+    add("--dropout", metavar="TERMS", help="of a model for having an outcome")
     add("--imputations", metavar="COLUMN", help="that numbers them (default: as mice or Stata do)")
     add(
         "--missing",

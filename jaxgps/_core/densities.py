@@ -47,6 +47,7 @@ class Normal:
     name: str = "normal"
     logged: bool = False
     support: tuple[float, float] = (-math.inf, math.inf)
+    two_part: bool = False  # it is then the model of how much, among those with any dose
     invariance = "affine"
     blocks = ("mu_T", "sigma2_T", "alpha", "sigma2")
 
@@ -75,7 +76,7 @@ class Likelihood:
     """A `Density`, fitted with the covariates and again without them."""
 
     density: Density
-    logged = False
+    logged = two_part = False
     blocks = ("mu_T", "shape_T", "alpha", "shape")
 
     @property
@@ -132,7 +133,7 @@ ExposureModel = Normal | Likelihood
 def fit_conditional(
     model: ExposureModel, rows: Rows, c: Weights, batched: bool
 ) -> tuple[Params, Array]:
-    alpha, shape, ok = model.regress(rows, c, batched)
+    alpha, shape, ok = model.regress(rows, rows.for_amount(c), batched)
     return dict(zip(model.blocks[2:], (alpha, shape), strict=True)), ok
 
 
@@ -140,7 +141,7 @@ def fit_marginal(
     model: ExposureModel, rows: Rows, c: Weights, batched: bool
 ) -> tuple[Params, Array]:
     alone = rows._replace(z=jnp.ones_like(rows.t)[:, None], products=None)
-    location, shape, ok = model.regress(alone, c, batched)
+    location, shape, ok = model.regress(alone, rows.for_amount(c), batched)
     return dict(zip(model.blocks[:2], (location[0], shape), strict=True)), ok
 
 
@@ -152,11 +153,13 @@ def log_gps(model: ExposureModel, gamma: Params, t: Array, z: Array) -> Array:
 def log_weight(model: ExposureModel, gamma: Params, row: Rows) -> Array:
     """The stabilized weight's logarithm, finite even where both densities underflow."""
     marginal = model.log_pdf(row.t, gamma["mu_T"], gamma[model.blocks[1]])
-    return marginal - log_gps(model, gamma, row.t, row.z)
+    return row.for_amount(marginal - log_gps(model, gamma, row.t, row.z))
 
 
 def exposure_units(model: ExposureModel, t: Any, c: Any, xp: Any = jnp) -> tuple[Any, Any]:
     """The shift and scale that standardize the exposure without changing the model."""
+    if model.two_part:
+        t, c = xp.where(t > 0, t, 1), c * (t > 0)
     values = xp.log(t) if model.logged else t
     if model.invariance == "none":
         return 0.0, 1.0
@@ -165,7 +168,14 @@ def exposure_units(model: ExposureModel, t: Any, c: Any, xp: Any = jnp) -> tuple
 
 
 def standardize(model: ExposureModel, t: Any, units: tuple[Any, Any], xp: Any = jnp) -> Any:
+    if model.two_part:  # no dose stands at the mean, where it does least harm
+        t = xp.where(t > 0, t, xp.exp(units[0]))
     return ((xp.log(t) if model.logged else t) - units[0]) / units[1]
+
+
+def any_dose(model: ExposureModel, t: Any) -> Any:
+    """`Rows.dosed`, from the raw doses."""
+    return (t > 0).astype(t.dtype) if model.two_part else None
 
 
 def _gamma_log_pdf(t: Array, log_mean: Array, log_shape: Array) -> Array:
@@ -196,6 +206,7 @@ NORMAL = Normal()
 DENSITIES: dict[str, ExposureModel] = {
     "normal": NORMAL,
     "lognormal": Normal("lognormal", logged=True, support=(0, math.inf)),
+    "two_part": Normal("two-part", True, (math.nextafter(0, -1), math.inf), two_part=True),
     "gamma": Likelihood(Density(_gamma_log_pdf, 0.0, (0, math.inf), "gamma", "scale")),
     "t": Likelihood(student_t(4)),
 }

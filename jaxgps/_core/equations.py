@@ -13,20 +13,24 @@ from jaxgps._core.rows import Coefficients, Params, Rows
 
 def marginal_normal(gamma: Params, row: Rows, n: ArrayLike) -> Params:
     deviation = row.t - gamma["mu_T"]
-    return {"mu_T": deviation, "sigma2_T": deviation**2 - (n - 1) / n * gamma["sigma2_T"]}
+    return {
+        "mu_T": row.for_amount(deviation),
+        "sigma2_T": row.for_amount(deviation**2 - (n - 1) / n * gamma["sigma2_T"]),
+    }
 
 
 def conditional_normal(gamma: Params, row: Rows, n: ArrayLike, p: Any = None) -> dict[str, Any]:
     """`p` counts the columns of z, if some are padding."""
     error, p = row.t - row.z @ gamma["alpha"], len(row.z) if p is None else p
     return {
-        "alpha": Product(error, row.z),
-        "sigma2": error**2 - (n - p) / n * gamma["sigma2"],
+        "alpha": Product(row.for_amount(error), row.z),
+        "sigma2": row.for_amount(error**2 - (n - p) / n * gamma["sigma2"]),
     }
 
 
 def residual(beta: Coefficients, row: Rows, family: Family) -> Array:
-    return row.y - family.mean(row.x @ beta + (0 if row.offset is None else row.offset))
+    predictor = row.x @ beta + (0 if row.offset is None else row.offset)
+    return row.for_outcome(row.y - family.mean(predictor))
 
 
 def H(beta: Coefficients, row: Rows, family: Family) -> Coefficients:

@@ -117,7 +117,9 @@ def regress_groups(
             typical, limit = w @ variance / w.sum(), 1e-7 if w.dtype == jnp.float64 else 1e-3
             at_limit = (change > 0.5) & ((moves * variance).max() < limit * typical)
             informed = typical > _LEAST_INFORMATION * family.variance(average)
-            small |= at_limit & informed & (jnp.abs(step[:, np.array(settling)]) < limit).all(1)
+            small |= (
+                at_limit & informed & (jnp.abs(step[:, np.array(settling, int)]) < limit).all(1)
+            )
         return beta + step / jnp.maximum(1, change / _MAX_CHANGE), steps + 1, small, failed
 
     def search(guess: Array) -> tuple[Array, Array]:

@@ -21,6 +21,18 @@ class Rows(NamedTuple):
     offset: Float[Array, "*n"] | None = None
     own: Any = None  # a record of the columns that only one estimator reads
     products: Float[Array, "*n pairs"] | None = None  # of z and t, which resamples share
+    # Under a two-part density: 1 if the row had any dose. If it had none, t is a placeholder.
+    dosed: Float[Array, "*n"] | None = None
+    # Under a model of dropout: 1 if the row has an outcome (y is a placeholder if not); its design.
+    followed: Float[Array, "*n"] | None = None
+    f: Float[Array, "*n d"] | None = None
+    factor: Float[Array, "*n"] | None = None  # by which those two models weight its outcome
+
+    def for_outcome(self, weights: Any) -> Any:
+        return weights if self.factor is None else weights * self.factor
+
+    def for_amount(self, weights: Any) -> Any:
+        return weights if self.dosed is None else weights * self.dosed
 
 
 def named_row(row: Any, own: Any = None) -> Rows:
@@ -33,3 +45,4 @@ class Doses(NamedTuple):
 
     t: Float[Array, "*doses"]
     x: Float[Array, "*doses k"]
+    dosed: Float[Array, "*doses"] | None = None

@@ -16,6 +16,7 @@ class Status(enum.IntEnum):
     NOT_FINITE = 6
     NOT_CONVERGED = 7
     NO_RESIDUAL_FREEDOM = 8
+    DROPOUT_MODEL_FAILED = 9
 
 
 def unless(ok: Array, failure: Status) -> Array:

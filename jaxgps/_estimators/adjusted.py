@@ -28,6 +28,7 @@ class AdjustedEstimator(Standardized):
     def design(self, theta: Params, row: Rows, dose: Doses) -> list[Array]:
         """The curve's basis, then R, R² and R times the dose, for R = r(dose | z)."""
         gps = jnp.exp(log_gps(self.density, theta, dose.t, row.z))
+        gps = gps if dose.dosed is None else gps * dose.dosed
         return [dose.x, gps, gps**2, gps * dose.t]
 
     def solve(self, sample: Sample, c: Weights) -> Solution:
@@ -35,7 +36,7 @@ class AdjustedEstimator(Standardized):
         return self.solve_outcome(sample, c, c, Solution(gamma, exposure_status(ok)))
 
     def equations(self, sample: Sample, c: Weights, theta: Params) -> RowFunction:
-        n = c.sum()
+        n = sample.rows.for_amount(c).sum()
 
         def psi(at: Params, row: Rows) -> Params:
             outcome = self.outcome_equations(sample, at, row, 1.0)

@@ -15,6 +15,7 @@ from jaxgps._core.regression import regress
 from jaxgps._core.rows import Coefficients, Doses, Labels, Params, Rows, Weights
 from jaxgps._core.sampling import Sampling
 from jaxgps._core.status import Status, unless
+from jaxgps._estimators import reweighting
 
 
 class Sample(NamedTuple):
@@ -95,6 +96,20 @@ class Estimator:
         """The stack for one row, with a block for each of theta's."""
         raise NotImplementedError
 
+    def stack(self, sample: Sample, c: Weights, theta: Params) -> RowFunction:
+        """`equations`, after those of the stages that reweight the outcome."""
+        psi = self.equations(sample, c, theta)
+        return lambda at, row: (
+            reweighting.equations(at, row) | psi(at, reweighting.weighted(at, row))
+        )
+
+    def all_spare(self, sample: Sample, xp: Any = jnp) -> dict[str, Array]:
+        """`spare`, for the whole `stack`."""
+        if sample.columns is None:
+            return {}
+        own = self.spare(sample, xp) or {}
+        return own if sample.rows.dosed is None else own | {"any_dose": sample.spare_columns}
+
     def spread(
         self, sample: Sample, c: Weights, theta: Params, variance: str, doses: Any
     ) -> Spread:
@@ -130,7 +145,7 @@ class Estimator:
 
     def regress(self, rows: Rows, w: Weights) -> tuple[Coefficients, Array]:
         """Solve Σ w·H(β) = 0."""
-        return regress(self.family, rows.x, rows.y, w, rows.offset, self.batched)
+        return regress(self.family, rows.x, rows.y, rows.for_outcome(w), rows.offset, self.batched)
 
 
 def stack_spread(
@@ -142,8 +157,7 @@ def stack_spread(
     target: RowFunction | None = None,
 ) -> Spread:
     """Linearize a smooth stack. "sandwich" takes all but beta to be known."""
-    psi = estimator.equations(sample, c, theta)
-    spare = None if sample.columns is None else estimator.spare(sample)
+    psi, spare = estimator.stack(sample, c, theta), estimator.all_spare(sample)
     free = {"beta": theta["beta"]} if variance == "sandwich" else theta
 
     def free_equations(at: Params, row: Rows) -> Params:

@@ -55,6 +55,7 @@ class FlexibleEstimator(Estimator):
         return solve_definite(gram + penalty, (w * y) @ x - pull)
 
     def solve(self, sample: Sample, c: Weights) -> Solution:
+        c = sample.rows.for_outcome(c)
         x, own, fixed, shares = sample.rows.x, sample.rows.own, sample.shared, c / c.sum()
         # A direction that a resample has no rows for stays put.
         surface, _ = self._ridge(
@@ -85,7 +86,7 @@ class FlexibleEstimator(Estimator):
             own, surface, correction = row.own, at["surface"], at["correction"]
             left = own.residual - own.slope * (own.directions @ surface)
             unexplained = left - own.curve_slope * (row.x @ correction)
-            return {
+            blocks = {
                 "surface": own.precision * left * own.directions
                 - fixed.surface_pull
                 - fixed.surface_penalty @ surface,
@@ -97,6 +98,7 @@ class FlexibleEstimator(Estimator):
                 + fixed.share * correction
                 - at["beta"],
             }
+            return {name: row.for_outcome(block) for name, block in blocks.items()}
 
         return psi
 

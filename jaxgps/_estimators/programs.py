@@ -8,11 +8,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxgps._core.densities import Normal, exposure_units, standardize
+from jaxgps._core.densities import Normal, any_dose, exposure_units, standardize
 from jaxgps._core.linalg import pair_products, whiten
 from jaxgps._core.rows import Doses, Params, Rows, Weights
 from jaxgps._core.sampling import Sampling, Units, in_rounds, substream
 from jaxgps._core.status import Status, first_failure, unless
+from jaxgps._estimators import reweighting
 from jaxgps._estimators.estimator import Adjustment, Estimator, Sample, Solution, Spread
 
 # Beyond this, the rows' products are formed block by block instead of being kept.
@@ -46,13 +47,19 @@ def pose(
 ) -> Sample:
     """Whitened rows with raw doses, as the estimator takes them."""
     t = standardize(estimator.density, rows.t, exposure_units(estimator.density, rows.t, c))
-    return estimator.arrange(Sample(rows._replace(t=t), sampling), c, given)
+    rows = rows._replace(t=t, dosed=any_dose(estimator.density, rows.t))
+    return estimator.arrange(Sample(rows, sampling), c, given)
+
+
+def _reweighted(sample: Sample, theta: Params) -> Sample:
+    return sample._replace(rows=reweighting.weighted(theta, sample.rows))
 
 
 def solve(estimator: Estimator, sample: Sample, c: Weights) -> Solution:
-    theta, status = estimator.solve(sample, c)
+    first, reweighted = reweighting.solve(sample.rows, c)
+    theta, status = estimator.solve(_reweighted(sample, first), c)
     finite = unless(jnp.isfinite(theta["beta"]).all(), Status.NOT_FINITE)
-    return Solution(theta, first_failure(status, finite))
+    return Solution(first | theta, first_failure(reweighted, status, finite))
 
 
 def spread(
@@ -63,7 +70,7 @@ def spread(
     theta: Params,
     doses: Any = None,
 ) -> Spread:
-    found = estimator.spread(sample, c, theta, variance, doses)
+    found = estimator.spread(_reweighted(sample, theta), c, theta, variance, doses)
     if (root := estimator.allowance(sample)) is not None:
         found = found._replace(covariance=found.covariance + root @ root.T)
     finite = unless(jnp.isfinite(found.covariance).all(), Status.NOT_FINITE)
@@ -74,10 +81,19 @@ def spreads(estimator: Estimator, variances: tuple[str, ...], *arguments: Any) -
     return {variance: spread(estimator, variance, *arguments) for variance in variances}
 
 
+def _adjustment(estimator: Estimator, sample: Sample, theta: Params) -> Adjustment:
+    weights, untrimmed, strata = own = estimator.adjustment(sample, theta)
+    if sample.rows.dosed is None or (weights is None and strata is None):
+        return own
+    part = reweighting.part_weight(theta, sample.rows)
+    untrimmed = None if untrimmed is None else untrimmed + jnp.log(part)
+    return Adjustment(part if weights is None else part * weights, untrimmed, strata)
+
+
 def analyse(estimator: Estimator, variance: str | None, sample: Sample, c: Weights) -> Analysed:
     """The estimate and, unless `variance` is None, a closed-form variance."""
     theta, status = solve(estimator, sample, c)
-    adjustment = estimator.adjustment(sample, theta)
+    adjustment = _adjustment(estimator, sample, theta)
     if variance is None:
         return Analysed(theta, status, None, adjustment)
     found = spread(estimator, variance, sample, c, theta)

@@ -31,6 +31,11 @@ class Grid(NamedTuple):
     t: Float[Array, " doses"]
     x: Float[Array, "doses k"]
     w: Float[Array, " doses"]
+    dosed: Float[Array, " doses"] | None = None
+
+    @property
+    def doses(self) -> Doses:
+        return Doses(self.t, self.x, self.dosed)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,7 +59,8 @@ class Standardized(Estimator):
         # The extremes get just enough weight to identify a term that only a tail shows.
         chosen = xp.concatenate([chosen, order[:1], order[-1:]])
         weights = xp.where(xp.arange(size + 2) < size, 1 / size, 1e-7)
-        return sample._replace(shared=Grid(t[chosen], x[chosen], weights))
+        dosed = None if sample.rows.dosed is None else sample.rows.dosed[chosen]
+        return sample._replace(shared=Grid(t[chosen], x[chosen], weights, dosed))
 
     def predictions(self, theta: Params, row: Rows, doses: Doses) -> Float[Array, " doses"]:
         """One row's predicted outcome at each dose."""
@@ -68,7 +74,7 @@ class Standardized(Estimator):
         return row_mean(lambda row: self.predictions(theta, row, doses), sample.rows, c, width)
 
     def _observed(self, theta: Params, row: Rows) -> Float[Array, " columns"]:
-        return flatten(self.design(theta, row, Doses(row.t, row.x)))
+        return flatten(self.design(theta, row, Doses(row.t, row.x, row.dosed)))
 
     def solve_outcome(
         self,
@@ -83,15 +89,21 @@ class Standardized(Estimator):
         theta, rows, grid = dict(first_stage.theta), sample.rows, sample.shared
         observed = map_rows(lambda row: self._observed(theta, row), rows)
         theta["outcome"], fitted = regress(
-            self.family, observed, rows.y, w, rows.offset, optional=optional, settling=settling
+            self.family,
+            observed,
+            rows.y,
+            rows.for_outcome(w),
+            rows.offset,
+            optional=optional,
+            settling=settling,
         )
-        means = self.curve(sample, c, theta, Doses(grid.t, grid.x))
+        means = self.curve(sample, c, theta, grid.doses)
         theta["beta"], projected = regress(self.family, grid.x, means, grid.w)
         return Solution(theta, first_failure(first_stage.status, fitted, projected))
 
     def outcome_equations(self, sample: Sample, theta: Params, row: Rows, w: Any) -> Any:
         grid = sample.shared
-        means = self.predictions(theta, row, Doses(grid.t, grid.x))
+        means = self.predictions(theta, row, grid.doses)
         observed = row._replace(x=self._observed(theta, row))
         return {
             "outcome": Product(w * residual(theta["outcome"], observed, self.family), observed.x),

@@ -91,11 +91,8 @@ class Request:
                         )
         in_subset = variables_of(condition_of(self.subset, names)) if self.subset else []
         numbering = [name for name in header if name in (*NUMBERING, INCOMPLETE)]
-        return (
-            dict.fromkeys([*in_subset, *numbering], "other")
-            | roles
-            | dict.fromkeys(self.columns, "other")
-        )
+        others: dict[str, Role] = dict.fromkeys([*in_subset, *numbering], "other")
+        return others | roles | dict.fromkeys(self.columns, "other")
 
     def locate(self, row: Sequence[Any], hint: str = "") -> dict[str, tuple[int, Role]]:
         """Each wanted column's position and role. Letter case matters only to break a tie."""

@@ -14,6 +14,8 @@ from jaxgps._frames.formulas import (
 )
 from jaxgps._frames.table import Table
 
+_CALLED = {"dropout": "terms of dropout"}
+
 
 def read_formulas(
     table: Table, outcome: Any, exposure: Any, offset: Any, terms: dict[str, Any], taken: list[Any]
@@ -33,7 +35,8 @@ def read_formulas(
     for option, text in terms.items():
         if not isinstance(text, str):
             raise InputError(f"{option} must be terms such as 'age + C(region)', not {text!r}.")
-        sides[option] = parse_listed(text, option, table.names, free)
+        others = [*sides["exposure"].variables, *free] if option == "dropout" else free
+        sides[option] = parse_listed(text, option, table.names, others)
     for side in sides.values():
         for variable in side.variables:
             if variable not in table.names:
@@ -59,11 +62,15 @@ def read_formulas(
     for role in ("covariates", *terms):
         if any(map(is_smooth, sides[role].factors)):
             raise InputError(
-                f"s() is for the exposure, and is among the {role}. List them plainly: "
-                "method='flexible' finds their shapes. For other methods write cr(age, df=4)."
+                f"s() is for the exposure, and is among the {_CALLED.get(role, role)}. List them "
+                "plainly: method='flexible' finds their shapes. For other methods write cr(age, "
+                "df=4)."
             )
         for variable in sides[role].variables:
-            if variable == name or variable in responses:
+            if (variable == name and role != "dropout") or variable in responses:
                 what = "exposure" if variable == name else "outcome"
-                raise InputError(f"The {what} {variable!r} is among the {role}. Remove it there.")
+                raise InputError(
+                    f"The {what} {variable!r} is among the {_CALLED.get(role, role)}. Remove it "
+                    "there."
+                )
     return sides

@@ -1,6 +1,7 @@
 """A user's data and formulas, checked and turned into padded, whitened arrays."""
 
 import dataclasses
+import functools
 import gc
 import math
 from dataclasses import dataclass
@@ -9,15 +10,16 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxgps._core.families import Family
+from jaxgps._core.families import BINOMIAL, Family
 from jaxgps._core.rows import Rows
 from jaxgps._core.sampling import Sampling
 from jaxgps._errors import InputError, listing, warn
 from jaxgps._frames.curve_basis import CurveBasis, dose_basis, explain_redundant
 from jaxgps._frames.design import Design, evaluate
 from jaxgps._frames.dialect import has_dot
-from jaxgps._frames.formulas import Terms, is_lookup
+from jaxgps._frames.formulas import Terms
 from jaxgps._frames.missing_codes import warn_of_codes
+from jaxgps._frames.outcome import read_outcome, single_column
 from jaxgps._frames.roles import read_formulas
 from jaxgps._frames.sampling import cluster_columns, non_negative, read_design
 from jaxgps._frames.subset import in_subset
@@ -26,8 +28,10 @@ from jaxgps._frames.usable_rows import needed_columns, only, usable_rows
 from jaxgps._frames.whitening import Whitening, whiten
 from jaxgps._runtime.blas import one_blas_thread
 from jaxgps._runtime.sizes import padded, padded_size
+from jaxgps._smoothing.averaging import project
 
 _LARGEST_OFFSET = 35
+_HEAP = 0.05  # of the rows
 _READ_APART = ("cluster", "design_strata", "single_cluster", "subset")
 
 
@@ -70,10 +74,40 @@ class Study:
         return self.rows.t[: self.n]
 
     @property
-    def formula_with_smooth(self) -> str:
-        """The outcome formula to suggest for a curve of any shape."""
+    def with_outcome(self) -> np.ndarray | slice:
+        """An index of the rows that have one."""
+        followed = self.rows.followed
+        return slice(None) if followed is None else np.flatnonzero(followed[: self.n])
+
+    @property
+    def outcomes(self) -> int:
+        return len(self.dose[self.with_outcome])
+
+    @functools.cached_property
+    def chance_of_outcome(self) -> np.ndarray:
+        """Near enough to the compiled stage's, for what must be chosen before that runs."""
+        f, followed = self.rows.f[: self.n], self.rows.followed[: self.n]
+        fitted = project(BINOMIAL, f.T, followed, self.c[: self.n], flat=True)
+        return BINOMIAL.mean(f @ fitted.coefficients, np)
+
+    @functools.cached_property
+    def heap_at_zero(self) -> bool:
+        """Whether no dose is the least there is, and far more common than any other."""
+        zeros = np.count_nonzero(self.dose == 0)
+        if zeros < _HEAP * self.n or self.dose.min() < 0:
+            return False
+        counts = np.unique(self.dose, return_counts=True)[1][1:]
+        return len(counts) >= 4 and zeros > 2 * counts.max()
+
+    def formula_with(self, terms: str) -> str:
+        """An outcome formula to suggest, with {0} for the exposure."""
         name = self.exposure if self.exposure.isidentifier() else f"`{self.exposure}`"
-        return f"{self.described['outcome'].partition('~')[0].strip()} ~ s({name})"
+        return f"{self.described['outcome'].partition('~')[0].strip()} ~ {terms.format(name)}"
+
+    @property
+    def formula_with_smooth(self) -> str:
+        """For a curve of any shape."""
+        return self.formula_with("I({0} > 0) + " * bool(self.heap_at_zero) + "s({0})")
 
     def covariate_frame(self) -> pd.DataFrame:
         """The design's columns, with each factor's reference level put back before its siblings."""
@@ -115,6 +149,7 @@ def prepare(
     table = Table(data)
     extras = extras | {option: value for option, (_, value) in named.items()}
     terms = {option: value for option, (kind, value) in named.items() if kind == "terms"}
+    terms |= {"dropout": extras["dropout"]} if "dropout" in extras else {}
     clusters = cluster_columns(table, extras.get("cluster"))
     strata = cluster_columns(table, extras.get("design_strata"), "design_strata")
     taken = [getattr(v, "name", v) for k, v in extras.items() if k not in terms]
@@ -134,7 +169,10 @@ def prepare(
     inside = np.ones(len(table.index), bool)
     if "subset" in extras:
         inside = in_subset(table, extras["subset"])
-    needed = [*needed_columns(sides, columns), *given.values(), *clusters, *strata]
+    required = {
+        role: side for role, side in sides.items() if role != "outcome" or "dropout" not in sides
+    }
+    needed = [*needed_columns(required, columns), *given.values(), *clusters, *strata]
     keep, dropped, gaps = usable_rows(needed, given, missing, inside)
     if supported is not None and not supported.all():
         keep[keep], dropped["lack of common support"] = supported, int((~supported).sum())
@@ -150,7 +188,7 @@ def prepare(
     dose = as_numbers(columns[name])
     if np.ptp(dose) <= 1e-14 * abs(dose[0]):
         raise InputError(f"The exposure {name!r} is constant, so it has no dose-response curve.")
-    y = _outcome(sides["outcome"], columns, family)
+    y, followed = read_outcome(sides["outcome"], columns, family, "dropout" in sides)
     shift = float(y.mean()) if family.linear else 0.0
     y = padded(y, size)
     y -= shift
@@ -176,9 +214,12 @@ def prepare(
         )
         for option, (kind, _) in named.items()
     }
-    offset = None
+    rows: Any = Rows(padded(dose, size), z, x, y)  # type: ignore[arg-type]
+    if followed is not None:
+        f = _whiten_covariates(evaluate(sides["dropout"], columns), n, size)[0]
+        rows = rows._replace(followed=padded(followed, size), f=f)
     if "offset" in extras:
-        offset = padded(_offset(sides, columns, given), size)
+        rows = rows._replace(offset=padded(_offset(sides, columns, given), size))
     sampling, df = read_design(
         clusters,
         strata,
@@ -202,7 +243,7 @@ def prepare(
     label = sides["outcome"].factors[0].expr
     baselines = covariate_design.baselines
     return Study(
-        Rows(padded(dose, size), z, x, y, offset),  # type: ignore[arg-type]
+        rows,
         own,
         sampling,
         padded(c, size, 0),
@@ -235,35 +276,6 @@ def _require_rows(n: int, least: int, dropped: dict[str, int]) -> None:
         )
 
 
-def _single(side: Terms, columns: dict[str, pd.Series], yes_no: bool = False) -> np.ndarray:
-    if len(side.factors) == 1 and is_lookup(side.factors[0]):
-        return as_numbers(columns[side.variables[0]], yes_no)
-    found = evaluate(side, columns).columns
-    if len(found) != 1:
-        raise InputError(f"{side.text!r} must give one column of numbers, not {len(found)}.")
-    return next(iter(found.values()))
-
-
-def _outcome(side: Terms, columns: dict[str, pd.Series], family: Family) -> np.ndarray:
-    y = _single(side, columns, yes_no=True)
-    low, high = family.bounds
-    if outside := int(((y < low) | (y > high)).sum()):
-        levels, cure = np.unique(y), "Recode it, or choose another family."
-        if high == 1 and len(levels) <= 5:
-            event = levels[0] if levels[0] == 1 else levels[-1]
-            cure = (
-                f"Its values are {listing(float(v) if v % 1 else int(v) for v in levels)}: say "
-                f"which is the event, as in 'I({side.text} == {event:g}) ~ ...'."
-            )
-        raise InputError(
-            f"family={family.name!r} needs an outcome between {low} and {high}, but {side.text!r} "
-            f"is outside that in {outside:,} rows. {cure}"
-        )
-    if np.ptp(y) == 0:
-        raise InputError(f"The outcome {side.text!r} is constant, so there is nothing to explain.")
-    return y
-
-
 def _whiten_covariates(design: Design, n: int, size: int) -> tuple[np.ndarray, Whitening]:
     white, whitening, redundant = whiten(design.columns, n, size)
     if redundant or design.single_level:
@@ -277,7 +289,11 @@ def _whiten_covariates(design: Design, n: int, size: int) -> tuple[np.ndarray, W
 def _offset(
     sides: dict[str, Terms], columns: dict[str, pd.Series], given: dict[str, pd.Series]
 ) -> np.ndarray:
-    offset = _single(sides["offset"], columns) if "offset" in sides else as_numbers(given["offset"])
+    offset = (
+        single_column(sides["offset"], columns)
+        if "offset" in sides
+        else as_numbers(given["offset"])
+    )
     if np.abs(offset).max() > _LARGEST_OFFSET:
         raise InputError(
             "The offset is too large to be a logarithm. Give the log of the time at risk, as in "

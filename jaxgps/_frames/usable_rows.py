@@ -18,10 +18,13 @@ def needed_columns(sides: dict[str, Terms], columns: dict[str, pd.Series]) -> li
     factors = [factor for side in sides.values() for factor in side.factors]
     unhandled = {name for f in factors for name in set(variables_of(f)) - gaps_handled(f)}
     needed = [values for name, values in columns.items() if name in unhandled]
-    gappy = {name for name in columns.keys() - unhandled if is_missing(columns[name]).any()}
+    handled = {name for f in factors for name in variables_of(f)} - unhandled
+    gappy = {name for name in handled if is_missing(columns[name]).any()}
     if not gappy:
         return needed
-    complete = ~np.any([is_missing(values) for values in needed], axis=0)
+    complete = np.ones(len(columns[next(iter(gappy))]), bool)
+    for values in needed:
+        complete &= ~is_missing(values)
     for side in sides.values() if complete.any() else ():
         for term in side.terms:
             alone = Terms(str(term), (term,))

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxgps._core.rows import Doses
 from jaxgps._methods.blame import culprit
 from jaxgps._methods.method import Analysis
 from jaxgps._methods.reference import Reference
@@ -78,11 +77,11 @@ class _Check:
     def __init__(self, analysis: Analysis, reference: Reference, device: Device) -> None:
         self.analysis, self.reference, self.device = analysis, reference, device
         self.model, self.gauge = reference.surface.model, Gauge.of(analysis, reference.rows)
-        t = analysis.problem.sample.rows.t[: analysis.study.n][reference.rows]
-        self.doses: Any = Doses(t[self.gauge.rows], self.gauge.x)  # type: ignore[arg-type]
+        doses = analysis.study.dose[reference.rows][self.gauge.rows]
+        self.doses: Any = analysis.problem.doses(doses, self.gauge.x)
         self.variance = analysis.method.robust_variance if analysis.bootstrap else analysis.variance
         # A surface from some of the rows is this much noisier than a standard error from all.
-        self.thinning = analysis.study.n / reference.data.n
+        self.thinning = analysis.study.outcomes / reference.data.n
 
     def _refit(self, coefficients: np.ndarray) -> SharedPrograms:
         study, problem = self.analysis.study, self.analysis.problem
@@ -101,7 +100,7 @@ class _Check:
         nearest = x @ project(family, x.T, truth, np.ones(_DOSES)).coefficients
         shape = np.nan_to_num(nearest - family.link(truth, np))
         confounding = np.where(status, 0, np.nan_to_num(found - nearest))
-        if self.thinning > 1:  # the two curves average over different rows
+        if self.reference.data.n < problem.n:  # the two curves average over different rows
             confounding -= confounding.mean()
         return _Trial(confounding, shape, lambda: again.spread(self.variance, theta).covariance)
 

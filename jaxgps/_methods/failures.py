@@ -10,6 +10,7 @@ from jaxgps._core.status import Status
 from jaxgps._errors import EstimationError, InputError, listing
 from jaxgps._estimators.naive import NaiveEstimator
 from jaxgps._frames.study import Study
+from jaxgps._methods import zeros
 from jaxgps._methods.method import Failure, Method
 from jaxgps._methods.options import OPTIONS
 from jaxgps._runtime.problem import Problem
@@ -23,6 +24,7 @@ REASONS = {
     Status.NOT_FINITE: "overflow",
     Status.NOT_CONVERGED: "no convergence",
     Status.NO_RESIDUAL_FREEDOM: "a stratum too small for a variance",
+    Status.DROPOUT_MODEL_FAILED: "the model of dropout could not be fitted",
 }
 
 
@@ -33,12 +35,16 @@ def check_exposure(study: Study, method: Method, density: ExposureModel) -> None
             f"s() is a penalized curve, which method={method.name!r} cannot fit. Leave method out, "
             f"or write a spline of fixed size, such as cr({study.exposure}, df=3)."
         )
+    if density.two_part:
+        zeros.require_both_parts(study)
     low, high = density.support
     if outside := int(((study.dose <= low) | (study.dose >= high)).sum()):
         raise InputError(
             f"The {density.name} density needs {study.exposure!r} strictly between {low:g} "
             f"and {high:g}, but {outside:,} rows are outside its support. Drop those rows, or "
             "choose another density."
+            + " For doses of zero, use density='two_part'."
+            * bool(study.dose.min() == 0)
         )
     known = any(OPTIONS[name].replaces for name in method.option_names() if name in study.given)
     if method.adjusts and not known and not study.covariates.names:
@@ -71,7 +77,7 @@ def _exposure_model(study: Study, problem: Problem) -> str:
     model = problem.estimator.density
     if isinstance(model, Likelihood):
         with jax.enable_x64(True):
-            t = jax.numpy.asarray(problem.standardized(study.dose))
+            t = jax.numpy.asarray(problem.sample.rows.t[: study.n])
             values = model.log_pdf(t, *model.start(t, jax.numpy.ones_like(t)))
         if outside := int((~np.isfinite(values)).sum()):
             return (
@@ -94,7 +100,7 @@ def separation(study: Study, by: str) -> str:
 
 def separated_overall(problem: Problem) -> bool:
     """Whether the unadjusted regression has no solution either."""
-    rows = problem.sample.rows._replace(own=None)
+    rows = problem.sample.rows._replace(own=None, dosed=None)
     plain = dataclasses.replace(
         problem.having(rows=rows, shared=None),
         estimator=NaiveEstimator(family=problem.estimator.family),
@@ -106,6 +112,11 @@ def explain(method: Method, failure: Failure) -> str:
     study, status = failure.study, failure.status
     if status == Status.EXPOSURE_MODEL_FAILED:
         return _exposure_model(study, failure.problem)
+    if status == Status.DROPOUT_MODEL_FAILED:
+        return (
+            f"The terms of dropout tell perfectly which rows have {study.outcome!r}, so those rows "
+            "cannot stand for the others. Remove the term that does it, or use subset=."
+        )
     if status == Status.SEPARATION and separated_overall(failure.problem):
         return (
             f"Separation in the whole sample: over some range, {study.exposure!r} predicts "

@@ -57,13 +57,18 @@ class Flexible(Method):
     def pose(self, study: Study, estimator: Estimator) -> Problem:
         own, shared = self._learn(study, estimator)
         for i, values in enumerate(own):  # one at a time, since each copy is large
-            own[i] = padded(values.T, len(study.c))
+            values = values.T
+            if study.outcomes < study.n:  # the others have no weight in any equation
+                values, known = np.zeros((study.n, *values.shape[1:])), values
+                values[study.with_outcome] = known
+            own[i] = padded(values, len(study.c))
         problem = standardized(study, estimator)
         rows = problem.sample.rows._replace(own=SurfaceColumns(*own))
         return problem.having(rows=rows, shared=shared)
 
     def _learn(self, study: Study, estimator: Estimator) -> tuple[list[Any], SurfaceConstants]:
-        family, data, x = estimator.family, data_of(study), study.rows.x[: study.n].T
+        family, data = estimator.family, data_of(study, study.with_outcome)
+        x = study.rows.x[: study.n][study.with_outcome].T
         smooth, (for_outcome, for_exposure) = study.basis.straight is not None, self.learners
         basis = smooth_basis(study) if smooth else widened_basis(x, data.t)
         pilot = Pilot(data, basis)
@@ -89,7 +94,7 @@ class Flexible(Method):
             )
         else:
             own, shared = reduce_learned(family, pilot, exposure, average, residual, x, smooth)
-        return list(own), shared._replace(misfit=misfit[Gauge.rows_of(study.dose)])
+        return list(own), shared._replace(misfit=misfit[Gauge.rows_of(data.t)])
 
     def facts(self, analysis: Analysis) -> dict[str, str]:
         outcome, exposure = self.plain_options()["learners"]
@@ -143,7 +148,7 @@ def _learner_cautions(analysis: Analysis, reference: Reference) -> list[str]:
     )
     means = curve_at(family, model, model.coefficients, reference.data, gauge.rows)
     size = gauge.size(gauge.x @ analysis.theta["beta"] - family.link(means, np))
-    if size <= _DISAGREEMENT * analysis.study.n / reference.data.n:
+    if size <= _DISAGREEMENT * analysis.study.outcomes / reference.data.n:
         return []
     return [
         f"This curve lies {size**0.5:.1f} standard errors from the built-in surface's, so the "

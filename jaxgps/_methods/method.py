@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from jaxgps._core.densities import exposure_units, standardize
+from jaxgps._core.densities import any_dose, exposure_units, standardize
 from jaxgps._core.families import Family
 from jaxgps._core.status import Status
 from jaxgps._estimators.estimator import Estimator, Sample
@@ -163,9 +163,8 @@ def standardized(study: Study, estimator: Estimator) -> Problem:
     """A problem without anything of the estimator's own."""
     units = exposure_units(estimator.density, study.rows.t, study.c, np)
     t: Any = padded(standardize(estimator.density, study.rows.t, units, np), len(study.c))
-    return Problem(
-        estimator, Sample(study.rows._replace(t=t), study.sampling), study.c, study.n, units
-    )
+    rows = study.rows._replace(t=t, dosed=any_dose(estimator.density, study.rows.t))
+    return Problem(estimator, Sample(rows, study.sampling), study.c, study.n, units)
 
 
 @dataclass(frozen=True)
@@ -187,6 +186,11 @@ class Analysis:
     @property
     def family(self) -> Family:
         return self.problem.estimator.family
+
+    @property
+    def zero_apart(self) -> bool:
+        """Whether no dose is shown apart from the amounts."""
+        return self.problem.estimator.density.two_part or self.study.heap_at_zero
 
     @functools.cached_property
     def support(self) -> tuple[float, float]:

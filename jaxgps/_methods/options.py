@@ -88,7 +88,9 @@ def word_or_number(text: str) -> int | str:
 
 
 OPTIONS = {
-    "density": Option("of the exposure: normal (default), lognormal, gamma or t", _density),
+    "density": Option(
+        "of the exposure: normal (default), lognormal, gamma, t or two_part", _density
+    ),
     "strata": Option(
         "'auto' (default) or a number; the paper uses 10", _strata, word_or_number, "L"
     ),

@@ -36,13 +36,14 @@ class Reference:
     @functools.cached_property
     def rows(self) -> np.ndarray | slice:
         study = self.study
-        if study.n <= _MOST_ROWS:
-            return slice(None)
+        if (count := study.outcomes) <= _MOST_ROWS:
+            return study.with_outcome
         # Even steps along a function of each row's content pick the same rows in any order, and
         # take each group of equal rows in proportion.
         key = study.rows.z[: study.n] @ np.sqrt(np.arange(2, study.rows.z.shape[1] + 2))
         key += study.rows.x[: study.n, 1] + study.rows.y[: study.n] / study.rows.y.std()
-        return np.argsort(key)[(2 * np.arange(_MOST_ROWS) + 1) * study.n // (2 * _MOST_ROWS)]
+        order = np.arange(study.n)[study.with_outcome][np.argsort(key[study.with_outcome])]
+        return order[(2 * np.arange(_MOST_ROWS) + 1) * count // (2 * _MOST_ROWS)]
 
     @functools.cached_property
     def pilot(self) -> Pilot:
@@ -58,7 +59,7 @@ class Reference:
         """Whether there is enough in the rows for the models to mean anything."""
         rows, n = self.study.rows, self.study.n
         varies = all(np.ptp(values[:n][self.rows]) > 0 for values in (rows.t, rows.y))
-        return varies and n >= 20 + 2 * (rows.z.shape[1] + rows.x.shape[1])
+        return varies and self.study.outcomes >= 20 + 2 * (rows.z.shape[1] + rows.x.shape[1])
 
     @functools.cached_property
     def exposure(self) -> Exposure:

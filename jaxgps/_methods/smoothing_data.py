@@ -17,21 +17,23 @@ def data_of(study: Study, rows: slice | np.ndarray = slice(None)) -> Data:
     # Rounding gives back the ties that whitening blurred.
     np.round(x, 6, out=x)
     t, c = chosen(study.rows.t), chosen(study.c)
+    if study.rows.followed is not None:
+        c = c / chosen(study.chance_of_outcome)
     offset = np.zeros(len(t)) if study.rows.offset is None else chosen(study.rows.offset)
     cluster = None if study.sampling.cluster is None else chosen(np.asarray(study.sampling.cluster))
     return Data(x, t, chosen(study.rows.y), c / c.mean(), offset, cluster)
 
 
 def raw_table(study: Study) -> np.ndarray:
-    """Rows × (the dose, then the covariates' columns), in the user's units."""
+    """The rows with an outcome × (the dose, then the covariates' columns), in the user's units."""
     raw = study.covariates.undo(study.rows.z[: study.n])[:, 1:]
     unit = 10.0 ** np.ceil(9 - np.log10(raw.std(0)))
-    return np.column_stack([study.dose, np.round(raw * unit) / unit])
+    return np.column_stack([study.dose, np.round(raw * unit) / unit])[study.with_outcome]
 
 
 def smooth_basis(study: Study) -> DoseBasis:
     """The basis of a formula with s()."""
-    names, x = study.curve.names, study.rows.x[: study.n].T
+    names, x = study.curve.names, study.rows.x[: study.n][study.with_outcome].T
     terms = np.eye(len(names) + 1)
     terms[1:, 1:] = study.curve.inverse_rotation.T
     terms /= np.linalg.norm(terms, axis=1, keepdims=True)

@@ -34,12 +34,13 @@ def _strata(problem: Problem, count: int) -> list[np.ndarray]:
     """The basis, times root weights, in strata of a least squares score: near enough for this."""
     rows, some = problem.sample.rows, slice(0, problem.n, -(-problem.n // _MOST_ROWS))
     z, t, x, c = (np.asarray(values[some]) for values in (rows.z, rows.t, rows.x, problem.c))
+    c = c if rows.followed is None else c * rows.followed[some]
     score = np.round(z @ (t @ z) / len(t) if rows.own.score is None else rows.own.score[some], 9)
     cuts = np.unique(np.quantile(score, np.arange(1, count) / count, method="lower"))
     stratum = np.searchsorted(cuts, score)
-    sizes = np.bincount(stratum)
+    sizes = np.bincount(stratum, c > 0)
     # The estimator merges what ties leave too small, so those are no reason to share.
-    usable = np.flatnonzero(sizes >= min(len(t) / count / 3, sizes.max()))
+    usable = np.flatnonzero(sizes >= min(sizes.sum() / count / 3, sizes.max()))
     return [x[stratum == j] * np.sqrt(c[stratum == j, None]) for j in usable]
 
 

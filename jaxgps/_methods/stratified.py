@@ -18,6 +18,7 @@ from jaxgps._methods import imbalance
 from jaxgps._methods.failures import separated_overall
 from jaxgps._methods.method import Analysis, Correctable, Failure, StageTerms
 from jaxgps._methods.strata_sharing import FEW_STRATA, HIDDEN_VARIANCE, can_carry, with_sharing
+from jaxgps._methods.weight_checks import HEAVY_TAIL, uneven_weights
 from jaxgps._runtime.problem import Problem
 
 _LARGE_TIES = 0.25  # of a stratum
@@ -29,7 +30,10 @@ def _used(analysis: Analysis) -> int:
 
 
 def _without_events(analysis: Analysis) -> int:
-    y, strata = analysis.study.rows.y[: analysis.study.n], analysis.adjustment.strata
+    study = analysis.study
+    y, strata = (
+        v[: study.n][study.with_outcome] for v in (study.rows.y, analysis.adjustment.strata)
+    )
     sizes = np.bincount(strata)
     means = np.bincount(strata, y)[sizes > 0] / sizes[sizes > 0]
     return int(np.isin(means, analysis.family.bounds).sum())
@@ -104,9 +108,11 @@ class Stratified(Correctable):
             else (sizes > 0) & (sizes <= terms)
         )
         stratum = int(np.argmax(failed))
-        doses = study.dose[adjustment.strata == stratum]
+        doses = study.dose[study.with_outcome][adjustment.strata[study.with_outcome] == stratum]
         where = f"Stratum {stratum + 1} of {len(sizes)} ({len(doses):,} rows) cannot be fitted"
         cure = "Use strata='auto', which takes fewer strata or lets them share a slope."
+        if not len(doses):
+            return f"{where}: none of its rows has {study.outcome!r}. {cure}"
         if status == Status.SEPARATION:
             return (
                 f"{where} because of separation: {study.outcome!r} is constant there, or "
@@ -157,6 +163,8 @@ class Stratified(Correctable):
     def cautions(self, analysis: Analysis) -> list[str]:
         found, used, study = [], _used(analysis), analysis.study
         asked, planned = map(int, analysis.problem.sample.shared[:2])
+        if analysis.adjustment.weights is not None:  # of any dose
+            found += uneven_weights(analysis, HEAVY_TAIL, "Use method='flexible'.")
         if self.score:
             left = imbalance.unbalanced(analysis, "score", imbalance.WANTS_SCORE)
             found += left or imbalance.looks_like_a_density(analysis)

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxgps._methods.method import Analysis, Failure
 
+HEAVY_TAIL = 0.5  # the Pareto shape from which the variance is infinite
 _FEW_EFFECTIVE_ROWS = 10  # for each coefficient
 
 
@@ -30,14 +31,14 @@ def weights_tail_shape(adjustment: Any) -> float:
 
 def uneven_weights(analysis: Analysis, heaviest_tail: float, advice: str) -> list[str]:
     study = analysis.study
-    size = effective_size(study.c[: study.n] * analysis.adjustment.weights)
+    size = effective_size((study.c[: study.n] * analysis.adjustment.weights)[study.with_outcome])
     shape = weights_tail_shape(analysis.adjustment)
-    enough = min(_FEW_EFFECTIVE_ROWS * len(study.curve.labels), study.n / 2)
+    enough = min(_FEW_EFFECTIVE_ROWS * len(study.curve.labels), study.outcomes / 2)
     if shape <= heaviest_tail and size >= enough:
         return []
     return [
         f"The weights are too uneven for these intervals to be trusted (Pareto tail shape "
-        f"{shape:.2f}, effective sample size {size:,.0f} of {study.n:,}). {advice}"
+        f"{shape:.2f}, effective sample size {size:,.0f} of {study.outcomes:,}). {advice}"
     ]
 
 

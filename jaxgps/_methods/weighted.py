@@ -16,9 +16,7 @@ from jaxgps._frames.whitening import whiten
 from jaxgps._methods import imbalance
 from jaxgps._methods.failures import separation
 from jaxgps._methods.method import Analysis, Arrays, Correctable, Failure
-from jaxgps._methods.weight_checks import one_row_dominates, uneven_weights
-
-_HEAVY_TAIL = 0.5
+from jaxgps._methods.weight_checks import HEAVY_TAIL, one_row_dominates, uneven_weights
 
 
 @dataclass(frozen=True)
@@ -60,7 +58,7 @@ class Weighted(Correctable):
         trimmed = "" if self.trim is None else "Trimming hides this, at the price of bias. "
         line = ", or for a line method='stratified'" * (len(analysis.study.curve.names) == 1)
         advice = f"{trimmed}Use method='flexible'{line}."
-        found = uneven_weights(analysis, _HEAVY_TAIL, advice)
+        found = uneven_weights(analysis, HEAVY_TAIL, advice)
         if self.weights:
             found += imbalance.unbalanced(analysis, "weights", imbalance.WANTS_WEIGHTS)
         return found
@@ -75,8 +73,8 @@ def _constant_categories(analysis: Analysis) -> list[str]:
     for name, column in study.covariate_frame().round(6).items():
         if column.isin([0, 1]).all():
             for level, label in ((1, name), (0, f"{name} = 0")):
-                values = y[column == level]
-                if any((values == bound).all() for bound in analysis.family.bounds):
+                values = y[study.with_outcome][(column == level).to_numpy()[study.with_outcome]]
+                if len(values) and any((values == bound).all() for bound in analysis.family.bounds):
                     found.append(label)
     return found
 

@@ -24,8 +24,9 @@ def _correlations(
     return np.clip(found, -1, 1).tolist()
 
 
-def correlations(analysis: Analysis, covariates: pd.DataFrame, c: np.ndarray) -> pd.DataFrame:
-    dose = analysis.study.dose
+def _before_and_after(
+    analysis: Analysis, covariates: pd.DataFrame, c: np.ndarray, dose: np.ndarray
+) -> pd.DataFrame:
     weights, strata = analysis.adjustment.weights, analysis.adjustment.strata
     together = np.zeros(len(c), int)
     columns = {"before": _correlations(covariates, dose, c, together)}
@@ -33,6 +34,22 @@ def correlations(analysis: Analysis, covariates: pd.DataFrame, c: np.ndarray) ->
         w, groups = c if weights is None else c * weights, together if strata is None else strata
         columns["after"] = _correlations(covariates, dose, w, groups)
     return pd.DataFrame(columns, covariates.columns.rename("covariate"))
+
+
+def correlations(analysis: Analysis, covariates: pd.DataFrame, c: np.ndarray) -> pd.DataFrame:
+    return _before_and_after(analysis, covariates, c, analysis.study.dose)
+
+
+def by_part(analysis: Analysis, covariates: pd.DataFrame, c: np.ndarray) -> pd.DataFrame | None:
+    """Correlations with having any dose, and with how much among those who had some."""
+    dose = analysis.study.dose
+    if not analysis.zero_apart:
+        return None
+    parts = {
+        "any dose": _before_and_after(analysis, covariates, c, 1.0 * (dose > 0)),
+        "amount": _before_and_after(analysis, covariates, c * (dose > 0), dose),
+    }
+    return pd.concat(parts, names=["part"])
 
 
 def _bins(dose: np.ndarray) -> tuple[np.ndarray, list[str]]:
@@ -54,10 +71,10 @@ def means_by_dose(analysis: Analysis, covariates: pd.DataFrame, c: np.ndarray) -
     stages = {"before": c}
     if weights is not None:
         stages["after"] = c * weights
-    elif strata is not None:
+    if strata is not None:
         # Within each range of doses, every stratum that has rows there gets its overall share.
-        cells = np.bincount(strata * len(labels) + bins, c)[strata * len(labels) + bins]
-        stages["after"] = c * np.bincount(strata, c)[strata] / cells
+        w, cell = stages.get("after", c), strata * len(labels) + bins
+        stages["after"] = w * np.bincount(strata, c)[strata] / np.bincount(cell, w)[cell]
     values, tables = covariates.to_numpy(), {}
     mean = c @ values / c.sum()
     overall = {"all": mean, "sd": np.sqrt(c @ (values - mean) ** 2 / c.sum())}

@@ -166,9 +166,7 @@ class AveragedCurve(Curve):
             value, root = self._from_summands(x.reshape(doses.size, -1))
             return Means(value.reshape(doses.shape), root.reshape(*doses.shape, -1), None)
         analysis, (groups, size) = self.analysis, doses.shape
-        with np.errstate(all="ignore"):
-            t: Any = np.nan_to_num(analysis.problem.standardized(doses))
-        at = Doses(_repeated(t.ravel()), _repeated(x.reshape(doses.size, -1)))
+        at = analysis.problem.doses(_repeated(doses.ravel()), _repeated(x.reshape(doses.size, -1)))
         value = self._programs.curve(analysis.theta, at)[: doses.size].reshape(groups, size)
         if self.resampled:
             draws = self._replicate_curves(at)

@@ -7,7 +7,7 @@ import pandas as pd
 
 from jaxgps._methods.method import Analysis
 from jaxgps._methods.weight_checks import effective_size, weights_tail_shape
-from jaxgps._results.balance import correlations, means_by_dose
+from jaxgps._results.balance import by_part, correlations, means_by_dose
 from jaxgps._results.display import Report, Reportable, report
 
 _ROWS_LISTED = 5
@@ -35,6 +35,8 @@ class Diagnostics(Reportable):
             standard deviation in `all` rows. The outer index is "before" or "after". It shows
             what a correlation cannot, such as a mean that is high at both ends.
         support: As `Fit.support`.
+        balance_by_part: With a heap of rows at zero: as `balance`, under the outer index "any dose"
+            and, among those who had some, "amount".
     """
 
     r2: float
@@ -49,6 +51,7 @@ class Diagnostics(Reportable):
     warnings: tuple[str, ...]
     balance_by_dose: pd.DataFrame | None = None
     support: tuple[float, float] | None = None
+    balance_by_part: pd.DataFrame | None = None
 
     def summary(self) -> Report:
         facts = {
@@ -57,6 +60,8 @@ class Diagnostics(Reportable):
             f"excess kurtosis {self.residual_kurtosis:.2f}",
         }
         tables = {"Correlation with the exposure": self.balance.round(3) + 0.0}
+        if self.balance_by_part is not None:
+            tables["With each of its parts"] = self.balance_by_part.round(3) + 0.0
         if self.support is not None:
             facts["Support"] = "{:.4g} to {:.4g}".format(*self.support)
         if self.balance_by_dose is not None and len(self.balance_by_dose):
@@ -77,10 +82,11 @@ class Diagnostics(Reportable):
 
 def _residual_shape(analysis: Analysis, c: np.ndarray) -> tuple[float, float, float]:
     study, model = analysis.study, analysis.problem.estimator.density
-    t = np.log(study.dose) if model.logged else study.dose
+    t = np.log(np.where(study.dose > 0, study.dose, 1)) if model.logged else study.dose
+    c = c * (study.dose > 0) if model.two_part else c
     z, share = study.rows.z[: study.n], c / c.sum()
     t = t - share @ t
-    residual = t - z @ np.linalg.solve((z.T * share) @ z, (share * t) @ z)
+    residual = t - z @ np.linalg.lstsq((z.T * share) @ z, (share * t) @ z)[0]
     variance = max(share @ residual**2, np.finfo(float).tiny)
     standard = residual / np.sqrt(variance)
     r2 = max(1 - variance / (share @ t**2), 0)
@@ -103,7 +109,8 @@ def diagnose(analysis: Analysis, influence: pd.DataFrame | None, errors: pd.Seri
         moves = influence / study.n / errors.where(errors > 0, 1)
         influential = moves.iloc[np.argsort(-moves.abs().max(axis=1).to_numpy())[:_ROWS_LISTED]]
     if adjustment.weights is not None:
-        size, shape = effective_size(c * adjustment.weights), weights_tail_shape(adjustment)
+        size = effective_size((c * adjustment.weights)[study.with_outcome])
+        shape = weights_tail_shape(adjustment)
         largest = pd.Series(adjustment.weights, study.index, name="weight").nlargest(_ROWS_LISTED)
     strata = _strata(analysis, c) if adjustment.strata is not None else None
     covariates = study.covariate_frame()
@@ -119,4 +126,5 @@ def diagnose(analysis: Analysis, influence: pd.DataFrame | None, errors: pd.Seri
         analysis.notes,
         means_by_dose(analysis, covariates, c),
         analysis.support,
+        by_part(analysis, covariates, c),
     )

@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 
 from jaxgps._errors import EstimationError, InputError, listing
+from jaxgps._estimators import reweighting
+from jaxgps._methods import dropout, zeros
 from jaxgps._methods.method import Analysis
 from jaxgps._methods.registry import METHODS
 from jaxgps._results import plots, readings, stack, summary
@@ -125,13 +127,22 @@ class Fit(Coefficients):
 
     @property
     def weights(self) -> pd.Series | None:
-        """Each row's GPS or balancing weight, without any sampling weight; None if unweighted."""
+        """Each row's GPS or balancing weight, without sampling or dropout weights; or None."""
         values = self._record.adjustment.weights
         return (
             None
             if values is None
             else pd.Series(values.copy(), self._record.study.index, name="weight")
         )
+
+    @property
+    def dropout_weights(self) -> pd.Series | None:
+        """Each row's inverse chance of having an outcome, or zero if it has none."""
+        study = self._record.study
+        if study.rows.followed is None:
+            return None
+        values = study.rows.followed[: study.n] / dropout.chances(self._record)
+        return pd.Series(values, study.index, name="dropout_weight")
 
     @property
     def strata(self) -> pd.Series | None:
@@ -148,6 +159,10 @@ class Fit(Coefficients):
             lenders = listing(name for name, method in METHODS.items() if method.lends_equations)
             raise NotForThisFit(
                 f"{wanted} belongs to method={lenders}; this fit is {self.method!r}."
+            )
+        if reweighting.applies(self._record.problem.sample.rows):
+            raise NotForThisFit(
+                f"{wanted} is for the paper's two stages, without dropout or a two-part density."
             )
         return self._record
 
@@ -217,7 +232,9 @@ class Fit(Coefficients):
         facts = self._facts() | {"Intervals": f"{100 * (1 - alpha):g}%, {self._kind(interval)}"}
         tables = summary.tables(shown, self._curve, table, alpha, interval)
         warnings = [f"Warning: {note}" for note in self._record.notes]
-        return report(title, facts, tables, [*shown.method.remarks(shown), *warnings])
+        return report(
+            title, facts, tables, [*shown.method.remarks(shown), *zeros.remarks(shown), *warnings]
+        )
 
     def _facts(self) -> dict[str, str]:
         return summary.facts(self._shown, self._curve)

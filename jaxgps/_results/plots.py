@@ -63,7 +63,7 @@ def _shade_unsupported(shade: Callable[..., Any], support: tuple[float, float], 
 
 
 def _legend(ax: Any) -> None:
-    columns = 2 if len(ax.get_legend_handles_labels()[0]) == 4 else 3
+    columns = 2 if len(ax.get_legend_handles_labels()[0]) in (4, 6) else 3
     ax.legend(
         frameon=False, fontsize="small", loc="lower center", bbox_to_anchor=(0.5, 1), ncols=columns
     )
@@ -75,20 +75,24 @@ def curve(
     """The dose-response curve and its band, above the exposure's distribution.
 
     By default the doses span the central 98% of the exposure, and the band is simultaneous. Doses
-    outside `fit.support` are hatched.
+    outside `fit.support` are hatched. A heap at zero is a point of its own.
     """
     study, fitted = fit._shown.study, fit._curve
+    apart = fit._shown.zero_apart
     if doses is None:
-        low, high = np.quantile(study.dose, [0.01, 0.99])
+        amounts = study.dose[study.dose > 0] if apart else study.dose
+        low, high = np.quantile(amounts, [0.01, 0.99])
         if low == high:
             low, high = study.dose.min(), study.dose.max()
-        doses = np.linspace(low, high, 100)
-    found = readings.predict(fitted, doses, alpha, simultaneous, "normal", marked=True).sort_index()
+        doses = np.r_[[0.0] * apart, np.linspace(low, high, 100)]
+    every = readings.predict(fitted, doses, alpha, simultaneous, "normal", marked=True).sort_index()
+    apart = apart and every.index[0] == 0 < every.index[-1]
+    found, first = every[every.index > 0] if apart else every, ax is None or not ax.lines
     ax = _axes(ax)
     band = f"{100 * (1 - alpha):g}% {'simultaneous' if simultaneous else 'pointwise'} band"
     label = fit._shown.method.name.replace("_", " ").capitalize() + " estimate"
     (line,) = ax.plot(
-        found.index, found["estimate"], color=_ORANGE if ax.lines else _BLUE, label=label
+        found.index, found["estimate"], color=_BLUE if first else _ORANGE, label=label
     )
     ax.fill_between(
         found.index,
@@ -99,7 +103,12 @@ def curve(
         lw=0,
         label=band,
     )
-    if len(ax.lines) == 1:
+    if apart:
+        zero, share = every.iloc[0], study.c[: study.n] @ (study.dose == 0) / study.n
+        ax.vlines(0, zero["lower"], zero["upper"], color=line.get_color())
+        label = f"No dose ({share:.0%} of rows)" if first else ""
+        ax.plot(0, zero["estimate"], "o", color=line.get_color(), label=label)
+    if first:
         span = (found.index[0], found.index[-1])
         counts, edges = np.histogram(study.dose, 40, span, weights=study.c[: study.n])
         ax.stairs(
@@ -162,6 +171,10 @@ def balance(fit: Fit, *, ax: Any = None) -> Any:
             "weighted" if fit._shown.adjustment.strata is None else "within strata"
         )
         ax.plot(table["after"], places, "s", color=_BLUE, ms=5, label=label)
+    if found.balance_by_part is not None:
+        for part, marker in (("any dose", "1"), ("amount", "2")):
+            values = found.balance_by_part.loc[part].iloc[:, -1].reindex(table.index)
+            ax.plot(values, places, marker, color="black", ms=8, label=f"{stage}, with {part}")
     ax.set_yticks(places, map(_plain, table.index))
     measure = f"Correlation with {fit._shown.study.exposure}, or SDs from the overall mean"
     ax.set(xlabel=_plain(measure), ylim=(-0.7, len(table) - 0.3))

@@ -114,6 +114,10 @@ class PooledFit(Fit):
         return self._stacked("weights")
 
     @property
+    def dropout_weights(self) -> pd.Series | None:
+        return self._stacked("dropout_weights")
+
+    @property
     def strata(self) -> pd.Series | None:
         return self._stacked("strata")
 
@@ -132,8 +136,9 @@ class PooledFit(Fit):
             for name in _AVERAGED
             if getattr(each[0], name) is not None
         }
-        for name in ("balance", "balance_by_dose"):
-            means[name] = _mean_table([getattr(one, name) for one in each])
+        for name in ("balance", "balance_by_dose", "balance_by_part"):
+            if tables := [getattr(one, name) for one in each if getattr(one, name) is not None]:
+                means[name] = _mean_table(tables)
         return dataclasses.replace(
             each[0], warnings=self._record.notes, support=self.support, **means
         )

@@ -51,6 +51,11 @@ def facts(analysis: Analysis, curve: Curve) -> dict[str, str]:
     for name, label in _LABELS.items():
         if name in given:
             found[label] = given[name]
+    if study.outcomes < study.n:
+        lacking = study.n - study.outcomes
+        found["Dropout"] = (
+            f"{lacking:,} of the rows lack an outcome; weighted by {given['dropout']}"
+        )
     if "cluster" in given:
         found["Clusters"] = f"{study.sampling.units(study.n):,} ({given['cluster']})"
     if "design_strata" in given:

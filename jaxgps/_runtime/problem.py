@@ -9,7 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxgps._core.densities import standardize
+from jaxgps._core.densities import any_dose, standardize
+from jaxgps._core.rows import Doses
 from jaxgps._core.sampling import Units
 from jaxgps._estimators import programs
 from jaxgps._estimators.estimator import Estimator
@@ -20,7 +21,6 @@ from jaxgps._runtime.devices import Device, batch_size_for, find_devices
 from jaxgps._runtime.shared_programs import (
     Runner,
     SharedPrograms,
-    spare_marks,
     widened,
     without_spare,
 )
@@ -54,8 +54,12 @@ class Problem:
     n: int
     units: tuple[float, float]  # the shift and scale that standardized the exposure
 
-    def standardized(self, doses: np.ndarray) -> np.ndarray:
-        return standardize(self.estimator.density, doses, self.units, np)
+    @np.errstate(all="ignore")
+    def doses(self, raw: np.ndarray, x: Any) -> Doses:
+        """As the estimator takes them, given their whitened basis."""
+        model = self.estimator.density
+        t: Any = np.nan_to_num(standardize(model, raw, self.units, np))
+        return Doses(t, x, any_dose(model, raw))
 
     def having(self, **parts: Any) -> "Problem":
         """With other `rows` or `shared`."""
@@ -125,7 +129,7 @@ class Problem:
 
         def finish() -> Bootstrap:
             theta, status = work(how.progress)
-            theta = without_spare(theta, spare_marks(self.estimator, plan.sample))
+            theta = without_spare(theta, self.estimator.all_spare(plan.sample, np))
             return Bootstrap(how.seed, jax.tree.map(lambda v: v.astype(np.float64), theta), status)
 
         return finish

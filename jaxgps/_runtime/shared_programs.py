@@ -61,10 +61,6 @@ def widened(estimator: Estimator, sample: Sample, columns: int) -> Sample:
     return sample._replace(rows=sample.rows._replace(z=wide), columns=real)
 
 
-def spare_marks(estimator: Estimator, sample: Sample) -> dict[str, Any]:
-    return {} if sample.columns is None else estimator.spare(sample, np) or {}
-
-
 def without_spare(theta: dict[str, Any], spare: dict[str, Any]) -> dict[str, Any]:
     return theta | {name: theta[name][..., ~spare[name]] for name in spare if name in theta}
 
@@ -81,7 +77,7 @@ class SharedPrograms:
         if size > len(c):
             rows, sampling = jax.tree.map(lambda v: padded(v, size), (sample.rows, sample.sampling))
             sample, c = sample._replace(rows=rows, sampling=sampling), padded(c, size, 0)
-        self._spare, self._data = spare_marks(estimator, sample), (sample, c)
+        self._spare, self._data = estimator.all_spare(sample, np), (sample, c)
         if device.platform != "cpu":  # a CPU reads NumPy's arrays in place
             with jax.enable_x64(True):
                 self._data = jax.device_put(self._data, device)

@@ -18,12 +18,17 @@ class Projection(NamedTuple):
     gain: np.ndarray  # their derivative in the means that were projected
 
 
-def project(family: Family, x: np.ndarray, means: np.ndarray, weights: np.ndarray) -> Projection:
-    """The family's regression of means on x, which is columns × points."""
+def project(
+    family: Family, x: np.ndarray, means: np.ndarray, weights: np.ndarray, flat: bool = False
+) -> Projection:
+    """The family's regression of means on x, which is columns × points.
+
+    Outcomes that lie at the bounds need a `flat` start.
+    """
     low, high = family.bounds
     margin = 0 if family.linear else 1e-3 * min(means.mean() - low, high - means.mean()) + 1e-12
     means = np.clip(means, low + margin, high - margin)
-    predictor = family.link(means, np)
+    predictor = family.link(np.full_like(means, means.mean()) if flat else means, np)
     for _ in range(1 if family.linear else 8):
         slope = slopes(family, predictor)
         gain = np.linalg.pinv((x * (weights * slope)) @ x.T, 1e-14, hermitian=True) @ (x * weights)

@@ -124,7 +124,7 @@ def run(
 
 def _choices(source: Source, labels: list[str], given: dict[str, Any]) -> list[Choices]:
     drawn: dict[str, Any] = {name: True for name in STUDY_OPTIONS if name in source.shapes}
-    pairs = [split_label(label, drawn) for label in labels]
+    pairs = [split_label(label, given | drawn) for label in labels]
     found = []
     for (method, variance), share in zip(pairs, share_out(given, pairs), strict=True):
         default = {"replicates": 200} if variance == "bootstrap" else {}

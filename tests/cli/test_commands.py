@@ -6,7 +6,7 @@ import sys
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from samples import EXPOSURE, OUTCOME, fit
+from samples import EXPOSURE, OUTCOME, fit, surveyed
 
 from jaxgps._cli.main import main
 
@@ -110,3 +110,15 @@ def test_a_picture_that_cannot_be_made_costs_no_result(run, tmp_path, monkeypatc
     monkeypatch.setattr("jaxgps.fit", None, raising=False)  # the refusal comes before any fit
     status, _, err = run("fit", "--plot", tmp_path / "a.png")
     assert status == 1 and "pip install matplotlib" in err
+
+
+def test_a_survey_with_dropout_and_imputations(tmp_path, capsys):
+    frames = [surveyed().eval(f"b = b + {m} * (site < 9)") for m in range(2)]
+    for m, frame in enumerate(frames):
+        frame.to_csv(tmp_path / f"{m}.csv", index=False)
+    options = {"design_strata": "stratum", "cluster": "psu", "subset": "site != 3", "dropout": "t"}
+    flags = [f"--{name.replace('_', '-')}={value}" for name, value in options.items()]
+    flags += ["--outcome", OUTCOME, "--exposure", EXPOSURE, "--method=weighted", "--format=csv"]
+    assert main(["fit", *map(str, sorted(tmp_path.glob("*.csv"))), *flags]) == 0
+    table = pd.read_csv(io.StringIO(capsys.readouterr().out))
+    assert_allclose(table.lower, fit(frames, method="weighted", **options).conf_int().lower)

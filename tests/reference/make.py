@@ -1,4 +1,4 @@
-"""Write r_results.json with R (needs the packages survey and jsonlite).
+"""Write r_results.json and r_studies.json with R (needs the packages survey, mice and jsonlite).
 
 With --nhanes FILE, compare jaxgps with svyglm on a CSV of R's NHANES::NHANESraw adults instead.
 """
@@ -17,7 +17,7 @@ import jaxgps
 
 HERE = Path(__file__).resolve().parent
 sys.path.insert(0, str(HERE.parent))
-from samples import NHEFS_EXPOSURE, nhefs  # noqa: E402
+from samples import NHEFS_EXPOSURE, imputed, nhefs, surveyed  # noqa: E402
 
 DOSE = "smkintensity82_71"
 LINE, DEATH = f"wt82_71 ~ {DOSE}", f"death ~ {DOSE}"
@@ -66,6 +66,14 @@ def from_r(data, cases):
         return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
 
 
+def studies():
+    with tempfile.TemporaryDirectory() as folder:
+        files = f"{folder}/survey.csv", f"{folder}/imputed.csv"
+        surveyed().to_csv(files[0], index=False, float_format="%.17g")
+        pd.concat(dict(enumerate(imputed())), names=[".imp"]).to_csv(files[1], float_format="%.17g")
+        return subprocess.check_output(["Rscript", HERE / "studies.R", *files], text=True)
+
+
 def check_nhanes(path):
     exposure = "BMI ~ Age + Gender + Race1 + Education + Poverty"
     design = {"cluster": ["SDMVSTRA", "SDMVPSU"], "sample_weights": "WTMEC2YR"}
@@ -93,3 +101,4 @@ if __name__ == "__main__":
         found = from_r(nhefs(), CASES)
         lines = [f" {json.dumps(k)}: {json.dumps({'options': CASES[k]} | found[k])}" for k in CASES]
         (HERE / "r_results.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+        (HERE / "r_studies.json").write_text(studies() + "\n")

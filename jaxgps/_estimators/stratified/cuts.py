@@ -41,6 +41,8 @@ def count_within(
     effective = n**2 / (c**2).sum()
     information = effective / sample.sampling.rows_per_unit(rows.x[:, 1], c, xp)
     information *= family.information(rows.y, c / n, xp)
+    if rows.followed is not None:
+        information *= c @ rows.followed / n
     affordable = xp.floor(information / rows_each + 1e-6)
     wanted = xp.round(
         xp.minimum(2 * effective ** (1 / 3), xp.inf if known else _resolvable(rows, c, xp))

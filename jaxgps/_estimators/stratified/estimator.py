@@ -19,6 +19,7 @@ from jaxgps._core.regression import regress_groups
 from jaxgps._core.rows import Doses, Params, Rows, Weights
 from jaxgps._core.sharing import Sharing
 from jaxgps._core.status import Status, first_failure, unless
+from jaxgps._estimators import reweighting
 from jaxgps._estimators.estimator import (
     Adjustment,
     Estimator,
@@ -42,6 +43,7 @@ from jaxgps._estimators.stratified.regressions import (
     leverage_terms,
     linearize_within,
     model_covariance,
+    reweighting_terms,
 )
 
 
@@ -115,19 +117,24 @@ class StratifiedEstimator(Estimator):
             self.family,
             rows.x,
             rows.y,
-            c,
+            rows.for_outcome(c),
             rows.offset,
             stratum,
             self.slots,
             sharing=sample.shared.sharing,
         )
+        if rows.factor is not None:
+            sizes, no_outcome = group_sums(c, stratum, self.slots), sizes == 0
+            lost = unless(~no_outcome | (sizes == 0), Status.CURVE_NOT_IDENTIFIED)
+            fitted = first_failure(lost, fitted)
         shares = sizes / sizes.sum()
         theta |= {"cuts": bounds, "betas": betas, "shares": shares, "beta": shares @ betas}
         return Solution(theta | {"failures": fitted}, first_failure(status, fitted.max()))
 
-    def _score_equations(self, sample: Sample, n: Array) -> RowFunction:
+    def _score_equations(self, sample: Sample, c: Weights) -> RowFunction:
         if self.known:
             return lambda at, row: {}
+        n = sample.rows.for_amount(c).sum()
         return lambda at, row: self.density.conditional_equations(at, row, n, sample.columns)
 
     def equations(self, sample: Sample, c: Weights, theta: Params) -> RowFunction:
@@ -139,7 +146,7 @@ class StratifiedEstimator(Estimator):
         def psi(at: Params, row: Rows) -> Params:
             stratum = cuts.assign(self.score(at, row), theta["cuts"])
             member = jax.nn.one_hot(stratum, len(theta["shares"]))
-            return self._score_equations(sample, c.sum())(at, row) | {
+            return self._score_equations(sample, c)(at, row) | {
                 "betas": jnp.outer(member, H(at["betas"][stratum], row, self.family)),
                 "shares": member - at["shares"],
                 "beta": at["betas"][stratum] - at["beta"],
@@ -179,7 +186,9 @@ class StratifiedEstimator(Estimator):
         if doses is not None:
             values, slopes = doses[..., 0].T, doses[..., 1:].swapaxes(0, 1)
         gains = within.gains(slopes)
-        counts = group_sums((c > 0).astype(c.dtype), rows.stratum, len(betas))
+        counts = group_sums(
+            (sample.rows.for_outcome(c) > 0).astype(c.dtype), rows.stratum, len(betas)
+        )
         saturated = (counts > 0) & (counts <= sample.shared.own_terms(betas.shape[1]))
         status = unless(~saturated.any(), Status.NO_RESIDUAL_FREEDOM)
         details = {"hidden": hidden_share(within, rows, c)}
@@ -191,13 +200,19 @@ class StratifiedEstimator(Estimator):
 
             gamma = {} if self.known else {name: theta[name] for name in self.density.blocks[2:]}
             score = linearize_score(
-                self._score_equations(sample, c.sum()), gamma, sample.rows, c, self.spare(sample)
+                self._score_equations(sample, c), gamma, sample.rows, c, self.spare(sample)
             )
             pool = Pool(u, theta["shares"] @ values, gains[0].size)
             found = spread_with_moving_strata(
                 sample, rows, c, theta, score, pool, self.bandwidth, self.band
             )
             influence, details = found.influence, found.details | details
+            if reweighting.applies(sample.rows):
+                added, ok = reweighting_terms(within, gains, rows, c, theta, self.all_spare(sample))
+                influence, status = (
+                    influence + added,
+                    first_failure(status, unless(ok, Status.SINGULAR_BREAD)),
+                )
             if self.jackknife:
                 influence += leverage_terms(within, slopes, rows, c, sample.sampling.cluster)
             status = first_failure(status, found.status)

@@ -11,8 +11,10 @@ from jaxgps._core.equations import H
 from jaxgps._core.families import Family
 from jaxgps._core.leverage import ROUNDS, moved_back, totals_by_row
 from jaxgps._core.linalg import solve_definite
-from jaxgps._core.rows import Labels, Rows, Weights
+from jaxgps._core.linearize import linearize
+from jaxgps._core.rows import Labels, Params, Rows, Weights
 from jaxgps._core.sharing import WEAK_PULL, Arrow, Sharing, arrow
+from jaxgps._estimators import reweighting
 
 
 class Placed(NamedTuple):
@@ -75,6 +77,23 @@ def linearize_within(
     inverted = jax.vmap(adjusted)(bread, sizes) if unbiased else bread
     inverse = jax.vmap(solve_definite, (0, None))(inverted, jnp.eye(k))[0]
     return Within(family, beta, sizes, bread, inverse, None)
+
+
+def reweighting_terms(
+    within: Within, gains: Array, rows: Placed, c: Weights, theta: Params, spare: Params
+) -> tuple[Float[Array, "n targets"], Array]:
+    """Each row's influence through the estimated weights of dropout and of any dose."""
+
+    def change_in_pull(at: Params, row: Placed) -> Array:
+        equations = within.equations(row.stratum, reweighting.weighted(at, row.data))
+        pull = row_dot(take(gains, row.stratum), equations)
+        return pull - jax.lax.stop_gradient(pull)
+
+    own = {name: theta[name] for name in reweighting.BLOCKS if name in theta}
+    found = linearize(
+        lambda at, row: reweighting.equations(at, row.data), own, rows, c, change_in_pull, spare
+    )
+    return found.influence, found.ok
 
 
 def leverage_terms(

@@ -81,7 +81,10 @@ def plain(analysis: Analysis) -> State:
         **plain_choices(analysis.method, analysis.family),
         **{key: getattr(study, key) for key in STUDY_KEYS},
         **{key: getattr(analysis, key) for key in ANALYSIS_KEYS},
-        "rows": {name: getattr(study.rows, name) for name in ("t", "z", "x", "y", "offset")},
+        "rows": {
+            name: getattr(study.rows, name)
+            for name in ("t", "z", "x", "y", "offset", "followed", "f")
+        },
         "sampling": fields(study.sampling),
         "index": row_labels.plain(study.index),
         "covariates": fields(study.covariates),

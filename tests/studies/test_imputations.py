@@ -1,0 +1,119 @@
+"""Pooling by Rubin's rules."""
+
+import json
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from samples import METHODS, assert_same, fit, imputed, quietly
+
+import jaxgps
+
+MICE = json.loads((Path(__file__).parents[1] / "reference" / "r_studies.json").read_text())["mice"]
+NAIVE = {"method": "naive"}
+
+
+def test_against_mice():
+    found = fit(imputed(), "y ~ t + I(t^2)", **NAIVE)
+    table = found.to_frame().join(found.pooling[["df", "fmi"]])
+    for name, expected in MICE.items():
+        assert_allclose(table[name], expected, rtol=1e-7)
+    assert found.df == pytest.approx(min(MICE["df"])) and found.nobs == 120
+    assert f"t {MICE['fmi'][1]:.1%}" in " ".join(found.summary().split())
+
+
+def test_what_is_read_off_a_line_is_pooled_as_its_coefficients_are():
+    found = fit([frame.assign(t=frame.t - 3) for frame in imputed()], **NAIVE)
+    expected = found.to_frame().drop(columns="pvalue")
+    assert_allclose(found.predict([0]), expected[:1])
+    for table in (found.contrast(1, 0), found.slope([0])):
+        assert_allclose(table, expected[1:], rtol=1e-6)
+    band, pointwise = (found.predict([-1, 0, 1], simultaneous=each) for each in (True, False))
+    ratios = (band.upper - band.lower) / (pointwise.upper - pointwise.lower)
+    assert ratios.between(1.1, 1.3).all()
+
+
+def test_risks_are_pooled_on_the_logit_scale():
+    found = fit(imputed(), "event ~ t", family="binomial", **NAIVE)
+    odds = found.contrast(4, 3, scale="odds_ratio")[["estimate", "lower", "upper"]]
+    assert_allclose(np.log(odds), found.to_frame()[list(odds)][1:])
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_every_method_pools_with_one_basis(method):
+    outcome = "y ~ s(t)" if method == "flexible" else "y ~ center(t)"
+    with quietly():
+        found = fit(imputed(3), outcome, method=method)
+        each = found.imputations.values()
+        for one in (found, pickle.loads(pickle.dumps(found))):
+            mean = np.mean([part.predict([2, 4]).estimate for part in each], axis=0)
+            assert_allclose(one.predict([2, 4]).estimate, mean)
+    bases = [part._record.study.basis.at(np.array([2.0, 4])) for part in each]
+    assert np.ptp(bases, axis=0).max() == 0
+    assert_allclose(found.diagnostics().balance, sum(p.diagnostics().balance for p in each) / 3)
+    assert found.influence.index.names[0] == "imputation" and found.plot().lines
+
+
+def long_frames():
+    frames = imputed()
+    gaps = frames[0].index % 3 == 0
+    observed = frames[0].assign(y=frames[0].y.mask(gaps), t=frames[0].t.mask(gaps))
+
+    def stacked(name, parts, start=0):
+        return pd.concat([part.assign(**{name: m}) for m, part in enumerate(parts, start)])
+
+    return {
+        "mice": (stacked(".imp", frames, 1), {}),
+        "mice, with the data": (stacked(".imp", [observed, *frames]), {}),
+        "Stata's flong": (stacked("_mi_m", [observed.assign(_mi_miss=gaps * 1), *frames]), {}),
+        "Stata's mlong": (
+            stacked("_mi_m", [observed.assign(_mi_miss=gaps * 1), *(v[gaps] for v in frames)]),
+            {},
+        ),
+        "named, from zero": (stacked("draw", frames), {"imputations": "draw"}),
+        "named, with the data": (stacked("draw", [observed, *frames]), {"imputations": "draw"}),
+    }
+
+
+@pytest.mark.parametrize("style", long_frames())
+def test_long_frames_and_files(style, tmp_path):
+    frame, options = long_frames()[style]
+    frame.to_csv(tmp_path / "long.csv", index=False)
+    for source in (frame, tmp_path / "long.csv"):
+        assert_same(fit(source, **options, **NAIVE), fit(imputed(), **NAIVE))
+
+
+def test_compare_and_the_design(data):
+    frames = [frame.assign(g=frame.index % 30) for frame in imputed()]
+    options = {"cluster": "g", "check": False}
+    table = jaxgps.compare(
+        frames, "y ~ t", "t ~ a + b + c", methods=["naive", "stratified"], **options
+    )
+    found = fit(frames, **options)
+    assert_allclose(table.lower[2:], found.conf_int().lower)
+    assert found.df < 29
+
+
+def test_a_warning_is_given_once():
+    frames = [
+        frame.assign(b=frame.b.mask(frame.index < 3 + m, 999)) for m, frame in enumerate(imputed())
+    ]
+    with pytest.warns(jaxgps.JaxgpsWarning, match="code for missing") as caught:
+        found = fit(frames, **NAIVE)
+    assert len(caught) == len(found.diagnostics().warnings) == 1
+
+
+@pytest.mark.parametrize(
+    ("frames", "message"),
+    [
+        (imputed(1), "at least two"),
+        ([imputed()[0], imputed()[1][1:]], "119, 120 rows"),
+        ([imputed()[0], imputed()[1].eval("t = a")], "In imputation 2: The covariates determine"),
+    ],
+)
+def test_refusals(frames, message):
+    with pytest.raises(jaxgps.InputError, match=message):
+        fit(frames, **NAIVE)

@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 import sys
@@ -9,8 +10,12 @@ import pytest
 from hypothesis import settings
 from samples import confounded
 
-# Compiling takes most of the suite's time. Tests that start a process still run optimized code.
+# Compiling takes most of the suite's time, so it is done in haste, in child processes too.
+# test_store.py holds optimized code to the same results.
+os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
 jax.config.update("jax_disable_most_optimizations", True)
+# Tracing makes so many objects that the usual rate of collection takes a fifth of the time.
+gc.set_threshold(20_000, 20, 50)
 matplotlib.use("Agg")
 settings.register_profile("quick", max_examples=15, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")

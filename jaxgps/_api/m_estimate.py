@@ -22,6 +22,7 @@ from jaxgps._results.parameter_labels import layout_of
 from jaxgps._results.solved_stack import Stack, whole_view
 from jaxgps._runtime.batches import map_indices
 from jaxgps._runtime.bootstrap import Bootstrap, Resamples
+from jaxgps._runtime.compiling import Effort, effort_for, unshared
 from jaxgps._runtime.devices import Device, DeviceChoice, batch_size_for, find_devices
 from jaxgps._runtime.tracing import is_traced, require_x64
 
@@ -81,8 +82,9 @@ def m_estimate(
         own = own_data(data, cluster, sample_weights)
         check_shapes(stages, starts, own)
         layout = layout_of(merge(starts))
-        # A fresh function each call: psi may close over values that have changed since the last.
-        analyse = jax.jit(functools.partial(analyse_stages, stages))
+        analyse = unshared(
+            functools.partial(analyse_stages, stages), devices[0], effort_for(own.rows)
+        )
         with jax.default_device(devices[0]):
             found = analyse(starts, own.rows, own.c, own.sampling)
         units = own.sampling.units(len(own.c))
@@ -114,7 +116,6 @@ def _bootstrap(
     how: Resamples,
     devices: list[Device],
 ) -> Bootstrap:
-    @jax.jit
     def refit(arguments: Any, indices: Array) -> tuple[Array, Array]:
         rows, c, sampling, seed = arguments
 
@@ -129,7 +130,7 @@ def _bootstrap(
     numbers = len(own.c) + min(len(own.c), 4096) * size**2
     batch_size = how.batch_size or batch_size_for(devices[0], numbers, how.replicates)
     arguments = (own.rows, own.c, own.sampling, np.uint64(how.seed))
-    programs = dict.fromkeys(devices, refit)
+    programs = dict.fromkeys(devices, unshared(refit, devices[0], Effort.ONE_CORE))
     draws, status = map_indices(programs, arguments, how.replicates, batch_size, how.progress)
     for note in bootstrap_failures(status):
         warn(note)

@@ -20,7 +20,8 @@ from jaxgps._results.fit import Fit
 from jaxgps._results.m_fit import MFit
 from jaxgps._results.parameter_labels import layout_of
 from jaxgps._results.pooled_fit import PooledFit
-from jaxgps._runtime.devices import refuse_if_forked
+from jaxgps._runtime.compiling import effort_for, unshared
+from jaxgps._runtime.devices import find_devices, refuse_if_forked
 
 _MOST_BLOCKS_COMBINED = 6
 
@@ -105,7 +106,11 @@ def _built_in(fit: Fit) -> Audit:
 def _own(fit: MFit) -> Audit:
     view, solved = fit._record, fit._record.stack
     data, order = solved.data, view.layout.order
-    estimates = jax.jit(lambda rows, c: flatten(view.of(solved.solve(rows, c).params)))
+    estimates = unshared(
+        lambda rows, c: flatten(view.of(solved.solve(rows, c).params)),
+        find_devices(None)[0],
+        effort_for(data.rows),
+    )
 
     def refit(weights: np.ndarray) -> np.ndarray:
         with jax.enable_x64(True):

@@ -15,6 +15,8 @@ from jaxgps._results.parameter_labels import Layout, layout_of
 from jaxgps._results.pickling import format_1, m_fit_state
 from jaxgps._results.solved_stack import View, whole_view
 from jaxgps._results.stack import Linearization, split_bread
+from jaxgps._runtime.compiling import effort_for, unshared
+from jaxgps._runtime.devices import find_devices
 from jaxgps._runtime.tracing import traceable
 
 
@@ -149,12 +151,15 @@ class MFit(Coefficients):
             return found.reshape(())
 
         rows = stack.data.rows
+        how = find_devices(None)[0], effort_for(rows)
         with jax.enable_x64(True), traceable("The function"):
             try:
-                gradient = jax.jit(jax.grad(value))(jax.tree.map(lambda x: x.astype(float), rows))
+                gradient = unshared(jax.grad(value), *how)(
+                    jax.tree.map(lambda x: x.astype(float), rows)
+                )
             except TypeError:
                 # Whole numbers serve as indices here, so the estimate has no slope in them.
-                found = jax.jit(jax.grad(value, allow_int=True))(rows)
+                found = unshared(jax.grad(value, allow_int=True), *how)(rows)
                 gradient = jax.tree.map(
                     lambda x: None if x.dtype == jax.dtypes.float0 else x, found
                 )

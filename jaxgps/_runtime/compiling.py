@@ -3,18 +3,23 @@
 import collections
 import contextlib
 import enum
+import functools
 import hashlib
+import math
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxgps._core.solve import without_derivatives
 from jaxgps._runtime import identity, store
 from jaxgps._runtime.devices import Device, cores
+from jaxgps._runtime.sizes import is_small
+from jaxgps._runtime.tracing import is_traced
 
 # Each holds hundreds of memory maps, and Linux allows a process 65,530.
 MOST_PROGRAMS = 48
@@ -28,7 +33,6 @@ class Effort(enum.Enum):
     FULL = (("xla_cpu_prefer_vector_width", 512),)
     # For a program that runs on every core at once, so that splitting its loops only costs.
     ONE_CORE = (*FULL, ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"))
-    DEFAULT = ()
 
 
 _kept: collections.OrderedDict[Any, "Program"] = collections.OrderedDict()
@@ -41,16 +45,39 @@ def _arrays(leaves: list[Any]) -> list[Any]:
     return [leaf if hasattr(leaf, "dtype") else np.asarray(leaf) for leaf in leaves]
 
 
-def _compile(lowered: Any, effort: Effort) -> Any:
-    options = {name: value for name, value in effort.value if name not in _refused}
+def _with_options(compile: Callable[[Any], Any], effort: Effort, device: Device) -> Any:
+    if jax.config.values.get("jax_disable_most_optimizations"):
+        effort = Effort.LEAST
+    wanted = effort.value if device.platform == "cpu" else ()
+    options = {name: value for name, value in wanted if name not in _refused}
     try:
-        return lowered.compile(options or None)
+        return compile(options or None)
     except jax.errors.JaxRuntimeError as error:
         # XLA's options come and go between releases.
         if not (unknown := {name for name in options if name in str(error)}):
             raise
         _refused.update(unknown)
-        return _compile(lowered, effort)
+        return _with_options(compile, effort, device)
+
+
+def effort_for(rows: Any) -> Effort:
+    """For a program that runs once on a pytree of arrays."""
+    leaves = jax.tree.leaves(rows)
+    small = is_small(len(leaves[0]), sum(math.prod(leaf.shape[1:]) for leaf in leaves))
+    return Effort.LEAST if small else Effort.FULL
+
+
+def unshared(function: Callable[..., Any], device: Device, effort: Effort) -> Callable[..., Any]:
+    """`jax.jit` for a user's own equations, which may read values that have changed since the
+    last call. Its program goes when it does."""
+    if is_traced(jnp.negative(0.0)):  # only the outermost jit takes options
+        return jax.jit(lambda *given: function(*given))
+
+    @functools.cache
+    def jitted(**options: Any) -> Any:
+        return jax.jit(lambda *given: function(*given), compiler_options=options or None)
+
+    return lambda *given: _with_options(lambda own: jitted(**own or {})(*given), effort, device)
 
 
 class Program:
@@ -93,7 +120,7 @@ class Program:
         def work() -> None:
             try:
                 with _compilers, jax.enable_x64(True):
-                    compiled = _compile(lowered, self._effort)
+                    compiled = _with_options(lowered.compile, self._effort, self._device)
                 if self._name:
                     store.save(self._name, compiled)
                 future.set_result(compiled)
@@ -128,7 +155,6 @@ def program(
     """`function(*static, *arguments)`, as a function of arguments with those shapes."""
     leaves, structure = jax.tree.flatten(arguments)
     shapes = tuple((leaf.shape, leaf.dtype) for leaf in _arrays(leaves))
-    effort = effort if device.platform == "cpu" else Effort.DEFAULT
     code, settings = identity.spelled((function, *static)), identity.settings()
     key = (code or (function, static, identity.behaviour(static)), structure, shapes)
     key += (effort, settings, device)  # type: ignore[assignment]

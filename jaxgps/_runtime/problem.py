@@ -16,7 +16,7 @@ from jaxgps._estimators import programs
 from jaxgps._estimators.estimator import Estimator
 from jaxgps._runtime.batches import index_shape, map_indices
 from jaxgps._runtime.bootstrap import Bootstrap, Resamples
-from jaxgps._runtime.compiling import Effort
+from jaxgps._runtime.compiling import Effort, effort_for
 from jaxgps._runtime.devices import Device, batch_size_for, find_devices
 from jaxgps._runtime.shared_programs import (
     Runner,
@@ -24,7 +24,7 @@ from jaxgps._runtime.shared_programs import (
     widened,
     without_spare,
 )
-from jaxgps._runtime.sizes import is_small, padded, padded_size
+from jaxgps._runtime.sizes import padded, padded_size
 
 _USUAL_REPLICATES, _BRIEF_ROWS = 1000, 4096
 
@@ -71,8 +71,7 @@ class Problem:
 
     def run(self, function: Callable[..., Any]) -> Any:
         """`function(estimator, sample, c, ...)` at the sample's own shape, given the rest."""
-        effort = Effort.LEAST if is_small(*self.sample.rows.z.shape) else Effort.FULL
-        runner = Runner(self.estimator, find_devices(None)[0], effort)
+        runner = Runner(self.estimator, find_devices(None)[0], effort_for(self.sample.rows.z))
         return lambda *arguments, c=self.c: runner(function, (), self.sample, c, *arguments)
 
     def resampling(self, seed: int, dtype: str = "float64") -> programs.Resampling:

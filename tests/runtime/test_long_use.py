@@ -83,9 +83,10 @@ def test_programs_are_released(monkeypatch):
         compiling.run(pair_products, (), ([np.ones((n, 9))],), jax.devices()[0])
         if n % 2:
             jaxgps.m_estimate(lambda mean, y: y - mean, 0.0, np.arange(n))
-        gc.collect()
-        maps.append(Path("/proc/self/maps").read_text().count("r-xp 00000000 00:00"))
-    assert 0 < maps[-1] <= maps[5] + 10 and len(compiling._kept) == 3
+        if n in (14, 21):
+            gc.collect()
+            maps.append(Path("/proc/self/maps").read_text().count("r-xp 00000000 00:00"))
+    assert 0 < maps[1] <= maps[0] + 3 and len(compiling._kept) == 3
 
 
 def _slope(data):
@@ -156,16 +157,12 @@ def test_a_bar_is_for_someone_who_waits(monkeypatch, terminal, seconds, shown):
     assert bool(stream.getvalue()) == shown
 
 
-def test_a_compiler_option_that_xla_dropped_is_left_out():
-    class Lowered:
-        def compile(self, options):
-            if "xla_cpu_use_fusion_emitters" in options:
-                raise jax.errors.JaxRuntimeError("No such option: xla_cpu_use_fusion_emitters")
-            return options
+def test_a_compiler_option_that_xla_dropped_is_left_out(monkeypatch):
+    def compile(options):
+        if "xla_cpu_use_fusion_emitters" in options:
+            raise jax.errors.JaxRuntimeError("No such option: xla_cpu_use_fusion_emitters")
+        return options
 
-    try:
-        assert compiling._compile(Lowered(), compiling.Effort.LEAST) == {
-            "xla_backend_optimization_level": 0
-        }
-    finally:
-        compiling._refused.clear()
+    monkeypatch.setattr(compiling, "_refused", set())
+    found = compiling._with_options(compile, compiling.Effort.LEAST, jax.devices()[0])
+    assert found == {"xla_backend_optimization_level": 0}

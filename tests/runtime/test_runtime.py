@@ -61,7 +61,7 @@ def test_every_program_lowers_for_cuda(x64, method, iterative):
             theta = jax.tree.map(lambda leaf: leaf[0], thetas)
             found += [programs.replicate_curves(estimator, (plan, thetas, doses), indices)]
             if "betas" in theta:  # which takes summands
-                at = np.ones((3, len(theta["betas"]), 3))
+                at = jax.numpy.ones((3, len(theta["betas"]), 3))
             found += [programs.spread(estimator, "linearized", sample, data.c, theta, at)]
         return jax.tree.leaves(found)
 

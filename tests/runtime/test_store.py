@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from samples import compilations, fit, in_a_new_process
+from samples import compilations, confounded, fit, in_a_new_process
 
 import jaxgps
 from jaxgps._core.linalg import pair_products
@@ -182,3 +182,13 @@ def test_a_users_own_code_is_never_stale_and_never_stored(folder, data):
     power["value"] = 1.9
     assert slope() != first[0] and mean() == pytest.approx((data.dose**1.9).mean())
     assert not list(folder.glob("*"))
+
+
+def test_optimized_code_gives_the_same_results():
+    code = """
+options = {"method": "weighted", "variance": "bootstrap", "replicates": 1001, "check": False}
+print(json.dumps(list(fit(confounded(), **options).bse)))
+"""
+    optimized = in_a_new_process(code, JAX_DISABLE_MOST_OPTIMIZATIONS="0")
+    hasty = fit(confounded(), method="weighted", variance="bootstrap", replicates=1001, check=False)
+    np.testing.assert_allclose(optimized, hasty.bse, rtol=1e-10)

@@ -54,7 +54,7 @@ def long_day(fits: str) -> list[tuple[int, int, int]]:
     os.environ["JAXGPS_NO_CACHE"] = "1"
     data, found = _frame(500), []
     for i in range(1, int(fits) + 1):
-        if i % 4:
+        if i % 10:
             jaxgps.m_estimate(lambda mean, y: y - mean, 0.0, np.arange(i + 2.0))
         else:
             density = jaxgps.student_t(3 + i / 100)

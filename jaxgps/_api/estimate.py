@@ -27,9 +27,8 @@ class Estimation:
 
     @one_blas_thread()
     def __init__(self, study: Study, choices: Choices, devices: list[Device]) -> None:
-        method = clusters.suited(
-            choices.method, choices.variance, study.sampling.units(study.n), study.n
-        )
+        units, dropped_out = study.sampling.units(study.n), study.outcomes < study.n
+        method = clusters.suited(choices.method, choices.variance, units, study.n, dropped_out)
         self._study, self._devices = study, devices
         self._choices = dataclasses.replace(choices, method=method)
         estimator = method.estimator(choices.family, len(study.c))

@@ -15,7 +15,7 @@ def marginal_normal(gamma: Params, row: Rows, n: ArrayLike) -> Params:
     deviation = row.t - gamma["mu_T"]
     return {
         "mu_T": row.for_amount(deviation),
-        "sigma2_T": row.for_amount(deviation**2 - (n - 1) / n * gamma["sigma2_T"]),
+        "sigma2_T": row.for_amount(deviation**2 - gamma["sigma2_T"]) + gamma["sigma2_T"] / n,
     }
 
 
@@ -24,7 +24,7 @@ def conditional_normal(gamma: Params, row: Rows, n: ArrayLike, p: Any = None) ->
     error, p = row.t - row.z @ gamma["alpha"], len(row.z) if p is None else p
     return {
         "alpha": Product(row.for_amount(error), row.z),
-        "sigma2": row.for_amount(error**2 - (n - p) / n * gamma["sigma2"]),
+        "sigma2": row.for_amount(error**2 - gamma["sigma2"]) + p / n * gamma["sigma2"],
     }
 
 

@@ -19,6 +19,12 @@ from jaxgps._core.rows import Labels, Weights
 ROUNDS = 6
 
 
+def share_applied(cluster: Labels | None) -> float:
+    """With clusters the whole correction overstates the variance, and Kauermann and Carroll's,
+    which is about half of it, leaves t intervals short. This lies midway between the two."""
+    return 1.0 if cluster is None else 0.75
+
+
 def totals_by_row(values: Array, units: Labels | None) -> Array:
     """Each row's unit's total."""
     return values if units is None else take(group_sums(values, units, len(values)), units)

@@ -11,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Bool, Float
 
 from jaxgps._core.blocks import Tree, map_rows, row_dot, row_mean, sum_blocks
-from jaxgps._core.leverage import left_out_equations
+from jaxgps._core.leverage import left_out_equations, share_applied
 from jaxgps._core.linalg import invert
 from jaxgps._core.rows import Weights
 from jaxgps._core.sampling import Sampling
@@ -144,17 +144,16 @@ def linearize(
     gain = mean_jacobian(target, theta, rows, c, reversible=True) @ inverse
     centre = row_mean(lambda row: target(theta, row), rows, c, len(gain))
 
+    def on_target(row: Tree) -> tuple[Array, Array]:
+        return target(theta, row) - centre, applied(gain, psi(theta, row))
+
+    own, pull = map_rows(on_target, rows, len(bread) + len(gain))
     if jackknife is not None:
         values = left_out_equations(
             lambda at, row: flatten(psi(at, row)), theta, rows, c, inverse, jackknife.cluster
         )
-        own = map_rows(lambda row: target(theta, row) - centre, rows, len(gain))
-        return Linearized(own + values @ gain.T, bread, ok)
-
-    def on_target(row: Tree) -> Array:
-        return target(theta, row) - centre + applied(gain, psi(theta, row))
-
-    return Linearized(map_rows(on_target, rows, len(bread) + len(gain)), bread, ok)
+        pull += share_applied(jackknife.cluster) * (values @ gain.T - pull)
+    return Linearized(own + pull, bread, ok)
 
 
 @jax.custom_jvp

@@ -36,7 +36,7 @@ class AdjustedEstimator(Standardized):
         return self.solve_outcome(sample, c, c, Solution(gamma, exposure_status(ok)))
 
     def equations(self, sample: Sample, c: Weights, theta: Params) -> RowFunction:
-        n = sample.rows.for_amount(c).sum()
+        n = c.sum()
 
         def psi(at: Params, row: Rows) -> Params:
             outcome = self.outcome_equations(sample, at, row, 1.0)

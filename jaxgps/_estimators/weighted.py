@@ -110,7 +110,7 @@ class WeightedEstimator(Estimator):
         return Solution(gamma | {"beta": beta}, first_failure(status, fitted))
 
     def equations(self, sample: Sample, c: Weights, theta: Params) -> RowFunction:
-        n, window = sample.rows.for_amount(c).sum(), self.cap_window(sample.rows, c, theta)
+        n, window = c.sum(), self.cap_window(sample.rows, c, theta)
 
         def psi(at: Params, row: Rows) -> Params:
             outcome = self.outcome_equations(sample, at, row, self.weight(at, row))

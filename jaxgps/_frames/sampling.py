@@ -28,7 +28,7 @@ def _numbered(columns: list[pd.Series], rows: np.ndarray | slice = slice(None)) 
     """Each row's combination, numbered from 0 in an order that does not depend on the rows'."""
     numbers = np.zeros(len(columns[0]), np.int64)[rows]
     for values in columns:
-        codes, levels = pd.factorize(values.array[rows], sort=True)
+        codes, levels = pd.factorize(values.iloc[rows], sort=True)
         numbers = np.unique(numbers * len(levels) + codes, return_inverse=True)[1]
     return numbers.astype(np.int32)
 

@@ -97,7 +97,7 @@ class Study:
         if zeros < _HEAP * self.n or self.dose.min() < 0:
             return False
         counts = np.unique(self.dose, return_counts=True)[1][1:]
-        return len(counts) >= 4 and zeros > 2 * counts.max()
+        return len(counts) >= 4 and bool(zeros > 2 * counts.max())
 
     def formula_with(self, terms: str) -> str:
         """An outcome formula to suggest, with {0} for the exposure."""
@@ -107,7 +107,7 @@ class Study:
     @property
     def formula_with_smooth(self) -> str:
         """For a curve of any shape."""
-        return self.formula_with("I({0} > 0) + " * bool(self.heap_at_zero) + "s({0})")
+        return self.formula_with("I({0} > 0) + " * self.heap_at_zero + "s({0})")
 
     def covariate_frame(self) -> pd.DataFrame:
         """The design's columns, with each factor's reference level put back before its siblings."""

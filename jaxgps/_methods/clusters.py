@@ -7,9 +7,12 @@ _MANY = 500  # from here on their leverage hardly matters
 _FEW_IF_CORRECTED = 15
 
 
-def suited(method: Method, variance: str, clusters: float, rows: int) -> Method:
-    limited = clusters < min(rows, _MANY) and variance == "linearized"
-    return method.with_clusters() if limited else method
+def suited(
+    method: Method, variance: str, clusters: float, rows: int, dropout: bool = False
+) -> Method:
+    """Corrected for leverage where few clusters, or weights for dropout, call for it."""
+    needed = (dropout or clusters < min(rows, _MANY)) and variance == "linearized"
+    return method.corrected() if needed else method
 
 
 def cautions(analysis: Analysis) -> list[str]:

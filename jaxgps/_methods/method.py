@@ -73,8 +73,8 @@ class Method:
     def estimator(self, family: Family, size: int) -> Estimator:
         return dataclasses.replace(self.kernel(size), family=family, histogram=avoids_sorting(size))
 
-    def with_clusters(self) -> "Method":
-        """With the defaults that suit a limited number of clusters."""
+    def corrected(self) -> "Method":
+        """With a correction for leverage, unless the user declined it."""
         return self
 
     @property
@@ -147,7 +147,7 @@ class Correctable(Method):
         plain = super().estimator(family, size)
         return dataclasses.replace(plain, jackknife=self.allows_for_leverage)
 
-    def with_clusters(self) -> Method:
+    def corrected(self) -> Method:
         return dataclasses.replace(self, leverage_correction=self.leverage_correction is not False)
 
     @property

@@ -134,7 +134,7 @@ class StratifiedEstimator(Estimator):
     def _score_equations(self, sample: Sample, c: Weights) -> RowFunction:
         if self.known:
             return lambda at, row: {}
-        n = sample.rows.for_amount(c).sum()
+        n = c.sum()
         return lambda at, row: self.density.conditional_equations(at, row, n, sample.columns)
 
     def equations(self, sample: Sample, c: Weights, theta: Params) -> RowFunction:

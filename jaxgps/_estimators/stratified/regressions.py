@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int
 from jaxgps._core.blocks import group_sums, map_rows, row_dot, sum_blocks, take
 from jaxgps._core.equations import H
 from jaxgps._core.families import Family
-from jaxgps._core.leverage import ROUNDS, moved_back, totals_by_row
+from jaxgps._core.leverage import ROUNDS, moved_back, share_applied, totals_by_row
 from jaxgps._core.linalg import solve_definite
 from jaxgps._core.linearize import linearize
 from jaxgps._core.rows import Labels, Params, Rows, Weights
@@ -131,9 +131,8 @@ def leverage_terms(
     none = jnp.zeros((len(c), k), c.dtype)
     shifts = jax.lax.fori_loop(1, ROUNDS, improve, none)
     gains = within.gains(slopes)
-    return times(gains, equations(shifts) - equations(none)) - times(
-        jnp.broadcast_to(slopes, gains.shape), shifts
-    )
+    pull = times(gains, equations(shifts) - equations(none))
+    return share_applied(cluster) * (pull - times(jnp.broadcast_to(slopes, gains.shape), shifts))
 
 
 def model_covariance(within: Within, gains: Array, rows: Placed, c: Weights) -> Array:

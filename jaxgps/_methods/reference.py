@@ -32,17 +32,25 @@ class Reference:
 
     study: Study
     family: Family
+    dosed_only: bool = False
+
+    @functools.cached_property
+    def _eligible(self) -> np.ndarray | slice:
+        study = self.study
+        if not self.dosed_only:
+            return study.with_outcome
+        return np.arange(study.n)[study.with_outcome][study.dose[study.with_outcome] > 0]
 
     @functools.cached_property
     def rows(self) -> np.ndarray | slice:
         study = self.study
-        if (count := study.outcomes) <= _MOST_ROWS:
-            return study.with_outcome
+        if (count := len(study.dose[self._eligible])) <= _MOST_ROWS:
+            return self._eligible
         # Even steps along a function of each row's content pick the same rows in any order, and
         # take each group of equal rows in proportion.
         key = study.rows.z[: study.n] @ np.sqrt(np.arange(2, study.rows.z.shape[1] + 2))
         key += study.rows.x[: study.n, 1] + study.rows.y[: study.n] / study.rows.y.std()
-        order = np.arange(study.n)[study.with_outcome][np.argsort(key[study.with_outcome])]
+        order = np.arange(study.n)[self._eligible][np.argsort(key[self._eligible])]
         return order[(2 * np.arange(_MOST_ROWS) + 1) * count // (2 * _MOST_ROWS)]
 
     @functools.cached_property
@@ -58,8 +66,8 @@ class Reference:
     def learnable(self) -> bool:
         """Whether there is enough in the rows for the models to mean anything."""
         rows, n = self.study.rows, self.study.n
-        varies = all(np.ptp(values[:n][self.rows]) > 0 for values in (rows.t, rows.y))
-        return varies and self.study.outcomes >= 20 + 2 * (rows.z.shape[1] + rows.x.shape[1])
+        enough = len(rows.t[:n][self._eligible]) >= 20 + 2 * (rows.z.shape[1] + rows.x.shape[1])
+        return enough and all(np.ptp(values[:n][self.rows]) > 0 for values in (rows.t, rows.y))
 
     @functools.cached_property
     def exposure(self) -> Exposure:
@@ -73,6 +81,9 @@ class Reference:
     def support(self) -> tuple[float, float]:
         """The run of supported doses around the best supported one."""
         dose = self.study.dose
+        if self.study.heap_at_zero and not self.dosed_only:
+            # One model of centre and spread would take every large amount for implausible.
+            return 0.0, Reference(self.study, self.family, dosed_only=True).support[1]
         if not self.study.covariates.names or not self.learnable:
             return float(dose.min()), float(dose.max())
         # Normal scores would bring a stray dose in line with the rest.

@@ -52,9 +52,11 @@ def by_part(analysis: Analysis, covariates: pd.DataFrame, c: np.ndarray) -> pd.D
     return pd.concat(parts, names=["part"])
 
 
-def _bins(dose: np.ndarray) -> tuple[np.ndarray, list[str]]:
+def _bins(dose: np.ndarray, zero_apart: bool) -> tuple[np.ndarray, list[str]]:
     """Each row's fifth of the doses, and their ranges. A heap of one dose stays together."""
-    cuts = np.unique(np.quantile(dose, np.arange(1, _BINS) / _BINS, method="lower"))
+    amounts, count = (dose[dose > 0], _BINS - 1) if zero_apart else (dose, _BINS)
+    cuts = np.quantile(amounts, np.arange(1, count) / count, method="lower")
+    cuts = np.unique(np.r_[[0.0] * zero_apart, cuts])
     bins = np.unique(np.searchsorted(cuts, dose), return_inverse=True)[1]
     ranges = pd.Series(dose).groupby(bins).agg(["min", "max"]).to_numpy()
     digits = next(
@@ -66,7 +68,7 @@ def _bins(dose: np.ndarray) -> tuple[np.ndarray, list[str]]:
 
 
 def means_by_dose(analysis: Analysis, covariates: pd.DataFrame, c: np.ndarray) -> pd.DataFrame:
-    bins, labels = _bins(analysis.study.dose)
+    bins, labels = _bins(analysis.study.dose, analysis.zero_apart)
     weights, _, strata = analysis.adjustment
     stages = {"before": c}
     if weights is not None:

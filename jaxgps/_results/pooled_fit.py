@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxgps._methods.method import Analysis
-from jaxgps._results import rubin
+from jaxgps._results import rubin, summary
 from jaxgps._results.coefficients import wants_percentiles
 from jaxgps._results.curve import Curve, curve_of, pooled_curve
 from jaxgps._results.diagnostics import Diagnostics
@@ -143,15 +143,23 @@ class PooledFit(Fit):
             each[0], warnings=self._record.notes, support=self.support, **means
         )
 
+    def _missing_information(self) -> str:
+        """A smooth curve's coefficients mean nothing one by one, so it is judged at a few doses."""
+        if self._shown.study.basis.straight is None:
+            return ", ".join(f"{term} {share:.1%}" for term, share in self.pooling["fmi"].items())
+        doses = summary.typical_doses(self._shown)[:, None]
+        parts = [(curve, curve.means(doses)) for curve in self._curve.parts]
+        values = np.array([means.value[:, 0] + curve.shift for curve, means in parts])
+        errors = np.array([np.linalg.norm(means.root[:, 0], axis=1) for _, means in parts])
+        fmi = rubin.pool(values, errors, self._complete_df).fmi
+        return f"{fmi.min():.1%} to {fmi.max():.1%} along the curve"
+
     def _facts(self) -> dict[str, str]:
-        record, fmi, basis = self._record, self.pooling["fmi"], self._shown.study.basis
-        source = f" ({record.source})" if record.source else ""
-        shown = fmi.drop(list(basis.bends)).rename({basis.straight: "the curve's trend"})
-        shares = ", ".join(f"{term} {share:.1%}" for term, share in shown.items())
+        source = f" ({self._record.source})" if self._record.source else ""
         return super()._facts() | {
-            "Imputations": f"{len(record.labels)}{source}, pooled by Rubin's rules. Fraction of "
-            f"missing information: {shares}"
+            "Imputations": f"{len(self._record.labels)}{source}, pooled by Rubin's rules. Fraction "
+            f"of missing information: {self._missing_information()}"
         }
 
     def _kind(self, interval: str) -> str:
-        return f"t with Barnard and Rubin's degrees of freedom ({self.df:,.0f} or more)"
+        return "t with Barnard and Rubin's degrees of freedom"

@@ -11,6 +11,13 @@ from jaxgps._results.curve import Curve
 _LABELS = {"subset": "Subset", "offset": "Offset", "sample_weights": "Sampling weights"}
 
 
+def typical_doses(analysis: Analysis) -> np.ndarray:
+    dose, apart = analysis.study.dose, analysis.zero_apart
+    amounts = dose[dose > 0] if apart else dose
+    some = np.quantile(amounts, [0.05, 0.25, 0.5, 0.75, 0.95], method="nearest")
+    return np.unique(np.r_[[0.0] * apart, some])
+
+
 def tables(
     analysis: Analysis, curve: Curve, coefficients: pd.DataFrame, alpha: float, interval: str
 ) -> dict[str, pd.DataFrame]:
@@ -18,9 +25,8 @@ def tables(
     basis = analysis.study.basis
     if basis.straight is None:
         return {"": coefficients}
-    doses = np.quantile(analysis.study.dose, [0.05, 0.25, 0.5, 0.75, 0.95], method="nearest")
     others = coefficients.drop(["Intercept", basis.straight, *basis.bends])
-    at_doses = readings.predict(curve, np.unique(doses), alpha, False, interval, marked=True)
+    at_doses = readings.predict(curve, typical_doses(analysis), alpha, False, interval, marked=True)
     return ({"": others} if len(others) else {}) | {"The curve": at_doses}
 
 

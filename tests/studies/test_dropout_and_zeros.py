@@ -143,6 +143,8 @@ def test_a_heap_at_zero_is_pointed_out_and_drawn_apart():
         fit(data, exposure="t ~ a", density="lognormal")
     with pytest.raises(jaxgps.InputError, match="least value is 1"):
         fit(data.assign(t=data.t + 1), **TWO_PART)
+    assert found.support[0] == 0 and found.support[1] > np.quantile(data.t[data.t > 0], 0.95)
+    assert found.diagnostics().balance_by_dose.columns[0] == "0"
     line, point = found.plot().lines
     assert line.get_xdata().min() > 0 and point.get_xydata().tolist() == [
         [0, found.predict(0).estimate.item()]

@@ -54,6 +54,7 @@ def test_every_method_pools_with_one_basis(method):
     bases = [part._record.study.basis.at(np.array([2.0, 4])) for part in each]
     assert np.ptp(bases, axis=0).max() == 0
     assert_allclose(found.diagnostics().balance, sum(p.diagnostics().balance for p in each) / 3)
+    assert "missing information" in " ".join(found.summary().split())
     assert found.influence.index.names[0] == "imputation" and found.plot().lines
 
 

@@ -41,16 +41,16 @@ def main() -> None:
     tables = []
     for design, options in method_designs():
         tables.append(tidy(simulation.run(design, METHODS, **size, **options), ["name", "method"]))
-        extra = {
-            "gaussian, normal": ("weighted", "trim", 0.99),
-            "quadratic": ("balanced", "moments", 2),
+        corrected = ("weighted", "doubly_robust"), "leverage_correction", True
+        extras = {
+            "gaussian, normal": [(("weighted",), "trim", 0.99), corrected],
+            "gamma": [corrected],
+            "quadratic": [(("balanced",), "moments", 2)],
         }
-        if design.name in extra:
-            method, option, value = extra[design.name]
-            table = simulation.run(design, [method], **size, **{option: value})
-            tables.append(
-                tidy(table.assign(method=f"{method}, {option}={value}"), ["name", "method"])
-            )
+        for methods, option, value in extras.get(design.name, []):
+            table = simulation.run(design, methods, **size, **options, **{option: value})
+            table["method"] += f", {option}={value}"
+            tables.append(tidy(table, ["name", "method"]))
     write("methods", pd.concat(tables))
 
 

@@ -1,5 +1,6 @@
 """Bias, variability ratio and coverage of every method, family and density, under known truths."""
 
+import sys
 import warnings
 
 import pandas as pd
@@ -10,6 +11,7 @@ import jaxgps
 from jaxgps import simulation
 
 METHODS = ["naive/sandwich", "stratified", "weighted", "balanced", "adjusted", "doubly_robust"]
+SIZE = {"datasets": 2048, "reference_datasets": 0}
 
 
 def tidy(table: pd.DataFrame, labels: list[str]) -> pd.DataFrame:
@@ -27,28 +29,40 @@ def tidy(table: pd.DataFrame, labels: list[str]) -> pd.DataFrame:
     return last[labels].astype(str).assign(**figures).rename(columns={"name": "design", "r2": "R²"})
 
 
+def leverage() -> None:
+    """The designs on which a correction for leverage matters."""
+    designs, tables = {design.name: design for design, _ in method_designs()}, []
+    for name, methods, options in (
+        ("gaussian, normal", ["weighted", "doubly_robust"], {"leverage_correction": True}),
+        ("survey", ["stratified", "weighted", "balanced", "doubly_robust"], {}),
+    ):
+        table = simulation.run(designs[name], methods, **SIZE, **options)
+        tables.append(tidy(table, ["name", "method"]))
+    write("leverage", pd.concat(tables))
+
+
 def main() -> None:
     warnings.simplefilter("ignore", jaxgps.JaxgpsWarning)
-    size = {"datasets": 2048, "reference_datasets": 0}
+    leverage()
+    if sys.argv[1:] == ["--leverage"]:
+        return
     cells = [simulation.Scenario(n, r2) for n in (500, 1000, 2000) for r2 in (0.2, 0.4, 0.6, 0.8)]
     balanced = simulation.run(cells, ["balanced"], datasets=4096, reference_datasets=0)
     write("balanced", tidy(balanced, ["n", "r2"]))
 
     pairs = [(True, True), (True, False), (False, True), (False, False)]
-    robust = simulation.run([misspecified(*pair) for pair in pairs], ["doubly_robust"], **size)
+    robust = simulation.run([misspecified(*pair) for pair in pairs], ["doubly_robust"], **SIZE)
     write("doubly-robust", tidy(robust, ["name"]))
 
     tables = []
-    for design, options in method_designs():
-        tables.append(tidy(simulation.run(design, METHODS, **size, **options), ["name", "method"]))
-        corrected = ("weighted", "doubly_robust"), "leverage_correction", True
+    for design, options in method_designs()[:-1]:  # the survey is in `leverage`
+        tables.append(tidy(simulation.run(design, METHODS, **SIZE, **options), ["name", "method"]))
         extras = {
-            "gaussian, normal": [(("weighted",), "trim", 0.99), corrected],
-            "gamma": [corrected],
-            "quadratic": [(("balanced",), "moments", 2)],
+            "gaussian, normal": [("weighted", "trim", 0.99)],
+            "quadratic": [("balanced", "moments", 2)],
         }
-        for methods, option, value in extras.get(design.name, []):
-            table = simulation.run(design, methods, **size, **options, **{option: value})
+        for method, option, value in extras.get(design.name, []):
+            table = simulation.run(design, [method], **SIZE, **{option: value})
             table["method"] += f", {option}={value}"
             tables.append(tidy(table, ["name", "method"]))
     write("methods", pd.concat(tables))

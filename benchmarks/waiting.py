@@ -1,5 +1,6 @@
 """How long an ordinary analysis keeps its user waiting, from the start of a process."""
 
+import compileall
 import os
 import shutil
 import statistics
@@ -13,6 +14,8 @@ import pandas as pd
 from causaldata import nhefs
 from reporting import HERE, machine, probe, write
 from timing import duration
+
+import jaxgps
 
 ROUNDS = 3
 
@@ -43,6 +46,7 @@ def _round(file: str) -> dict[str, float]:
 
 
 def main() -> None:
+    compileall.compile_dir(jaxgps.__path__[0], quiet=1)  # as installing it does
     with tempfile.NamedTemporaryFile(suffix=".csv") as file:
         nhefs.load_pandas().data.to_csv(file.name, index=False)
         rounds = pd.DataFrame([_round(file.name) for _ in range(ROUNDS)])

@@ -53,7 +53,9 @@ class Standardized(Estimator):
     def arrange(self, sample: Sample, c: Any, given: Mapping[str, Any], xp: Any = jnp) -> Sample:
         t, x = sample.rows.t, sample.rows.x
         size = 16 * x.shape[1]
-        order = xp.argsort(t)
+        order = xp.argsort(
+            t if sample.rows.dosed is None else xp.where(sample.rows.dosed > 0, t, -xp.inf)
+        )
         levels = (xp.arange(size) + 0.5 + 1e-7) / size * c.sum()
         chosen = order[xp.searchsorted(xp.cumsum(c[order]), levels)]
         # The extremes get just enough weight to identify a term that only a tail shows.

@@ -54,10 +54,11 @@ class WeightedEstimator(Estimator):
         logged = self.log_untrimmed(gamma, row)
         if self.trim is not None:
             logged = jnp.where(logged <= gamma["log_cap"], logged, gamma["log_cap"])
-        return jnp.exp(logged)
+        return jnp.exp(row.for_amount(logged))
 
     def _log_quantiles(self, gamma: Params, rows: Rows, c: Weights, levels: Array) -> Array:
         """Logarithms of the weights' type 7 quantiles, at increasing levels."""
+        c = rows.for_amount(c)
         last = jnp.round(c.sum()) - 1
         position = last * levels
         below = jnp.floor(position)
@@ -84,7 +85,8 @@ class WeightedEstimator(Estimator):
         if (trim := self.trim) is None:
             return None
         # The window is set in ranks, since the weights thin out quickly in the tail.
-        reach = jnp.minimum(c.sum() ** (-1 / 3) * (trim * (1 - trim)) ** 0.5 * 2, 0.9 * (1 - trim))
+        count = rows.for_amount(c).sum()
+        reach = jnp.minimum(count ** (-1 / 3) * (trim * (1 - trim)) ** 0.5 * 2, 0.9 * (1 - trim))
         low, high = self._log_quantiles(theta, rows, c, jnp.stack([trim - reach, trim + reach]))
         return jax.lax.stop_gradient(jnp.maximum(high - low, 1e-6))
 
@@ -98,7 +100,7 @@ class WeightedEstimator(Estimator):
             values |= self.density.conditional_equations(gamma, row, n, p)
         if self.trim is not None:
             below = at_most(self.log_untrimmed(gamma, row), gamma["log_cap"], window)
-            values["log_cap"] = below - self.trim
+            values["log_cap"] = row.for_amount(below - self.trim)
         return values
 
     def outcome_equations(self, sample: Sample, theta: Params, row: Rows, w: Array) -> Params:

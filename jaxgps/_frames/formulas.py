@@ -64,7 +64,7 @@ def category_column(factor: Any) -> str | None:
     return found[1] or found[2] if found and not is_lookup(factor) else None
 
 
-def syntax_of(factor: Any) -> tuple[ast.AST, dict[str, str]]:
+def syntax_of(factor: Any) -> tuple[ast.Expression, dict[str, str]]:
     """The factor as Python, and the columns that its names for quoted ones stand for."""
     quoted: dict[str, str] = {}
 

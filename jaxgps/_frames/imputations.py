@@ -12,6 +12,7 @@ from jaxgps._frames.table import Table, is_missing
 NUMBERING = (".imp", "_mi_m", "_Imputation_", "Imputation_")
 # In Stata's mlong style, an imputation repeats only the rows that this marks.
 INCOMPLETE = "_mi_miss"
+BOOKKEEPING = (*NUMBERING, INCOMPLETE, ".id", "_mi_id")  # never among the covariates of "t ~ ."
 
 
 def _numbers(values: pd.Series) -> np.ndarray:

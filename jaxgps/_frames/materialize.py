@@ -33,13 +33,22 @@ def _conditions(node: ast.AST) -> list[ast.expr]:
     return [node.operand] if is_not else []  # type: ignore[attr-defined]
 
 
+def _kind(operand: ast.AST) -> str:
+    """Operands of two kinds show that a comparison has been cut in half."""
+    called = getattr(operand, "func", None)
+    tests = getattr(called, "attr", getattr(called, "id", "")).startswith(("is", "not", "between"))
+    if isinstance(operand, ast.Compare) or _conditions(operand) or tests:
+        return "condition"
+    return "column" if isinstance(operand, ast.Name) else "number"
+
+
 def _check_precedence(node: ast.AST, text: str) -> None:
     if isinstance(node, ast.BoolOp) or isinstance(getattr(node, "op", None), ast.Not):
         raise InputError(f"In {text!r}, write &, | and ~ for and, or and not: I((a > 0) & ~b).")
     if not isinstance(node, ast.Compare):
         return
     joined = [v for v in (node.left, *node.comparators) if isinstance(v, ast.BinOp)]
-    if len(node.ops) > 1 or any(isinstance(v, ast.Name) for j in joined for v in _conditions(j)):
+    if len(node.ops) > 1 or any(len(set(map(_kind, _conditions(j)))) > 1 for j in joined):
         raise InputError(
             f"In {text!r}, each comparison needs its own parentheses, since & and | bind more "
             "tightly in Python: write I((a > 0) & (b == 1))."

@@ -12,6 +12,7 @@ from jaxgps._frames.formulas import (
     parse_listed,
     quote_columns,
 )
+from jaxgps._frames.imputations import BOOKKEEPING
 from jaxgps._frames.table import Table
 
 _CALLED = {"dropout": "terms of dropout"}
@@ -28,7 +29,7 @@ def read_formulas(
     if isinstance(offset, str) and offset not in table.names:
         sides["offset"] = parse_expression(quote_columns(offset, table.names), "offset")
     taken = [*taken, *(name for side in sides.values() for name in side.variables)]
-    free = [name for name in table.names if name not in taken]
+    free = [name for name in table.names if name not in (*taken, *BOOKKEEPING)]
     sides["exposure"], sides["covariates"] = parse_formula(
         exposure, "exposure", "t ~ age + sex", table.names, free
     )

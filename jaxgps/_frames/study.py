@@ -19,18 +19,17 @@ from jaxgps._frames.design import Design, evaluate
 from jaxgps._frames.dialect import has_dot
 from jaxgps._frames.formulas import Terms
 from jaxgps._frames.missing_codes import warn_of_codes
-from jaxgps._frames.outcome import read_outcome, single_column
+from jaxgps._frames.outcome import lacking, read_offset, read_outcome
 from jaxgps._frames.roles import read_formulas
 from jaxgps._frames.sampling import cluster_columns, non_negative, read_design
 from jaxgps._frames.subset import in_subset
-from jaxgps._frames.table import Table, as_numbers
+from jaxgps._frames.table import Table, as_numbers, is_missing
 from jaxgps._frames.usable_rows import needed_columns, only, usable_rows
 from jaxgps._frames.whitening import Whitening, whiten
 from jaxgps._runtime.blas import one_blas_thread
 from jaxgps._runtime.sizes import padded, padded_size
 from jaxgps._smoothing.averaging import project
 
-_LARGEST_OFFSET = 35
 _HEAP = 0.05  # of the rows
 _READ_APART = ("cluster", "design_strata", "single_cluster", "subset")
 
@@ -169,10 +168,7 @@ def prepare(
     inside = np.ones(len(table.index), bool)
     if "subset" in extras:
         inside = in_subset(table, extras["subset"])
-    required = {
-        role: side for role, side in sides.items() if role != "outcome" or "dropout" not in sides
-    }
-    needed = [*needed_columns(required, columns), *given.values(), *clusters, *strata]
+    needed = [*_required(sides, columns, given), *clusters, *strata]
     keep, dropped, gaps = usable_rows(needed, given, missing, inside)
     if supported is not None and not supported.all():
         keep[keep], dropped["lack of common support"] = supported, int((~supported).sum())
@@ -219,7 +215,8 @@ def prepare(
         f = _whiten_covariates(evaluate(sides["dropout"], columns), n, size)[0]
         rows = rows._replace(followed=padded(followed, size), f=f)
     if "offset" in extras:
-        rows = rows._replace(offset=padded(_offset(sides, columns, given), size))
+        offset = read_offset(sides.get("offset"), columns, given.get("offset"), followed)
+        rows = rows._replace(offset=padded(offset, size))
     sampling, df = read_design(
         clusters,
         strata,
@@ -286,20 +283,21 @@ def _whiten_covariates(design: Design, n: int, size: int) -> tuple[np.ndarray, W
     return white, whitening
 
 
-def _offset(
+def _required(
     sides: dict[str, Terms], columns: dict[str, pd.Series], given: dict[str, pd.Series]
-) -> np.ndarray:
-    offset = (
-        single_column(sides["offset"], columns)
-        if "offset" in sides
-        else as_numbers(given["offset"])
-    )
-    if np.abs(offset).max() > _LARGEST_OFFSET:
-        raise InputError(
-            "The offset is too large to be a logarithm. Give the log of the time at risk, as in "
-            "offset='log(days)'."
+) -> list[pd.Series]:
+    """What a row must have. Under dropout it can do without an outcome, and then an offset."""
+    if "dropout" not in sides:
+        return [*needed_columns(sides, columns), *given.values()]
+    rest = {role: side for role, side in sides.items() if role not in ("outcome", "offset")}
+    needed = [*needed_columns(rest, columns), *(v for k, v in given.items() if k != "offset")]
+    if "offset" in sides or "offset" in given:
+        gaps = (
+            lacking(sides["offset"], columns) if "offset" in sides else is_missing(given["offset"])
         )
-    return offset
+        gaps = gaps & ~lacking(sides["outcome"], columns)
+        needed.append(pd.Series(np.where(gaps, np.nan, 0), name="offset"))
+    return needed
 
 
 def _score(values: pd.Series) -> np.ndarray:

@@ -80,6 +80,20 @@ def unshared(function: Callable[..., Any], device: Device, effort: Effort) -> Ca
     return lambda *given: _with_options(lambda own: jitted(**own or {})(*given), effort, device)
 
 
+def _meanwhile(work: Callable[[], Any]) -> Future[Any]:
+    future: Future[Any] = Future()
+
+    def run() -> None:
+        try:
+            with _compilers, jax.enable_x64(True):
+                future.set_result(work())
+        except BaseException as error:
+            future.set_exception(error)
+
+    threading.Thread(target=run, name="jaxgps-compile").start()
+    return future
+
+
 class Program:
     """A function for arguments of fixed shapes. Calling it waits until XLA has finished.
 
@@ -99,49 +113,49 @@ class Program:
         self._flat, self._leaves, self._device, self._effort = flat, leaves, device, effort
         self._name, self._starting = name, threading.Lock()
         self._compiled: Future[Any] | None = None
-        self._untried: Any = None  # a stored program that has not run yet
+        self._untried: Future[Any] | None = None  # a stored program that has not run yet
 
     def start(self) -> "Program":
         with self._starting:
             if self._compiled is None or (self._compiled.done() and self._compiled.exception()):
-                if stored := self._name and store.load(self._name, self._device):
-                    self.shapes, self._untried, self._compiled = stored.out_info, stored, Future()
-                    self._compiled.set_result(stored)
+                if (
+                    self._compiled is None
+                    and self._name
+                    and (stored := store.load(self._name, self._device))
+                ):
+                    self.shapes = stored[0]
+                    self._compiled = self._untried = _meanwhile(stored[1])
                 else:
-                    self._compile_meanwhile()
+                    self._compile()
         return self
 
-    def _compile_meanwhile(self) -> None:
+    def _compile(self) -> None:
         with jax.enable_x64(True), jax.disable_jit(False), without_derivatives():
             # A function of its own, so that JAX's caches let go of it with this program.
             lowered = jax.jit(lambda *leaves: self._flat(*leaves)).lower(*self._leaves)
-        future: Future[Any] = Future()
 
-        def work() -> None:
-            try:
-                with _compilers, jax.enable_x64(True):
-                    compiled = _with_options(lowered.compile, self._effort, self._device)
-                if self._name:
-                    store.save(self._name, compiled)
-                future.set_result(compiled)
-            except BaseException as error:
-                future.set_exception(error)
+        def work() -> Any:
+            compiled = _with_options(lowered.compile, self._effort, self._device)
+            if self._name:
+                store.save(self._name, compiled)
+            return compiled
 
-        self.shapes, self._compiled, self._untried = lowered.out_info, future, None
-        threading.Thread(target=work, name="jaxgps-compile").start()
+        self.shapes, self._compiled, self._untried = lowered.out_info, _meanwhile(work), None
 
     def __call__(self, *arguments: Any) -> Any:
-        assert self._compiled is not None
-        compiled, leaves = self._compiled.result(), _arrays(jax.tree.leaves(arguments))
+        with self._starting:
+            compiled, untried = self._compiled, self._untried
+        assert compiled is not None
+        leaves = _arrays(jax.tree.leaves(arguments))
         with jax.enable_x64(True):
-            if compiled is not self._untried:
-                return compiled(*leaves)
+            if compiled is not untried:
+                return compiled.result()(*leaves)
             with contextlib.suppress(Exception):
-                found, self._untried = jax.block_until_ready(compiled(*leaves)), None
+                found, self._untried = jax.block_until_ready(compiled.result()(*leaves)), None
                 return found
         with self._starting:
             if compiled is self._untried:
-                self._compile_meanwhile()
+                self._compile()
         return self(*arguments)
 
 

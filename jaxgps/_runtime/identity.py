@@ -36,7 +36,7 @@ class _Foreign(Exception):
 
 
 def _is_ours(thing: Any) -> bool:
-    return thing.__module__.startswith("jaxgps.")
+    return (thing.__module__ or "").startswith("jaxgps.")
 
 
 def _spelled(value: Any) -> Any:

@@ -7,6 +7,7 @@ import pickle
 import stat
 import tempfile
 import zlib
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -50,8 +51,8 @@ def _seal(name: str, content: bytes) -> bytes:
     return hashlib.sha256(name.encode() + content).digest()
 
 
-def load(name: str, device: Device) -> Any:
-    """The program of this name, or None."""
+def load(name: str, device: Device) -> tuple[Any, Callable[[], Any]] | None:
+    """The shapes of the named program's results, and the slower step that gives the program."""
     with contextlib.suppress(Exception):
         if (folder := _folder()) is None:
             return None
@@ -64,8 +65,10 @@ def load(name: str, device: Device) -> Any:
         if private and seal == _seal(name, content):
             with contextlib.suppress(OSError):
                 path.touch()
-            code, given, returned = pickle.loads(zlib.decompress(content))
-            return serialize_executable.deserialize_and_load(
+            code, given, returned, shapes = pickle.loads(zlib.decompress(content))
+            return returned.unflatten(
+                jax.ShapeDtypeStruct(*each) for each in shapes
+            ), lambda: serialize_executable.deserialize_and_load(
                 code, given, returned, device.client, [device]
             )
     return None
@@ -75,7 +78,10 @@ def save(name: str, compiled: Any) -> None:
     with contextlib.suppress(Exception):
         if (folder := _folder()) is None:
             return
-        content = zlib.compress(pickle.dumps(serialize_executable.serialize(compiled)), 1)
+        shapes = [(each.shape, each.dtype) for each in jax.tree.leaves(compiled.out_info)]
+        content = zlib.compress(
+            pickle.dumps((*serialize_executable.serialize(compiled), shapes)), 1
+        )
         handle, unfinished = tempfile.mkstemp(_SUFFIX, "unfinished-", folder)
         try:
             with open(handle, "wb") as file:

@@ -155,6 +155,8 @@ REFUSED = {
     "t ~ arctan(a)": "Write np.arctan",
     "t ~ I(site & c)": r"'site' to be 0 or 1.*site == 1",
     "t ~ I(a > 0 & c)": "own parentheses",
+    "t ~ I(b > 5 & (c == 1))": "own parentheses",
+    "t ~ I(~c | b > 5)": "own parentheses",
     "t ~ I(a > 0 & b > 5)": "own parentheses",
     "t ~ I(a > 0 and c)": r"write &, \| and ~",
     "t ~ I('a')": "uses no column",

@@ -60,14 +60,9 @@ def test_a_damaged_entry_is_replaced(folder, damage):
     assert compiles() and not compiles()
 
 
-def test_a_stored_program_that_will_not_run_is_compiled_again(folder, monkeypatch):
-    class Broken:
-        out_info = None
-
-        def __call__(self, *_):
-            raise RuntimeError("symbol not found")
-
-    monkeypatch.setattr(store, "load", lambda *_: Broken())
+@pytest.mark.parametrize("step", [lambda: 1 / 0, lambda: lambda *_: 1 / 0], ids=["load", "run"])
+def test_a_stored_program_that_fails_is_compiled_again(folder, monkeypatch, step):
+    monkeypatch.setattr(store, "load", lambda *_: (None, step))
     assert compiles()
 
 

@@ -149,3 +149,23 @@ def test_a_heap_at_zero_is_pointed_out_and_drawn_apart():
     assert line.get_xdata().min() > 0 and point.get_xydata().tolist() == [
         [0, found.predict(0).estimate.item()]
     ]
+
+
+def test_a_row_without_an_outcome_needs_no_time_at_risk():
+    data = with_dropout().eval("y = abs(y) // 1").eval("years = 1 + y * 0 + abs(b)")
+    options = {"method": "naive", "family": "poisson", "offset": "log(years)"} | DROPOUT
+    found = [fit(data.fillna({"years": v}), **options) for v in (np.nan, 0, 1)]
+    assert {(each.nobs, each.params["t"]) for each in found} == {(2000, found[2].params["t"])}
+
+
+def test_trimming_counts_only_the_dosed_and_a_few_zeros_are_enough():
+    data = with_zeros()
+    options = {"method": "doubly_robust"} | TWO_PART
+    plain, trimmed = (fit(data, JUMP, trim=level, **options) for level in (None, 0.95))
+    capped = ~np.isclose(trimmed.weights, plain.weights)
+    assert (
+        capped[data.t > 0].mean() == pytest.approx(0.05, abs=0.002)
+        and not capped[data.t == 0].any()
+    )
+    few = fit(data[(data.t > 0) | (data.index < 16)], JUMP, **options)
+    assert abs(few.params["t"] - 0.5) < 3 * few.bse["t"]

@@ -118,3 +118,10 @@ def test_a_warning_is_given_once():
 def test_refusals(frames, message):
     with pytest.raises(jaxgps.InputError, match=message):
         fit(frames, **NAIVE)
+
+
+def test_a_dot_leaves_out_the_imputers_own_columns():
+    frame = long_frames()["Stata's mlong"][0][["y", "t", "a", "b", "c", "_mi_m", "_mi_miss"]]
+    options = {"method": "balanced", "check": False}
+    found = fit(frame.assign(_mi_id=frame.index), exposure="t ~ .", **options)
+    assert_same(found, fit(imputed(), **options))

@@ -174,3 +174,20 @@ def test_intervals_cover_with_few_clusters():
             lower, upper = fit(data, exposure="t ~ z", cluster="c", check=False).conf_int().loc["t"]
         covered.append(lower < 1 < upper)
     assert np.mean(covered) > 0.91
+
+
+@pytest.mark.parametrize(
+    ("subset", "rows"),
+    [
+        ("site >= 40 | gappy > 0", "site >= 40 or gappy > 0"),
+        ("not (site < 40 and gappy <= 0)", "site >= 40 or gappy > 0"),
+        ("!site < 40", "site >= 40"),
+        ("!site %in% c(1, 2) & ~c", "site not in [1, 2] and c == 0"),
+        ("gappy.isna() | gappy != 0", "site >= 0"),
+        ("gappy != 0", "gappy == gappy"),
+    ],
+)
+def test_a_subset_follows_rs_logic_of_the_unknown(subset, rows):
+    data = confounded().eval("gappy = a.mask(b > 6)")
+    found = fit(data, exposure="t", method="naive", subset=subset)
+    assert list(found.influence.index) == list(data.query(rows).index)

@@ -1,5 +1,6 @@
 """The state of a `Fit`. A change to its keys, or to the fields that they list, is a new format."""
 
+import math
 import pickle
 from typing import Any
 
@@ -98,6 +99,7 @@ def plain(analysis: Analysis) -> State:
 
 
 def restore(state: State) -> Analysis:
+    state = {"df": math.inf} | state  # earlier results had normal intervals
     method, family = restore_choices(state)
     index = row_labels.restore(state["index"])
     study = Study(

@@ -4,7 +4,6 @@ Those classes are read as bare namespaces, and their contents laid out as format
 """
 
 import io
-import math
 import pickle
 from types import SimpleNamespace
 from typing import Any
@@ -110,7 +109,6 @@ def fit_state(state: State) -> State:
     options["strata"] = None if spec.merge_small else int(shared.get("strata", 0))
     kept = ("c", "baselines", "outcome_shift", "outcome", "described", "dropped")
     return {key: getattr(study, key) for key in kept} | {
-        "df": math.inf,
         "method": spec.method,
         "options": {name: options[name] for name in names},
         "family": spec.family.name,

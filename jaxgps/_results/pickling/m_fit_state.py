@@ -33,6 +33,7 @@ def plain(view: Any) -> State:
 
 
 def restore(state: State) -> View:
+    state = {"notes": ()} | state
     stages, parts, functions, rows, text, whole, shown = pickle.loads(state["users"])
     index = row_labels.restore(state["index"])
     stack = Stack(

@@ -142,7 +142,7 @@ def main() -> None:
     parser, cases = argparse.ArgumentParser(description=__doc__), _cases()
     parser.add_argument("--only", nargs="+", choices=cases, default=list(cases))
     parser.add_argument("--methods", nargs="+", default=METHODS)
-    parser.add_argument("--datasets", type=int, default=1000)
+    parser.add_argument("--datasets", type=int, default=800)
     arguments = parser.parse_args()
     with multiprocessing.get_context("spawn").Pool(CORES) as pool:
         for name in arguments.only:

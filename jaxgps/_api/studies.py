@@ -10,7 +10,8 @@ from jaxgps._api.common_support import restricted
 from jaxgps._api.options import STUDY_OPTIONS, check_family
 from jaxgps._api.sources import frames_of
 from jaxgps._errors import InputError
-from jaxgps._frames.study import Named, Study, prepare
+from jaxgps._frames.prepare import Named, prepare
+from jaxgps._frames.study import Study
 from jaxgps._methods.options import OPTIONS
 
 

@@ -14,6 +14,10 @@ from samples import confounded
 # test_store.py holds optimized code to the same results.
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
 jax.config.update("jax_disable_most_optimizations", True)
+os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"
+jax.config.update("jax_traceback_in_locations_limit", 0)
+# The workers fill the cores already.
+os.environ |= {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 # Tracing makes so many objects that the usual rate of collection takes a fifth of the time.
 gc.set_threshold(20_000, 20, 50)
 matplotlib.use("Agg")

@@ -12,7 +12,6 @@ from concurrent.futures import Future
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxgps._core.solve import without_derivatives
@@ -70,14 +69,21 @@ def effort_for(rows: Any) -> Effort:
 def unshared(function: Callable[..., Any], device: Device, effort: Effort) -> Callable[..., Any]:
     """`jax.jit` for a user's own equations, which may read values that have changed since the
     last call. Its program goes when it does."""
-    if is_traced(jnp.negative(0.0)):  # only the outermost jit takes options
-        return jax.jit(lambda *given: function(*given))
 
     @functools.cache
     def jitted(**options: Any) -> Any:
-        return jax.jit(lambda *given: function(*given), compiler_options=options or None)
+        return jax.jit(own, compiler_options=options or None)
 
-    return lambda *given: _with_options(lambda own: jitted(**own or {})(*given), effort, device)
+    def own(*given: Any) -> Any:
+        return function(*given)
+
+    def call(*given: Any) -> Any:
+        # Only an outermost jit takes options, so not one under the user's own transformations.
+        if is_traced((given, jitted().trace(*given).jaxpr.consts, jax.lax.iota(np.int8, 1))):
+            return jitted()(*given)
+        return _with_options(lambda options: jitted(**options or {})(*given), effort, device)
+
+    return call
 
 
 def _meanwhile(work: Callable[[], Any]) -> Future[Any]:

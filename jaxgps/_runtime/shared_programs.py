@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxgps._core.sampling import Sampling
 from jaxgps._estimators import programs
 from jaxgps._estimators.estimator import Estimator, Sample, Spread
 from jaxgps._runtime.compiling import Effort, Program, program
@@ -72,8 +73,12 @@ class SharedPrograms:
         self._rows, (size, columns) = len(c), roomy_shape(*sample.rows.z.shape)
         self._small = is_small(size, columns)
         self._estimator = estimator.roomy(size)
-        self._run = Runner(self._estimator, device, Effort.LEAST if self._small else Effort.FULL)
-        sample = widened(estimator, sample, columns)
+        effort = Effort.LEAST if self._small else Effort.FULL
+        self._run = Runner(self._estimator, device, effort)
+        self._solver = Runner(dataclasses.replace(self._estimator, jackknife=False), device, effort)
+        # Only resampling reads whether the case weights are sampling weights.
+        sampling = dataclasses.replace(sample.sampling, weighted=False)
+        sample = widened(estimator, sample._replace(sampling=sampling), columns)
         if size > len(c):
             rows, sampling = jax.tree.map(lambda v: padded(v, size), (sample.rows, sample.sampling))
             sample, c = sample._replace(rows=rows, sampling=sampling), padded(c, size, 0)
@@ -81,6 +86,12 @@ class SharedPrograms:
         if device.platform != "cpu":  # a CPU reads NumPy's arrays in place
             with jax.enable_x64(True):
                 self._data = jax.device_put(self._data, device)
+
+    @property
+    def _solving(self) -> tuple[Any, ...]:
+        """The estimate does not depend on the design, so every design shares its program."""
+        sample, c = self._data
+        return programs.analyse, (None,), sample._replace(sampling=Sampling()), c
 
     def _with_spare(self, theta: dict[str, Any]) -> dict[str, Any]:
         wide = {name: np.zeros(len(marks)) for name, marks in self._spare.items()}
@@ -99,14 +110,14 @@ class SharedPrograms:
 
     def start(self, variance: str | None) -> None:
         """Have the programs compile meanwhile."""
-        shapes = self._run.start(programs.analyse, (None,), *self._data).shapes.theta
+        shapes = self._solver.start(*self._solving).shapes.theta
         if variance is not None:
             theta = {name: np.zeros(each.shape, each.dtype) for name, each in shapes.items()}
             self._run.start(*self._spread_arguments(variance, theta, None))
 
     def solve(self) -> Any:
         """An `Analysed` without a spread."""
-        found = self._run(programs.analyse, (None,), *self._data)
+        found = self._solver(*self._solving)
         return found._replace(
             theta=without_spare(found.theta, self._spare),
             adjustment=jax.tree.map(lambda values: values[: self._rows], found.adjustment),

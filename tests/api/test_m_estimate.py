@@ -210,3 +210,13 @@ BAD = {
 def test_faults_say_what_to_do(message):
     with pytest.raises(jaxgps.InputError, match=message):
         jaxgps.m_estimate(*BAD[message])
+
+
+@pytest.mark.parametrize(
+    "transform", [jax.grad, lambda f: jax.jit(jax.grad(f))], ids=["grad", "jit"]
+)
+def test_psi_may_close_over_a_traced_value(x64, transform):
+    def mean(scale):
+        return jaxgps.m_estimate(lambda m, y: scale * y - m, 0.0, np.arange(5.0)).params
+
+    assert transform(mean)(3.0) == pytest.approx(2)

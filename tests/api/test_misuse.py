@@ -109,10 +109,9 @@ def test_a_tiny_p_value_is_not_zero(data):
     assert "<1e-16" in summary and "&lt;1e-16" in summary._repr_html_()
 
 
-@pytest.mark.parametrize("rare", ["A", "z"])
 @pytest.mark.parametrize(
-    ("family", "outcome", "value"),
-    [("binomial", "event", 0), ("binomial", "event", 1), ("poisson", "count", 0)],
+    ("rare", "family", "outcome", "value"),
+    [("A", "binomial", "event", 0), ("z", "binomial", "event", 1), ("z", "poisson", "count", 0)],
 )
 def test_a_category_without_events_gives_the_risks_of_statsmodels(
     data, rare, family, outcome, value

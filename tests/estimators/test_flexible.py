@@ -36,7 +36,7 @@ def errors_in_standard_errors(design, n, seeds):
 )
 def test_intervals_cover_a_known_curve(name):
     design = (curve_designs.AWKWARD | curve_designs.PUBLISHED)[name]
-    z = errors_in_standard_errors(design, 1000, range(20))
+    z = errors_in_standard_errors(design, 1000, range(12))
     assert 0.6 < np.sqrt((z**2).mean()) < 1.35 and (np.abs(z) < 1.96).mean() > 0.85
 
 

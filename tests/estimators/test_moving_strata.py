@@ -10,6 +10,7 @@ from scipy import special
 import jaxgps
 from jaxgps import simulation
 from jaxgps._estimators import programs
+from jaxgps._runtime import compiling
 
 
 def test_is_the_default_and_its_variance_comes_from_its_influence(data):
@@ -95,13 +96,16 @@ def test_memory_has_no_rows_by_strata_array(x64):
 
     import jax
 
-    problem = fit(confounded(n=20_000))._record.problem
+    problem = fit(confounded(n=20_000), check=False)._record.problem
 
     def temporary_bytes(slots):
         estimator = dataclasses.replace(problem.estimator, slots=slots)
         program = jax.jit(programs.analyse, static_argnums=(0, 1))
         lowered = program.lower(estimator, "linearized", problem.sample, problem.c)
-        return lowered.compile().memory_analysis().temp_size_in_bytes
+        compiled = compiling._with_options(
+            lowered.compile, compiling.Effort.LEAST, jax.devices()[0]
+        )
+        return compiled.memory_analysis().temp_size_in_bytes
 
     assert temporary_bytes(1000) < 1.5 * temporary_bytes(60)
 

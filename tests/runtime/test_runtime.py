@@ -37,12 +37,12 @@ def drawn():
 
 
 @pytest.mark.parametrize("method", [name for name in METHODS if registry.METHODS[name].on_device])
-@pytest.mark.parametrize("iterative", [False, True])
-def test_every_program_lowers_for_cuda(x64, method, iterative):
+def test_every_program_lowers_for_cuda(x64, method):
+    """With the options that need the most machinery. The plain ones are lowered below."""
     described = registry.METHODS[method]
     extras = {"density": "gamma", "trim": 0.99}
     given = {name: value for name, value in extras.items() if name in described.option_names()}
-    choices = check_options(method, None, given | {"family": "binomial"} if iterative else {})
+    choices = check_options(method, None, given | {"family": "binomial"})
     estimator = choices.method.estimator(choices.family, 100)
 
     def everything(batch):
@@ -112,15 +112,15 @@ from jaxgps._runtime.batches import in_parallel
 import time
 used = set(in_parallel(lambda task, on: time.sleep(0.01) or on.id, range(30), jax.devices()))
 found = []
-for device in (None, jax.devices()[2]):
-    own = fit(confounded(), method="weighted", variance="bootstrap", device=device)
+for device in (None, jax.devices()[1]):
+    own = fit(confounded(), method="weighted", variance="bootstrap", device=device, check=False)
     options = {"datasets": 400, "reference_datasets": 0, "device": device}
     table = jaxgps.simulation.run(jaxgps.simulation.Scenario(50), ["naive"], **options)
     found.append([*own.replicates["t"], *table.bias])
 print(json.dumps([sorted(used), *found]))
 """
-    used, all_three, one = in_a_new_process(code, JAX_NUM_CPU_DEVICES="3", JAX_PLATFORMS="cpu")
-    assert used == [0, 1, 2] and all_three == one
+    used, both, one = in_a_new_process(code, JAX_NUM_CPU_DEVICES="2", JAX_PLATFORMS="cpu")
+    assert used == [0, 1] and both == one
 
 
 def test_batches_suit_the_devices_memory():
@@ -138,9 +138,9 @@ def test_batches_suit_the_devices_memory():
 def test_the_large_sample_paths_agree_with_the_plain_ones(method, monkeypatch):
     data = confounded(n=9000)
     with quietly():
-        plain = fit(data, method=method)
+        plain = fit(data, method=method, check=False)
         monkeypatch.setattr("jaxgps._runtime.sizes._SORTING_LIMIT", 0)
         monkeypatch.setenv("JAXGPS_NO_CACHE", "1")
         monkeypatch.setattr("jaxgps._core.blocks._BLOCK_ELEMENTS", 2**12)
-        blocked = fit(data, method=method)
+        blocked = fit(data, method=method, check=False)
     np.testing.assert_allclose(blocked.influence, plain.influence, atol=1e-9)

@@ -67,7 +67,7 @@ def test_criteria_and_their_errors_match_theory():
 def test_batch_size_changes_nothing():
     options = {"datasets": 9, "reference_datasets": 9, "replicates": 10}
     one, other = (
-        simulation.run(SMALL, ["weighted/bootstrap"], batch_size=b, **options) for b in (3, 64)
+        simulation.run(SMALL, ["weighted/bootstrap"], batch_size=b, **options) for b in (3, 8)
     )
     assert_allclose(
         one[["bias", "variability_ratio"]], other[["bias", "variability_ratio"]], rtol=1e-9

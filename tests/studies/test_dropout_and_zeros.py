@@ -52,7 +52,11 @@ def test_dropout_against_a_stack_in_delicatessen():
     peer = MEstimator(psi, init=[0] * 6)
     peer.estimate(deriv_method="approx")
     with_stage = fit(
-        data.assign(one=1), method="weighted", weights="one", **DROPOUT | {"exposure": "t"}
+        data.assign(one=1),
+        method="weighted",
+        weights="one",
+        leverage_correction=False,
+        **DROPOUT | {"exposure": "t"},
     )
     assert_allclose([found.params, with_stage.params], [peer.theta[4:]] * 2, rtol=1e-6)
     assert_allclose(with_stage.bse**2, np.diag(peer.variance)[4:] * 2000 / 1999, rtol=1e-5)

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
-from samples import METHODS, assert_same, confounded, fit, quietly, surveyed
+from samples import assert_same, confounded, fit, quietly, surveyed
 from scipy import stats
 
 import jaxgps
@@ -64,7 +64,7 @@ def test_every_interval_is_students(data):
     assert pickle.loads(pickle.dumps(found)).df == 24 and fit(data, method="naive").df == np.inf
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", ["stratified", "weighted", "balanced", "flexible"])
 def test_a_domain_has_the_estimate_of_its_rows_and_the_variance_of_the_design(data, method):
     options = DESIGN | {"method": method, "check": False}
     with quietly():

@@ -1,5 +1,6 @@
 """What a limited number of clusters means for a method."""
 
+from jaxgps._core.densities import NORMAL
 from jaxgps._frames.sampling import FEW_CLUSTERS, few_clusters
 from jaxgps._methods.method import Analysis, Method
 
@@ -10,8 +11,9 @@ _FEW_IF_CORRECTED = 15
 def suited(
     method: Method, variance: str, clusters: float, rows: int, dropout: bool = False
 ) -> Method:
-    """Corrected for leverage where few clusters, or weights for dropout, call for it."""
-    needed = (dropout or clusters < min(rows, _MANY)) and variance == "linearized"
+    """Corrected for leverage where few clusters, or a stage that reweights, call for it."""
+    reweighted = dropout or getattr(method, "density", NORMAL).two_part
+    needed = (reweighted or clusters < min(rows, _MANY)) and variance == "linearized"
     return method.corrected() if needed else method
 
 

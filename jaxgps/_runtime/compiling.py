@@ -79,9 +79,13 @@ def unshared(function: Callable[..., Any], device: Device, effort: Effort) -> Ca
 
     def call(*given: Any) -> Any:
         # Only an outermost jit takes options, so not one under the user's own transformations.
-        if is_traced((given, jitted().trace(*given).jaxpr.consts, jax.lax.iota(np.int8, 1))):
-            return jitted()(*given)
-        return _with_options(lambda options: jitted(**options or {})(*given), effort, device)
+        if not is_traced((given, jax.lax.iota(np.int8, 1))):
+            try:
+                return _with_options(lambda chosen: jitted(**chosen or {})(*given), effort, device)
+            except ValueError as error:  # the function closes over a traced value
+                if "compiler_options" not in str(error):
+                    raise
+        return jitted()(*given)
 
     return call
 

@@ -11,8 +11,8 @@ from jax.flatten_util import ravel_pytree
 from jaxgps._core.blocks import Tree, row_mean
 from jaxgps._core.linalg import invert
 from jaxgps._core.linearize import RowFunction, flatten, linearize, mean_jacobian
+from jaxgps._core.roots import find_root
 from jaxgps._core.sampling import Sampling
-from jaxgps._core.solve import find_root
 from jaxgps._core.status import Status, first_failure, unless
 
 

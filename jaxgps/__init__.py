@@ -18,8 +18,12 @@ if TYPE_CHECKING:
     from jaxgps._methods.densities import student_t
     from jaxgps._results.diagnostics import Diagnostics
     from jaxgps._results.fit import Fit
+    from jaxgps._results.grouped_fit import GroupedFit
     from jaxgps._results.m_fit import MFit
     from jaxgps._results.pooled_fit import PooledFit
+    from jaxgps._results.saving.read import load
+    from jaxgps._results.shape import Test
+    from jaxgps._results.unmeasured import Unmeasured
     from jaxgps._runtime.store import enable_cache
 
 __version__ = "0.1.0"
@@ -31,11 +35,14 @@ __all__ = [
     "EstimationError",
     "File",
     "Fit",
+    "GroupedFit",
     "InputError",
     "JaxgpsError",
     "JaxgpsWarning",
     "MFit",
     "PooledFit",
+    "Test",
+    "Unmeasured",
     "assert_influence",
     "check_influence",
     "check_matrices",
@@ -43,6 +50,7 @@ __all__ = [
     "core",
     "enable_cache",
     "fit",
+    "load",
     "m_estimate",
     "plots",
     "simulation",
@@ -56,14 +64,18 @@ _HOMES = {
     "Diagnostics": "_results.diagnostics",
     "File": "_files.file",
     "Fit": "_results.fit",
+    "GroupedFit": "_results.grouped_fit",
     "MFit": "_results.m_fit",
     "PooledFit": "_results.pooled_fit",
+    "Test": "_results.shape",
+    "Unmeasured": "_results.unmeasured",
     "assert_influence": "_checks.influence",
     "check_influence": "_checks.influence",
     "check_matrices": "_checks.matrices",
     "compare": "_api.fit",
     "enable_cache": "_runtime.store",
     "fit": "_api.fit",
+    "load": "_results.saving.read",
     "m_estimate": "_api.m_estimate",
     "student_t": "_methods.densities",
 }

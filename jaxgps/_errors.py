@@ -29,15 +29,32 @@ class JaxgpsWarning(UserWarning):
     """A result was produced, but something about it needs attention."""
 
 
-_noted: ContextVar[dict[str, str] | None] = ContextVar("noted", default=None)
+_noted: ContextVar[tuple[dict[str, str], bool] | None] = ContextVar("noted", default=None)
+
+
+_place: ContextVar[str] = ContextVar("place", default="")
 
 
 @contextlib.contextmanager
-def noting() -> Iterator[Collection[str]]:
+def within(by: str | None, group: Any) -> Iterator[None]:
+    """Have the warnings and errors inside name the group that they are about, if there is one."""
+    token = _place.set(place := "" if by is None else f"For {by} = {str(group)!r}: ")
+    try:
+        yield
+    except InputError as error:
+        if not place:
+            raise
+        raise type(error)(f"{place}{error}") from None
+    finally:
+        _place.reset(token)
+
+
+@contextlib.contextmanager
+def noting(silent: bool = False) -> Iterator[Collection[str]]:
     """Keep the warnings given inside, for a result to repeat. Each is given only once, though
-    its figures may differ, as between imputations."""
+    its figures may differ, as between imputations; if `silent`, not at all."""
     notes: dict[str, str] = {}
-    token = _noted.set(notes)
+    token = _noted.set((notes, silent))
     try:
         yield notes.values()
     finally:
@@ -46,10 +63,14 @@ def noting() -> Iterator[Collection[str]]:
 
 def warn(message: str) -> None:
     """Issue a warning that points at the user's line, however deep the call is."""
-    if (notes := _noted.get()) is not None:
+    message = _place.get() + message
+    if (noted := _noted.get()) is not None:
+        notes, silent = noted
         if (kind := re.sub(r"('[^']*')|-?\d[\d,.]*", r"\1", message)) in notes:
             return
         notes[kind] = message
+        if silent:
+            return
     package = os.path.dirname(__file__) + os.sep
     frame, level = inspect.currentframe(), 1
     while frame is not None and (

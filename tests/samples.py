@@ -108,3 +108,19 @@ def imputed(count=5):
         )
         for _ in range(count)
     ]
+
+
+def with_outcomes(seed=0, n=500):
+    """`confounded`, with tied times to an event, categories and costs."""
+    data, rng = confounded(seed, n), np.random.default_rng(seed + 1000)
+    pull = 0.4 * (data.t - 3) + 0.5 * data.a
+    time, censored = rng.exponential(4 / np.exp(pull)), rng.uniform(2, 12, n)
+    choice = rng.gumbel(size=(n, 3)) + np.outer(pull, [0, 1, -1])
+    return data.assign(
+        time=np.ceil(10 * np.minimum(time, censored)) / 10,
+        died=1 * (time < censored),
+        entry=np.floor(10 * np.minimum(time, censored) * rng.uniform(-1, 0.9, n)).clip(0) / 10,
+        grade=np.digitize(pull + rng.logistic(size=n), [-1, 0.2, 1.3]),
+        kind=np.array(["bus", "car", "foot"])[choice.argmax(1)],
+        cost=(rng.random(n) < 0.8) * rng.gamma(2, 100 * np.exp(pull / 2)),
+    )

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxgps._core.families import Family
 from jaxgps._errors import InputError, number_between
 from jaxgps._frames.study import Study
 from jaxgps._methods.reference import Reference
@@ -48,11 +47,9 @@ def _who(study: Study, kept: np.ndarray) -> str:
 
 
 @one_blas_thread()
-def restricted(
-    study: Study, family: Family, choice: Any, again: Callable[[np.ndarray], Study]
-) -> Study:
+def restricted(study: Study, choice: Any, again: Callable[[np.ndarray], Study]) -> Study:
     """`again` prepares the study anew from some of its rows."""
-    (low, high), reference = _range(study, choice), Reference(study, family)
+    (low, high), reference = _range(study, choice), Reference(study)
     if not study.covariates.names or not reference.learnable:
         raise InputError("common_support needs covariates, and enough rows to model. Leave it out.")
     kept = reference.could_have_had(low, high)

@@ -8,11 +8,10 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from jaxgps._api.estimate import Estimation
 from jaxgps._api.options import (
     BOOTSTRAP_OPTIONS,
+    OUTCOME_OPTIONS,
     STUDY_OPTIONS,
-    Choices,
     check_options,
     require_known,
     share_out,
@@ -23,13 +22,15 @@ from jaxgps._api.options import (
 )
 from jaxgps._api.studies import Studies, studies_of
 from jaxgps._core.densities import Density
-from jaxgps._errors import EstimationError, InputError, noting, warn
-from jaxgps._frames.formulas import asks_for_smooth
+from jaxgps._errors import EstimationError, InputError, noting, warn, within
+from jaxgps._frames.formulas import asks_for_smooth, asks_for_survival
+from jaxgps._methods.estimation import Choices, Estimation
 from jaxgps._methods.method import Analysis
 from jaxgps._methods.options import OPTIONS
 from jaxgps._methods.reference import Reference
 from jaxgps._methods.registry import COMPARED, default_method
 from jaxgps._results.fit import Fit
+from jaxgps._results.grouped_fit import GroupedFit, Groups
 from jaxgps._results.pooled_fit import Imputations, PooledFit
 from jaxgps._runtime.devices import Device, DeviceChoice, find_devices
 from jaxgps._runtime.sizes import is_small
@@ -37,42 +38,62 @@ from jaxgps._runtime.sizes import is_small
 
 def _given(arguments: dict[str, Any], keywords: dict[str, Any]) -> dict[str, Any]:
     """The options among a function's arguments."""
-    names = ("family", *OPTIONS, *STUDY_OPTIONS, *BOOTSTRAP_OPTIONS)
+    names = (*OUTCOME_OPTIONS, *OPTIONS, *STUDY_OPTIONS, *BOOTSTRAP_OPTIONS)
     names += ("missing", "common_support", "imputations")
-    return those_given(**{name: (arguments | keywords).get(name) for name in names})
+    given = those_given(**{name: (arguments | keywords).get(name) for name in names})
+    if asks_for_survival(arguments["outcome"]):
+        return {"ties": "efron"} | given
+    if "ties" in given:
+        raise InputError("ties applies to an outcome written as Surv(time, event). Leave it out.")
+    return given
 
 
-def _references(studies: Studies, choices: Choices, check: Any) -> list[Reference | None]:
-    """Imputations are so alike that the first is checked for them all."""
+def _references(studies: Studies, check: Any) -> dict[Any, Reference | None]:
+    """By group. Imputations are so alike that the first is checked for them all."""
     if not isinstance(check, bool | np.bool_):
         raise InputError(f"check must be True or False, not {check!r}.")
-    first = Reference(studies.first, choices.family) if check else None
-    return [first, *[None] * (len(studies.each) - 1)]
+    firsts = {group: next(iter(each.values())) for group, each in studies.each.items()}
+    return {group: Reference(study) if check else None for group, study in firsts.items()}
 
 
 def _analyses(
     studies: Studies,
     choices: Choices,
     devices: list[Device],
-    references: list[Reference | None],
+    references: dict[Any, Reference | None],
     started: Estimation | None = None,
-) -> list[Analysis]:
-    found = []
-    for (label, study), reference in zip(studies.each.items(), references, strict=True):
-        try:
-            found.append((started or Estimation(study, choices, devices)).finish(reference))
-        except EstimationError as error:
-            if label is None:
-                raise
-            raise EstimationError(f"In imputation {label}: {error}") from None
-        started = None
+) -> dict[Any, list[Analysis]]:
+    found: dict[Any, list[Analysis]] = {group: [] for group in studies.each}
+    for group, imputations in studies.each.items():
+        for label, study in imputations.items():
+            reference = None if found[group] else references.get(group)
+            with within(studies.by, group):
+                try:
+                    analysis = (started or Estimation(study, choices, devices)).finish(reference)
+                except EstimationError as error:
+                    if label is None:
+                        raise
+                    raise EstimationError(f"In imputation {label}: {error}") from None
+                for note in analysis.notes:
+                    warn(note)
+            found[group].append(analysis)
+            started = None
     return found
 
 
-def _result(studies: Studies, analyses: list[Analysis], notes: tuple[str, ...]) -> Fit:
-    if len(analyses) == 1:
-        return Fit(dataclasses.replace(analyses[0], notes=notes))
-    return PooledFit(Imputations(tuple(analyses), tuple(studies.each), studies.source, notes))
+def _result(studies: Studies, analyses: dict[Any, list[Analysis]], notes: tuple[str, ...]) -> Fit:
+    def one(group: Any, notes: tuple[str, ...]) -> Fit:
+        first, *others = each = analyses[group]
+        if not others:
+            return Fit(dataclasses.replace(first, notes=notes))
+        return PooledFit(
+            Imputations(tuple(each), tuple(studies.each[group]), studies.source, notes)
+        )
+
+    if studies.by is None:
+        return one(None, notes)
+    fits = {group: one(group, each[0].notes) for group, each in analyses.items()}
+    return GroupedFit(Groups(studies.by, fits, studies.linkings, notes))
 
 
 def fit(
@@ -82,7 +103,9 @@ def fit(
     *,
     method: str | None = None,
     variance: str | None = None,
-    family: str = "gaussian",
+    family: str | None = None,
+    link: str | None = None,
+    ties: str | None = None,
     density: str | Density | Callable[..., Any] | None = None,
     strata: int | Literal["auto"] | None = None,
     bandwidth: float | None = None,
@@ -101,6 +124,7 @@ def fit(
     single_cluster: str | None = None,
     subset: Any = None,
     dropout: str | None = None,
+    by: Any = None,
     imputations: str | Literal[False] | None = None,
     missing: str = "drop",
     common_support: bool | tuple[float, float] = False,
@@ -128,14 +152,20 @@ def fit(
         data: A pandas, Polars or Arrow frame, a dict of arrays, or a file's path (or a `File`). It
             is never changed. A list of them is taken for imputations, and pooled by Rubin's rules.
         outcome: A formula such as "y ~ s(t)" or "y ~ t + I(t**2)", with only functions of the
-            exposure on the right. Formulas run as Python code: use only ones you trust.
+            exposure on the right. A time to an event is "Surv(time, event) ~ t", or with delayed
+            entry "Surv(entry, time, event) ~ t". Formulas run as Python code: use only ones you
+            trust.
         exposure: A formula such as "t ~ age + C(region)", with the confounders on the right.
         method: "flexible" (the default with s()), "stratified" (the default otherwise), "weighted",
             "balanced", "adjusted", "doubly_robust" or "naive".
         variance: By default "linearized", which allows for every estimation step ("model" for
             naive). Also "bootstrap"; "sandwich" (naive, weighted, balanced); "pooled_linearized"
             and "pooled_model" (stratified).
-        family: "gaussian", "binomial" or "poisson".
+        family: "gaussian" (the default), "binomial", "poisson", "gamma" (a log link; zeros are
+            allowed), "ordinal" (proportional odds) or "multinomial".
+        link: For "binomial": "logit" (the default), "log" for risk ratios, or "identity" for risk
+            differences.
+        ties: For Cox's model: "efron" (the default) or "breslow".
         density: Of the exposure: "normal" (the default), "lognormal", "gamma", "t", "two_part" (any
             dose, then a lognormal amount), a `Density`, or a JAX function `log_pdf(t, eta, shape)`.
         strata: "auto" (the default) or a number; the paper uses 10.
@@ -167,6 +197,7 @@ def fit(
             Unlike dropping the other rows, it keeps the whole design in the variance.
         dropout: Terms, such as "t + age", of a logistic model for having an outcome. Rows without
             one then stay in the population, and the others are weighted to stand for them.
+        by: A column of subgroups. Each gets a curve, adjusted within it.
         imputations: The column of a long frame that numbers its imputations. Those of mice, Stata,
             SAS and SPSS are found by their names, unless this is False.
         missing: "drop" leaves incomplete rows out of both models; "raise" refuses them.
@@ -190,9 +221,7 @@ def fit(
     choices, devices = check_options(method, variance, given), find_devices(device)
     with noting() as notes:
         studies = studies_of(data, outcome, exposure, given)
-        analyses = _analyses(studies, choices, devices, _references(studies, choices, check))
-        for note in (note for analysis in analyses for note in analysis.notes):
-            warn(note)
+        analyses = _analyses(studies, choices, devices, _references(studies, check))
     return _result(studies, analyses, tuple(notes))
 
 
@@ -214,7 +243,9 @@ def compare(
     *,
     methods: Sequence[str] | None = None,
     alpha: float = 0.05,
-    family: str = "gaussian",
+    family: str | None = None,
+    link: str | None = None,
+    ties: str | None = None,
     offset: Any = None,
     cluster: Any = None,
     sample_weights: Any = None,
@@ -222,6 +253,7 @@ def compare(
     single_cluster: str | None = None,
     subset: Any = None,
     dropout: str | None = None,
+    by: Any = None,
     imputations: str | Literal[False] | None = None,
     missing: str = "drop",
     common_support: bool | tuple[float, float] = False,
@@ -260,7 +292,7 @@ def compare(
     devices = find_devices(device)
     with noting():
         studies = studies_of(data, outcome, exposure, given)
-    study, references = studies.first, _references(studies, plans[0], check)
+    study, references = studies.first, _references(studies, check)
 
     tables, checked, started = {}, set(), {}
     notes: dict[str, None] = {}
@@ -270,16 +302,17 @@ def compare(
             with _naming(*pairs[j]):
                 started[j] = Estimation(study, plans[j], devices)
     for j, (method, variance) in enumerate(pairs):
-        unchecked = [None if method in checked else each for each in references]
-        with _naming(method, variance):
+        with _naming(method, variance), noting(silent=True) as said:
+            unchecked = {} if method in checked else references
             analyses = _analyses(studies, plans[j], devices, unchecked, started.pop(j, None))
         checked.add(method)  # its other variances have the same estimate
         result = _result(studies, analyses, ())
         tables[method, variance] = result.to_frame(alpha).assign(nobs=result.nobs)
-        notes |= dict.fromkeys(f"{method}: {note}" for each in analyses for note in each.notes)
+        notes |= dict.fromkeys(f"{method}: {note}" for note in said)
     with noting():
         for note in notes:
             warn(note)
     table = pd.concat(tables, names=["method", "variance"]).reset_index()
     table.attrs = {"outcome": study.outcome, "exposure": study.exposure, "alpha": alpha}
+    table.attrs |= {} if studies.by is None else {"by": studies.by}
     return table

@@ -2,13 +2,13 @@
 
 import inspect
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from jaxgps._core.densities import DENSITIES
-from jaxgps._core.families import FAMILIES, GAUSSIAN, Family
+from jaxgps._core.families import BINOMIAL, FAMILIES, GAUSSIAN, RISK_LINKS, Outcome
+from jaxgps._core.outcomes import OUTCOMES, TIES
 from jaxgps._errors import InputError, listing, one_of, suggestion, whole_number
-from jaxgps._methods.method import Method
+from jaxgps._methods.estimation import Choices
 from jaxgps._methods.options import OPTIONS
 from jaxgps._methods.registry import METHODS
 from jaxgps._runtime.bootstrap import Resamples
@@ -25,24 +25,17 @@ STUDY_OPTIONS = (
     "single_cluster",
     "subset",
     "dropout",
+    "by",
 )
+OUTCOME_OPTIONS = ("family", "link", "ties")
 BOOTSTRAP_OPTIONS = ("replicates", "seed", "batch_size", "precision", "progress")
 _UNEQUAL_ROWS = ("cluster", "sample_weights", "design_strata", "dropout")
-_INDEPENDENT_ROWS_ONLY = frozenset({"model", "pooled_model", "pooled_linearized"})
+_FROM_LIKELIHOOD = frozenset({"model", "pooled_model"})
+_INDEPENDENT_ROWS_ONLY = _FROM_LIKELIHOOD | {"pooled_linearized"}
 
 
 class _UnknownOption(InputError, TypeError):
     """Also a TypeError, as Python's own error for an unknown keyword is."""
-
-
-@dataclass(frozen=True)
-class Choices:
-    """A fit's checked options, apart from the data that they name."""
-
-    method: Method
-    family: Family
-    variance: str
-    resamples: Resamples
 
 
 def those_given(**options: Any) -> dict[str, Any]:
@@ -102,8 +95,9 @@ def _making_rows_unequal(method: str, given: Mapping[str, Any]) -> list[str]:
 
 def usable_variances(method: str, given: Mapping[str, Any]) -> list[str]:
     variances = METHODS[one_of("method", method, METHODS)].variances
-    surveyed = _making_rows_unequal(method, given)
-    return [name for name in variances if not (surveyed and name in _INDEPENDENT_ROWS_ONLY)]
+    barred = _INDEPENDENT_ROWS_ONLY if _making_rows_unequal(method, given) else frozenset()
+    barred |= frozenset() if check_family(given).has_likelihood else _FROM_LIKELIHOOD
+    return [name for name in variances if name not in barred]
 
 
 def choose_variance(method: str, variance: str | None, given: Mapping[str, Any]) -> str:
@@ -114,6 +108,11 @@ def choose_variance(method: str, variance: str | None, given: Mapping[str, Any])
         raise InputError(
             f"variance={variance!r} does not apply to method={method!r}. "
             f"Choose from {listing(usable)}."
+        )
+    if variance not in usable and not _making_rows_unequal(method, given):
+        raise InputError(
+            f"variance={variance!r} needs a full likelihood, which this outcome's model "
+            f"({check_family(given).name}) does not assume. Choose from {listing(usable)}."
         )
     if variance not in usable:
         raise InputError(
@@ -154,8 +153,17 @@ def _refuse(option: str, method: str, variance: str) -> InputError:
     )
 
 
-def check_family(given: Mapping[str, Any]) -> Family:
-    family = FAMILIES[one_of("family", given.get("family", GAUSSIAN.name), FAMILIES)]
+def check_family(given: Mapping[str, Any]) -> Outcome:
+    """`given` holds "ties" if, and only if, the outcome is a time to an event."""
+    family = OUTCOMES[one_of("family", given.get("family", GAUSSIAN.name), OUTCOMES)]
+    if "ties" in given:
+        if "family" in given:
+            raise InputError("Surv() says what kind the outcome is. Leave family out.")
+        family = TIES[one_of("ties", given["ties"], TIES)]
+    if "link" in given:
+        if family is not BINOMIAL:
+            raise InputError("link applies to family='binomial'. Leave it out.")
+        family = RISK_LINKS[one_of("link", given["link"], RISK_LINKS)]
     if "offset" in given and not family.takes_offset:
         takers = " or ".join(repr(name) for name, each in FAMILIES.items() if each.takes_offset)
         raise InputError(f"offset is the log of the time at risk, and needs family={takers}.")

@@ -10,16 +10,18 @@ from typing import Any
 import pandas as pd
 
 import jaxgps
-from jaxgps._api.options import STUDY_OPTIONS, those_given
+from jaxgps._api.options import OUTCOME_OPTIONS, STUDY_OPTIONS, those_given
+from jaxgps._cli import readings
 from jaxgps._errors import InputError
 from jaxgps._files.file import SETTINGS, File
 from jaxgps._methods.options import OPTIONS
 from jaxgps._results.display import NUMBERS
-from jaxgps._results.plots import require_pyplot
+from jaxgps._results.drawing.style import require_pyplot
+from jaxgps._runtime.atomic import writable
 
 JSON_FORMAT = 1
 _SHARED = ("replicates", "seed", "device")
-_MODEL = ("family", *STUDY_OPTIONS, "imputations", "missing", "common_support", "check")
+_MODEL = (*OUTCOME_OPTIONS, *STUDY_OPTIONS, "imputations", "missing", "common_support", "check")
 _PICTURES = (".png", ".pdf", ".svg", ".eps", ".jpg", ".tif", ".tiff")
 
 
@@ -36,12 +38,17 @@ def _as_text(cell: Any) -> Any:
     return f"'{cell}" if isinstance(cell, str) and cell.startswith(tuple("=+-@\t\r")) else cell
 
 
+def _records(table: pd.DataFrame) -> list[Any]:
+    return table.astype(object).where(table.notna(), None).to_dict("records")
+
+
 def _render(table: pd.DataFrame, form: str, **facts: Any) -> str:
     if form == "csv":
-        return table.map(_as_text).to_csv(index=False, lineterminator="\n").rstrip("\n")
+        safe = table.map(_as_text).rename(columns=_as_text)
+        return safe.to_csv(index=False, lineterminator="\n").rstrip("\n")
     if form == "json":
-        rows = table.astype(object).where(table.notna(), None).to_dict("records")
-        return json.dumps({"format": JSON_FORMAT, **facts, "results": rows}, indent=1)
+        whole = {"format": JSON_FORMAT, **facts, "results": _records(table)}
+        return json.dumps(whole, indent=1, default=str)
     return table.to_string(index=False, **NUMBERS)
 
 
@@ -67,24 +74,52 @@ def _save(draw: Callable[[], Any], path: str | None) -> None:
         draw().figure.savefig(path, dpi=200)
 
 
-def _fit(arguments: Namespace) -> Iterator[str]:
+def _check_outputs(arguments: Namespace) -> None:
     _check_picture(arguments.plot)
-    if arguments.diagnostics and arguments.format != "text":
-        raise InputError("--diagnostics is printed as text. Leave out --format.")
+    readings.check(arguments)
+    for path in filter(None, map(vars(arguments).get, ("report", "save"))):
+        writable(path)
+
+
+def _present(fit: Any, arguments: Namespace) -> Iterator[str]:
+    """In JSON, "results" holds what --predict asks for, or else the coefficients."""
+    asked, form, wish = readings.tables(fit, arguments), arguments.format, vars(arguments).get
+    terms = fit.to_frame(arguments.alpha).drop(columns="pvalue").reset_index()
+    if form == "text":
+        parts = [str(fit.summary(arguments.alpha))]
+        for name, table in asked.items():
+            parts.append(f"{name.capitalize()}\n" * (name != "results") + _render(table, form))
+        for group, part in fit._parts.items() if wish("diagnostics") else ():
+            parts.append(
+                f"{arguments.by} = {group}\n" * (group is not None) + str(part.diagnostics())
+            )
+        yield "\n\n".join(parts)
+    elif form == "csv":
+        yield _render(next(iter(asked.values()), terms), form)
+    else:
+        facts = {"method": fit.method, "variance": fit.variance, "nobs": fit.nobs}
+        main = asked.pop("results", terms)
+        yield _render(main, form, **facts, **{name: _records(each) for name, each in asked.items()})
+    if wish("save"):
+        fit.save(arguments.save, times=arguments.times)
+    if wish("report"):
+        doses = {"doses": arguments.predict, "reference": arguments.reference}
+        fit.report(arguments.report, **doses, times=arguments.times, alpha=arguments.alpha)
+    _save(lambda: readings.plot(fit, arguments), arguments.plot)
+
+
+def _fit(arguments: Namespace) -> Iterator[str]:
+    _check_outputs(arguments)
     options = _options(arguments, *_MODEL, "method", "variance")
     if arguments.quiet and arguments.variance == "bootstrap":
         options["progress"] = False
     fit = jaxgps.fit(_file(arguments), arguments.outcome, arguments.exposure, **options)
-    table = fit.to_frame(arguments.alpha).drop(columns="pvalue")
-    if arguments.predict:
-        table = fit.predict(arguments.predict, alpha=arguments.alpha).rename_axis("dose")
-    facts = {"method": fit.method, "variance": fit.variance, "nobs": fit.nobs}
-    rendered = _render(table.reset_index(), arguments.format, **facts)
-    if arguments.format == "text":
-        parts = [str(fit.summary(arguments.alpha)), *[rendered] * bool(arguments.predict)]
-        rendered = "\n\n".join([*parts, str(fit.diagnostics())] if arguments.diagnostics else parts)
-    yield rendered
-    _save(fit.plot, arguments.plot)
+    yield from _present(fit, arguments)
+
+
+def _show(arguments: Namespace) -> Iterator[str]:
+    _check_outputs(arguments)
+    yield from _present(jaxgps.load(arguments.file), arguments)
 
 
 def _compare(arguments: Namespace) -> Iterator[str]:
@@ -109,4 +144,4 @@ def _simulate(arguments: Namespace) -> Iterator[str]:
     yield _render(table, arguments.format)
 
 
-COMMANDS = {"fit": _fit, "compare": _compare, "simulate": _simulate}
+COMMANDS = {"fit": _fit, "show": _show, "compare": _compare, "simulate": _simulate}

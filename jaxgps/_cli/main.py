@@ -33,6 +33,37 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"jaxgps: error: {message} (see '{self.prog} --help')\n")
 
 
+def _add_format(add: Any) -> None:
+    add("--format", choices=["text", "csv", "json"], default="text", help="default: text")
+
+
+def _add_readings(parser: argparse.ArgumentParser, with_rows: bool) -> None:
+    add = parser.add_argument_group("reading the curve").add_argument
+    numbers: dict[str, Any] = {"type": float, "nargs": "+"}
+    add("--predict", **numbers, metavar="DOSE", help="print the curve at these doses")
+    add("--reference", type=float, metavar="DOSE", help="print and plot contrasts with this dose")
+    add("--scale", help="of contrasts: difference, ratio, odds_ratio or hazard_ratio")
+    add("--times", **numbers, metavar="TIME", help="by when, for a time to an event")
+    add("--measure", help="with --times: risk (default), survival or restricted_mean")
+    add("--between", nargs=2, metavar="GROUP", help="compare two subgroups at --predict's doses")
+    add("--test", nargs="+", choices=["flat", "linear", "parallel"], help="the curve's shape")
+    add("--minimum", action="store_true", help="find the dose at which the curve is lowest")
+    add("--maximum", action="store_true", help="find the dose at which it is highest")
+    add(
+        "--plot-kind", metavar="KIND", help="curve (default), survival, balance, weights or overlap"
+    )
+    if not with_rows:
+        return
+    add("--shift", **numbers, metavar="DELTA", help="the effect of adding this to every dose")
+    add("--shift-factor", **numbers, metavar="FACTOR", help="or of multiplying every dose")
+    add(
+        "--unmeasured", type=float, nargs=2, metavar="DOSE", help="hidden confounding of a contrast"
+    )
+    add("--diagnostics", action="store_true", help="also print the diagnostics (text format)")
+    add("--report", metavar="FILE", help="write an HTML report")
+    add("--save", metavar="FILE", help="write the result without its rows, for 'jaxgps show'")
+
+
 def _add_shared(parser: argparse.ArgumentParser, with_data: bool) -> None:
     add = parser.add_argument_group("the methods' own options").add_argument
     for name, option in OPTIONS.items():
@@ -46,12 +77,12 @@ def _add_shared(parser: argparse.ArgumentParser, with_data: bool) -> None:
     add("--seed", type=int, help="of the random draws (default 0)")
     add("--device", help="cpu or gpu (default: what JAX finds)")
     add = parser.add_argument_group("output").add_argument
-    add("--format", choices=["text", "csv", "json"], default="text", help="default: text")
+    _add_format(add)
     add("--quiet", action="store_true", help="show no progress bar")
     add("--cache", action="store_true", help="turn on JAX's own cache, beside the usual store")
 
 
-def _add_analysis(parser: argparse.ArgumentParser, picture: str) -> None:
+def _add_analysis(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "file",
         nargs="+",
@@ -60,7 +91,10 @@ def _add_analysis(parser: argparse.ArgumentParser, picture: str) -> None:
     add = parser.add_argument_group("model").add_argument
     add("--outcome", required=True, metavar="FORMULA", help='such as "y ~ s(t)" or "y ~ t"')
     add("--exposure", required=True, metavar="FORMULA", help='such as "t ~ age + C(region)"')
-    add("--family", help="gaussian (default), binomial or poisson")
+    add("--family", help="gaussian (default), binomial, poisson, gamma, ordinal or multinomial")
+    add("--link", help="for binomial: logit (default), log or identity")
+    add("--ties", help='for an outcome "Surv(time, event) ~ t": efron (default) or breslow')
+    add("--by", metavar="COLUMN", help="a curve for each subgroup")
     add("--offset", metavar="TERM", help='for poisson, such as "log(years)"')
     add("--cluster", action="append", metavar="COLUMN", help="repeat it to combine columns")
     add("--sample-weights", metavar="COLUMN", help="sampling weights")
@@ -82,8 +116,6 @@ def _add_analysis(parser: argparse.ArgumentParser, picture: str) -> None:
         help="keep rows that could have had any dose from LOW to HIGH (default: the central 90%%)",
     )
     add("--no-check", dest="check", action="store_false", help="skip the check for bias")
-    add("--alpha", type=float, default=0.05, help="one minus the confidence level (default 0.05)")
-    add("--plot", metavar="FILE", help=f"save {picture} as PNG, PDF or SVG")
     add = parser.add_argument_group("reading the file (detected unless ambiguous)").add_argument
     add("--encoding", help="such as cp1251")
     add("--delimiter", help="one character, 'tab' or 'space'")
@@ -108,7 +140,7 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True)
 
     fit = commands.add_parser("fit", help="estimate a curve with one method")
-    _add_analysis(fit, "the curve")
+    _add_analysis(fit)
     add = fit.add_argument
     add(
         "--method",
@@ -119,11 +151,15 @@ def _parser() -> argparse.ArgumentParser:
         "--variance",
         help="linearized, bootstrap, sandwich, pooled_linearized, pooled_model or model",
     )
-    add("--predict", type=float, nargs="+", metavar="DOSE", help="print the curve at these doses")
-    add("--diagnostics", action="store_true", help="also print the diagnostics (text format)")
+    _add_readings(fit, with_rows=True)
+
+    show = commands.add_parser("show", help="read a result that --save wrote")
+    show.add_argument("file")
+    _add_readings(show, with_rows=False)
+    _add_format(show.add_argument)
 
     compare = commands.add_parser("compare", help="estimate it with every method of the paper")
-    _add_analysis(compare, "a forest plot")
+    _add_analysis(compare)
 
     simulate = commands.add_parser("simulate", help="run a Monte Carlo study on the paper's design")
     add = simulate.add_argument_group("scenarios (every combination is run)").add_argument
@@ -135,6 +171,15 @@ def _parser() -> argparse.ArgumentParser:
     add("--reference-datasets", type=int, help="for the true spread (default 10000)")
     add("--folder", help="save progress here, and resume from it")
 
+    for command in (fit, show, compare):
+        picture = "a forest plot" if command is compare else "the curve"
+        command.add_argument(
+            "--alpha",
+            type=float,
+            default=0.05,
+            help="one minus the confidence level (default 0.05)",
+        )
+        command.add_argument("--plot", metavar="FILE", help=f"save {picture} as PNG, PDF or SVG")
     for command in (compare, simulate):
         command.add_argument(
             "--methods", nargs="+", metavar="M", help="such as weighted/linearized"

@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxgps._core.families import Family
 from jaxgps._core.linearize import Product
 from jaxgps._core.rows import Coefficients, Params, Rows
 
@@ -28,14 +27,9 @@ def conditional_normal(gamma: Params, row: Rows, n: ArrayLike, p: Any = None) ->
     }
 
 
-def residual(beta: Coefficients, row: Rows, family: Family) -> Array:
-    predictor = row.x @ beta + (0 if row.offset is None else row.offset)
-    return row.for_outcome(row.y - family.mean(predictor))
-
-
-def H(beta: Coefficients, row: Rows, family: Family) -> Coefficients:
-    """The paper's Hᵢ(β) = T̃ᵢ(Yᵢ − T̃ᵢᵀβ), with the family's inverse link around T̃ᵢᵀβ."""
-    return row.x * residual(beta, row, family)
+def H(beta: Coefficients, row: Rows, family: Any) -> Coefficients:
+    """The paper's Hᵢ(β) = T̃ᵢ(Yᵢ − T̃ᵢᵀβ), or what stands for it under another outcome."""
+    return family.equations(beta, row)
 
 
 def normal_log_pdf(t: Array, mean: Array, variance: Array) -> Array:

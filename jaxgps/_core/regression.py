@@ -1,5 +1,7 @@
 """Weighted generalized linear models, for the whole sample or for every stratum at once."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +11,7 @@ from jaxtyping import Float
 from jaxgps._core.blocks import group_sums, row_dot, take
 from jaxgps._core.families import Family
 from jaxgps._core.linalg import cross_products, eliminate, normal_equations
-from jaxgps._core.rows import Coefficients, Labels, Weights
+from jaxgps._core.rows import Coefficients, Labels, Rows, Weights
 from jaxgps._core.sharing import WEAK_PULL, Sharing, arrow
 from jaxgps._core.solve import implicit, step_tolerance
 from jaxgps._core.status import Status, first_failure, unless
@@ -17,6 +19,13 @@ from jaxgps._core.status import Status, first_failure, unless
 _MAX_STEPS = 60
 _MAX_CHANGE = 8.0  # of any row's linear predictor in one step
 _LEAST_INFORMATION = 1e-3  # as a share of a flat curve's. With less, nearly all rows are separated
+
+
+def fit_outcome(family: Any, rows: Rows, w: Weights, **options: Any) -> tuple[Coefficients, Array]:
+    """`regress`, for any kind of outcome."""
+    if isinstance(family, Family):
+        return regress(family, rows.x, rows.y, w, rows.offset, **options)
+    return family.regress(rows, w, lenient=options.get("settling") is not None)
 
 
 def regress(
@@ -94,7 +103,7 @@ def regress_groups(
         return pull * (start - beta) @ sharing.own @ sharing.own.T
 
     def scores(beta: Array) -> Array:
-        each = total(x * (w * (y - fitted(beta)))[:, None])
+        each = total(x * (w * family.score(y, fitted(beta)))[:, None])
         if sharing is None:
             return each - empty[:, None] * beta
         own, common = (part @ part.T for part in sharing)
@@ -103,8 +112,8 @@ def regress_groups(
     def newton(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         beta, steps, _, failed = state
         mu = fitted(beta)
-        variance = jnp.maximum(family.variance(mu), 1e-30)
-        local = sums((y - mu) / variance, w * variance, False)
+        variance = jnp.maximum(family.curvature(y, mu), 1e-30)
+        local = sums(family.score(y, mu) / variance, w * variance, False)
         if sharing is not None:
             local = local.at[:, :, k].add(pulled(beta, sharing))
         step, regular = least_squares(local, pull)
@@ -136,7 +145,7 @@ def regress_groups(
         average, exposure_time = (
             jnp.full(slots, mass @ v / mass.sum()) for v in (average, exposure_time)
         )
-    pull = lax.stop_gradient(WEAK_PULL * mass @ family.variance(average))
+    pull = lax.stop_gradient(WEAK_PULL * mass @ family.curvature(average, average))
     varied = family.variance(average) > 1e-13
     level = jnp.where(varied, family.link(average) - jnp.log(exposure_time), 0)
     start = lax.stop_gradient(jnp.zeros_like(beta).at[:, 0].set(level))

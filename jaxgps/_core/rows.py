@@ -11,6 +11,16 @@ Coefficients = Float[Array, " k"]
 Params = dict[str, Array]
 
 
+class FollowUp(NamedTuple):
+    """A time to an event. Ranks count the distinct times of exit up to a time."""
+
+    time: Float[Array, "*n"]
+    event: Float[Array, "*n"]
+    rank: Int[Array, "*n"]
+    entry: Float[Array, "*n"] | None = None
+    entry_rank: Int[Array, "*n"] | None = None
+
+
 class Rows(NamedTuple):
     """All n rows, or under `vmap` one of them."""
 
@@ -27,6 +37,9 @@ class Rows(NamedTuple):
     followed: Float[Array, "*n"] | None = None
     f: Float[Array, "*n d"] | None = None
     factor: Float[Array, "*n"] | None = None  # by which those two models weight its outcome
+    # An outcome that one number cannot hold: a category's code (or each one's chance), or a
+    # `FollowUp`. y is then a yes or no summary of it, for the checks.
+    full: Any = None
 
     def for_outcome(self, weights: Any) -> Any:
         return weights if self.factor is None else weights * self.factor
@@ -46,3 +59,4 @@ class Doses(NamedTuple):
     t: Float[Array, "*doses"]
     x: Float[Array, "*doses k"]
     dosed: Float[Array, "*doses"] | None = None
+    level: Int[Array, "*doses"] | None = None  # the category whose chance is wanted

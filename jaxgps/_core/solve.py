@@ -64,11 +64,12 @@ class _Descent(NamedTuple):
 
 
 def minimize(
-    loss: Callable[[Array, Tree], Array], start: Array, rows: Tree, c: Array
+    loss: Callable[[Array, Tree], Array], start: Array, rows: Tree, c: Array, strict: bool = False
 ) -> tuple[Array, Array]:
     """Minimize the weighted mean of `loss(x, row)` by Levenberg-Marquardt; also say if it did.
 
     Parameters that the rows do not identify, as when a resample loses a rare category, stay put.
+    If `strict` they are a failure, and so is a minimum that is flat because it lies at infinity.
     """
     share, size = c / c.sum(), len(start)
     tolerance = step_tolerance(start)
@@ -113,6 +114,10 @@ def minimize(
             advance,
             _Descent(guess, unseen, guess, zero, jnp.array(0), jnp.array(False)),
         )
-        return jnp.where(end.converged, end.trial, end.x), end.converged
+        found = end.converged
+        if strict:
+            inverse, kept = solve_definite(end.local[2], jnp.eye(size, dtype=guess.dtype))
+            found &= (kept & (jnp.diagonal(inverse) * max(1e-10, 10 * tolerance**2) < 1)).all()
+        return jnp.where(end.converged, end.trial, end.x), found
 
     return implicit(lambda x: jax.grad(total)(x, rows, share), start, search)

@@ -46,7 +46,8 @@ class DoublyRobustEstimator(Standardized, WeightedEstimator):
             sample.spare_columns if rows.own.v is None else xp.zeros(rows.own.v.shape[1], bool)
         )
         products = 0 if rows.own.u is None else (k - 1) * (rows.own.u.shape[1] - 1)
-        return super().spare(sample, xp) | {"outcome": xp.pad(covariates[1:], (k, products))}
+        columns = xp.pad(covariates[1:], (k, products))
+        return super().spare(sample, xp) | {"outcome": self.family.marks(columns)}
 
     def computed_with(self, variance: str) -> tuple[str, ...]:
         return (variance,)

@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxgps._core.densities import NORMAL, ExposureModel
-from jaxgps._core.families import GAUSSIAN, Family
+from jaxgps._core.families import GAUSSIAN
 from jaxgps._core.linearize import RowFunction, linearize
-from jaxgps._core.regression import regress
+from jaxgps._core.regression import fit_outcome
 from jaxgps._core.rows import Coefficients, Doses, Labels, Params, Rows, Weights
 from jaxgps._core.sampling import Sampling
 from jaxgps._core.status import Status, unless
@@ -60,7 +60,7 @@ class Estimator:
     smooth stack whose beta determines the curve.
     """
 
-    family: Family = GAUSSIAN
+    family: Any = GAUSSIAN  # an `Outcome`
     density: ExposureModel = NORMAL
     batched: bool = False  # many case-weight vectors share the rows
     histogram: bool = False  # find quantiles without sorting
@@ -132,12 +132,21 @@ class Estimator:
         self, sample: Sample, c: Weights, theta: Params, doses: Doses
     ) -> Float[Array, " doses"]:
         """The mean response."""
-        return self.family.mean(doses.x @ theta["beta"])
+        return self.family.means(theta["beta"], doses.x, doses.level)
 
-    def summands(self, theta: Any, x: np.ndarray | None) -> tuple[np.ndarray, np.ndarray] | None:
+    def summands(
+        self, theta: Any, x: np.ndarray | None, level: Any = None
+    ) -> tuple[np.ndarray, np.ndarray] | None:
         """The curve at doses with basis x (or beta), and for each dose an array in which its
         influence values are linear. Few of those arrays then stand for any number of doses."""
         return None
+
+    def beta_as_targets(self, theta: Any, count: int) -> Any:
+        """Beta in the form of `count` predictions, so that its variance takes their program."""
+        found = None if self.parametric else self.summands(theta, None)
+        if found is None or len(found[1]) > count:
+            return None
+        return np.resize(found[1], (count, *found[1].shape[1:]))
 
     def numbers_per_refit(self, n: int, p: int, k: int) -> int:
         """Roughly how many values the arrays of one refit hold, for sizing batches."""
@@ -145,7 +154,7 @@ class Estimator:
 
     def regress(self, rows: Rows, w: Weights) -> tuple[Coefficients, Array]:
         """Solve Σ w·H(β) = 0."""
-        return regress(self.family, rows.x, rows.y, rows.for_outcome(w), rows.offset, self.batched)
+        return fit_outcome(self.family, rows, rows.for_outcome(w), batched=self.batched)
 
 
 def stack_spread(

@@ -9,13 +9,15 @@ influence values are exactly those of refitting the whole surface.
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import jax
+from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
 from jaxgps._core.linalg import cross_products, solve_definite
 from jaxgps._core.linearize import RowFunction
 from jaxgps._core.rows import Params, Rows, Weights
 from jaxgps._core.status import Status, unless
-from jaxgps._estimators.estimator import Adjustment, Estimator, Sample, Solution
+from jaxgps._estimators.estimator import Adjustment, Estimator, Sample, Solution, with_own
 
 
 class SurfaceColumns(NamedTuple):
@@ -110,3 +112,37 @@ class FlexibleEstimator(Estimator):
 
     def numbers_per_refit(self, n: int, p: int, k: int) -> int:
         return 3 * n + 4 * k * k
+
+
+@dataclass(frozen=True, kw_only=True)
+class FlexibleCategories(FlexibleEstimator):
+    """That stack for each category, which is the first axis of a row's columns and of `shared`."""
+
+    def solve(self, sample: Sample, c: Weights) -> Solution:
+        def one(own: SurfaceColumns, shared: SurfaceConstants) -> Solution:
+            return FlexibleEstimator.solve(self, with_own(sample._replace(shared=shared), own), c)
+
+        theta, status = jax.vmap(one, (1, 0))(sample.rows.own, sample.shared)
+        return Solution({name: each.ravel() for name, each in theta.items()}, status.max())
+
+    def equations(self, sample: Sample, c: Weights, theta: Params) -> RowFunction:
+        def psi(at: Params, row: Rows) -> Params:
+            def one(part: Params, own: SurfaceColumns, shared: SurfaceConstants) -> Params:
+                alone = FlexibleEstimator.equations(self, sample._replace(shared=shared), c, part)
+                return alone(part, row._replace(own=own))
+
+            names = "surface", "correction", "beta"
+            parts = {name: at[name].reshape(self.family.count, -1) for name in names}
+            blocks = jax.vmap(one)(parts, row.own, sample.shared)
+            return {name: block.ravel() for name, block in blocks.items()}
+
+        return psi
+
+    def allowance(self, sample: Sample) -> Array:
+        return block_diag(*sample.shared.bias)
+
+    def adjustment(self, sample: Sample, theta: Params) -> Adjustment:
+        return Adjustment(sample.rows.own.weight[:, 0])
+
+    def numbers_per_refit(self, n: int, p: int, k: int) -> int:
+        return self.family.count * super().numbers_per_refit(n, p, k)

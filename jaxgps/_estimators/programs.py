@@ -103,7 +103,7 @@ def analyse(estimator: Estimator, variance: str | None, sample: Sample, c: Weigh
 def curve(
     estimator: Estimator, sample: Sample, c: Weights, theta: Params, doses: Doses
 ) -> Float[Array, " doses"]:
-    return estimator.curve(sample, c, theta, doses)
+    return estimator.curve(_reweighted(sample, theta), c, theta, doses)
 
 
 def refit(estimator: Estimator, plan: Resampling, indices: Int[Array, "rounds batch"]) -> Solution:
@@ -136,6 +136,6 @@ def replicate_curves(
 
     def one(index: Array) -> Array:
         theta = jax.tree.map(lambda leaf: leaf[index], thetas)
-        return estimator.curve(plan.sample, plan.case_weights(index), theta, doses)
+        return curve(estimator, plan.sample, plan.case_weights(index), theta, doses)
 
     return in_rounds(one, indices)

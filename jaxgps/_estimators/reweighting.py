@@ -10,9 +10,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgps._core.equations import residual
 from jaxgps._core.families import BINOMIAL
-from jaxgps._core.linearize import Product
 from jaxgps._core.regression import regress
 from jaxgps._core.rows import Params, Rows, Weights
 from jaxgps._core.status import Status, first_failure, unless
@@ -43,7 +41,7 @@ def solve(rows: Rows, c: Weights) -> tuple[Params, Array]:
 
 def equations(theta: Params, row: Rows) -> dict[str, Any]:
     blocks: dict[str, Any] = {
-        name: Product(residual(theta[name], Rows(row.t, row.z, x, y), BINOMIAL), x)
+        name: BINOMIAL.wide_equations(theta[name], Rows(row.t, row.z, x, y), 1)
         for name, (x, y) in _models(row).items()
     }
     return blocks | ({} if row.dosed is None else {"dosed_share": row.dosed - theta["dosed_share"]})

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxgps._core.blocks import map_rows, row_mean
-from jaxgps._core.equations import residual
-from jaxgps._core.linearize import Product, applied, flatten
-from jaxgps._core.regression import regress
+from jaxgps._core.categories import chosen
+from jaxgps._core.linearize import applied, flatten
+from jaxgps._core.regression import fit_outcome
 from jaxgps._core.rows import Doses, Params, Rows, Weights
 from jaxgps._core.status import first_failure
 from jaxgps._estimators.estimator import (
@@ -48,7 +48,8 @@ class Standardized(Estimator):
 
     def predictor(self, theta: Params, row: Rows, dose: Doses) -> Array:
         """`design` times its coefficients, without joining its parts, which XLA does slowly."""
-        return applied(theta["outcome"][None], self.design(theta, row, dose))[0]
+        parts = self.design(theta, row, dose)
+        return applied(self.family.table(theta["outcome"], sum(v.size for v in parts)), parts)
 
     def arrange(self, sample: Sample, c: Any, given: Mapping[str, Any], xp: Any = jnp) -> Sample:
         t, x = sample.rows.t, sample.rows.x
@@ -64,10 +65,10 @@ class Standardized(Estimator):
         dosed = None if sample.rows.dosed is None else sample.rows.dosed[chosen]
         return sample._replace(shared=Grid(t[chosen], x[chosen], weights, dosed))
 
-    def predictions(self, theta: Params, row: Rows, doses: Doses) -> Float[Array, " doses"]:
-        """One row's predicted outcome at each dose."""
+    def predictions(self, theta: Params, row: Rows, doses: Doses) -> Float[Array, "doses ..."]:
+        """One row's predicted outcome at each dose; of categories, all or the dose's own."""
         predictors = jax.vmap(lambda dose: self.predictor(theta, row, dose))(doses)
-        return self.family.mean(predictors)
+        return chosen(self.family.response(predictors), doses.level)
 
     def curve(
         self, sample: Sample, c: Weights, theta: Params, doses: Doses
@@ -90,26 +91,26 @@ class Standardized(Estimator):
         """Fit the outcome model under weights `w`, and project its average under `c`."""
         theta, rows, grid = dict(first_stage.theta), sample.rows, sample.shared
         observed = map_rows(lambda row: self._observed(theta, row), rows)
-        theta["outcome"], fitted = regress(
-            self.family,
-            observed,
-            rows.y,
+        theta["outcome"], fitted = fit_outcome(
+            self.family.canonical,
+            rows._replace(x=observed),
             rows.for_outcome(w),
-            rows.offset,
             optional=optional,
             settling=settling,
         )
         means = self.curve(sample, c, theta, grid.doses)
-        theta["beta"], projected = regress(self.family, grid.x, means, grid.w)
+        averaged = Rows(grid.t, grid.x, grid.x, means, full=means)
+        theta["beta"], projected = fit_outcome(self.family.canonical, averaged, grid.w)
         return Solution(theta, first_failure(first_stage.status, fitted, projected))
 
     def outcome_equations(self, sample: Sample, theta: Params, row: Rows, w: Any) -> Any:
         grid = sample.shared
         means = self.predictions(theta, row, grid.doses)
         observed = row._replace(x=self._observed(theta, row))
+        family = self.family.canonical
         return {
-            "outcome": Product(w * residual(theta["outcome"], observed, self.family), observed.x),
-            "beta": (grid.w * (means - self.family.mean(grid.x @ theta["beta"]))) @ grid.x,
+            "outcome": family.wide_equations(theta["outcome"], observed, w),
+            "beta": family.total_equations(theta["beta"], grid.x, means, grid.w),
         }
 
     def numbers_per_refit(self, n: int, p: int, k: int) -> int:

@@ -13,7 +13,14 @@ from jaxgps._errors import InputError
 from jaxgps._frames.formulas import Terms, category_column, is_lookup, variables_of
 from jaxgps._frames.functions import FUNCTIONS, MOST_COLUMNS, too_wide
 from jaxgps._frames.materialize import as_written, materialize, runnable
-from jaxgps._frames.table import as_categories, as_covariate, is_missing, require_finite, with_gaps
+from jaxgps._frames.table import (
+    as_categories,
+    as_covariate,
+    as_numbers,
+    is_missing,
+    require_finite,
+    with_gaps,
+)
 
 
 @dataclass(frozen=True)
@@ -122,3 +129,13 @@ def evaluate(
     if len(found) > MOST_COLUMNS:
         raise InputError(too_wide(terms.text, len(found)))
     return Design(found, spec, tuple(baselines), tuple(single_level))
+
+
+def one_column(side: Terms, columns: dict[str, pd.Series], yes_no: bool = False) -> np.ndarray:
+    """A column, or arithmetic on columns, as numbers."""
+    if len(side.factors) == 1 and is_lookup(side.factors[0]):
+        return as_numbers(columns[side.variables[0]], yes_no)
+    found = evaluate(side, columns).columns
+    if len(found) != 1:
+        raise InputError(f"{side.text!r} must give one column of numbers, not {len(found)}.")
+    return next(iter(found.values()))

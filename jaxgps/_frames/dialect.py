@@ -13,7 +13,7 @@ _CONDITION = r"\s*(?:~|\([^()]*[<>=]|[\w.`]+\.(?:is|not)\w*\()"
 _SPELLINGS = {
     rf"(?<=\))\s*\^(?={_CONDITION})": " ^",
     r"\^": "**",
-    r"(?<![\w.])(?:as\.)?factor(?=\s*\()": "C",
+    r"(?<![\w.])(?:(?:as\.)?factor|ordered)(?=\s*\()": "C",
     r"(?<![\w.])as\.numeric(?=\s*\()": "I",
     r"(?<![\w.])is\.na(?=\s*\()": "isna",
     r"(?<![\w.])Boundary\.knots(?=\s*=)": "boundary_knots",

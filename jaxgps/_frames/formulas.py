@@ -15,6 +15,7 @@ from jaxgps._errors import InputError
 from jaxgps._frames.dialect import QUOTED, as_python, expand_dot
 from jaxgps._frames.swallowed import refuse_swallowed
 
+_SURV = r"\s*(?:survival::)?Surv\s*\("
 _MISSING_AWARE = frozenset(
     {"fillna", "isna", "isnull", "notna", "notnull", "combine_first"}
     | {"isnan", "isfinite", "nan_to_num", "fmax", "fmin"}
@@ -37,6 +38,18 @@ class Terms:
         return list(dict.fromkeys(name for f in self.factors for name in variables_of(f)))
 
 
+class Surv(Terms):
+    """A left side whose terms are the time, the event, and any time of entry."""
+
+    @property
+    def parts(self) -> list[Terms]:
+        return [Terms(_unwrapped(term.factors[0].expr), (term,)) for term in self.terms]
+
+
+def _unwrapped(expression: str) -> str:
+    return expression[2:-1] if expression.startswith("I(") else expression
+
+
 class Python(NamedTuple):
     """An expression outside any formula, which is read as a factor is."""
 
@@ -56,6 +69,10 @@ def asks_for_smooth(formula: Any) -> bool:
     """Whether s() stands on the right side, as far as can be told without the data."""
     right = re.sub(QUOTED, "name", formula).partition("~")[2] if isinstance(formula, str) else ""
     return bool(re.search(r"(?<![\w.])s\s*\(", right))
+
+
+def asks_for_survival(formula: Any) -> bool:
+    return isinstance(formula, str) and bool(re.match(_SURV, formula))
 
 
 def category_column(factor: Any) -> str | None:
@@ -179,6 +196,46 @@ def parse_expression(text: str, role: str) -> Terms:
     return parse_terms(text if is_name or is_call else f"I({text.strip()})", role)
 
 
+def _arguments(text: str) -> list[str]:
+    """Parted at the commas outside any brackets."""
+    depth, cuts = 0, [-1]
+    for found in re.finditer(rf"{QUOTED}|[][(),]", text):
+        depth += (found[0] in ("(", "[")) - (found[0] in (")", "]"))
+        if depth < 0:
+            return []
+        cuts += [found.start()] * (found[0] == "," and not depth)
+    return [text[a + 1 : b] for a, b in zip(cuts, [*cuts[1:], len(text)], strict=True)]
+
+
+def _parse_surv(text: str) -> Surv:
+    """Arguments go by R's order and names. `entry` names a time of entry too."""
+    inside = re.fullmatch(_SURV + r"(.*)\)\s*", text, re.DOTALL)
+    given = [
+        re.match(r"\s*(?:(\w+)\s*=(?!=))?(.*)", each, re.DOTALL).groups()  # type: ignore[union-attr]
+        for each in _arguments(inside[1] if inside else "")
+    ]
+    names = {name for name, _ in given}
+    order = ["time", "time2", "event"] if len(given) == 3 else ["time", "event"]
+    order = ["entry", "time", "event"] if "entry" in names else order
+    unnamed = iter(name for name in order if name not in names)
+    found = {name or next(unnamed, ""): value for name, value in given}
+    if (
+        len(given) != len(order)
+        or set(found) != set(order)
+        or not all(map(str.strip, found.values()))
+    ):
+        raise InputError(
+            f"Cannot read {text.strip()!r}. Write Surv(time, event), or with delayed entry "
+            "Surv(entry, time, event). Only right censoring is supported."
+        )
+    sides = [parse_expression(found[name], "outcome") for name in (*order[-2:], *order[:-2])]
+    if any(len(side.factors) != 1 or not side.variables for side in sides):
+        raise InputError(
+            f"In {text.strip()!r}, each part must be a column, or arithmetic on columns."
+        )
+    return Surv(text.strip(), tuple(side.terms[0] for side in sides))
+
+
 def parse_listed(text: str, role: str, columns: list[Any], others: list[Any] | None) -> Terms:
     """Terms as the user wrote them. `others` are the columns that "." may stand for."""
     return parse_terms(expand_dot(quote_columns(text, columns), others, role), role)
@@ -194,9 +251,10 @@ def parse_formula(
     tilde = next((m.start() for m in re.finditer(f"{QUOTED}|~", text) if m[0] == "~"), None)
     if tilde is None or not text[:tilde].strip():
         raise InputError(f"{role} must have two sides, as in {example!r}; got {formula!r}.")
-    left = parse_expression(text[:tilde], role)
+    survival = role == "outcome" and asks_for_survival(text)
+    left = _parse_surv(text[:tilde]) if survival else parse_expression(text[:tilde], role)
     others = others and [name for name in others if name not in left.variables]
     right = parse_terms(expand_dot(text[tilde + 1 :], others, role), role)
-    if len(left.factors) != 1 or not left.variables:
+    if not survival and (len(left.factors) != 1 or not left.variables):
         raise InputError(f"{role} must have one variable on its left side, as in {example!r}.")
     return left, right

@@ -1,30 +1,38 @@
 """The outcome as numbers that its family can take."""
 
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
 import numpy as np
 import pandas as pd
 
+from jaxgps._core.categories import Categories
 from jaxgps._core.families import Family
 from jaxgps._errors import InputError, listing, warn
-from jaxgps._frames.design import evaluate
-from jaxgps._frames.formulas import Terms, is_lookup
+from jaxgps._frames.categories import read_categories, telling_category
+from jaxgps._frames.design import one_column
+from jaxgps._frames.follow_up import early_events, read_follow_up
+from jaxgps._frames.formulas import Surv, Terms
 from jaxgps._frames.table import as_numbers, is_missing
 from jaxgps._frames.usable_rows import needed_columns, only
 
 _LARGEST_OFFSET = 35
 
 
-def _single(side: Terms, columns: dict[str, pd.Series], yes_no: bool = False) -> np.ndarray:
-    if len(side.factors) == 1 and is_lookup(side.factors[0]):
-        return as_numbers(columns[side.variables[0]], yes_no)
-    found = evaluate(side, columns).columns
-    if len(found) != 1:
-        raise InputError(f"{side.text!r} must give one column of numbers, not {len(found)}.")
-    return next(iter(found.values()))
+class Response(NamedTuple):
+    """The outcome's part of `Rows`, and of the study."""
+
+    family: Any
+    y: np.ndarray
+    full: Any = None
+    levels: tuple[Any, ...] = ()
+    followed: np.ndarray | None = None
 
 
-def _checked(side: Terms, columns: dict[str, pd.Series], family: Family) -> np.ndarray:
-    y = _single(side, columns, yes_no=True)
-    low, high = family.bounds
+def _numbers(side: Terms, columns: dict[str, pd.Series], family: Family) -> np.ndarray:
+    y = one_column(side, columns, yes_no=True)
+    low, high = (0, 1) if family.is_risk else family.bounds
     if outside := int(((y < low) | (y > high)).sum()):
         levels, cure = np.unique(y), "Recode it, or choose another family."
         if high == 1 and len(levels) <= 5:
@@ -42,6 +50,17 @@ def _checked(side: Terms, columns: dict[str, pd.Series], family: Family) -> np.n
     return y
 
 
+def _checked(side: Terms, columns: dict[str, pd.Series], family: Any, dose: np.ndarray) -> Response:
+    if isinstance(side, Surv):
+        follow_up = read_follow_up(side, columns)
+        return Response(family, early_events(follow_up), follow_up)
+    if isinstance(family, Categories):
+        codes, levels = read_categories(side, columns, family.ordered)
+        summary = telling_category(codes, dose, family.ordered)
+        return Response(dataclasses.replace(family, count=len(levels)), summary, codes, levels)
+    return Response(family, _numbers(side, columns, family))
+
+
 def lacking(side: Terms, columns: dict[str, pd.Series]) -> np.ndarray:
     """The rows in which these terms have no value."""
     columns = {name: columns[name] for name in side.variables}
@@ -50,20 +69,24 @@ def lacking(side: Terms, columns: dict[str, pd.Series]) -> np.ndarray:
 
 
 def read_outcome(
-    side: Terms, columns: dict[str, pd.Series], family: Family, dropout: bool
-) -> tuple[np.ndarray, np.ndarray | None]:
-    """With `dropout`, also which rows have one. The others get the mean as a placeholder."""
+    side: Terms, columns: dict[str, pd.Series], family: Any, dose: np.ndarray, dropout: bool
+) -> Response:
+    """With `dropout`, rows without one get a placeholder."""
     if not dropout:
-        return _checked(side, columns, family), None
+        return _checked(side, columns, family, dose)
     if (followed := ~lacking(side, columns)).all():
         warn(f"No row in use lacks {side.text!r}, so the model of dropout has nothing to do.")
-        return _checked(side, columns, family), None
+        return _checked(side, columns, family, dose)
     if followed.sum() < 3:
         raise InputError(f"Only {followed.sum()} rows have {side.text!r}. Name another outcome.")
-    known = _checked(side, {name: only(columns[name], followed) for name in side.variables}, family)
-    y = np.full(len(followed), known.mean())
-    y[followed] = known
-    return y, followed.astype(float)
+    some = {name: only(columns[name], followed) for name in side.variables}
+    known = _checked(side, some, family, dose[followed])
+    source = np.where(followed, np.cumsum(followed) - 1, 0)
+    return known._replace(
+        y=np.where(followed, known.y[source], known.y.mean()),
+        full=jax.tree.map(lambda values: values[source], known.full),
+        followed=followed.astype(float),
+    )
 
 
 def read_offset(
@@ -76,7 +99,7 @@ def read_offset(
     wanted = np.ones(len(next(iter(columns.values()))), bool) if followed is None else followed > 0
     offset = np.zeros(len(wanted))
     if side is not None:
-        offset[wanted] = _single(
+        offset[wanted] = one_column(
             side, {name: only(columns[name], wanted) for name in side.variables}
         )
     else:

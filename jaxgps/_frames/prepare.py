@@ -1,19 +1,22 @@
 """A user's data and formulas, checked and turned into padded, whitened arrays."""
 
 import dataclasses
+import functools
 import gc
 from typing import Any, Literal, NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
 
-from jaxgps._core.families import Family
+from jaxgps._core.families import Outcome
 from jaxgps._core.rows import Rows
 from jaxgps._errors import InputError, listing, warn
 from jaxgps._frames.curve_basis import dose_basis, explain_redundant
 from jaxgps._frames.design import Design, evaluate
 from jaxgps._frames.dialect import has_dot
-from jaxgps._frames.formulas import Terms
+from jaxgps._frames.formulas import Surv, Terms
+from jaxgps._frames.groups import groups_of, require_apart
 from jaxgps._frames.missing_codes import warn_of_codes
 from jaxgps._frames.outcome import lacking, read_offset, read_outcome
 from jaxgps._frames.roles import read_formulas
@@ -41,17 +44,18 @@ def prepare(
     data: Any,
     outcome: Any,
     exposure: Any,
-    family: Family,
+    family: Outcome,
     missing: Any,
     extras: dict[str, Any],
     named: dict[str, Named],
     supported: np.ndarray | None = None,
     basis_doses: np.ndarray | None = None,
+    group: Any = None,
 ) -> Study:
     """`extras` holds the options about the data, such as cluster, that were given.
 
     `supported` says which of the usable rows to keep for common support. `basis_doses` place the
-    curve's knots and centres, if the rows' own should not.
+    curve's knots and centres, if the rows' own should not. `group` is the label of one subgroup.
     """
     # JAX lets go of arrays that it borrowed only at the next collection. Without one, a discarded
     # fit's rows would stay in memory while these are built.
@@ -68,6 +72,7 @@ def prepare(
     ]
     sides = read_formulas(table, outcome, exposure, extras.get("offset"), terms, taken)
     name = sides["exposure"].variables[0]
+    require_apart(extras.get("by"), sides, len(table.index))
     used = dict.fromkeys(variable for side in sides.values() for variable in side.variables)
     columns = {variable: table.column(variable) for variable in used}
     given: dict[str, pd.Series] = {
@@ -80,7 +85,9 @@ def prepare(
     if "subset" in extras:
         inside = in_subset(table, extras["subset"])
     needed = [*_required(sides, columns, given), *clusters, *strata]
-    keep, dropped, gaps = usable_rows(needed, given, missing, inside)
+    member = np.ones_like(inside) if group is None else given["by"].isin([group]).to_numpy()
+    keep, dropped, gaps = usable_rows(needed, given, missing, inside, member)
+    unplaced = int((is_missing(given["by"]) & inside).sum()) if "by" in given else 0
     if supported is not None and not supported.all():
         keep[keep], dropped["lack of common support"] = supported, int((~supported).sum())
     index = table.index
@@ -91,11 +98,13 @@ def prepare(
     n, size = len(index), padded_size(len(index))
     _require_rows(n, 3, dropped)
 
-    warn_of_codes(sides, columns)
+    if group is None:  # or the study of all groups has said so already
+        warn_of_codes(sides, columns)
     dose = as_numbers(columns[name])
     if np.ptp(dose) <= 1e-14 * abs(dose[0]):
         raise InputError(f"The exposure {name!r} is constant, so it has no dose-response curve.")
-    y, followed = read_outcome(sides["outcome"], columns, family, "dropout" in sides)
+    response = read_outcome(sides["outcome"], columns, family, dose, "dropout" in sides)
+    family, y, full, levels, followed = response
     shift = float(y.mean()) if family.linear else 0.0
     y = padded(y, size)
     y -= shift
@@ -112,9 +121,10 @@ def prepare(
         basis = dataclasses.replace(basis, names=curve.names)
     else:
         raise InputError(explain_redundant(basis, redundant, dose))
-    z, covariates = _whiten_covariates(covariate_design, n, size)
+    whitened = functools.partial(_whiten_covariates, n=n, size=size, quiet=group is not None)
+    z, covariates = whitened(covariate_design)
     own = {
-        option: _whiten_covariates(evaluate(sides[option], columns), n, size)[0]
+        option: whitened(evaluate(sides[option], columns))[0]
         if kind == "terms"
         else padded(
             non_negative(given[option]) if kind == "weights" else _score(given[option]), size
@@ -122,8 +132,9 @@ def prepare(
         for option, (kind, _) in named.items()
     }
     rows: Any = Rows(padded(dose, size), z, x, y)  # type: ignore[arg-type]
+    rows = rows._replace(full=jax.tree.map(lambda values: padded(values, size), full))
     if followed is not None:
-        f = _whiten_covariates(evaluate(sides["dropout"], columns), n, size)[0]
+        f = whitened(evaluate(sides["dropout"], columns))[0]
         rows = rows._replace(followed=padded(followed, size), f=f)
     if "offset" in extras:
         offset = read_offset(sides.get("offset"), columns, given.get("offset"), followed)
@@ -145,10 +156,18 @@ def prepare(
     described = {"outcome": outcome, "exposure": exposure}
     if has_dot(exposure):
         described["exposure"] = f"{sides['exposure'].text} ~ {sides['covariates'].text}"
+    if unplaced:
+        described["without a group"] = f"{unplaced:,}"
     if gaps:
         described["missing"] = ", ".join(f"{name} {count:,}" for name, count in gaps.items())
     described |= {option: _describe(option, value) for option, value in extras.items()}
-    label = sides["outcome"].factors[0].expr
+    left = sides["outcome"]
+    label = left.text if isinstance(left, Surv) or levels else left.factors[0].expr
+    label = left.variables[0] if levels and len(left.variables) == 1 else label
+    if isinstance(left, Surv) and len(left.parts) > 2:
+        time, event, entry = (part.text for part in left.parts)
+        entry = entry if entry.isidentifier() else f"({entry})"
+        described["since_entry"] = f"Surv({time} - {entry}, {event})"
     baselines = covariate_design.baselines
     return Study(
         rows,
@@ -165,6 +184,11 @@ def prepare(
         described,
         dropped,
         df,
+        family,
+        levels,
+        variables=tuple(sides["covariates"].variables),
+        kept=keep,
+        groups=None if "by" not in given or group is not None else groups_of(given["by"]),
     )
 
 
@@ -184,9 +208,11 @@ def _require_rows(n: int, least: int, dropped: dict[str, int]) -> None:
         )
 
 
-def _whiten_covariates(design: Design, n: int, size: int) -> tuple[np.ndarray, Whitening]:
+def _whiten_covariates(
+    design: Design, n: int, size: int, quiet: bool
+) -> tuple[np.ndarray, Whitening]:
     white, whitening, redundant = whiten(design.columns, n, size)
-    if redundant or design.single_level:
+    if (redundant or design.single_level) and not quiet:
         warn(
             f"Dropped {listing([*design.single_level, *redundant])}: constant, or a combination of "
             "the other covariates. The estimates are not affected."

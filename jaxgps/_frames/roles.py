@@ -4,6 +4,7 @@ from typing import Any
 
 from jaxgps._errors import InputError, listing
 from jaxgps._frames.formulas import (
+    Surv,
     Terms,
     is_lookup,
     is_smooth,
@@ -16,6 +17,12 @@ from jaxgps._frames.imputations import BOOKKEEPING
 from jaxgps._frames.table import Table
 
 _CALLED = {"dropout": "terms of dropout"}
+
+
+def _responses(side: Terms) -> list[str]:
+    """An outcome such as I(after - before) may well be adjusted for `before`."""
+    parts = side.parts[:2] if isinstance(side, Surv) else [side]
+    return [part.variables[0] for part in parts if len(part.variables) == 1]
 
 
 def read_formulas(
@@ -58,8 +65,7 @@ def read_formulas(
         )
     if name in sides["outcome"].variables:
         raise InputError(f"{name!r} is both the outcome and the exposure. Name two columns.")
-    # An outcome such as I(after - before) may well be adjusted for `before`.
-    responses = sides["outcome"].variables if len(sides["outcome"].variables) == 1 else []
+    responses = _responses(sides["outcome"])
     for role in ("covariates", *terms):
         if any(map(is_smooth, sides[role].factors)):
             raise InputError(

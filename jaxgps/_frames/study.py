@@ -1,14 +1,17 @@
 """One data set as the methods take it."""
 
+import dataclasses
 import functools
 import math
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
-from jaxgps._core.families import BINOMIAL
+from jaxgps._core.families import BINOMIAL, GAUSSIAN
+from jaxgps._core.rows import FollowUp
 from jaxgps._core.sampling import Sampling
 from jaxgps._frames.curve_basis import CurveBasis
 from jaxgps._frames.whitening import Whitening
@@ -35,6 +38,13 @@ class Study:
     described: dict[str, str]  # the formulas and the columns that options name, for summaries
     dropped: dict[str, int]  # rows left out, by reason
     df: float = math.inf  # of the sampling design
+    family: Any = GAUSSIAN  # an `Outcome`
+    levels: tuple[Any, ...] = ()  # the outcome's categories, if it has any
+    horizon: float | None = None  # for a time to an event: when its risks are summarized
+    variables: tuple[str, ...] = ()  # the columns from which the covariates come
+    # Only while a fit is being made: which of the data's rows these are, and each one's subgroup.
+    kept: Any = None
+    groups: Any = None
 
     @property
     def n(self) -> int:
@@ -58,6 +68,21 @@ class Study:
     def outcomes(self) -> int:
         return len(self.dose[self.with_outcome])
 
+    @property
+    def follow_up(self) -> Any:
+        """The `FollowUp` of the rows that have one; None for any other outcome."""
+        if not isinstance(self.rows.full, FollowUp):
+            return None
+        return jax.tree.map(lambda values: values[: self.n][self.with_outcome], self.rows.full)
+
+    def having(self, family: Any, **columns: Any) -> "Study":
+        """With another outcome, given for the rows that have one."""
+        rows = {}
+        for name, values in columns.items():
+            rows[name] = np.full(len(self.c), values.mean())
+            rows[name][: self.n][self.with_outcome] = values
+        return dataclasses.replace(self, family=family, rows=self.rows._replace(**rows))
+
     @functools.cached_property
     def chance_of_outcome(self) -> np.ndarray:
         """Near enough to the compiled stage's, for what must be chosen before that runs."""
@@ -74,15 +99,17 @@ class Study:
         counts = np.unique(self.dose, return_counts=True)[1][1:]
         return len(counts) >= 4 and bool(zeros > 2 * counts.max())
 
-    def formula_with(self, terms: str) -> str:
+    def formula_with(self, terms: str, left: str | None = None) -> str:
         """An outcome formula to suggest, with {0} for the exposure."""
         name = self.exposure if self.exposure.isidentifier() else f"`{self.exposure}`"
-        return f"{self.described['outcome'].partition('~')[0].strip()} ~ {terms.format(name)}"
+        left = left or self.described["outcome"].partition("~")[0].strip()
+        return f"{left} ~ {terms.format(name)}"
 
     @property
     def formula_with_smooth(self) -> str:
         """For a curve of any shape."""
-        return self.formula_with("I({0} > 0) + " * self.heap_at_zero + "s({0})")
+        terms = "I({0} > 0) + " * self.heap_at_zero + "s({0})"
+        return self.formula_with(terms, self.described.get("since_entry"))
 
     def covariate_frame(self) -> pd.DataFrame:
         """The design's columns, with each factor's reference level put back before its siblings."""
@@ -94,8 +121,17 @@ class Study:
                 frame.insert(position, label, 1 - frame[list(siblings)].sum(axis=1))
         return frame
 
+    @property
+    def labels(self) -> list[str]:
+        """Of the coefficients."""
+        return self.family.labels(self.curve.labels, self.levels)
+
+    @property
+    def to_raw(self) -> np.ndarray:
+        return self.family.in_basis(self.curve.to_raw)
+
     def coefficients(self, white: np.ndarray) -> np.ndarray:
         """The curve's coefficients (along the last axis) in the user's units."""
-        raw = white @ self.curve.to_raw.T
+        raw = white @ self.to_raw.T
         raw[..., 0] += self.outcome_shift
         return raw

@@ -38,8 +38,10 @@ class Table:
             return _without_views(values.reset_index(drop=True))
         if values.dtype.is_numeric():
             return pd.Series(values.to_numpy(), name=name, copy=False)
-        coded = str(values.dtype).startswith(("Categorical", "Enum"))
-        return pd.Series(values.to_list(), name=name, dtype="category" if coded else None)
+        kind: Any = "category" if str(values.dtype).startswith(("Categorical", "Enum")) else None
+        if levels := getattr(values.dtype, "categories", None):  # an Enum, whose order counts
+            kind = pd.CategoricalDtype(levels, ordered=True)
+        return pd.Series(values.to_list(), name=name, dtype=kind)
 
     def column_or_values(self, option: str, given: Any) -> pd.Series:
         """What an option refers to: a column by name, or one value a row."""

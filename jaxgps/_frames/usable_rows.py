@@ -37,10 +37,15 @@ def needed_columns(sides: dict[str, Terms], columns: dict[str, pd.Series]) -> li
 
 
 def usable_rows(
-    columns: list[pd.Series], given: dict[str, pd.Series], missing: str, inside: np.ndarray
+    columns: list[pd.Series],
+    given: dict[str, pd.Series],
+    missing: str,
+    inside: np.ndarray,
+    member: np.ndarray,
 ) -> tuple[np.ndarray, dict[str, int], dict[str, int]]:
     """The rows to keep, how many go for each reason, and each column's missing values."""
     one_of("missing", missing, ("drop", "raise"))
+    outside, inside = ~inside & member, inside & member  # other subgroups are not left out
     present = inside.copy()
     if "sample_weights" in given:
         known = ~is_missing(given["sample_weights"])
@@ -57,7 +62,7 @@ def usable_rows(
     if gaps and not keep.any():
         raise InputError(f"No row is complete: values are missing in {counts}. Use other columns.")
     dropped = {
-        "being outside the subset": int((~inside).sum()),
+        "being outside the subset": int(outside.sum()),
         "missing values": int((present & ~keep).sum()),
         "zero weight": int((inside & ~present).sum()),
     }

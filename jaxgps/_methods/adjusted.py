@@ -22,6 +22,13 @@ class Adjusted(Correctable):
     def dose_limits(self) -> tuple[float, float]:
         return self.density.support
 
+    def prose(self, analysis: Analysis) -> str:
+        return (
+            f"The generalized propensity score came from a {self.density.name} model of the "
+            "exposure. The outcome was regressed on the exposure and that score, and the "
+            "predictions averaged over the rows (Hirano and Imbens, 2004)."
+        )
+
     def remarks(self, analysis: Analysis) -> list[str]:
         return [
             "These coefficients summarize the averaged curve over the observed doses. predict() "

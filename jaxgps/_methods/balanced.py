@@ -58,6 +58,11 @@ class Balanced(Method):
             f"{listing(culprits)}. Use method='flexible', which needs no such weights."
         )
 
+    def prose(self, analysis: Analysis) -> str:
+        return (
+            f"The rows were weighted by entropy balancing, of {self.facts(analysis)['Balanced']}."
+        )
+
     def facts(self, analysis: Analysis) -> dict[str, str]:
         against = f"{self.moments} moment(s) of the exposure"
         return {

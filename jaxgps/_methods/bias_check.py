@@ -135,6 +135,8 @@ class _Check:
     def verdict(self) -> list[str]:
         analysis, gauge = self.analysis, self.gauge
         confounding, shape, _ = first = self.trial(self.model.coefficients)
+        if analysis.study.levels:  # one category need not have the shape that all have together
+            shape = 0 * shape
         error = confounding + shape
         if gauge.size(error) < gauge.size(shape):  # the method follows bends of its own
             confounding, shape = error, 0 * shape

@@ -117,6 +117,14 @@ def explain(method: Method, failure: Failure) -> str:
             f"The terms of dropout tell perfectly which rows have {study.outcome!r}, so those rows "
             "cannot stand for the others. Remove the term that does it, or use subset=."
         )
+    if status == Status.SEPARATION and study.rows.full is not None:
+        what = "a category" if study.levels else "who has the event first"
+        return (
+            f"Separation: over some range, {study.exposure!r} tells perfectly {what}, so a "
+            "coefficient is infinite. Use fewer terms"
+            + ", or merge rare categories" * bool(study.levels)
+            + "."
+        )
     if status == Status.SEPARATION and separated_overall(failure.problem):
         return (
             f"Separation in the whole sample: over some range, {study.exposure!r} predicts "

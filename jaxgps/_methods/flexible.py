@@ -1,14 +1,25 @@
 """A doubly robust curve from a penalized outcome surface and a flexible GPS."""
 
+import dataclasses
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import numpy as np
 
+from jaxgps._core.categories import Separate
+from jaxgps._core.families import BINOMIAL
 from jaxgps._errors import InputError
 from jaxgps._estimators.estimator import Estimator
-from jaxgps._estimators.flexible import FlexibleEstimator, SurfaceColumns, SurfaceConstants
+from jaxgps._estimators.flexible import (
+    FlexibleCategories,
+    FlexibleEstimator,
+    SurfaceColumns,
+    SurfaceConstants,
+)
 from jaxgps._frames.study import Study
+from jaxgps._methods import survival
 from jaxgps._methods.bias_check import SHAPE_LIMIT, Gauge, wrong_shape
 from jaxgps._methods.method import Analysis, Method, standardized
 from jaxgps._methods.reference import Reference
@@ -17,8 +28,9 @@ from jaxgps._runtime.problem import Problem
 from jaxgps._runtime.sizes import padded
 from jaxgps._smoothing import learners
 from jaxgps._smoothing.averaging import Grid, curve_at, onto_terms, standardize
-from jaxgps._smoothing.exposure import exposure_from, model_exposure
+from jaxgps._smoothing.exposure import Exposure, exposure_from, model_exposure
 from jaxgps._smoothing.pilot import Pilot
+from jaxgps._smoothing.policies import Policy, Shift, by_learner, by_surface
 from jaxgps._smoothing.reduction import reduce_learned, reduce_surface
 from jaxgps._smoothing.surface import fit_surface
 
@@ -41,6 +53,26 @@ class Flexible(Method):
     def kernel(self, size: int) -> Estimator:
         return FlexibleEstimator()
 
+    def estimator(self, family: Any, size: int) -> Estimator:
+        plain = super().estimator(family, size)
+        return FlexibleCategories(**vars(plain)) if isinstance(family, Separate) else plain
+
+    def adapted(self, study: Study) -> Study:
+        if study.levels:
+            return dataclasses.replace(study, family=Separate(count=len(study.levels)))
+        if not study.family.couples_rows:
+            return study
+        if study.rows.full.entry is not None:
+            spline = study.formula_with("cr({0}, df=4)")
+            raise InputError(
+                "method='flexible' needs everyone followed from time zero. With delayed entry use "
+                f"Cox's model, as in '{spline}'; or write '{study.formula_with_smooth}', with the "
+                "time of entry among the covariates."
+            )
+        if not study.family.efron:
+            raise InputError("ties applies to Cox's model, which this is not. Leave it out.")
+        return survival.completed(study, study.horizon)
+
     def plain_options(self) -> dict[str, Any]:
         """A result needs its learners only to name them."""
         return {
@@ -55,7 +87,13 @@ class Flexible(Method):
             )
 
     def pose(self, study: Study, estimator: Estimator) -> Problem:
-        own, shared = self._learn(study, estimator)
+        own: list[Any]
+        if study.levels:
+            columns, constants = zip(*map(self._learn, _one_by_one(study)), strict=True)
+            own = [np.stack(each, -2) for each in zip(*columns, strict=True)]
+            shared = jax.tree.map(lambda *each: np.stack(each), *constants)
+        else:
+            own, shared = self._learn(study)
         for i, values in enumerate(own):  # one at a time, since each copy is large
             values = values.T
             if study.outcomes < study.n:  # the others have no weight in any equation
@@ -66,18 +104,24 @@ class Flexible(Method):
         rows = problem.sample.rows._replace(own=SurfaceColumns(*own))
         return problem.having(rows=rows, shared=shared)
 
-    def _learn(self, study: Study, estimator: Estimator) -> tuple[list[Any], SurfaceConstants]:
-        family, data = estimator.family, data_of(study, study.with_outcome)
-        x = study.rows.x[: study.n][study.with_outcome].T
-        smooth, (for_outcome, for_exposure) = study.basis.straight is not None, self.learners
-        basis = smooth_basis(study) if smooth else widened_basis(x, data.t)
-        pilot = Pilot(data, basis)
-        if for_exposure is None:
-            exposure = model_exposure(pilot)
-        else:
-            exposure = exposure_from(
-                pilot, learners.predict_dose(for_exposure, data, raw_table(study))
+    def _exposure(self, study: Study) -> Exposure:
+        """With the pilot that the outcome's model shares."""
+        if any(isinstance(each, str) for each in self.learners):
+            raise InputError(
+                "This needs the learners, which a pickle does not keep. Fit again, and ask first."
             )
+        data, x = data_of(study, study.with_outcome), study.rows.x[: study.n][study.with_outcome].T
+        pilot = Pilot(
+            data, smooth_basis(study) if study.basis.straight else widened_basis(x, data.t)
+        )
+        if (learner := self.learners[1]) is None:
+            return model_exposure(pilot)
+        return exposure_from(pilot, learners.predict_dose(learner, data, raw_table(study)))
+
+    def _learn(self, study: Study) -> tuple[list[Any], SurfaceConstants]:
+        family, exposure, for_outcome = study.family, self._exposure(study), self.learners[0]
+        pilot, smooth = exposure.pilot, study.basis.straight is not None
+        data, basis, x = pilot.data, pilot.basis, study.rows.x[: study.n][study.with_outcome].T
         if for_outcome is None:
             surface = fit_surface(family, pilot, exposure)
             average = standardize(family, surface.model, data, Grid.of(data, basis.x))
@@ -96,10 +140,27 @@ class Flexible(Method):
             own, shared = reduce_learned(family, pilot, exposure, average, residual, x, smooth)
         return list(own), shared._replace(misfit=misfit[Gauge.rows_of(data.t)])
 
+    def shifts(self, study: Study, policies: list[Policy]) -> list[list[Shift]]:
+        found = []
+        for one in _one_by_one(study):
+            exposure, learner = self._exposure(one), self.learners[0]
+            if learner is None:
+                surface = fit_surface(one.family, exposure.pilot, exposure)
+                found.append(
+                    [
+                        by_surface(one.family, surface, each, _basis_at(one, exposure, each))
+                        for each in policies
+                    ]
+                )
+            else:
+                given = learner, one.family, exposure, raw_table(one), one.outcome_shift
+                found.append([by_learner(*given, each) for each in policies])
+        return found
+
     def facts(self, analysis: Analysis) -> dict[str, str]:
         outcome, exposure = self.plain_options()["learners"]
         crossed = f", cross-fitted in {learners.FOLDS} folds"
-        share = float(analysis.problem.sample.shared.share)
+        share = float(np.mean(analysis.problem.sample.shared.share))
         return {
             "Outcome model": "a penalized surface" if outcome is None else outcome + crossed,
             "Exposure model": "penalized, with a kernel density"
@@ -108,17 +169,47 @@ class Flexible(Method):
             "Correction": f"{share:.0%} of the GPS-weighted residuals' curve",
         }
 
+    def prose(self, analysis: Analysis) -> str:
+        outcome, exposure = self.plain_options()["learners"]
+        surface = (
+            "a penalized surface in the exposure and the covariates"
+            if outcome is None
+            else f"{outcome}, cross-fitted"
+        )
+        score = "penalized regression" if exposure is None else f"{exposure}, cross-fitted"
+        return (
+            f"The outcome was modelled by {surface}. Its predictions were averaged over the rows "
+            f"at each dose. Generalized propensity score weights, from {score}, gave a doubly "
+            f"robust correction, of which {np.mean(analysis.problem.sample.shared.share):.0%} was "
+            "applied."
+        )
+
     def describe_variance(self, variance: str) -> str:
         return f"{variance} (allows for every estimation step, and for the bias of smoothing)"
 
     def remarks(self, analysis: Analysis) -> list[str]:
-        if analysis.study.basis.straight:
-            return []
-        return [
-            "These coefficients are the curve's projection on the terms, over the observed doses."
-        ]
+        study, found = analysis.study, []
+        if study.levels:
+            found.append(
+                "Each category has a curve of its own, on the logit of its chance, and the chances "
+                "are scaled to add up to one. Their order plays no part."
+            )
+        if study.horizon is not None:
+            found.append(
+                f"This is the risk by time {study.horizon:g}. Other times are fitted as predict() "
+                "asks for them, without proportional hazards."
+            )
+        if not study.basis.straight:
+            found.append(
+                "These coefficients are the curve's projection on the terms, over the observed "
+                "doses."
+            )
+        return found
 
     def bias_cautions(self, analysis: Analysis, reference: Reference) -> list[str]:
+        if analysis.family.simple is not analysis.family:
+            each = (self.bias_cautions(one, reference) for one in _by_category(analysis))
+            return max(each, key=len)
         if self.learners[0] is not None:
             return _learner_cautions(analysis, reference)
         gauge, shared, found = Gauge.of(analysis), analysis.problem.sample.shared, []
@@ -129,9 +220,44 @@ class Flexible(Method):
             found.append(
                 f"The outcome surface misses the curve by {size**0.5:.1f} standard errors, and "
                 "overlap is too poor for the GPS weights to correct it in full. Use "
-                "common_support=True."
+                "common_support=True, or fit.shift(), which needs far less overlap."
             )
         return found
+
+
+def _one_by_one(study: Study) -> Iterator[Study]:
+    """The study, or one of yes or no for each category."""
+    if not study.levels:
+        yield study
+    for j in range(len(study.levels)):
+        yield study.having(BINOMIAL, y=1.0 * (study.rows.full[: study.n][study.with_outcome] == j))
+
+
+def _basis_at(study: Study, exposure: Exposure, policy: Policy) -> np.ndarray:
+    """The surface's columns of the dose, had every row followed the policy."""
+    doses = policy.of(exposure.pilot.data.t)
+    x = study.curve.apply(study.basis.at(doses)).T
+    if count := int((~np.isfinite(x)).any(0).sum()):
+        raise InputError(
+            f"That would take {count:,} rows to doses at which the outcome formula is not defined. "
+            "Use a smaller change, or factor= in place of delta."
+        )
+    return x if exposure.pilot.basis.at is None else exposure.pilot.basis.at(x, doses)
+
+
+def _by_category(analysis: Analysis) -> Iterator[Analysis]:
+    problem, k = analysis.problem, analysis.study.rows.x.shape[1]
+    for j in range(len(analysis.study.levels)):
+        part, shared = slice(j * k, (j + 1) * k), [each[j] for each in problem.sample.shared]
+        yield dataclasses.replace(
+            analysis,
+            problem=dataclasses.replace(
+                problem.having(shared=SurfaceConstants(*shared)),
+                estimator=FlexibleEstimator(family=BINOMIAL),
+            ),
+            theta={name: analysis.theta[name][part] for name in ("beta", "correction")},
+            covariance=analysis.covariance[part, part],
+        )
 
 
 def _learner_cautions(analysis: Analysis, reference: Reference) -> list[str]:
@@ -141,6 +267,8 @@ def _learner_cautions(analysis: Analysis, reference: Reference) -> list[str]:
             "Overlap is too poor for the GPS weights to correct the outcome learner: capping them "
             f"cost {lost:.0%} of their total. Leave that learner out, or use common_support=True."
         ]
+    if analysis.study.rows.full is not None:  # the reference is of another outcome
+        return []
     gauge, family, model = (
         Gauge.of(analysis, reference.rows),
         analysis.family,

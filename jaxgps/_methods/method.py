@@ -8,9 +8,10 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from jaxgps._core.densities import any_dose, exposure_units, standardize
-from jaxgps._core.families import Family
 from jaxgps._core.status import Status
+from jaxgps._errors import InputError
 from jaxgps._estimators.estimator import Estimator, Sample
+from jaxgps._estimators.hazards import AROUND_COX
 from jaxgps._frames.study import Study
 from jaxgps._methods.reference import Reference
 from jaxgps._runtime.blas import one_blas_thread
@@ -70,8 +71,21 @@ class Method:
         """The pure estimator for `size` rows."""
         raise NotImplementedError
 
-    def estimator(self, family: Family, size: int) -> Estimator:
-        return dataclasses.replace(self.kernel(size), family=family, histogram=avoids_sorting(size))
+    def estimator(self, family: Any, size: int) -> Estimator:
+        kernel = self.kernel(size)
+        if family.couples_rows:
+            if type(kernel) not in AROUND_COX:
+                raise InputError(
+                    f"method={self.name!r} has no form for a time to an event. For hazard ratios "
+                    "use 'stratified', 'balanced' or 'weighted'; for doubly robust risks, "
+                    "'flexible'."
+                )
+            kernel = AROUND_COX[type(kernel)](**vars(kernel))
+        return dataclasses.replace(kernel, family=family, histogram=avoids_sorting(size))
+
+    def adapted(self, study: Study) -> Study:
+        """With its outcome in the form that the method models."""
+        return study
 
     def corrected(self) -> "Method":
         """With a correction for leverage, unless the user declined it."""
@@ -107,6 +121,10 @@ class Method:
         """Its own lines in a summary."""
         return {}
 
+    def prose(self, analysis: "Analysis") -> str:
+        """How it dealt with confounding, in sentences for a report."""
+        return f"Confounding was handled by the method {self.name!r}."
+
     def describe_variance(self, variance: str) -> str:
         return f"{variance} ({_VARIANCES[variance]})"
 
@@ -121,6 +139,14 @@ class Method:
     def bias_cautions(self, analysis: "Analysis", reference: Reference) -> list[str]:
         """For a method that `checks_itself`."""
         return []
+
+    def shifts(self, study: Study, policies: list[Any]) -> list[list[Any]]:
+        """For the outcome, or each category: the `Shift` of each `Policy`."""
+        raise InputError(
+            f"method={self.name!r} estimates only the average curve, while a shift depends on how "
+            f"the effect differs between people. Use method='flexible', as with "
+            f"'{study.formula_with_smooth}'."
+        )
 
     @property
     def dose_limits(self) -> tuple[float, float]:
@@ -143,7 +169,7 @@ class Correctable(Method):
 
     leverage_correction: bool | None = None  # None leaves it to the sampling design
 
-    def estimator(self, family: Family, size: int) -> Estimator:
+    def estimator(self, family: Any, size: int) -> Estimator:
         plain = super().estimator(family, size)
         return dataclasses.replace(plain, jackknife=self.allows_for_leverage)
 
@@ -184,7 +210,7 @@ class Analysis:
     notes: tuple[str, ...] = ()
 
     @property
-    def family(self) -> Family:
+    def family(self) -> Any:
         return self.problem.estimator.family
 
     @property
@@ -195,7 +221,21 @@ class Analysis:
     @functools.cached_property
     def support(self) -> tuple[float, float]:
         with one_blas_thread():
-            return Reference(self.study, self.family).support
+            return Reference(self.study).support
+
+    @property
+    def outcome_weights(self) -> np.ndarray:
+        """Each row's weight in the outcome's equations, with those of sampling and dropout."""
+        study, own = self.study, self.adjustment.weights
+        weights = study.c[: study.n] * (1 if own is None else own)
+        if study.rows.followed is None:
+            return weights
+        return weights * study.rows.followed[: study.n] / study.chance_of_outcome
+
+    @functools.cached_property
+    def at_other_times(self) -> dict[Any, Any]:
+        """What has been worked out for a time to an event, by the time and the measure."""
+        return {}
 
     @functools.cached_property
     def closed_form(self) -> tuple[np.ndarray | None, Arrays]:

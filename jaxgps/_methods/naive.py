@@ -17,5 +17,8 @@ class Naive(Method):
     def kernel(self, size: int) -> Estimator:
         return NaiveEstimator()
 
+    def prose(self, analysis: Analysis) -> str:
+        return "No adjustment was made for confounding, so the curve shows an association."
+
     def remarks(self, analysis: Analysis) -> list[str]:
         return ["The naive method does not adjust for confounding."]

@@ -15,7 +15,6 @@ from jaxgps._smoothing.pilot import Pilot
 from jaxgps._smoothing.splines import crowded_levels
 from jaxgps._smoothing.surface import Surface, fit_surface
 
-_MOST_ROWS = 10_000
 _KNOTS = 7
 # A dose is implausible for someone who has under this share of the average chance of having it.
 _IMPLAUSIBLE = 0.001
@@ -31,8 +30,12 @@ class Reference:
     """Each model is learned when it is first needed, on a bounded number of rows."""
 
     study: Study
-    family: Family
     dosed_only: bool = False
+    most_rows: int = 10_000
+
+    @property
+    def family(self) -> Family:
+        return self.study.family.simple
 
     @functools.cached_property
     def _eligible(self) -> np.ndarray | slice:
@@ -44,14 +47,14 @@ class Reference:
     @functools.cached_property
     def rows(self) -> np.ndarray | slice:
         study = self.study
-        if (count := len(study.dose[self._eligible])) <= _MOST_ROWS:
+        if (count := len(study.dose[self._eligible])) <= self.most_rows:
             return self._eligible
         # Even steps along a function of each row's content pick the same rows in any order, and
         # take each group of equal rows in proportion.
         key = study.rows.z[: study.n] @ np.sqrt(np.arange(2, study.rows.z.shape[1] + 2))
         key += study.rows.x[: study.n, 1] + study.rows.y[: study.n] / study.rows.y.std()
         order = np.arange(study.n)[self._eligible][np.argsort(key[self._eligible])]
-        return order[(2 * np.arange(_MOST_ROWS) + 1) * count // (2 * _MOST_ROWS)]
+        return order[(2 * np.arange(self.most_rows) + 1) * count // (2 * self.most_rows)]
 
     @functools.cached_property
     def pilot(self) -> Pilot:
@@ -83,7 +86,7 @@ class Reference:
         dose = self.study.dose
         if self.study.heap_at_zero and not self.dosed_only:
             # One model of centre and spread would take every large amount for implausible.
-            return 0.0, Reference(self.study, self.family, dosed_only=True).support[1]
+            return 0.0, Reference(self.study, dosed_only=True).support[1]
         if not self.study.covariates.names or not self.learnable:
             return float(dose.min()), float(dose.max())
         # Normal scores would bring a stray dose in line with the rest.

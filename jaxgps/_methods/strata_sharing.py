@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxgps._core.categories import Categories
 from jaxgps._core.families import GAUSSIAN, Family
 from jaxgps._core.sharing import Sharing
 from jaxgps._estimators.stratified.cuts import count_within, rows_wanted
@@ -14,6 +15,8 @@ from jaxgps._runtime.problem import Problem
 _MOST_INFLATION = (3.0, 25.0)
 # Clusters for a stratum that has only a level of its own. It needs no events.
 _FOR_A_LEVEL = 4
+# Rows for a stratum's baseline hazard, or its categories' levels: at least, and for each level.
+_FOR_A_BASELINE, _FOR_EACH_LEVEL = 50, 20
 FEW_STRATA = 5
 # Beyond this share, a closed-form standard error is too small.
 HIDDEN_VARIANCE = 0.16
@@ -106,8 +109,26 @@ def with_sharing(problem: Problem, strata: int | None, slopes: bool = True) -> P
         and _affordable(problem, count, 2)
     ):
         own, count = 1, strata or max(min(counted(GAUSSIAN, _FOR_A_LEVEL), problem.n // 7), 2)
+    return _planned(problem, count, _sharing(problem, own))
+
+
+def _planned(problem: Problem, count: int, sharing: Sharing) -> Problem:
     asked = np.asarray(count, np.int64)
-    shared = problem.sample.shared._replace(
-        asked=asked, planned=asked, **_sharing(problem, own)._asdict()
-    )
+    shared = problem.sample.shared._replace(asked=asked, planned=asked, **sharing._asdict())
     return problem.having(shared=shared)
+
+
+def with_own_baselines(problem: Problem, strata: int | None) -> Problem:
+    """For categories and times to an event, whose strata share every term of the dose."""
+    estimator: Any = problem.estimator
+    k = problem.sample.rows.x.shape[1]
+    is_coded = isinstance(estimator.family, Categories)
+    levels = estimator.family.own_levels(k) if is_coded else np.eye(k, 1)
+    own, axes = levels.shape[1], np.linalg.qr(levels, mode="complete")[0]
+    each = max(_FOR_A_BASELINE, _FOR_EACH_LEVEL * own)
+    if problem.sample.sampling.cluster is not None:  # which count as fewer rows
+        rows = problem.sample.sampling.rows_per_unit(problem.sample.rows.x[:, 1], problem.c, np)
+        each = max(each / rows, _FOR_A_LEVEL)
+    count = int(count_within(GAUSSIAN, problem.sample, problem.c, estimator.known, each, np))
+    parts: Any = axes[:, :own], axes[:, own:]
+    return _planned(problem, strata or max(count, 2), Sharing(*parts))

@@ -17,7 +17,13 @@ from jaxgps._frames.study import Study
 from jaxgps._methods import imbalance
 from jaxgps._methods.failures import separated_overall
 from jaxgps._methods.method import Analysis, Correctable, Failure, StageTerms
-from jaxgps._methods.strata_sharing import FEW_STRATA, HIDDEN_VARIANCE, can_carry, with_sharing
+from jaxgps._methods.strata_sharing import (
+    FEW_STRATA,
+    HIDDEN_VARIANCE,
+    can_carry,
+    with_own_baselines,
+    with_sharing,
+)
 from jaxgps._methods.weight_checks import HEAVY_TAIL, uneven_weights
 from jaxgps._runtime.problem import Problem
 
@@ -71,6 +77,8 @@ class Stratified(Correctable):
 
     def pose(self, study: Study, estimator: Estimator) -> Problem:
         problem = super().pose(study, estimator)
+        if study.rows.full is not None:
+            return with_own_baselines(problem, self.strata)
         carried = can_carry(problem, automatic=self.strata is None)
         return problem if carried else with_sharing(problem, self.strata)
 
@@ -81,7 +89,8 @@ class Stratified(Correctable):
             return None
         if failure.status == Status.SEPARATION and separated_overall(problem):
             return None
-        own = plan.own_terms(terms := len(failure.study.curve.labels))
+        terms = len(failure.study.curve.labels)
+        own = plan.own_terms(terms) if failure.study.rows.full is None else 1
         if own > 1 and terms > 2 and (self.strata or plan.sharing):
             return with_sharing(problem, self.strata, slopes=own > 2)
         if self.strata is None and plan.asked > 2:
@@ -131,10 +140,31 @@ class Stratified(Correctable):
         )
         return {"Strata": f"{_used(analysis)}{'' if self.strata else ' (automatic)'}{sharing}"}
 
+    def prose(self, analysis: Analysis) -> str:
+        source = (
+            "a score computed elsewhere"
+            if self.score
+            else f"the dose that a {self.density.name} model predicts from the covariates"
+        )
+        shared = (
+            ""
+            if analysis.problem.sample.shared.own is None
+            else ", which shared part of the curve,"
+        )
+        return (
+            f"The rows were cut into {_used(analysis)} strata by {source}. The outcome was "
+            f"modelled within the strata{shared} and the results pooled by their sizes (Garès, "
+            "Chauvet and Hajage, 2022)."
+        )
+
     def remarks(self, analysis: Analysis) -> list[str]:
         found, own = [], analysis.problem.sample.shared.own
         if self.score:
             found += imbalance.unchecked(analysis, "score")
+        if analysis.study.rows.full is not None:
+            baseline = "level" if analysis.study.levels else "baseline hazard"
+            found.append(f"Each stratum has its own {baseline}, and they share the dose's terms.")
+            own = None
         if own is not None:
             shared = (
                 "its bends" if own.shape[1] == 2 else "its slope" + " and bends" * (len(own) > 2)
@@ -153,7 +183,12 @@ class Stratified(Correctable):
                 f"These data support only {asked} strata for this curve, which leaves some "
                 "confounding behind. Compare with method='flexible'."
             )
-        if not analysis.family.linear:
+        if analysis.family.couples_rows:
+            found.append(
+                "These coefficients, and so hazard ratios, are conditional on the stratum. Risks "
+                "are marginal: they average over strata."
+            )
+        elif not analysis.family.linear:
             found.append(
                 "These pooled coefficients are conditional on the stratum. predict() and "
                 "contrast() are marginal: they average over strata after the inverse link."
@@ -183,7 +218,7 @@ class Stratified(Correctable):
                 "One stratum is the naive estimate, with no adjustment. Use strata='auto'."
             )
         together = study.sampling.rows_per_unit(study.rows.x[:, 1], study.c, np)
-        has_slopes = analysis.problem.sample.shared.own_terms(2) > 1
+        has_slopes = analysis.problem.sample.shared.own_terms(2) > 1 and study.rows.full is None
         if has_slopes and analysis.details.get("hidden", 0) * together > HIDDEN_VARIANCE:
             found.append(
                 f"In some strata a few rows decide the curve, because {study.exposure!r} is nearly "

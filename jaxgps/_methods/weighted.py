@@ -39,6 +39,13 @@ class Weighted(Correctable):
     def explain(self, failure: Failure) -> str | None:
         return one_row_dominates(failure)
 
+    def prose(self, analysis: Analysis) -> str:
+        weights = "weights computed elsewhere"
+        if not self.weights:
+            weights = f"stabilized inverse GPS weights, from a {self.density.name} exposure model"
+        capped = "" if self.trim is None else f", capped at their {self.trim:g} quantile"
+        return f"The rows were given {weights}{capped}."
+
     def remarks(self, analysis: Analysis) -> list[str]:
         found = imbalance.unchecked(analysis, "weights") if self.weights else []
         if self.trim is None:
@@ -67,7 +74,7 @@ class Weighted(Correctable):
 def _constant_categories(analysis: Analysis) -> list[str]:
     """Those in which every outcome is at the same bound, such as no event."""
     study = analysis.study
-    if analysis.family.linear:
+    if analysis.family.linear or study.levels:
         return []
     y, found = study.rows.y[: study.n], []
     for name, column in study.covariate_frame().round(6).items():
@@ -99,6 +106,17 @@ class DoublyRobust(Weighted):
         both = np.column_stack([design[: study.n, 1:] for design in designs])
         united = whiten({str(j): v for j, v in enumerate(both.T)}, study.n, len(study.c))[0]
         return study.given | {"outcome_covariates": united}
+
+    def prose(self, analysis: Analysis) -> str:
+        described = analysis.study.described
+        terms = described.get("outcome_covariates", "the covariates")
+        modified = (
+            f", with the curve modified by {described['modifiers']}," if self.modifiers else ""
+        )
+        return (
+            f"{super().prose(analysis)} Under them the outcome was regressed on the exposure and "
+            f"{terms}{modified} and the predictions averaged over the rows, which is doubly robust."
+        )
 
     def remarks(self, analysis: Analysis) -> list[str]:
         found = super().remarks(analysis)

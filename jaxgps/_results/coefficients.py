@@ -108,4 +108,4 @@ class Coefficients(Reportable):
         """A row for each term: estimate, se, lower, upper and pvalue."""
         frame = pd.DataFrame({"estimate": self._estimates(), "se": self._errors()})
         frame = pd.concat([frame, self.conf_int(alpha, interval=interval)], axis=1)
-        return frame.assign(pvalue=self._pvalues()).rename_axis("term")
+        return frame.assign(pvalue=self._pvalues()).rename_axis([*frame.index.names[:-1], "term"])

@@ -6,12 +6,12 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
-from jaxgps._core.families import Family
+from jaxgps._core.families import POISSON, Family
 from jaxgps._core.rows import Doses
 from jaxgps._errors import EstimationError, InputError, listing
-from jaxgps._frames.curve_basis import CurveBasis
 from jaxgps._frames.whitening import Whitening
 from jaxgps._methods.method import Analysis
 from jaxgps._results import rubin
@@ -35,6 +35,10 @@ class Means(NamedTuple):
     draws: np.ndarray | None  # replicates × groups × size
 
 
+# From influence values, and any allowance for bias, to a root with a column for each sampled unit.
+Units = Callable[..., np.ndarray]
+
+
 class Observed(NamedTuple):
     """The doses in the data."""
 
@@ -43,7 +47,7 @@ class Observed(NamedTuple):
     sd: float
 
 
-def _from_draws(value: np.ndarray, draws: np.ndarray) -> Means:
+def from_draws(value: np.ndarray, draws: np.ndarray) -> Means:
     centred = (draws - draws.mean(0)) / np.sqrt(len(draws) - 1)
     return Means(value, np.moveaxis(centred, 0, -1), draws)
 
@@ -62,7 +66,7 @@ class Curve:
     """Predictions, contrasts, slopes, bands and plots are all read off `means`."""
 
     family: Family
-    basis: CurveBasis
+    basis: Any  # a `CurveBasis`, or a table of one
     whitening: Whitening
     shift: float  # takes a mean back to the outcome's own origin
     observed: Observed
@@ -98,13 +102,15 @@ class Curve:
 
     def means(self, doses: np.ndarray) -> Means:
         """At a groups × size array of doses, without the shift."""
-        flat = doses.ravel()
+        return self._means(self._columns(doses.ravel()).reshape(*doses.shape, -1), doses)
+
+    def _columns(self, flat: np.ndarray) -> np.ndarray:
         raw = self.basis.at(flat)
         undefined = ~np.isfinite(raw).all(1) | (flat <= self.limits[0]) | (flat >= self.limits[1])
         if undefined.any():
             some = listing(flat[undefined].tolist(), 4)
             raise InputError(f"The curve is not defined at {some}. Use other doses.")
-        return self._means(self.whitening.apply(raw).reshape(*doses.shape, -1), doses)
+        return self.whitening.apply(raw)
 
     def _means(self, x: np.ndarray, doses: np.ndarray) -> Means:
         raise NotImplementedError
@@ -112,27 +118,32 @@ class Curve:
 
 @dataclass(frozen=True)
 class CoefficientCurve(Curve):
-    """The inverse link of the basis times beta."""
+    """A model's mean, or one category's chance, as a function of beta."""
 
+    model: Any  # an `Outcome`
+    level: int | None
     beta: np.ndarray
-    covariance: np.ndarray
+    root: np.ndarray  # of its covariance
     draws: np.ndarray | None  # replicates × coefficients
 
     @property
     def doses_at_once(self) -> int:
-        return max(_MOST_NUMBERS // len(self.beta if self.draws is None else self.draws), 2)
+        each = len(self.beta) if self.draws is None else len(self.draws)
+        return max(_MOST_NUMBERS // max(each, self.root.shape[1]), 2)
 
     def for_spread_on(self, scale: Family) -> Curve:
         """On its own link the curve is linear in beta, so the replicates' covariance serves."""
-        return dataclasses.replace(self, draws=None) if scale is self.family else self
+        return dataclasses.replace(self, draws=None) if scale is self.model else self
 
     @np.errstate(over="ignore", invalid="ignore")
     def _means(self, x: np.ndarray, doses: np.ndarray) -> Means:
-        value = self.family.mean(x @ self.beta, np)
+        x = x.reshape(doses.size, -1)
+        value = self.model.means(self.beta, x, self.level, np).reshape(doses.shape)
         if self.draws is not None:
-            return _from_draws(value, self.family.mean(np.tensordot(self.draws, x, (1, 2)), np))
-        gradient = self.family.variance(value)[..., None] * x
-        return Means(value, gradient @ covariance_root(self.covariance), None)
+            draws = self.model.means(self.draws, x, self.level, np)
+            return from_draws(value, draws.reshape(-1, *doses.shape))
+        root = self.model.slopes(self.beta, x, self.level) @ self.root
+        return Means(value, root.reshape(*doses.shape, -1), None)
 
 
 @dataclass(frozen=True)
@@ -140,6 +151,8 @@ class AveragedCurve(Curve):
     """An average over strata or rows, for which the runtime goes back to the data."""
 
     analysis: Analysis
+    level: int | None
+    units: Units | None
 
     resolution = 1e-6
 
@@ -166,29 +179,55 @@ class AveragedCurve(Curve):
             value, root = self._from_summands(x.reshape(doses.size, -1))
             return Means(value.reshape(doses.shape), root.reshape(*doses.shape, -1), None)
         analysis, (groups, size) = self.analysis, doses.shape
-        at = analysis.problem.doses(_repeated(doses.ravel()), _repeated(x.reshape(doses.size, -1)))
+        flat = _repeated(doses.ravel()), _repeated(x.reshape(doses.size, -1))
+        at = analysis.problem.doses(*flat, self.level)
         value = self._programs.curve(analysis.theta, at)[: doses.size].reshape(groups, size)
         if self.resampled:
             draws = self._replicate_curves(at)
-            return _from_draws(value, draws[:, : doses.size].reshape(-1, groups, size))
+            return from_draws(value, draws[:, : doses.size].reshape(-1, groups, size))
+        if self.units is not None:
+            return Means(value, self._root(at, doses.size).reshape(groups, size, -1), None)
         whole = self._programs.spread(analysis.variance, analysis.theta, at).covariance
         blocks = whole[: doses.size, : doses.size].reshape(groups, size, groups, size)
         return Means(value, covariance_root(np.einsum("gigj->gij", blocks)), None)
 
+    def values(self, doses: np.ndarray) -> np.ndarray:
+        """Those of `means` at a flat list of doses, for much less work."""
+        if (found := self._summands(x := self._columns(doses))) is not None:
+            return found[0]
+        parts = []
+        for some in np.array_split(np.arange(len(x)), -(-len(x) // DOSES_AT_ONCE)):
+            flat = (_repeated(each[some], [DOSES_AT_ONCE]) for each in (doses, x))
+            at = self.analysis.problem.doses(next(flat), next(flat), self.level)
+            parts.append(self._programs.curve(self.analysis.theta, at)[: len(some)])
+        return np.concatenate(parts)
+
+    def _root(self, targets: Any, count: int) -> np.ndarray:
+        """Of the first `count` targets."""
+        found = self._programs.spread(self.analysis.variance, self.analysis.theta, targets)
+        if self.units is None:
+            return covariance_root(found.covariance[:count, :count])
+        return self.units(found.influence[: self.analysis.study.n, :count])
+
+    def _summands(self, x: np.ndarray) -> Any:
+        return self.analysis.problem.estimator.summands(self.analysis.theta, x, self.level)
+
+    def _targets(self, summands: np.ndarray) -> Any:
+        """As the estimator's `spread` takes them."""
+        return summands
+
     def _from_summands(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Only a basis of the summands' span goes through the rows."""
-        analysis = self.analysis
         with np.errstate(all="ignore"):
-            found: Any = analysis.problem.estimator.summands(analysis.theta, x)
-        value, flat = found[0], found[1].reshape(len(x), -1)
+            value, summands = self._summands(x)
+        flat = summands.reshape(len(x), -1)
         if not np.isfinite(lengths := np.linalg.norm(flat, axis=1, keepdims=True)).all():
             raise EstimationError(OVERFLOW)
         triangle = np.linalg.qr(flat / (lengths + 1e-300), mode="r")
         _, sizes, axes = np.linalg.svd(triangle, full_matrices=False)
         axes = axes[: max((sizes > 1e-13 * sizes[0]).sum(), 1)]
-        at = _repeated(axes.reshape(-1, *found[1].shape[1:]), (FEWEST_TARGETS, 32, DOSES_AT_ONCE))
-        whole = self._programs.spread(analysis.variance, analysis.theta, at).covariance
-        return value, flat @ axes.T @ covariance_root(whole[: len(axes), : len(axes)])
+        at = _repeated(axes.reshape(-1, *summands.shape[1:]), (FEWEST_TARGETS, 32, DOSES_AT_ONCE))
+        return value, flat @ axes.T @ self._root(self._targets(at), len(axes))
 
 
 def _repeated(values: np.ndarray, lengths: Sequence[int] = (FEWEST_TARGETS, DOSES_AT_ONCE)) -> Any:
@@ -196,6 +235,33 @@ def _repeated(values: np.ndarray, lengths: Sequence[int] = (FEWEST_TARGETS, DOSE
     longest = -(-len(values) // DOSES_AT_ONCE) * DOSES_AT_ONCE
     length = next((each for each in lengths if each >= len(values)), longest)
     return np.resize(values, (length, *values.shape[1:]))
+
+
+@dataclass(frozen=True)
+class Complement(Curve):
+    """One minus a risk."""
+
+    risk: Curve
+
+    @property
+    def resolution(self) -> float:  # type: ignore[override]
+        return self.risk.resolution
+
+    @property
+    def doses_at_once(self) -> int:
+        return self.risk.doses_at_once
+
+    def means(self, doses: np.ndarray) -> Means:
+        value, root, draws = self.risk.means(doses)
+        return Means(1 - value, -root, None if draws is None else 1 - draws)
+
+
+def complement(risk: Curve) -> Curve:
+    return Complement(**common_fields(risk), risk=risk)
+
+
+def common_fields(curve: Curve) -> dict[str, Any]:
+    return {field.name: getattr(curve, field.name) for field in dataclasses.fields(Curve)}
 
 
 @dataclass(frozen=True)
@@ -234,20 +300,42 @@ def pooled_curve(curves: tuple[Curve, ...], df: float) -> Curve:
     return PooledCurve(*common, False, support, df, curves)
 
 
-def curve_of(analysis: Analysis) -> Curve:
-    study, bootstrap, dose = analysis.study, analysis.bootstrap, analysis.study.dose
-    common = (
-        analysis.family,
+Fields = tuple[Family, Any, Whitening, float, Observed, Any, bool, Any, float]
+
+
+def fields_of(analysis: Analysis, family: Family) -> Fields:
+    """Those of any `Curve` of the analysis."""
+    study, dose = analysis.study, analysis.study.dose
+    return (
+        family,
         study.basis,
         study.curve,
         study.outcome_shift,
         Observed(dose.min(), dose.max(), dose.std()),
         analysis.method.dose_limits,
-        bootstrap is not None,
+        analysis.bootstrap is not None,
         lambda: analysis.support,
         study.df,
     )
-    if not analysis.problem.estimator.parametric:
-        return AveragedCurve(*common, analysis)
+
+
+def beta_root(analysis: Analysis, units: Units | None = None) -> np.ndarray:
+    if units is None:
+        return covariance_root(analysis.covariance)
+    problem = analysis.problem
+    with jax.enable_x64(True):
+        allowance = problem.estimator.allowance(problem.sample)
+    return units(analysis.closed_form[0], allowance)
+
+
+def curve_of(analysis: Analysis, level: int | None = None, units: Units | None = None) -> Curve:
+    """The mean, a category's chance, or under Cox's model the relative hazard."""
+    model, bootstrap = analysis.family, analysis.bootstrap
+    if not (analysis.problem.estimator.parametric or model.couples_rows):
+        return AveragedCurve(*fields_of(analysis, model.simple), analysis, level, units)
+    beta, root = analysis.theta["beta"], beta_root(analysis, units)
     draws = None if bootstrap is None else bootstrap.theta["beta"][bootstrap.fitted]
-    return CoefficientCurve(*common, analysis.theta["beta"], analysis.covariance, draws)
+    if model.couples_rows:
+        model, (lift,) = POISSON, model.expansion(len(beta) + 1)
+        beta, root, draws = lift @ beta, lift @ root, None if draws is None else draws @ lift.T
+    return CoefficientCurve(*fields_of(analysis, model.simple), model, level, beta, root, draws)

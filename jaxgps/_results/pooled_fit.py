@@ -6,13 +6,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxgps._frames.study import Study
 from jaxgps._methods.method import Analysis
-from jaxgps._results import rubin, summary
+from jaxgps._results import rubin
 from jaxgps._results.coefficients import wants_percentiles
-from jaxgps._results.curve import Curve, curve_of, pooled_curve
 from jaxgps._results.diagnostics import Diagnostics
 from jaxgps._results.fit import Fit, NotForThisFit
+from jaxgps._results.panel import Panel, When, curves_of, pooled_panel
 from jaxgps._results.pickling import fit_state
+from jaxgps._results.several_fits import SeveralFits, stacked
 
 _AVERAGED = ("r2", "residual_skewness", "residual_kurtosis", "effective_sample_size", "tail_shape")
 
@@ -24,6 +26,10 @@ class Imputations(NamedTuple):
     notes: tuple[str, ...]
 
 
+def _independent(study: Study) -> float:
+    return study.follow_up.event.sum() if study.family.couples_rows else study.n
+
+
 def _mean_table(tables: list[Any]) -> pd.DataFrame:
     """Columns go by position, since an imputed exposure gives each its own ranges of doses."""
     columns = tables[0].columns
@@ -31,12 +37,11 @@ def _mean_table(tables: list[Any]) -> pd.DataFrame:
     return pd.concat(alike).groupby(level=tables[0].index.names, sort=False).mean()
 
 
-class PooledFit(Fit):
+class PooledFit(SeveralFits):
     """A `Fit` pooled by Rubin's rules. Tables by row have the imputation as an outer level."""
 
     __module__ = "jaxgps"  # the name that pickles hold
     __slots__ = ()
-    _record: Any  # an `Imputations`
 
     def _plain(self) -> dict[str, Any]:
         return self._record._asdict() | {
@@ -53,18 +58,17 @@ class PooledFit(Fit):
         return dict(zip(self._record.labels, map(Fit, self._record.analyses), strict=True))
 
     @property
-    def _shown(self) -> Analysis:
-        return self._record.analyses[0]
+    def _analyses(self) -> list[Analysis]:
+        return list(self._record.analyses)
 
     @property
     def _complete_df(self) -> float:
         """Independent rows have their residual degrees of freedom, as in mice."""
         studies = [analysis.study for analysis in self._record.analyses]
-        return min(min(each.df, each.n - len(each.curve.labels)) for each in studies)
+        return min(min(each.df, _independent(each) - len(each.labels)) for each in studies)
 
-    @property
-    def _curve(self) -> Curve:
-        return pooled_curve(tuple(map(curve_of, self._record.analyses)), self._complete_df)
+    def _curves(self, when: When | None = None) -> Panel:
+        return pooled_panel([curves_of(each, when) for each in self._analyses], self._complete_df)
 
     def _each(self, name: str) -> np.ndarray:
         return np.array([getattr(fit, name) for fit in self.imputations.values()])
@@ -74,10 +78,10 @@ class PooledFit(Fit):
         """For each term: estimate, se, its degrees of freedom df, and its fraction of missing
         information fmi."""
         pooled = rubin.pool(self._each("params"), self._each("bse"), self._complete_df)
-        return pd.DataFrame(pooled._asdict(), self._shown.study.curve.labels)
+        return pd.DataFrame(pooled._asdict(), self._shown.study.labels)
 
     def _estimates(self) -> pd.Series:
-        return pd.Series(self._each("params").mean(0), self._shown.study.curve.labels)
+        return pd.Series(self._each("params").mean(0), self._shown.study.labels)
 
     def _degrees_of_freedom(self) -> Any:
         return self.pooling["df"].to_numpy()
@@ -96,30 +100,7 @@ class PooledFit(Fit):
         return int(self._each("failed_replicates").sum())
 
     def _stacked(self, name: str) -> Any:
-        parts = {label: getattr(fit, name) for label, fit in self.imputations.items()}
-        return (
-            None if next(iter(parts.values())) is None else pd.concat(parts, names=["imputation"])
-        )
-
-    @property
-    def replicates(self) -> pd.DataFrame | None:
-        return self._stacked("replicates")
-
-    @property
-    def influence(self) -> pd.DataFrame:
-        return self._stacked("influence")
-
-    @property
-    def weights(self) -> pd.Series | None:
-        return self._stacked("weights")
-
-    @property
-    def dropout_weights(self) -> pd.Series | None:
-        return self._stacked("dropout_weights")
-
-    @property
-    def strata(self) -> pd.Series | None:
-        return self._stacked("strata")
+        return stacked(self.imputations, name, "imputation")
 
     def conf_int(self, alpha: float = 0.05, *, interval: str = "normal") -> pd.DataFrame:
         wants_percentiles(interval, has_replicates=False)
@@ -147,7 +128,7 @@ class PooledFit(Fit):
         """A smooth curve's coefficients mean nothing one by one, so it is judged at a few doses."""
         if self._shown.study.basis.straight is None:
             return ", ".join(f"{term} {share:.1%}" for term, share in self.pooling["fmi"].items())
-        doses = summary.typical_doses(self._shown)[:, None]
+        doses = self._sketch.typical[:, None]
         parts = [(curve, curve.means(doses)) for curve in self._curve.parts]
         values = np.array([means.value[:, 0] + curve.shift for curve, means in parts])
         errors = np.array([np.linalg.norm(means.root[:, 0], axis=1) for _, means in parts])

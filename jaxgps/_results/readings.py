@@ -13,7 +13,7 @@ from jaxgps._results.curve import DOSES_AT_ONCE, OVERFLOW, Curve, Means, covaria
 from jaxgps._runtime.progress import progress_bar
 
 # A contrast is a difference on the scale of one of the families' links.
-_SCALES = {"difference": GAUSSIAN, "ratio": POISSON, "odds_ratio": BINOMIAL}
+SCALES = {"difference": GAUSSIAN, "ratio": POISSON, "odds_ratio": BINOMIAL}
 _BAND_DRAWS = 20_000
 
 
@@ -21,7 +21,7 @@ def _some(doses: np.ndarray) -> str:
     return listing([float(f"{dose:.6g}") for dose in doses[:4]] + doses[4:].tolist(), 4)
 
 
-def _checked_doses(curve: Curve, doses: Any, marked: bool = False) -> np.ndarray:
+def checked_doses(curve: Curve, doses: Any, marked: bool = False) -> np.ndarray:
     """`marked` says that the caller shows the support itself."""
     name = curve.exposure
     if isinstance(doses, pd.DataFrame | dict) and name in doses:
@@ -45,12 +45,13 @@ def _checked_doses(curve: Curve, doses: Any, marked: bool = False) -> np.ndarray
             f"Doses {_some(outside)} lie outside the support of {name!r}, "
             f"{low:.4g} to {high:.4g}: part of the population could hardly have had them, so the "
             "curve there rests on the model. Keep within fit.support, or refit with "
-            "common_support=(low, high) for those who could."
+            "common_support=(low, high) for those who could. fit.shift(), with method='flexible', "
+            "needs far less overlap."
         )
     return values
 
 
-class _Linked(NamedTuple):
+class Linked(NamedTuple):
     """Σ weights·link(mean) in each group of doses."""
 
     centre: np.ndarray
@@ -59,11 +60,10 @@ class _Linked(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def _linked(means: Means, scale: Family, weights: np.ndarray, alpha: float | None) -> _Linked:
+def _linked(means: Means, scale: Family, weights: np.ndarray, alpha: float | None) -> Linked:
     """`alpha` asks for percentiles."""
     centre = (scale.link(means.value, np) * weights).sum(-1)
-    gradient = weights / scale.variance(means.value)
-    error = np.linalg.norm(np.einsum("gi,gir->gr", gradient, means.root), axis=1)
+    error = np.linalg.norm(linked_root(means, scale, weights, 0), axis=1)
     bounds = np.empty((0, len(centre)))
     if means.draws is not None:
         # A replicate that rounds to a bound would be infinite on the link's scale.
@@ -74,7 +74,7 @@ def _linked(means: Means, scale: Family, weights: np.ndarray, alpha: float | Non
         if alpha is not None:
             linked = (scale.link(means.draws, np) * weights).sum(-1)
             bounds = percentiles(_reported(scale, weights).mean(linked, np), alpha)
-    return _Linked(centre, error, bounds)
+    return Linked(centre, error, bounds)
 
 
 def _reported(scale: Family, weights: np.ndarray) -> Family:
@@ -82,27 +82,28 @@ def _reported(scale: Family, weights: np.ndarray) -> Family:
     return POISSON if scale is BINOMIAL and len(weights.T) > 1 else scale
 
 
-def _read_part(
+def read_part(
     curve: Curve, doses: np.ndarray, scale: Family, weights: np.ndarray, alpha: float | None
-) -> _Linked:
+) -> Linked:
     """A few doses at a time."""
+    weights, shifted = np.broadcast_to(weights, doses.shape), not scale.linear and curve.shift != 0
     curve = curve.for_spread_on(scale) if alpha is None else curve
     step, found = curve.doses_at_once // doses.shape[1], []
     with progress_bar(len(doses), "dose", None) as advance:
         for some in (slice(start, start + step) for start in range(0, len(doses), step)):
             means = curve.means(doses[some])
-            if scale is not GAUSSIAN and doses.shape[1] > 1:
+            if shifted:
                 draws = None if means.draws is None else means.draws + curve.shift
                 means = Means(means.value + curve.shift, means.root, draws)
-                if (means.value <= 0).any():
-                    raise InputError(
-                        "A ratio needs positive means at both doses. Use scale='difference'."
-                    )
+            if not scale.linear and scale is not curve.family and (means.value <= 0).any():
+                raise InputError(
+                    "A ratio needs positive means at both doses. Use scale='difference'."
+                )
             found.append(_linked(means, scale, weights[some], alpha))
             advance(step)
     centre, error, bounds = (np.concatenate(each, axis=-1) for each in zip(*found, strict=True))
-    shift = curve.shift * (doses.shape[1] == 1)  # it cancels in a difference
-    return _Linked(centre + shift, error, bounds + shift)
+    shift = curve.shift * (doses.shape[1] == 1 and not shifted)  # it cancels in a difference
+    return Linked(centre + shift, error, bounds + shift)
 
 
 @np.errstate(all="ignore")
@@ -112,25 +113,47 @@ def _read(
     """Inference at groups × size doses: made on the link's scale, and reported off it."""
     critical_value(alpha)
     level = alpha if wants_percentiles(interval, curve.resampled) else None
-    weights = np.broadcast_to(weights, doses.shape)
-    parts = [_read_part(part, doses, scale, weights, level) for part in curve.parts]
+    parts = [read_part(part, doses, scale, weights, level) for part in curve.parts]
+    return reported(curve, parts, _reported(scale, weights), alpha)
+
+
+@np.errstate(all="ignore")
+def reported(
+    curve: Curve, parts: list[Linked], back: Family, alpha: float
+) -> dict[str, np.ndarray]:
+    """The parts pooled, and taken through an inverse link."""
     centres, errors, bounds = map(np.array, zip(*parts, strict=True))
     centre, error, df = curve.pooled(centres, errors)
-    back, reach = _reported(scale, weights), critical_value(alpha, df) * error
-    estimate = back.mean(centre, np)
-    lower, upper = bounds[0] if level else back.mean(centre + np.outer([-1, 1], reach), np)
+    estimate, reach = back.mean(centre, np), critical_value(alpha, df) * error
+    lower, upper = bounds[0] if bounds.size else back.mean(centre + np.outer([-1, 1], reach), np)
     se = error * back.variance(estimate)
     if not np.isfinite([estimate, se, lower]).all():
         raise EstimationError(OVERFLOW)
     return {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
 
 
-def _band_alpha(curve: Curve, doses: np.ndarray, alpha: float) -> float:
-    """The pointwise level that gives the largest |z| over the doses level alpha (sup-t)."""
-    least = critical_value(alpha)
-    distinct = np.unique(doses)
-    some = np.linspace(0, len(distinct) - 1, min(len(distinct), DOSES_AT_ONCE)).round().astype(int)
-    root = curve.means(distinct[None, some]).root[0]
+def linked_root(means: Means, scale: Family, weights: np.ndarray, shift: float) -> np.ndarray:
+    """groups × any, for Σ weights·link(mean)."""
+    gradient = weights / scale.variance(means.value + shift)
+    return np.einsum("gi,gir->gr", gradient, means.root)
+
+
+@np.errstate(all="ignore")
+def _band_alpha(
+    curve: Curve, doses: np.ndarray, scale: Family, weights: np.ndarray, alpha: float, interval: str
+) -> float:
+    """The pointwise level that gives the largest |z| over the groups level alpha (sup-t)."""
+    if wants_percentiles(interval, curve.resampled):
+        raise InputError("A simultaneous band is not a percentile interval. Ask for one of them.")
+    least, most = critical_value(alpha), DOSES_AT_ONCE // doses.shape[1]
+    distinct = np.unique(doses, axis=0)
+    distinct = distinct[np.ptp(distinct, axis=1) > 0] if doses.shape[1] > 1 else distinct
+    if not len(distinct):
+        return alpha
+    some = distinct[np.linspace(0, len(distinct) - 1, min(len(distinct), most)).round().astype(int)]
+    value, root, _ = curve.means(some.reshape(1, -1))
+    means = Means(value.reshape(some.shape), root.reshape(*some.shape, -1), None)
+    root = linked_root(means, scale if doses.shape[1] > 1 else GAUSSIAN, weights, curve.shift)
     root = root / np.linalg.norm(root, axis=1, keepdims=True).clip(np.finfo(float).tiny)
     root = covariance_root(root @ root.T)
     normal = np.random.default_rng(0).standard_normal((_BAND_DRAWS, len(root)))
@@ -141,26 +164,47 @@ def _band_alpha(curve: Curve, doses: np.ndarray, alpha: float) -> float:
 def predict(
     curve: Curve, doses: Any, alpha: float, simultaneous: bool, interval: str, marked: bool = False
 ) -> pd.DataFrame:
-    doses = _checked_doses(curve, doses, marked)
-    if simultaneous and wants_percentiles(interval, curve.resampled):
-        raise InputError("A simultaneous band is not a percentile interval. Ask for one of them.")
-    if simultaneous:
-        alpha = _band_alpha(curve, doses, alpha)
-    found = _read(curve, doses[:, None], curve.family, np.ones(1), alpha, interval)
+    doses = checked_doses(curve, doses, marked)
+    at = curve, doses[:, None], curve.family, np.ones(1)
+    found = _read(*at, _band_alpha(*at, alpha, interval) if simultaneous else alpha, interval)
+    risks = found["estimate"]
+    if curve.family.is_risk and (impossible := (risks < 0) | (risks > 1)).any():
+        warn(
+            f"At doses {_some(doses[impossible])} this link gives risks outside 0 to 1, so it does "
+            "not fit there. Leave link out; contrast() still gives ratios and differences."
+        )
     return pd.DataFrame(found, pd.Index(doses, name=curve.exposure))
 
 
-def contrast(curve: Curve, a: Any, b: Any, scale: str, alpha: float, interval: str) -> pd.DataFrame:
-    link = _SCALES[one_of("scale", scale, _SCALES)]
-    if link is BINOMIAL and curve.family is not BINOMIAL:
+def link_of(curve: Curve, scale: str) -> Family:
+    link = SCALES[one_of("scale", scale, SCALES)]
+    if link is BINOMIAL and not curve.family.is_risk:
         raise InputError(
             "An odds ratio needs family='binomial'. Use scale='ratio' or 'difference'."
         )
-    a, b = _checked_doses(curve, a), _checked_doses(curve, b)
+    return link
+
+
+def paired(curve: Curve, a: Any, b: Any, marked: bool = False) -> np.ndarray:
+    a, b = checked_doses(curve, a, marked), checked_doses(curve, b)
     if len(a) != len(b) and 1 not in (len(a), len(b)):
         raise InputError(f"Give as many doses as references, or one; got {len(a)} and {len(b)}.")
-    pairs = np.column_stack(np.broadcast_arrays(a, b))
-    found = _read(curve, pairs, link, np.array([1.0, -1.0]), alpha, interval)
+    return np.column_stack(np.broadcast_arrays(a, b))
+
+
+def contrast(
+    curve: Curve,
+    a: Any,
+    b: Any,
+    scale: str,
+    alpha: float,
+    interval: str,
+    simultaneous: bool = False,
+    marked: bool = False,
+) -> pd.DataFrame:
+    link, pairs = link_of(curve, scale), paired(curve, a, b, marked)
+    at = curve, pairs, link, np.array([1.0, -1.0])
+    found = _read(*at, _band_alpha(*at, alpha, interval) if simultaneous else alpha, interval)
     return pd.DataFrame(found, pd.MultiIndex.from_arrays(pairs.T, names=["dose", "reference"]))
 
 
@@ -195,7 +239,7 @@ def _steps(curve: Curve, doses: np.ndarray) -> np.ndarray:
 
 
 def slope(curve: Curve, doses: Any, alpha: float, interval: str) -> pd.DataFrame:
-    doses = _checked_doses(curve, doses)
+    doses = checked_doses(curve, doses)
     step = _steps(curve, doses)
     pairs = doses[:, None] + np.outer(step, [1, -1])
     weights = np.outer(1 / (pairs[:, 0] - pairs[:, 1]), [1, -1])

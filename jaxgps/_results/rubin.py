@@ -1,6 +1,6 @@
 """Rubin's rules for multiple imputation, with Barnard and Rubin's degrees of freedom."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,14 +12,19 @@ class Pooled(NamedTuple):
     fmi: np.ndarray  # the fraction of missing information
 
 
+def freedom(share: Any, between_df: float, complete_df: float) -> Any:
+    """`share` is that of the variance which comes from imputing."""
+    observed = (complete_df + 1) / (complete_df + 3) * complete_df * (1 - share)
+    return 1 / (share**2 / between_df + 1 / np.maximum(observed, 1e-9))
+
+
 def pool(estimates: np.ndarray, errors: np.ndarray, complete_df: float) -> Pooled:
     """Imputations run along the first axis."""
     m = len(estimates)
     between = (1 + 1 / m) * estimates.var(0, ddof=1)
     total = (errors**2).mean(0) + between
     share = between / np.where(total > 0, total, 1)
-    observed = (complete_df + 1) / (complete_df + 3) * complete_df * (1 - share)
-    df = 1 / (share**2 / (m - 1) + 1 / np.maximum(observed, 1e-9))
+    df = freedom(share, m - 1, complete_df)
     return Pooled(estimates.mean(0), np.sqrt(total), df, share + (1 - share) * 2 / (df + 3))
 
 

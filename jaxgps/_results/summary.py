@@ -1,33 +1,73 @@
 """The facts and tables in a fit's summary."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
+from jaxgps._errors import InputError, noting
 from jaxgps._methods.method import Analysis
 from jaxgps._methods.options import OPTIONS
 from jaxgps._results import readings
 from jaxgps._results.curve import Curve
+from jaxgps._results.panel import When, joined
 
 _LABELS = {"subset": "Subset", "offset": "Offset", "sample_weights": "Sampling weights"}
 
 
-def typical_doses(analysis: Analysis) -> np.ndarray:
-    dose, apart = analysis.study.dose, analysis.zero_apart
-    amounts = dose[dose > 0] if apart else dose
-    some = np.quantile(amounts, [0.05, 0.25, 0.5, 0.75, 0.95], method="nearest")
-    return np.unique(np.r_[[0.0] * apart, some])
+def tests(fit: Any) -> pd.DataFrame:
+    """Those that the fit allows."""
+    about, found = fit._about, {}
+    for hypothesis in ["flat", "linear"] * about.curved + ["parallel"] * (about.by is not None):
+        try:
+            test = fit.test(hypothesis)
+        except InputError:
+            continue
+        found[hypothesis] = {"statistic": test.statistic, "df": test.df, "pvalue": test.pvalue}
+    return pd.DataFrame.from_dict(found, "index")
 
 
-def tables(
-    analysis: Analysis, curve: Curve, coefficients: pd.DataFrame, alpha: float, interval: str
-) -> dict[str, pd.DataFrame]:
-    """A smooth curve's coefficients mean nothing one by one, so it is shown at a few doses."""
-    basis = analysis.study.basis
-    if basis.straight is None:
-        return {"": coefficients}
-    others = coefficients.drop(["Intercept", basis.straight, *basis.bends])
-    at_doses = readings.predict(curve, typical_doses(analysis), alpha, False, interval, marked=True)
-    return ({"": others} if len(others) else {}) | {"The curve": at_doses}
+def _at_typical_doses(fit: Any, alpha: float, interval: str) -> dict[str, pd.DataFrame]:
+    about = fit._about
+    sketches = {group: part._sketch for group, part in fit._parts.items()}
+    when = None if about.horizon is None else When((about.horizon,))
+    found = {}
+    if about.hazard_ratios:
+        ratios = {
+            (group, None): readings.contrast(
+                curve,
+                sketches[group].typical,
+                sketches[group].median,
+                "ratio",
+                alpha,
+                interval,
+                marked=True,
+            )
+            for (group, _), curve in fit._curves().items()
+        }
+        found["Hazard ratios"] = joined(about, ratios)
+    means = {
+        key: readings.predict(curve, sketches[key[0]].typical, alpha, False, interval, marked=True)
+        for key, curve in fit._curves(when).items()
+    }
+    return found | {"The curve" if when is None else "Risks": joined(about, means)}
+
+
+def readable_terms(fit: Any, alpha: float, interval: str) -> pd.DataFrame:
+    table = fit.to_frame(alpha, interval=interval)
+    hidden = {name for part in fit._parts.values() for name in part._about.unreadable}
+    table = table[~table.index.get_level_values(-1).isin(hidden)]
+    return table.rename_axis([*table.index.names[:-1], None])
+
+
+def tables(fit: Any, alpha: float, interval: str) -> dict[str, pd.DataFrame]:
+    """A spline's coefficients mean nothing one by one, so a curve is shown at a few doses."""
+    about, found = fit._about, {"": readable_terms(fit, alpha, interval)}
+    with noting(silent=True):  # printing a result is no occasion for warnings
+        if about.curved or about.horizon is not None:
+            found |= _at_typical_doses(fit, alpha, interval)
+        found["Tests of its shape"] = tests(fit)
+    return {caption: table for caption, table in found.items() if len(table)}
 
 
 def facts(analysis: Analysis, curve: Curve) -> dict[str, str]:
@@ -45,6 +85,16 @@ def facts(analysis: Analysis, curve: Curve) -> dict[str, str]:
     )
     if "missing" in given:
         found["Missing"] = given["missing"]
+    if (follow_up := study.follow_up) is not None:
+        found["Events"] = (
+            f"{follow_up.event.sum():,.0f}; follow-up to {follow_up.time.max():.4g}, median "
+            f"{np.median(follow_up.time):.4g}"
+        )
+    if study.levels:
+        counts = np.bincount(study.rows.full[: study.n][study.with_outcome])
+        found["Categories"] = ", ".join(
+            f"{k} ({v:,})" for k, v in zip(study.levels, counts, strict=True)
+        )
     low, middle, high = np.quantile(study.dose, [0, 0.5, 1])
     found["Doses"] = f"{low:.4g} to {high:.4g}, median {middle:.4g}"
     if "population" in given:

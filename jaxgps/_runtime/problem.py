@@ -24,7 +24,7 @@ from jaxgps._runtime.shared_programs import (
     widened,
     without_spare,
 )
-from jaxgps._runtime.sizes import padded, padded_size
+from jaxgps._runtime.sizes import padded, padded_size, rounded_up
 
 _USUAL_REPLICATES, _BRIEF_ROWS = 1000, 4096
 
@@ -55,11 +55,12 @@ class Problem:
     units: tuple[float, float]  # the shift and scale that standardized the exposure
 
     @np.errstate(all="ignore")
-    def doses(self, raw: np.ndarray, x: Any) -> Doses:
+    def doses(self, raw: np.ndarray, x: Any, level: int | None = None) -> Doses:
         """As the estimator takes them, given their whitened basis."""
         model = self.estimator.density
         t: Any = np.nan_to_num(standardize(model, raw, self.units, np))
-        return Doses(t, x, any_dose(model, raw))
+        levels: Any = None if level is None else np.full(len(raw), level, np.int32)
+        return Doses(t, x, any_dose(model, raw), levels)
 
     def having(self, **parts: Any) -> "Problem":
         """With other `rows` or `shared`."""
@@ -122,7 +123,7 @@ class Problem:
     def start_bootstrap(self, how: Resamples, devices: list[Device]) -> Callable[[], Bootstrap]:
         plan = self.resampling(how.seed, how.precision)
         if self._is_brief(how.replicates):
-            columns = -(-plan.sample.rows.z.shape[1] // 8) * 8
+            columns = rounded_up(plan.sample.rows.z.shape[1], 8)
             plan = plan._replace(sample=widened(self.estimator, plan.sample, columns))
         work = self._over_replicates(programs.refit, plan, how.replicates, devices, how.batch_size)
 

@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxgps._core.rows import Doses
 from jaxgps._core.sampling import Sampling
 from jaxgps._estimators import programs
 from jaxgps._estimators.estimator import Estimator, Sample, Spread
@@ -101,11 +102,8 @@ class SharedPrograms:
 
     def _spread_arguments(self, variance: str, theta: Any, doses: Any) -> tuple[Any, ...]:
         variances = self._estimator.computed_with(variance) if self._small else (variance,)
-        if doses is None and self._small and not self._estimator.parametric:
-            # In this form beta takes the program that a few predictions will need.
-            found = self._estimator.summands(theta, None)
-            if found is not None and len(found[1]) <= FEWEST_TARGETS:
-                doses = np.resize(found[1], (FEWEST_TARGETS, *found[1].shape[1:]))
+        if doses is None and self._small:
+            doses = self._estimator.beta_as_targets(theta, FEWEST_TARGETS)
         return programs.spreads, (variances,), *self._data, theta, doses
 
     def start(self, variance: str | None) -> None:
@@ -130,6 +128,8 @@ class SharedPrograms:
         return Spread(covariance[:k, :k], influence[: self._rows, :k], status, details)
 
     def curve(self, theta: Any, doses: Any) -> np.ndarray:
-        if (found := self._estimator.summands(theta, doses.x)) is not None:
-            return found[0]
+        if isinstance(doses, Doses):
+            found = self._estimator.summands(theta, np.asarray(doses.x), doses.level)
+            if found is not None:
+                return found[0]
         return self._run(programs.curve, (), *self._data, self._with_spare(theta), doses)

@@ -15,7 +15,7 @@ def avoids_sorting(rows: int) -> bool:
     return rows > _SORTING_LIMIT
 
 
-def _rounded_up(n: int, step: int) -> int:
+def rounded_up(n: int, step: int) -> int:
     return -(-n // step) * step
 
 
@@ -23,7 +23,7 @@ def padded_size(n: int) -> int:
     """The rows that a study is held in, and resampled in."""
     if n <= 256:
         return 256
-    return _rounded_up(n, 1 << (n - 1).bit_length() - (2 if n <= 4096 else 5))
+    return rounded_up(n, 1 << (n - 1).bit_length() - (2 if n <= 4096 else 5))
 
 
 def is_small(rows: int, columns: int) -> bool:
@@ -34,8 +34,8 @@ def roomy_shape(rows: int, columns: int) -> tuple[int, int]:
     """For a program that runs once. The smaller the sample, the less padding costs."""
     if rows <= 4 * _SMALL:
         rows = max(1 << (rows - 1).bit_length(), _FEWEST_ROWS) if columns <= 100 else rows
-        return rows, _rounded_up(columns, _FEWEST_COLUMNS if rows <= _SMALL else 8)
-    return rows, _rounded_up(columns, 4 if rows <= _LARGE else 1)
+        return rows, rounded_up(columns, _FEWEST_COLUMNS if rows <= _SMALL else 8)
+    return rows, rounded_up(columns, 4 if rows <= _LARGE else 1)
 
 
 def aligned_empty(shape: tuple[int, ...], dtype: type = np.float64) -> np.ndarray:

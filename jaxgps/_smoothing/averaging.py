@@ -39,7 +39,7 @@ def project(
     return Projection(coefficients, gain)
 
 
-def _ceiling(family: Family, model: Model, data: Data) -> float:
+def ceiling_of(family: Family, model: Model, data: Data) -> float:
     """A bound on the predictors at doses that the rows never had.
 
     A wild product of an extreme dose and an extreme row would swamp an average of exponentials.
@@ -49,7 +49,9 @@ def _ceiling(family: Family, model: Model, data: Data) -> float:
     return float((model.predictor - data.offset).max()) + _HEADROOM
 
 
-def _means(family: Family, predictors: np.ndarray, ceiling: float) -> tuple[np.ndarray, np.ndarray]:
+def bounded_means(
+    family: Family, predictors: np.ndarray, ceiling: float
+) -> tuple[np.ndarray, np.ndarray]:
     """With their slopes in the predictors."""
     means = family.mean(np.minimum(predictors, ceiling), np)
     return means, family.variance(means) * (predictors < ceiling)
@@ -84,7 +86,7 @@ class Average(NamedTuple):
 def standardize(family: Family, model: Model, data: Data, grid: Grid) -> Average:
     """The surface's mean had everyone had each dose."""
     design, shares = model.design, data.c / data.c.sum()
-    ceiling = _ceiling(family, model, data)
+    ceiling = ceiling_of(family, model, data)
     at, parts = design.basis[:, grid.rows], design.by_term(model.coefficients)
     # Each row's own curve, in the basis. No array of rows × doses is kept.
     curves = np.zeros((len(at), data.n))
@@ -95,13 +97,13 @@ def standardize(family: Family, model: Model, data: Data, grid: Grid) -> Average
     def totals(rows: slice) -> tuple[np.ndarray, np.ndarray]:
         values = np.vstack(design.features(rows))
         curves[:, rows] = stacked @ values
-        predicted, slope = _means(family, at.T @ curves[:, rows], ceiling)
+        predicted, slope = bounded_means(family, at.T @ curves[:, rows], ceiling)
         return predicted @ shares[rows], (slope * shares[rows]) @ values.T
 
     means, sums = over_blocks(totals, design.slices)
     coefficients, gain = project(family, at, means, grid.weights)
     for rows in blocks(data.n):
-        predicted = _means(family, at.T @ curves[:, rows], ceiling)[0]
+        predicted = bounded_means(family, at.T @ curves[:, rows], ceiling)[0]
         curves[:, rows] = coefficients[:, None] + gain @ (predicted - means[:, None])
     by_term = np.split(sums, np.cumsum([part.shape[1] for part in parts])[:-1], axis=1)
     gradient = [
@@ -123,7 +125,7 @@ def curve_at(
         (term.dose @ design.basis[:, rows]).T @ part @ values for term, part, values in parts
     )
     return (
-        _means(family, np.asarray(predictors), _ceiling(family, model, data))[0]
+        bounded_means(family, np.asarray(predictors), ceiling_of(family, model, data))[0]
         @ data.c
         / data.c.sum()
     )

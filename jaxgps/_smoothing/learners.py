@@ -75,21 +75,32 @@ def predict_dose(learner: Any, data: Data, table: np.ndarray) -> np.ndarray:
     return found
 
 
-def predict_outcome(
-    learner: Any, family: Family, data: Data, table: np.ndarray, basis: np.ndarray, shift: float
-) -> tuple[Average, np.ndarray]:
-    """The average curve in the basis, and each row's residual. `data.y` lacks the `shift`."""
-    folds, grid, time = folds_of(data), Grid.of(data, basis), np.exp(data.offset)
-    fitted, curves = np.empty(data.n), np.empty((len(grid.rows), data.n))
+def cross_fitted(
+    learner: Any, family: Family, data: Data, table: np.ndarray, shift: float, doses: Any
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's mean at each of the `doses` (one for all rows, or one each), and its residual.
+
+    `data.y` lacks the `shift`.
+    """
+    folds, time = folds_of(data), np.exp(data.offset)
+    means = np.empty((1 + len(doses), data.n))
     for fold in np.unique(folds):
         out = folds == fold
         rates, weights = (data.y / time + shift)[~out], (data.c * time)[~out]
         model, rows = _trained(learner, table[~out], rates, weights, "outcome"), table[out]
-        fitted[out] = np.clip(_predicted(model, rows), *family.bounds) - shift
-        for curve, dose in zip(curves, table[grid.rows, 0], strict=True):
-            rows[:, 0] = dose
-            curve[out] = np.clip(_predicted(model, rows), *family.bounds) - shift
+        for mean, dose in zip(means, [table[:, 0], *doses], strict=True):
+            rows[:, 0] = np.broadcast_to(dose, data.n)[out]
+            mean[out] = np.clip(_predicted(model, rows), *family.bounds) - shift
+    return means[1:], data.y - means[0] * time
+
+
+def predict_outcome(
+    learner: Any, family: Family, data: Data, table: np.ndarray, basis: np.ndarray, shift: float
+) -> tuple[Average, np.ndarray]:
+    """The average curve in the basis, and each row's residual."""
+    grid = Grid.of(data, basis)
+    curves, residual = cross_fitted(learner, family, data, table, shift, table[grid.rows, 0])
     means = curves @ data.c / data.c.sum()
     coefficients, gain = project(family, basis[:, grid.rows], means, grid.weights)
     by_row = coefficients[:, None] + gain @ (curves - means[:, None])
-    return Average(by_row, coefficients, np.zeros((len(basis), 0))), data.y - fitted * time
+    return Average(by_row, coefficients, np.zeros((len(basis), 0))), residual

@@ -167,6 +167,11 @@ def slopes(family: Family, predictor: np.ndarray) -> np.ndarray:
     return np.maximum(found, 1e-9 * found.mean() + 1e-300)
 
 
+def information(family: Family, predictor: np.ndarray) -> np.ndarray:
+    """What a row tells of its predictor."""
+    return np.ones_like(predictor) if family.relative else slopes(family, predictor)
+
+
 def working_residual(family: Family, y: np.ndarray, predictor: np.ndarray) -> np.ndarray:
     return (y - family.mean(predictor, np)) / slopes(family, predictor)
 
@@ -186,7 +191,7 @@ def fit_model(
     noise = float(precision @ precision / precision.sum()) if is_yes_or_no(family, data.y) else None
     priors: Priors | None = None
     for count in steps:
-        weights = precision * slopes(family, predictor)
+        weights = precision * information(family, predictor)
         response = predictor - data.offset + working_residual(family, data.y, predictor)
         moments = design.moments(response, weights)
         floor = 1e-9 * (np.diagonal(moments.gram) + 1e-9)

@@ -11,7 +11,7 @@ from jaxgps._smoothing.averaging import Average
 from jaxgps._smoothing.data import Data
 from jaxgps._smoothing.exposure import Exposure
 from jaxgps._smoothing.features import ONE
-from jaxgps._smoothing.model import Design, Model, Term, fit_model, slopes, working_residual
+from jaxgps._smoothing.model import Design, Model, Term, fit_model, slopes
 from jaxgps._smoothing.pilot import Pilot
 from jaxgps._smoothing.surface import Surface, curve_terms
 
@@ -55,10 +55,7 @@ def reduce_surface(
     """Rows come last in the columns. `free` is None if the curve's basis x has no penalty."""
     model, shares, k = surface.model, data.c / data.c.sum(), len(x)
     design, total = model.design, data.weights.sum()
-    slope = slopes(family, model.predictor)
-    residual = slope * model.left_out(
-        working_residual(family, data.y, model.predictor), data.cluster
-    )
+    residual, slope = surface.residuals(family)
     curve_slope = slopes(family, average.coefficients @ x + data.offset)
     weight, lost = surface.exposure.gps.weights(data, _weight_cap(data.n))
 

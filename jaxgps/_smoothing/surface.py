@@ -15,6 +15,7 @@ from jaxgps._smoothing.model import (
     Model,
     Term,
     fit_model,
+    information,
     is_yes_or_no,
     slopes,
     working_residual,
@@ -36,6 +37,12 @@ class Surface:
     model: Model
     precision: np.ndarray  # each row's weight, beside its sampling weight and the link's slope
     exposure: Exposure
+
+    def residuals(self, family: Family) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's, from a fit without it or its cluster; and the inverse link's slope there."""
+        data, predictor = self.exposure.pilot.data, self.model.predictor
+        slope, working = slopes(family, predictor), working_residual(family, data.y, predictor)
+        return slope * self.model.left_out(working, data.cluster), slope
 
 
 def curve_terms(dose: DoseFunctions) -> list[Term]:
@@ -94,7 +101,7 @@ def _log_variances(family: Family, model: Model, pilot: Pilot, u: np.ndarray) ->
     if pilot.quick or is_yes_or_no(family, data.y):
         return None
     left = model.left_out(working_residual(family, data.y, model.predictor))
-    pearson = left * np.sqrt(slopes(family, model.predictor))
+    pearson = left * np.sqrt(information(family, model.predictor))
     if not family.linear and 2 / 3 < np.mean(pearson**2) < 3 / 2:
         return None  # the family's own variance fits
     groups = [pilot.dictionary.margin(j, 1) for j in pilot.dictionary.leading]
@@ -125,7 +132,7 @@ def _fit_pilot(family: Family, pilot: Pilot, exposure: Exposure) -> tuple[Model,
     if not family.linear:
         predictor = fitted([*terms, *curve_terms(dose)], [1, 0, 2, 0]).predictor
         response = working_residual(family, some.y, predictor)
-        search = pilot.search_under(some.weights * slopes(family, predictor))
+        search = pilot.search_under(some.weights * information(family, predictor))
     of_dose = np.vstack([basis.free, *dose.lines, dose.gentle(5)]) @ basis.x
     known, inflation = np.vstack([dictionary.additive(2), of_dose]), 1.0
     if some.cluster is not None:
@@ -137,12 +144,18 @@ def _fit_pilot(family: Family, pilot: Pilot, exposure: Exposure) -> tuple[Model,
     return fitted(terms, steps, predictor=predictor, inflation=inflation), terms, inflation
 
 
+def _surface(family: Family, model: Model, precision: np.ndarray, exposure: Exposure) -> Surface:
+    if family.relative:
+        precision = precision / slopes(family, model.predictor)
+    return Surface(model, precision, exposure)
+
+
 def fit_surface(family: Family, pilot: Pilot, exposure: Exposure) -> Surface:
     data, (model, terms, inflation) = pilot.data, _fit_pilot(family, pilot, exposure)
     logs = _log_variances(family, model, pilot, exposure.scores(data.t))
     precision = np.ones(data.n) if logs is None else np.exp(-np.clip(logs - logs.mean(), -1.5, 1.5))
     if logs is None and pilot.whole:
-        return Surface(model, precision, exposure)
+        return _surface(family, model, precision, exposure)
 
     variables, start = np.vstack([data.x, exposure.score]), model.predictor if pilot.whole else None
     if not pilot.whole:
@@ -156,4 +169,4 @@ def fit_surface(family: Family, pilot: Pilot, exposure: Exposure) -> Surface:
     steps = [10] if family.linear or data.n > 4 * pilot.some.n else [10, 0]
     weights = data.weights * precision
     model = fit_model(design, family, data, weights, steps, predictor=start, inflation=inflation)
-    return Surface(model, precision, exposure)
+    return _surface(family, model, precision, exposure)

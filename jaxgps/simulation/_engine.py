@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxgps._api.options import Choices
 from jaxgps._core.rows import Rows, Weights
 from jaxgps._core.sampling import Sampling, substream
 from jaxgps._core.status import Status, first_failure, unless
 from jaxgps._estimators import programs
 from jaxgps._estimators.estimator import Estimator, Sample
+from jaxgps._methods.estimation import Choices
 from jaxgps._runtime.batches import concatenate
 from jaxgps._runtime.compiling import run
 from jaxgps._runtime.devices import Device, batch_size_for

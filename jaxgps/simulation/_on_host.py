@@ -5,8 +5,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxgps._api.estimate import Estimation
-from jaxgps._api.options import Choices
 from jaxgps._core.rows import Rows
 from jaxgps._core.sampling import Sampling
 from jaxgps._core.status import Status
@@ -14,11 +12,12 @@ from jaxgps._errors import EstimationError
 from jaxgps._frames.curve_basis import CurveBasis
 from jaxgps._frames.study import Study
 from jaxgps._frames.whitening import whiten
+from jaxgps._methods.estimation import Choices, Estimation
 from jaxgps._runtime.devices import Device
 from jaxgps._runtime.sizes import padded, padded_size
 
 
-def _study(drawn: dict[str, np.ndarray]) -> Study:
+def _study(drawn: dict[str, np.ndarray], family: Any) -> Study:
     weighted = "sample_weights" in drawn
     c = drawn.get("sample_weights", np.ones(len(drawn["t"])))
     drawn, c = {name: values[c > 0] for name, values in drawn.items()}, c[c > 0]
@@ -48,13 +47,16 @@ def _study(drawn: dict[str, np.ndarray]) -> Study:
         outcome="y",
         described={},
         dropped={},
+        family=family,
     )
 
 
 def fit_on_host(drawn: dict[str, np.ndarray], choices: Choices, device: Device) -> dict[str, Any]:
     """What the compiled programs report for one data set."""
     try:
-        analysis = Estimation(study := _study(drawn), choices, [device]).finish(None)
+        analysis = Estimation(study := _study(drawn, choices.family), choices, [device]).finish(
+            None
+        )
     except EstimationError:
         unknown = np.full(drawn["x"].shape[1] + 1, np.nan)
         status = np.int32(Status.CURVE_NOT_IDENTIFIED)

@@ -11,7 +11,6 @@ import pandas as pd
 from jaxgps._api.options import (
     MOST_SEED,
     STUDY_OPTIONS,
-    Choices,
     check_options,
     require_known,
     share_out,
@@ -19,10 +18,12 @@ from jaxgps._api.options import (
     split_label,
     those_given,
 )
+from jaxgps._core.families import FAMILIES
 from jaxgps._core.status import Status
-from jaxgps._errors import InputError, warn, whole_number
-from jaxgps._methods.clusters import suited
+from jaxgps._errors import InputError, one_of, warn, whole_number
+from jaxgps._methods.estimation import Choices
 from jaxgps._methods.failures import REASONS
+from jaxgps._methods.leverage import corrected_if_needed
 from jaxgps._methods.registry import COMPARED
 from jaxgps._runtime.batches import concatenate, in_parallel
 from jaxgps._runtime.devices import DeviceChoice, find_devices
@@ -99,7 +100,7 @@ def run(
         whole_number("reference_datasets (unless 0)", reference_datasets, 2, _MOST_DATASETS)
     labels = [methods] if isinstance(methods, str) else list(methods)
     require_known(options, run, data=False)
-    given = those_given(family=family, replicates=replicates, **options)
+    given = those_given(family=one_of("family", family, FAMILIES), replicates=replicates, **options)
     plan = Plan(
         sources,
         [_choices(source, labels, given) for source in sources],
@@ -110,7 +111,7 @@ def run(
     )
     # A folder that 0.1.0 began has variances without the correction for clusters, and goes on so.
     if folder is None or not holds(folder, configuration(plan)):
-        plan = _for_clusters(plan)
+        plan = _with_corrections(plan)
     store = None if folder is None else Store(folder, configuration(plan))
     done = _run_chunks(plan, store, client, device, progress)
     summary, estimates = _tabulate(plan, done, return_estimates)
@@ -168,13 +169,16 @@ def _degrees_of_freedom(source: Source, seed: int) -> float:
     return len(np.unique(drawn["cluster"][present])) - 1
 
 
-def _for_clusters(plan: Plan) -> Plan:
-    """With the defaults that `fit` gives a design with clusters."""
+def _with_corrections(plan: Plan) -> Plan:
+    """Corrected for leverage wherever `fit` would be."""
     choices = []
     for source, listed in zip(plan.sources, plan.choices, strict=True):
         count, n = _degrees_of_freedom(source, plan.seed) + 1, source.shapes["t"][0]
         choices.append(
-            [replace(each, method=suited(each.method, each.variance, count, n)) for each in listed]
+            [
+                replace(each, method=corrected_if_needed(each.method, each.variance, count, n))
+                for each in listed
+            ]
         )
     return replace(plan, choices=choices)
 

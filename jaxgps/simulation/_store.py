@@ -17,9 +17,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgps._api.options import Choices
 from jaxgps._core.densities import NORMAL, ExposureModel, Likelihood
 from jaxgps._errors import InputError, listing, warn
+from jaxgps._methods.estimation import Choices
 from jaxgps.simulation._engine import Chunk, Plan
 from jaxgps.simulation._scenarios import fingerprint
 

@@ -1,4 +1,4 @@
-"""Write r_results.json and r_studies.json with R (needs the packages survey, mice and jsonlite).
+"""Write the r_*.json files with R and its packages survey, mice, survival, MASS, nnet and jsonlite.
 
 With --nhanes FILE, compare jaxgps with svyglm on a CSV of R's NHANES::NHANESraw adults instead.
 """
@@ -17,7 +17,7 @@ import jaxgps
 
 HERE = Path(__file__).resolve().parent
 sys.path.insert(0, str(HERE.parent))
-from samples import NHEFS_EXPOSURE, imputed, nhefs, surveyed  # noqa: E402
+from samples import NHEFS_EXPOSURE, imputed, nhefs, surveyed, with_outcomes  # noqa: E402
 
 DOSE = "smkintensity82_71"
 LINE, DEATH = f"wt82_71 ~ {DOSE}", f"death ~ {DOSE}"
@@ -74,6 +74,12 @@ def studies():
         return subprocess.check_output(["Rscript", HERE / "studies.R", *files], text=True)
 
 
+def outcomes():
+    with tempfile.TemporaryDirectory() as folder:
+        with_outcomes().to_csv(path := f"{folder}/data.csv", index=False, float_format="%.17g")
+        return subprocess.check_output(["Rscript", HERE / "outcomes.R", path], text=True)
+
+
 def check_nhanes(path):
     exposure = "BMI ~ Age + Gender + Race1 + Education + Poverty"
     design = {"cluster": ["SDMVSTRA", "SDMVPSU"], "sample_weights": "WTMEC2YR"}
@@ -102,3 +108,4 @@ if __name__ == "__main__":
         lines = [f" {json.dumps(k)}: {json.dumps({'options': CASES[k]} | found[k])}" for k in CASES]
         (HERE / "r_results.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
         (HERE / "r_studies.json").write_text(studies() + "\n")
+        (HERE / "r_outcomes.json").write_text(outcomes() + "\n")

@@ -1,7 +1,7 @@
 """The paper's stratified estimator: a regression in each stratum of the score, then pooled."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int
 from jaxgps._core.blocks import group_sums, map_rows, row_dot, take
 from jaxgps._core.densities import fit_conditional
 from jaxgps._core.equations import H
-from jaxgps._core.families import GAUSSIAN
+from jaxgps._core.families import GAUSSIAN, Family
 from jaxgps._core.linearize import RowFunction
 from jaxgps._core.regression import regress_groups
 from jaxgps._core.rows import Doses, Params, Rows, Weights
@@ -91,7 +91,9 @@ class StratifiedEstimator(Estimator):
 
     def arrange(self, sample: Sample, c: Any, given: Mapping[str, Any], xp: Any = jnp) -> Sample:
         each = cuts.rows_wanted(sample.rows.x.shape[1])
-        count = self.strata or cuts.count_within(self.family, sample, c, self.known, each, xp)
+        count = self.strata or cuts.count_within(
+            self.family.simple, sample, c, self.known, each, xp
+        )
         shared = StrataPlan(xp.asarray(count, xp.int64), xp.asarray(count, xp.int64))
         return with_own(sample, ScoreColumns(given.get("score")))._replace(shared=shared)
 
@@ -99,6 +101,15 @@ class StratifiedEstimator(Estimator):
         """The fitted exposure."""
         # In this order a batch of α gives replicates × rows, which later passes read fastest.
         return row.own.score if self.known else theta["alpha"] @ row.z.T
+
+    def _regress_within(self, sample: Sample, w: Weights, stratum: Array) -> tuple[Array, ...]:
+        """Each slot's beta, total weight and status."""
+        rows, sharing, slots = sample.rows, sample.shared.sharing, self.slots
+        if isinstance(self.family, Family):
+            data = rows.x, rows.y, w, rows.offset
+            return regress_groups(self.family, *data, stratum, slots, sharing=sharing)
+        betas, status = self.family.regress_in_strata(rows, w, stratum, slots, sharing)
+        return betas, group_sums(w, stratum, slots), jnp.full(slots, status)
 
     def solve(self, sample: Sample, c: Weights) -> Solution:
         theta: Params = {}
@@ -113,16 +124,7 @@ class StratifiedEstimator(Estimator):
             scores, c, sample.shared.asked, self.slots, smallest, self.histogram, self.batched
         )
         stratum = cuts.assign(scores, bounds, self.batched)
-        betas, sizes, fitted = regress_groups(
-            self.family,
-            rows.x,
-            rows.y,
-            rows.for_outcome(c),
-            rows.offset,
-            stratum,
-            self.slots,
-            sharing=sample.shared.sharing,
-        )
+        betas, sizes, fitted = self._regress_within(sample, rows.for_outcome(c), stratum)
         if rows.factor is not None:
             sizes, no_outcome = group_sums(c, stratum, self.slots), sizes == 0
             lost = unless(~no_outcome | (sizes == 0), Status.CURVE_NOT_IDENTIFIED)
@@ -164,15 +166,45 @@ class StratifiedEstimator(Estimator):
     def curve(
         self, sample: Sample, c: Weights, theta: Params, doses: Doses
     ) -> Float[Array, " doses"]:
-        return theta["shares"] @ self.family.mean(theta["betas"] @ doses.x.T)
+        return theta["shares"] @ self.family.means(theta["betas"], doses.x, doses.level)
 
-    def summands(self, theta: Any, x: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+    def summands(self, theta: Any, x: np.ndarray | None, level: Any = None) -> Any:
         """Doses × strata × (the stratum's value, then its slopes in the stratum's coefficients)."""
         family = GAUSSIAN if x is None else self.family
         x = np.eye(len(theta["beta"])) if x is None else x
-        values = family.mean(x @ theta["betas"].T, np) * (theta["shares"] > 0)
-        slopes = family.variance(values)[..., None] * x[:, None]
+        used = theta["shares"] > 0
+        values = family.means(theta["betas"], x, level, np).T * used
+        slopes = family.slopes(theta["betas"], x, level).swapaxes(0, 1) * used[:, None]
         return values @ theta["shares"], np.concatenate([values[..., None], slopes], -1)
+
+    def _every_step(
+        self,
+        sample: Sample,
+        rows: Placed,
+        c: Weights,
+        theta: Params,
+        values: Float[Array, "slots targets"],
+        pull: Callable[[Array, Rows], Array],
+        width: int,
+    ) -> Spread:
+        """For a pool of the strata's `values`, given a row's `pull` on it from any stratum."""
+        gamma = {} if self.known else {name: theta[name] for name in self.density.blocks[2:]}
+        score = linearize_score(
+            self._score_equations(sample, c), gamma, sample.rows, c, self.spare(sample)
+        )
+        pool = Pool(
+            lambda stratum, row: take(values, stratum) + pull(stratum, row),
+            theta["shares"] @ values,
+            width,
+        )
+        found = spread_with_moving_strata(
+            sample, rows, c, theta, score, pool, self.bandwidth, self.band
+        )
+        if not reweighting.applies(sample.rows):
+            return found
+        added, ok = reweighting_terms(pull, rows, c, theta, self.all_spare(sample))
+        status = first_failure(unless(ok, Status.SINGULAR_BREAD), found.status)
+        return found._replace(influence=found.influence + added, status=status)
 
     def spread(
         self, sample: Sample, c: Weights, theta: Params, variance: str, doses: Any
@@ -194,30 +226,15 @@ class StratifiedEstimator(Estimator):
         details = {"hidden": hidden_share(within, rows, c)}
         if variance == "linearized":
 
-            def u(stratum: Array, row: Rows) -> Array:
-                pull = row_dot(take(gains, stratum), within.equations(stratum, row))
-                return take(values, stratum) + pull
+            def pull(stratum: Array, row: Rows) -> Array:
+                return row_dot(take(gains, stratum), within.equations(stratum, row))
 
-            gamma = {} if self.known else {name: theta[name] for name in self.density.blocks[2:]}
-            score = linearize_score(
-                self._score_equations(sample, c), gamma, sample.rows, c, self.spare(sample)
-            )
-            pool = Pool(u, theta["shares"] @ values, gains[0].size)
-            found = spread_with_moving_strata(
-                sample, rows, c, theta, score, pool, self.bandwidth, self.band
-            )
-            influence, details = found.influence, found.details | details
-            if reweighting.applies(sample.rows):
-                added, ok = reweighting_terms(within, gains, rows, c, theta, self.all_spare(sample))
-                influence, status = (
-                    influence + added,
-                    first_failure(status, unless(ok, Status.SINGULAR_BREAD)),
-                )
+            found = self._every_step(sample, rows, c, theta, values, pull, gains[0].size)
+            influence = found.influence
             if self.jackknife:
                 influence += leverage_terms(within, slopes, rows, c, sample.sampling.cluster)
-            status = first_failure(status, found.status)
-            return spread_of(influence, sample, c, status)._replace(details=details)
-
+            whole = spread_of(influence, sample, c, first_failure(status, found.status))
+            return whole._replace(details=found.details | details)
         influence = map_rows(
             lambda row: take(gains, row.stratum) @ within.equations(row.stratum, row.data),
             rows,

@@ -1,5 +1,6 @@
 """Linearization of the regressions in fixed strata."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -80,14 +81,13 @@ def linearize_within(
 
 
 def reweighting_terms(
-    within: Within, gains: Array, rows: Placed, c: Weights, theta: Params, spare: Params
+    pull: Callable[[Array, Rows], Array], rows: Placed, c: Weights, theta: Params, spare: Params
 ) -> tuple[Float[Array, "n targets"], Array]:
     """Each row's influence through the estimated weights of dropout and of any dose."""
 
     def change_in_pull(at: Params, row: Placed) -> Array:
-        equations = within.equations(row.stratum, reweighting.weighted(at, row.data))
-        pull = row_dot(take(gains, row.stratum), equations)
-        return pull - jax.lax.stop_gradient(pull)
+        value = pull(row.stratum, reweighting.weighted(at, row.data))
+        return value - jax.lax.stop_gradient(value)
 
     own = {name: theta[name] for name in reweighting.BLOCKS if name in theta}
     found = linearize(

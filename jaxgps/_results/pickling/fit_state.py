@@ -8,8 +8,8 @@ import cloudpickle
 
 from jaxgps._core import densities
 from jaxgps._core.densities import DENSITIES, Density, ExposureModel, Likelihood
-from jaxgps._core.families import FAMILIES, Family
-from jaxgps._core.rows import Rows
+from jaxgps._core.outcomes import outcome_named
+from jaxgps._core.rows import FollowUp, Rows
 from jaxgps._core.sampling import Sampling
 from jaxgps._estimators.estimator import Adjustment
 from jaxgps._frames.curve_basis import CurveBasis
@@ -21,7 +21,19 @@ from jaxgps._results.pickling import row_labels
 from jaxgps._runtime.bootstrap import Bootstrap
 
 State = dict[str, Any]
-STUDY_KEYS = ("c", "baselines", "outcome_shift", "outcome", "described", "dropped", "df")
+STUDY_KEYS = (
+    "c",
+    "baselines",
+    "outcome_shift",
+    "outcome",
+    "described",
+    "dropped",
+    "df",
+    "levels",
+    "horizon",
+    "variables",
+)
+_EARLIER: State = {"df": math.inf, "levels": (), "horizon": None, "variables": (), "full": None}
 ANALYSIS_KEYS = (
     "variance",
     "theta",
@@ -62,18 +74,20 @@ def _restore_density(state: str | float | State) -> ExposureModel:
     return Likelihood(densities.student_t(state))
 
 
-def plain_choices(method: Method, family: Family) -> State:
+def plain_choices(method: Method, family: Any) -> State:
     options = method.plain_options()
     if "density" in options:
         options["density"] = plain_density(options["density"])
     return {"method": method.name, "options": options, "family": family.name}
 
 
-def restore_choices(state: State) -> tuple[Method, Family]:
+def restore_choices(state: State) -> tuple[Method, Any]:
     options = dict(state["options"])
     if "density" in options:
         options["density"] = _restore_density(options["density"])
-    return METHODS[state["method"]](**options), FAMILIES[state["family"]]
+    return METHODS[state["method"]](**options), outcome_named(
+        state["family"], len(state.get("levels", ()))
+    )
 
 
 def plain(analysis: Analysis) -> State:
@@ -86,6 +100,7 @@ def plain(analysis: Analysis) -> State:
             name: getattr(study.rows, name)
             for name in ("t", "z", "x", "y", "offset", "followed", "f")
         },
+        "full": study.rows.full if study.levels else fields(study.rows.full),
         "sampling": fields(study.sampling),
         "index": row_labels.plain(study.index),
         "covariates": fields(study.covariates),
@@ -99,11 +114,13 @@ def plain(analysis: Analysis) -> State:
 
 
 def restore(state: State) -> Analysis:
-    state = {"df": math.inf} | state  # earlier results had normal intervals
+    state = _EARLIER | state
+    full = state["full"] if state["levels"] else build(FollowUp, state["full"])
     method, family = restore_choices(state)
     index = row_labels.restore(state["index"])
     study = Study(
-        rows=Rows(**state["rows"]),
+        rows=Rows(**state["rows"], full=full),
+        family=family,
         given={},  # `own` holds what the method took from it
         sampling=Sampling(**state["sampling"]),
         index=index,

@@ -1,4 +1,4 @@
-"""What a limited number of clusters means for a method."""
+"""When a variance is corrected for leverage, and when clusters are too few even so."""
 
 from jaxgps._core.densities import NORMAL
 from jaxgps._frames.sampling import FEW_CLUSTERS, few_clusters
@@ -8,7 +8,7 @@ _MANY = 500  # from here on their leverage hardly matters
 _FEW_IF_CORRECTED = 15
 
 
-def suited(
+def corrected_if_needed(
     method: Method, variance: str, clusters: float, rows: int, dropout: bool = False
 ) -> Method:
     """Corrected for leverage where few clusters, or a stage that reweights, call for it."""

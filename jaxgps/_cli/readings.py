@@ -1,0 +1,121 @@
+"""The flags that read something off a fit."""
+
+from argparse import Namespace
+from typing import Any
+
+import pandas as pd
+
+from jaxgps._api.options import those_given
+from jaxgps._errors import InputError
+
+_TABLES = ("predict", "test", "minimum", "maximum", "shift", "shift_factor", "unmeasured")
+_SENSITIVITY = (
+    "estimate",
+    "robustness_value",
+    "robustness_value_interval",
+    "e_value",
+    "e_value_interval",
+)
+# Each of these means nothing without one of the flags beside it.
+_NEEDS = {
+    "reference": ("predict", "plot", "report"),
+    "scale": ("reference", "between", "unmeasured", "plot"),
+    "times": (*_TABLES, "plot", "report", "save"),
+    "measure": ("predict", "shift", "shift_factor", "plot"),
+    "between": ("predict",),
+    "plot_kind": ("plot",),
+}
+
+
+def _flag(name: str) -> str:
+    return f"--{name.replace('_', '-')}"
+
+
+def check(arguments: Namespace) -> None:
+    """Before the fit, which may take long."""
+    given = {
+        name for name, value in vars(arguments).items() if value is not None and value is not False
+    }
+    if "diagnostics" in given and arguments.format != "text":
+        raise InputError("--diagnostics is printed as text. Leave out --format.")
+    if (
+        arguments.format == "csv"
+        and len(several := [name for name in _TABLES if name in given]) > 1
+    ):
+        raise InputError(
+            f"CSV holds one table, and {' and '.join(map(_flag, several))} ask for more. Use "
+            "--format json."
+        )
+    for name, needed in _NEEDS.items():
+        if name in given and not given.intersection(needed):
+            raise InputError(f"{_flag(name)} needs {' or '.join(map(_flag, needed))}.")
+
+
+def _at_doses(fit: Any, arguments: Namespace, when: dict[str, Any]) -> pd.DataFrame:
+    doses, against = arguments.predict, {"reference": arguments.reference, "scale": arguments.scale}
+    if arguments.between:
+        if fit._about.by is None:
+            raise InputError("--between needs subgroups. Fit with --by.")
+        labels = {
+            text: label
+            for label in fit.groups
+            for text in (str(label), str(label).removesuffix(".0"))
+        }
+        table = fit.between(
+            *(labels.get(each, each) for each in arguments.between), doses, **against, **when
+        )
+    elif arguments.reference is not None:
+        table = fit.contrast(doses, arguments.reference, scale=arguments.scale, **when)
+    else:
+        table = fit.predict(doses, **when)
+    # The exposure's own name could be that of another column.
+    names, outer = list(table.index.names), fit._about.by is not None and not arguments.between
+    names[outer] = "dose"
+    return table.rename_axis(names)
+
+
+def _unmeasured(fit: Any, arguments: Namespace) -> pd.DataFrame:
+    about, rows = fit._about, []
+    for group, part in fit._parts.items():
+        for category in about.levels or [None]:
+            for time in arguments.times or [None]:
+                options = {"scale": arguments.scale, "times": time, "category": category}
+                found = part.unmeasured(*arguments.unmeasured, **options, alpha=arguments.alpha)
+                labels = those_given(group=group, contrast=found.contrast)
+                rows.append(labels | {name: getattr(found, name) for name in _SENSITIVITY})
+    return pd.DataFrame(rows)
+
+
+def tables(fit: Any, arguments: Namespace) -> dict[str, pd.DataFrame]:
+    wish, found = vars(arguments).get, {}
+    timed = {"times": arguments.times, "alpha": arguments.alpha}
+    when = timed | {"measure": arguments.measure}
+    if arguments.predict:
+        found["results"] = _at_doses(fit, arguments, when)
+    for name in filter(wish, ("minimum", "maximum")):
+        table = getattr(fit, name)(**timed)
+        found[name] = table.rename_axis(
+            ["extreme" if each == fit._about.exposure else each for each in table.index.names]
+        )
+    if wish("shift"):
+        found["shift"] = fit.shift(arguments.shift, **when)
+    if wish("shift_factor"):
+        found["shift by a factor"] = fit.shift(factor=arguments.shift_factor, **when)
+    found = {name: table.reset_index(allow_duplicates=True) for name, table in found.items()}
+    if arguments.test:
+        times = [None] if fit._about.hazard_ratios else arguments.times or [None]
+        found["tests"] = pd.DataFrame(
+            those_given(time=time) | vars(fit.test(name, times=time))
+            for name in arguments.test
+            for time in times
+        )
+    if wish("unmeasured"):
+        found["unmeasured"] = _unmeasured(fit, arguments)
+    return found
+
+
+def plot(fit: Any, arguments: Namespace) -> Any:
+    kind = arguments.plot_kind or "curve"
+    names = {"curve": ("reference", "scale", "times", "measure", "alpha"), "survival": ("alpha",)}
+    options = {name: vars(arguments)[name] for name in names.get(kind, ())}
+    return fit.plot(kind, **options | ({"doses": arguments.predict} if kind == "survival" else {}))

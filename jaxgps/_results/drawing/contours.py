@@ -1,0 +1,44 @@
+"""The contour plot of what hidden confounding could do."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxgps._results.drawing.style import BLUE, GREY, ORANGE, axes, legend, plain
+
+_BENCHMARKS = 3
+
+
+def contours(found: Any, bound: Callable[[Any, Any], Any], ax: Any) -> Any:
+    """`found` is an `Unmeasured`, and `bound` takes its two partial R² to the contrast."""
+    ax, marks = axes(ax, 4.8), found.benchmarks.head(_BENCHMARKS)
+    strengths = marks[["r2_exposure", "r2_outcome"]].to_numpy()
+    ends = np.clip(
+        np.maximum(2 * found.robustness_value, 1.25 * strengths.max(0, initial=0)), 0.02, 0.95
+    )
+    # The bias rises as a root, so the grid is finest near zero.
+    x, y = np.meshgrid(*(end * np.linspace(0, 1, 120) ** 2 for end in ends))
+    heights, null = bound(x, y), float(found.is_ratio)
+    lines = ax.contour(x, y, heights, 7, colors=GREY, linewidths=0.7, linestyles="solid")
+    ax.clabel(lines, fmt="%.3g", fontsize="x-small")
+    if heights.min() < null < heights.max():
+        ax.contour(x, y, heights, [null], colors=ORANGE, linewidths=2, linestyles="solid")
+        ax.plot([], [], color=ORANGE, lw=2, label="No effect")
+    label = f"Robustness value, {found.robustness_value:.1%}"
+    ax.plot(*[found.robustness_value] * 2, "o", color=ORANGE, label=label)
+    for name, point, marker in zip(marks.index, strengths, "Ds^", strict=False):
+        ax.plot(*point, marker, color=BLUE, clip_on=False, label=plain(f"As strong as {name}"))
+    ax.set(
+        xlabel="Partial R² with the exposure",
+        ylabel="Partial R² with the outcome",
+        xlim=(0, ends[0]),
+        ylim=(0, ends[1]),
+    )
+    ax.set_title(
+        plain(f"{found.contrast}: {found.estimate:.3g} without hidden confounding"),
+        fontsize="medium",
+        wrap=True,
+    )
+    legend(ax, loc="upper right", framealpha=0.95)
+    return ax

@@ -1,0 +1,35 @@
+"""The forest plot of several methods."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxgps._errors import InputError, one_of
+from jaxgps._results.drawing.style import BLUE, GREY, axes, plain, width
+
+
+def forest(table: pd.DataFrame, term: str | None = None, *, ax: Any = None) -> Any:
+    """One term of `compare`'s table, by default the first after the intercept."""
+    if not {"method", "variance", "term", "estimate", "lower", "upper"} <= set(
+        getattr(table, "columns", ())
+    ):
+        raise InputError("A forest plot needs the frame that jaxgps.compare returns.")
+    terms = list(table["term"].unique())
+    slopes = [each for each in terms if not each.endswith("Intercept")] or terms
+    term = slopes[0] if term is None else one_of("term", term, terms)
+    rows = table[table["term"] == term]
+    ax, places = axes(ax, 1.1 + 0.32 * len(rows)), np.arange(len(rows))
+    ax.axvline(0, color=GREY, lw=0.8)
+    ax.hlines(places, rows["lower"], rows["upper"], color=BLUE)
+    ax.plot(rows["estimate"], places, "s", color=BLUE)
+    labels = (rows["method"] + ", " + rows["variance"]).str.replace("_", " ")
+    if (by := table.attrs.get("by")) in rows:
+        labels += ": " + rows[by].map(plain)
+    ax.set_yticks(places, labels)
+    # The long labels leave the axes narrow.
+    ax.locator_params(axis="x", nbins=5 if width(ax) > 4.5 else 3, steps=[1, 2, 5, 10])
+    level = f" ({100 * (1 - table.attrs['alpha']):g}% interval)" if "alpha" in table.attrs else ""
+    outcome = f" on {table.attrs['outcome']}" if "outcome" in table.attrs else ""
+    ax.set(xlabel=plain(f"Coefficient of {term}{outcome}{level}"), ylim=(len(rows) - 0.5, -0.5))
+    return ax

@@ -1,0 +1,131 @@
+"""Plots of a fit's rows: their balance, weights and overlap."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxgps._errors import InputError
+from jaxgps._methods.reference import Reference
+from jaxgps._results.drawing.style import (
+    BLUE,
+    GREEN,
+    GREY,
+    ORANGE,
+    axes,
+    legend,
+    plain,
+    plain_logarithms,
+    shade_unsupported,
+    width,
+)
+
+_MOST_COVARIATES = 40
+
+
+def _legend_above(ax: Any) -> None:
+    """In room that is made for it at the top."""
+    columns = 2 if width(ax) > 4.5 else 1
+    lines = -(-len(ax.get_legend_handles_labels()[0]) // columns)
+    share = min((0.12 + 0.19 * lines) / (ax.get_position().height * ax.figure.get_figheight()), 0.5)
+    low, high = ax.get_ylim()
+    ax.set_ylim(low, low + (high - low) / (1 - share))
+    legend(ax, loc="upper center", ncols=columns, framealpha=0.9)
+
+
+def balance(fit: Any, *, ax: Any = None) -> Any:
+    """Each covariate's correlation with the exposure, and its adjusted mean along the dose.
+
+    The means are standard deviations from the overall mean, with the lowest doses at the bottom.
+    """
+    analysis, found = fit._shown, fit.diagnostics()
+    table, by_dose = found.balance, found.balance_by_dose
+    assert by_dose is not None
+    if table.empty:
+        raise InputError("The exposure formula has no covariates, so there is no balance to plot.")
+    means = by_dose.loc[table.columns[-1]].to_numpy()
+    gaps = (means[:, :-2] - means[:, -2:-1]) / means[:, -1:].clip(1e-300)
+    worst = np.argsort(np.abs(np.column_stack([table, gaps])).max(1))[-_MOST_COVARIATES:]
+    table, gaps = table.iloc[worst], gaps[worst]
+    ax, places = axes(ax, 1.9 + 0.34 * len(table)), np.arange(len(table))
+    heights = places[:, None] + np.linspace(-0.33, 0.33, gaps.shape[1])
+    apart = np.full((len(table), 1), np.nan)
+    stage = "Adjusted" if "after" in table else "Unadjusted"
+    ax.plot(
+        np.hstack([gaps, apart]).ravel(),
+        np.hstack([heights, apart]).ravel(),
+        ".-",
+        color=GREEN,
+        lw=0.9,
+        ms=4,
+        label=f"{stage} mean by dose (rising upwards)",
+    )
+    ax.axvspan(-0.1, 0.1, color=GREY, alpha=0.12, lw=0, label="Within ±0.1")
+    ax.axvline(0, color=GREY, lw=0.8)
+    ax.plot(
+        table["before"],
+        places,
+        "o",
+        color=ORANGE,
+        fillstyle="none",
+        label="Correlation, unadjusted",
+    )
+    if "after" in table:
+        label = "Correlation, " + (
+            "weighted" if analysis.adjustment.strata is None else "within strata"
+        )
+        ax.plot(table["after"], places, "s", color=BLUE, ms=5, label=label)
+    if found.balance_by_part is not None:
+        for part, marker in (("any dose", "1"), ("amount", "2")):
+            values = found.balance_by_part.loc[part].iloc[:, -1].reindex(table.index)
+            ax.plot(values, places, marker, color="black", ms=8, label=f"{stage}, with {part}")
+    ax.set_yticks(places, map(plain, table.index))
+    measure = f"Correlation with {analysis.study.exposure}, or SDs from the overall mean"
+    measure = measure if width(ax) > 4.5 else measure.replace(", or", ",\nor")
+    ax.set(xlabel=plain(measure), ylim=(-0.7, len(table) - 0.3))
+    _legend_above(ax)
+    return ax
+
+
+def weights(fit: Any, *, ax: Any = None) -> Any:
+    """Each row's weight against its exposure."""
+    if (values := fit._shown.adjustment.weights) is None:
+        raise InputError(
+            f"method={fit._shown.method.name!r} has no weights. Plot 'curve' or 'balance' instead."
+        )
+    study, found, ax = fit._shown.study, fit.diagnostics(), axes(ax)
+    shown = pd.Series(values).where(values > 1e-300)
+    ax.plot(study.dose, shown, ".", color=BLUE, alpha=0.4, mew=0, rasterized=study.n > 5000)
+    ax.axhline(1, color=GREY, lw=0.8)
+    ax.set(xlabel=plain(study.exposure), ylabel="Weight", yscale="log")
+    plain_logarithms(ax.yaxis, shown.min(), shown.max())
+    ax.set_title(
+        f"Effective sample size {found.effective_sample_size:,.0f} of {study.n:,}; "
+        f"tail shape {found.tail_shape:.2f}",
+        fontsize="medium",
+    )
+    return ax
+
+
+def overlap(fit: Any, *, ax: Any = None) -> Any:
+    """The exposure's range, quartiles and median in each stratum, or tenth, of its score."""
+    analysis, study = fit._shown, fit._shown.study
+    group, strata = "Stratum", analysis.adjustment.strata
+    if strata is None:
+        reference = Reference(study)
+        if not study.covariates.names or not reference.learnable:
+            raise InputError("An overlap plot needs covariates, and enough rows to model them.")
+        score = reference.score()
+        cuts = np.unique(np.quantile(score, np.arange(1, 10) / 10, method="lower"))
+        group, strata = "Tenth" if len(cuts) == 9 else "Group", np.searchsorted(cuts, score)
+    ax = axes(ax)
+    table = pd.Series(study.dose).groupby(strata + 1).describe()
+    ax.vlines(table.index, table["min"], table["max"], color=GREY, lw=0.8, label="Range")
+    thick = min(6, 150 / len(table))
+    ax.vlines(table.index, table["25%"], table["75%"], color=BLUE, lw=thick, label="Middle half")
+    ax.plot(table.index, table["50%"], "o", color="black", mfc="white", ms=thick, label="Median")
+    shade_unsupported(ax.axhspan, analysis.support, (study.dose.min(), study.dose.max()))
+    ax.locator_params(axis="x", integer=True)
+    ax.set(xlabel=f"{group} of the propensity score", ylabel=plain(study.exposure))
+    _legend_above(ax)
+    return ax

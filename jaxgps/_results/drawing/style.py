@@ -1,0 +1,67 @@
+"""What the plots have in common."""
+
+from collections.abc import Callable
+from typing import Any
+
+from jaxgps._errors import JaxgpsError
+
+# Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+BLUE, ORANGE, GREEN, GREY = *COLOURS[:3], "#777777"
+_OUTSIDE = "Outside the support"
+
+
+class _MissingLibrary(JaxgpsError, ImportError):
+    pass
+
+
+def require_pyplot() -> Any:
+    try:
+        from matplotlib import pyplot
+    except ImportError:
+        raise _MissingLibrary("Plots need matplotlib. Run: pip install matplotlib") from None
+    return pyplot
+
+
+def axes(ax: Any, height: float = 4.0) -> Any:
+    if ax is None:
+        ax = require_pyplot().subplots(figsize=(6.4, height), layout="constrained")[1]
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def plain(text: Any) -> str:
+    """Keep matplotlib from reading a user's dollar signs as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def shade_unsupported(shade: Callable[..., Any], support: tuple[float, float], span: Any) -> None:
+    beyond = [ends for ends in ((span[0], support[0]), (support[1], span[1])) if ends[0] < ends[1]]
+    for number, (low, high) in enumerate(beyond):
+        ends = max(low, span[0]), min(high, span[1])
+        named = number or _OUTSIDE in shade.__self__.get_legend_handles_labels()[1]  # type: ignore[attr-defined]
+        label = None if named else _OUTSIDE
+        shade(*ends, facecolor="none", edgecolor="0.82", hatch="///", lw=0, zorder=0, label=label)
+
+
+def width(ax: Any) -> float:
+    """In inches."""
+    return ax.get_position().width * ax.figure.get_figwidth()
+
+
+def legend(ax: Any, **options: Any) -> None:
+    """Inside the axes, where it cannot meet a title or another panel."""
+    style = {"fontsize": "small" if width(ax) > 4 else "x-small", "edgecolor": "none"}
+    ax.legend(**{"loc": "best", "framealpha": 0.75} | style | options).set_in_layout(False)
+
+
+def plain_logarithms(axis: Any, low: float, high: float) -> None:
+    """Ticks for an axis on a log scale, as ordinary numbers."""
+    from matplotlib import ticker
+
+    if high < 5 * low:
+        axis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 2.5, 5, 10]))
+    else:
+        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high < 1000 * low else (1,)))
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_locator(ticker.NullLocator())

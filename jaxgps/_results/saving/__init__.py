@@ -1,0 +1,1 @@
+"""Results in files that hold no rows and no code."""

@@ -1,0 +1,67 @@
+"""The file: a zip of one JSON tree and the arrays of numbers that it points to.
+
+A change to that tree's keys, or their meaning, is a new format.
+"""
+
+import io
+import json
+import os
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxgps._errors import InputError
+
+FORMAT = 1
+_TREE = "jaxgps.json"
+
+
+def packed(tree: dict[str, Any]) -> bytes:
+    content = io.BytesIO()
+    with zipfile.ZipFile(content, "w", zipfile.ZIP_DEFLATED) as archive:
+
+        def plain(value: Any) -> Any:
+            if isinstance(value, np.generic):
+                return value.item()
+            if not isinstance(value, np.ndarray):
+                return str(value)  # a label such as an interval or a date
+            with archive.open(name := f"{len(archive.namelist())}.npy", "w") as file:
+                np.lib.format.write_array(file, value, allow_pickle=False)
+            return {"array": name}
+
+        archive.writestr(_TREE, json.dumps({**tree, "format": FORMAT}, default=plain))
+    return content.getvalue()
+
+
+def damaged(path: Any) -> InputError:
+    return InputError(
+        f"{path} is damaged, or was not written by Fit.save. Copy or save it again; a pickle opens "
+        "with pickle.load."
+    )
+
+
+def unpacked(path: Any) -> dict[str, Any]:
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"Give the saved file's path, as text; got {path!r}.")
+    try:
+        content = Path(path).expanduser().read_bytes()
+    except OSError as error:
+        raise InputError(f"Cannot read {path} ({error.strerror}). Check the path.") from error
+    try:
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+
+            def array(node: dict[str, Any]) -> Any:
+                if "array" not in node:
+                    return node
+                return np.load(io.BytesIO(archive.read(node["array"])), allow_pickle=False)
+
+            if (version := json.loads(text := archive.read(_TREE))["format"]) <= FORMAT:
+                return json.loads(text, object_hook=array)
+    except Exception as error:
+        raise damaged(path) from error
+    raise InputError(
+        f"{path} was saved by a newer jaxgps, in format {version}; this one reads up to {FORMAT}. "
+        "Upgrade to open it."
+    )

@@ -1,0 +1,147 @@
+"""Wald tests of a curve's shape: flat, linear, or the same in every subgroup."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+from scipy.linalg import block_diag
+
+from jaxgps._errors import EstimationError, InputError
+from jaxgps._methods.gentle import gentle_functions, unshrunk
+from jaxgps._methods.method import Analysis
+from jaxgps._results import rubin
+from jaxgps._results.curve import beta_root
+from jaxgps._results.linking import Linking, joint_covariance
+from jaxgps._runtime.design_root import design_root
+
+HYPOTHESES = ("flat", "linear", "parallel")
+
+
+@dataclass(frozen=True)
+class Test:
+    """What `Fit.test` returns.
+
+    Attributes:
+        hypothesis: "flat", "linear" or "parallel".
+        statistic: Wald's, which is chi-squared on `df` in large samples.
+        df: How many features of the curve were tested.
+        pvalue: From an F distribution where clusters or imputations limit the degrees of freedom.
+    """
+
+    __module__ = "jaxgps"  # the name that pickles hold
+    __test__ = False  # or pytest would collect it from a user's imports
+
+    hypothesis: str
+    statistic: float
+    df: int
+    pvalue: float
+
+
+def _features(first: Analysis, hypothesis: str) -> np.ndarray:
+    """Orthonormal rows in the first's basis, which are zero under the hypothesis."""
+    study = first.study
+    x = study.rows.x[: study.n]
+    if hypothesis != "linear":
+        return np.eye(x.shape[1])[1:]
+    line = (study.dose - study.dose.mean()) / study.dose.std() @ x / study.n
+    if x.shape[1] == 2 or line @ line < 1 - 1e-9:
+        raise InputError(
+            "A test of linearity needs an outcome formula that holds a line and bends beside it. "
+            f"Write '{study.formula_with_smooth}', or '{study.formula_with('cr({0}, df=3)')}'."
+        )
+    return np.linalg.svd([np.eye(len(line))[0], line])[2][2:]
+
+
+def _of_coefficients(analyses: list[Analysis], hypothesis: str) -> list[np.ndarray]:
+    first = analyses[0].study
+    table = _features(analyses[0], hypothesis) @ first.family.expansion(len(first.curve.labels))
+    _, sizes, axes = np.linalg.svd(table[: _free(analyses[0])].reshape(-1, table.shape[-1]))
+    axes = axes[: (sizes > 1e-9).sum()]
+    return [axes @ np.linalg.solve(first.to_raw, each.study.to_raw) for each in analyses]
+
+
+def _free(analysis: Analysis) -> int:
+    """How many linear predictors can vary: the last category's chance is what the others leave."""
+    return max(len(analysis.study.levels) - 1, 1)
+
+
+def _of_smooths(analyses: list[Analysis], hypothesis: str) -> list[np.ndarray]:
+    """A shrunken curve would hide what is tested, so its gentlest parts are restored."""
+    functions, skipped = (
+        gentle_functions([each.study for each in analyses]),
+        1 + (hypothesis == "linear"),
+    )
+    found = []
+    for analysis in analyses:
+        parts = [each[skipped:] for each in unshrunk(analysis, functions)]
+        if not len(parts[0]):
+            raise InputError("The exposure has too few distinct values for a test of linearity.")
+        found.append(block_diag(*parts)[: _free(analysis) * len(parts[0])])
+    return found
+
+
+def _sampling_root(analysis: Analysis) -> np.ndarray:
+    if (influence := analysis.closed_form[0]) is None:
+        raise EstimationError("This fit has no closed-form variance, which the test needs.")
+    return design_root(analysis.study.sampling, analysis.study.c, influence)
+
+
+def _pvalue(
+    values: np.ndarray, covariances: np.ndarray, df: float, complete: float
+) -> tuple[float, float]:
+    """Hotelling's test; over imputations, Li, Raghunathan and Rubin's."""
+    (m, count), within, value = values.shape, covariances.mean(0), values.mean(0)
+    scale = np.sqrt(np.diagonal(within))
+    correlation = within / np.outer(scale, scale)
+    if (
+        df < count
+        or not np.isfinite(correlation).all()
+        or np.linalg.eigvalsh(correlation)[0] < 1e-12
+    ):
+        raise EstimationError(
+            f"The data are too few, in clusters, events or replicates, to test {count} features of "
+            "the curve at once. Use fewer terms."
+        )
+    inverse, left = np.linalg.inv(correlation) / np.outer(scale, scale), df - count + 1
+    statistic, factor = value @ inverse @ value, 1 if math.isinf(df) else left / df
+    if m > 1:
+        between = rubin.between_root(values)
+        added = np.trace(between.T @ inverse @ between) / count
+        statistic /= 1 + added
+        left = rubin.freedom(added / (1 + added), (m - 1) * (count + 1) / 2, complete - count + 1)
+    if math.isinf(left):
+        return statistic, special.chdtrc(count, statistic)
+    return statistic, special.fdtrc(count, left, factor * statistic / count)
+
+
+def wald_test(
+    hypothesis: str, grid: Sequence[Sequence[Analysis]], linkings: Sequence[Any], complete_df: float
+) -> Test:
+    """`grid` is imputations × groups, and each imputation has a `Linking` or None."""
+    every, groups = [each for row in grid for each in row], len(grid[0])
+    smooth = every[0].study.basis.straight is not None
+    maps = iter((_of_smooths if smooth else _of_coefficients)(every, hypothesis))
+    values, covariances = [], []
+    linking: Linking | None
+    for row, linking in zip(grid, linkings, strict=True):
+        pairs = [(each, next(maps)) for each in row]
+        # With the shrinkage undone, the allowance for it goes too.
+        own = [m @ (_sampling_root(each) if smooth else beta_root(each)) for each, m in pairs]
+        shared = None
+        if linking is not None:
+            shared = [
+                m @ linking.units(g)(each.closed_form[0]) for g, (each, m) in enumerate(pairs)
+            ]
+        value = np.concatenate([m @ each.theta["beta"] for each, m in pairs])
+        covariance = joint_covariance([root @ root.T for root in own], shared)
+        if hypothesis == "parallel":
+            steps = np.kron(np.diff(np.eye(groups), axis=0), np.eye(len(value) // groups))
+            value, covariance = steps @ value, steps @ covariance @ steps.T
+        values.append(value)
+        covariances.append(covariance)
+    df = min(each.study.df for each in every)
+    statistic, pvalue = _pvalue(np.array(values), np.array(covariances), df, complete_df)
+    return Test(hypothesis, float(statistic), len(values[0]), float(pvalue))

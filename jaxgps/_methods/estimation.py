@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxgps._core.families import Outcome
 from jaxgps._core.status import Status
-from jaxgps._errors import EstimationError
+from jaxgps._errors import EstimationError, noting, warn
 from jaxgps._estimators.programs import Analysed
 from jaxgps._frames.study import Study
 from jaxgps._methods import categories, dropout, leverage, survival, zeros
@@ -76,7 +76,8 @@ class Estimation:
                 raise EstimationError(explain(method, failure))
             self._start(easier)
 
-    def _analysis(self) -> Analysis:
+    def analysis(self) -> Analysis:
+        """The numbers, without the cautions that `finish` adds."""
         theta, _, spread, adjustment = self._solve()
         del self._programs  # and with them their copy of the rows
         if spread is None:
@@ -101,7 +102,7 @@ class Estimation:
 
     def _check(self, analysis: Analysis, summary: "Estimation | None", reference: Reference) -> Any:
         try:
-            checked = analysis if summary is None else summary._analysis()
+            checked = analysis if summary is None else summary.analysis()
         except EstimationError:
             return ["The check for bias could not be made. Compare with method='flexible'."]
         return check_bias(checked, reference, self._devices[0])
@@ -115,7 +116,7 @@ class Estimation:
                 # The check's surface is learned while XLA works.
                 beside.submit(lambda: reference.surface)
                 summary = self._for_summary()
-            analysis = self._analysis()
+            analysis = self.analysis()
         notes = list(analysis.notes)
         for source in (leverage, dropout, zeros, survival, categories, method):
             notes += source.cautions(analysis)
@@ -125,20 +126,29 @@ class Estimation:
         return dataclasses.replace(analysis, notes=tuple(notes))
 
 
+@one_blas_thread()
+def again(analysis: Analysis, study: Study) -> Analysis:
+    """The same method and variance, on a study that was made from the analysis's own."""
+    how = Resamples(2, 0, None, "float64", None)
+    if (bootstrap := analysis.bootstrap) is not None:
+        how = dataclasses.replace(how, replicates=len(bootstrap.status), seed=bootstrap.seed)
+    choices = Choices(analysis.method, study.family, analysis.variance, how)
+    return Estimation(study, choices, find_devices(None)).analysis()
+
+
+@one_blas_thread()
 def at_time(analysis: Analysis, time: float, area: bool) -> Analysis:
     """For a method that fits a time to an event one time after another."""
-    study, known, bootstrap = analysis.study, analysis.at_other_times, analysis.bootstrap
+    study, known = analysis.study, analysis.at_other_times
     if (time, area) == (study.horizon, False):
         return analysis
     if (found := known.get((time, area))) is None:
-        how = Resamples(2, 0, None, "float64", None)
-        if bootstrap is not None:
-            how = dataclasses.replace(how, replicates=len(bootstrap.status), seed=bootstrap.seed)
-        with one_blas_thread():
-            completed = survival.completed(study, time, area)
-        choices = Choices(analysis.method, completed.family, analysis.variance, how)
-        found = Estimation(completed, choices, find_devices(None)).finish(None)
+        with noting(silent=True) as notes:
+            found = again(analysis, survival.completed(study, time, area))
+        found = dataclasses.replace(found, notes=(*found.notes, *notes))
         if len(known) * study.n > _MOST_ROWS_KEPT:
             known |= dict.fromkeys(known)
         known[time, area] = found
+    for note in found.notes:
+        warn(note)
     return found

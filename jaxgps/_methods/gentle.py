@@ -1,10 +1,16 @@
-"""The gentlest parts of a smooth curve, without the shrinkage that its penalty gave them."""
+"""A smooth curve refitted with a few gentle terms, which are not shrunk and so can be tested."""
 
+import dataclasses
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
+from jaxgps._errors import InputError
+from jaxgps._frames.curve_basis import CurveBasis
 from jaxgps._frames.study import Study
+from jaxgps._frames.whitening import whiten
+from jaxgps._methods.estimation import again
 from jaxgps._methods.method import Analysis
 from jaxgps._smoothing.splines import bends, dose_knots
 
@@ -12,62 +18,43 @@ _KNOTS, _BENDS, _MOST_ROWS = 8, 3, 5000
 Functions = Callable[[np.ndarray], np.ndarray]
 
 
-def _some(study: Study) -> np.ndarray:
-    order = np.argsort(study.dose)
-    return order[np.linspace(0, study.n - 1, min(study.n, _MOST_ROWS)).astype(int)]
-
-
 def gentle_functions(studies: list[Study]) -> Functions:
-    """From doses to doses × (one, the line, the formula's other terms, a few bends)."""
+    """From doses to doses × (the line, the formula's other terms, a few bends)."""
     basis = studies[0].basis
     line = basis.names.index(str(basis.straight))
-    plain = [
-        line,
-        *(j for j, name in enumerate(basis.names) if j != line and name not in basis.bends),
-    ]
-    sample = basis.at(np.concatenate([study.dose[_some(study)] for study in studies]))[:, plain]
-    centre, spread = sample.mean(0), sample.std(0)
-    values = (sample[:, 0] - centre[0]) / spread[0]
-    knots = dose_knots(values, _KNOTS)
+    others = [j for j, name in enumerate(basis.names) if j != line and name not in basis.bends]
+    every = np.sort(np.concatenate([study.dose for study in studies]))
+    values = basis.at(every[:: 1 + len(every) // _MOST_ROWS])[:, line]
+    centre, spread = values.mean(), values.std()
+    values = (values - centre) / spread
     count = min(
         _BENDS,
-        *(len(study.basis.bends) for study in studies),
-        len(np.unique(values)) - len(plain) - 1,
+        len(np.unique(values)) - len(others) - 2,
+        *(len(each.basis.bends) for each in studies),
     )
-    bent = bends(values, knots) if count > 0 else None
+    bent = bends(values, dose_knots(values, _KNOTS)) if count > 0 else None
 
     def functions(doses: np.ndarray) -> np.ndarray:
-        terms = (basis.at(doses)[:, plain] - centre) / spread
-        return np.column_stack(
-            [np.ones(len(doses)), terms, *([] if bent is None else bent(terms[:, 0])[:count])]
-        )
+        terms = basis.at(doses)[:, [line, *others]]
+        more: Any = [] if bent is None else bent((terms[:, 0] - centre) / spread)[:count]
+        return np.column_stack([terms, *more])
 
     return functions
 
 
-def unshrunk(analysis: Analysis, functions: Functions) -> list[np.ndarray]:
-    """For the curve, or each category's: the matrix from its beta to the functions' coefficients.
-
-    The estimate is linear in the residuals, so adding a function to them shows how much comes back.
-    """
-    study, problem, some = analysis.study, analysis.problem, _some(analysis.study)
-    rows, k = problem.sample.rows, study.rows.x.shape[1]
-    directions = np.linalg.lstsq(rows.x[some], functions(study.dose[some]))[0]
-    slope = (
-        rows.own.slope
-        if analysis.method.plain_options()["learners"][0] is None
-        else rows.own.curve_slope
-    )
-    responses = []
-    for direction in directions.T:
-        own = rows.own._replace(residual=rows.own.residual + (slope.T * (rows.x @ direction)).T)
-        moved = problem.having(rows=rows._replace(own=own)).on().solve().theta["beta"]
-        responses.append((moved - analysis.theta["beta"]).reshape(-1, k))
-    found = []
-    for response in np.transpose(responses, (1, 2, 0)):
-        # Under a link, averaging flattens every function. The line, which is not shrunk, shows how.
-        response = (
-            response * (directions[:, 1] @ directions[:, 1]) / (directions[:, 1] @ response[:, 1])
+def refitted(analysis: Analysis, functions: Functions) -> Analysis:
+    study, known = analysis.study, analysis.with_other_terms
+    if (key := functions(study.dose[:20]).tobytes()) not in known:
+        columns = {f"term {j}": each for j, each in enumerate(functions(study.dose).T)}
+        x, curve, redundant = whiten(columns, study.n, len(study.c))
+        if redundant:
+            raise InputError(
+                f"A subgroup has too few distinct values of {study.exposure!r} for a test of a "
+                f"smooth curve. Write '{study.formula_with('{0}')}'."
+            )
+        basis = CurveBasis(study.exposure, curve.names, None)
+        plain = dataclasses.replace(study, rows=study.rows._replace(x=x), curve=curve, basis=basis)
+        known[key] = again(
+            dataclasses.replace(analysis, variance="linearized", bootstrap=None), plain
         )
-        found.append(np.linalg.solve(directions.T @ response, directions.T))
-    return found
+    return known[key]

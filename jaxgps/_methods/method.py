@@ -238,6 +238,11 @@ class Analysis:
         return {}
 
     @functools.cached_property
+    def with_other_terms(self) -> dict[Any, "Analysis"]:
+        """The refits that tests of a smooth curve have needed."""
+        return {}
+
+    @functools.cached_property
     def closed_form(self) -> tuple[np.ndarray | None, Arrays]:
         """Influence values, if they can be had, and details. A bootstrap puts them off till now."""
         if self.influence is not None:

@@ -9,6 +9,7 @@ from jaxgps._frames.follow_up import round_times
 from jaxgps._methods.method import Analysis
 
 _BINS = 40
+_MOST_REFITTED = 100_000  # rows
 
 
 class About(NamedTuple):
@@ -21,6 +22,7 @@ class About(NamedTuple):
     hazard_ratios: bool
     curved: bool
     unreadable: tuple[str, ...]  # the coefficients that mean nothing one by one
+    quick_tests: bool  # whether a summary can afford them
     by: str | None = None
 
     @property
@@ -31,7 +33,7 @@ class About(NamedTuple):
 
 def about(analysis: Analysis) -> About:
     study = analysis.study
-    terms = study.curve.labels
+    terms, learners = study.curve.labels, analysis.method.plain_options().get("learners", ())
     spline = np.array([bool(re.match(r"(s|bs|cr|cc|cs|ns)\(.*\)\[\d+\]$", each)) for each in terms])
     spline[0] = spline.any()
     return About(
@@ -44,6 +46,7 @@ def about(analysis: Analysis) -> About:
         study.family.couples_rows,
         len(terms) > 2,
         tuple(np.array(study.labels)[study.family.marks(spline)].tolist()),
+        not study.basis.straight or (study.n <= _MOST_REFITTED and not any(learners)),
     )
 
 

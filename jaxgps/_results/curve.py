@@ -155,6 +155,7 @@ class AveragedCurve(Curve):
     units: Units | None
 
     resolution = 1e-6
+    negligible = 1e-13  # a direction of the summands, beside the largest
 
     @functools.cached_property
     def _programs(self) -> SharedPrograms:
@@ -186,7 +187,7 @@ class AveragedCurve(Curve):
             draws = self._replicate_curves(at)
             return from_draws(value, draws[:, : doses.size].reshape(-1, groups, size))
         if self.units is not None:
-            return Means(value, self._root(at, doses.size).reshape(groups, size, -1), None)
+            return Means(value, self._first(at, doses.size).reshape(groups, size, -1), None)
         whole = self._programs.spread(analysis.variance, analysis.theta, at).covariance
         blocks = whole[: doses.size, : doses.size].reshape(groups, size, groups, size)
         return Means(value, covariance_root(np.einsum("gigj->gij", blocks)), None)
@@ -202,8 +203,8 @@ class AveragedCurve(Curve):
             parts.append(self._programs.curve(self.analysis.theta, at)[: len(some)])
         return np.concatenate(parts)
 
-    def _root(self, targets: Any, count: int) -> np.ndarray:
-        """Of the first `count` targets."""
+    def _first(self, targets: Any, count: int) -> np.ndarray:
+        """A root for the first `count` targets."""
         found = self._programs.spread(self.analysis.variance, self.analysis.theta, targets)
         if self.units is None:
             return covariance_root(found.covariance[:count, :count])
@@ -212,9 +213,8 @@ class AveragedCurve(Curve):
     def _summands(self, x: np.ndarray) -> Any:
         return self.analysis.problem.estimator.summands(self.analysis.theta, x, self.level)
 
-    def _targets(self, summands: np.ndarray) -> Any:
-        """As the estimator's `spread` takes them."""
-        return summands
+    def _root(self, summands: np.ndarray) -> np.ndarray:
+        return self._first(_repeated(summands, (FEWEST_TARGETS, 32, DOSES_AT_ONCE)), len(summands))
 
     def _from_summands(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Only a basis of the summands' span goes through the rows."""
@@ -225,9 +225,8 @@ class AveragedCurve(Curve):
             raise EstimationError(OVERFLOW)
         triangle = np.linalg.qr(flat / (lengths + 1e-300), mode="r")
         _, sizes, axes = np.linalg.svd(triangle, full_matrices=False)
-        axes = axes[: max((sizes > 1e-13 * sizes[0]).sum(), 1)]
-        at = _repeated(axes.reshape(-1, *summands.shape[1:]), (FEWEST_TARGETS, 32, DOSES_AT_ONCE))
-        return value, flat @ axes.T @ self._root(self._targets(at), len(axes))
+        axes = axes[: max((sizes > self.negligible * sizes[0]).sum(), 1)]
+        return value, flat @ axes.T @ self._root(axes.reshape(-1, *summands.shape[1:]))
 
 
 def _repeated(values: np.ndarray, lengths: Sequence[int] = (FEWEST_TARGETS, DOSES_AT_ONCE)) -> Any:

@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 
 from jaxgps._core.cox import Targets, Windows
-from jaxgps._results.curve import DOSES_AT_ONCE, AveragedCurve, Means, from_draws
+from jaxgps._results.curve import DOSES_AT_ONCE, AveragedCurve, Means, covariance_root, from_draws
+from jaxgps._runtime.design_root import design_root
+from jaxgps._runtime.shared_programs import FEWEST_TARGETS
 
 # A restricted mean takes each of this many spans at its mean hazard, which errs by about 1e-4.
 _SPANS = 64
@@ -17,6 +19,8 @@ _SPANS = 64
 class RiskCurve(AveragedCurve):
     time: float
     area: bool  # the restricted mean, instead of the risk
+
+    negligible = 1e-9  # each direction costs a pass through the risk sets
 
     @functools.cached_property
     def _windows(self) -> Any:
@@ -63,6 +67,21 @@ class RiskCurve(AveragedCurve):
         terms, shape = len(self.analysis.theta["beta"]), self._hazards.shape
         parts: Any = np.split(summands, [terms, terms + shape[0]], axis=1)
         return Targets(parts[0], parts[1], parts[2].reshape(-1, *shape), self._windows)
+
+    def _root(self, summands: np.ndarray) -> np.ndarray:
+        """A few at a time, so that one program serves, and its tables stay small."""
+        analysis, study, parts = self.analysis, self.analysis.study, []
+        for start in range(0, len(summands), FEWEST_TARGETS):
+            some = np.resize(
+                summands[start : start + FEWEST_TARGETS], (FEWEST_TARGETS, summands.shape[1])
+            )
+            found = self._programs.spread(analysis.variance, analysis.theta, self._targets(some))
+            parts.append(found.influence[: study.n])
+        influence = np.hstack(parts)[:, : len(summands)]
+        if self.units is not None:
+            return self.units(influence)
+        root = design_root(study.sampling, study.c, influence)
+        return covariance_root(root @ root.T)
 
     @np.errstate(over="ignore", invalid="ignore")
     def _means(self, x: np.ndarray, doses: np.ndarray) -> Means:

@@ -7,15 +7,13 @@ from typing import Any
 
 import numpy as np
 from scipy import special
-from scipy.linalg import block_diag
 
 from jaxgps._errors import EstimationError, InputError
-from jaxgps._methods.gentle import gentle_functions, unshrunk
+from jaxgps._methods.gentle import gentle_functions, refitted
 from jaxgps._methods.method import Analysis
 from jaxgps._results import rubin
 from jaxgps._results.curve import beta_root
 from jaxgps._results.linking import Linking, joint_covariance
-from jaxgps._runtime.design_root import design_root
 
 HYPOTHESES = ("flat", "linear", "parallel")
 
@@ -68,25 +66,14 @@ def _free(analysis: Analysis) -> int:
     return max(len(analysis.study.levels) - 1, 1)
 
 
-def _of_smooths(analyses: list[Analysis], hypothesis: str) -> list[np.ndarray]:
-    """A shrunken curve would hide what is tested, so its gentlest parts are restored."""
-    functions, skipped = (
-        gentle_functions([each.study for each in analyses]),
-        1 + (hypothesis == "linear"),
-    )
-    found = []
-    for analysis in analyses:
-        parts = [each[skipped:] for each in unshrunk(analysis, functions)]
-        if not len(parts[0]):
-            raise InputError("The exposure has too few distinct values for a test of linearity.")
-        found.append(block_diag(*parts)[: _free(analysis) * len(parts[0])])
-    return found
-
-
-def _sampling_root(analysis: Analysis) -> np.ndarray:
-    if (influence := analysis.closed_form[0]) is None:
-        raise EstimationError("This fit has no closed-form variance, which the test needs.")
-    return design_root(analysis.study.sampling, analysis.study.c, influence)
+def _of_gentle_terms(analyses: list[Analysis], hypothesis: str) -> list[np.ndarray]:
+    """Their first is the line."""
+    first = analyses[0].study
+    table = first.family.expansion(len(first.curve.labels))
+    tested = table[: _free(analyses[0]), 1 + (hypothesis == "linear") :]
+    if not tested.size:
+        raise InputError("The exposure has too few distinct values for a test of linearity.")
+    return [tested.reshape(-1, table.shape[-1]) @ each.study.to_raw for each in analyses]
 
 
 def _pvalue(
@@ -122,19 +109,19 @@ def wald_test(
 ) -> Test:
     """`grid` is imputations × groups, and each imputation has a `Linking` or None."""
     every, groups = [each for row in grid for each in row], len(grid[0])
-    smooth = every[0].study.basis.straight is not None
-    maps = iter((_of_smooths if smooth else _of_coefficients)(every, hypothesis))
+    if smooth := every[0].study.basis.straight is not None:
+        functions = gentle_functions([each.study for each in every])
+        grid = [[refitted(each, functions) for each in row] for row in grid]
+        every = [each for row in grid for each in row]
+    maps = iter((_of_gentle_terms if smooth else _of_coefficients)(every, hypothesis))
     values, covariances = [], []
     linking: Linking | None
     for row, linking in zip(grid, linkings, strict=True):
         pairs = [(each, next(maps)) for each in row]
-        # With the shrinkage undone, the allowance for it goes too.
-        own = [m @ (_sampling_root(each) if smooth else beta_root(each)) for each, m in pairs]
-        shared = None
-        if linking is not None:
-            shared = [
-                m @ linking.units(g)(each.closed_form[0]) for g, (each, m) in enumerate(pairs)
-            ]
+        own = [m @ beta_root(each) for each, m in pairs]
+        shared = linking and [
+            m @ beta_root(each, linking.units(g)) for g, (each, m) in enumerate(pairs)
+        ]
         value = np.concatenate([m @ each.theta["beta"] for each, m in pairs])
         covariance = joint_covariance([root @ root.T for root in own], shared)
         if hypothesis == "parallel":

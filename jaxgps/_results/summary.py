@@ -66,16 +66,19 @@ def tables(fit: Any, alpha: float, interval: str) -> dict[str, pd.DataFrame]:
     with noting(silent=True):  # printing a result is no occasion for warnings
         if about.curved or about.horizon is not None:
             found |= _at_typical_doses(fit, alpha, interval)
-        found["Tests of its shape"] = tests(fit)
+        if about.quick_tests:
+            found["Tests of its shape"] = tests(fit)
     return {caption: table for caption, table in found.items() if len(table)}
 
 
 def facts(analysis: Analysis, curve: Curve) -> dict[str, str]:
     study, method, bootstrap = analysis.study, analysis.method, analysis.bootstrap
     given = study.described
+    completed = study.horizon is not None and not study.family.couples_rows
+    model = "the risk by a time" if completed else analysis.family.name
     own = {name: OPTIONS[name] for name in method.option_names() if name in given}
     found = {
-        "Outcome": f"{given['outcome']}  ({analysis.family.name})",
+        "Outcome": f"{given['outcome']}  ({model})",
         "Exposure": given["exposure"],
     }
     if "density" in set(method.option_names()) - {option.replaces for option in own.values()}:

@@ -20,6 +20,7 @@ from jaxgps._runtime.devices import Device
 from jaxgps._runtime.sizes import aligned_empty, is_small, padded, roomy_shape
 
 FEWEST_TARGETS = 8
+_BRIEF_IF_FULL = 2**16  # rows
 
 
 def _with_numbers(
@@ -74,7 +75,10 @@ class SharedPrograms:
         self._rows, (size, columns) = len(c), roomy_shape(*sample.rows.z.shape)
         self._small = is_small(size, columns)
         self._estimator = estimator.roomy(size)
-        effort = Effort.LEAST if self._small else Effort.FULL
+        effort, self._brief = Effort.LEAST if self._small else Effort.FULL, self._small
+        if sample.rows.full is not None and size <= _BRIEF_IF_FULL:
+            # Categories and risk sets run slowly at the least effort, and compile slowly at full.
+            effort, self._brief = Effort.SOME, True
         self._run = Runner(self._estimator, device, effort)
         self._solver = Runner(dataclasses.replace(self._estimator, jackknife=False), device, effort)
         # Only resampling reads whether the case weights are sampling weights.
@@ -102,7 +106,7 @@ class SharedPrograms:
 
     def _spread_arguments(self, variance: str, theta: Any, doses: Any) -> tuple[Any, ...]:
         variances = self._estimator.computed_with(variance) if self._small else (variance,)
-        if doses is None and self._small:
+        if doses is None and self._brief:
             doses = self._estimator.beta_as_targets(theta, FEWEST_TARGETS)
         return programs.spreads, (variances,), *self._data, theta, doses
 

@@ -202,7 +202,10 @@ def test_from_the_command_line(data, tmp_path, capsys):
     model = ["fit", str(path), "--outcome", "y ~ t", "--exposure", "t ~ a + b", "--by", "c"]
     reading = ["--predict", "4", "--reference", "2", "--test", "parallel", "--format", "json"]
     assert main([*model, *reading, "--unmeasured", "4", "2", "--save", str(tmp_path / "a")]) == 0
-    printed, found = json.loads(capsys.readouterr().out), fit(data, exposure="t ~ a + b", by="c", check=False)
+    printed, found = (
+        json.loads(capsys.readouterr().out),
+        fit(data, exposure="t ~ a + b", by="c", check=False),
+    )
     assert [row["estimate"] for row in printed["results"]] == pytest.approx(
         found.contrast(4, 2).estimate.tolist()
     )

@@ -12,6 +12,8 @@ _BENCHMARKS = 3
 
 def contours(found: Any, bound: Callable[[Any, Any], Any], ax: Any) -> Any:
     """`found` is an `Unmeasured`, and `bound` takes its two partial R² to the contrast."""
+    from matplotlib.ticker import MaxNLocator
+
     ax, marks = axes(ax, 4.8), found.benchmarks.head(_BENCHMARKS)
     strengths = marks[["r2_exposure", "r2_outcome"]].to_numpy()
     ends = np.clip(
@@ -20,7 +22,16 @@ def contours(found: Any, bound: Callable[[Any, Any], Any], ax: Any) -> Any:
     # The bias rises as a root, so the grid is finest near zero.
     x, y = np.meshgrid(*(end * np.linspace(0, 1, 120) ** 2 for end in ends))
     heights, null = bound(x, y), float(found.is_ratio)
-    lines = ax.contour(x, y, heights, 7, colors=GREY, linewidths=0.7, linestyles="solid")
+    levels = np.asarray(MaxNLocator(8).tick_values(heights.min(), heights.max()))
+    lines = ax.contour(
+        x,
+        y,
+        heights,
+        levels[~np.isclose(levels, null)],
+        colors=GREY,
+        linewidths=0.7,
+        linestyles="solid",
+    )
     ax.clabel(lines, fmt="%.3g", fontsize="x-small")
     if heights.min() < null < heights.max():
         ax.contour(x, y, heights, [null], colors=ORANGE, linewidths=2, linestyles="solid")
@@ -36,7 +47,7 @@ def contours(found: Any, bound: Callable[[Any, Any], Any], ax: Any) -> Any:
         ylim=(0, ends[1]),
     )
     ax.set_title(
-        plain(f"{found.contrast}: {found.estimate:.3g} without hidden confounding"),
+        plain(f"{found.contrast}: {found.estimate:.3g}"),
         fontsize="medium",
         wrap=True,
     )

@@ -59,9 +59,10 @@ def plain_logarithms(axis: Any, low: float, high: float) -> None:
     """Ticks for an axis on a log scale, as ordinary numbers."""
     from matplotlib import ticker
 
-    if high < 5 * low:
+    if high < 3 * low:
         axis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 2.5, 5, 10]))
     else:
-        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high < 1000 * low else (1,)))
+        steps = (1, 1.5, 2, 3, 5, 7) if high < 20 * low else (1, 2, 5) if high < 1e3 * low else (1,)
+        axis.set_major_locator(ticker.LogLocator(subs=steps))
     axis.set_major_formatter("{x:g}")
     axis.set_minor_locator(ticker.NullLocator())

@@ -1,6 +1,6 @@
 """Calibration for times to an event, categories, costs, and risk ratios and differences.
 
-`python outcomes.py [--only NAME ...] [--datasets N]`, or with `--large` a million rows' times.
+`python outcomes.py [--only NAME ...] [--methods ...] [--datasets N]`. `--large` times Cox's model.
 """
 
 import argparse
@@ -55,7 +55,7 @@ def _bounded(risk: np.ndarray) -> np.ndarray:
     return 0.1 + 0.3 * expit(3 * risk)
 
 
-USUAL = ("naive", "stratified", "weighted", "balanced", "flexible")
+USUAL = ("naive", "stratified", "weighted", "flexible")
 BY_ONE = {"times": 1}
 DESIGNS = {
     "survival": Design(
@@ -70,7 +70,7 @@ DESIGNS = {
         crossing,
         lambda t, risk: 1 - np.exp(-np.exp(risk) * 0.5 ** np.exp(-0.5 * np.tanh(t))),
         "Surv(time, y)",
-        ("balanced", "flexible"),
+        ("naive", "flexible"),
         {},
         BY_ONE,
     ),
@@ -80,7 +80,7 @@ DESIGNS = {
         },
         lambda t, risk: expit(0.5 * t + risk - 1),
         "y",
-        (*USUAL, "doubly_robust"),
+        USUAL,
         {"family": "ordinal"},
         {},
     ),
@@ -88,7 +88,7 @@ DESIGNS = {
         lambda r, t, risk: {"y": (_unordered(t, risk) + r.gumbel(size=(len(t), 3))).argmax(1)},
         lambda t, risk: softmax(_unordered(t, risk), 1)[:, -1],
         "y",
-        (*USUAL, "doubly_robust"),
+        USUAL,
         {"family": "multinomial"},
         {},
     ),
@@ -96,7 +96,7 @@ DESIGNS = {
         lambda r, t, risk: {"y": (r.random(len(t)) < 0.8) * r.gamma(1, np.exp(0.3 * t + risk))},
         lambda t, risk: 0.8 * np.exp(0.3 * t + risk),
         "y",
-        (*USUAL, "doubly_robust"),
+        USUAL,
         {"family": "gamma"},
         {},
     ),
@@ -104,7 +104,7 @@ DESIGNS = {
         lambda r, t, risk: {"y": r.random(len(t)) < _bounded(risk) * np.exp(0.2 * t)},
         lambda t, risk: _bounded(risk) * np.exp(0.2 * t),
         "y",
-        ("naive", "stratified", "weighted"),
+        USUAL[:2],
         {"family": "binomial", "link": "log"},
         {},
     ),
@@ -112,7 +112,7 @@ DESIGNS = {
         lambda r, t, risk: {"y": r.random(len(t)) < _bounded(risk) + 0.2 + 0.05 * t},
         lambda t, risk: _bounded(risk) + 0.2 + 0.05 * t,
         "y",
-        ("naive", "stratified", "weighted"),
+        USUAL[:2],
         {"family": "binomial", "link": "identity"},
         {},
     ),
@@ -145,12 +145,12 @@ def _fit(name: str, method: str, seed: int) -> np.ndarray:
     return np.array([table.iloc[-1] for table in tables])
 
 
-def calibrate(names: list[str], datasets: int) -> None:
+def calibrate(names: list[str], methods: list[str] | None, datasets: int) -> None:
     with multiprocessing.get_context("spawn").Pool(CORES) as pool:
         for name in names:
             rows, truth = [], truths(DESIGNS[name])
-            for method in DESIGNS[name].methods:
-                count = datasets // 4 if method == "naive" else datasets
+            for method in methods or DESIGNS[name].methods:
+                count = datasets // 10 if method == "naive" else datasets
                 estimate, se, lower, upper = np.moveaxis(
                     pool.map(partial(_fit, name, method), range(count)), -1, 0
                 )
@@ -187,7 +187,8 @@ def large() -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=DESIGNS, default=list(DESIGNS))
+    parser.add_argument("--methods", nargs="+", help="in place of each design's own")
     parser.add_argument("--datasets", type=int, default=400)
     parser.add_argument("--large", action="store_true")
     arguments = parser.parse_args()
-    large() if arguments.large else calibrate(arguments.only, arguments.datasets)
+    large() if arguments.large else calibrate(arguments.only, arguments.methods, arguments.datasets)

@@ -27,6 +27,7 @@ class Test:
         statistic: Wald's, which is chi-squared on `df` in large samples.
         df: How many features of the curve were tested.
         pvalue: From an F distribution where clusters or imputations limit the degrees of freedom.
+            For several features of a stratified curve, it allows for the rows' leverage.
     """
 
     __module__ = "jaxgps"  # the name that pickles hold
@@ -74,6 +75,12 @@ def _of_gentle_terms(analyses: list[Analysis], hypothesis: str) -> list[np.ndarr
     if not tested.size:
         raise InputError("The exposure has too few distinct values for a test of linearity.")
     return [tested.reshape(-1, table.shape[-1]) @ each.study.to_raw for each in analyses]
+
+
+def _hidden(analysis: Analysis) -> float:
+    """The share of the variance that its linearized estimate misses, where the method knows it."""
+    plain = analysis.variance == "linearized" and not analysis.method.allows_for_leverage
+    return min(float(analysis.details.get("hidden", 0)), 0.5) * plain
 
 
 def _pvalue(
@@ -130,5 +137,7 @@ def wald_test(
         values.append(value)
         covariances.append(covariance)
     df = min(each.study.df for each in every)
-    statistic, pvalue = _pvalue(np.array(values), np.array(covariances), df, complete_df)
-    return Test(hypothesis, float(statistic), len(values[0]), float(pvalue))
+    # Several features at once lean on the tails, where leverage hides most of the variance.
+    shown = 1 - np.mean([_hidden(each) for each in every]) * (len(values[0]) > 1)
+    statistic, pvalue = _pvalue(np.array(values), np.array(covariances) / shown, df, complete_df)
+    return Test(hypothesis, float(statistic / shown), len(values[0]), float(pvalue))

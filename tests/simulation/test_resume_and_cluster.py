@@ -107,3 +107,21 @@ def test_a_cluster_gives_the_same_results_though_a_worker_is_killed(tmp_path, ex
         killer.join()
     assert left[0] > 0
     pd.testing.assert_frame_equal(found, expected)
+
+
+@pytest.mark.thorough
+def test_a_run_with_clusters_that_was_begun_uncorrected_goes_on_so(tmp_path, monkeypatch):
+    def generate(key):
+        z, t, noise = jax.random.normal(key, (3, 200))
+        return {"z": z, "t": t, "y": t + noise, "cluster": jax.numpy.arange(200) // 10}
+
+    def run(**more):
+        design = simulation.Design(generate, {"Intercept": 0, "t": 1})
+        return simulation.run(design, ["weighted"], datasets=3, reference_datasets=0, **more)
+
+    with monkeypatch.context() as as_in_0_1_0:
+        as_in_0_1_0.setattr("jaxgps.simulation._run._with_corrections", lambda plan: plan)
+        begun = run(folder=tmp_path)
+    next(tmp_path.glob("*.npz")).unlink()
+    pd.testing.assert_frame_equal(run(folder=tmp_path), begun)
+    assert (run()["mean_se"] != begun["mean_se"]).all()

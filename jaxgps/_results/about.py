@@ -63,11 +63,21 @@ class Sketch(NamedTuple):
         return np.r_[[0.0] * (self.zero_share is not None), np.linspace(*self.span, count)]
 
 
+def _rounded(doses: np.ndarray, least: float, most: float) -> np.ndarray:
+    """To a tenth of the gaps between them, if that keeps them among the observed ones."""
+    gaps = np.diff(np.unique(doses))
+    if not len(gaps):
+        return doses
+    rounded = np.round(doses, 1 - int(np.floor(np.log10(gaps.min())))) + 0.0
+    return np.where((rounded >= least) & (rounded <= most), rounded, doses)
+
+
 def sketch(analysis: Analysis) -> Sketch:
     study, apart = analysis.study, analysis.zero_apart
     dose, c = study.dose, study.c[: study.n]
     amounts = dose > 0 if apart else slice(None)
     some = np.quantile(dose[amounts], [0.05, 0.25, 0.5, 0.75, 0.95], method="nearest")
+    some = _rounded(some, dose[amounts].min(), dose.max())
     low, high = np.quantile(dose[amounts], [0.01, 0.99])
     if low == high:
         low, high = dose.min(), dose.max()

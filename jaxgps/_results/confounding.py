@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from jaxgps._core.families import Family
-from jaxgps._errors import InputError
+from jaxgps._errors import InputError, warn
 from jaxgps._methods.method import Analysis
 from jaxgps._methods.smoothing_data import data_of
 from jaxgps._results import readings
@@ -136,6 +136,11 @@ def unmeasured(
     pair = np.array(table.index.tolist())
     if len(pair) != 1 or pair[0, 0] == pair[0, 1]:
         raise InputError("Give two different doses: one, and its reference.")
+    if not first.method.adjusts and first.study.covariates.names:
+        warn(
+            "This estimate is not adjusted even for the measured covariates, so they count as "
+            "hidden too. Use another method first."
+        )
     hazards = when is None and first.family.couples_rows
     kind = "hazard ratio" if hazards else scale.replace("_", " ")
     of = "" if level is None else f" of {level!r}" if when is None else f" by time {level:g}"

@@ -20,8 +20,9 @@ from jaxgps._core.families import GAUSSIAN, Family
 from jaxgps._core.linearize import Linearized
 from jaxgps._core.rows import Params, Rows, named_row
 from jaxgps._core.sampling import Sampling
-from jaxgps._core.stages import Solved, solve_stages
-from jaxgps._core.status import Status
+from jaxgps._core.stage import Stage
+from jaxgps._core.stages import Solved, analyse_stages
+from jaxgps._core.status import Status, first_failure
 from jaxgps._errors import whole_number
 from jaxgps._estimators import programs
 from jaxgps._estimators.estimator import Estimator
@@ -122,16 +123,26 @@ def stratified(
     )
 
 
+def _stack(psi: Callable[..., Any], theta: Any, data: Any) -> tuple[list[Stage], list[Any], Any]:
+    require_x64()
+    parts = [jax.tree.map(lambda leaf: jnp.asarray(leaf, float), theta)]
+    rows = jax.tree.map(jnp.asarray, data)
+    traced = Stage(psi).traced(parts, 0, rows)
+    return [Stage(psi).knowing(traced).in_advance(traced)], parts, rows
+
+
 def solve(
     psi: Callable[[Any, Any], Any], init: Any, data: Any, weights: ArrayLike | None = None
 ) -> Solved:
     """Solve Σ weights·psi(theta, row) = 0. The solution is differentiable in data and weights."""
-    c = _case_weights(weights, data)
-    return solve_stages([psi], [jax.tree.map(lambda leaf: jnp.asarray(leaf, float), init)], data, c)
+    found = analyse_stages(*_stack(psi, init, data), _case_weights(weights, data), Sampling())
+    return Solved(found.theta, first_failure(*(each.status for each in found.stages)))
 
 
 def linearize(
     psi: Callable[[Any, Any], Any], theta: Any, data: Any, weights: ArrayLike | None = None
 ) -> Linearized:
     """The influence values and bread of any stack at its solution `theta`."""
-    return _linearize.linearize(psi, theta, data, _case_weights(weights, data))
+    c = _case_weights(weights, data)
+    found = analyse_stages(*_stack(psi, theta, data), c, Sampling(), solve=False)
+    return Linearized(found.influence, found.bread, found.stages[0].status == 0)

@@ -1,5 +1,6 @@
 """`m_estimate`."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -10,19 +11,24 @@ import numpy as np
 from jax import Array
 
 from jaxgps._api.options import check_resamples, those_given
-from jaxgps._api.own_equations import as_stages, check_shapes, explain_stack
-from jaxgps._core.linearize import RowFunction, flatten
+from jaxgps._api.own_closures import inspected
+from jaxgps._api.own_equations import as_stages, check_shapes, stage_name
+from jaxgps._api.own_failures import explain_stack, warn_of_doubts
+from jaxgps._core.linearize import flatten
+from jaxgps._core.roots import BROAD
 from jaxgps._core.sampling import in_rounds, substream
-from jaxgps._core.stages import analyse_stages, merge, solve_stages, split
+from jaxgps._core.solve import without_derivatives
+from jaxgps._core.stage import Stage, merge, split
+from jaxgps._core.stages import Analysed, Means, analyse_stages, refit_stages
 from jaxgps._errors import InputError, noting, one_of, warn, whole_number
 from jaxgps._frames.own_data import OwnData, own_data
 from jaxgps._methods.failures import bootstrap_failures
 from jaxgps._results.m_fit import MFit
 from jaxgps._results.parameter_labels import layout_of
-from jaxgps._results.solved_stack import Stack, whole_view
+from jaxgps._results.solved_stack import Stack, StageFit, program_for, whole_view
 from jaxgps._runtime.batches import map_indices
 from jaxgps._runtime.bootstrap import Bootstrap, Resamples
-from jaxgps._runtime.compiling import Effort, effort_for, unshared
+from jaxgps._runtime.compiling import Effort, unshared
 from jaxgps._runtime.devices import Device, DeviceChoice, batch_size_for, find_devices
 from jaxgps._runtime.tracing import is_traced, require_x64
 
@@ -36,10 +42,11 @@ class TracedMFit(NamedTuple):
 
 
 def m_estimate(
-    psi: Callable[[Any, Any], Any] | Sequence[Callable[[Any, Any], Any]],
+    psi: Callable[..., Any] | Sequence[Callable[..., Any]],
     init: Any,
     data: Any,
     *,
+    whole_sample: bool | Sequence[bool] = False,
     variance: str = "linearized",
     cluster: Any = None,
     sample_weights: Any = None,
@@ -52,12 +59,18 @@ def m_estimate(
 ) -> Any:
     """Solve Σ psi(theta, row) = 0, with the covariance bread⁻¹·meat·bread⁻ᵀ / (n − 1).
 
+    Equations that jump as the parameters move, such as a quantile's, are differentiated over a
+    window. More equations than parameters are solved by two-step GMM.
+
     Args:
         psi: A JAX function of the parameters and one row that returns a pytree shaped like the
             parameters. Or a list of such stages, solved in order: each sees its own parameters and
             the earlier ones in one dict, and returns the equations for its own.
         init: Starting values, such as {"mean": 0.0}. For stages, a list of dicts.
         data: A frame, or any pytree of arrays whose first axis is the row.
+        whole_sample: True for equations in which rows read each other, such as a Cox score. They
+            are written `psi(theta, data, weights)` and return sums over all rows, with the case
+            weights in every sum. For stages, a list may give one flag for each.
         variance: "linearized" or "bootstrap".
         cluster: As in `fit`, like `sample_weights`, `replicates`, `seed`, `batch_size`, `progress`
             and `device`.
@@ -78,39 +91,74 @@ def m_estimate(
         require_x64()
 
     with jax.enable_x64(True), noting() as notes:
-        stages, starts = as_stages(psi, init)
+        stages, starts = as_stages(psi, init, whole_sample)
         own = own_data(data, cluster, sample_weights)
-        check_shapes(stages, starts, own)
-        layout = layout_of(merge(starts))
-        analyse = unshared(
-            functools.partial(analyse_stages, stages), devices[0], effort_for(own.rows)
-        )
+        contrasts, layout = check_shapes(stages, starts, own), layout_of(merge(starts))
         with jax.default_device(devices[0]):
-            found = analyse(starts, own.rows, own.c, own.sampling)
+            stages, found = _analyse(stages, starts, own, devices[0])
         units = own.sampling.units(len(own.c))
-        covariance = found["covariance"] * ((units - 1) / (units - ddof))
+        covariance = found.covariance * ((units - 1) / (units - ddof))
         if is_traced(found):
             if resampled:
                 raise InputError("A bootstrap cannot run under jit, vmap or grad. Leave it out.")
-            ok = found["status"] == 0
+            ok = found.status == 0
             poison = jnp.where(ok, 1, jnp.nan)
             errors = jnp.sqrt(jnp.diagonal(covariance))
             return TracedMFit(
-                layout.tree(flatten(found["theta"]) * poison), layout.tree(errors * poison), ok
+                layout.tree(flatten(found.theta) * poison), layout.tree(errors * poison), ok
             )
-        found = jax.device_get(found)
-        if found["status"]:
-            raise explain_stack(stages, starts, own, layout, found)
-        parts = tuple(split(found["theta"], starts))
-        bootstrap = _bootstrap(stages, parts, own, how, devices) if resampled else None
-        theta, covariance = np.asarray(flatten(found["theta"])), np.asarray(covariance)
-    numbers = theta, found["influence"], found["bread"], covariance
-    stack = Stack(stages, parts, layout, own, *numbers, bootstrap, tuple(notes))
-    return MFit(whole_view(stack))
+        if found.status:
+            raise explain_stack(stages, starts, own, layout, found, contrasts)
+        warn_of_doubts(found, len(own.c))
+        parts = tuple(split(found.theta, starts))
+        fits = tuple(map(StageFit.of, found.stages))
+        bootstrap = _bootstrap(stages, fits, parts, own, how, devices) if resampled else None
+    theta = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(found.theta)])
+    numbers = theta, found.influence, found.bread, covariance
+    return MFit(whole_view(Stack(stages, fits, parts, layout, own, *numbers, bootstrap, (*notes,))))
+
+
+def _analyse(
+    written: Sequence[Stage], starts: Sequence[Any], own: OwnData, device: Device
+) -> tuple[tuple[Stage, ...], Analysed]:
+    """Begin with the program that compiles fastest, and add only what the equations need."""
+    traces = [stage.traced(starts, i, own.rows) for i, stage in enumerate(written)]
+    stages = tuple(
+        inspected(stage, stage_name(i, len(written)), traces[i], own)
+        for i, stage in enumerate(written)
+    )
+
+    def run(means: Means) -> Analysed:
+        analyse = functools.partial(analyse_stages, stages, means=means)
+        return program_for(analyse, stages, own, device)(starts, own.rows, own.c, own.sampling)
+
+    if is_traced((starts, own.rows, [each.consts for each in traces], jax.lax.iota(np.int8, 1))):
+        stages = tuple(map(Stage.in_advance, stages, traces))
+        return stages, run(Means())
+    means, tried = Means(False, False), set()
+    while (attempt := (means, stages[0].guarded)) not in tried:
+        tried.add(attempt)
+        with without_derivatives():
+            found = jax.device_get(run(means))
+        for stage, each in zip(stages, found.stages, strict=True):
+            flat = not each.regular and np.isfinite(each.jacobian).all()
+            if each.strays or (each.status and means.windows and each.jumps.where.any()):
+                pass
+            elif np.isnan(each.jacobian).any() and not stage.guarded:
+                stages = tuple(dataclasses.replace(one, guarded=True) for one in stages)
+                means = means._replace(detours=True)
+            elif each.jumps.where.any() or (stage.may_jump and flat and not means.windows):
+                means = means._replace(windows=True)
+            elif each.status or each.support.share < BROAD:
+                means = Means(True, means.windows or (means.detours and stage.may_jump))
+            if each.status:
+                break  # what follows from a failure says nothing
+    return stages, found
 
 
 def _bootstrap(
-    stages: Sequence[RowFunction],
+    stages: Sequence[Stage],
+    fits: Sequence[StageFit],
     parts: Sequence[Any],
     own: OwnData,
     how: Resamples,
@@ -121,13 +169,17 @@ def _bootstrap(
 
         def one(index: Array) -> tuple[Array, Array]:
             counts = sampling.resample(substream(seed, index), c)
-            theta, status = solve_stages(stages, parts, rows, counts)
+            theta, status = refit_stages(
+                stages, [fit.shortcut for fit in fits], parts, rows, counts
+            )
             return flatten(theta), status
 
         return in_rounds(one, indices)
 
     size = sum(np.size(leaf) for leaf in jax.tree.leaves(parts))
     numbers = len(own.c) + min(len(own.c), 4096) * size**2
+    if any(stage.whole_sample for stage in stages):
+        numbers = len(own.c) ** 2 * size  # it may compare every pair of rows
     batch_size = how.batch_size or batch_size_for(devices[0], numbers, how.replicates)
     arguments = (own.rows, own.c, own.sampling, np.uint64(how.seed))
     programs = dict.fromkeys(devices, unshared(refit, devices[0], Effort.ONE_CORE))

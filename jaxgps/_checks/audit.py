@@ -20,8 +20,8 @@ from jaxgps._results.fit import Fit
 from jaxgps._results.m_fit import MFit
 from jaxgps._results.parameter_labels import layout_of
 from jaxgps._results.pooled_fit import PooledFit
-from jaxgps._runtime.compiling import effort_for, unshared
-from jaxgps._runtime.devices import find_devices, refuse_if_forked
+from jaxgps._results.solved_stack import program_for
+from jaxgps._runtime.devices import refuse_if_forked
 
 _MOST_BLOCKS_COMBINED = 6
 
@@ -36,12 +36,21 @@ class Audit:
     arguments: Callable[[], tuple[Any, Any]]  # theta and the rows, for a candidate function
     c: np.ndarray
     cluster: Any  # of each row, or None
+    # What a misused bread would give, by the words that describe it.
+    misuses: Callable[[], dict[str, np.ndarray]] = dict
 
 
 def _stage_terms(
-    influence: np.ndarray, bread: np.ndarray, blocks: dict[str, np.ndarray], output: np.ndarray
+    influence: np.ndarray,
+    bread: np.ndarray,
+    blocks: dict[str, np.ndarray],
+    output: np.ndarray,
+    direct: bool = False,
 ) -> StageTerms:
-    """What would be lost from `influence @ output.T` by treating some blocks as known."""
+    """What would be lost from `influence @ output.T` by treating some blocks as known.
+
+    With `direct`, that includes their own part in the output, as in a ratio by the delta method.
+    """
     sizes = range(1, len(blocks) + 1) if len(blocks) <= _MOST_BLOCKS_COMBINED else (1, len(blocks))
     terms = {}
     for names in (names for size in sizes for names in itertools.combinations(blocks, size)):
@@ -51,7 +60,9 @@ def _stage_terms(
             passed_on = np.linalg.solve(bread[np.ix_(free, free)], -bread[np.ix_(free, known)])
         except np.linalg.LinAlgError:
             continue  # the other equations cannot do without these
-        terms[names] = influence[:, known] @ (output[:, free] @ passed_on).T
+        terms[names] = (
+            influence[:, known] @ (output[:, free] @ passed_on + direct * output[:, known]).T
+        )
     return terms
 
 
@@ -106,24 +117,35 @@ def _built_in(fit: Fit) -> Audit:
 def _own(fit: MFit) -> Audit:
     view, solved = fit._record, fit._record.stack
     data, order = solved.data, view.layout.order
-    estimates = unshared(
-        lambda rows, c: flatten(view.of(solved.solve(rows, c).params)),
-        find_devices(None)[0],
-        effort_for(data.rows),
+    estimates = program_for(
+        lambda rows, c: flatten(view.of(solved.refit(rows, c).params)), solved.stages, data
     )
 
     def refit(weights: np.ndarray) -> np.ndarray:
         with jax.enable_x64(True):
             return np.asarray(estimates(data.rows, weights))[order]
 
-    influence = solved.influence * data.c[:, None]
+    influence, bread, layout = solved.influence * data.c[:, None], solved.bread, solved.layout
+    output, blocks = view.jacobian[order], layout.blocks
+    if len(blocks) == 1 and len(bread) <= _MOST_BLOCKS_COMBINED:
+        blocks = dict(zip(layout.labels, layout.order[:, None], strict=True))
+
+    def misuses() -> dict[str, np.ndarray]:
+        psi = influence @ bread.T
+        return {
+            "the bread is transposed": np.linalg.solve(bread.T, psi.T).T @ output.T,
+            "the bread is not inverted": psi @ bread.T @ output.T,
+            "the bread is left out": psi @ output.T,
+        }
+
     return Audit(
         fit.influence.to_numpy(),
-        lambda: _stage_terms(influence, solved.bread, solved.layout.blocks, view.jacobian[order]),
-        refit,
-        lambda: (solved.layout.tree(solved.theta), data.rows),
+        lambda: _stage_terms(influence, bread, blocks, output, bool(view.functions)),
+        refit if solved.smooth else None,
+        lambda: (layout.tree(solved.theta), data.rows),
         data.c,
         data.sampling.cluster,
+        misuses,
     )
 
 
@@ -139,6 +161,10 @@ def audit(fit: Any) -> Audit:
     return _built_in(fit) if isinstance(fit, Fit) else _own(fit)
 
 
+def unit_totals(values: np.ndarray, cluster: np.ndarray | None) -> np.ndarray:
+    return values if cluster is None else pd.DataFrame(values).groupby(cluster).sum().to_numpy()
+
+
 def standard_errors(influence: np.ndarray, cluster: np.ndarray | None) -> np.ndarray:
-    totals = influence if cluster is None else pd.DataFrame(influence).groupby(cluster).sum()
-    return np.std(np.asarray(totals), axis=0, ddof=1) * np.sqrt(len(totals)) / len(influence)
+    totals = unit_totals(influence, cluster)
+    return np.std(totals, axis=0, ddof=1) * np.sqrt(len(totals)) / len(influence)

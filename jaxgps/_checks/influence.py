@@ -1,77 +1,24 @@
 """`check_influence`."""
 
-from collections.abc import Mapping
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
-from jaxgps._checks import slips
+from jaxgps._checks import precision, slips
 from jaxgps._checks.audit import Audit, audit, standard_errors
+from jaxgps._checks.candidate import as_frame, evaluate
+from jaxgps._checks.large_sample import Judge
 from jaxgps._checks.report import Check
-from jaxgps._errors import InputError, listing, number_between
+from jaxgps._errors import number_between
 from jaxgps._results.fit import Fit
 from jaxgps._results.m_fit import MFit
 
+_TOLERANCE = 1e-6
 _DIRECTIONS = 6
 _STEP = 1e-4
 _REFIT_TOLERANCE = 1e-4
 _ROWS_LISTED = 5
-
-
-def _evaluate(function: Any, theta: Any, rows: Any) -> Any:
-    """A function of one row on every row. One that JAX cannot trace is run row by row."""
-    with jax.enable_x64(True):
-        try:
-            return jax.device_get(jax.vmap(function, (None, 0))(theta, rows))
-        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
-            count = len(jax.tree.leaves(rows)[0])
-            each = [function(theta, jax.tree.map(lambda x, i=i: x[i], rows)) for i in range(count)]
-            return jax.tree.map(lambda *leaves: np.stack(leaves), *each)
-
-
-def _as_frame(candidate: Any, fit: Fit | MFit, truth: pd.DataFrame) -> pd.DataFrame:
-    """Rows and columns are matched by label where the candidate has the fit's labels."""
-    if isinstance(candidate, Mapping):
-        candidate = pd.concat([_block(k, v, fit, truth) for k, v in candidate.items()], axis=1)
-    if isinstance(candidate, pd.Series):
-        candidate = candidate.to_frame()
-    columns = list(truth.columns)
-    if isinstance(candidate, pd.DataFrame):
-        if set(candidate.columns) <= set(columns) and candidate.columns.is_unique:
-            columns = list(candidate.columns)
-        rows = candidate.index
-        if rows.is_unique and len(rows) == len(truth) and rows.isin(truth.index).all():
-            candidate = candidate.loc[truth.index]
-    try:
-        values = np.asarray(candidate, np.float64)
-    except (TypeError, ValueError) as error:
-        raise InputError(
-            f"The candidate must be an array of numbers or a function: {error}"
-        ) from error
-    if isinstance(candidate, list | tuple) and values.shape == (len(columns), len(truth)):
-        values = values.T  # a list of columns
-    values = values[:, None] if values.ndim == 1 else values
-    if values.shape != (len(truth), len(columns)):
-        raise InputError(
-            f"The candidate has shape {values.shape}, but the fit has {len(truth):,} rows and the "
-            f"coefficients {listing(columns)}. Give rows × coefficients, for the rows that the fit "
-            "used; to check only some coefficients, give a frame or dict with their names."
-        )
-    return pd.DataFrame(values, truth.index, columns)
-
-
-def _block(name: Any, values: Any, fit: Fit | MFit, truth: pd.DataFrame) -> pd.DataFrame:
-    labels = [label for label in truth.columns if label == name or label.startswith(f"{name}[")]
-    if not labels and isinstance(fit, Fit) and name == "beta":
-        labels = list(truth.columns)
-    if not labels or np.size(values) != len(truth) * len(labels):
-        raise InputError(
-            f"The candidate's {name!r} must be among {listing(truth.columns)}, with values for "
-            f"each of the fit's {len(truth):,} rows."
-        )
-    return pd.DataFrame(np.reshape(np.asarray(values), (len(truth), -1)), truth.index, labels)
 
 
 def _refit_error(facts: Audit) -> float | None:
@@ -89,34 +36,90 @@ def _refit_error(facts: Audit) -> float | None:
     return float(np.max(gaps))
 
 
-def check_influence(candidate: Any, fit: Fit | MFit, *, tolerance: float = 1e-6) -> Check:
+def _misalignment(values: np.ndarray, truth: np.ndarray) -> float:
+    """What no combination of the true columns accounts for, whatever other slips there are."""
+    known = np.nan_to_num(values, posinf=0, neginf=0)
+    rests = known - truth @ np.linalg.lstsq(truth, known)[0]
+    return sum(
+        slips.size(rest) / (slips.size(v) or 1) for rest, v in zip(rests.T, known.T, strict=True)
+    )
+
+
+def _explain(
+    comparison: slips.Comparison, wrong: list[int], given: list[int], fit: Fit | MFit, facts: Audit
+) -> dict[int, tuple[bool, str]]:
+    """For each column that differs: whether it agrees in large samples, and the words for it."""
+    misuse = comparison.misuse(facts.misuses(), given)
+    # Under a triangular bread, a missing first-stage term can look like either.
+    if misuse and not all(map(comparison.first_stage, wrong)):
+        if not all(
+            slips.factor_between(*comparison.columns(j), comparison.tolerance) for j in wrong
+        ):
+            return dict.fromkeys(wrong, (False, misuse))
+        misuse = None
+    judge, found = Judge(fit._record) if isinstance(fit, MFit) else None, {}
+    for j in wrong:
+        verdict = judge and judge(*comparison.columns(j), j, comparison.tolerance)
+        if verdict and verdict.plausible and verdict.reason:
+            found[j] = (
+                True,
+                (
+                    f"it is equal only in large samples, since {verdict.reason}. The gap, "
+                    f"{verdict.gap:.1%} of the values' size, is within sampling error"
+                    + f" (p = {verdict.pvalue:.2g})"
+                    * (verdict.pvalue < 1)
+                ),
+            )
+            continue
+        slip = comparison.diagnose(j)
+        if slip == slips.UNKNOWN and verdict and verdict.omitted:
+            slip = slips.describe_term(tuple(verdict.omitted), 0, comparison.tolerance)
+        if misuse and "transposed" in misuse:
+            slip += f" (or {misuse})"
+        if verdict and verdict.plausible:
+            slip += (
+                f". Its bread is within sampling error of autodiff's (p = {verdict.pvalue:.2g}), so "
+                "it may be equal in large samples, as with expected in place of observed "
+                "information. If so, its error shrinks on a larger sample"
+            )
+        found[j] = False, slip
+    return found
+
+
+def check_influence(candidate: Any, fit: Fit | MFit, *, tolerance: float | None = None) -> Check:
     """Compare hand-derived influence values with autodiff's, and say where they go wrong.
 
     For a smooth estimator, autodiff's values are themselves confirmed by refitting with perturbed
-    case weights.
+    case weights. For `m_estimate`, a candidate that drops a term of expectation zero, as AIPW's
+    efficient influence function does, passes with `large_sample` set.
 
     Args:
         candidate: Rows × coefficients, on the scale of `fit.influence`. A frame or dict with the
             coefficients' names may hold only some. Or a function `candidate(theta, row)` that
-            gives one row's values; for a built-in fit, theta and row are as in `fit.equations()`.
+            gives one row's values, with or without its sampling weight; for a built-in fit, theta
+            and row are as in `fit.equations()`.
         fit: The result of `fit` or `m_estimate`.
-        tolerance: The largest error allowed, relative to a column's root mean square.
+        tolerance: The largest error allowed, relative to a column's root mean square. By default
+            1e-6, or what rounding allows if the candidate was computed in single precision.
     """
-    tolerance, facts = number_between("tolerance", tolerance, 0, 1), audit(fit)
-    reference = fit.influence
-    if callable(candidate):
-        candidate = _evaluate(candidate, *facts.arguments())
-    frame = _as_frame(candidate, fit, reference)
-    chosen = reference.columns.get_indexer(frame.columns)
-    labels, truth, findings = list(reference.columns), reference.to_numpy(), []
-    values = truth.copy()
-    values[:, chosen] = frame.to_numpy()
-    undefined = ~np.isfinite(values)
-    values = np.where(undefined, 0, values)
+    limit = _TOLERANCE if tolerance is None else number_between("tolerance", tolerance, 0, 1)
+    facts, reference, findings = audit(fit), fit.influence, []
+    function = candidate if callable(candidate) else None
+    frame = as_frame(
+        evaluate(function, *facts.arguments()) if function else candidate, fit, reference
+    )
+    chosen = reference.columns.get_indexer(frame.columns).tolist()
+    labels, truth, given = list(reference.columns), reference.to_numpy(), frame.to_numpy()
+    weighted = given * facts.c[:, None]
+    if function and _misalignment(weighted, truth) < _misalignment(given, truth):
+        given = weighted
+        findings.append("Each row's values were multiplied by its sampling weight, w/mean(w).")
 
     def distance(to: np.ndarray) -> float:
+        gaps = np.nan_to_num(given, posinf=0, neginf=0) - to[:, chosen]
         return sum(
-            slips.size(values[:, j] - to[:, j]) / (slips.size(to[:, j]) or 1) for j in chosen
+            slips.size(gap) / (slips.size(to[:, j]) or 1)
+            for gap, j in zip(gaps.T, chosen, strict=True)
         )
 
     corrected = not np.allclose(
@@ -125,19 +128,37 @@ def check_influence(candidate: Any, fit: Fit | MFit, *, tolerance: float = 1e-6)
     if corrected and distance(facts.derivative) < distance(truth):
         truth = facts.derivative
         findings.append("Compared with the influence values before the leverage correction.")
+    values = truth.copy()
+    values[:, chosen] = given
+    undefined = ~np.isfinite(values)
+    values = np.where(undefined, 0, values)
 
     scale = np.array([slips.size(column) or 1 for column in truth.T])
     errors = np.where(undefined, np.inf, np.abs(values - truth) / scale)
-    wrong = [j for j in chosen if errors[:, j].max() > tolerance]
-    terms = facts.terms() if wrong else {}
+    if tolerance is None and errors.max() > limit:
+        rounding = precision.single_tolerance(truth, fit._estimates().to_numpy())
+        single = any(map(precision.is_single, frame.to_numpy().T))
+        if single or (function and precision.reads_single(function, *facts.arguments())):
+            limit = rounding
+            findings.append(f"The candidate is in single precision, so {limit:.1e} was allowed.")
+        elif errors.max() <= rounding:
+            findings.append(f"If part of it is in single precision, pass tolerance={rounding:.0e}.")
+
+    differing = [j for j in chosen if errors[:, j].max() > limit]
+    explained = {
+        j: (False, f"NaN or infinite in {undefined[:, j].sum():,} rows")
+        for j in differing
+        if undefined[:, j].any()
+    }
+    if finite := [j for j in differing if j not in explained]:
+        comparison = slips.Comparison(values, truth, labels, facts.terms(), facts.c, limit)
+        explained |= _explain(comparison, finite, chosen, fit, facts)
     se, se_candidate = (standard_errors(side, facts.cluster) for side in (truth, values))
-    for j in wrong:
-        if undefined[:, j].any():
-            findings.append(f"{labels[j]}: NaN or infinite in {undefined[:, j].sum():,} rows.")
-            continue
-        slip = slips.diagnose(values, truth, j, labels, terms, tolerance)
+    for j in differing:
         change = 100 * (se_candidate[j] / (se[j] or 1) - 1)
-        findings.append(f"{labels[j]}: {slip}. This changes its standard error by {change:+.3g}%.")
+        effect = f" This changes its standard error by {change:+.3g}%." * (j in finite)
+        findings.append(f"{labels[j]}: {explained[j][1]}.{effect}")
+    wrong = [j for j in differing if not explained[j][0]]
 
     refit_error = _refit_error(facts)
     confirmed = refit_error is None or refit_error <= _REFIT_TOLERANCE
@@ -149,7 +170,7 @@ def check_influence(candidate: Any, fit: Fit | MFit, *, tolerance: float = 1e-6)
     table = pd.DataFrame(
         {
             "error": errors.max(0),
-            "rows_off": (errors > tolerance).sum(0),
+            "rows_off": (errors > limit).sum(0),
             "se": se,
             "se_candidate": se_candidate,
         },
@@ -157,16 +178,18 @@ def check_influence(candidate: Any, fit: Fit | MFit, *, tolerance: float = 1e-6)
     ).iloc[chosen]
     rows = None
     if wrong:
+        errors = np.where(np.isin(range(len(labels)), wrong), errors, 0)
         worst = np.argsort(-errors.max(1))[:_ROWS_LISTED]
-        worst = worst[errors[worst].max(1) > tolerance]
+        worst = worst[errors[worst].max(1) > limit]
         at = (worst, errors[worst].argmax(1))
         shown = np.where(undefined, np.nan, values)
         cells = {"term": np.array(labels)[at[1]], "candidate": shown[at], "autodiff": truth[at]}
         rows = pd.DataFrame(cells, reference.index[worst])
-    return Check(confirmed and not wrong, tuple(findings), table, rows, refit_error)
+    ok = confirmed and not wrong
+    return Check(ok, tuple(findings), table, rows, refit_error, ok and bool(differing))
 
 
-def assert_influence(candidate: Any, fit: Fit | MFit, *, tolerance: float = 1e-6) -> None:
+def assert_influence(candidate: Any, fit: Fit | MFit, *, tolerance: float | None = None) -> None:
     """`check_influence` for a test suite: a failure raises AssertionError with the report."""
     check = check_influence(candidate, fit, tolerance=tolerance)
     if not check.ok:

@@ -56,6 +56,9 @@ def check_matrices(
             )
         # A block that is zero in theory holds rounding error, so sizes are judged by the diagonal.
         floors = np.sqrt(np.abs(np.outer(diagonal[truth.index], diagonal[truth.columns]))) * 1e-4
+        turned = values.shape == values.T.shape and slips.agrees(
+            values.T, truth.to_numpy(), tolerance
+        )
         pairs = itertools.product(
             _blocks(truth.index, fit).items(), _blocks(truth.columns, fit).items()
         )
@@ -67,6 +70,8 @@ def check_matrices(
             records.append((name, equations, parameters, error, error <= tolerance))
             if error > tolerance:
                 slip = _slip(mine, right, fit.nobs, tolerance)
+                if turned and down != across:
+                    slip = f"all of {name} is transposed"
                 findings.append(f"{name}, block ({equations}, {parameters}): {slip}.")
     table = pd.DataFrame(records, columns=["matrix", "equations", "parameters", "error", "ok"])
     return Check(

@@ -18,6 +18,7 @@ class Check(Reportable):
         rows: The rows on which the candidate is furthest off; None if it agrees.
         refit_error: The largest relative gap between autodiff and refitting with perturbed case
             weights; None where the estimator is not smooth.
+        large_sample: Whether it agrees only in large samples, as the findings then explain.
     """
 
     ok: bool
@@ -25,6 +26,7 @@ class Check(Reportable):
     table: pd.DataFrame
     rows: pd.DataFrame | None = None
     refit_error: float | None = None
+    large_sample: bool = False
 
     def __bool__(self) -> bool:
         return self.ok
@@ -37,4 +39,4 @@ class Check(Reportable):
         if self.rows is not None:
             tables["Furthest off"] = self.rows
         title = "The candidate " + ("agrees with autodiff" if self.ok else "fails the check")
-        return report(title, facts, tables, self.findings)
+        return report(title + " in large samples" * self.large_sample, facts, tables, self.findings)

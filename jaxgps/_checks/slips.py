@@ -1,9 +1,13 @@
 """Recognising the usual mistakes from how a candidate differs from the truth."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass
+
 import numpy as np
 
 from jaxgps._methods.method import StageTerms
 
+UNKNOWN = "the error is none of the usual slips, so compare the rows listed with your derivation"
 _SYMBOLS = {"mu_T": "μ_T", "sigma2_T": "σ²_T", "alpha": "α", "sigma2": "σ²"}
 
 
@@ -40,7 +44,7 @@ def _blocks(names: tuple[str, ...]) -> str:
     return ", ".join(f"{_SYMBOLS[name]} ({name})" if name in _SYMBOLS else name for name in names)
 
 
-def _describe_term(names: tuple[str, ...], multiple: float, tolerance: float) -> str:
+def describe_term(names: tuple[str, ...], multiple: float, tolerance: float) -> str:
     fault = f"is multiplied by {multiple:.6g}"
     if abs(multiple) < tolerance:
         fault = "is missing"
@@ -50,52 +54,90 @@ def _describe_term(names: tuple[str, ...], multiple: float, tolerance: float) ->
 
 
 def _first_stage(
-    candidate: np.ndarray, truth: np.ndarray, terms: StageTerms, n: int, tolerance: float
+    candidate: np.ndarray, truth: np.ndarray, terms: StageTerms, tolerance: float
 ) -> list[str]:
-    terms = {names: term for names, term in terms.items() if size(term) > tolerance * size(truth)}
-    # Terms come smallest set first, so the simplest explanation wins.
+    n, least = len(truth), tolerance * size(truth)
+    terms = {k: term for k, term in terms.items() if min(size(term), size(truth - term)) > least}
+    found = []
     for names, term in terms.items():
         for multiple in (0, -1):
             factor = factor_between(candidate, truth + (multiple - 1) * term, tolerance)
             if factor is not None:
-                return [
-                    _describe_term(names, multiple, tolerance),
-                    *describe_factor(factor, n, tolerance),
-                ]
+                others = describe_factor(factor, n, tolerance)
+                found.append([describe_term(names, multiple, tolerance), *others])
+    if found:  # terms come smallest set first, so the simplest explanation wins
+        return min(found, key=len)
     singles = {names: term for names, term in terms.items() if len(names) == 1}
     basis = np.column_stack([truth, *singles.values()])
     weights = np.linalg.lstsq(basis, candidate)[0]
-    if len(basis) < 2 * len(weights) or not agrees(basis @ weights, candidate, tolerance):
+    if n < 2 * len(weights) or not agrees(basis @ weights, candidate, tolerance):
         return []
+    if singles and agrees(basis[:, 1:].sum(1), truth, tolerance):
+        # The terms are all there is, as for a ratio, so no common factor can be told from them.
+        weights = np.append(1, weights[0] + weights[1:] - 1)
     if abs(weights[0]) * size(truth) <= tolerance * size(candidate):
         return []
     multiples = 1 + weights[1:] / weights[0]
     return [
-        _describe_term(names, multiple, 100 * tolerance)
+        describe_term(names, multiple, 100 * tolerance)
         for names, multiple in zip(singles, multiples, strict=True)
         if abs(multiple - 1) > 100 * tolerance
     ] + describe_factor(weights[0], n, tolerance)
 
 
-def diagnose(
-    candidate: np.ndarray,
-    truth: np.ndarray,
-    j: int,
-    labels: list[str],
-    terms: StageTerms,
-    tolerance: float,
-) -> str:
-    """What is wrong with column j."""
-    mine, right, n = candidate[:, j], truth[:, j], len(truth)
-    for other in (j, *range(len(labels))):
-        if (factor := factor_between(mine, truth[:, other], tolerance)) is not None:
-            swapped = [f"the columns are swapped (this one belongs to {labels[other]!r})"]
-            found = (swapped if other != j else []) + describe_factor(factor, n, tolerance)
-            if found:
-                return ", and ".join(found)
-    if agrees(mine - np.mean(mine - right), right, tolerance):
-        return f"it is shifted by the constant {np.mean(mine - right):.6g}, so is not centred"
-    column_terms = {names: term[:, j] for names, term in terms.items()}
-    return ", and ".join(_first_stage(mine, right, column_terms, n, tolerance)) or (
-        "the error is none of the usual slips, so compare the rows listed with your derivation"
-    )
+@dataclass(frozen=True)
+class Comparison:
+    """Arrays are rows × coefficients. Columns that were not given hold the truth."""
+
+    candidate: np.ndarray
+    truth: np.ndarray
+    labels: list[str]
+    terms: StageTerms
+    c: np.ndarray
+    tolerance: float
+
+    def columns(self, j: int) -> tuple[np.ndarray, np.ndarray]:
+        return self.candidate[:, j], self.truth[:, j]
+
+    def _as_multiple(self, j: int, of: np.ndarray, *words: str) -> list[str] | None:
+        if (factor := factor_between(self.candidate[:, j], of, self.tolerance)) is None:
+            return None
+        return [*words, *describe_factor(factor, len(of), self.tolerance)]
+
+    def _swapped(self, j: int, others: Sequence[int]) -> list[str] | None:
+        words = "the columns are swapped (this one belongs to {!r})"
+        found = (
+            self._as_multiple(j, self.truth[:, k], words.format(self.labels[k])) for k in others
+        )
+        return min(filter(None, found), key=len, default=None)
+
+    def first_stage(self, j: int) -> list[str]:
+        terms = {names: term[:, j] for names, term in self.terms.items()}
+        return _first_stage(*self.columns(j), terms, self.tolerance)
+
+    def misuse(self, misuses: dict[str, np.ndarray], given: Sequence[int]) -> str | None:
+        """A misused bread must account for every column that was given."""
+        for words, values in misuses.items():
+            sizes = np.array([size(self.truth[:, j]) or 1 for j in given])
+            mine, theirs = self.candidate[:, given] / sizes, values[:, given] / sizes
+            if np.abs(mine - theirs).max() <= self.tolerance:
+                return words
+            if (factor := factor_between(mine, theirs, self.tolerance)) is not None:
+                return ", and ".join([words, *describe_factor(factor, len(mine), self.tolerance)])
+        return None
+
+    def diagnose(self, j: int) -> str:
+        """What is wrong with column j."""
+        mine, right = self.columns(j)
+        if found := self._as_multiple(j, right):
+            return ", and ".join(found)
+        # A column can be a multiple of another by losing a term, so a swap takes two wrong ones.
+        others = [k for k in range(len(self.labels)) if k != j]
+        wrong = [k for k in others if not agrees(*self.columns(k), self.tolerance)]
+        found = self._swapped(j, [k for k in wrong if self._swapped(k, [j, *wrong])])
+        shift = np.mean(mine - right)
+        if any(agrees(mine - shift * by, right, self.tolerance) for by in (1, self.c)):
+            return f"it is shifted by the constant {shift:.6g}, so is not centred"
+        unweighted = "it lacks the sampling weights: multiply each row by w/mean(w)"
+        found = found or self._as_multiple(j, right / self.c, unweighted)
+        return ", and ".join(found or self.first_stage(j) or self._swapped(j, others) or [UNKNOWN])

@@ -1,19 +1,28 @@
 """Solving a user's own stack of estimating equations, one stage after another."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 from jax.flatten_util import ravel_pytree
+from jaxtyping import Float
 
-from jaxgps._core.blocks import Tree, row_mean
+from jaxgps._core import crossings, jaxprs
+from jaxgps._core.blocks import Tree, group_sums
+from jaxgps._core.contributions import Support, support
+from jaxgps._core.jumps import Jumps, find_jumps, hidden_slopes, window
 from jaxgps._core.linalg import invert
-from jaxgps._core.linearize import RowFunction, flatten, linearize, mean_jacobian
+from jaxgps._core.orthogonal import orthonormalize, pseudo_inverse, square_root
 from jaxgps._core.roots import find_root
 from jaxgps._core.sampling import Sampling
+from jaxgps._core.stage import Equations, Stage, merge, positions
 from jaxgps._core.status import Status, first_failure, unless
+
+# The bread sets the window and the window the bread, so they are found in turns.
+_TURNS = 3
 
 
 class Solved(NamedTuple):
@@ -23,76 +32,300 @@ class Solved(NamedTuple):
     status: Array
 
 
-def merge(parts: Sequence[Tree]) -> Tree:
-    """Several stages' dicts of parameters as one. A single stage may be any pytree."""
-    return parts[0] if len(parts) == 1 else {k: v for part in parts for k, v in part.items()}
+class Means(NamedTuple):
+    """What to try when Newton's method and autodiff are not enough. Each takes time to compile."""
+
+    detours: bool = True
+    windows: bool = True
 
 
-def split(theta: Tree, like: Sequence[Tree]) -> list[Tree]:
-    return [theta] if len(like) == 1 else [{name: theta[name] for name in part} for part in like]
+class Shortcut(NamedTuple):
+    """What a refit takes over from the fit of a stage."""
+
+    combination: Any = None  # for GMM: turns the equations into one for each parameter
+    gain: Any = None  # for equations that jump: the inverse bread
+    errors: Any = None
 
 
-def stacked(stages: Sequence[RowFunction], like: Sequence[Tree]) -> RowFunction:
-    """All stages as one function. Each sees its own parameters and those of earlier stages."""
+class Findings(NamedTuple):
+    """How a stage fared."""
 
-    def psi(theta: Tree, row: Tree) -> Tree:
-        parts = split(theta, like)
-        return merge([stage(merge(parts[: i + 1]), row) for i, stage in enumerate(stages)])
+    status: Array
+    converged: Array
+    regular: Array
+    jacobian: Float[Array, "equations params"]
+    shortcut: Shortcut
+    support: Support
+    jumps: Jumps
+    shifts: Any  # the window, if there was a need to look for one
+    crossed: Array  # the solution is a crossing, not a root
+    hansen: Array
+    independent: Array  # GMM's equations have a regular covariance
+    strays: Array  # rows whose equations read an index out of range
+    leak: Array  # how much rows with no weight move a whole-sample stage
 
-    return psi
+    @property
+    def starved(self) -> Any:
+        """The root rests on hardly more rows than it has parameters."""
+        few = self.support.rows <= 3 * len(self.shortcut.errors)
+        return few & (self.support.share < 0.25) & ~self.jumps.where.any()
+
+    @property
+    def heaped(self) -> Any:
+        """The solution sits on one large step, where there is no slope to estimate."""
+        return self.crossed & (self.jumps.tied > 0.7)
 
 
-def _solve_stage(
-    stage: RowFunction, earlier: list[Tree], start: Tree, rows: Tree, c: Array
-) -> tuple[Tree, Array]:
-    flat, unravel = ravel_pytree(start)
+class Analysed(NamedTuple):
+    theta: Tree
+    status: Array
+    influence: Float[Array, "n params"]
+    bread: Float[Array, "params params"]
+    covariance: Float[Array, "params params"]
+    stages: list[Findings]
 
-    def values(x: Array, row: Tree) -> Array:
-        return flatten(stage(merge([*earlier, unravel(x)]), row))
 
-    def mean(x: Array) -> Array:
-        return row_mean(lambda row: values(x, row), rows, c, flat.size**2)
+def _when(condition: Array, work: Callable[[], Tree], otherwise: Tree) -> Tree:
+    """`work` is not differentiated, and outside `jit` it is compiled only if it is needed."""
+    if isinstance(condition, jax.core.Tracer):
+        return lax.stop_gradient(lax.cond(condition, work, lambda: otherwise))
+    return lax.stop_gradient(work() if condition else otherwise)
 
-    def sizes(x: Array) -> Array:
-        return row_mean(lambda row: jnp.abs(values(x, row)), rows, c, flat.size)
 
-    root, converged = find_root(mean, sizes, flat)
-    identified = invert(mean_jacobian(values, *jax.lax.stop_gradient((root, rows, c))))[1]
-    return unravel(root), first_failure(
-        unless(converged, Status.NOT_CONVERGED), unless(identified, Status.SINGULAR_BREAD)
+@jax.custom_jvp
+def _moved(root: Array, crossing: Array, crossed: Array) -> Array:
+    """A crossing has no derivative, and NaN is safer than the zero that autodiff would give."""
+    return jnp.where(crossed, crossing, root)
+
+
+@_moved.defjvp
+def _moved_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return _moved(*primals), tangents[0] * jnp.where(primals[2], jnp.nan, 1)
+
+
+class _Step(NamedTuple):
+    """A stage, with what it needs of those before it."""
+
+    equations: Equations
+    own: np.ndarray
+    count: int  # of equations
+    earlier: Float[Array, "n params"]  # influence values, zero for the parameters yet to come
+    cluster: Any
+
+    @property
+    def square(self) -> bool:
+        return self.count == len(self.own)
+
+    def totals(self, values: Array) -> Array:
+        """Of each unit, scaled so that their cross-products are the variance of the mean."""
+        c = self.equations.c
+        shares = values * (c / c.sum())[:, None]
+        return shares if self.cluster is None else group_sums(shares, self.cluster, len(c))
+
+    def values(self, theta: Array, jacobian: Array) -> Array:
+        """Each row's equations, with what it adds to them through the earlier estimates."""
+        values = self.equations.values(theta)
+        return values if len(self.own) == len(theta) else values + self.earlier @ jacobian.T
+
+    def whitener(self, theta: Array, jacobian: Array) -> tuple[Array, Array]:
+        """The square root of GMM's weight matrix, and whether there is one."""
+        values = self.values(theta, jacobian)
+        _, change, kept = orthonormalize(self.totals(values), 1e-7)
+        return change.T, kept.all() & (values.max(0) > values.min(0)).all()
+
+    def gain(self, jacobian: Array, whitener: Any) -> tuple[Array, Array]:
+        """The matrix that turns the equations into influence values, and whether it exists."""
+        if self.square:
+            return invert(-jacobian[:, self.own])
+        inverse, regular = pseudo_inverse(-whitener @ jacobian[:, self.own])
+        return inverse @ whitener, regular
+
+    def influence(self, theta: Array, jacobian: Array, gain: Array) -> Array:
+        own = self.values(theta, jacobian) @ gain.T
+        return own if len(self.own) == len(theta) else self.earlier.at[:, self.own].set(own)
+
+    def root(self, theta: Array, jacobian: Array, gain: Array) -> Array:
+        """Of the covariance of the parameters so far."""
+        return square_root(self.totals(self.influence(theta, jacobian, gain)))
+
+
+class _Windowed(NamedTuple):
+    theta: Array
+    hidden: Array  # the slopes that autodiff misses
+    gain: Array
+    whitener: Any
+    jumps: Jumps
+    shifts: Array
+    settled: Array
+
+
+def _over_windows(
+    step: _Step, theta: Array, gain: Array, whitener: Any, solved: Array, jumps: Jumps
+) -> _Windowed:
+    """Go on from where Newton's method stopped, whether or not it `solved` the stage."""
+    equations, own = step.equations, step.own
+    local, slopes = equations.of(theta, own), jax.jacfwd(equations.mean)
+    hidden = jnp.zeros((step.count, len(theta)))
+    shifts = jnp.zeros_like(jax.eval_shape(window, jnp.eye(len(theta)), hidden.T, jumps.where))
+    unchanged = _Windowed(theta, hidden, gain, whitener, jumps, shifts, jnp.array(True))
+
+    def turn(_: int, state: _Windowed) -> _Windowed:
+        jacobian = slopes(state.theta)
+        root = step.root(state.theta, jacobian + state.hidden, state.gain)
+        errors = jnp.linalg.norm(root[own], axis=1)
+        x, settled = _when(
+            ~solved | (not step.square),
+            lambda: crossings.settle(local, state.theta[own], state.gain, errors, 1e-9),
+            (state.theta[own], state.settled),
+        )
+        at = theta.at[own].set(x)
+        jacobian, found = slopes(at), find_jumps(equations, at, root)
+        found = found._replace(where=found.where | state.jumps.where)
+        shifts = window(root, step.totals(equations.values(at)), found.where)
+        hidden = hidden_slopes(equations, at, jacobian, shifts, found.where)
+        whitener = None if step.square else step.whitener(at, jacobian + hidden)[0]
+        gain = step.gain(jacobian + hidden, whitener)[0]
+        return _Windowed(at, hidden, gain, whitener, found, shifts, settled)
+
+    def work() -> _Windowed:
+        x, rough = _when(
+            ~solved, lambda: crossings.locate(local, theta[own], step.count), (theta[own], gain)
+        )
+        first = unchanged._replace(theta=theta.at[own].set(x), gain=rough)
+        return lax.fori_loop(0, _TURNS, turn, first)
+
+    return _when(~solved | jumps.where.any(), work, unchanged)
+
+
+def _analyse_stage(
+    step: _Step, theta: Array, may_jump: bool, means: Means, solve: bool
+) -> tuple[Array, Array, Findings]:
+    equations, own, no = step.equations, step.own, jnp.array(False)
+    start, local, slopes = theta[own], equations.of(theta, own), jax.jacfwd(equations.mean)
+    whitener, independent, converged = None, ~no, ~no
+    if solve:
+        x, converged, _ = find_root(local, start, means.detours)
+        theta = theta.at[own].set(x)
+    if not step.square:
+        whitener, independent = step.whitener(theta, slopes(theta))
+        x, again, _ = find_root(local.combined(whitener), theta[own], means.detours)
+        theta, converged = theta.at[own].set(x), converged & again
+    jacobian = slopes(theta)
+    gain, regular = step.gain(jacobian, whitener)
+    rests_on = support(local, *lax.stop_gradient((start, theta[own], jacobian[:, own])))
+
+    jumps, shifts, crossed = Jumps(jnp.zeros(step.count, bool), jnp.zeros(())), None, no
+    if may_jump:
+        fixed = lax.stop_gradient((theta, jacobian, gain, whitener))
+        solved = converged & regular
+        jumps = lax.stop_gradient(find_jumps(equations, fixed[0], step.root(*fixed[:3])))
+        jumps = jumps._replace(where=jumps.where & solved)
+    if may_jump and means.windows:
+        found = _over_windows(step, fixed[0], *fixed[2:], solved, jumps)
+        jumps, shifts, jumped = found.jumps, found.shifts, found.jumps.where.any()
+        crossed = jumped & (~solved | (not step.square)) & solve
+        theta = theta.at[own].set(_moved(theta[own], found.theta[own], crossed))
+        converged = jnp.where(crossed, found.settled, converged)
+        jacobian = slopes(theta) + jnp.where(jumped, found.hidden, 0)
+        if not step.square:
+            whitener = jnp.where(jumped, found.whitener, whitener)
+            independent = jnp.where(jumped, step.whitener(theta, jacobian)[1], independent)
+        gain, regular = step.gain(jacobian, whitener)
+
+    influence = step.influence(theta, jacobian, gain)
+    errors = jnp.linalg.norm(step.totals(lax.stop_gradient(influence[:, own])), axis=0)
+    shortcut, hansen = Shortcut(None, gain, errors), jnp.zeros(())
+    if whitener is not None:
+        combination = -(whitener @ jacobian[:, own]).T @ whitener / len(equations.c)
+        shortcut = shortcut._replace(combination=combination)
+        hansen = ((whitener @ equations.mean(theta)) ** 2).sum()
+    status = first_failure(
+        unless(converged, Status.NOT_CONVERGED),
+        unless(regular & independent, Status.SINGULAR_BREAD),
     )
+    facts = rests_on, jumps, shifts, crossed, hansen, independent, jnp.array(0), jnp.zeros(())
+    return theta, influence, Findings(status, converged, regular, jacobian, shortcut, *facts)
 
 
-def solve_stages(
-    stages: Sequence[RowFunction], starts: Sequence[Tree], rows: Tree, c: Array
-) -> Solved:
-    parts: list[Tree] = []
-    statuses: list[Array] = []
-    for stage, start in zip(stages, starts, strict=True):
-        part, status = _solve_stage(stage, parts, start, rows, c)
-        parts, statuses = [*parts, part], [*statuses, status]
-    return Solved(merge(parts), first_failure(*statuses))
+def _leak(bind: Callable[..., Equations], theta: Array, rows: Tree, c: Array) -> Array:
+    """Give every other row no weight, and see whether replacing those rows changes the sums."""
+    kept = np.arange(len(c)) // 2 * 2
+    half = jnp.where(kept == np.arange(len(c)), c, 0)
+    copies = jax.tree.map(lambda leaf: jnp.asarray(leaf)[kept], rows)
+    change = bind(rows, half).mean(theta) - bind(copies, half).mean(theta)
+    return jnp.nan_to_num(jnp.abs(change) / (bind(rows, c).sizes(theta))).max()
+
+
+def _as_stage(stage: Any, parts: Sequence[Tree], i: int, rows: Tree) -> Stage:
+    if isinstance(stage, Stage):
+        return stage
+    return Stage(stage).knowing(Stage(stage).traced(parts, i, rows))
 
 
 def analyse_stages(
-    stages: Sequence[RowFunction],
+    stages: Sequence[Any],
     starts: Sequence[Tree],
     rows: Tree,
     c: Array,
     sampling: Sampling,
-) -> dict[str, Tree]:
-    theta, status = solve_stages(stages, starts, rows, c)
-    influence, bread, ok = linearize(stacked(stages, starts), theta, rows, c)
+    means: Means = Means(),  # noqa: B008
+    solve: bool = True,
+) -> Analysed:
+    """Stages may be bare functions of one row. Without `solve`, `starts` are the solution."""
+    theta, unravel = ravel_pytree(merge(starts))
+    influence, bread = jnp.zeros((len(c), len(theta))), jnp.zeros((len(theta),) * 2)
+    findings = []
+    for i, own in enumerate(positions(starts)):
+        stage = _as_stage(stages[i], starts, i, rows)
+
+        def bind(*data: Any, stage: Stage = stage, i: int = i) -> Equations:
+            return stage.on(starts, i, *data)
+
+        equations = bind(rows, c)
+        count = jax.eval_shape(equations.mean, theta).size
+        step = _Step(equations, own, count, influence, sampling.cluster)
+        theta, influence, found = _analyse_stage(step, theta, stage.may_jump, means, solve)
+        combination = found.shortcut.combination
+        bread = bread.at[own].set(-found.jacobian if step.square else -combination @ found.jacobian)
+        fixed = lax.stop_gradient(theta)
+        if stage.may_stray:
+            plain, strict = (bind(rows, c, r).values(fixed) for r in (None, jaxprs.spoiling_strays))
+            differs = ~jnp.isclose(plain, strict, 1e-6, 1e-9 * equations.sizes(fixed))
+            found = found._replace(strays=((differs & jnp.isfinite(plain)).any(1) & (c > 0)).sum())
+        if stage.whole_sample:
+            found = found._replace(leak=lax.stop_gradient(_leak(bind, fixed, rows, c)))
+        usable = ~found.starved & ~found.heaped & (found.strays == 0)
+        status = first_failure(found.status, unless(usable, Status.NOT_CONVERGED))
+        findings.append(found._replace(status=status))
     spread = sampling.covariance(influence, c)
     status = first_failure(
-        status,
-        unless(ok, Status.SINGULAR_BREAD),
-        unless(jnp.isfinite(spread).all(), Status.NOT_FINITE),
+        *(found.status for found in findings), unless(jnp.isfinite(spread).all(), Status.NOT_FINITE)
     )
-    return {
-        "theta": theta,
-        "status": status,
-        "influence": influence,
-        "bread": bread,
-        "covariance": spread,
-    }
+    return Analysed(unravel(theta), status, influence, bread, spread, findings)
+
+
+def refit_stages(
+    stages: Sequence[Stage],
+    shortcuts: Sequence[Shortcut],
+    fitted: Sequence[Tree],
+    rows: Tree,
+    c: Array,
+) -> Solved:
+    """Solve again from the fitted parameters, with other case weights or data."""
+    theta, unravel = ravel_pytree(merge(fitted))
+    statuses = []
+    for i, own in enumerate(positions(fitted)):
+        local = stages[i].on(fitted, i, rows, c).of(theta, own)
+        combination, gain, errors = shortcuts[i]
+        if gain is not None:
+            x, converged = crossings.settle(local, theta[own], gain, errors, 1e-4)
+            regular = converged
+        else:
+            local = local if combination is None else local.combined(combination)
+            x, converged, regular = find_root(local, theta[own], detours=False)
+        theta = theta.at[own].set(x)
+        statuses += [
+            unless(converged, Status.NOT_CONVERGED),
+            unless(regular, Status.SINGULAR_BREAD),
+        ]
+    return Solved(unravel(theta), first_failure(*statuses))

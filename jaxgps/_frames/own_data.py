@@ -27,6 +27,12 @@ class OwnData:
     sampling: Sampling
     index: pd.Index
     text_columns: tuple[Any, ...]  # left out of `rows`, since JAX holds only numbers
+    dropped: int = 0  # rows with a sampling weight of zero
+
+    @property
+    def lengths(self) -> tuple[int, int]:
+        """As used, and as given."""
+        return len(self.c), len(self.c) + self.dropped
 
 
 def _numbers(values: Any) -> Any:
@@ -96,7 +102,7 @@ def own_data(data: Any, cluster: Any, sample_weights: Any) -> OwnData:
             warn(few_clusters(groups.max() + 1))
     rows = jax.tree.map(lambda leaf: leaf[keep], rows)
     sampling = Sampling(groups, sample_weights is not None)
-    return OwnData(rows, c[keep] / c[keep].mean(), sampling, index[keep], text)
+    return OwnData(rows, c[keep] / c[keep].mean(), sampling, index[keep], text, int((~keep).sum()))
 
 
 def _is_column(node: Any) -> bool:

@@ -1,23 +1,32 @@
 """The result of `jaxgps.m_estimate`."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from jaxgps._core.linearize import flatten
-from jaxgps._errors import EstimationError, InputError
+from jaxgps._core.stage import positions
+from jaxgps._errors import EstimationError, listing
 from jaxgps._results.coefficients import Coefficients
 from jaxgps._results.display import Report, report
 from jaxgps._results.parameter_labels import Layout, layout_of
 from jaxgps._results.pickling import format_1, m_fit_state
+from jaxgps._results.sensitivity import sensitivity
 from jaxgps._results.solved_stack import View, whole_view
 from jaxgps._results.stack import Linearization, split_bread
-from jaxgps._runtime.compiling import effort_for, unshared
-from jaxgps._runtime.devices import find_devices
 from jaxgps._runtime.tracing import traceable
+
+
+class HansenJ(NamedTuple):
+    """The chi-squared test that GMM's equations can all hold at once."""
+
+    statistic: float
+    df: int
+    pvalue: float
 
 
 class MFit(Coefficients):
@@ -89,7 +98,7 @@ class MFit(Coefficients):
 
     @property
     def bread(self) -> pd.DataFrame:
-        """The mean of −∂psi/∂theta."""
+        """The mean of −∂psi/∂theta. Under GMM, psi is the weighted combination that was solved."""
         return _square(self._record.stack.bread, self._record.stack.layout)
 
     @property
@@ -107,6 +116,30 @@ class MFit(Coefficients):
         stack = self._record.stack
         last = sum(np.size(leaf) for leaf in jax.tree.leaves(stack.parts[-1]))
         return split_bread(self.bread, len(stack.theta) - last)
+
+    @property
+    def windowed(self) -> list[str]:
+        """The parameters whose equations jump, and so were differentiated over a window."""
+        stack = self._record.stack
+        marked = [
+            own if fit.hansen is not None else own[fit.jumps]
+            for own, fit in zip(positions(stack.parts), stack.fits, strict=True)
+            if fit.jumps.any()
+        ]
+        return stack.layout.named(np.concatenate([[], *marked]))
+
+    def _hansen_tests(self) -> dict[int, HansenJ]:
+        tests = {}
+        for i, fit in enumerate(self._record.stack.fits):
+            if fit.hansen is not None:
+                df = fit.combination.shape[1] - len(fit.combination)
+                tests[i] = HansenJ(fit.hansen, df, float(special.chdtrc(df, fit.hansen)))
+        return tests
+
+    @property
+    def hansen_j(self) -> HansenJ | None:
+        """Hansen's test, for the last stage with more equations than parameters; else None."""
+        return next(reversed(self._hansen_tests().values()), None)
 
     def delta(self, function: Callable[[Any], Any]) -> "MFit":
         """Inference on `function(params)`, a JAX function that returns a number or any pytree.
@@ -142,28 +175,7 @@ class MFit(Coefficients):
 
         One reverse pass of implicit differentiation gives it all, shaped like the data.
         """
-        view, stack = self._record, self._record.stack
-
-        def value(rows: Any) -> Any:
-            found = function(view.of(stack.solve(rows, stack.data.c).params))
-            if np.size(found) != 1:
-                raise InputError("The function must return one number, as in lambda p: p['slope'].")
-            return found.reshape(())
-
-        rows = stack.data.rows
-        how = find_devices(None)[0], effort_for(rows)
-        with jax.enable_x64(True), traceable("The function"):
-            try:
-                gradient = unshared(jax.grad(value), *how)(
-                    jax.tree.map(lambda x: x.astype(float), rows)
-                )
-            except TypeError:
-                # Whole numbers serve as indices here, so the estimate has no slope in them.
-                found = unshared(jax.grad(value, allow_int=True), *how)(rows)
-                gradient = jax.tree.map(
-                    lambda x: None if x.dtype == jax.dtypes.float0 else x, found
-                )
-        return jax.tree.map(np.array, gradient)
+        return sensitivity(self._record, function)
 
     def summary(self, alpha: float = 0.05, *, interval: str = "normal") -> Report:
         data, bootstrap = self._record.stack.data, self._record.stack.bootstrap
@@ -171,6 +183,16 @@ class MFit(Coefficients):
         if data.sampling.cluster is not None:
             facts["Clusters"] = f"{data.sampling.units(self.nobs):,}"
         facts["Variance"] = "linearized" if bootstrap is None else bootstrap.description
+        if self.windowed:
+            facts["Bread"] = (
+                f"differentiated over a window for {listing(self.windowed)}, whose equations have "
+                "steps and are not smooth"
+            )
+        for i, test in self._hansen_tests().items():
+            stage = f", stage {i + 1}" * (len(self._record.stack.stages) > 1)
+            facts[f"Two-step GMM{stage}"] = (
+                f"Hansen's J = {test.statistic:.5g} on {test.df} df, p = {test.pvalue:.3g}"
+            )
         facts["Intervals"] = f"{100 * (1 - alpha):g}%, {interval}"
         table = self.to_frame(alpha, interval=interval).rename_axis(None)
         warnings = [f"Warning: {note}" for note in self._record.stack.notes]

@@ -20,6 +20,18 @@ class Layout:
         """Takes a flat vector to written order."""
         return np.concatenate(list(self.blocks.values()))
 
+    def named(self, positions: np.ndarray) -> list[str]:
+        """The labels of some positions in the flat vector, in written order."""
+        return np.array(self.labels)[np.isin(self.order, positions)].tolist()
+
+    def blocks_of(self, positions: np.ndarray) -> list[str]:
+        """Like `named`, but a block that is there in full goes by its name."""
+        names = []
+        for name, block in self.blocks.items():
+            chosen = block[np.isin(block, positions)]
+            names += [name] if 0 < len(chosen) == len(block) else self.named(chosen)
+        return names
+
     def tree(self, flat: Any) -> Any:
         return _in_written_order(jax.tree.map(lambda at: flat[at], self.template), self.template)
 

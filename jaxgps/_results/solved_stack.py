@@ -1,23 +1,66 @@
 """The numbers behind the result of `m_estimate`."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from jaxgps._core.linearize import RowFunction
-from jaxgps._core.stages import solve_stages
+from jaxgps._core.stage import Stage
+from jaxgps._core.stages import Findings, Shortcut, Solved, refit_stages
 from jaxgps._frames.own_data import OwnData
 from jaxgps._results.parameter_labels import Layout
 from jaxgps._runtime.bootstrap import Bootstrap
+from jaxgps._runtime.compiling import Effort, effort_for, unshared
+from jaxgps._runtime.devices import Device, find_devices
+
+_FEW_PAIRS = 1000**2
+
+
+def program_for(
+    function: Callable[..., Any], stages: Sequence[Stage], data: OwnData, device: Device = None
+) -> Callable[..., Any]:
+    """`function`, compiled with as much care as these stages and data repay."""
+    paired = any(stage.whole_sample for stage in stages) and len(data.c) ** 2 > _FEW_PAIRS
+    effort = Effort.FULL if paired else effort_for(data.rows)
+    return unshared(function, device or find_devices(None)[0], effort)
+
+
+@dataclass(frozen=True)
+class StageFit:
+    """What was special about a stage's solution. The defaults are a smooth stage's."""
+
+    combination: Any = None  # these three are a `Shortcut`
+    gain: Any = None
+    errors: Any = None
+    hansen: float | None = None
+    jacobian: Any = None  # of GMM's equations before they are combined
+    jumps: np.ndarray = field(default_factory=lambda: np.zeros(0, bool))  # marks equations
+    shifts: Any = None  # their window
+    crossed: bool = False
+
+    @staticmethod
+    def of(found: Findings) -> "StageFit":
+        combination, gain, errors = found.shortcut
+        special: dict[str, Any] = {}
+        if combination is not None:
+            special |= {"hansen": float(found.hansen), "jacobian": found.jacobian}
+        if found.jumps.where.any():
+            special |= {"gain": gain, "errors": errors, "crossed": bool(found.crossed)}
+            special |= {"jumps": found.jumps.where, "shifts": found.shifts}
+        return StageFit(combination, **special)
+
+    @property
+    def shortcut(self) -> Shortcut:
+        return Shortcut(self.combination, self.gain, self.errors)
 
 
 @dataclass(frozen=True)
 class Stack:
     """A solved stack. Flat arrays follow JAX's order."""
 
-    stages: tuple[RowFunction, ...]
+    stages: tuple[Stage, ...]
+    fits: tuple[StageFit, ...]
     parts: tuple[Any, ...]  # each stage's fitted parameters
     layout: Layout
     data: OwnData
@@ -28,8 +71,12 @@ class Stack:
     bootstrap: Bootstrap | None
     notes: tuple[str, ...] = ()
 
-    def solve(self, rows: Any, c: Any) -> Any:
-        return solve_stages(self.stages, self.parts, rows, c)
+    @property
+    def smooth(self) -> bool:
+        return not any(fit.jumps.any() for fit in self.fits)
+
+    def refit(self, rows: Any, c: Any) -> Solved:
+        return refit_stages(self.stages, [fit.shortcut for fit in self.fits], self.parts, rows, c)
 
 
 @dataclass(frozen=True)

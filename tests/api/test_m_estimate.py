@@ -192,7 +192,7 @@ BAD = {
         dict.fromkeys("uvw", 0.0),
         DATA,
     ),
-    "step function": (lambda m, row: (row["y"] <= m) - 0.5, 0.0, DATA),
+    "expected \\(4,\\), but got \\(3,\\)": (lambda m, row: row["x"], np.zeros(4), DATA),
     "NaN or infinite in \\d+ rows.*guard": (lambda m, row: jnp.log(row["a"]) - m, 0.0, DATA),
     "missing or infinite 'y'": (ratio, RATIO_START, FRAME.assign(y=FRAME.y.shift())),
     "expected \\(2,\\), but got \\(3,\\)": (lambda m, row: row["x"], np.zeros(2), DATA),

@@ -12,11 +12,13 @@ from jaxgps._core.densities import DENSITIES, ExposureModel, Likelihood
 from jaxgps._core.linearize import as_arrays
 from jaxgps._core.rows import named_row
 from jaxgps._core.sampling import Sampling
+from jaxgps._core.stage import Stage
 from jaxgps._estimators.weighted import WeightColumns, WeightedEstimator
 from jaxgps._frames.curve_basis import CurveBasis
 from jaxgps._results.pickling import m_fit_state as _m_fit_state
 from jaxgps._results.pickling import row_labels
 from jaxgps._results.pickling.fit_state import State, fields, plain_density
+from jaxgps._results.solved_stack import StageFit
 
 _RECORDS = {
     "jaxgps._estimators.base": ("Spec",),
@@ -144,5 +146,6 @@ def m_fit_state(state: State) -> State:
     view = _read(state)
     data = view.stack.data
     view.functions, data.sampling = _functions(view), Sampling(data.cluster, data.weighted)
-    view.stack.notes = ()
+    view.stack.notes, view.stack.stages = (), [Stage(each) for each in view.stack.stages]
+    view.stack.fits = [StageFit()] * len(view.stack.stages)
     return _m_fit_state.plain(view)

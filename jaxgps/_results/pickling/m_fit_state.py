@@ -6,11 +6,12 @@ from typing import Any
 import cloudpickle
 
 from jaxgps._core.sampling import Sampling
+from jaxgps._core.stage import Stage
 from jaxgps._frames.own_data import OwnData
 from jaxgps._results.parameter_labels import Layout
 from jaxgps._results.pickling import row_labels
 from jaxgps._results.pickling.fit_state import State, build, fields
-from jaxgps._results.solved_stack import Stack, View
+from jaxgps._results.solved_stack import Stack, StageFit, View
 from jaxgps._runtime.bootstrap import Bootstrap
 
 _STACK_KEYS = ("theta", "influence", "bread", "covariance", "notes")
@@ -20,11 +21,14 @@ _VIEW_KEYS = ("value", "jacobian", "draws")
 def plain(view: Any) -> State:
     stack, data = view.stack, view.stack.data
     # The user's functions and pytrees go through cloudpickle, which can take a lambda.
-    users = stack.stages, stack.parts, view.functions, data.rows, data.text_columns
+    functions = tuple(stage.function for stage in stack.stages)
+    users = functions, stack.parts, view.functions, data.rows, data.text_columns
     return {
         **{key: getattr(stack, key) for key in _STACK_KEYS},
         **{key: getattr(view, key) for key in _VIEW_KEYS},
         "users": cloudpickle.dumps((*users, fields(stack.layout), fields(view.layout))),
+        "traits": [fields(stage) | {"function": None} for stage in stack.stages],
+        "fits": [fields(fit) for fit in stack.fits],
         "c": data.c,
         "sampling": fields(data.sampling),
         "index": row_labels.plain(data.index),
@@ -33,11 +37,12 @@ def plain(view: Any) -> State:
 
 
 def restore(state: State) -> View:
-    state = {"notes": ()} | state
     stages, parts, functions, rows, text, whole, shown = pickle.loads(state["users"])
+    state = {"notes": (), "traits": [{}] * len(stages), "fits": [{}] * len(stages)} | state
     index = row_labels.restore(state["index"])
     stack = Stack(
-        stages,
+        tuple(Stage(**t | {"function": f}) for f, t in zip(stages, state["traits"], strict=True)),
+        tuple(StageFit(**fit) for fit in state["fits"]),
         parts,
         Layout(**whole),
         OwnData(rows, state["c"], Sampling(**state["sampling"]), index, text),

@@ -1,0 +1,201 @@
+"""Explaining why a user's equations could not be solved, or why their solution is in doubt."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxgps._api.own_equations import stage_name
+from jaxgps._core import jaxprs
+from jaxgps._core.linearize import flatten
+from jaxgps._core.stage import Stage, merge, positions
+from jaxgps._core.stages import Analysed, Findings
+from jaxgps._core.status import Status
+from jaxgps._errors import EstimationError, InputError, listing, warn
+from jaxgps._frames.own_data import OwnData
+from jaxgps._results.parameter_labels import Layout
+
+_FALSE_ROOTS = (
+    "Redescending equations, such as Tukey's biweight, have such false roots. Start from a "
+    "least-squares or Huber fit, and check that the tuning constant suits the residuals' scale."
+)
+
+
+def _null_columns(jacobian: np.ndarray) -> np.ndarray:
+    """Marks the parameters that can move without changing the equations."""
+    for _ in range(12):
+        for axis in (0, 1):
+            sizes = np.abs(jacobian).max(axis, keepdims=True)
+            jacobian = jacobian / np.sqrt(np.where(sizes > 0, sizes, 1))
+    _, sizes, directions = np.linalg.svd(jacobian)
+    return np.linalg.norm(directions[sizes <= 1e-11 * sizes[0]], axis=0) > 1e-4
+
+
+@dataclass(frozen=True)
+class _Failure:
+    stages: Sequence[Stage]
+    starts: Sequence[Any]
+    data: OwnData
+    layout: Layout
+    i: int  # the stage that failed
+    end: np.ndarray
+    found: Findings
+
+    @property
+    def name(self) -> str:
+        return stage_name(self.i, len(self.stages))
+
+    @property
+    def own(self) -> np.ndarray:
+        return positions(self.starts)[self.i]
+
+    @property
+    def start(self) -> np.ndarray:
+        point = self.end.copy()
+        point[self.own] = np.asarray(flatten(merge(self.starts)))[self.own]
+        return point
+
+    @property
+    def square(self) -> bool:
+        return len(self.found.jacobian) == len(self.own)
+
+    def stopped(self) -> str:
+        labels = self.layout.named(self.own)
+        values = dict(zip(self.layout.labels, self.end[self.layout.order], strict=True))
+        return ", ".join(f"{label} = {values[label]:.4g}" for label in labels[:8])
+
+    def stray_index(self) -> InputError:
+        traced = self.stages[self.i].traced(self.starts, self.i, self.data.rows)
+        reads = filter(jaxprs.clamps, jaxprs.operations(traced.jaxpr))
+        shapes = " or ".join(sorted({str(eqn.invars[0].aval.shape) for eqn in reads}))  # type: ignore[attr-defined]
+        return InputError(
+            f"{self.name} uses an index that is out of range for an array of shape {shapes}, in "
+            f"{self.found.strays:,} rows. JAX would read the nearest entry instead. Indices start "
+            "at 0: correct the index, or give init more values."
+        )
+
+    def not_finite(self, values: np.ndarray, what: str) -> str | None:
+        bad = ~np.isfinite(values)
+        if not bad.any():
+            return None
+        rows = bad.any(1)
+        gaps = [
+            jax.tree_util.keystr(path, simple=True) or "data"
+            for path, leaf in jax.tree.leaves_with_path(self.data.rows)
+            if (~np.isfinite(leaf[rows])).reshape(rows.sum(), -1).any(1).mean()
+            > (0 if self.stages[self.i].whole_sample else 0.5)
+        ]
+        cure = "Start from other values, or guard the logarithm, root or division."
+        if gaps:
+            cure = f"Those rows have missing or infinite {listing(gaps)}: drop or fill them."
+        whose = listing(self.layout.named(self.own[bad.any(0)])) if self.square else self.name
+        return (
+            f"The {what} for {whose} are NaN or infinite in {rows.sum():,} rows (the "
+            f"first: {listing(self.data.index[rows].tolist(), 3)}). {cure}"
+        )
+
+    def unidentified(self, slopes: Any) -> list[str]:
+        """A bad start makes the bread singular at one point; a redundant parameter, everywhere."""
+        rng, null = np.random.default_rng(0), np.ones(len(self.own), bool)
+        points, seen = [self.end], False
+        for centre in (self.start[self.own], 0):
+            for spread in (1e-4, 1e-2, 1):
+                points.append(self.end.copy())
+                points[-1][self.own] = centre + spread * rng.uniform(0.5, 1.5, len(self.own))
+        for point in points:
+            if np.isfinite(jacobian := np.asarray(slopes(point))[:, self.own]).all():
+                null, seen = null & _null_columns(jacobian), True
+        return self.layout.named(self.own[null & seen])
+
+    def cause(self) -> str:
+        found, data = self.found, self.data
+        equations = self.stages[self.i].on(self.starts, self.i, data.rows, data.c)
+        sloped = jax.jit(lambda x: jax.jvp(equations.values, (x,), (np.ones(len(x)),)))
+        values, slopes = jax.device_get(sloped(self.end))
+        if message := self.not_finite(values, "equations"):
+            return message
+        if message := self.not_finite(slopes, "derivatives of the equations"):
+            return message
+        if found.heaped:
+            return (
+                f"The solution ({self.stopped()}) sits on a step that many rows take at once, as "
+                "the median of discrete data does. It has no standard error there. Estimate the "
+                "share of rows at or below that value instead, or jitter the data."
+            )
+        if not values.any() and not slopes.any():
+            if self.stages[self.i].whole_sample:
+                return f"{self.name} must multiply each row's term by its weight, and does not."
+            return (
+                f"No row contributes at {self.stopped()}: every equation is zero there, with no "
+                f"slope. The starting values are too far off. {_FALSE_ROOTS}"
+            )
+        if found.starved and found.converged:
+            return (
+                f"The only root found ({self.stopped()}) rests on {found.support.rows} of "
+                f"{len(data.c):,} rows, so the starting values are too far off. {_FALSE_ROOTS}"
+            )
+        jacobian = jax.jit(jax.jacfwd(equations.mean))
+        if names := self.unidentified(lambda x: jacobian(x) + self._hidden(jacobian)):
+            return (
+                f"The bread is singular wherever it was tried: the equations do not identify "
+                f"{listing(names)}. Other starting values will not help. Remove a redundant "
+                "parameter, and centre covariates that lie far from zero."
+            )
+        if not found.independent and found.converged:
+            return (
+                "GMM cannot weight the equations, since their covariance is singular. Drop any "
+                "that is a combination of the others, move any that reads no data to a later "
+                "stage, and keep them fewer than the clusters."
+            )
+        if found.status == Status.OK:
+            return "The covariance is too large for a float. Rescale the data."
+        return (
+            f"The solver did not converge from these starting values, and stopped at "
+            f"{self.stopped()}. No parameter is redundant, so give better starting values, or "
+            "solve in stages. Or the equations have no solution, as under separation."
+        )
+
+    def _hidden(self, jacobian: Any) -> Any:
+        """The slopes of steps, which autodiff does not see."""
+        return self.found.jacobian - jacobian(self.end) if self.found.jumps.where.any() else 0
+
+
+def explain_stack(
+    stages: Sequence[Stage],
+    starts: Sequence[Any],
+    data: OwnData,
+    layout: Layout,
+    found: Analysed,
+    contrasts: Sequence[str],
+) -> InputError:
+    i = next((i for i, each in enumerate(found.stages) if each.status), len(stages) - 1)
+    end = np.asarray(flatten(found.theta))
+    failure = _Failure(stages, starts, data, layout, i, end, found.stages[i])
+    if failure.found.strays:
+        return failure.stray_index()
+    surplus = f" {failure.name} has more equations than parameters ({contrasts[i]}): GMM was used."
+    return EstimationError(failure.cause() + ("" if failure.square else surplus))
+
+
+def warn_of_doubts(found: Analysed, n: int) -> None:
+    for i, each in enumerate(found.stages):
+        name = stage_name(i, len(found.stages))
+        if each.support.share < 0.25 and not each.jumps.where.any():
+            warn(
+                f"Only {each.support.rows:,} of {n:,} rows contribute to the root of {name}, so "
+                f"it may not be the one you want. {_FALSE_ROOTS}"
+            )
+        if each.jumps.tied > 0.3:
+            warn(
+                f"{name} has a step that many rows take at once, as tied or coarsely rounded data "
+                "do, within three standard errors of the estimate. The standard errors assume "
+                "continuous data, and may be far off. Jitter the data, or smooth the step."
+            )
+        if each.leak > 1e-6:
+            warn(
+                f"{name} depends on rows whose weight is zero, so its standard errors leave out "
+                "part of each row's influence. Use the weights in every sum and mean over rows, "
+                "such as those over a risk set."
+            )

@@ -1,0 +1,45 @@
+"""Derivatives of a user's equations that survive masked branches and 0 × ∞."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+
+def _slopes(function: Callable[[Array], Array], x: Array) -> Array:
+    """Autodiff's, with a central difference for any that is NaN, as for (0 / x) ** 0.5."""
+    slopes, steps = jax.jacfwd(function)(x), 1e-5 * (jnp.abs(x) + 1e-3)
+    up, down = jax.vmap(jax.vmap(function))(x + jnp.stack([jnp.diag(steps), -jnp.diag(steps)]))
+    return jnp.where(jnp.isnan(slopes), (up - down).T / (2 * steps), slopes)
+
+
+def guarded(function: Callable[..., Array], of_one_row: bool) -> Callable[..., Array]:
+    """`function(x, *data)`, whose Jacobians are formed in forward mode whatever mode asks.
+
+    Reverse mode multiplies the branch that `where` drops by zero, which leaves a NaN as it is.
+    """
+
+    def rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
+        leaves, structure = jax.tree.flatten(primals)
+        value = safe(*primals)
+        total = jnp.zeros_like(value)
+        for i, tangent in enumerate(structure.flatten_up_to(tangents)):
+            if isinstance(tangent, SymbolicZero) or tangent.dtype == jax.dtypes.float0:
+                continue
+
+            def of_leaf(leaf: Array, i: int = i) -> Array:
+                return function(*structure.unflatten([*leaves[:i], leaf, *leaves[i + 1 :]]))
+
+            if i and not of_one_row:  # a whole column's Jacobian would take a pass for each row
+                total += jax.jvp(of_leaf, (leaves[i],), (tangent,))[1]
+            else:
+                slopes = jax.jacfwd(of_leaf)(leaves[i]) if i else _slopes(of_leaf, leaves[i])
+                total += jnp.tensordot(slopes, tangent, tangent.ndim)
+        return value, total
+
+    safe = jax.custom_jvp(lambda *arguments: function(*arguments))
+    safe.defjvp(rule, symbolic_zeros=True)
+    return safe

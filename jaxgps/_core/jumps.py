@@ -1,0 +1,102 @@
+"""Finding equations that jump, and their slopes over a window.
+
+One row's indicator has no slope, but the mean of many has, and that is the bread's. Windows are
+measured in standard errors: `root` is a square root of the parameters' covariance.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Bool, Float
+
+from jaxgps._core.orthogonal import pseudo_inverse
+from jaxgps._core.stage import Equations
+
+_REACH = 3  # standard errors
+_LINES, _FINE, _COARSE = 3, 32, 2
+
+
+class Jumps(NamedTuple):
+    where: Bool[Array, " equations"]
+    tied: Array  # the largest share of an equation's jumps that many rows make at one point
+
+
+def directions(size: int, count: int) -> np.ndarray:
+    """Fixed, evenly spread points whose second moments are the identity."""
+    rng = np.random.default_rng(0)
+    points = rng.permuted(np.tile((np.arange(count) + 0.5) / count, (size, 1)), axis=1).T
+    points *= rng.choice([-1, 1], points.shape)
+    return points @ np.linalg.inv(np.linalg.cholesky(points.T @ points / count)).T
+
+
+def find_jumps(equations: Equations, theta: Array, root: Array) -> Jumps:
+    """Add up the rows' second differences along lines through theta, on two grids.
+
+    A bend or a kink adds in proportion to the grid's spacing. A jump adds the same on both.
+    """
+    # Each grid begins two nodes early, to fill the differences.
+    grids = [np.linspace(-1 - 2 / k, 1 + 2 / k, k + 3) for k in (_COARSE, _FINE)]
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (_LINES, len(theta)))
+    # Lengths differ a little, so that no sum of parameters stays still.
+    lines = _REACH * (signs * (1 + 0.1 * np.sin(np.arange(len(theta))))) @ root.T
+    points = theta + np.concatenate(grids)[:, None] * lines[:, None]
+
+    def visit(last: tuple[Array, Array], x: Array) -> tuple[tuple[Array, Array], Array]:
+        values = equations.c[:, None] * equations.values(x)
+        bend = jnp.abs(values - 2 * last[1] + last[0])
+        bend = jnp.where(bend > 1e-9 * (jnp.abs(values) + jnp.abs(last[0])), bend, 0)
+        bend = jnp.where(jnp.isfinite(bend), bend, 0)
+        sums = bend.sum(0), (bend**2).sum(0), jnp.nan_to_num(jnp.abs(values)).sum(0)
+        return (last[1], values), jnp.stack(sums)
+
+    zeros = jnp.zeros_like(jax.eval_shape(equations.values, theta))
+    sums = lax.scan(visit, (zeros, zeros), points.reshape(-1, len(theta)))[1]
+    bends, squares, sizes = jnp.moveaxis(sums.reshape(*points.shape[:2], 3, -1), 2, 0)
+    first = len(grids[0]) + 2
+    coarse, fine, squares = bends[:, 2 : first - 2], bends[:, first:], squares[:, first:]
+    total = fine.sum((0, 1))
+    where = (total > 3 * _COARSE / _FINE * coarse.sum((0, 1))) & (total > 1e-7 * sizes.max((0, 1)))
+    # A jump shows at the two nodes beside it.
+    heaps = 2 * jnp.where(fine**2 > 4.5 * squares, fine, 0).max(1).sum(0)
+    return Jumps(where, jnp.where(where, heaps / total, 0).max())
+
+
+def window(root: Array, totals: Float[Array, "units equations"], where: Array) -> Array:
+    """The shifts of the parameters over which slopes are taken. They shrink as n^(−1/4).
+
+    n is the effective number of units behind the equations, which is small in a tail.
+    """
+    squares = (totals / jnp.abs(totals).max(0)) ** 2
+    units = jnp.nanmin(jnp.where(where, squares.sum(0) ** 2 / (squares**2).sum(0), len(totals)))
+    width = jnp.fmax(0.85 * units**0.25, 1.25)
+    return width * directions(len(root), 32 + 8 * len(root)) @ root.T
+
+
+def hidden_slopes(
+    equations: Equations, theta: Array, jacobian: Array, shifts: Array, where: Array
+) -> Array:
+    """What the window adds to autodiff's Jacobian, in the equations `where`."""
+    axes = jnp.diag(jnp.abs(shifts).max(0))
+
+    def surprise(shift: Array) -> Array:
+        return equations.mean(theta + shift) - jacobian @ shift
+
+    def both_ways(shifts: Array) -> Array:
+        return lax.map(surprise, jnp.concatenate([shifts, -shifts])).reshape(2, len(shifts), -1)
+
+    # An equation keeps its exact slope in each parameter in which it is linear.
+    along = both_ways(jnp.concatenate([axes, jnp.zeros_like(theta)[None]]))
+    rounding = 1e-10 * (equations.sizes(theta) + jnp.abs(jacobian) @ jnp.abs(theta))
+    bent = ~(jnp.abs(along[:, :-1] - along[:, -1:]) <= rounding).all(0) & where
+    shifts = jnp.where(bent.any(1), shifts, 0)
+    up, down = both_ways(shifts)
+
+    def fit(columns: tuple[Array, Array]) -> Array:
+        change, used = columns
+        finite = jnp.isfinite(change)  # the window may reach outside the parameters' range
+        return pseudo_inverse(shifts * used * finite[:, None])[0] @ jnp.where(finite, change, 0)
+
+    return lax.map(fit, ((up - down).T / 2, bent.T))

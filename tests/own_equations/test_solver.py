@@ -1,0 +1,73 @@
+"""The solver finds the root from a poor start, or says which kind of failure it met."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from delicatessen import MEstimator
+from numpy.testing import assert_allclose
+from own_equations import hard_starts
+
+import jaxgps
+
+thorough = pytest.mark.thorough
+
+
+def made(case, **options):
+    return getattr(hard_starts, case)(np.random.default_rng(0), **options)
+
+
+def peer_of(case):
+    peer = MEstimator(case.peer, init=list(case.truth))
+    peer.estimate(tolerance=1e-13, dx=1e-6)
+    return peer
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "delta_method",
+        "gamma",
+        "logistic_curve",
+        "biweight",
+        pytest.param("tobit", marks=thorough),
+        pytest.param("negative_binomial", marks=thorough),
+    ],
+)
+def test_hard_starts_agree_with_delicatessen(name):
+    case = made(name)
+    found, peer = jaxgps.m_estimate(*case[:3], ddof=0), peer_of(case)
+    assert_allclose(found.params, peer.theta, rtol=1e-7)
+    assert_allclose(found.bse**2, np.diagonal(peer.variance), rtol=1e-5)
+    assert found.windowed == []
+
+
+@thorough
+@pytest.mark.parametrize("name", ["delta_method", "logistic_curve", "biweight"])
+def test_hard_starts_under_jit(x64, name):
+    case = made(name)
+    found = jax.jit(lambda data: jaxgps.m_estimate(case.psi, case.start, data))(case.data)
+    assert found.ok
+    assert_allclose(found.params, peer_of(case).theta, rtol=1e-7)
+
+
+def biweight_location(t, y):
+    return jnp.where(jnp.abs(y - t) < 4, (y - t) * (1 - ((y - t) / 4) ** 2) ** 2, 0)
+
+
+def test_a_root_that_rests_on_a_stray_row_is_refused():
+    y = np.append(np.random.default_rng(0).normal(100, 1, 200), 1)
+    with pytest.raises(jaxgps.EstimationError, match=r"rests on 1 of 201 rows.*starting values"):
+        jaxgps.m_estimate(biweight_location, 50.0 - 47, y)
+
+
+@thorough
+def test_a_start_that_no_row_reaches_is_not_called_unidentified():
+    with pytest.raises(jaxgps.EstimationError, match=r"No row contributes.*starting values"):
+        jaxgps.m_estimate(biweight_location, 0.0, np.linspace(99, 101, 50))
+
+
+def test_a_small_subgroup_is_no_false_root():
+    y = np.random.default_rng(0).normal(size=500)
+    found = jaxgps.m_estimate(lambda m, y: (y > 2.5) * (y - m), 0.0, y)
+    assert found.params == pytest.approx(y[y > 2.5].mean())

@@ -5,6 +5,7 @@ They need 64-bit floats turned on, and report a failure through `status` (zero i
 padding.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -21,14 +22,16 @@ from jaxgps._core.linearize import Linearized
 from jaxgps._core.rows import Params, Rows, named_row
 from jaxgps._core.sampling import Sampling
 from jaxgps._core.stage import Stage
-from jaxgps._core.stages import Solved, analyse_stages
-from jaxgps._core.status import Status, first_failure
+from jaxgps._core.stages import Analysed, Solved, analyse_stages
+from jaxgps._core.status import Status
 from jaxgps._errors import whole_number
 from jaxgps._estimators import programs
 from jaxgps._estimators.estimator import Estimator
 from jaxgps._estimators.stratified.estimator import StratifiedEstimator
 from jaxgps._estimators.weighted import WeightedEstimator
 from jaxgps._methods.options import MOST_STRATA
+from jaxgps._runtime.compiling import effort_for, unshared
+from jaxgps._runtime.devices import find_devices
 from jaxgps._runtime.tracing import require_x64
 
 __all__ = [
@@ -123,26 +126,26 @@ def stratified(
     )
 
 
-def _stack(psi: Callable[..., Any], theta: Any, data: Any) -> tuple[list[Stage], list[Any], Any]:
-    require_x64()
+def _analyse(psi: Any, theta: Any, data: Any, weights: Any, solve: bool) -> Analysed:
+    c, rows = _case_weights(weights, data), jax.tree.map(jnp.asarray, data)
     parts = [jax.tree.map(lambda leaf: jnp.asarray(leaf, float), theta)]
-    rows = jax.tree.map(jnp.asarray, data)
     traced = Stage(psi).traced(parts, 0, rows)
-    return [Stage(psi).knowing(traced).in_advance(traced)], parts, rows
+    stages = [Stage(psi).knowing(traced).in_advance(traced)]
+    analyse = functools.partial(analyse_stages, stages, solve=solve)
+    return unshared(analyse, find_devices(None)[0], effort_for(rows))(parts, rows, c, Sampling())
 
 
 def solve(
     psi: Callable[[Any, Any], Any], init: Any, data: Any, weights: ArrayLike | None = None
 ) -> Solved:
     """Solve Σ weights·psi(theta, row) = 0. The solution is differentiable in data and weights."""
-    found = analyse_stages(*_stack(psi, init, data), _case_weights(weights, data), Sampling())
-    return Solved(found.theta, first_failure(*(each.status for each in found.stages)))
+    found = _analyse(psi, init, data, weights, solve=True)
+    return Solved(found.theta, found.stages[0].status)
 
 
 def linearize(
     psi: Callable[[Any, Any], Any], theta: Any, data: Any, weights: ArrayLike | None = None
 ) -> Linearized:
     """The influence values and bread of any stack at its solution `theta`."""
-    c = _case_weights(weights, data)
-    found = analyse_stages(*_stack(psi, theta, data), c, Sampling(), solve=False)
+    found = _analyse(psi, theta, data, weights, solve=False)
     return Linearized(found.influence, found.bread, found.stages[0].status == 0)

@@ -135,25 +135,36 @@ def _analyse(
     if is_traced((starts, own.rows, [each.consts for each in traces], jax.lax.iota(np.int8, 1))):
         stages = tuple(map(Stage.in_advance, stages, traces))
         return stages, run(Means())
-    means, tried = Means(False, False), set()
-    while (attempt := (means, stages[0].guarded)) not in tried:
-        tried.add(attempt)
+    means = Means(False, False, False)
+    while True:
         with without_derivatives():
             found = jax.device_get(run(means))
-        for stage, each in zip(stages, found.stages, strict=True):
+        further = _further(means, stages, found)
+        undefined = any(np.isnan(each.jacobian).any() for each in found.stages)
+        if undefined and not stages[0].guarded:
+            stages = tuple(dataclasses.replace(stage, guarded=True) for stage in stages)
+        elif further == means:
+            return stages, found
+        means = further
+
+
+def _further(means: Means, stages: Sequence[Stage], found: Analysed) -> Means:
+    """What else to try, in view of how the stages fared."""
+    further = means
+    for stage, each in zip(stages, found.stages, strict=True):
+        if each.strays or each.heaped or np.isinf(each.leak):
+            break
+        further = further._replace(windows=further.windows or bool(each.jumps.where.any()))
+        if each.status or (each.support.share < BROAD and not each.crossed):
+            # Steps leave the Jacobian singular. Otherwise a poor start is the likelier cause.
             flat = not each.regular and np.isfinite(each.jacobian).all()
-            if each.strays or (each.status and means.windows and each.jumps.where.any()):
-                pass
-            elif np.isnan(each.jacobian).any() and not stage.guarded:
-                stages = tuple(dataclasses.replace(one, guarded=True) for one in stages)
-                means = means._replace(detours=True)
-            elif each.jumps.where.any() or (stage.may_jump and flat and not means.windows):
-                means = means._replace(windows=True)
-            elif each.status or each.support.share < BROAD:
-                means = Means(True, means.windows or (means.detours and stage.may_jump))
-            if each.status:
-                break  # what follows from a failure says nothing
-    return stages, found
+            if stage.may_jump and each.status and not means.crossings and (flat or means.detours):
+                further = further._replace(windows=True, crossings=True)
+            else:
+                further = further._replace(detours=True)
+        if each.status:
+            break  # what follows from a failure says nothing
+    return further
 
 
 def _bootstrap(

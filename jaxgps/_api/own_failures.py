@@ -17,6 +17,7 @@ from jaxgps._errors import EstimationError, InputError, listing, warn
 from jaxgps._frames.own_data import OwnData
 from jaxgps._results.parameter_labels import Layout
 
+_FEW_UNITS = 8
 _FALSE_ROOTS = (
     "Redescending equations, such as Tukey's biweight, have such false roots. Start from a "
     "least-squares or Huber fit, and check that the tuning constant suits the residuals' scale."
@@ -182,10 +183,16 @@ def explain_stack(
 def warn_of_doubts(found: Analysed, n: int) -> None:
     for i, each in enumerate(found.stages):
         name = stage_name(i, len(found.stages))
-        if each.support.share < 0.25 and not each.jumps.where.any():
+        if each.support.share < 0.25 and not each.crossed:
             warn(
                 f"Only {each.support.rows:,} of {n:,} rows contribute to the root of {name}, so "
                 f"it may not be the one you want. {_FALSE_ROOTS}"
+            )
+        if each.crossed and each.jumps.units < _FEW_UNITS:
+            warn(
+                f"A step in {name} rests on about {each.jumps.units:.0f} rows or clusters, as an "
+                "extreme quantile does, so its standard error is likely too small. Choose a less "
+                "extreme quantile, or model the tail."
             )
         if each.jumps.tied > 0.3:
             warn(

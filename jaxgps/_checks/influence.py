@@ -78,8 +78,8 @@ def _explain(
             slip += f" (or {misuse})"
         if verdict and verdict.plausible:
             slip += (
-                f". Its bread is within sampling error of autodiff's (p = {verdict.pvalue:.2g}), so "
-                "it may be equal in large samples, as with expected in place of observed "
+                f". Its bread is within sampling error of autodiff's (p = {verdict.pvalue:.2g}), "
+                "so it may be equal in large samples, as with expected in place of observed "
                 "information. If so, its error shrinks on a larger sample"
             )
         found[j] = False, slip

@@ -20,6 +20,8 @@ class Support(NamedTuple):
 def support(equations: Equations, start: Array, root: Array, jacobian: Array) -> Support:
     """A row contributes if its equations, or their slopes, are not zero."""
     present = equations.c > 0
+    if not equations.may_fade:
+        return Support(present.sum(), jnp.ones((), root.dtype))
     # Equations that move each other count as one block, so that a rare category is not taken
     # for a false root.
     linked = np.ones((len(jacobian), 1))
@@ -30,10 +32,12 @@ def support(equations: Equations, start: Array, root: Array, jacobian: Array) ->
         along = (jnp.abs(x) + 1) * np.sqrt(np.arange(2, len(x) + 2))
         values, slopes = jax.jvp(equations.values, (x,), (along,))
         size = jnp.abs(values) + jnp.nan_to_num(jnp.abs(slopes))
-        return ((size > 1e-9 * size.max(0)).astype(x.dtype) @ linked > 0) & present[:, None]
+        counts = (size > 1e-9 * size.max(0)) | ~jnp.isfinite(size)
+        return (counts.astype(x.dtype) @ linked > 0) & present[:, None]
 
-    before, after = jax.vmap(contributing)(jnp.stack([start, root]))
+    far = root + 1e6 * (jnp.abs(root) + 1) * np.cos(np.arange(len(root)))
+    before, after, beyond = jax.vmap(contributing)(jnp.stack([start, root, far]))
     # The rows of a subgroup are the same wherever the parameters are.
-    moved = 4 * (before != after).sum(0) >= (before | after).sum(0)
+    moved = (4 * (before != after).sum(0) >= (before | after).sum(0)) | ~beyond.any(0)
     rows = jnp.where(moved, after.sum(0), present.sum()).min()
-    return Support(rows, rows / present.sum())
+    return Support(rows, (rows / present.sum()).astype(root.dtype))

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxgps._core.linalg import solve_definite
-from jaxgps._core.orthogonal import pseudo_inverse
 from jaxgps._core.stage import Equations
 
 _MOST_STEPS = 400
@@ -86,17 +85,20 @@ def approach(equations: Equations, start: Array, detour: Array) -> Array:
         )
         scale = jnp.maximum(state.scale, slopes)
         brake = jnp.where(scale > 0, scale, 1)
-        tall = jnp.concatenate([weighted, jnp.diag(jnp.sqrt(damping) * brake)])
-        step = -pseudo_inverse(tall)[0][:, :count] @ (weights * here.value)
+        matrix = weighted.T @ weighted + jnp.diag(damping * brake**2)
+        push = -weighted.T @ (weights * here.value)
         if count == size:
             suggested = jnp.where(jnp.diagonal(first.jacobian) > 0, -1, 1)
-            signs = jnp.where(
-                detour == Detour.FLOW, suggested, jnp.where(detour == Detour.FLOW_UP, 1, -1)
+            fixed = jnp.where(detour == Detour.FLOW_UP, 1, -1)
+            signs = jnp.where(detour == Detour.FLOW, suggested, fixed)
+            flow = jnp.diag(damping * brake) - signs[:, None] * here.jacobian
+            matrix, push = (
+                jnp.where(flows, flow, matrix),
+                jnp.where(flows, signs * here.value, push),
             )
-            matrix = jnp.diag(damping * brake) - signs[:, None] * here.jacobian
-            pushed, stable = solve_definite(matrix, signs * here.value)
-            # A negative pivot would turn the step against the flow. NaN has it refused.
-            step = jnp.where(flows, jnp.where(stable.all(), pushed, jnp.nan), step)
+        step, stable = solve_definite(matrix, push)
+        # A negative pivot would turn the step against the flow. NaN has it refused.
+        step = jnp.where(stable.all() | ~flows, step, jnp.nan)
         rounding = 1e-13 * jnp.abs(here.jacobian) @ jnp.abs(here.x)
         near = (jnp.abs(here.value) <= 1e-7 * here.sizes + rounding).all()
         done = near | (damping > 1e25) | (damping < 1e-25) | (fresh & ~finite)

@@ -34,6 +34,10 @@ def operations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
             yield from operations(inner)
 
 
+def uses(traced: ClosedJaxpr, names: set[str]) -> bool:
+    return any(eqn.primitive.name in names for eqn in operations(traced.jaxpr))
+
+
 def _called(eqn: JaxprEqn) -> list[ClosedJaxpr]:
     items = (i for v in eqn.params.values() for i in (v if isinstance(v, tuple) else (v,)))
     closed = (ClosedJaxpr(i, ()) if isinstance(i, Jaxpr) and not i.constvars else i for i in items)

@@ -4,6 +4,7 @@ One row's indicator has no slope, but the mean of many has, and that is the brea
 measured in standard errors: `root` is a square root of the parameters' covariance.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -16,12 +17,13 @@ from jaxgps._core.orthogonal import pseudo_inverse
 from jaxgps._core.stage import Equations
 
 _REACH = 3  # standard errors
-_LINES, _FINE, _COARSE = 3, 32, 2
+_COARSE = 2  # intervals
 
 
 class Jumps(NamedTuple):
     where: Bool[Array, " equations"]
     tied: Array  # the largest share of an equation's jumps that many rows make at one point
+    units: Array  # see `effective_units`; infinite until it is known
 
 
 def directions(size: int, count: int) -> np.ndarray:
@@ -32,22 +34,40 @@ def directions(size: int, count: int) -> np.ndarray:
     return points @ np.linalg.inv(np.linalg.cholesky(points.T @ points / count)).T
 
 
-def find_jumps(equations: Equations, theta: Array, root: Array) -> Jumps:
+def _is_sharp(values: Callable[[Array], Array], centre: Array, reach: Array) -> Array:
+    """Close in on the largest second difference. That of a steep slope fades; a jump's stays."""
+
+    def halve(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+        centre, reach = state
+        nodes = centre + np.linspace(-1, 1, 5)[:, None] * reach
+        bends = jnp.nansum(jnp.abs(jnp.diff(lax.map(values, nodes), 2, axis=0)), 1)
+        return (nodes[1 + bends.argmax()], reach / 2), bends.max()
+
+    bends = lax.scan(halve, (centre, reach), length=15)[1]
+    return bends[-1] > 0.3 * bends[-5]
+
+
+def find_jumps(
+    equations: Equations, theta: Array, jacobian: Array, root: Array, closely: bool
+) -> Jumps:
     """Add up the rows' second differences along lines through theta, on two grids.
 
     A bend or a kink adds in proportion to the grid's spacing. A jump adds the same on both.
     """
+    count, intervals = (3, 32) if closely else (2, 16)
     # Each grid begins two nodes early, to fill the differences.
-    grids = [np.linspace(-1 - 2 / k, 1 + 2 / k, k + 3) for k in (_COARSE, _FINE)]
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], (_LINES, len(theta)))
+    grids = [np.linspace(-1 - 2 / k, 1 + 2 / k, k + 3) for k in (_COARSE, intervals)]
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (min(count, len(theta)), len(theta)))
     # Lengths differ a little, so that no sum of parameters stays still.
     lines = _REACH * (signs * (1 + 0.1 * np.sin(np.arange(len(theta))))) @ root.T
     points = theta + np.concatenate(grids)[:, None] * lines[:, None]
 
+    rounding = 1e-13 * equations.c[:, None] * (jnp.abs(jacobian) @ jnp.abs(points).max((0, 1)))
+
     def visit(last: tuple[Array, Array], x: Array) -> tuple[tuple[Array, Array], Array]:
         values = equations.c[:, None] * equations.values(x)
         bend = jnp.abs(values - 2 * last[1] + last[0])
-        bend = jnp.where(bend > 1e-9 * (jnp.abs(values) + jnp.abs(last[0])), bend, 0)
+        bend = jnp.where(bend > rounding + 1e-9 * jnp.abs(values), bend, 0)
         bend = jnp.where(jnp.isfinite(bend), bend, 0)
         sums = bend.sum(0), (bend**2).sum(0), jnp.nan_to_num(jnp.abs(values)).sum(0)
         return (last[1], values), jnp.stack(sums)
@@ -58,20 +78,37 @@ def find_jumps(equations: Equations, theta: Array, root: Array) -> Jumps:
     first = len(grids[0]) + 2
     coarse, fine, squares = bends[:, 2 : first - 2], bends[:, first:], squares[:, first:]
     total = fine.sum((0, 1))
-    where = (total > 3 * _COARSE / _FINE * coarse.sum((0, 1))) & (total > 1e-7 * sizes.max((0, 1)))
+    where = (total > 2.5 * _COARSE / intervals * coarse.sum((0, 1))) & (
+        total > 1e-7 * sizes.max((0, 1))
+    )
+    if closely:  # a bend that is narrower than the grid looks like a jump
+        k = jnp.where(where, total / (coarse.sum((0, 1)) + total), 0).argmax()
+        line, node = jnp.unravel_index(fine[..., k].argmax(), fine.shape[:2])
+        peak = points[line, first - 1 + node], 2 / intervals * lines[line]
+        where &= lax.cond(
+            where.any(),
+            lambda: _is_sharp(lambda x: equations.values(x)[:, k] * equations.c, *peak),
+            lambda: False,
+        )
     # A jump shows at the two nodes beside it.
-    heaps = 2 * jnp.where(fine**2 > 4.5 * squares, fine, 0).max(1).sum(0)
-    return Jumps(where, jnp.where(where, heaps / total, 0).max())
+    heaps = 2 * jnp.where(fine**2 > 7.5 * squares, fine, 0).max(1).sum(0)
+    return Jumps(where, jnp.where(where, heaps / total, 0).max(), jnp.full((), jnp.inf))
 
 
-def window(root: Array, totals: Float[Array, "units equations"], where: Array) -> Array:
+def effective_units(totals: Float[Array, "units equations"], where: Array) -> Array:
+    """The fewest units that, in effect, lie behind an equation that jumps. A tail has few."""
+    squares = (totals / jnp.abs(totals).max(0)) ** 2
+    counts = squares.sum(0) ** 2 / (squares**2).sum(0)
+    return jnp.where(where & jnp.isfinite(counts), counts, len(totals)).min()
+
+
+def window(root: Array, jumps: Jumps) -> Array:
     """The shifts of the parameters over which slopes are taken. They shrink as n^(−1/4).
 
-    n is the effective number of units behind the equations, which is small in a tail.
+    The shifts of a regression's coefficients add up in each row, so with many each is shorter.
     """
-    squares = (totals / jnp.abs(totals).max(0)) ** 2
-    units = jnp.nanmin(jnp.where(where, squares.sum(0) ** 2 / (squares**2).sum(0), len(totals)))
-    width = jnp.fmax(0.85 * units**0.25, 1.25)
+    crowding = jnp.sqrt(jnp.maximum(jumps.where.sum() / 3, 1))
+    width = jnp.maximum(0.85 * jumps.units**0.25 / crowding, 1.25)
     return width * directions(len(root), 32 + 8 * len(root)) @ root.T
 
 

@@ -17,11 +17,11 @@ from jaxgps._core.stage import Equations
 BROAD = 0.5
 _SQUARE = (
     Detour.NONE,
-    Detour.FLOW,
     Detour.FLOW_UP,
+    Detour.FLOW,
+    Detour.FLOW_DOWN,
     Detour.DESCENT,
     Detour.SCALED_DESCENT,
-    Detour.FLOW_DOWN,
 )
 _TALL = (Detour.NONE, Detour.DESCENT, Detour.SCALED_DESCENT)
 

@@ -21,6 +21,20 @@ from jaxgps._core.rows import Weights
 
 # A row that a resample leaves out may be alone in its risk set, and 0 / 0 would spoil the sum.
 _LEAST_WEIGHT = 1e-20
+_FADING = {
+    "exp",
+    "exp2",
+    "expm1",
+    "max",
+    "min",
+    "clamp",
+    "abs",
+    "erf",
+    "erfc",
+    "cosh",
+    "tanh",
+    "pow",
+}
 
 
 def merge(parts: Sequence[Tree]) -> Tree:
@@ -47,13 +61,14 @@ class Equations(NamedTuple):
     values: Callable[[Array], Float[Array, "n equations"]]  # what each row adds
     sizes: Callable[[Array], Float[Array, " equations"]]  # the mean absolute value
     c: Weights
+    may_fade: bool
 
     def of(self, theta: Array, own: np.ndarray) -> "Equations":
         """As functions of the parameters `own`, with the others as in `theta`."""
         if len(own) == len(theta):
             return self
-        parts: Any = (lambda x, f=f: f(theta.at[own].set(x)) for f in self[:3])
-        return Equations(next(parts), next(parts), next(parts), self.c)
+        mean, values, sizes = (lambda x, f=f: f(theta.at[own].set(x)) for f in self[:3])
+        return self._replace(mean=mean, values=values, sizes=sizes)
 
     def combined(self, matrix: Array) -> "Equations":
         """One equation for each row of the matrix."""
@@ -62,6 +77,7 @@ class Equations(NamedTuple):
             lambda x: self.values(x) @ matrix.T,
             lambda x: jnp.abs(matrix) @ self.sizes(x),
             self.c,
+            self.may_fade,
         )
 
 
@@ -72,6 +88,7 @@ class Stage:
     function: Callable[..., Tree]
     whole_sample: bool = False  # it takes (theta, data, weights), and returns sums
     may_jump: bool = False  # the parameters reach a comparison or a rounding
+    may_fade: bool = False  # they could switch a row's equations off
     may_stray: bool = False  # it has an index that JAX would clamp
     guarded: bool = False  # its derivatives need `guarded`
     cuts: tuple[tuple[float, float], ...] = ()  # constants to read as other numbers
@@ -99,18 +116,19 @@ class Stage:
         return (data, weights) if self.whole_sample else (data,)
 
     def knowing(self, traced: ClosedJaxpr) -> "Stage":
+        may_jump = jaxprs.PARAMETERS in jaxprs.reaching_steps(traced)
         return dataclasses.replace(
             self,
-            may_jump=jaxprs.PARAMETERS in jaxprs.reaching_steps(traced),
+            may_jump=may_jump,
+            may_fade=may_jump or jaxprs.uses(traced, _FADING),
             may_stray=any(map(jaxprs.clamps, jaxprs.operations(traced.jaxpr))),
         )
 
     def in_advance(self, traced: ClosedJaxpr) -> "Stage":
         """Guarded if it might need to be, for when there is no second try."""
-        names = {eqn.primitive.name for eqn in jaxprs.operations(traced.jaxpr)}
         # A rule of our own cannot differentiate what the function closes over.
         closed = any(isinstance(value, jax.core.Tracer) for value in traced.consts)
-        risky = not names.isdisjoint({"pow", "select_n"})
+        risky = jaxprs.uses(traced, {"pow", "select_n"})
         return dataclasses.replace(self, guarded=risky and not closed)
 
     def on(
@@ -122,17 +140,20 @@ class Stage:
         # Traced once, however often it is used.
         function = jax.jit(function, inline=True)
         if self.whole_sample:
-            return _over_the_sample(function, rows, c)
+            return _over_the_sample(function, rows, c, self.may_fade)
         size = len(positions(parts)[i])
         return Equations(
             lambda x: row_mean(lambda row: function(x, row), rows, c, size * len(x)),
             lambda x: map_rows(lambda row: function(x, row), rows, size),
             lambda x: row_mean(lambda row: jnp.abs(function(x, row)), rows, c, size),
             c,
+            self.may_fade,
         )
 
 
-def _over_the_sample(total: Callable[..., Array], rows: Tree, c: Weights) -> Equations:
+def _over_the_sample(
+    total: Callable[..., Array], rows: Tree, c: Weights, may_fade: bool
+) -> Equations:
     """A row adds the derivative of the sums in its weight, through its own term and the others'."""
     weights = jnp.where(c > 0, c, _LEAST_WEIGHT)
 
@@ -144,4 +165,5 @@ def _over_the_sample(total: Callable[..., Array], rows: Tree, c: Weights) -> Equ
         values,
         lambda x: c @ jnp.abs(values(x)) / c.sum(),
         c,
+        may_fade,
     )

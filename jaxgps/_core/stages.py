@@ -13,7 +13,7 @@ from jaxtyping import Float
 from jaxgps._core import crossings, jaxprs
 from jaxgps._core.blocks import Tree, group_sums
 from jaxgps._core.contributions import Support, support
-from jaxgps._core.jumps import Jumps, find_jumps, hidden_slopes, window
+from jaxgps._core.jumps import Jumps, effective_units, find_jumps, hidden_slopes, window
 from jaxgps._core.linalg import invert
 from jaxgps._core.orthogonal import orthonormalize, pseudo_inverse, square_root
 from jaxgps._core.roots import find_root
@@ -22,7 +22,7 @@ from jaxgps._core.stage import Equations, Stage, merge, positions
 from jaxgps._core.status import Status, first_failure, unless
 
 # The bread sets the window and the window the bread, so they are found in turns.
-_TURNS = 3
+_MOST_TURNS = 12
 
 
 class Solved(NamedTuple):
@@ -37,6 +37,7 @@ class Means(NamedTuple):
 
     detours: bool = True
     windows: bool = True
+    crossings: bool = True  # these need windows
 
 
 class Shortcut(NamedTuple):
@@ -62,13 +63,13 @@ class Findings(NamedTuple):
     hansen: Array
     independent: Array  # GMM's equations have a regular covariance
     strays: Array  # rows whose equations read an index out of range
-    leak: Array  # how much rows with no weight move a whole-sample stage
+    leak: Array  # how much rows with no weight move whole-sample sums; infinite if none is used
 
     @property
     def starved(self) -> Any:
         """The root rests on hardly more rows than it has parameters."""
         few = self.support.rows <= 3 * len(self.shortcut.errors)
-        return few & (self.support.share < 0.25) & ~self.jumps.where.any()
+        return few & (self.support.share < 0.25) & ~self.crossed
 
     @property
     def heaped(self) -> Any:
@@ -85,7 +86,7 @@ class Analysed(NamedTuple):
     stages: list[Findings]
 
 
-def _when(condition: Array, work: Callable[[], Tree], otherwise: Tree) -> Tree:
+def _when(condition: Any, work: Callable[[], Tree], otherwise: Tree) -> Tree:
     """`work` is not differentiated, and outside `jit` it is compiled only if it is needed."""
     if isinstance(condition, jax.core.Tracer):
         return lax.stop_gradient(lax.cond(condition, work, lambda: otherwise))
@@ -157,44 +158,58 @@ class _Windowed(NamedTuple):
     jumps: Jumps
     shifts: Array
     settled: Array
+    turns: Array
+    errors: Array  # the standard errors that set the window
+    drift: Array  # the largest logarithm of their ratio to those of the turn before
 
 
 def _over_windows(
-    step: _Step, theta: Array, gain: Array, whitener: Any, solved: Array, jumps: Jumps
+    step: _Step, start: Array, theta: Array, gain: Array, whitener: Any, unsolved: Any
 ) -> _Windowed:
-    """Go on from where Newton's method stopped, whether or not it `solved` the stage."""
+    """Go on from Newton's root, or begin again at the start if it left the stage `unsolved`."""
     equations, own = step.equations, step.own
     local, slopes = equations.of(theta, own), jax.jacfwd(equations.mean)
-    hidden = jnp.zeros((step.count, len(theta)))
-    shifts = jnp.zeros_like(jax.eval_shape(window, jnp.eye(len(theta)), hidden.T, jumps.where))
-    unchanged = _Windowed(theta, hidden, gain, whitener, jumps, shifts, jnp.array(True))
 
-    def turn(_: int, state: _Windowed) -> _Windowed:
+    def turn(state: _Windowed) -> _Windowed:
         jacobian = slopes(state.theta)
         root = step.root(state.theta, jacobian + state.hidden, state.gain)
         errors = jnp.linalg.norm(root[own], axis=1)
         x, settled = _when(
-            ~solved | (not step.square),
+            unsolved if step.square else unsolved | state.jumps.where.any(),
             lambda: crossings.settle(local, state.theta[own], state.gain, errors, 1e-9),
             (state.theta[own], state.settled),
         )
         at = theta.at[own].set(x)
-        jacobian, found = slopes(at), find_jumps(equations, at, root)
+        found = find_jumps(equations, at, jacobian, root, closely=True)
         found = found._replace(where=found.where | state.jumps.where)
-        shifts = window(root, step.totals(equations.values(at)), found.where)
-        hidden = hidden_slopes(equations, at, jacobian, shifts, found.where)
+        found = found._replace(
+            units=effective_units(step.totals(equations.values(at)), found.where)
+        )
+        shifts = window(root, found)
+        hidden = _when(
+            found.where.any(),
+            lambda: hidden_slopes(equations, at, jacobian, shifts, found.where),
+            state.hidden,
+        )
         whitener = None if step.square else step.whitener(at, jacobian + hidden)[0]
         gain = step.gain(jacobian + hidden, whitener)[0]
-        return _Windowed(at, hidden, gain, whitener, found, shifts, settled)
+        drift = jnp.nan_to_num(jnp.abs(jnp.log(errors / state.errors))).max()
+        rest = settled, state.turns + 1, errors, drift
+        return _Windowed(at, hidden, gain, whitener, found, shifts, *rest)
 
-    def work() -> _Windowed:
-        x, rough = _when(
-            ~solved, lambda: crossings.locate(local, theta[own], step.count), (theta[own], gain)
-        )
-        first = unchanged._replace(theta=theta.at[own].set(x), gain=rough)
-        return lax.fori_loop(0, _TURNS, turn, first)
+    def going(state: _Windowed) -> Array:
+        unsettled = state.jumps.where.any() & (state.drift > 0.15) & (state.turns < _MOST_TURNS)
+        return (state.turns == 0) | unsettled
 
-    return _when(~solved | jumps.where.any(), work, unchanged)
+    x, gain = _when(unsolved, lambda: crossings.locate(local, start), (theta[own], gain))
+    hidden, none = jnp.zeros((step.count, len(theta))), _no_jumps(step.count)
+    shifts = jnp.zeros_like(jax.eval_shape(window, jnp.eye(len(theta)), none))
+    rest = hidden, gain, whitener, none, shifts, jnp.array(True), jnp.array(0), 0 * x, jnp.zeros(())
+    return lax.stop_gradient(lax.while_loop(going, turn, _Windowed(theta.at[own].set(x), *rest)))
+
+
+def _no_jumps(count: int) -> Jumps:
+    return Jumps(jnp.zeros(count, bool), jnp.zeros(()), jnp.full((), jnp.inf))
 
 
 def _analyse_stage(
@@ -214,18 +229,18 @@ def _analyse_stage(
     gain, regular = step.gain(jacobian, whitener)
     rests_on = support(local, *lax.stop_gradient((start, theta[own], jacobian[:, own])))
 
-    jumps, shifts, crossed = Jumps(jnp.zeros(step.count, bool), jnp.zeros(())), None, no
-    if may_jump:
-        fixed = lax.stop_gradient((theta, jacobian, gain, whitener))
-        solved = converged & regular
-        jumps = lax.stop_gradient(find_jumps(equations, fixed[0], step.root(*fixed[:3])))
+    jumps, shifts, crossed, solved = _no_jumps(step.count), None, no, converged & regular
+    fixed = lax.stop_gradient((theta, jacobian, gain, whitener))
+    if may_jump and not means.windows:
+        jumps = lax.stop_gradient(find_jumps(equations, *fixed[:2], step.root(*fixed[:3]), False))
         jumps = jumps._replace(where=jumps.where & solved)
     if may_jump and means.windows:
-        found = _over_windows(step, fixed[0], *fixed[2:], solved, jumps)
+        unsolved = means.crossings and ~solved
+        found = _over_windows(step, lax.stop_gradient(start), fixed[0], *fixed[2:], unsolved)
         jumps, shifts, jumped = found.jumps, found.shifts, found.jumps.where.any()
-        crossed = jumped & (~solved | (not step.square)) & solve
+        crossed = jumped & (unsolved | (not step.square)) & solve
         theta = theta.at[own].set(_moved(theta[own], found.theta[own], crossed))
-        converged = jnp.where(crossed, found.settled, converged)
+        converged = jnp.where(crossed, found.settled & (found.drift < 0.7), converged)
         jacobian = slopes(theta) + jnp.where(jumped, found.hidden, 0)
         if not step.square:
             whitener = jnp.where(jumped, found.whitener, whitener)
@@ -253,7 +268,9 @@ def _leak(bind: Callable[..., Equations], theta: Array, rows: Tree, c: Array) ->
     half = jnp.where(kept == np.arange(len(c)), c, 0)
     copies = jax.tree.map(lambda leaf: jnp.asarray(leaf)[kept], rows)
     change = bind(rows, half).mean(theta) - bind(copies, half).mean(theta)
-    return jnp.nan_to_num(jnp.abs(change) / (bind(rows, c).sizes(theta))).max()
+    sizes = bind(rows, c).sizes(theta)
+    leak = jnp.where(sizes > 0, jnp.nan_to_num(jnp.abs(change) / sizes), 0).max()
+    return jnp.where(sizes.any(), leak, jnp.inf)
 
 
 def _as_stage(stage: Any, parts: Sequence[Tree], i: int, rows: Tree) -> Stage:
@@ -290,11 +307,11 @@ def analyse_stages(
         fixed = lax.stop_gradient(theta)
         if stage.may_stray:
             plain, strict = (bind(rows, c, r).values(fixed) for r in (None, jaxprs.spoiling_strays))
-            differs = ~jnp.isclose(plain, strict, 1e-6, 1e-9 * equations.sizes(fixed))
+            differs = ~(jnp.abs(plain - strict) <= 1e-9 * jnp.nanmax(jnp.abs(plain), 0))
             found = found._replace(strays=((differs & jnp.isfinite(plain)).any(1) & (c > 0)).sum())
         if stage.whole_sample:
             found = found._replace(leak=lax.stop_gradient(_leak(bind, fixed, rows, c)))
-        usable = ~found.starved & ~found.heaped & (found.strays == 0)
+        usable = ~found.starved & ~found.heaped & (found.strays == 0) & jnp.isfinite(found.leak)
         status = first_failure(found.status, unless(usable, Status.NOT_CONVERGED))
         findings.append(found._replace(status=status))
     spread = sampling.covariance(influence, c)

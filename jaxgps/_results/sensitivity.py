@@ -23,7 +23,7 @@ def _gradient(view: View, function: Callable[[Any], Any], guarded: bool) -> Any:
                 stages, [Shortcut()] * len(stages), stack.parts, rows, data.c
             ).params
         # GMM's weight matrix moves with the data too.
-        means = Means(detours=True, windows=False)
+        means = Means(detours=True, windows=False, crossings=False)
         return analyse_stages(stages, stack.parts, rows, data.c, data.sampling, means).theta
 
     def value(rows: Any) -> Any:

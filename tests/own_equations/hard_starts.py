@@ -29,7 +29,7 @@ def delta_method(rng, mean=10.0, sd=2.0):
         return y - t[0], (y - t[0]) ** 2 - t[1], root, log
 
     truth = [mean, sd**2, sd, np.log(sd**2)]
-    return Case(psi, np.ones(4), y, lambda t: np.array(psi(t, y, np)), truth)
+    return Case(psi, np.ones(4), y, lambda theta: np.array(psi(theta, y, np)), truth)
 
 
 def tobit(rng, scale=2.0):
@@ -45,8 +45,8 @@ def tobit(rng, scale=2.0):
         )
         return jnp.append(slope * row["x"], spread) / sigma
 
-    def peer(t):
-        return ee.ee_tobit(t, x, y, lower=0)
+    def peer(theta):
+        return ee.ee_tobit(theta, x, y, lower=0)
 
     return Case(psi, np.zeros(4), {"x": x, "y": y}, peer, [*beta, np.log(scale)])
 
@@ -59,8 +59,8 @@ def gamma(rng, mean=1100.0, shape=2.0):
         ratio, alpha = row["y"] / jnp.exp(row["x"] @ t[:3]), jnp.exp(t[3])
         return row["x"] * (ratio - 1), 1 - ratio + jnp.log(alpha * ratio) - digamma(alpha)
 
-    def peer(t):
-        return ee.ee_glm(t, x, y, "gamma", "log")
+    def peer(theta):
+        return ee.ee_glm(theta, x, y, "gamma", "log")
 
     return Case(psi, np.zeros(4), {"x": x, "y": y}, peer, [*beta, np.log(shape)])
 
@@ -74,8 +74,8 @@ def negative_binomial(rng, mean=20.0, size=2.0):
         in_k = digamma(y + k) - digamma(k) - jnp.log1p(mu / k) + (mu - y) / (mu + k)
         return jnp.append(row["x"] * (y - mu) / (1 + mu / k), -(k**2) * in_k)
 
-    def peer(t):
-        return ee.ee_glm(t, x, y, "nb", "log")
+    def peer(theta):
+        return ee.ee_glm(theta, x, y, "nb", "log")
 
     return Case(psi, np.zeros(4), {"x": x, "y": y}, peer, [*beta, -np.log(size)])
 
@@ -92,7 +92,7 @@ def logistic_curve(rng, slope=0.7, middle=3.0):
         return (row["y"] - t[0] - (t[1] - t[0]) / (1 + rho)) * gradient
 
     data, start = {"dose": dose, "y": y}, np.array([y.min(), y.max(), 10, 1])
-    return Case(psi, start, data, lambda t: psi(t, data, np), [1, 9, middle, slope])
+    return Case(psi, start, data, lambda theta: psi(theta, data, np), [1, 9, middle, slope])
 
 
 def biweight(rng, level=1.0, k=4.685):
@@ -103,7 +103,7 @@ def biweight(rng, level=1.0, k=4.685):
         r = row["y"] - row["x"] @ t
         return row["x"] * jnp.where(jnp.abs(r) <= k, r * (1 - (r / k) ** 2) ** 2, 0)
 
-    def peer(t):
-        return ee.ee_robust_regression(t, x, y, "linear", k, "tukey")
+    def peer(theta):
+        return ee.ee_robust_regression(theta, x, y, "linear", k, "tukey")
 
     return Case(psi, np.zeros(3), {"x": x, "y": y}, peer, beta)

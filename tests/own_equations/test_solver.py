@@ -19,7 +19,7 @@ def made(case, **options):
 
 def peer_of(case):
     peer = MEstimator(case.peer, init=list(case.truth))
-    peer.estimate(tolerance=1e-13, dx=1e-6)
+    peer.estimate(tolerance=1e-13, deriv_method="capprox", dx=1e-6)
     return peer
 
 
@@ -58,7 +58,7 @@ def biweight_location(t, y):
 def test_a_root_that_rests_on_a_stray_row_is_refused():
     y = np.append(np.random.default_rng(0).normal(100, 1, 200), 1)
     with pytest.raises(jaxgps.EstimationError, match=r"rests on 1 of 201 rows.*starting values"):
-        jaxgps.m_estimate(biweight_location, 50.0 - 47, y)
+        jaxgps.m_estimate(biweight_location, 3.0, y)
 
 
 @thorough

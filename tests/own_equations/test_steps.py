@@ -67,7 +67,7 @@ def test_quantile_regression_agrees_with_statsmodels():
         return row["x"] * (0.75 - (row["y"] < row["x"] @ beta))
 
     found = jaxgps.m_estimate(psi, np.zeros(3), {"x": x, "y": y})
-    expected = sm.QuantReg(y, x).fit(0.75, p_tol=1e-9, max_iter=5000)
+    expected = sm.QuantReg(y, x).fit(0.75, max_iter=5000)
     assert_allclose((found.params - expected.params) / expected.bse, 0, atol=0.05)
     assert_allclose(found.bse, expected.bse, rtol=0.2)
 

@@ -114,7 +114,7 @@ def m_estimate(
         fits = tuple(map(StageFit.of, found.stages))
         bootstrap = _bootstrap(stages, fits, parts, own, how, devices) if resampled else None
     theta = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(found.theta)])
-    numbers = theta, found.influence, found.bread, covariance
+    numbers: tuple[Any, Any, Any, Any] = theta, found.influence, found.bread, covariance
     return MFit(whole_view(Stack(stages, fits, parts, layout, own, *numbers, bootstrap, (*notes,))))
 
 

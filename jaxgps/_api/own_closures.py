@@ -58,7 +58,7 @@ def _meant(numbers: Iterable[float], data: OwnData) -> Iterator[tuple[float, flo
 @np.errstate(over="ignore")
 def inspected(stage: Stage, name: str, traced: ClosedJaxpr, data: OwnData) -> Stage:
     """The stage, with what its traced form shows. It warns of what the user should change."""
-    parameters = traced.in_avals[0].size  # type: ignore[attr-defined]
+    parameters = traced.in_avals[0].size
     arrays = [] if stage.whole_sample else jaxprs.constants(traced)
     if shapes := [np.shape(each) for each in arrays if _holds_rows(each, data, parameters)]:
         warn(

@@ -5,12 +5,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxgps._api.own_equations import stage_name
 from jaxgps._core import jaxprs
 from jaxgps._core.linearize import flatten
-from jaxgps._core.stage import Stage, merge, positions
+from jaxgps._core.stage import Equations, Stage, merge, positions
 from jaxgps._core.stages import Analysed, Findings
 from jaxgps._core.status import Status
 from jaxgps._errors import EstimationError, InputError, listing, warn
@@ -97,17 +98,26 @@ class _Failure:
             f"first: {listing(self.data.index[rows].tolist(), 3)}). {cure}"
         )
 
-    def unidentified(self, slopes: Any) -> list[str]:
+    def unidentified(self, equations: Equations) -> list[str]:
         """A bad start makes the bread singular at one point; a redundant parameter, everywhere."""
-        rng, null = np.random.default_rng(0), np.ones(len(self.own), bool)
-        points, seen = [self.end], False
-        for centre in (self.start[self.own], 0):
-            for spread in (1e-4, 1e-2, 1):
-                points.append(self.end.copy())
-                points[-1][self.own] = centre + spread * rng.uniform(0.5, 1.5, len(self.own))
-        for point in points:
-            if np.isfinite(jacobian := np.asarray(slopes(point))[:, self.own]).all():
-                null, seen = null & _null_columns(jacobian), True
+        local = equations.of(jnp.asarray(self.end), self.own)
+
+        @jax.jit
+        def slopes(x: Any, reach: float) -> Any:
+            exact = jax.jacfwd(local.mean)(x)
+            if not self.stages[self.i].may_jump:
+                return exact
+            # Autodiff sees no slope in a step.
+            shifts = reach * np.eye(len(x))
+            secants = jax.vmap(lambda shift: local.mean(x + shift) - local.mean(x - shift))(shifts)
+            return jnp.where(exact.any(0), exact, secants.T / (2 * reach))
+
+        rng, null, seen = np.random.default_rng(0), np.ones(len(self.own), bool), False
+        for centre in (self.end[self.own], self.start[self.own], 0):
+            for spread in (1e-6, 1e-2, 1, 100):
+                point = centre + spread * rng.uniform(0.5, 1.5, len(self.own))
+                if np.isfinite(jacobian := np.asarray(slopes(point, 1e3 * spread))).all():
+                    null, seen = null & _null_columns(jacobian), True
         return self.layout.named(self.own[null & seen])
 
     def cause(self) -> str:
@@ -137,8 +147,7 @@ class _Failure:
                 f"The only root found ({self.stopped()}) rests on {found.support.rows} of "
                 f"{len(data.c):,} rows, so the starting values are too far off. {_FALSE_ROOTS}"
             )
-        jacobian = jax.jit(jax.jacfwd(equations.mean))
-        if names := self.unidentified(lambda x: jacobian(x) + self._hidden(jacobian)):
+        if names := self.unidentified(equations):
             return (
                 f"The bread is singular wherever it was tried: the equations do not identify "
                 f"{listing(names)}. Other starting values will not help. Remove a redundant "
@@ -157,10 +166,6 @@ class _Failure:
             f"{self.stopped()}. No parameter is redundant, so give better starting values, or "
             "solve in stages. Or the equations have no solution, as under separation."
         )
-
-    def _hidden(self, jacobian: Any) -> Any:
-        """The slopes of steps, which autodiff does not see."""
-        return self.found.jacobian - jacobian(self.end) if self.found.jumps.where.any() else 0
 
 
 def explain_stack(

@@ -127,7 +127,8 @@ def _own(fit: MFit) -> Audit:
 
     influence, bread, layout = solved.influence * data.c[:, None], solved.bread, solved.layout
     output, blocks = view.jacobian[order], layout.blocks
-    if len(blocks) == 1 and len(bread) <= _MOST_BLOCKS_COMBINED:
+    one_way = ((bread != 0) != (bread.T != 0)).any()  # so a plain vector holds several stages
+    if len(blocks) == 1 and one_way and len(bread) <= _MOST_BLOCKS_COMBINED:
         blocks = dict(zip(layout.labels, layout.order[:, None], strict=True))
 
     def misuses() -> dict[str, np.ndarray]:
@@ -161,7 +162,7 @@ def audit(fit: Any) -> Audit:
     return _built_in(fit) if isinstance(fit, Fit) else _own(fit)
 
 
-def unit_totals(values: np.ndarray, cluster: np.ndarray | None) -> np.ndarray:
+def unit_totals(values: np.ndarray, cluster: Any) -> np.ndarray:
     return values if cluster is None else pd.DataFrame(values).groupby(cluster).sum().to_numpy()
 
 

@@ -50,13 +50,11 @@ def _explain(
 ) -> dict[int, tuple[bool, str]]:
     """For each column that differs: whether it agrees in large samples, and the words for it."""
     misuse = comparison.misuse(facts.misuses(), given)
-    # Under a triangular bread, a missing first-stage term can look like either.
-    if misuse and not all(map(comparison.first_stage, wrong)):
-        if not all(
-            slips.factor_between(*comparison.columns(j), comparison.tolerance) for j in wrong
-        ):
-            return dict.fromkeys(wrong, (False, misuse))
+    # A missing first-stage term can look like a misused bread, and so can a constant factor.
+    if all(slips.factor_between(*comparison.columns(j), comparison.tolerance) for j in wrong):
         misuse = None
+    if misuse and not all(map(comparison.lacks_a_term, wrong)):
+        return dict.fromkeys(wrong, (False, misuse))
     judge, found = Judge(fit._record) if isinstance(fit, MFit) else None, {}
     for j in wrong:
         verdict = judge and judge(*comparison.columns(j), j, comparison.tolerance)

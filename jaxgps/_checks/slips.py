@@ -115,6 +115,9 @@ class Comparison:
         terms = {names: term[:, j] for names, term in self.terms.items()}
         return _first_stage(*self.columns(j), terms, self.tolerance)
 
+    def lacks_a_term(self, j: int) -> bool:
+        return any(words.endswith("is missing") for words in self.first_stage(j))
+
     def misuse(self, misuses: dict[str, np.ndarray], given: Sequence[int]) -> str | None:
         """A misused bread must account for every column that was given."""
         for words, values in misuses.items():

@@ -1,6 +1,6 @@
 """How many rows a root rests on. Redescending equations have false roots that rest on a few."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +24,7 @@ def support(equations: Equations, start: Array, root: Array, jacobian: Array) ->
         return Support(present.sum(), jnp.ones((), root.dtype))
     # Equations that move each other count as one block, so that a rare category is not taken
     # for a false root.
-    linked = np.ones((len(jacobian), 1))
+    linked: Any = np.ones((len(jacobian), 1))
     if len(jacobian) == len(root):
         linked = ((jacobian != 0) & (jacobian.T != 0)) | np.eye(len(root), dtype=bool)
 

@@ -19,7 +19,7 @@ class _Search(NamedTuple):
     x: Array
     shape: Array  # the window is x + shape·directions
     gain: Array
-    count: Array
+    steps: Array
     calm: Array  # rounds that changed little
 
 
@@ -110,13 +110,13 @@ def locate(equations: Equations, start: Array) -> tuple[Array, Array]:
             jnp.where(fine, x + shape @ step, x),
             jnp.where(fine, shape @ stretch, shape / 3),
             jnp.where(fine, shape @ inverse, state.gain),
-            state.count + 1,
+            state.steps + 1,
             state.calm + (fine & calm),
         )
 
     shape, zero = jnp.diag(widths), jnp.array(0)
     end = lax.while_loop(
-        lambda state: (state.calm < 4) & (state.count < _MOST_ROUNDS),
+        lambda state: (state.calm < 4) & (state.steps < _MOST_ROUNDS),
         advance,
         _Search(start, shape, jnp.zeros((size, count), start.dtype), zero, zero),
     )
@@ -129,7 +129,7 @@ class _Settling(NamedTuple):
     net: Array  # the recent ones' average
     gross: Array  # and their average size
     fraction: Array
-    count: Array
+    steps: Array
 
 
 def settle(
@@ -146,11 +146,11 @@ def settle(
         fraction = state.fraction * jnp.where(pull @ state.pull < 0, 0.85, 1.03)
         step = fraction * pull / jnp.maximum(jnp.abs(pull).max() / 5, 1)
         net, gross = 0.8 * state.net + 0.2 * pull, 0.8 * state.gross + 0.2 * jnp.abs(pull)
-        return _Settling(state.x + errors * step, pull, net, gross, fraction, state.count + 1)
+        return _Settling(state.x + errors * step, pull, net, gross, fraction, state.steps + 1)
 
     def going(state: _Settling) -> Array:
         far = state.fraction * jnp.abs(state.pull).max() > precision
-        return (state.count == 0) | (far & (state.count < _MOST_STEPS))
+        return (state.steps == 0) | (far & (state.steps < _MOST_STEPS))
 
     zeros, one = jnp.zeros_like(start), jnp.ones((), start.dtype)
     end = lax.while_loop(going, advance, _Settling(start, zeros, zeros, zeros, one, jnp.array(0)))

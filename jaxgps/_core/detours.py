@@ -42,7 +42,7 @@ class _State(NamedTuple):
     step: Array
     scale: Array  # of each parameter: the steepest that its slope has been
     damping: Array
-    count: Array
+    steps: Array
     done: Array
 
 
@@ -56,7 +56,7 @@ def approach(equations: Equations, start: Array, detour: Array) -> Array:
     flows = (detour >= Detour.FLOW) & (count == size)
 
     def advance(state: _State) -> _State:
-        old, fresh, x = state.here, state.count == 0, state.here.x + state.step
+        old, fresh, x = state.here, state.steps == 0, state.here.x + state.step
         jacobian, value = jax.jacfwd(lambda at: (equations.mean(at),) * 2, has_aux=True)(x)
         new = _Point(x, value, jacobian, equations.sizes(x))
         first = _choose(fresh, new, state.first)
@@ -102,13 +102,13 @@ def approach(equations: Equations, start: Array, detour: Array) -> Array:
         rounding = 1e-13 * jnp.abs(here.jacobian) @ jnp.abs(here.x)
         near = (jnp.abs(here.value) <= 1e-7 * here.sizes + rounding).all()
         done = near | (damping > 1e25) | (damping < 1e-25) | (fresh & ~finite)
-        return _State(here, first, step, scale, damping, state.count + 1, done)
+        return _State(here, first, step, scale, damping, state.steps + 1, done)
 
     zeros = jnp.zeros(count, start.dtype)
     unseen = _Point(start, zeros, jnp.zeros((count, size), start.dtype), zeros)
     still, one = jnp.zeros_like(start), jnp.ones((), start.dtype)
     return lax.while_loop(
-        lambda state: ~state.done & (state.count < _MOST_STEPS),
+        lambda state: ~state.done & (state.steps < _MOST_STEPS),
         advance,
         _State(unseen, unseen, still, still, one, jnp.array(0), detour == Detour.NONE),
     ).here.x

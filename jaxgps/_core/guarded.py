@@ -10,10 +10,12 @@ from jax.custom_derivatives import SymbolicZero
 
 
 def _slopes(function: Callable[[Array], Array], x: Array) -> Array:
-    """Autodiff's, with a central difference for any that is NaN, as for (0 / x) ** 0.5."""
+    """Autodiff's, with a finite difference for any that is NaN, as for (0 / x) ** 0.5."""
     slopes, steps = jax.jacfwd(function)(x), 1e-5 * (jnp.abs(x) + 1e-3)
-    up, down = jax.vmap(jax.vmap(function))(x + jnp.stack([jnp.diag(steps), -jnp.diag(steps)]))
-    return jnp.where(jnp.isnan(slopes), (up - down).T / (2 * steps), slopes)
+    shifts = jnp.array([-1, 0, 1])[:, None, None] * jnp.diag(steps)
+    sides = jnp.diff(jax.vmap(jax.vmap(function))(x + shifts), axis=0)
+    # One side will do where the other is undefined.
+    return jnp.where(jnp.isnan(slopes), jnp.nanmean(sides, 0).T / steps, slopes)
 
 
 def guarded(function: Callable[..., Array], of_one_row: bool) -> Callable[..., Array]:
@@ -26,12 +28,14 @@ def guarded(function: Callable[..., Array], of_one_row: bool) -> Callable[..., A
         leaves, structure = jax.tree.flatten(primals)
         value = safe(*primals)
         total = jnp.zeros_like(value)
-        for i, tangent in enumerate(structure.flatten_up_to(tangents)):
+        for i, tangent in enumerate(jax.tree.leaves(tangents)):
             if isinstance(tangent, SymbolicZero) or tangent.dtype == jax.dtypes.float0:
                 continue
 
             def of_leaf(leaf: Array, i: int = i) -> Array:
-                return function(*structure.unflatten([*leaves[:i], leaf, *leaves[i + 1 :]]))
+                return function(
+                    *jax.tree.unflatten(structure, [*leaves[:i], leaf, *leaves[i + 1 :]])
+                )
 
             if i and not of_one_row:  # a whole column's Jacobian would take a pass for each row
                 total += jax.jvp(of_leaf, (leaves[i],), (tangent,))[1]

@@ -135,7 +135,7 @@ def _run(traced: ClosedJaxpr, arguments: Sequence[Any], rule: Rule) -> list[Any]
             if name in _CONTROL:
                 params = {key: _rewrite(value, rule) for key, value in params.items()}
             elif _called(eqn):  # such as a function with its own derivative, which JAX must bind
-                fresh = [Var(v.aval) for v in eqn.invars]
+                fresh: list[Any] = [Var(v.aval) for v in eqn.invars]
                 eqns = [eqn.replace(invars=fresh)]
                 alone = jaxpr.replace(constvars=[], invars=fresh, outvars=eqn.outvars, eqns=eqns)
                 return jaxpr_as_fun(ClosedJaxpr(alone, ()))(*inputs)

@@ -1,6 +1,6 @@
 """The root finder for users' own equations. Too many equations are solved by least squares."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -85,7 +85,7 @@ def _best_of_all(equations: Equations, start: Array, count: int) -> tuple[Array,
     """Newton's method from the start, and then from the end of one detour after another."""
     detours = jnp.array(_SQUARE if count == len(start) else _TALL)
 
-    def attempt(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def attempt(state: Any) -> Any:
         i, merit = state[0], state[3]
         end = _newton(equations, approach(equations, start, detours[i]), count)
         share = support(equations, start, end.x, end.jacobian).share

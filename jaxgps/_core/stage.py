@@ -50,7 +50,7 @@ def positions(parts: Sequence[Tree]) -> list[np.ndarray]:
     """Where each stage's parameters lie in the flat vector of them all."""
     leaves, structure = jax.tree.flatten(merge(parts))
     ends = np.cumsum([np.size(leaf) for leaf in leaves])
-    spans = structure.unflatten(np.split(np.arange(ends[-1]), ends[:-1]))
+    spans = jax.tree.unflatten(structure, np.split(np.arange(ends[-1]), ends[:-1]))
     return [np.concatenate(jax.tree.leaves(part)) for part in split(spans, parts)]
 
 

@@ -109,13 +109,13 @@ class _Step(NamedTuple):
 
     equations: Equations
     own: np.ndarray
-    count: int  # of equations
+    width: int  # how many equations
     earlier: Float[Array, "n params"]  # influence values, zero for the parameters yet to come
     cluster: Any
 
     @property
     def square(self) -> bool:
-        return self.count == len(self.own)
+        return self.width == len(self.own)
 
     def totals(self, values: Array) -> Array:
         """Of each unit, scaled so that their cross-products are the variance of the mean."""
@@ -173,6 +173,7 @@ def _over_windows(
     def turn(state: _Windowed) -> _Windowed:
         jacobian = slopes(state.theta)
         root = step.root(state.theta, jacobian + state.hidden, state.gain)
+        root += jnp.diag(1e-11 * jnp.abs(state.theta))  # on a heap of ties, the errors vanish
         errors = jnp.linalg.norm(root[own], axis=1)
         x, settled = _when(
             unsolved if step.square else unsolved | state.jumps.where.any(),
@@ -202,7 +203,7 @@ def _over_windows(
         return (state.turns == 0) | unsettled
 
     x, gain = _when(unsolved, lambda: crossings.locate(local, start), (theta[own], gain))
-    hidden, none = jnp.zeros((step.count, len(theta))), _no_jumps(step.count)
+    hidden, none = jnp.zeros((step.width, len(theta))), _no_jumps(step.width)
     shifts = jnp.zeros_like(jax.eval_shape(window, jnp.eye(len(theta)), none))
     rest = hidden, gain, whitener, none, shifts, jnp.array(True), jnp.array(0), 0 * x, jnp.zeros(())
     return lax.stop_gradient(lax.while_loop(going, turn, _Windowed(theta.at[own].set(x), *rest)))
@@ -217,7 +218,8 @@ def _analyse_stage(
 ) -> tuple[Array, Array, Findings]:
     equations, own, no = step.equations, step.own, jnp.array(False)
     start, local, slopes = theta[own], equations.of(theta, own), jax.jacfwd(equations.mean)
-    whitener, independent, converged = None, ~no, ~no
+    whitener: Any = None
+    independent, converged = ~no, ~no
     if solve:
         x, converged, _ = find_root(local, start, means.detours)
         theta = theta.at[own].set(x)
@@ -229,7 +231,7 @@ def _analyse_stage(
     gain, regular = step.gain(jacobian, whitener)
     rests_on = support(local, *lax.stop_gradient((start, theta[own], jacobian[:, own])))
 
-    jumps, shifts, crossed, solved = _no_jumps(step.count), None, no, converged & regular
+    jumps, shifts, crossed, solved = _no_jumps(step.width), None, no, converged & regular
     fixed = lax.stop_gradient((theta, jacobian, gain, whitener))
     if may_jump and not means.windows:
         jumps = lax.stop_gradient(find_jumps(equations, *fixed[:2], step.root(*fixed[:3]), False))

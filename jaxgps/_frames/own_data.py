@@ -23,7 +23,7 @@ from jaxgps._frames.table import Table, is_missing
 @dataclass(frozen=True)
 class OwnData:
     rows: Any
-    c: np.ndarray
+    c: Any  # NumPy's
     sampling: Sampling
     index: pd.Index
     text_columns: tuple[Any, ...]  # left out of `rows`, since JAX holds only numbers

@@ -51,6 +51,16 @@ def test_hard_starts_under_jit(x64, name):
     assert_allclose(found.params, peer_of(case).theta, rtol=1e-7)
 
 
+@thorough
+def test_a_gradient_whose_derivative_is_undefined_at_a_dose_of_zero():
+    def loss(t, row):
+        return (row["y"] - t[0] - (t[1] - t[0]) / (1 + (row["dose"] / t[2]) ** t[3])) ** 2
+
+    case = made("logistic_curve", slope=1.5)
+    found, peer = jaxgps.m_estimate(jax.grad(loss), *case[1:3], ddof=0), peer_of(case)
+    assert_allclose([found.params, found.bse**2], [peer.theta, peer.variance.diagonal()], rtol=1e-4)
+
+
 def biweight_location(t, y):
     return jnp.where(jnp.abs(y - t) < 4, (y - t) * (1 - ((y - t) / 4) ** 2) ** 2, 0)
 

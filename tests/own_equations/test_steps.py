@@ -125,5 +125,6 @@ def test_quartiles_and_their_range_in_one_stack():
         return 0.25 - (y <= t[0]), 0.75 - (y <= t[1]), t[1] - t[0] - t[2]
 
     found = jaxgps.m_estimate(psi, np.zeros(3), 50 + Y[1:])
-    assert found.params[2] == pytest.approx(stats.iqr(Y[1:], interpolation="nearest"), abs=2e-3)
+    low, high = np.quantile(Y[1:], [0.25, 0.75], method="inverted_cdf")
+    assert found.params[2] == pytest.approx(high - low, abs=1e-6)
     assert found.bse[2] == pytest.approx(0.5 / stats.norm.pdf(0.6745) / N**0.5, rel=0.15)

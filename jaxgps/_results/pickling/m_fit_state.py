@@ -27,7 +27,7 @@ def plain(view: Any) -> State:
         **{key: getattr(stack, key) for key in _STACK_KEYS},
         **{key: getattr(view, key) for key in _VIEW_KEYS},
         "users": cloudpickle.dumps((*users, fields(stack.layout), fields(view.layout))),
-        "traits": [fields(stage) | {"function": None} for stage in stack.stages],
+        "traits": [vars(stage) | {"function": None} for stage in stack.stages],
         "fits": [fields(fit) for fit in stack.fits],
         "c": data.c,
         "sampling": fields(data.sampling),

@@ -135,9 +135,9 @@ class _Failure:
                 "the median of discrete data does. It has no standard error there. Estimate the "
                 "share of rows at or below that value instead, or jitter the data."
             )
+        if np.isinf(found.leak):
+            return f"{self.name} must multiply each row's term by its weight, and does not."
         if not values.any() and not slopes.any():
-            if self.stages[self.i].whole_sample:
-                return f"{self.name} must multiply each row's term by its weight, and does not."
             return (
                 f"No row contributes at {self.stopped()}: every equation is zero there, with no "
                 f"slope. The starting values are too far off. {_FALSE_ROOTS}"

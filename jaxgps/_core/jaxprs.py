@@ -175,6 +175,14 @@ def replacing(pairs: Sequence[tuple[float, float]]) -> Rule:
     return rule
 
 
+def absorbing(eqn: JaxprEqn, inputs: list[Any], plainly: Callable[..., Any]) -> list[Any]:
+    """Read 0 × ∞ as 0, its limit in x·log(x) and in the gradient of a power."""
+    if eqn.primitive.name != "mul" or not _is_float(eqn.outvars[0]):
+        return plainly(*inputs)
+    (product,), (a, b) = plainly(*inputs), inputs
+    return [jnp.where(((a == 0) & jnp.isinf(b)) | ((b == 0) & jnp.isinf(a)), 0, product)]
+
+
 def clamps(eqn: JaxprEqn) -> bool:
     """Whether it silently moves an index that is out of range."""
     if eqn.primitive.name == "gather":

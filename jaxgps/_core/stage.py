@@ -136,7 +136,8 @@ class Stage:
     ) -> Equations:
         function = self.flat(parts, i)
         function = function if rule is None else jaxprs.changed(function, rule)
-        function = guarded(function, not self.whole_sample) if self.guarded else function
+        if self.guarded:
+            function = guarded(jaxprs.changed(function, jaxprs.absorbing), not self.whole_sample)
         # Traced once, however often it is used.
         function = jax.jit(function, inline=True)
         if self.whole_sample:
@@ -157,11 +158,16 @@ def _over_the_sample(
     """A row adds the derivative of the sums in its weight, through its own term and the others'."""
     weights = jnp.where(c > 0, c, _LEAST_WEIGHT)
 
+    def mean(x: Array) -> Array:
+        return total(x, rows, weights) / c.sum()
+
     def values(x: Array) -> Array:
-        return jax.jacrev(total, 2)(x, rows, weights).T
+        slopes = jax.jacrev(total, 2)(x, rows, weights).T
+        # They must average to the equations, even if those are not proportional to the weights.
+        return slopes - c @ slopes / c.sum() + mean(x)
 
     return Equations(
-        lambda x: total(x, rows, weights) / c.sum(),
+        mean,
         values,
         lambda x: c @ jnp.abs(values(x)) / c.sum(),
         c,

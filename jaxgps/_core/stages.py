@@ -15,6 +15,7 @@ from jaxgps._core.blocks import Tree, group_sums
 from jaxgps._core.contributions import Support, support
 from jaxgps._core.jumps import Jumps, effective_units, find_jumps, hidden_slopes, window
 from jaxgps._core.linalg import invert
+from jaxgps._core.linearize import RowFunction
 from jaxgps._core.orthogonal import orthonormalize, pseudo_inverse, square_root
 from jaxgps._core.roots import find_root
 from jaxgps._core.sampling import Sampling
@@ -268,21 +269,22 @@ def _leak(bind: Callable[..., Equations], theta: Array, rows: Tree, c: Array) ->
     """Give every other row no weight, and see whether replacing those rows changes the sums."""
     kept = np.arange(len(c)) // 2 * 2
     half = jnp.where(kept == np.arange(len(c)), c, 0)
-    copies = jax.tree.map(lambda leaf: jnp.asarray(leaf)[kept], rows)
+    # Whole numbers may be positions in the sample, such as an order.
+    copies = jax.tree.map(lambda v: jnp.asarray(v)[kept] if v.dtype.kind == "f" else v, rows)
     change = bind(rows, half).mean(theta) - bind(copies, half).mean(theta)
-    sizes = bind(rows, c).sizes(theta)
-    leak = jnp.where(sizes > 0, jnp.nan_to_num(jnp.abs(change) / sizes), 0).max()
-    return jnp.where(sizes.any(), leak, jnp.inf)
+    spread = jnp.ptp(bind(rows, c).values(theta), axis=0) / len(c) ** 0.5
+    leak = jnp.where(spread > 0, jnp.nan_to_num(jnp.abs(change) / spread), 0).max()
+    return jnp.where(spread.any(), leak, jnp.inf)
 
 
-def _as_stage(stage: Any, parts: Sequence[Tree], i: int, rows: Tree) -> Stage:
+def _as_stage(stage: Stage | RowFunction, parts: Sequence[Tree], i: int, rows: Tree) -> Stage:
     if isinstance(stage, Stage):
         return stage
     return Stage(stage).knowing(Stage(stage).traced(parts, i, rows))
 
 
 def analyse_stages(
-    stages: Sequence[Any],
+    stages: Sequence[Stage | RowFunction],
     starts: Sequence[Tree],
     rows: Tree,
     c: Array,

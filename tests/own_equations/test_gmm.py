@@ -47,6 +47,7 @@ def test_instrumental_variables_agree_with_statsmodels(found):
     assert f"Hansen's J = {statistic:.5g} on 2 df" in again.summary()
 
 
+@pytest.mark.thorough
 def test_a_derivation_with_the_final_weight_matrix_is_equal_in_large_samples(found):
     moments = Z * (DATA["y"] - X @ found.params)[:, None]
     slope = Z.T @ X / 500

@@ -27,8 +27,8 @@ def peer_of(case):
     "name",
     [
         "delta_method",
-        "gamma",
-        "logistic_curve",
+        pytest.param("gamma", marks=thorough),
+        pytest.param("logistic_curve", marks=thorough),
         "biweight",
         pytest.param("tobit", marks=thorough),
         pytest.param("negative_binomial", marks=thorough),
@@ -56,7 +56,7 @@ def test_a_gradient_whose_derivative_is_undefined_at_a_dose_of_zero():
     def loss(t, row):
         return (row["y"] - t[0] - (t[1] - t[0]) / (1 + (row["dose"] / t[2]) ** t[3])) ** 2
 
-    case = made("logistic_curve", slope=1.5)
+    case = made("logistic_curve")
     found, peer = jaxgps.m_estimate(jax.grad(loss), *case[1:3], ddof=0), peer_of(case)
     assert_allclose([found.params, found.bse**2], [peer.theta, peer.variance.diagonal()], rtol=1e-4)
 
@@ -65,6 +65,7 @@ def biweight_location(t, y):
     return jnp.where(jnp.abs(y - t) < 4, (y - t) * (1 - ((y - t) / 4) ** 2) ** 2, 0)
 
 
+@thorough
 def test_a_root_that_rests_on_a_stray_row_is_refused():
     y = np.append(np.random.default_rng(0).normal(100, 1, 200), 1)
     with pytest.raises(jaxgps.EstimationError, match=r"rests on 1 of 201 rows.*starting values"):

@@ -48,6 +48,7 @@ def test_the_checker_passes_the_right_derivation_and_fails_the_naive_one(share):
     assert not wrong.ok and "term for mu is missing" in wrong.findings[0]
 
 
+@thorough
 def test_a_median_far_from_its_start_and_its_bootstrap():
     y = 5000 + 0.01 * Y[1:]
     found = jaxgps.m_estimate(median, 0.0, y, variance="bootstrap", replicates=200)
@@ -81,6 +82,7 @@ def test_a_kink_keeps_its_exact_derivative():
     assert found.bread.iloc[0, 0] == pytest.approx(np.mean(np.abs(Y - found.params) < 1))
 
 
+@thorough
 def test_the_median_of_discrete_data_is_refused():
     with pytest.raises(jaxgps.EstimationError, match="many rows take at once"):
         jaxgps.m_estimate(median, 0.0, np.round(3 + Y))

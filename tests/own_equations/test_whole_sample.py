@@ -46,11 +46,14 @@ def test_a_whole_sample_stage_before_one_of_rows_and_their_bootstrap():
     starts, options = [{"beta": np.zeros(2)}, {"score": 0}], {"whole_sample": [True, False]}
     found = jaxgps.m_estimate(stages, starts, DATA, ddof=0, **options)
     assert_allclose(found.bse["beta"], lin_and_wei(np.arange(200))[1], rtol=1e-6)
-    resampled = jaxgps.m_estimate(stages, starts, DATA, variance="bootstrap", **options)
+    resampled = jaxgps.m_estimate(
+        stages, starts, DATA, variance="bootstrap", replicates=300, **options
+    )
     assert not resampled.failed_replicates
     assert_allclose(resampled.to_frame().se, found.to_frame().se, rtol=0.15)
 
 
+@pytest.mark.thorough
 def test_weights_that_miss_the_risk_sets_are_noticed():
     with pytest.warns(jaxgps.JaxgpsWarning, match="rows whose weight is zero"):
         jaxgps.m_estimate(lambda *at: cox(*at, False), np.zeros(2), DATA, whole_sample=True)
@@ -60,6 +63,16 @@ def test_weights_that_miss_the_risk_sets_are_noticed():
 def test_a_closure_over_other_rows_warns(others):
     with pytest.raises(jaxgps.JaxgpsWarning, match=r"closes over.*whole_sample=True"):
         jaxgps.m_estimate(lambda rank, time: jnp.mean(others < time) - rank, 0.0, TIME)
+
+
+@pytest.mark.thorough
+def test_a_u_statistic_written_as_a_mean_has_its_projections_variance():
+    def gini(theta, time, weights):
+        return weights @ jnp.abs(time - time[:, None]) @ weights / weights.sum() ** 2 - theta
+
+    found = jaxgps.m_estimate(gini, 0.0, TIME, whole_sample=True)
+    projection = np.abs(TIME - TIME[:, None]).mean(1)
+    assert_allclose(found.influence.theta, 2 * (projection - projection.mean()), atol=1e-9)
 
 
 BAD = {

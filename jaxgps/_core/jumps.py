@@ -25,6 +25,10 @@ class Jumps(NamedTuple):
     tied: Array  # the largest share of an equation's jumps that many rows make at one point
     units: Array  # see `effective_units`; infinite until it is known
 
+    @staticmethod
+    def none(count: int) -> "Jumps":
+        return Jumps(jnp.zeros(count, bool), jnp.zeros(()), jnp.full((), jnp.inf))
+
 
 def directions(size: int, count: int) -> np.ndarray:
     """Fixed, evenly spread points whose second moments are the identity."""
@@ -58,8 +62,9 @@ def find_jumps(
     # Each grid begins two nodes early, to fill the differences.
     grids = [np.linspace(-1 - 2 / k, 1 + 2 / k, k + 3) for k in (_COARSE, intervals)]
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (min(count, len(theta)), len(theta)))
-    # Lengths differ a little, so that no sum of parameters stays still.
-    lines = _REACH * (signs * (1 + 0.1 * np.sin(np.arange(len(theta))))) @ root.T
+    # Lengths differ, so that no sum of parameters stays still.
+    lengths = 1 + 0.4 * np.sin(np.outer(np.arange(1, len(signs) + 1), np.arange(len(theta))))
+    lines = _REACH * (signs * lengths) @ root.T
     points = theta + np.concatenate(grids)[:, None] * lines[:, None]
 
     rounding = 1e-13 * equations.c[:, None] * (jnp.abs(jacobian) @ jnp.abs(points).max((0, 1)))

@@ -11,19 +11,16 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Float
 
 from jaxgps._core import crossings, jaxprs
-from jaxgps._core.blocks import Tree, group_sums
+from jaxgps._core.blocks import Tree
 from jaxgps._core.contributions import Support, support
-from jaxgps._core.jumps import Jumps, effective_units, find_jumps, hidden_slopes, window
-from jaxgps._core.linalg import invert
+from jaxgps._core.jumps import Jumps, find_jumps
 from jaxgps._core.linearize import RowFunction
-from jaxgps._core.orthogonal import orthonormalize, pseudo_inverse, square_root
+from jaxgps._core.link import Link
 from jaxgps._core.roots import find_root
 from jaxgps._core.sampling import Sampling
 from jaxgps._core.stage import Equations, Stage, merge, positions
 from jaxgps._core.status import Status, first_failure, unless
-
-# The bread sets the window and the window the bread, so they are found in turns.
-_MOST_TURNS = 12
+from jaxgps._core.windows import over_windows
 
 
 class Solved(NamedTuple):
@@ -87,13 +84,6 @@ class Analysed(NamedTuple):
     stages: list[Findings]
 
 
-def _when(condition: Any, work: Callable[[], Tree], otherwise: Tree) -> Tree:
-    """`work` is not differentiated, and outside `jit` it is compiled only if it is needed."""
-    if isinstance(condition, jax.core.Tracer):
-        return lax.stop_gradient(lax.cond(condition, work, lambda: otherwise))
-    return lax.stop_gradient(work() if condition else otherwise)
-
-
 @jax.custom_jvp
 def _moved(root: Array, crossing: Array, crossed: Array) -> Array:
     """A crossing has no derivative, and NaN is safer than the zero that autodiff would give."""
@@ -105,153 +95,44 @@ def _moved_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return _moved(*primals), tangents[0] * jnp.where(primals[2], jnp.nan, 1)
 
 
-class _Step(NamedTuple):
-    """A stage, with what it needs of those before it."""
-
-    equations: Equations
-    own: np.ndarray
-    width: int  # how many equations
-    earlier: Float[Array, "n params"]  # influence values, zero for the parameters yet to come
-    cluster: Any
-
-    @property
-    def square(self) -> bool:
-        return self.width == len(self.own)
-
-    def totals(self, values: Array) -> Array:
-        """Of each unit, scaled so that their cross-products are the variance of the mean."""
-        c = self.equations.c
-        shares = values * (c / c.sum())[:, None]
-        return shares if self.cluster is None else group_sums(shares, self.cluster, len(c))
-
-    def values(self, theta: Array, jacobian: Array) -> Array:
-        """Each row's equations, with what it adds to them through the earlier estimates."""
-        values = self.equations.values(theta)
-        return values if len(self.own) == len(theta) else values + self.earlier @ jacobian.T
-
-    def whitener(self, theta: Array, jacobian: Array) -> tuple[Array, Array]:
-        """The square root of GMM's weight matrix, and whether there is one."""
-        values = self.values(theta, jacobian)
-        _, change, kept = orthonormalize(self.totals(values), 1e-7)
-        return change.T, kept.all() & (values.max(0) > values.min(0)).all()
-
-    def gain(self, jacobian: Array, whitener: Any) -> tuple[Array, Array]:
-        """The matrix that turns the equations into influence values, and whether it exists."""
-        if self.square:
-            return invert(-jacobian[:, self.own])
-        inverse, regular = pseudo_inverse(-whitener @ jacobian[:, self.own])
-        return inverse @ whitener, regular
-
-    def influence(self, theta: Array, jacobian: Array, gain: Array) -> Array:
-        own = self.values(theta, jacobian) @ gain.T
-        return own if len(self.own) == len(theta) else self.earlier.at[:, self.own].set(own)
-
-    def root(self, theta: Array, jacobian: Array, gain: Array) -> Array:
-        """Of the covariance of the parameters so far."""
-        return square_root(self.totals(self.influence(theta, jacobian, gain)))
-
-
-class _Windowed(NamedTuple):
-    theta: Array
-    hidden: Array  # the slopes that autodiff misses
-    gain: Array
-    whitener: Any
-    jumps: Jumps
-    shifts: Array
-    settled: Array
-    turns: Array
-    errors: Array  # the standard errors that set the window
-    drift: Array  # the largest logarithm of their ratio to those of the turn before
-
-
-def _over_windows(
-    step: _Step, start: Array, theta: Array, gain: Array, whitener: Any, unsolved: Any
-) -> _Windowed:
-    """Go on from Newton's root, or begin again at the start if it left the stage `unsolved`."""
-    equations, own = step.equations, step.own
-    local, slopes = equations.of(theta, own), jax.jacfwd(equations.mean)
-
-    def turn(state: _Windowed) -> _Windowed:
-        jacobian = slopes(state.theta)
-        root = step.root(state.theta, jacobian + state.hidden, state.gain)
-        root += jnp.diag(1e-11 * jnp.abs(state.theta))  # on a heap of ties, the errors vanish
-        errors = jnp.linalg.norm(root[own], axis=1)
-        x, settled = _when(
-            unsolved if step.square else unsolved | state.jumps.where.any(),
-            lambda: crossings.settle(local, state.theta[own], state.gain, errors, 1e-9),
-            (state.theta[own], state.settled),
-        )
-        at = theta.at[own].set(x)
-        found = find_jumps(equations, at, jacobian, root, closely=True)
-        found = found._replace(where=found.where | state.jumps.where)
-        found = found._replace(
-            units=effective_units(step.totals(equations.values(at)), found.where)
-        )
-        shifts = window(root, found)
-        hidden = _when(
-            found.where.any(),
-            lambda: hidden_slopes(equations, at, jacobian, shifts, found.where),
-            state.hidden,
-        )
-        whitener = None if step.square else step.whitener(at, jacobian + hidden)[0]
-        gain = step.gain(jacobian + hidden, whitener)[0]
-        drift = jnp.nan_to_num(jnp.abs(jnp.log(errors / state.errors))).max()
-        rest = settled, state.turns + 1, errors, drift
-        return _Windowed(at, hidden, gain, whitener, found, shifts, *rest)
-
-    def going(state: _Windowed) -> Array:
-        unsettled = state.jumps.where.any() & (state.drift > 0.15) & (state.turns < _MOST_TURNS)
-        return (state.turns == 0) | unsettled
-
-    x, gain = _when(unsolved, lambda: crossings.locate(local, start), (theta[own], gain))
-    hidden, none = jnp.zeros((step.width, len(theta))), _no_jumps(step.width)
-    shifts = jnp.zeros_like(jax.eval_shape(window, jnp.eye(len(theta)), none))
-    rest = hidden, gain, whitener, none, shifts, jnp.array(True), jnp.array(0), 0 * x, jnp.zeros(())
-    return lax.stop_gradient(lax.while_loop(going, turn, _Windowed(theta.at[own].set(x), *rest)))
-
-
-def _no_jumps(count: int) -> Jumps:
-    return Jumps(jnp.zeros(count, bool), jnp.zeros(()), jnp.full((), jnp.inf))
-
-
 def _analyse_stage(
-    step: _Step, theta: Array, may_jump: bool, means: Means, solve: bool
+    link: Link, theta: Array, may_jump: bool, means: Means, solve: bool
 ) -> tuple[Array, Array, Findings]:
-    equations, own, no = step.equations, step.own, jnp.array(False)
+    equations, own, no = link.equations, link.own, jnp.array(False)
     start, local, slopes = theta[own], equations.of(theta, own), jax.jacfwd(equations.mean)
     whitener: Any = None
     independent, converged = ~no, ~no
     if solve:
         x, converged, _ = find_root(local, start, means.detours)
         theta = theta.at[own].set(x)
-    if not step.square:
-        whitener, independent = step.whitener(theta, slopes(theta))
+    if not link.square:
+        whitener, independent = link.whitener(theta, slopes(theta))
         x, again, _ = find_root(local.combined(whitener), theta[own], means.detours)
         theta, converged = theta.at[own].set(x), converged & again
     jacobian = slopes(theta)
-    gain, regular = step.gain(jacobian, whitener)
+    gain, regular = link.gain(jacobian, whitener)
     rests_on = support(local, *lax.stop_gradient((start, theta[own], jacobian[:, own])))
 
-    jumps, shifts, crossed, solved = _no_jumps(step.width), None, no, converged & regular
+    jumps, shifts, crossed, solved = Jumps.none(link.width), None, no, converged & regular
     fixed = lax.stop_gradient((theta, jacobian, gain, whitener))
     if may_jump and not means.windows:
-        jumps = lax.stop_gradient(find_jumps(equations, *fixed[:2], step.root(*fixed[:3]), False))
+        jumps = lax.stop_gradient(find_jumps(equations, *fixed[:2], link.root(*fixed[:3]), False))
         jumps = jumps._replace(where=jumps.where & solved)
     if may_jump and means.windows:
         unsolved = means.crossings and ~solved
-        found = _over_windows(step, lax.stop_gradient(start), fixed[0], *fixed[2:], unsolved)
+        found = over_windows(link, lax.stop_gradient(start), fixed[0], *fixed[2:], unsolved)
         jumps, shifts, jumped = found.jumps, found.shifts, found.jumps.where.any()
-        crossed = jumped & (unsolved | (not step.square)) & solve
+        crossed = jumped & (unsolved | (not link.square)) & solve
         theta = theta.at[own].set(_moved(theta[own], found.theta[own], crossed))
         converged = jnp.where(crossed, found.settled & (found.drift < 0.7), converged)
         jacobian = slopes(theta) + jnp.where(jumped, found.hidden, 0)
-        if not step.square:
+        if not link.square:
             whitener = jnp.where(jumped, found.whitener, whitener)
-            independent = jnp.where(jumped, step.whitener(theta, jacobian)[1], independent)
-        gain, regular = step.gain(jacobian, whitener)
+            independent = jnp.where(jumped, link.whitener(theta, jacobian)[1], independent)
+        gain, regular = link.gain(jacobian, whitener)
 
-    influence = step.influence(theta, jacobian, gain)
-    errors = jnp.linalg.norm(step.totals(lax.stop_gradient(influence[:, own])), axis=0)
+    influence = link.influence(theta, jacobian, gain)
+    errors = jnp.linalg.norm(link.totals(lax.stop_gradient(influence[:, own])), axis=0)
     shortcut, hansen = Shortcut(None, gain, errors), jnp.zeros(())
     if whitener is not None:
         combination = -(whitener @ jacobian[:, own]).T @ whitener / len(equations.c)
@@ -304,10 +185,10 @@ def analyse_stages(
 
         equations = bind(rows, c)
         count = jax.eval_shape(equations.mean, theta).size
-        step = _Step(equations, own, count, influence, sampling.cluster)
-        theta, influence, found = _analyse_stage(step, theta, stage.may_jump, means, solve)
+        link = Link(equations, own, count, influence, sampling.cluster)
+        theta, influence, found = _analyse_stage(link, theta, stage.may_jump, means, solve)
         combination = found.shortcut.combination
-        bread = bread.at[own].set(-found.jacobian if step.square else -combination @ found.jacobian)
+        bread = bread.at[own].set(-found.jacobian if link.square else -combination @ found.jacobian)
         fixed = lax.stop_gradient(theta)
         if stage.may_stray:
             plain, strict = (bind(rows, c, r).values(fixed) for r in (None, jaxprs.spoiling_strays))

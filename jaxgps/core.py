@@ -22,7 +22,7 @@ from jaxgps._core.linearize import Linearized
 from jaxgps._core.rows import Params, Rows, named_row
 from jaxgps._core.sampling import Sampling
 from jaxgps._core.stage import Stage
-from jaxgps._core.stages import Analysed, Solved, analyse_stages
+from jaxgps._core.stages import Analysed, Means, Solved, analyse_stages
 from jaxgps._core.status import Status
 from jaxgps._errors import whole_number
 from jaxgps._estimators import programs
@@ -131,7 +131,9 @@ def _analyse(psi: Any, theta: Any, data: Any, weights: Any, solve: bool) -> Anal
     parts = [jax.tree.map(lambda leaf: jnp.asarray(leaf, float), theta)]
     traced = Stage(psi).traced(parts, 0, rows)
     stages = [Stage(psi).knowing(traced).in_advance(traced)]
-    analyse = functools.partial(analyse_stages, stages, solve=solve)
+    analyse = functools.partial(
+        analyse_stages, stages, means=Means.in_advance([traced]), solve=solve
+    )
     return unshared(analyse, find_devices(None)[0], effort_for(rows))(parts, rows, c, Sampling())
 
 

@@ -134,7 +134,7 @@ def _analyse(
 
     if is_traced((starts, own.rows, [each.consts for each in traces], jax.lax.iota(np.int8, 1))):
         stages = tuple(map(Stage.in_advance, stages, traces))
-        return stages, run(Means())
+        return stages, run(Means.in_advance(traces))
     means = Means(False, False, False)
     while True:
         with without_derivatives():

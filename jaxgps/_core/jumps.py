@@ -17,6 +17,7 @@ from jaxgps._core.orthogonal import pseudo_inverse
 from jaxgps._core.stage import Equations
 
 _REACH = 3  # standard errors
+_MANY_ROWS = 20_000  # so many that some cross a step along any one line
 _COARSE = 2  # intervals
 
 
@@ -58,7 +59,7 @@ def find_jumps(
 
     A bend or a kink adds in proportion to the grid's spacing. A jump adds the same on both.
     """
-    count, intervals = (3, 32) if closely else (2, 16)
+    count, intervals = (3, 32) if closely else (1 + (len(equations.c) < _MANY_ROWS), 16)
     # Each grid begins two nodes early, to fill the differences.
     grids = [np.linspace(-1 - 2 / k, 1 + 2 / k, k + 3) for k in (_COARSE, intervals)]
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (min(count, len(theta)), len(theta)))

@@ -21,7 +21,7 @@ from jaxgps._core.rows import Weights
 
 # A row that a resample leaves out may be alone in its risk set, and 0 / 0 would spoil the sum.
 _LEAST_WEIGHT = 1e-20
-_FADING = {
+FADING = {
     "exp",
     "exp2",
     "expm1",
@@ -120,7 +120,7 @@ class Stage:
         return dataclasses.replace(
             self,
             may_jump=may_jump,
-            may_fade=may_jump or jaxprs.uses(traced, _FADING),
+            may_fade=may_jump or jaxprs.uses(traced, FADING),
             may_stray=any(map(jaxprs.clamps, jaxprs.operations(traced.jaxpr))),
         )
 

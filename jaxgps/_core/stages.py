@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.extend.core import ClosedJaxpr
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Float
 
@@ -18,9 +19,12 @@ from jaxgps._core.linearize import RowFunction
 from jaxgps._core.link import Link
 from jaxgps._core.roots import find_root
 from jaxgps._core.sampling import Sampling
-from jaxgps._core.stage import Equations, Stage, merge, positions
+from jaxgps._core.stage import FADING, Equations, Stage, merge, positions
 from jaxgps._core.status import Status, first_failure, unless
 from jaxgps._core.windows import over_windows
+
+# Operations with a pole or a limited domain, past which Newton's steps can carry a parameter.
+_BOUNDED = {"div", "sqrt", "rsqrt", "log", "log1p", "lgamma", "digamma", "tan", "atan"}
 
 
 class Solved(NamedTuple):
@@ -36,6 +40,12 @@ class Means(NamedTuple):
     detours: bool = True
     windows: bool = True
     crossings: bool = True  # these need windows
+
+    @staticmethod
+    def in_advance(traces: Sequence[ClosedJaxpr]) -> "Means":
+        """For when there is no second try. Polynomial and logistic stacks seldom need a detour."""
+        steps = any(jaxprs.PARAMETERS in jaxprs.reaching_steps(each) for each in traces)
+        return Means(steps or any(jaxprs.uses(each, FADING | _BOUNDED) for each in traces))
 
 
 class Shortcut(NamedTuple):

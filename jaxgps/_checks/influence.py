@@ -59,15 +59,12 @@ def _explain(
     for j in wrong:
         verdict = judge and judge(*comparison.columns(j), j, comparison.tolerance)
         if verdict and verdict.plausible and verdict.reason:
-            found[j] = (
-                True,
-                (
-                    f"it is equal only in large samples, since {verdict.reason}. The gap, "
-                    f"{verdict.gap:.1%} of the values' size, is within sampling error"
-                    + f" (p = {verdict.pvalue:.2g})"
-                    * (verdict.pvalue < 1)
-                ),
+            tested = f" (p = {verdict.pvalue:.2g})" if verdict.pvalue < 1 else ""
+            words = (
+                f"it is equal only in large samples, since {verdict.reason}. The gap, "
+                f"{verdict.gap:.1%} of the values' size, is within sampling error{tested}"
             )
+            found[j] = True, words
             continue
         slip = comparison.diagnose(j)
         if slip == slips.UNKNOWN and verdict and verdict.omitted:

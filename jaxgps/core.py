@@ -5,6 +5,7 @@ They need 64-bit floats turned on, and report a failure through `status` (zero i
 padding.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -20,7 +21,8 @@ from jaxgps._core.families import GAUSSIAN, Family
 from jaxgps._core.linearize import Linearized
 from jaxgps._core.rows import Params, Rows, named_row
 from jaxgps._core.sampling import Sampling
-from jaxgps._core.stages import Solved, solve_stages
+from jaxgps._core.stage import Stage
+from jaxgps._core.stages import Analysed, Means, Solved, analyse_stages
 from jaxgps._core.status import Status
 from jaxgps._errors import whole_number
 from jaxgps._estimators import programs
@@ -28,6 +30,8 @@ from jaxgps._estimators.estimator import Estimator
 from jaxgps._estimators.stratified.estimator import StratifiedEstimator
 from jaxgps._estimators.weighted import WeightedEstimator
 from jaxgps._methods.options import MOST_STRATA
+from jaxgps._runtime.compiling import effort_for, unshared
+from jaxgps._runtime.devices import find_devices
 from jaxgps._runtime.tracing import require_x64
 
 __all__ = [
@@ -122,16 +126,28 @@ def stratified(
     )
 
 
+def _analyse(psi: Any, theta: Any, data: Any, weights: Any, solve: bool) -> Analysed:
+    c, rows = _case_weights(weights, data), jax.tree.map(jnp.asarray, data)
+    parts = [jax.tree.map(lambda leaf: jnp.asarray(leaf, float), theta)]
+    traced = Stage(psi).traced(parts, 0, rows)
+    stages = [Stage(psi).knowing(traced).in_advance(traced)]
+    analyse = functools.partial(
+        analyse_stages, stages, means=Means.in_advance([traced]), solve=solve
+    )
+    return unshared(analyse, find_devices(None)[0], effort_for(rows))(parts, rows, c, Sampling())
+
+
 def solve(
     psi: Callable[[Any, Any], Any], init: Any, data: Any, weights: ArrayLike | None = None
 ) -> Solved:
     """Solve Σ weights·psi(theta, row) = 0. The solution is differentiable in data and weights."""
-    c = _case_weights(weights, data)
-    return solve_stages([psi], [jax.tree.map(lambda leaf: jnp.asarray(leaf, float), init)], data, c)
+    found = _analyse(psi, init, data, weights, solve=True)
+    return Solved(found.theta, found.stages[0].status)
 
 
 def linearize(
     psi: Callable[[Any, Any], Any], theta: Any, data: Any, weights: ArrayLike | None = None
 ) -> Linearized:
     """The influence values and bread of any stack at its solution `theta`."""
-    return _linearize.linearize(psi, theta, data, _case_weights(weights, data))
+    found = _analyse(psi, theta, data, weights, solve=False)
+    return Linearized(found.influence, found.bread, found.stages[0].status == 0)

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 from jaxgps._core.densities import DENSITIES
 from jaxgps._core.families import BINOMIAL, FAMILIES, GAUSSIAN, RISK_LINKS, Outcome
-from jaxgps._core.outcomes import OUTCOMES, TIES
+from jaxgps._core.outcomes import CATEGORIES, TIES
 from jaxgps._errors import InputError, listing, one_of, suggestion, whole_number
 from jaxgps._methods.estimation import Choices
 from jaxgps._methods.options import OPTIONS
@@ -155,7 +155,8 @@ def _refuse(option: str, method: str, variance: str) -> InputError:
 
 def check_family(given: Mapping[str, Any]) -> Outcome:
     """`given` holds "ties" if, and only if, the outcome is a time to an event."""
-    family = OUTCOMES[one_of("family", given.get("family", GAUSSIAN.name), OUTCOMES)]
+    known = {**FAMILIES, **CATEGORIES}
+    family = known[one_of("family", given.get("family", GAUSSIAN.name), known)]
     if "ties" in given:
         if "family" in given:
             raise InputError("Surv() says what kind the outcome is. Leave family out.")

@@ -5,11 +5,9 @@ from typing import Any
 
 from jaxgps._core.categories import Categories, Ordered, Separate
 from jaxgps._core.cox import Hazards
-from jaxgps._core.families import FAMILIES, Outcome, family_named
+from jaxgps._core.families import Outcome, family_named
 
-OUTCOMES: dict[str, Outcome] = {
-    each.name: each for each in (*FAMILIES.values(), Ordered(), Categories())
-}
+CATEGORIES: dict[str, Outcome] = {each.name: each for each in (Ordered(), Categories())}
 TIES = {"efron": Hazards(efron=True), "breslow": Hazards(efron=False)}
 
 

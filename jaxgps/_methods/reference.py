@@ -15,6 +15,7 @@ from jaxgps._smoothing.pilot import Pilot
 from jaxgps._smoothing.splines import crowded_levels
 from jaxgps._smoothing.surface import Surface, fit_surface
 
+_MOST_ROWS = 10_000
 _KNOTS = 7
 # A dose is implausible for someone who has under this share of the average chance of having it.
 _IMPLAUSIBLE = 0.001
@@ -31,7 +32,7 @@ class Reference:
 
     study: Study
     dosed_only: bool = False
-    most_rows: int = 10_000
+    most_rows: int | None = None
 
     @property
     def family(self) -> Family:
@@ -46,15 +47,15 @@ class Reference:
 
     @functools.cached_property
     def rows(self) -> np.ndarray | slice:
-        study = self.study
-        if (count := len(study.dose[self._eligible])) <= self.most_rows:
+        study, most = self.study, self.most_rows or _MOST_ROWS
+        if (count := len(study.dose[self._eligible])) <= most:
             return self._eligible
         # Even steps along a function of each row's content pick the same rows in any order, and
         # take each group of equal rows in proportion.
         key = study.rows.z[: study.n] @ np.sqrt(np.arange(2, study.rows.z.shape[1] + 2))
         key += study.rows.x[: study.n, 1] + study.rows.y[: study.n] / study.rows.y.std()
         order = np.arange(study.n)[self._eligible][np.argsort(key[self._eligible])]
-        return order[(2 * np.arange(self.most_rows) + 1) * count // (2 * self.most_rows)]
+        return order[(2 * np.arange(most) + 1) * count // (2 * most)]
 
     @functools.cached_property
     def pilot(self) -> Pilot:

@@ -71,22 +71,27 @@ def _whole_stack(estimator: Estimator, sample: Sample, c: Any, theta: Any) -> An
 
 
 def _built_in(fit: Fit) -> Audit:
-    record = fit._record
+    record = fit._shown
     study, method = record.study, record.method
-    n, to_raw, c = study.n, study.curve.to_raw, study.c[: study.n]
+    n, to_raw, c = study.n, study.to_raw, study.c[: study.n]
     cluster = None if study.sampling.cluster is None else study.sampling.cluster[:n]
 
     def arguments() -> tuple[Any, Any]:
+        if study.rows.full is not None:
+            raise InputError(
+                "For categories or a time to an event, give the candidate as rows × coefficients, "
+                "not as a function."
+            )
         return stack.raw_gamma(record) | {"beta": fit.params.to_numpy()}, stack.raw_rows(record)
 
-    if not method.whole_stack:
+    if not method.whole_stack or study.family.couples_rows:
 
         def terms() -> StageTerms:
             own = method.stage_terms(record)
             return {names: term @ to_raw.T * c[:, None] for names, term in own.items()}
 
         plain = fit.influence.to_numpy()
-        if record.uncorrected is not None:
+        if record.uncorrected is not None and record.variance != "sandwich":
             plain = record.uncorrected @ to_raw.T * c[:, None]
         return Audit(plain, terms, None, arguments, c, cluster)
 

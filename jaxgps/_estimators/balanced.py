@@ -5,7 +5,7 @@ of a·zᵀ equal to (mean of a)(mean of z)ᵀ. That keeps both means, and remove
 between them.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -25,6 +25,9 @@ from jaxgps._estimators.estimator import Adjustment, Estimator, Sample, Solution
 class BalancedEstimator(Estimator):
     moments: int | None = 1  # None for the curve's own terms
     leverage_correction: bool = True
+
+    def without_corrections(self) -> Estimator:
+        return replace(self, leverage_correction=False)
 
     def spare(self, sample: Sample, xp: Any = jnp) -> dict[str, Array]:
         powers = sample.rows.x.shape[1] if self.moments is None else self.moments + 1

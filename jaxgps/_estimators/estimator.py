@@ -1,7 +1,7 @@
 """What every estimator is made of."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
@@ -76,6 +76,10 @@ class Estimator:
     def roomy(self, rows: int) -> "Estimator":
         """The same estimator, for a program that other options and samples can share."""
         return self
+
+    def without_corrections(self) -> "Estimator":
+        """Its influence values are then the estimate's derivatives."""
+        return replace(self, jackknife=False)
 
     def spare(self, sample: Sample, xp: Any = jnp) -> dict[str, Array] | None:
         """Marks on the parameters that `sample.spare_columns` bring, if z may be padded at all."""

@@ -252,10 +252,9 @@ class Analysis:
 
     @functools.cached_property
     def uncorrected(self) -> np.ndarray | None:
-        """The influence values without the jackknife's correction."""
-        if not self.problem.estimator.jackknife:
+        """The influence values without any correction for leverage."""
+        if (plain := self.problem.estimator.without_corrections()) == self.problem.estimator:
             return self.closed_form[0]
-        plain = dataclasses.replace(self.problem.estimator, jackknife=False)
         problem = dataclasses.replace(self.problem, estimator=plain)
         return (
             problem.on().spread(self.method.robust_variance, self.theta).influence[: self.study.n]

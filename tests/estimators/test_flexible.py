@@ -31,6 +31,7 @@ def errors_in_standard_errors(design, n, seeds):
     return np.array(found)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "name", ["steps", "triple", "rare events", "counts", "clustered", "hirano"]
 )
@@ -121,6 +122,7 @@ def test_the_correction_mends_a_surface_that_cannot_fit(monkeypatch):
     assert corrected < 0.35 * error()
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "options", [{}, {"cluster": "site", "sample_weights": "s"}, {"family": "binomial"}], ids=str
 )
@@ -141,6 +143,7 @@ def test_copies_within_a_cluster_add_no_information(data):
     assert_allclose(copies.predict([2, 3, 4]).se, one.predict([2, 3, 4]).se, rtol=0.2)
 
 
+@pytest.mark.thorough
 @settings(max_examples=8)
 @given(seed=st.integers(0, 10**6), power=st.integers(-6, 6))
 def test_row_order_and_units_change_nothing(seed, power):
@@ -230,6 +233,7 @@ def test_the_command_line(data, tmp_path, capsys):
     assert_allclose(printed[1:], fit(data, SMOOTH, common_support=(1, 5)).predict(3).iloc[0], 1e-6)
 
 
+@pytest.mark.thorough
 def test_a_simulation_finds_it_unbiased_where_the_default_is_not():
     def generate(key):
         z, noise, error = jax.random.normal(key, (3, 400))
@@ -243,6 +247,7 @@ def test_a_simulation_finds_it_unbiased_where_the_default_is_not():
     assert_allclose(slopes.variability_ratio.iloc[1:], 1, atol=0.35)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "dose", [lambda z: np.exp(2 * z), lambda z: np.maximum(z - 1.5, 0)], ids=["skewed", "heaped"]
 )

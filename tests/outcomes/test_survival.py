@@ -74,6 +74,8 @@ def test_a_risks_variance_allows_for_the_weights():
         return fit(DATA, COX, sample_weights=weights, **options).predict(4, times=3)
 
     plain = fit(DATA, COX, **options)
+    assert jaxgps.check_influence(plain.influence, plain).ok
+    assert not jaxgps.check_influence(fit(DATA, COX, **SANDWICH).influence, plain).ok
     curve = plain._record, jaxgps._results.panel.When((3.0,)), lambda influence: influence.T
     influence = jaxgps._results.panel.curves_of(*curve)[3.0].means(np.array([[4.0]])).root.ravel()
     assert plain.predict(4, times=3)["se"].item() == pytest.approx(influence.std(ddof=1) / 500**0.5)

@@ -37,7 +37,7 @@ def assert_equal(read, fits, rtol=1e-7):
         case("smooth", "y ~ s(t)", quick=True),
         case("strata", "event ~ t", quick=True, family="binomial"),
         case("groups", "y ~ I(t > 2) + t", quick=True, by="c", cluster="site", method="naive"),
-        case("cox", "Surv(time, died) ~ t", quick=True, method="weighted", variance="sandwich"),
+        case("cox", "Surv(time, died) ~ t", method="weighted", variance="sandwich"),
         case("ordinal", "grade ~ t", quick=True, family="ordinal", method="naive"),
         case("adjusted", "y ~ t", method="adjusted"),
         case(

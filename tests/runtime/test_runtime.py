@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import jax
 import numpy as np
 import pytest
-from samples import METHODS, confounded, fit, in_a_new_process, quietly
+from samples import METHODS, confounded, fit, in_a_new_process, quietly, with_outcomes
 
 from jaxgps import simulation
 from jaxgps._api.options import check_options
@@ -36,6 +36,7 @@ def drawn():
     return functools.partial(_engine.draw_batch, source.generate), arguments
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("method", [name for name in METHODS if registry.METHODS[name].on_device])
 def test_every_program_lowers_for_cuda(x64, method):
     """With the options that need the most machinery. The plain ones are lowered below."""
@@ -106,6 +107,7 @@ def test_own_equations_lower_for_cuda(x64):
     assert_runs_on_a_gpu_alone(analyse, [np.float64(0)], np.ones(9), np.ones(9), Sampling())
 
 
+@pytest.mark.thorough
 def test_several_devices_give_the_results_of_one():
     code = """
 from jaxgps._runtime.batches import in_parallel
@@ -144,3 +146,22 @@ def test_the_large_sample_paths_agree_with_the_plain_ones(method, monkeypatch):
         monkeypatch.setattr("jaxgps._core.blocks._BLOCK_ELEMENTS", 2**12)
         blocked = fit(data, method=method, check=False)
     np.testing.assert_allclose(blocked.influence, plain.influence, atol=1e-9)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("method", ["stratified", "weighted"])
+@pytest.mark.parametrize(
+    "options", [{"outcome": "Surv(entry, time, died) ~ t"}, {"outcome": "grade ~ t", "family": "ordinal"}]
+)
+def test_other_outcomes_lower_for_cuda(x64, method, options):
+    problem = fit(with_outcomes(), method=method, check=False, **options)._record.problem
+
+    def everything(plan):
+        theta = programs.solve(problem.estimator, plan.sample, plan.c).theta
+        shapes = {name: np.zeros(each.shape) for name, each in theta.items()}
+        targets = problem.estimator.beta_as_targets(shapes, 8)
+        spread = programs.spread(problem.estimator, "linearized", plan.sample, plan.c, theta, targets)
+        return jax.tree.leaves((spread, programs.refit(problem.estimator, plan, np.arange(2)[None])))
+
+    with without_derivatives():
+        assert_runs_on_a_gpu_alone(everything, problem.resampling(0))

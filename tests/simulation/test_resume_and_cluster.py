@@ -82,6 +82,7 @@ def test_a_changed_generator_is_another_configuration(tmp_path):
         run(1.01)
 
 
+@pytest.mark.thorough
 def test_a_cluster_gives_the_same_results_though_a_worker_is_killed(tmp_path, expected):
     from distributed import Client, LocalCluster
 

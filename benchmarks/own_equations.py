@@ -36,7 +36,11 @@ def cases():
     spreading, endogenous = abs(x), z.sum(-1) / 2 + x
     upper = stats.norm.ppf(0.75)
     return {
-        "Share below the mean, exponential data": (share_below_mean, r.exponential(size=e.shape), [1, 1 - np.exp(-1)]),
+        "Share below the mean, exponential data": (
+            share_below_mean,
+            r.exponential(size=e.shape),
+            [1, 1 - np.exp(-1)],
+        ),
         "Median, lognormal data": (quantile(0.5), np.exp(e), [1]),
         "90th percentile": (quantile(0.9), e, [stats.norm.ppf(0.9)]),
         "Slope of an upper quartile, unequal spread": (
@@ -62,5 +66,11 @@ if __name__ == "__main__":
 
         found = jax.lax.map(one, samples)
         covered = abs(found.params[:, -1] - truth[-1]) <= 1.96 * found.bse[:, -1]
-        rows.append({"estimate": name, "coverage": percent(covered.mean()), "failed": int((~found.ok).sum())})
+        rows.append(
+            {
+                "estimate": name,
+                "coverage": percent(covered.mean()),
+                "failed": int((~found.ok).sum()),
+            }
+        )
     write("own-equations", pd.DataFrame(rows), f"{SAMPLES:,} samples of {ROWS} rows.")

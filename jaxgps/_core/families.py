@@ -69,6 +69,7 @@ class Family(Outcome):
         takes_offset: Whether a time at risk multiplies the mean.
         relative: Whether H divides a residual by its mean.
         is_risk: Whether the outcome lies between 0 and 1, whatever the link allows.
+        least_slope: A floor for a row's weight in a smoother, as a share of the mean.
     """
 
     name: str
@@ -83,6 +84,7 @@ class Family(Outcome):
     has_likelihood: bool = True
     relative: bool = False
     is_risk: bool = False
+    least_slope: float = 1e-9
 
     def __reduce__(self) -> tuple[Callable[[str], "Family"], tuple[str]]:
         return family_named, (self.name,)
@@ -203,5 +205,9 @@ RISK_LINKS = {
 }
 
 
+# Values that only average to a risk can lie beyond 0 or 1, and would drive a logit to infinity.
+COMPLETED = dataclasses.replace(BINOMIAL, name="the risk by a time", least_slope=0.05)
+
+
 def family_named(name: str) -> Family:
-    return (FAMILIES | {family.name: family for family in RISK_LINKS.values()})[name]
+    return (FAMILIES | {each.name: each for each in (*RISK_LINKS.values(), COMPLETED)})[name]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from jaxgps._core.families import BINOMIAL, GAUSSIAN, POISSON
+from jaxgps._core.families import COMPLETED, GAUSSIAN, POISSON
 from jaxgps._errors import warn
 from jaxgps._frames.study import Study
 from jaxgps._methods.method import Analysis
@@ -57,7 +57,7 @@ def completed(study: Study, time: Any, area: bool = False) -> Study:
     values = censored.survival(of_event, of_censoring, area)
     shift = float(values.mean()) if area else 0.0
     found = (
-        study.having(GAUSSIAN, y=values - shift) if area else study.having(BINOMIAL, y=1 - values)
+        study.having(GAUSSIAN, y=values - shift) if area else study.having(COMPLETED, y=1 - values)
     )
     return dataclasses.replace(found, horizon=time, outcome_shift=shift)
 

@@ -74,11 +74,9 @@ def tables(fit: Any, alpha: float, interval: str) -> dict[str, pd.DataFrame]:
 def facts(analysis: Analysis, curve: Curve) -> dict[str, str]:
     study, method, bootstrap = analysis.study, analysis.method, analysis.bootstrap
     given = study.described
-    completed = study.horizon is not None and not study.family.couples_rows
-    model = "the risk by a time" if completed else analysis.family.name
     own = {name: OPTIONS[name] for name in method.option_names() if name in given}
     found = {
-        "Outcome": f"{given['outcome']}  ({model})",
+        "Outcome": f"{given['outcome']}  ({analysis.family.name})",
         "Exposure": given["exposure"],
     }
     if "density" in set(method.option_names()) - {option.replaces for option in own.values()}:

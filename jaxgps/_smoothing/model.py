@@ -164,7 +164,7 @@ def start_predictor(family: Family, data: Data) -> np.ndarray:
 
 def slopes(family: Family, predictor: np.ndarray) -> np.ndarray:
     found = family.variance(family.mean(predictor, np))
-    return np.maximum(found, 1e-9 * found.mean() + 1e-300)
+    return np.maximum(found, family.least_slope * found.mean() + 1e-300)
 
 
 def information(family: Family, predictor: np.ndarray) -> np.ndarray:

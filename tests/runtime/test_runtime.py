@@ -151,7 +151,8 @@ def test_the_large_sample_paths_agree_with_the_plain_ones(method, monkeypatch):
 @pytest.mark.thorough
 @pytest.mark.parametrize("method", ["stratified", "weighted"])
 @pytest.mark.parametrize(
-    "options", [{"outcome": "Surv(entry, time, died) ~ t"}, {"outcome": "grade ~ t", "family": "ordinal"}]
+    "options",
+    [{"outcome": "Surv(entry, time, died) ~ t"}, {"outcome": "grade ~ t", "family": "ordinal"}],
 )
 def test_other_outcomes_lower_for_cuda(x64, method, options):
     problem = fit(with_outcomes(), method=method, check=False, **options)._record.problem
@@ -160,8 +161,12 @@ def test_other_outcomes_lower_for_cuda(x64, method, options):
         theta = programs.solve(problem.estimator, plan.sample, plan.c).theta
         shapes = {name: np.zeros(each.shape) for name, each in theta.items()}
         targets = problem.estimator.beta_as_targets(shapes, 8)
-        spread = programs.spread(problem.estimator, "linearized", plan.sample, plan.c, theta, targets)
-        return jax.tree.leaves((spread, programs.refit(problem.estimator, plan, np.arange(2)[None])))
+        spread = programs.spread(
+            problem.estimator, "linearized", plan.sample, plan.c, theta, targets
+        )
+        return jax.tree.leaves(
+            (spread, programs.refit(problem.estimator, plan, np.arange(2)[None]))
+        )
 
     with without_derivatives():
         assert_runs_on_a_gpu_alone(everything, problem.resampling(0))

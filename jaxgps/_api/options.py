@@ -155,12 +155,15 @@ def _refuse(option: str, method: str, variance: str) -> InputError:
 
 def check_family(given: Mapping[str, Any]) -> Outcome:
     """`given` holds "ties" if, and only if, the outcome is a time to an event."""
-    known = {**FAMILIES, **CATEGORIES}
-    family = known[one_of("family", given.get("family", GAUSSIAN.name), known)]
+    known, name = {**FAMILIES, **CATEGORIES}, given.get("family", GAUSSIAN.name)
     if "ties" in given:
         if "family" in given:
             raise InputError("Surv() says what kind the outcome is. Leave family out.")
-        family = TIES[one_of("ties", given["ties"], TIES)]
+        family: Outcome = TIES[one_of("ties", given["ties"], TIES)]
+    elif str(name).casefold() in ("cox", "survival"):
+        raise InputError("For a time to an event, write 'Surv(time, event) ~ ...' and no family.")
+    else:
+        family = known[one_of("family", name, known)]
     if "link" in given:
         if family is not BINOMIAL:
             raise InputError("link applies to family='binomial'. Leave it out.")

@@ -56,9 +56,10 @@ def cautions(analysis: Analysis) -> list[str]:
             f"{study.outcome!r}, so its intervals cannot be trusted. Merge it with another "
             "category."
         ]
-    method = analysis.method
-    # A doubly robust curve is not fitted to the rows' own outcomes, and `adjusted` has no weights.
-    if method.checks_itself or "outcome" in analysis.theta or not _misfit(analysis) < _CHANCE:
+    method, (weights, _, strata) = analysis.method, analysis.adjustment
+    # Without weights or strata, an adjusted curve is not that of the rows' own outcomes.
+    judged = weights is not None or strata is not None or not method.adjusts
+    if method.checks_itself or not judged or not _misfit(analysis) < _CHANCE:
         return []
     odds = "the odds are not proportional, or " * analysis.family.ordered
     return [

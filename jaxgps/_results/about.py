@@ -22,7 +22,7 @@ class About(NamedTuple):
     hazard_ratios: bool
     curved: bool
     unreadable: tuple[str, ...]  # the coefficients that mean nothing one by one
-    quick_tests: bool  # whether a summary can afford them
+    quick_tests: bool = True  # whether a summary can afford them
     by: str | None = None
 
     @property

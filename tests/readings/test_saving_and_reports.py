@@ -100,7 +100,9 @@ def test_a_file_holds_no_rows_and_runs_nothing(tmp_path, monkeypatch):
     numbers = np.concatenate(
         [np.load(io.BytesIO(v)).ravel() for k, v in parts.items() if "npy" in k]
     )
-    assert data[["y", "a", "dose"]].isin(numbers).sum().sum() <= 2  # the least and greatest dose
+    assert (
+        data[["y", "a", "dose"]].isin(numbers).sum().sum() <= 4
+    )  # the ends of the doses and the support
     monkeypatch.setattr("formulaic.ModelSpec.get_model_matrix", None)
     monkeypatch.setattr("pickle.loads", None)
     assert jaxgps.load(path).predict(2)["se"].item() > 0

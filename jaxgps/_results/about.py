@@ -81,7 +81,8 @@ def sketch(analysis: Analysis) -> Sketch:
     low, high = np.quantile(dose[amounts], [0.01, 0.99])
     if low == high:
         low, high = dose.min(), dose.max()
-    edges = np.linspace(2 * low - high, 2 * high - low, 3 * _BINS + 1)
+    reach = (1.5 + 1e-9) * (high - low)  # a heap at either end of the span falls inside it
+    edges = (low + high) / 2 + np.linspace(-reach, reach, 3 * _BINS + 1)
     if not (dose % 1).any() and high - low < 4 * _BINS:  # or bins would hold unequally many values
         width = np.ceil((high - low) / _BINS)
         edges = np.floor(low) - 0.5 + width * np.arange(-_BINS, 2 * _BINS + 2)

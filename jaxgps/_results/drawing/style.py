@@ -52,7 +52,13 @@ def width(ax: Any) -> float:
 def legend(ax: Any, **options: Any) -> None:
     """Inside the axes, where it cannot meet a title or another panel."""
     style = {"fontsize": "small" if width(ax) > 4 else "x-small", "edgecolor": "none"}
-    ax.legend(**{"loc": "best", "framealpha": 0.75} | style | options).set_in_layout(False)
+    # Lines and points come before the shaded areas.
+    pairs = sorted(
+        zip(*ax.get_legend_handles_labels(), strict=True), key=lambda v: v[0] not in ax.lines
+    )
+    ax.legend(
+        *zip(*pairs, strict=True), **{"loc": "best", "framealpha": 0.75} | style | options
+    ).set_in_layout(False)
 
 
 def plain_logarithms(axis: Any, low: float, high: float) -> None:

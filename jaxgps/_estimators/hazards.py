@@ -37,6 +37,10 @@ class _MeanOfPulls(Outcome):
         return row.for_outcome(row.full.pull - row.full.leverage * beta)
 
 
+def _or_beta(targets: Targets | None, theta: Params) -> Targets:
+    return targets or Targets(jnp.eye(len(theta["beta"])))
+
+
 @dataclass(frozen=True, kw_only=True)
 class _Cox(Estimator):
     @property
@@ -75,10 +79,7 @@ class _WeightedCox(_Cox):
     def spread(
         self, sample: Sample, c: Weights, theta: Params, variance: str, doses: Any
     ) -> Spread:
-        sets, targets = (
-            self._risk_sets(sample, c, theta),
-            doses or Targets(jnp.eye(len(theta["beta"]))),
-        )
+        sets, targets = self._risk_sets(sample, c, theta), _or_beta(doses, theta)
         pull, leverage, ok = sets.linearize(theta["beta"], targets)
         pulls = sets.w.sum() * map_rows(
             lambda row: pull(0, row), sample.rows, 8 * len(targets.beta)
@@ -115,10 +116,7 @@ class StratifiedCox(_Cox, StratifiedEstimator):
     def spread(
         self, sample: Sample, c: Weights, theta: Params, variance: str, doses: Any
     ) -> Spread:
-        sets, targets = (
-            self._risk_sets(sample, c, theta),
-            doses or Targets(jnp.eye(len(theta["beta"]))),
-        )
+        sets, targets = self._risk_sets(sample, c, theta), _or_beta(doses, theta)
         derivative, leverage, ok = sets.linearize(theta["beta"], targets)
         count, n, status = len(targets.beta), c.sum(), unless(ok, Status.SINGULAR_BREAD)
         strata: Any = self.adjustment(sample, theta).strata

@@ -1,4 +1,4 @@
-"""Coverage of `m_estimate` for equations with steps, and for GMM: `python own_equations.py`."""
+"""Coverage of `m_estimate` for equations with steps, and for GMM: `python own_coverage.py`."""
 
 import jax
 import jax.numpy as jnp

@@ -54,7 +54,9 @@ class Categories(Outcome):
     def response(self, predictors: Any, xp: Any = jnp) -> Any:
         """Each category's chance."""
         every = xp.concatenate([0 * predictors[..., :1], predictors], -1)
-        odds = xp.exp(every - every.real.max(-1, keepdims=True))
+        top = every.real.max(-1, keepdims=True)
+        # A maximum's derivative looks for an equal value, which XLA's rounding can leave unmatched.
+        odds = xp.exp(every - (lax.stop_gradient(top) if xp is jnp else top))
         return odds / odds.sum(-1, keepdims=True)
 
     def _intercepts(self, shares: Array) -> Array:

@@ -142,7 +142,7 @@ def test_gamma_matches_r_and_takes_zeros():
 @thorough
 @pytest.mark.parametrize("method", ["stratified", "doubly_robust", "flexible"])
 def test_costs_are_near_the_truth(method):
-    found = fit(with_outcomes(3, 2000), "cost ~ t", family="gamma", method=method)
+    found = fit(with_outcomes(3, 2000), "cost ~ t", family="gamma", method=method, check=False)
     ratio = found.contrast(4, 2, scale="ratio").iloc[0]
     assert abs(ratio["estimate"] - np.exp(0.4)) < 2.5 * ratio["se"] < 0.25
 

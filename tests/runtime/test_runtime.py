@@ -160,7 +160,7 @@ def test_other_outcomes_lower_for_cuda(x64, method, options):
     def everything(plan):
         theta = programs.solve(problem.estimator, plan.sample, plan.c).theta
         shapes = {name: np.zeros(each.shape) for name, each in theta.items()}
-        targets = problem.estimator.beta_as_targets(shapes, 8)
+        targets = jax.tree.map(jax.numpy.asarray, problem.estimator.beta_as_targets(shapes, 8))
         spread = programs.spread(
             problem.estimator, "linearized", plan.sample, plan.c, theta, targets
         )

@@ -41,6 +41,15 @@ class When(NamedTuple):
         return self.measure == "restricted_mean"
 
 
+def finite_numbers(given: Any) -> np.ndarray | None:
+    """One or more, as a flat array; None if that is not what was given."""
+    try:
+        values = np.atleast_1d(np.asarray(given, np.float64))
+    except (TypeError, ValueError):
+        return None
+    return values if values.ndim == 1 and values.size and np.isfinite(values).all() else None
+
+
 def when_of(about: About, times: Any, measure: str | None, needed: bool = True) -> When | None:
     """Unless they are `needed`, Cox's model can do without times, and gives its hazard ratios."""
     if about.horizon is None:
@@ -54,11 +63,7 @@ def when_of(about: About, times: Any, measure: str | None, needed: bool = True) 
         if not needed and about.hazard_ratios and measure is None:
             return None
         raise InputError(f"Say by when, as in times=[{about.horizon:g}].")
-    try:
-        values = np.atleast_1d(np.asarray(times, np.float64))
-    except (TypeError, ValueError):
-        values = np.empty(0)
-    if values.ndim != 1 or not values.size or not np.isfinite(values).all():
+    if (values := finite_numbers(times)) is None:
         raise InputError("times must be one or more numbers, in the units of the follow-up.")
     if values.min() < 0:
         raise InputError(f"times cannot be negative, and {values.min():g} is.")

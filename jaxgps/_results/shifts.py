@@ -11,7 +11,7 @@ from jaxgps._methods import survival
 from jaxgps._methods.method import Analysis
 from jaxgps._methods.smoothing_data import data_of
 from jaxgps._results.curve import Curve
-from jaxgps._results.panel import When, require_followed
+from jaxgps._results.panel import When, finite_numbers, require_followed
 from jaxgps._results.readings import Linked, reported
 from jaxgps._runtime.blas import one_blas_thread
 from jaxgps._runtime.design_root import design_root
@@ -24,11 +24,7 @@ def policies_of(delta: Any, factor: Any) -> pd.Series:
     if (delta is None) == (factor is None):
         raise InputError("Give either delta, to add to every dose, or factor, to multiply it by.")
     name, given = ("delta", delta) if factor is None else ("factor", factor)
-    try:
-        values = np.atleast_1d(np.asarray(given, np.float64))
-    except (TypeError, ValueError):
-        values = np.empty(0)
-    if values.ndim != 1 or not values.size or not np.isfinite(values).all():
+    if (values := finite_numbers(given)) is None:
         raise InputError(f"{name} must be one or more finite numbers, not {given!r}.")
     if factor is not None and values.min() <= 0:
         raise InputError("factor must be positive. For one dose for all, use predict().")

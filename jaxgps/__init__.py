@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from jaxgps._results.unmeasured import Unmeasured
     from jaxgps._runtime.store import enable_cache
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 _IMPORTED = time.time()  # source that is newer may not be what this process runs
 __all__ = [
     "Check",

@@ -19,10 +19,11 @@ from jaxgps._core import linearize as _linearize
 from jaxgps._core.densities import NORMAL, log_weight
 from jaxgps._core.families import GAUSSIAN, Family
 from jaxgps._core.linearize import Linearized
+from jaxgps._core.own.solving import Analysed, Means, analyse_stages
+from jaxgps._core.own.stage import Stage
 from jaxgps._core.rows import Params, Rows, named_row
 from jaxgps._core.sampling import Sampling
-from jaxgps._core.stage import Stage
-from jaxgps._core.stages import Analysed, Means, Solved, analyse_stages
+from jaxgps._core.stack import Solved
 from jaxgps._core.status import Status
 from jaxgps._errors import whole_number
 from jaxgps._estimators import programs

@@ -60,7 +60,7 @@ def test_imports_point_only_downward():
         for other in others
         if height[other.split(".")[0]] > height[module.split(".")[0]]
     ]
-    assert "_core.linearize" in IMPORTS["_core.stages"] and upward == []
+    assert "_core.linearize" in IMPORTS["_core.own.solving"] and upward == []
 
 
 def test_there_is_no_import_circle():

@@ -15,11 +15,11 @@ from jaxgps._api.own_closures import inspected
 from jaxgps._api.own_equations import as_stages, check_shapes, stage_name
 from jaxgps._api.own_failures import explain_stack, warn_of_doubts
 from jaxgps._core.linearize import flatten
-from jaxgps._core.roots import BROAD
+from jaxgps._core.own.roots import BROAD
+from jaxgps._core.own.solving import Analysed, Means, analyse_stages, refit_stages
+from jaxgps._core.own.stage import Stage, merge, split
 from jaxgps._core.sampling import in_rounds, substream
 from jaxgps._core.solve import without_derivatives
-from jaxgps._core.stage import Stage, merge, split
-from jaxgps._core.stages import Analysed, Means, analyse_stages, refit_stages
 from jaxgps._errors import InputError, noting, one_of, warn, whole_number
 from jaxgps._frames.own_data import OwnData, own_data
 from jaxgps._methods.failures import bootstrap_failures

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr
 
-from jaxgps._core import jaxprs
-from jaxgps._core.stage import Stage
+from jaxgps._core.own import jaxprs
+from jaxgps._core.own.stage import Stage
 from jaxgps._errors import warn
 from jaxgps._frames.own_data import OwnData
 from jaxgps._runtime.tracing import is_traced

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgps._core.stage import Stage, merge
+from jaxgps._core.own.stage import Stage, merge
 from jaxgps._errors import InputError, JaxgpsError, listing, suggestion
 from jaxgps._frames.own_data import OwnData
 from jaxgps._runtime.tracing import traceable

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgps._api.own_equations import stage_name
-from jaxgps._core import jaxprs
 from jaxgps._core.linearize import flatten
-from jaxgps._core.stage import Equations, Stage, merge, positions
-from jaxgps._core.stages import Analysed, Findings
+from jaxgps._core.own import jaxprs
+from jaxgps._core.own.solving import Analysed, Findings
+from jaxgps._core.own.stage import Equations, Stage, merge, positions
 from jaxgps._core.status import Status
 from jaxgps._errors import EstimationError, InputError, listing, warn
 from jaxgps._frames.own_data import OwnData

@@ -15,7 +15,7 @@ from scipy import special
 
 from jaxgps._checks.audit import unit_totals
 from jaxgps._checks.slips import size
-from jaxgps._core.stage import positions
+from jaxgps._core.own.stage import positions
 from jaxgps._results.solved_stack import View, program_for
 
 _LEVEL = 1e-3

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxgps._core import jaxprs
+from jaxgps._core.own import jaxprs
 
 _LOOSEST = 1e-2
 

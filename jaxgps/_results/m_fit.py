@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import special
 
 from jaxgps._core.linearize import flatten
-from jaxgps._core.stage import positions
+from jaxgps._core.own.stage import positions
 from jaxgps._errors import EstimationError, listing
 from jaxgps._results.coefficients import Coefficients
 from jaxgps._results.display import Report, report

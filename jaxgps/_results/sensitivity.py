@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxgps._core.stages import Means, Shortcut, analyse_stages, refit_stages
+from jaxgps._core.own.solving import Means, Shortcut, analyse_stages, refit_stages
 from jaxgps._errors import InputError, listing, warn
 from jaxgps._results.solved_stack import View, program_for
 from jaxgps._runtime.tracing import traceable

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxgps._core.stage import Stage
-from jaxgps._core.stages import Findings, Shortcut, Solved, refit_stages
+from jaxgps._core.own.solving import Findings, Shortcut, refit_stages
+from jaxgps._core.own.stage import Stage
+from jaxgps._core.stack import Solved
 from jaxgps._frames.own_data import OwnData
 from jaxgps._results.parameter_labels import Layout
 from jaxgps._runtime.bootstrap import Bootstrap

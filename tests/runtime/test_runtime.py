@@ -10,10 +10,10 @@ from samples import METHODS, confounded, fit, in_a_new_process, quietly, with_ou
 
 from jaxgps import simulation
 from jaxgps._api.options import check_options
+from jaxgps._core.own.solving import analyse_stages
 from jaxgps._core.rows import Doses
 from jaxgps._core.sampling import Sampling
 from jaxgps._core.solve import without_derivatives
-from jaxgps._core.stages import analyse_stages
 from jaxgps._estimators import programs
 from jaxgps._methods import registry
 from jaxgps._runtime import compiling

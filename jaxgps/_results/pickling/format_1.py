@@ -10,9 +10,9 @@ from typing import Any
 
 from jaxgps._core.densities import DENSITIES, ExposureModel, Likelihood
 from jaxgps._core.linearize import as_arrays
+from jaxgps._core.own.stage import Stage
 from jaxgps._core.rows import named_row
 from jaxgps._core.sampling import Sampling
-from jaxgps._core.stage import Stage
 from jaxgps._estimators.weighted import WeightColumns, WeightedEstimator
 from jaxgps._frames.curve_basis import CurveBasis
 from jaxgps._results.pickling import m_fit_state as _m_fit_state

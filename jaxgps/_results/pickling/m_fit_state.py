@@ -5,8 +5,8 @@ from typing import Any
 
 import cloudpickle
 
+from jaxgps._core.own.stage import Stage
 from jaxgps._core.sampling import Sampling
-from jaxgps._core.stage import Stage
 from jaxgps._frames.own_data import OwnData
 from jaxgps._results.parameter_labels import Layout
 from jaxgps._results.pickling import row_labels

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxgps._core.stage import Equations
+from jaxgps._core.own.stage import Equations
 
 
 class Support(NamedTuple):

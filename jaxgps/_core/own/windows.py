@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxgps._core import crossings
 from jaxgps._core.blocks import Tree
-from jaxgps._core.jumps import Jumps, effective_units, find_jumps, hidden_slopes, window
-from jaxgps._core.link import Link
+from jaxgps._core.own import crossings
+from jaxgps._core.own.chain import Link
+from jaxgps._core.own.jumps import Jumps, effective_units, find_jumps, hidden_slopes, window
 
 # The bread sets the window and the window the bread, so they are found in turns.
 _MOST_TURNS = 12

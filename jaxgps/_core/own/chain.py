@@ -8,8 +8,8 @@ from jaxtyping import Float
 
 from jaxgps._core.blocks import group_sums
 from jaxgps._core.linalg import invert
-from jaxgps._core.orthogonal import orthonormalize, pseudo_inverse, square_root
-from jaxgps._core.stage import Equations
+from jaxgps._core.own.orthogonal import orthonormalize, pseudo_inverse, square_root
+from jaxgps._core.own.stage import Equations
 
 
 class Link(NamedTuple):

@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxgps._core.contributions import support
-from jaxgps._core.detours import Detour, approach
 from jaxgps._core.linalg import equilibrate, invert
-from jaxgps._core.orthogonal import pseudo_inverse
+from jaxgps._core.own.contributions import support
+from jaxgps._core.own.detours import Detour, approach
+from jaxgps._core.own.orthogonal import pseudo_inverse
+from jaxgps._core.own.stage import Equations
 from jaxgps._core.solve import MAX_STEPS, implicit
-from jaxgps._core.stage import Equations
 
 # A root at which fewer of the rows contribute is kept only if no detour finds a broader one.
 BROAD = 0.5

@@ -13,8 +13,8 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from jaxgps._core.orthogonal import pseudo_inverse
-from jaxgps._core.stage import Equations
+from jaxgps._core.own.orthogonal import pseudo_inverse
+from jaxgps._core.own.stage import Equations
 
 _REACH = 3  # standard errors
 _MANY_ROWS = 20_000  # so many that some cross a step along any one line

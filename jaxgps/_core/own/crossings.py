@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxgps._core.jumps import directions
-from jaxgps._core.orthogonal import orthonormalize, pseudo_inverse, square_root
-from jaxgps._core.stage import Equations
+from jaxgps._core.own.jumps import directions
+from jaxgps._core.own.orthogonal import orthonormalize, pseudo_inverse, square_root
+from jaxgps._core.own.stage import Equations
 
 _MOST_ROUNDS, _MOST_STEPS = 100, 400
 

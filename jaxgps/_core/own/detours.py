@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxgps._core.linalg import solve_definite
-from jaxgps._core.stage import Equations
+from jaxgps._core.own.stage import Equations
 
 _MOST_STEPS = 400
 

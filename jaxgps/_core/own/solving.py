@@ -11,27 +11,21 @@ from jax.extend.core import ClosedJaxpr
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Float
 
-from jaxgps._core import crossings, jaxprs
 from jaxgps._core.blocks import Tree
-from jaxgps._core.contributions import Support, support
-from jaxgps._core.jumps import Jumps, find_jumps
 from jaxgps._core.linearize import RowFunction
-from jaxgps._core.link import Link
-from jaxgps._core.roots import find_root
+from jaxgps._core.own import crossings, jaxprs
+from jaxgps._core.own.chain import Link
+from jaxgps._core.own.contributions import Support, support
+from jaxgps._core.own.jumps import Jumps, find_jumps
+from jaxgps._core.own.roots import find_root
+from jaxgps._core.own.stage import FADING, Equations, Stage, merge, positions
+from jaxgps._core.own.windows import over_windows
 from jaxgps._core.sampling import Sampling
-from jaxgps._core.stage import FADING, Equations, Stage, merge, positions
+from jaxgps._core.stack import Solved
 from jaxgps._core.status import Status, first_failure, unless
-from jaxgps._core.windows import over_windows
 
 # Operations with a pole or a limited domain, past which Newton's steps can carry a parameter.
 _BOUNDED = {"div", "sqrt", "rsqrt", "log", "log1p", "lgamma", "digamma", "tan", "atan"}
-
-
-class Solved(NamedTuple):
-    """The result of `solve`. `params` means nothing unless `status` is zero."""
-
-    params: Tree
-    status: Array
 
 
 class Means(NamedTuple):

@@ -13,10 +13,10 @@ from jax.extend.core import ClosedJaxpr
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Float
 
-from jaxgps._core import jaxprs
 from jaxgps._core.blocks import Tree, map_rows, row_mean
-from jaxgps._core.guarded import guarded
 from jaxgps._core.linearize import flatten
+from jaxgps._core.own import jaxprs
+from jaxgps._core.own.guarded import guarded
 from jaxgps._core.rows import Weights
 
 # A row that a resample leaves out may be alone in its risk set, and 0 / 0 would spoil the sum.

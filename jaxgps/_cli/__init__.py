@@ -1,1 +1,1 @@
-"""The command line, and the reading of files that only it needs."""
+"""The command line."""

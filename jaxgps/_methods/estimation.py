@@ -15,7 +15,8 @@ from jaxgps._estimators.programs import Analysed
 from jaxgps._frames.study import Study
 from jaxgps._methods import categories, dropout, leverage, survival, zeros
 from jaxgps._methods.bias_check import check_bias
-from jaxgps._methods.failures import bootstrap_failures, check_exposure, explain
+from jaxgps._methods.exposure_checks import check_exposure
+from jaxgps._methods.failures import bootstrap_failures, explain
 from jaxgps._methods.method import Analysis, Failure, Method
 from jaxgps._methods.reference import Reference
 from jaxgps._runtime.blas import one_blas_thread

@@ -9,8 +9,8 @@ from jaxgps._core.families import Family
 from jaxgps._frames.study import Study
 from jaxgps._methods.smoothing_data import data_of, widened_basis
 from jaxgps._smoothing.data import Data, blocks, over_blocks
+from jaxgps._smoothing.design import Design
 from jaxgps._smoothing.exposure import Exposure, model_exposure
-from jaxgps._smoothing.model import Design
 from jaxgps._smoothing.pilot import Pilot
 from jaxgps._smoothing.splines import crowded_levels
 from jaxgps._smoothing.surface import Surface, fit_surface

@@ -12,8 +12,8 @@ from jaxgps._results import rubin
 from jaxgps._results.about import About
 from jaxgps._results.between import between
 from jaxgps._results.coefficients import wants_percentiles
-from jaxgps._results.curve import beta_root
 from jaxgps._results.fit import Fit, NotForThisFit
+from jaxgps._results.fitted_curves import beta_root
 from jaxgps._results.linking import Linking, joint_covariance
 from jaxgps._results.panel import Panel, When, curves_of, joined, pooled_panel, scale_of, when_of
 from jaxgps._results.pickling.fit_state import fields

@@ -14,15 +14,8 @@ from jaxgps._methods import survival
 from jaxgps._methods.estimation import at_time
 from jaxgps._methods.method import Analysis
 from jaxgps._results.about import About
-from jaxgps._results.curve import (
-    CoefficientCurve,
-    Curve,
-    Units,
-    complement,
-    curve_of,
-    fields_of,
-    pooled_curve,
-)
+from jaxgps._results.curve import CoefficientCurve, Curve, Units, complement, pooled_curve
+from jaxgps._results.fitted_curves import curve_of, fields_of
 from jaxgps._results.risk_curve import RiskCurve
 
 MEASURES = ("risk", "survival", "restricted_mean")

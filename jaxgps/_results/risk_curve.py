@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from jaxgps._core.cox import Targets, Windows
-from jaxgps._results.curve import DOSES_AT_ONCE, AveragedCurve, Means, covariance_root, from_draws
+from jaxgps._results.curve import DOSES_AT_ONCE, Means, covariance_root, from_draws
+from jaxgps._results.fitted_curves import AveragedCurve
 from jaxgps._runtime.design_root import design_root
 from jaxgps._runtime.shared_programs import FEWEST_TARGETS
 

@@ -12,7 +12,7 @@ from jaxgps._errors import EstimationError, InputError
 from jaxgps._methods.gentle import gentle_functions, refitted
 from jaxgps._methods.method import Analysis
 from jaxgps._results import rubin
-from jaxgps._results.curve import beta_root
+from jaxgps._results.fitted_curves import beta_root
 from jaxgps._results.linking import Linking, joint_covariance
 
 HYPOTHESES = ("flat", "linear", "parallel")

@@ -11,8 +11,9 @@ import numpy as np
 from jaxgps._core.families import GAUSSIAN
 from jaxgps._smoothing import features
 from jaxgps._smoothing.data import Data
+from jaxgps._smoothing.design import Design, Term
 from jaxgps._smoothing.features import ONE, Feature
-from jaxgps._smoothing.model import Design, Model, Term, fit_model
+from jaxgps._smoothing.model import Model, fit_model
 from jaxgps._smoothing.pilot import Pilot
 from jaxgps._smoothing.splines import NormalScores, crowded_levels
 

@@ -11,9 +11,9 @@ import numpy as np
 from jaxgps._core.families import Family
 from jaxgps._smoothing.allowance import smoothing_bias
 from jaxgps._smoothing.averaging import bounded_means, ceiling_of
+from jaxgps._smoothing.design import Design
 from jaxgps._smoothing.exposure import Exposure
 from jaxgps._smoothing.learners import cross_fitted
-from jaxgps._smoothing.model import Design
 from jaxgps._smoothing.surface import Surface
 
 _MOST_RATIO = 5.0

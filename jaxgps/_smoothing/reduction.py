@@ -9,9 +9,10 @@ from jaxgps._estimators.flexible import SurfaceColumns, SurfaceConstants
 from jaxgps._smoothing.allowance import smoothing_bias
 from jaxgps._smoothing.averaging import Average
 from jaxgps._smoothing.data import Data
+from jaxgps._smoothing.design import Design, Term
 from jaxgps._smoothing.exposure import Exposure
 from jaxgps._smoothing.features import ONE
-from jaxgps._smoothing.model import Design, Model, Term, fit_model, slopes
+from jaxgps._smoothing.model import Model, fit_model, slopes
 from jaxgps._smoothing.pilot import Pilot
 from jaxgps._smoothing.surface import Surface, curve_terms
 

@@ -7,13 +7,12 @@ import numpy as np
 
 from jaxgps._core.families import Family
 from jaxgps._smoothing import features
+from jaxgps._smoothing.design import Design, Term
 from jaxgps._smoothing.dose import DoseFunctions
 from jaxgps._smoothing.exposure import Exposure, additive_model, log_squares, predictor_of
 from jaxgps._smoothing.features import ONE, Dictionary
 from jaxgps._smoothing.model import (
-    Design,
     Model,
-    Term,
     fit_model,
     information,
     is_yes_or_no,

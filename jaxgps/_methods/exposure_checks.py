@@ -1,0 +1,45 @@
+"""Refusing an exposure that a method cannot use, before anything is compiled."""
+
+from jaxgps._core.densities import ExposureModel
+from jaxgps._errors import EstimationError, InputError, listing
+from jaxgps._frames.study import Study
+from jaxgps._methods import zeros
+from jaxgps._methods.failures import dominant_covariates
+from jaxgps._methods.method import Method
+from jaxgps._methods.options import OPTIONS
+
+
+def check_exposure(study: Study, method: Method, density: ExposureModel) -> None:
+    if study.basis.straight and not method.smooths:
+        raise InputError(
+            f"s() is a penalized curve, which method={method.name!r} cannot fit. Leave method out, "
+            f"or write a spline of fixed size, such as cr({study.exposure}, df=3)."
+        )
+    if density.two_part:
+        zeros.require_both_parts(study)
+    low, high = density.support
+    if outside := int(((study.dose <= low) | (study.dose >= high)).sum()):
+        raise InputError(
+            f"The {density.name} density needs {study.exposure!r} strictly between {low:g} "
+            f"and {high:g}, but {outside:,} rows are outside its support. Drop those rows, or "
+            "choose another density."
+            + " For doses of zero, use density='two_part'."
+            * bool(study.dose.min() == 0)
+        )
+    known = any(OPTIONS[name].replaces for name in method.option_names() if name in study.given)
+    if method.adjusts and not known and not study.covariates.names:
+        raise InputError(
+            f"The exposure formula has no covariate that varies, so {method.name!r} has nothing "
+            f"to adjust for. Add confounders, as in '{study.exposure} ~ age', or use "
+            "method='naive'."
+        )
+    # The white columns are orthonormal, so these are the regression's coefficients.
+    centred = study.dose - study.dose.mean()
+    slopes = centred @ study.rows.z[: study.n] / study.n
+    variance = centred @ centred / study.n
+    if variance - slopes @ slopes < 1e-9 * variance:
+        raise EstimationError(
+            f"The covariates determine the exposure {study.exposure!r} exactly, above all "
+            f"{listing(dominant_covariates(study, slopes[1:, None]))}. Its effect cannot be told "
+            "from theirs: remove what it was computed from."
+        )

@@ -1,11 +1,14 @@
 """Writing a file whole, or not at all."""
 
+import functools
 import os
 import secrets
 from pathlib import Path
 from typing import Any
 
 from jaxgps._errors import InputError
+
+UNFINISHED = ".unfinished"
 
 
 def writable(path: Any) -> Path:
@@ -18,19 +21,25 @@ def writable(path: Any) -> Path:
     return found
 
 
-def write_whole(path: Path, content: bytes) -> Path:
-    target = path.resolve()  # through any link
-    unfinished = target.with_name(f".{secrets.token_hex(6)}.unfinished")
+def replace_whole(path: Path, content: bytes, mode: int = 0o666) -> None:
+    """The file appears whole or not at all, whenever the process is killed."""
+    unfinished = path.with_name(f".{secrets.token_hex(6)}{UNFINISHED}")
     try:
-        with open(unfinished, "xb") as file:
+        with open(unfinished, "xb", opener=functools.partial(os.open, mode=mode)) as file:
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
-        os.replace(unfinished, target)
+        os.replace(unfinished, path)
+    finally:
+        unfinished.unlink(missing_ok=True)
+
+
+def write_whole(path: Path, content: bytes) -> Path:
+    """For a path that the user named, which may be a link."""
+    try:
+        replace_whole(path.resolve(), content)
     except OSError as error:
         raise InputError(
             f"Cannot write {path} ({error.strerror or error}). Any earlier file there is unchanged."
         ) from error
-    finally:
-        unfinished.unlink(missing_ok=True)
     return path

@@ -5,7 +5,6 @@ import hashlib
 import os
 import pickle
 import stat
-import tempfile
 import zlib
 from collections.abc import Callable
 from pathlib import Path
@@ -15,6 +14,7 @@ import jax
 from jax.experimental import serialize_executable
 
 from jaxgps._errors import InputError
+from jaxgps._runtime.atomic import UNFINISHED, replace_whole
 from jaxgps._runtime.devices import Device
 
 MOST_BYTES = 256 * 2**20
@@ -82,20 +82,14 @@ def save(name: str, compiled: Any) -> None:
         content = zlib.compress(
             pickle.dumps((*serialize_executable.serialize(compiled), shapes)), 1
         )
-        handle, unfinished = tempfile.mkstemp(_SUFFIX, "unfinished-", folder)
-        try:
-            with open(handle, "wb") as file:
-                file.write(_seal(name, content) + content)
-            os.replace(unfinished, folder / f"{name}{_SUFFIX}")
-        finally:
-            Path(unfinished).unlink(missing_ok=True)
+        replace_whole(folder / f"{name}{_SUFFIX}", _seal(name, content) + content, 0o600)
         _prune(folder)
 
 
 def _prune(folder: Path) -> None:
     """Drop the programs that have gone unused for longest."""
     entries, room = [], MOST_BYTES
-    for path in folder.glob(f"*{_SUFFIX}"):
+    for path in (*folder.glob(f"*{_SUFFIX}"), *folder.glob(f".*{UNFINISHED}")):
         with contextlib.suppress(OSError):  # another process may be pruning too
             entries.append((path.stat(), path))
     for facts, path in sorted(entries, key=lambda entry: -entry[0].st_mtime_ns):

@@ -5,13 +5,12 @@ pickles, named `<scenario>-<role>-<first data set>.npz`.
 """
 
 import dataclasses
+import io
 import json
 import os
-import tempfile
 import zipfile
-from collections.abc import Callable
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,11 +19,11 @@ import numpy as np
 from jaxgps._core.densities import NORMAL, ExposureModel, Likelihood
 from jaxgps._errors import InputError, listing, warn
 from jaxgps._methods.estimation import Choices
+from jaxgps._runtime.atomic import UNFINISHED, replace_whole, write_whole
 from jaxgps.simulation._engine import Chunk, Plan
 from jaxgps.simulation._scenarios import fingerprint
 
 FORMAT = 1
-_UNFINISHED = ".unfinished"
 
 
 def _density_print(model: ExposureModel) -> list[Any]:
@@ -94,10 +93,10 @@ class Store:
             self.folder.mkdir(parents=True, exist_ok=True)
             if manifest.exists():
                 self._check(manifest, json.loads(text)["configuration"])
-            elif any(path.suffix != _UNFINISHED for path in self.folder.iterdir()):
+            elif any(path.suffix != UNFINISHED for path in self.folder.iterdir()):
                 raise InputError(f"{self.folder} holds other files. Name a new or empty folder.")
             else:
-                self._write(manifest, lambda file: file.write(text.encode()))
+                replace_whole(manifest, text.encode())
         except OSError as error:
             raise InputError(
                 f"Cannot use the folder {self.folder}: {error}. Name another."
@@ -117,19 +116,12 @@ class Store:
                 "was left as it is. Name another folder, or repeat the settings in its run.json."
             )
 
-    def _write(self, path: Path, fill: Callable[[IO[bytes]], Any]) -> None:
-        """A file appears whole or not at all, whenever the process is killed."""
-        with tempfile.NamedTemporaryFile(dir=self.folder, suffix=_UNFINISHED, delete=False) as file:
-            fill(file)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(file.name, path)
-
     def _path(self, chunk: Chunk) -> Path:
         return self.folder / f"{chunk.scenario}-{chunk.role}-{chunk.start}.npz"
 
     def save(self, chunk: Chunk, arrays: dict[str, Any]) -> None:
-        self._write(self._path(chunk), lambda file: np.savez(file, **arrays))
+        np.savez(content := io.BytesIO(), **arrays)
+        write_whole(self._path(chunk), content.getvalue())
 
     def load(self, chunk: Chunk) -> dict[str, np.ndarray] | None:
         path = self._path(chunk)

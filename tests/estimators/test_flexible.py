@@ -48,7 +48,7 @@ def test_the_terms_keep_up_with_the_rows():
 def test_blocks_and_a_pilot_give_what_all_rows_at_once_give(monkeypatch):
     data, exposure, options = curve_designs.study(curve_designs.counts, 0, 4000)
     whole = jaxgps.fit(data, SMOOTH, exposure, **options).predict([0.5, 1, 2])
-    monkeypatch.setattr("jaxgps._smoothing.model._MOST_KEPT", 0)
+    monkeypatch.setattr("jaxgps._smoothing.design._MOST_KEPT", 0)
     monkeypatch.setattr("jaxgps._smoothing.data._BLOCK", 400)
     assert_allclose(jaxgps.fit(data, SMOOTH, exposure, **options).predict([0.5, 1, 2]), whole, 1e-6)
     monkeypatch.setattr("jaxgps._smoothing.pilot._MOST_ROWS", 900)

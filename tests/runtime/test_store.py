@@ -66,9 +66,7 @@ def test_a_stored_program_that_fails_is_compiled_again(folder, monkeypatch, step
     assert compiles()
 
 
-@pytest.mark.parametrize(
-    ("step", "code"), [("tempfile.mkstemp", errno.EROFS), ("os.replace", errno.ENOSPC)]
-)
+@pytest.mark.parametrize(("step", "code"), [("os.open", errno.EROFS), ("os.replace", errno.ENOSPC)])
 def test_a_read_only_or_full_disk(folder, monkeypatch, step, code):
     def fail(*_):
         raise OSError(code, os.strerror(code))

@@ -8,7 +8,6 @@ from typing import Any
 
 import jax
 import numpy as np
-import pandas as pd
 
 from jaxgps._core.linearize import flatten, linearize
 from jaxgps._errors import InputError
@@ -21,6 +20,7 @@ from jaxgps._results.m_fit import MFit
 from jaxgps._results.parameter_labels import layout_of
 from jaxgps._results.pooled_fit import PooledFit
 from jaxgps._results.solved_stack import program_for
+from jaxgps._runtime.design_root import unit_totals
 from jaxgps._runtime.devices import refuse_if_forked
 
 _MOST_BLOCKS_COMBINED = 6
@@ -165,10 +165,6 @@ def audit(fit: Any) -> Audit:
     if isinstance(fit, PooledFit):
         raise InputError("Pooled imputations have no one influence function. Check one of them.")
     return _built_in(fit) if isinstance(fit, Fit) else _own(fit)
-
-
-def unit_totals(values: np.ndarray, cluster: Any) -> np.ndarray:
-    return values if cluster is None else pd.DataFrame(values).groupby(cluster).sum().to_numpy()
 
 
 def standard_errors(influence: np.ndarray, cluster: np.ndarray | None) -> np.ndarray:

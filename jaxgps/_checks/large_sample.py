@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from jaxgps._checks.audit import unit_totals
 from jaxgps._checks.slips import size
 from jaxgps._core.own.stage import positions
 from jaxgps._results.solved_stack import View, program_for
+from jaxgps._runtime.design_root import unit_totals
 
 _LEVEL = 1e-3
 # A larger gap, relative to the influence values, is not passed however noisy the bread.

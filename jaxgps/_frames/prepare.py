@@ -13,9 +13,9 @@ from jaxgps._core.families import Outcome
 from jaxgps._core.rows import Rows
 from jaxgps._errors import InputError, listing, warn
 from jaxgps._frames.curve_basis import dose_basis, explain_redundant
+from jaxgps._frames.description import description, outcome_label
 from jaxgps._frames.design import Design, evaluate
-from jaxgps._frames.dialect import has_dot
-from jaxgps._frames.formulas import Surv, Terms
+from jaxgps._frames.formulas import Terms
 from jaxgps._frames.groups import groups_of, require_apart
 from jaxgps._frames.missing_codes import warn_of_codes
 from jaxgps._frames.outcome import lacking, read_offset, read_outcome
@@ -153,22 +153,7 @@ def prepare(
         c = non_negative(given["sample_weights"])
         c = c / c.mean()
 
-    described = {"outcome": outcome, "exposure": exposure}
-    if has_dot(exposure):
-        described["exposure"] = f"{sides['exposure'].text} ~ {sides['covariates'].text}"
-    if unplaced:
-        described["without a group"] = f"{unplaced:,}"
-    if gaps:
-        described["missing"] = ", ".join(f"{name} {count:,}" for name, count in gaps.items())
-    described |= {option: _describe(option, value) for option, value in extras.items()}
-    left = sides["outcome"]
-    label = left.text if isinstance(left, Surv) or levels else left.factors[0].expr
-    label = left.variables[0] if levels and len(left.variables) == 1 else label
-    if isinstance(left, Surv) and len(left.parts) > 2:
-        time, event, entry = (part.text for part in left.parts)
-        entry = entry if entry.isidentifier() else f"({entry})"
-        described["since_entry"] = f"Surv({time} - {entry}, {event})"
-    baselines = covariate_design.baselines
+    described = description(outcome, exposure, sides, extras, gaps, unplaced)
     return Study(
         rows,
         own,
@@ -176,11 +161,11 @@ def prepare(
         padded(c, size, 0),
         index,
         covariates,
-        baselines,
+        covariate_design.baselines,
         curve,
         basis,
         shift,
-        label,
+        outcome_label(sides["outcome"], bool(levels)),
         described,
         dropped,
         df,
@@ -190,13 +175,6 @@ def prepare(
         kept=keep,
         groups=None if "by" not in given or group is not None else groups_of(given["by"]),
     )
-
-
-def _describe(option: str, value: Any) -> str:
-    if isinstance(value, str):
-        return value
-    is_names = option in _READ_APART and isinstance(value, list | tuple) and len(value) < 10
-    return ", ".join(map(str, value)) if is_names else "given values"
 
 
 def _require_rows(n: int, least: int, dropped: dict[str, int]) -> None:

@@ -90,6 +90,12 @@ class Study:
         fitted = project(BINOMIAL, f.T, followed, self.c[: self.n], flat=True)
         return BINOMIAL.mean(f @ fitted.coefficients, np)
 
+    def learning_weights(self, rows: slice | np.ndarray) -> np.ndarray:
+        """Those of sampling and dropout together, averaging one over these rows."""
+        c = self.c[: self.n][rows]
+        c = c if self.rows.followed is None else c / self.chance_of_outcome[rows]
+        return c / c.mean()
+
     @functools.cached_property
     def heap_at_zero(self) -> bool:
         """Whether no dose is the least there is, and far more common than any other."""

@@ -79,7 +79,7 @@ class _Check:
         self.model, self.gauge = reference.surface.model, Gauge.of(analysis, reference.rows)
         doses = analysis.study.dose[reference.rows][self.gauge.rows]
         self.doses: Any = analysis.problem.doses(doses, self.gauge.x)
-        self.variance = analysis.method.robust_variance if analysis.bootstrap else analysis.variance
+        self.variance = analysis.closed_variance
         # A surface from some of the rows is this much noisier than a standard error from all.
         self.thinning = analysis.study.outcomes / reference.data.n
 

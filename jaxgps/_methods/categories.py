@@ -5,6 +5,7 @@ from scipy import special
 
 from jaxgps._methods.imbalance import centre_within
 from jaxgps._methods.method import Analysis
+from jaxgps._runtime.design_root import unit_totals
 from jaxgps._smoothing.splines import NormalScores
 
 _MOST_NUMBERS = 2**22
@@ -39,7 +40,7 @@ def _misfit(analysis: Analysis) -> float:
     root = np.sqrt(w)[:, None]
     left = w[:, None] * (added - scores @ np.linalg.lstsq(root * scores, root * added)[0])
     if study.sampling.cluster is not None:
-        left = np.array([np.bincount(study.sampling.cluster[rows], each) for each in left.T]).T
+        left = unit_totals(left, study.sampling.cluster[rows])
     axes, sizes, _ = np.linalg.svd(left, full_matrices=False)
     axes = axes[:, sizes > 1e-3 * sizes[0]]
     return float(special.chdtrc(max(axes.shape[1], 1), (axes.sum(0) ** 2).sum()))

@@ -27,7 +27,7 @@ from jaxgps._methods.smoothing_data import data_of, raw_table, smooth_basis, wid
 from jaxgps._runtime.problem import Problem
 from jaxgps._runtime.sizes import padded
 from jaxgps._smoothing import learners
-from jaxgps._smoothing.averaging import Grid, curve_at, onto_terms, standardize
+from jaxgps._smoothing.averaging import DoseGrid, curve_at, onto_terms, standardize
 from jaxgps._smoothing.exposure import Exposure, exposure_from, model_exposure
 from jaxgps._smoothing.pilot import Pilot
 from jaxgps._smoothing.policies import Policy, Shift, by_learner, by_surface
@@ -124,7 +124,7 @@ class Flexible(Method):
         data, basis, x = pilot.data, pilot.basis, study.rows.x[: study.n][study.with_outcome].T
         if for_outcome is None:
             surface = fit_surface(family, pilot, exposure)
-            average = standardize(family, surface.model, data, Grid.of(data, basis.x))
+            average = standardize(family, surface.model, data, DoseGrid.of(data, basis.x))
         else:
             average, residual = learners.predict_outcome(
                 for_outcome, family, data, raw_table(study), basis.x, study.outcome_shift

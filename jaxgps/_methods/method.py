@@ -214,6 +214,11 @@ class Analysis:
         return self.problem.estimator.family
 
     @property
+    def closed_variance(self) -> str:
+        """The fit's own, or after a bootstrap the method's robust one."""
+        return self.method.robust_variance if self.bootstrap else self.variance
+
+    @property
     def zero_apart(self) -> bool:
         """Whether no dose is shown apart from the amounts."""
         return self.problem.estimator.density.two_part or self.study.heap_at_zero

@@ -10,15 +10,13 @@ from jaxgps._frames.study import Study
 from jaxgps._methods.smoothing_data import data_of, widened_basis
 from jaxgps._smoothing.data import Data, blocks, over_blocks
 from jaxgps._smoothing.design import Design
-from jaxgps._smoothing.exposure import Exposure, model_exposure
+from jaxgps._smoothing.exposure import IMPLAUSIBLE, Exposure, model_exposure
 from jaxgps._smoothing.pilot import Pilot
 from jaxgps._smoothing.splines import crowded_levels
 from jaxgps._smoothing.surface import Surface, fit_surface
 
 _MOST_ROWS = 10_000
 _KNOTS = 7
-# A dose is implausible for someone who has under this share of the average chance of having it.
-_IMPLAUSIBLE = 0.001
 # A dose is supported while it is implausible for no more than this share of the population.
 _LEFT_OUT = 0.1
 # Rows are kept for common support by a stricter rule, so that the range is supported among them.
@@ -97,7 +95,7 @@ class Reference:
         doses = np.quantile(self.data.t, crowded_levels(61), method="nearest")
         doses = np.unique(doses.clip(dose.min(), dose.max()))
         rows = self.data.spread_out(1000)
-        implausible = self.exposure.gps.ratio(doses[:, None], rows) < _IMPLAUSIBLE
+        implausible = self.exposure.gps.ratio(doses[:, None], rows) < IMPLAUSIBLE
         left_out = implausible @ self.data.c[rows] / self.data.c[rows].sum()
         best = np.argmin(left_out + 1e-6 * np.abs(np.arange(len(doses)) - len(doses) / 2))
         beyond = np.flatnonzero(left_out > _LEFT_OUT)

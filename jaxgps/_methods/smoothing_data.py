@@ -16,12 +16,10 @@ def data_of(study: Study, rows: slice | np.ndarray = slice(None)) -> Data:
     x = (covariates.inverse_rotation / covariates.spreads).T @ chosen(study.rows.z)[:, 1:].T
     # Rounding gives back the ties that whitening blurred.
     np.round(x, 6, out=x)
-    t, c = chosen(study.rows.t), chosen(study.c)
-    if study.rows.followed is not None:
-        c = c / chosen(study.chance_of_outcome)
+    t = chosen(study.rows.t)
     offset = np.zeros(len(t)) if study.rows.offset is None else chosen(study.rows.offset)
     cluster = None if study.sampling.cluster is None else chosen(np.asarray(study.sampling.cluster))
-    return Data(x, t, chosen(study.rows.y), c / c.mean(), offset, cluster)
+    return Data(x, t, chosen(study.rows.y), study.learning_weights(rows), offset, cluster)
 
 
 def raw_table(study: Study) -> np.ndarray:

@@ -11,7 +11,6 @@ from jaxgps._errors import warn
 from jaxgps._frames.study import Study
 from jaxgps._methods.method import Analysis
 from jaxgps._methods.reference import Reference
-from jaxgps._methods.smoothing_data import data_of
 from jaxgps._runtime.design_root import design_root
 from jaxgps._smoothing.censoring import Censored, Course
 
@@ -41,7 +40,7 @@ def _relative_hazards(study: Study, course: Course) -> np.ndarray:
 
 def completed(study: Study, time: Any, area: bool = False) -> Study:
     """The study with an outcome whose mean is the risk by a time, or the restricted mean."""
-    follow_up, c = study.follow_up, data_of(study, study.with_outcome).c
+    follow_up, c = study.follow_up, study.learning_weights(study.with_outcome)
     censored = Censored(follow_up.time, follow_up.event, c, time)
     of_censoring = _relative_hazards(study, censored.censoring)
     # Without censoring, every model of the event gives the outcomes themselves.
@@ -73,10 +72,8 @@ def _drift(analysis: Analysis) -> list[str]:
     gap = theta["beta"] - analysis.theta["beta"]
     if status or np.linalg.norm(gap) < _DRIFT or (whole := analysis.closed_form[0]) is None:
         return []
-    variance = analysis.method.robust_variance if analysis.bootstrap else analysis.variance
-    root = design_root(
-        study.sampling, study.c, programs.spread(variance, theta).influence[: study.n] - whole
-    )
+    influence = programs.spread(analysis.closed_variance, theta).influence[: study.n]
+    root = design_root(study.sampling, study.c, influence - whole)
     statistic = gap @ np.linalg.pinv(root @ root.T) @ gap
     if not special.fdtrc(len(gap), min(study.df, 1e9), statistic / len(gap)) < _CHANCE:
         return []

@@ -49,7 +49,12 @@ def _left(moments: np.ndarray, of: Any, given: Any) -> np.ndarray:
 
 
 def _bias_scale(
-    analysis: Analysis, level: Any, when: When | None, pair: np.ndarray, link: Family
+    analysis: Analysis,
+    moments: np.ndarray,
+    level: Any,
+    when: When | None,
+    pair: np.ndarray,
+    link: Family,
 ) -> float:
     study = analysis.study
     if analysis.method.smooths or study.family.couples_rows:
@@ -59,11 +64,7 @@ def _bias_scale(
         return float(
             np.linalg.norm(readings.linked_root(curve.means(pair), link, _SIGNS, curve.shift))
         )
-    curve, moments, p = (
-        curves_of(analysis, when)[level],
-        _moments(analysis, level),
-        len(study.covariates.names),
-    )
+    curve, p = curves_of(analysis, when)[level], len(study.covariates.names)
     gradient = _SIGNS / link.variance(curve.means(pair).value[0] + curve.shift)
     change = gradient @ study.curve.apply(study.basis.at(pair[0]))[:, 1:]
     covariates, terms = np.arange(p), np.arange(p, len(moments) - 2)
@@ -71,9 +72,9 @@ def _bias_scale(
     return float(np.sqrt(representer * _left(moments, [-1], np.r_[covariates, terms]).item()))
 
 
-def _benchmarks(analysis: Analysis, level: Any) -> pd.DataFrame:
+def _benchmarks(analysis: Analysis, moments: np.ndarray) -> pd.DataFrame:
     """Cinelli and Hazlett's bounds for a confounder as strong as each covariate's terms."""
-    names, moments = analysis.study.covariates.names, _moments(analysis, level)
+    names = analysis.study.covariates.names
     covariates, terms = np.arange(len(names)), np.arange(len(names), len(moments) - 2)
     found = {}
     bare = [re.sub(r"\[.*?\]", "", name) for name in names]
@@ -97,7 +98,7 @@ def _benchmarks(analysis: Analysis, level: Any) -> pd.DataFrame:
 
 
 def _risk_ratios(
-    analysis: Analysis, curve: Curve, pair: np.ndarray, hazards: bool, alpha: float
+    analysis: Analysis, spread: float, curve: Curve, pair: np.ndarray, hazards: bool, alpha: float
 ) -> tuple[Any, str]:
     def read(scale: str) -> np.ndarray:
         found = readings.contrast(
@@ -108,17 +109,14 @@ def _risk_ratios(
     study = analysis.study
     if hazards and study.follow_up.event.mean() > _RARE:
         root = np.sqrt(read("ratio"))
-        return (1 - 0.5**root) / (
-            1 - 0.5 ** (1 / root)
-        ), "The hazard ratio of a common event was converted to a risk ratio."
+        converted = (1 - 0.5**root) / (1 - 0.5 ** (1 / root))
+        return converted, "The hazard ratio of a common event was converted to a risk ratio."
     if hazards:
         return read("ratio"), "The hazard ratio of a rare event was taken for a risk ratio."
     if curve.family.is_risk or not curve.family.linear or study.horizon is not None:
         return read("ratio"), ""
-    spread = np.sqrt(_moments(analysis, None)[-1, -1])
-    return np.exp(
-        _PER_SD * read("difference") / spread
-    ), "For a continuous outcome it is rough: a standard deviation is taken for a ratio of 2.5."
+    rough = "For a continuous outcome it is rough: a standard deviation counts as a ratio of 2.5."
+    return np.exp(_PER_SD * read("difference") / spread), rough
 
 
 def unmeasured(
@@ -145,8 +143,10 @@ def unmeasured(
     kind = "hazard ratio" if hazards else scale.replace("_", " ")
     of = "" if level is None else f" of {level!r}" if when is None else f" by time {level:g}"
     estimate, _, lower, upper = table.iloc[0].tolist()
-    ratios, approximation = _risk_ratios(first, curve, pair, hazards, alpha)
-    strengths = pd.concat([_benchmarks(each, level) for each in analyses]).groupby(level=0).mean()
+    pairs = [(each, _moments(each, level)) for each in analyses]
+    spread = np.sqrt(pairs[0][1][-1, -1])
+    ratios, approximation = _risk_ratios(first, spread, curve, pair, hazards, alpha)
+    strengths = pd.concat([_benchmarks(*each) for each in pairs]).groupby(level=0).mean()
     strengths = strengths.iloc[np.argsort(-strengths.prod(axis=1).to_numpy())]
     found = Unmeasured(
         f"{first.study.exposure} {pair[0, 0]:g} against {pair[0, 1]:g}, {kind}{of}",
@@ -154,7 +154,7 @@ def unmeasured(
         lower,
         upper,
         not link.linear,
-        float(np.mean([_bias_scale(each, level, when, pair, link) for each in analyses])),
+        float(np.mean([_bias_scale(*each, level, when, pair, link) for each in pairs])),
         tuple(ratios.tolist()),
         approximation,
         strengths,

@@ -174,15 +174,14 @@ class Fit(Coefficients):
         values = white @ study.to_raw.T * study.c[: study.n, None]
         return pd.DataFrame(values, study.index, study.labels, copy=False)
 
+    def _by_row(self, values: np.ndarray | None, name: str) -> pd.Series | None:
+        index = self._shown.study.index
+        return None if values is None else pd.Series(values.copy(), index, name=name)
+
     @property
     def weights(self) -> pd.Series | None:
         """Each row's GPS or balancing weight, without sampling or dropout weights; or None."""
-        values = self._shown.adjustment.weights
-        return (
-            None
-            if values is None
-            else pd.Series(values.copy(), self._shown.study.index, name="weight")
-        )
+        return self._by_row(self._shown.adjustment.weights, "weight")
 
     @property
     def dropout_weights(self) -> pd.Series | None:
@@ -191,17 +190,13 @@ class Fit(Coefficients):
         if study.rows.followed is None:
             return None
         values = study.rows.followed[: study.n] / dropout.chances(self._shown)
-        return pd.Series(values, study.index, name="dropout_weight")
+        return self._by_row(values, "dropout_weight")
 
     @property
     def strata(self) -> pd.Series | None:
         """Each row's stratum, from 1 in order of the score; None if not stratified."""
         values = self._shown.adjustment.strata
-        return (
-            None
-            if values is None
-            else pd.Series(values + 1, self._shown.study.index, name="stratum")
-        )
+        return self._by_row(None if values is None else values + 1, "stratum")
 
     def _with_equations(self, wanted: str) -> Analysis:
         if not self._shown.method.lends_equations:

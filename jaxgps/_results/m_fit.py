@@ -18,6 +18,7 @@ from jaxgps._results.pickling import format_1, m_fit_state
 from jaxgps._results.sensitivity import sensitivity
 from jaxgps._results.solved_stack import View, whole_view
 from jaxgps._results.stack import Linearization, split_bread
+from jaxgps._runtime.design_root import unit_totals
 from jaxgps._runtime.tracing import traceable
 
 
@@ -105,9 +106,8 @@ class MFit(Coefficients):
     def meat(self) -> pd.DataFrame:
         """The sum of psi·psiᵀ over rows (or of cluster totals' products), divided by n."""
         stack = self._record.stack
-        totals = stack.influence @ stack.bread.T * stack.data.c[:, None]
-        if stack.data.sampling.cluster is not None:
-            totals = pd.DataFrame(totals).groupby(stack.data.sampling.cluster).sum().to_numpy()
+        psi = stack.influence @ stack.bread.T * stack.data.c[:, None]
+        totals = unit_totals(psi, stack.data.sampling.cluster)
         return _square(totals.T @ totals / self.nobs, stack.layout)
 
     @property

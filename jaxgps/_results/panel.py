@@ -16,6 +16,7 @@ from jaxgps._methods.method import Analysis
 from jaxgps._results.about import About
 from jaxgps._results.curve import CoefficientCurve, Curve, Units, complement, pooled_curve
 from jaxgps._results.fitted_curves import curve_of, fields_of
+from jaxgps._results.readings import finite_numbers
 from jaxgps._results.risk_curve import RiskCurve
 
 MEASURES = ("risk", "survival", "restricted_mean")
@@ -32,15 +33,6 @@ class When(NamedTuple):
     @property
     def area(self) -> bool:
         return self.measure == "restricted_mean"
-
-
-def finite_numbers(given: Any) -> np.ndarray | None:
-    """One or more, as a flat array; None if that is not what was given."""
-    try:
-        values = np.atleast_1d(np.asarray(given, np.float64))
-    except (TypeError, ValueError):
-        return None
-    return values if values.ndim == 1 and values.size and np.isfinite(values).all() else None
 
 
 def when_of(about: About, times: Any, measure: str | None, needed: bool = True) -> When | None:

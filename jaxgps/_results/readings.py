@@ -21,17 +21,25 @@ def _some(doses: np.ndarray) -> str:
     return listing([float(f"{dose:.6g}") for dose in doses[:4]] + doses[4:].tolist(), 4)
 
 
+def finite_numbers(given: Any) -> np.ndarray | None:
+    """One or more, as a flat array; None if that is not what was given."""
+    try:
+        values = np.atleast_1d(np.asarray(given, np.float64))
+    except (TypeError, ValueError):
+        return None
+    return values if values.ndim == 1 and values.size and np.isfinite(values).all() else None
+
+
 def checked_doses(curve: Curve, doses: Any, marked: bool = False) -> np.ndarray:
     """`marked` says that the caller shows the support itself."""
     name = curve.exposure
     if isinstance(doses, pd.DataFrame | dict) and name in doses:
         doses = doses[name]
-    try:
-        values = np.atleast_1d(np.asarray(doses, np.float64))
-    except (TypeError, ValueError):
-        raise InputError(f"Doses must be numbers, in the units of {name!r}.") from None
-    if values.ndim != 1 or not values.size or not np.isfinite(values).all():
-        raise InputError(f"Doses must be one or more finite values of {name!r}, in a flat list.")
+    if (values := finite_numbers(doses)) is None:
+        raise InputError(
+            f"Doses must be numbers, in the units of {name!r}: one or more finite values, in a "
+            "flat list."
+        )
     low, high = curve.observed.low, curve.observed.high
     if len(outside := values[(values < low) | (values > high)]):
         warn(

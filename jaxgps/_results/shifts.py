@@ -9,10 +9,9 @@ from jaxgps._core.families import GAUSSIAN
 from jaxgps._errors import InputError, warn
 from jaxgps._methods import survival
 from jaxgps._methods.method import Analysis
-from jaxgps._methods.smoothing_data import data_of
 from jaxgps._results.curve import Curve
-from jaxgps._results.panel import When, finite_numbers, require_followed
-from jaxgps._results.readings import Linked, reported
+from jaxgps._results.panel import When, require_followed
+from jaxgps._results.readings import Linked, finite_numbers, reported
 from jaxgps._runtime.blas import one_blas_thread
 from jaxgps._runtime.design_root import design_root
 from jaxgps._smoothing.policies import Policy, Shift
@@ -33,7 +32,7 @@ def policies_of(delta: Any, factor: Any) -> pd.Series:
 
 def _linked(analysis: Analysis, shifts: list[Shift], sign: int) -> Linked:
     study, rows = analysis.study, analysis.study.with_outcome
-    c, weights = study.c[: study.n], data_of(study, rows).c
+    c, weights = study.c[: study.n], study.learning_weights(rows)
     standing_for = weights / weights.sum() * c.sum() / c[rows]  # more than one under dropout
     influence = np.zeros((study.n, len(shifts)))
     for column, each in zip(influence.T, shifts, strict=True):

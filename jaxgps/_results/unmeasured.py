@@ -25,7 +25,8 @@ def e_value(ratio: float) -> float:
 def _share(name: str, value: Any, below_one: bool) -> float:
     is_number = isinstance(value, int | float | np.number) and not isinstance(value, bool)
     if not (is_number and 0 <= value <= 1) or (below_one and value == 1):
-        raise InputError(f"{name} is a share of variance, from 0 to below 1; got {value!r}.")
+        top = "below 1" if below_one else "1"
+        raise InputError(f"{name} is a share of variance, from 0 to {top}; got {value!r}.")
     return float(value)
 
 
@@ -119,8 +120,7 @@ class Unmeasured(Reportable):
             "and the outcome that hidden confounders, all together, must explain to remove the "
             "effect. It takes them to act in the worst way, and the model to be right otherwise.",
             "The E-value is the risk ratio that a hidden confounder must have with the outcome, "
-            "and "
-            f"between the two doses, to do the same. {self.approximation}".strip(),
+            f"and between the two doses, to do the same. {self.approximation}".strip(),
         ]
         tables = {"A confounder as strong as each covariate": self.benchmarks}
         return report(

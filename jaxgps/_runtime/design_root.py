@@ -29,3 +29,8 @@ def design_root(
     # The units outside the domain have totals of zero, and share a column in each stratum.
     absent = -means * scale * np.sqrt(sampled - np.bincount(stratum))
     return np.hstack([(totals - means[:, stratum]) * scale[stratum], absent])
+
+
+def unit_totals(values: np.ndarray, cluster: Any) -> np.ndarray:
+    """Rows × columns, summed by cluster if there are clusters."""
+    return values if cluster is None else np.array([np.bincount(cluster, v) for v in values.T]).T

@@ -57,14 +57,14 @@ def bounded_means(
     return means, family.variance(means) * (predictors < ceiling)
 
 
-class Grid(NamedTuple):
+class DoseGrid(NamedTuple):
     """Rows whose doses stand for all."""
 
     rows: np.ndarray
     weights: np.ndarray
 
     @classmethod
-    def of(cls, data: Data, x: np.ndarray) -> "Grid":
+    def of(cls, data: Data, x: np.ndarray) -> "DoseGrid":
         order = data.spread_out(20_000)
         edges = np.unique(np.round(crowded_levels(3 * len(x) + 1) * len(order)).astype(int))
         # Rows that span the basis get just enough weight to identify a term that few doses show.
@@ -83,7 +83,7 @@ class Average(NamedTuple):
     gradient: np.ndarray  # of the coefficients in the surface's
 
 
-def standardize(family: Family, model: Model, data: Data, grid: Grid) -> Average:
+def standardize(family: Family, model: Model, data: Data, grid: DoseGrid) -> Average:
     """The surface's mean had everyone had each dose."""
     design, shares = model.design, data.c / data.c.sum()
     ceiling = ceiling_of(family, model, data)

@@ -19,6 +19,8 @@ from jaxgps._smoothing.splines import NormalScores, crowded_levels
 
 _CONSTANT = np.ones((1, 1))
 _GRID = 256
+# A dose is implausible for someone who has under this share of the average chance of having it.
+IMPLAUSIBLE = 0.001
 
 
 def additive_model(

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxgps._core.families import Family
 from jaxgps._errors import EstimationError, InputError
-from jaxgps._smoothing.averaging import Average, Grid, project
+from jaxgps._smoothing.averaging import Average, DoseGrid, project
 from jaxgps._smoothing.data import Data
 
 FOLDS = 5
@@ -98,7 +98,7 @@ def predict_outcome(
     learner: Any, family: Family, data: Data, table: np.ndarray, basis: np.ndarray, shift: float
 ) -> tuple[Average, np.ndarray]:
     """The average curve in the basis, and each row's residual."""
-    grid = Grid.of(data, basis)
+    grid = DoseGrid.of(data, basis)
     curves, residual = cross_fitted(learner, family, data, table, shift, table[grid.rows, 0])
     means = curves @ data.c / data.c.sum()
     coefficients, gain = project(family, basis[:, grid.rows], means, grid.weights)

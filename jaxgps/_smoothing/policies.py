@@ -12,12 +12,11 @@ from jaxgps._core.families import Family
 from jaxgps._smoothing.allowance import smoothing_bias
 from jaxgps._smoothing.averaging import bounded_means, ceiling_of
 from jaxgps._smoothing.design import Design
-from jaxgps._smoothing.exposure import Exposure
+from jaxgps._smoothing.exposure import IMPLAUSIBLE, Exposure
 from jaxgps._smoothing.learners import cross_fitted
 from jaxgps._smoothing.surface import Surface
 
 _MOST_RATIO = 5.0
-_IMPLAUSIBLE = 0.001
 
 
 class Policy(NamedTuple):
@@ -54,7 +53,7 @@ def _unsupported(exposure: Exposure, policy: Policy) -> float:
     data = exposure.pilot.data
     doses = policy.of(data.t)
     outside = (doses < data.t.min()) | (doses > data.t.max())
-    return float(data.c @ (outside | (exposure.gps.ratio(doses) < _IMPLAUSIBLE)) / data.c.sum())
+    return float(data.c @ (outside | (exposure.gps.ratio(doses) < IMPLAUSIBLE)) / data.c.sum())
 
 
 def by_surface(family: Family, surface: Surface, policy: Policy, basis: np.ndarray) -> Shift:

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxgps._core.families import Family
 from jaxgps._estimators.flexible import SurfaceColumns, SurfaceConstants
+from jaxgps._runtime.design_root import unit_totals
 from jaxgps._smoothing.allowance import smoothing_bias
 from jaxgps._smoothing.averaging import Average
 from jaxgps._smoothing.data import Data
@@ -39,9 +40,7 @@ def _curve_penalty(model: Model, total: float, free: np.ndarray, slope: np.ndarr
 
 def _mean_square(values: np.ndarray, data: Data) -> float:
     """The expected squared length of the sum over rows of columns × rows that have mean zero."""
-    totals = (
-        values if data.cluster is None else np.array([np.bincount(data.cluster, v) for v in values])
-    )
+    totals = unit_totals(values.T, data.cluster)
     return float(np.einsum("ij,ij->", totals, totals))
 
 

@@ -78,6 +78,13 @@ def plain_basis(studies: list[Study]) -> State:
     return Pieces(edges, at(nodes(edges)))._asdict()
 
 
+def _factored(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """As few columns as its rank allows, and the orthonormal rows that mix them back into it."""
+    left, sizes, right = np.linalg.svd(matrix, full_matrices=False)
+    rank = max((sizes > 1e-13 * sizes[0]).sum(), 1)
+    return (left * sizes)[:, :rank], right[:rank]
+
+
 def _tabulated(curve: Any, edges: np.ndarray, margin: float) -> State:
     def defined(doses: np.ndarray) -> np.ndarray:
         inside = (doses > curve.limits[0]) & (doses < curve.limits[1])
@@ -99,9 +106,7 @@ def _tabulated(curve: Any, edges: np.ndarray, margin: float) -> State:
     (value,), (root,), draws = curve.means(at[None, known])
     state = {"edges": edges, "known": known, "value": value, "root": root, "mixing": None}
     if draws is not None:
-        left, sizes, right = np.linalg.svd(draws[:, 0].T, full_matrices=False)
-        kept = sizes > 1e-13 * sizes[0]
-        state |= {"root": (left * sizes)[:, kept], "mixing": right[kept]}
+        state["root"], state["mixing"] = _factored(draws[:, 0].T)
     return state
 
 
@@ -126,12 +131,8 @@ def plain_curve(curve: Curve, basis: State) -> State:
 def compress(states: list[State]) -> None:
     """Give the roots few columns, with the same products among them all. No unit's own is left."""
     roots = [state["root"] for state in states]
-    whole = np.vstack(roots)
-    left, sizes, _ = np.linalg.svd(whole, full_matrices=False)
-    fewer = (left * sizes)[:, : max((sizes > 1e-13 * sizes[0]).sum(), 1)]
-    for state, root in zip(
-        states, np.split(fewer, np.cumsum([len(each) for each in roots])[:-1]), strict=True
-    ):
+    ends = np.cumsum([len(each) for each in roots])[:-1]
+    for state, root in zip(states, np.split(_factored(np.vstack(roots))[0], ends), strict=True):
         state["root"] = root
 
 

@@ -188,7 +188,7 @@ def program(
             if code and (installation := identity.installation()):
                 whole = (*key[:-1], installation, identity.place(device))
                 name = hashlib.sha256(repr(whole).encode()).hexdigest()
-            sharding = jax.sharding.SingleDeviceSharding(device)
+            sharding = jax.sharding.make_single_device_sharding(device)
             _kept[key] = Program(
                 lambda *given: function(*static, *jax.tree.unflatten(structure, given)),
                 [jax.ShapeDtypeStruct(*each, sharding=sharding) for each in shapes],

@@ -84,3 +84,11 @@ def row_dot(a: Array, b: Array) -> Array:
     if a.shape[-1] > 4:
         return (a * b).sum(-1)
     return functools.reduce(jnp.add, (a[..., j] * b[..., j] for j in range(a.shape[-1])))
+
+
+def fold(step: Callable[..., Array], start: Array, *columns: Array) -> Array:
+    """`step(running, *entries)` along short columns, a few entries to a pass.
+
+    As a reduction, XLA would first write out the whole table of entries × `start`.
+    """
+    return lax.scan(lambda running, each: (step(running, *each), None), start, columns, unroll=8)[0]

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxgps._core.blocks import group_sums, take
+from jaxgps._core.blocks import fold, group_sums, take
 
 # Ranks are met half a row early, so that rounding in a running sum never decides. The odd
 # fraction keeps weights such as 0.5 off the threshold too.
@@ -109,8 +109,14 @@ def _by_histogram(values: Array, c: Array, targets: Array) -> Array:
 def _pick(values: Array, c: Array, targets: Array) -> Array:
     if len(values) > 256:
         return _by_sorting(values, c, targets)
-    running = jnp.where(values <= values[:, None], c, 0).sum(1)
-    return jnp.where(running >= targets[:, None], values, jnp.inf).min(1)
+    running = fold(lambda total, v, w: total + jnp.where(v <= values, w, 0), 0 * c, values, c)
+    unmet = jnp.full_like(targets, jnp.inf)
+    return fold(
+        lambda least, v, r: jnp.where((r >= targets) & (v < least), v, least),
+        unmet,
+        values,
+        running,
+    )
 
 
 def _positions(flags: Array, room: int) -> tuple[Array, Array]:

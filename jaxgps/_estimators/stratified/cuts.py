@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxgps._core.blocks import group_sums
+from jaxgps._core.blocks import fold, group_sums
 from jaxgps._core.families import Family
 from jaxgps._core.rows import Weights
 from jaxgps._core.select import order_statistics
@@ -60,6 +60,12 @@ def assign(scores: Float[Array, "*n"], cuts: Array, unrolled: bool = False) -> I
     bounds = cuts + tie_tolerance(cuts)
     if unrolled and len(cuts) <= 32:
         return sum((scores > bound for bound in bounds), jnp.zeros(scores.shape, jnp.int32))
+    if unrolled and len(cuts) <= 128:
+        return fold(
+            lambda below, bound: below + (scores > bound),
+            jnp.zeros(scores.shape, jnp.int32),
+            bounds,
+        )
     return jnp.searchsorted(bounds, scores).astype(jnp.int32)
 
 

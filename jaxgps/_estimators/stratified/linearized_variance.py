@@ -3,7 +3,7 @@
 To first order the estimate is the mean of u(stratum of row, row), where u is the stratum's value
 plus the row's pull on it. Moving a row below cut l changes that mean by u(l) − u(l + 1), and the
 derivative of `at_most` tells how fast rows cross as α and the cuts change.
-docs/stratified-variance.md has the derivation.
+docs/reference/stratified-variance.md has the derivation.
 """
 
 from collections.abc import Callable

@@ -105,6 +105,15 @@ class Study:
         counts = np.unique(self.dose, return_counts=True)[1][1:]
         return len(counts) >= 4 and bool(zeros > 2 * counts.max())
 
+    @functools.cached_property
+    def jumps_at_zero(self) -> bool:
+        """Whether the outcome formula lets no dose differ from the smallest of several amounts."""
+        if self.basis.spec is None or self.dose.min() != 0:
+            return False
+        amounts = self.dose[self.dose > 0]
+        at = self.curve.apply(self.basis.at(np.array([0, 1e-9 * amounts.min()])))
+        return bool(np.ptp(amounts) > 0 and np.linalg.norm(at[1] - at[0]) > 1e-2)
+
     def formula_with(self, terms: str, left: str | None = None) -> str:
         """An outcome formula to suggest, with {0} for the exposure."""
         name = self.exposure if self.exposure.isidentifier() else f"`{self.exposure}`"

@@ -133,7 +133,7 @@ class Method:
         return []
 
     def cautions(self, analysis: "Analysis") -> list[str]:
-        """Why the fit should not be taken at its word. docs/diagnostics.md has the evidence."""
+        """Why the fit should not be taken at its word. docs/evidence/ has the rates."""
         return []
 
     def bias_cautions(self, analysis: "Analysis", reference: Reference) -> list[str]:
@@ -221,7 +221,8 @@ class Analysis:
     @property
     def zero_apart(self) -> bool:
         """Whether no dose is shown apart from the amounts."""
-        return self.problem.estimator.density.two_part or self.study.heap_at_zero
+        study = self.study
+        return self.problem.estimator.density.two_part or study.heap_at_zero or study.jumps_at_zero
 
     @functools.cached_property
     def support(self) -> tuple[float, float]:

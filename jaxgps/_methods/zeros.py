@@ -22,13 +22,6 @@ def require_both_parts(study: Study) -> None:
         )
 
 
-def _jumps(study: Study) -> bool:
-    """Whether the outcome formula lets no dose differ from the smallest doses."""
-    least = study.dose[study.dose > 0].min()
-    at = study.curve.apply(study.basis.at(np.array([0, 1e-9 * least])))
-    return bool(np.linalg.norm(at[1] - at[0]) > 1e-2)
-
-
 def _heap(study: Study) -> str:
     return f"{study.exposure!r} is zero in {np.mean(study.dose == 0):.0%} of the rows"
 
@@ -61,7 +54,7 @@ def remarks(analysis: Analysis) -> list[str]:
     study = analysis.study
     if _wants_two_parts(analysis):
         return [_suggestion(study)] if _is_harmless(analysis) else []
-    if not study.heap_at_zero or _jumps(study):
+    if not study.heap_at_zero or study.jumps_at_zero:
         return []
     return [
         f"{_heap(study)}. To let no dose differ from the smallest doses, add a term as in "

@@ -10,7 +10,7 @@ from jaxgps._methods.weight_checks import effective_size, weights_tail_shape
 from jaxgps._results.balance import by_part, correlations, means_by_dose
 from jaxgps._results.display import Report, Reportable, report
 
-_ROWS_LISTED = 5
+_ROWS_LISTED, _TERMS_LISTED = 5, 4
 
 
 @dataclass(frozen=True, repr=False)
@@ -26,8 +26,8 @@ class Diagnostics(Reportable):
             within strata. Methods that do neither have no `after`.
         influential: The rows that move a coefficient most, with the move in standard errors.
         effective_sample_size: Kish's, of the weights times any sampling weights.
-        tail_shape: Hill's estimate of the weights' Pareto shape, before trimming. From 0.5 on,
-            their variance is infinite.
+        tail_shape: How extreme the largest weights are, before trimming: their Pareto shape. From
+            0.5 on, a few rows dominate however large the sample.
         largest_weights: By row.
         strata: Each stratum's rows and share, and its exposure's minimum, maximum and spread.
         warnings: Those that the fit gave.
@@ -35,8 +35,8 @@ class Diagnostics(Reportable):
             standard deviation in `all` rows. The outer index is "before" or "after". It shows
             what a correlation cannot, such as a mean that is high at both ends.
         support: As `Fit.support`.
-        balance_by_part: With a heap of rows at zero: as `balance`, under the outer index "any dose"
-            and, among those who had some, "amount".
+        balance_by_part: With a heap or a jump at zero: as `balance`, under the outer index
+            "any dose" and, among those who had some, "amount".
     """
 
     r2: float
@@ -75,7 +75,10 @@ class Diagnostics(Reportable):
         if self.strata is not None:
             tables["Strata"] = self.strata
         if self.influential is not None:
-            tables["Most influential rows, in standard errors"] = self.influential.round(3)
+            moves = self.influential.round(3)
+            if moves.shape[1] > _TERMS_LISTED:  # as with a spline
+                moves = moves.abs().max(axis=1).to_frame("largest move")
+            tables["Most influential rows, in standard errors"] = moves
         shown = {caption: table for caption, table in tables.items() if len(table)}
         return report("Diagnostics", facts, shown, self.warnings)
 

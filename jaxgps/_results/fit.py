@@ -91,10 +91,12 @@ class Fit(Coefficients):
 
     @property
     def method(self) -> str:
+        """How confounding was removed, such as "flexible"."""
         return self._about.method
 
     @property
     def variance(self) -> str:
+        """How the standard errors were found, such as "linearized"."""
         return self._about.variance
 
     def _degrees_of_freedom(self) -> Any:
@@ -138,16 +140,18 @@ class Fit(Coefficients):
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided."""
+        """Their two-sided p-values."""
         return self._pvalues()
 
     def cov_params(self) -> pd.DataFrame:
+        """The coefficients' covariance matrix."""
         study = self._shown.study
         covariance = study.to_raw @ self._shown.covariance @ study.to_raw.T
         return pd.DataFrame((covariance + covariance.T) / 2, study.labels, study.labels)
 
     @property
     def replicates(self) -> pd.DataFrame | None:
+        """The bootstrap replicates that could be fitted, by number; None without a bootstrap."""
         study, bootstrap = self._shown.study, self._shown.bootstrap
         if bootstrap is None:
             return None
@@ -180,7 +184,11 @@ class Fit(Coefficients):
 
     @property
     def weights(self) -> pd.Series | None:
-        """Each row's GPS or balancing weight, without sampling or dropout weights; or None."""
+        """Each row's GPS or balancing weight; None if the method has none.
+
+        It leaves out any sampling weight and `dropout_weights`. Multiply by those for a row's whole
+        weight.
+        """
         return self._by_row(self._shown.adjustment.weights, "weight")
 
     @property
@@ -234,8 +242,9 @@ class Fit(Coefficients):
         """The mean outcome had everyone received each dose: estimate, se, lower and upper.
 
         Intervals are pointwise, and built on the scale of the link, so risks and rates stay in
-        bounds. With an offset, the result is the rate at offset zero. Subgroups add an outer level
-        to the index, and categories or times an inner one.
+        bounds. The band in `plot` is simultaneous, and so wider. With an offset, the result is the
+        rate at offset zero. Subgroups add an outer level to the index, and categories or times an
+        inner one.
 
         Args:
             doses: Values of the exposure.
@@ -399,6 +408,8 @@ class Fit(Coefficients):
     def plot(self, kind: str = "curve", *, ax: Any = None, **options: Any) -> Any:
         """Draw on matplotlib axes, and return them.
 
+        The curve's band is simultaneous by default, and so wider than the intervals of `predict`.
+
         Args:
             kind: "curve", "survival", "balance", "weights" or "overlap".
             ax: The axes; by default new ones.
@@ -412,10 +423,9 @@ class Fit(Coefficients):
         about = self._about
         title = f"Dose-response of {about.outcome} to {about.exposure}: {about.method}"
         facts = self._facts() | {"Intervals": f"{100 * (1 - alpha):g}%, {self._kind(interval)}"}
-        warnings = [f"Warning: {note}" for note in self._record.notes]
-        return report(
-            title, facts, summary.tables(self, alpha, interval), [*self._remarks(), *warnings]
-        )
+        notes = [*summary.unsupported(self), *self._remarks()]
+        notes += [f"Warning: {note}" for note in self._record.notes]
+        return report(title, facts, summary.tables(self, alpha, interval), notes)
 
     def report(
         self,

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxgps._errors import InputError, noting
+from jaxgps._errors import InputError, listing, noting
 from jaxgps._methods.method import Analysis
 from jaxgps._methods.options import OPTIONS
 from jaxgps._results import readings
@@ -69,6 +69,20 @@ def tables(fit: Any, alpha: float, interval: str) -> dict[str, pd.DataFrame]:
         if about.quick_tests:
             found["Tests of its shape"] = tests(fit)
     return {caption: table for caption, table in found.items() if len(table)}
+
+
+def unsupported(fit: Any) -> list[str]:
+    """A remark if the curve is shown at doses that `predict` would warn of."""
+    about, doses = fit._about, set()
+    for part in fit._parts.values() if about.curved or about.horizon is not None else ():
+        (low, high), typical = part.support, part._sketch.typical
+        doses |= set(typical[(typical < low) | (typical > high)].tolist())
+    if not doses:
+        return []
+    return [
+        f"Doses {listing(float(f'{dose:.6g}') for dose in sorted(doses))} lie outside the support, "
+        "so the curve there rests on the model."
+    ]
 
 
 def facts(analysis: Analysis, curve: Curve) -> dict[str, str]:

@@ -92,6 +92,9 @@ def test_support_is_where_a_tenth_of_people_could_hardly_have_had_the_dose(data)
     for edge in np.abs(found.support):
         assert doses[ratio > 0.02].max() < edge < doses[ratio > 0.0005].max()
     found.predict([0, 1])
+    shown = re.search(r"Doses (.*) lie outside the support", found.summary())[1].split(", ")
+    assert np.abs(np.array(shown, float)).min() > np.abs(found.support).min()
+    assert "largest move" in found.diagnostics().summary()
     for read in (found.predict, found.slope, lambda dose: found.contrast(dose, 0)):
         with pytest.warns(
             jaxgps.JaxgpsWarning, match=r"3\.5 lie outside the support.*common_support"

@@ -39,6 +39,13 @@ def test_a_result_stored_in_format_1_opens_whole():
         stored[0].__setstate__({"format": PICKLE_FORMAT + 1})
 
 
+def test_the_small_results_of_0_1_0_are_where_its_pickles_look_for_them():
+    for module, kind in {"stack": "Solved", "linearize": "Linearized", "status": "Status"}.items():
+        assert pickle.loads(f"cjaxgps._core.{module}\n{kind}\n.".encode()) is getattr(
+            jaxgps.core, kind
+        )
+
+
 def stored_fits():
     data = confounded(n=100)
     with quietly():

@@ -176,3 +176,11 @@ def test_trimming_counts_only_the_dosed_and_a_few_zeros_are_enough():
     )
     few = fit(data[(data.t > 0) | (data.index < 16)], JUMP, **options)
     assert abs(few.params["t"] - 0.5) < 3 * few.bse["t"]
+
+
+def test_a_jump_at_zero_is_drawn_apart_even_beside_a_larger_heap(data):
+    data = data.assign(t=data.t.abs().mask(data.index % 8 == 0, 0).mask(data.index % 4 == 1, 3))
+    ax = fit(data, JUMP, method="naive").plot()
+    curve, point = ax.lines
+    assert curve.get_xdata().min() > 0 and point.get_label() == "No dose (13% of rows)"
+    assert len(fit(data, method="naive").plot().lines) == 1

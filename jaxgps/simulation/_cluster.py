@@ -7,10 +7,9 @@ from typing import Any
 
 import cloudpickle
 import jax
-import numpy as np
 
 from jaxgps._runtime.devices import find_devices
-from jaxgps.simulation._engine import Chunk, Plan, run_chunk
+from jaxgps.simulation._engine import Chunks, Plan, Task, run_task
 
 
 @functools.lru_cache(maxsize=4)
@@ -19,20 +18,18 @@ def _unpack(packed: bytes) -> Plan:
     return pickle.loads(packed)
 
 
-def _work(packed: bytes, chunk: Chunk) -> tuple[Chunk, dict[str, np.ndarray]]:
+def _work(packed: bytes, task: Task) -> Chunks:
     device = find_devices(None)[0]
     with jax.enable_x64(True), jax.default_device(device):
-        return chunk, run_chunk(_unpack(packed), chunk, device)
+        return run_task(_unpack(packed), task, device)
 
 
-def on_cluster(
-    client: Any, plan: Plan, chunks: list[Chunk]
-) -> Iterator[tuple[Chunk, dict[str, np.ndarray]]]:
+def on_cluster(client: Any, plan: Plan, tasks: list[Task]) -> Iterator[Chunks]:
     """Chunks as they finish. Each task carries all it needs, so Dask can rerun it anywhere."""
     from distributed import as_completed
 
     packed = cloudpickle.dumps(plan)
-    futures = [client.submit(_work, packed, chunk, pure=False) for chunk in chunks]
+    futures = [client.submit(_work, packed, task, pure=False) for task in tasks]
     try:
         for future in as_completed(futures, loop=client.loop):
             yield future.result()

@@ -1,6 +1,8 @@
-"""Drawing and fitting one chunk of data sets on a device."""
+"""Drawing and fitting chunks of data sets on a device."""
 
 import dataclasses
+import functools
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -24,6 +26,7 @@ from jaxgps.simulation._scenarios import MAIN, REFERENCE, Source, dataset_key, d
 
 # Part of the format of saved runs: a change needs a new version there.
 _CHUNK_SIZES = {MAIN: 128, REFERENCE: 2048}
+_MOST_TOGETHER = 4  # scenarios in a task
 
 
 class Chunk(NamedTuple):
@@ -31,6 +34,10 @@ class Chunk(NamedTuple):
     role: int
     start: int
     size: int
+
+
+Task = tuple[Chunk, ...]  # the same data sets of one or more scenarios
+Chunks = dict[Chunk, dict[str, np.ndarray]]  # arrays of data sets × methods (× terms)
 
 
 @dataclass(frozen=True)
@@ -43,10 +50,19 @@ class Plan:
     batch_size: int | None
 
     @property
-    def chunks(self) -> list[Chunk]:
+    def tasks(self) -> list[Task]:
+        """Scenarios that differ only in their parameters go together, and share the drawing."""
+        alike: dict[Any, list[int]] = {}
+        for number, source in enumerate(self.sources):
+            shapes = tuple(map(np.shape, jax.tree.leaves(source.parameters)))
+            alike.setdefault((source.generate, shapes) if shapes else number, []).append(number)
         return [
-            Chunk(scenario, role, start, min(_CHUNK_SIZES[role], total - start))
-            for scenario in range(len(self.sources))
+            tuple(
+                Chunk(scenario, role, start, min(_CHUNK_SIZES[role], total - start))
+                for scenario in numbers[first : first + _MOST_TOGETHER]
+            )
+            for numbers in alike.values()
+            for first in range(0, len(numbers), _MOST_TOGETHER)
             for role, total in ((MAIN, self.datasets), (REFERENCE, self.reference_datasets))
             for start in range(0, total, _CHUNK_SIZES[role])
         ]
@@ -85,6 +101,15 @@ def draw_batch(
     return jax.vmap(one)(indices)
 
 
+def draw_batches(generate: Callable[..., Any], each: list[Any], *which: Array) -> list[_Dataset]:
+    """For `each` set of parameters. What does not depend on them is computed once."""
+    if len(each) == 1:
+        return [draw_batch(generate, each[0], *which)]
+    stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *each)
+    together = jax.vmap(lambda parameters: draw_batch(generate, parameters, *which))(stacked)
+    return [jax.tree.map(operator.itemgetter(i), together) for i in range(len(each))]
+
+
 def _report(data: _Dataset, beta: Array, covariance: Array, status: Array) -> dict[str, Array]:
     errors = jnp.sqrt(jnp.diagonal(data.to_raw @ covariance @ data.to_raw.T))
     status = first_failure(status, unless(jnp.isfinite(errors).all(), Status.NOT_FINITE))
@@ -100,12 +125,16 @@ def estimate_batch(estimator: Estimator, batch: _Dataset) -> dict[str, Array]:
     return jax.vmap(one)(batch)
 
 
-def closed_form_batch(estimator: Estimator, variance: str, batch: _Dataset) -> dict[str, Array]:
-    def one(data: _Dataset) -> dict[str, Array]:
+def closed_form_batch(
+    estimator: Estimator, variances: tuple[str, ...], batch: _Dataset
+) -> dict[str, dict[str, Array]]:
+    def one(data: _Dataset) -> dict[str, dict[str, Array]]:
         sample = data.sample(estimator)
-        theta, status, spread, _ = programs.analyse(estimator, variance, sample, data.c)
-        assert spread is not None
-        return _report(data, theta["beta"], spread.covariance, status)
+        theta, status = programs.solve(estimator, sample, data.c)
+        return {
+            name: _report(data, theta["beta"], each.covariance, first_failure(status, each.status))
+            for name, each in programs.spreads(estimator, variances, sample, data.c, theta).items()
+        }
 
     return jax.vmap(one)(batch)
 
@@ -150,38 +179,49 @@ def _host_batch(
     return {name: np.array([each[name] for each in found]) for name in names}
 
 
-def run_chunk(plan: Plan, chunk: Chunk, device: Device) -> dict[str, np.ndarray]:
-    """Arrays of data sets × methods (× terms). Needs x64, and `device` as JAX's default."""
-    source = plan.sources[chunk.scenario]
+def _fit_batch(
+    plan: Plan, chunk: Chunk, batch: _Dataset, indices: np.ndarray, device: Device
+) -> dict[str, np.ndarray]:
+    source, size = plan.sources[chunk.scenario], len(indices)
     n, p = source.shapes["z"]
+    listed = [
+        (each, each.method.estimator(each.family, n)) for each in plan.choices[chunk.scenario]
+    ]
+
+    @functools.cache
+    def shared(function: Callable[..., Any], *static: Any) -> Any:
+        return run(function, static, (batch,), device)
+
+    found = []
+    for choices, estimator in listed:
+        if not choices.method.on_device:
+            found.append(_host_batch(plan, chunk, choices, indices, batch.seed, device))
+        elif chunk.role == REFERENCE:
+            found.append(shared(estimate_batch, estimator))
+        elif choices.variance == "bootstrap":
+            replicates = choices.resamples.replicates
+            numbers = estimator.numbers_per_refit(n, p + 1, len(source.truth))
+            at_once = plan.batch_size or batch_size_for(device, numbers, replicates * size)
+            found.append(shared(bootstrap_batch, estimator, replicates, at_once))
+        else:
+            variances = {each.variance for each, its in listed if its == estimator} - {"bootstrap"}
+            every = shared(closed_form_batch, estimator, tuple(sorted(variances)))
+            found.append(every[choices.variance] | {"failed_replicates": np.zeros(size, int)})
+    return jax.tree.map(lambda *leaves: np.stack(leaves, 1), *jax.device_get(found))
+
+
+def run_task(plan: Plan, task: Task, device: Device) -> Chunks:
+    """Needs x64, and `device` as JAX's default."""
+    sources, (_, role, first, count) = [plan.sources[chunk.scenario] for chunk in task], task[0]
+    n, p = sources[0].shapes["z"]
     size = plan.batch_size or batch_size_for(
-        device, n * (p + 2), _CHUNK_SIZES[chunk.role], shared_rows=False
+        device, n * (p + 2), _CHUNK_SIZES[role], shared_rows=False
     )
-    parts = []
-    for start in range(chunk.start, chunk.start + chunk.size, size):
+    parts: dict[Chunk, list[Any]] = {chunk: [] for chunk in task}
+    for start in range(first, first + count, size):
         indices = np.arange(start, start + size)
-        drawing = source.parameters, plan.seed, chunk.role, indices
-        batch = run(draw_batch, (source.generate,), drawing, device)
-        estimates: dict[Any, dict[str, Array]] = {}
-        found = []
-        for choices in plan.choices[chunk.scenario]:
-            estimator = choices.method.estimator(choices.family, n)
-            if not choices.method.on_device:
-                found.append(_host_batch(plan, chunk, choices, indices, batch.seed, device))
-            elif chunk.role == REFERENCE:
-                if estimator not in estimates:
-                    estimates[estimator] = run(estimate_batch, (estimator,), (batch,), device)
-                found.append(estimates[estimator])
-            elif choices.variance == "bootstrap":
-                replicates = choices.resamples.replicates
-                numbers = estimator.numbers_per_refit(n, p + 1, len(source.truth))
-                at_once = plan.batch_size or batch_size_for(device, numbers, replicates * size)
-                found.append(
-                    run(bootstrap_batch, (estimator, replicates, at_once), (batch,), device)
-                )
-            else:
-                none_failed = {"failed_replicates": np.zeros(size, int)}
-                static = estimator, choices.variance
-                found.append(run(closed_form_batch, static, (batch,), device) | none_failed)
-        parts.append(jax.tree.map(lambda *leaves: np.stack(leaves, 1), *jax.device_get(found)))
-    return concatenate(parts, chunk.size)
+        drawing = [source.parameters for source in sources], plan.seed, role, indices
+        batches = run(draw_batches, (sources[0].generate,), drawing, device)
+        for chunk, batch in zip(task, batches, strict=True):
+            parts[chunk].append(_fit_batch(plan, chunk, batch, indices, device))
+    return {chunk: concatenate(each, count) for chunk, each in parts.items()}

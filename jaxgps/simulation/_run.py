@@ -1,5 +1,6 @@
 """`simulation.run`."""
 
+import functools
 import os
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -30,7 +31,7 @@ from jaxgps._runtime.devices import DeviceChoice, find_devices
 from jaxgps._runtime.progress import progress_bar
 from jaxgps.simulation._cluster import on_cluster
 from jaxgps.simulation._criteria import criteria
-from jaxgps.simulation._engine import Chunk, Plan, run_chunk
+from jaxgps.simulation._engine import Chunks, Plan, run_task
 from jaxgps.simulation._scenarios import (
     MAIN,
     REFERENCE,
@@ -43,7 +44,6 @@ from jaxgps.simulation._scenarios import (
 from jaxgps.simulation._store import Store, configuration, holds
 
 _MOST_DATASETS = 10**8
-_Chunks = dict[Chunk, dict[str, np.ndarray]]
 
 
 @showing_options(data=False)
@@ -136,27 +136,28 @@ def _choices(source: Source, labels: list[str], given: dict[str, Any]) -> list[C
 
 def _run_chunks(
     plan: Plan, store: Store | None, client: Any, device: DeviceChoice, progress: bool | None
-) -> _Chunks:
-    done: _Chunks = {}
+) -> Chunks:
+    done: Chunks = {}
     if store is not None:
-        done = {chunk: saved for chunk in plan.chunks if (saved := store.load(chunk)) is not None}
-    pending = [chunk for chunk in plan.chunks if chunk not in done]
+        chunks = (chunk for task in plan.tasks for chunk in task)
+        done = {chunk: saved for chunk in chunks if (saved := store.load(chunk)) is not None}
+    # A task that is partly done runs whole, so that it rounds as it would have.
+    pending = [task for task in plan.tasks if not done.keys() >= set(task)]
     if client is None:
-        finished = in_parallel(
-            lambda chunk, on: (chunk, run_chunk(plan, chunk, on)), pending, find_devices(device)
-        )
+        finished = in_parallel(functools.partial(run_task, plan), pending, find_devices(device))
     else:
         finished = on_cluster(client, plan, pending)
-    with progress_bar(len(pending), "chunk", progress) as advance:
-        for chunk, arrays in finished:
-            done[chunk] = arrays
-            if store is not None:
-                store.save(chunk, arrays)
-            advance(1)
+    with progress_bar(sum(map(len, pending)), "chunk", progress) as advance:
+        for found in finished:
+            for chunk in found.keys() - done.keys():
+                done[chunk] = found[chunk]
+                if store is not None:
+                    store.save(chunk, found[chunk])
+            advance(len(found))
     return done
 
 
-def _gather(done: _Chunks, scenario: int, role: int, count: int) -> dict[str, np.ndarray]:
+def _gather(done: Chunks, scenario: int, role: int, count: int) -> dict[str, np.ndarray]:
     return concatenate([done[key] for key in sorted(done) if key[:2] == (scenario, role)], count)
 
 
@@ -183,9 +184,7 @@ def _with_corrections(plan: Plan) -> Plan:
     return replace(plan, choices=choices)
 
 
-def _tabulate(
-    plan: Plan, done: _Chunks, detailed: bool
-) -> tuple[pd.DataFrame, pd.DataFrame | None]:
+def _tabulate(plan: Plan, done: Chunks, detailed: bool) -> tuple[pd.DataFrame, pd.DataFrame | None]:
     summary, details = [], []
     for number, source in enumerate(plan.sources):
         df = _degrees_of_freedom(source, plan.seed)

@@ -50,7 +50,7 @@ def test_every_program_lowers_for_cuda(x64, method):
         data = jax.tree.map(lambda leaf: leaf[0], batch)
         sample = data.sample(estimator)
         variances = [name for name in described.variances if name != "bootstrap"]
-        found = [_engine.closed_form_batch(estimator, name, batch) for name in variances]
+        found = [_engine.closed_form_batch(estimator, tuple(variances), batch)]
         found += [
             _engine.estimate_batch(estimator, batch),
             _engine.bootstrap_batch(estimator, 4, 2, batch),

@@ -68,6 +68,17 @@ def test_a_folder_of_format_1_resumes_and_other_runs_are_refused(tmp_path):
         simulation.run(SCENARIO, folder=folder, **options)
 
 
+def test_scenarios_that_are_drawn_together_give_what_each_gives_alone(tmp_path):
+    options = {"methods": ["naive"], "datasets": 5, "reference_datasets": 5}
+    scenarios = [simulation.Scenario(n=200, r2=r2) for r2 in (0.1, 0.4)]
+    together = simulation.run(scenarios, folder=tmp_path, **options)
+    alone = pd.concat([simulation.run(each, **options) for each in scenarios], ignore_index=True)
+    pd.testing.assert_frame_equal(together, alone.assign(scenario=[0, 0, 1, 1]), rtol=1e-9, atol=0)
+    (tmp_path / "1-0-0.npz").unlink()
+    resumed = simulation.run(scenarios, folder=tmp_path, **options)
+    pd.testing.assert_frame_equal(resumed, together, check_exact=True)
+
+
 def test_a_changed_generator_is_another_configuration(tmp_path):
     def run(slope):
         def generate(key):

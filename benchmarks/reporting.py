@@ -59,7 +59,7 @@ def publish() -> None:
             return found[0]
         return f"<!-- table: {found[1]} -->\n{path.read_text(encoding='utf-8')}<!-- end -->"
 
-    for page in (HERE.parent / "docs").glob("*.md"):
+    for page in (HERE.parent / "docs").rglob("*.md"):
         text = page.read_text(encoding="utf-8")
         text = re.sub(r"<!-- table: (\S+) -->.*?<!-- end -->", latest, text, flags=re.DOTALL)
         page.write_text(text, encoding="utf-8")

@@ -1,23 +1,18 @@
-"""Every code block of the manual, and every notebook, runs."""
+"""The manual's code gives what the manual shows, its notebooks run, and its site builds."""
 
-import os
 import re
 import subprocess
 import sys
-from pathlib import Path
 
-import nbformat
 import pandas as pd
 import pytest
+from manual import NHANES, NOTEBOOKS, PAGES, ROOT, run_notebook, run_page
 from matplotlib import pyplot
-from nbclient import NotebookClient
 from samples import confounded
 
 import jaxgps
 
-ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-PATH = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+NUMBER = r"-?\d+\.?\d*(?:e[-+]?\d+)?"
 
 
 def like_nhanes():
@@ -38,40 +33,40 @@ def like_nhanes():
     return pd.DataFrame(columns)
 
 
-@pytest.mark.filterwarnings("ignore::jaxgps.JaxgpsWarning")
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def words_and_numbers(text):
+    return re.sub(NUMBER, "#", text).split(), [float(each) for each in re.findall(NUMBER, text)]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.relative_to(ROOT).as_posix())
 def test_pages(page, tmp_path, monkeypatch):
-    text, names = page.read_text(encoding="utf-8"), {"__name__": "__main__"}
+    text = page.read_text(encoding="utf-8")
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("PATH", PATH)
-    like_nhanes().to_csv("nhanes.csv")
-    for language, code in re.findall(r"(?ms)^```(\w*)\n(.*?)^```", text):
-        assert language in ("python", "sh", "text")
-        if language == "python":
-            exec(compile(code, page.name, "exec"), names)
-        elif language == "sh" and "python3 -m venv" not in code:  # .ci/run runs those
-            subprocess.run(["sh", "-ec", code], check=True)
-    pyplot.close("all")
+    like_nhanes().to_csv(NHANES)
+    for block, printed in run_page(page):
+        assert pyplot.get_fignums() or not block["picture"]
+        if block["output"] is not None and NHANES not in text:
+            (words, numbers), shown = map(words_and_numbers, (printed, block["output"]))
+            assert words == shown[0] and numbers == pytest.approx(shown[1], rel=0.02, abs=0.002)
     for target in re.findall(r"\]\((?!http|#)([^)#]+)", text):
         assert (page.parent / target).exists()
-    assert not re.search(r"-->\n<!-- end -->", text), "a table has not been filled in"
+    assert not re.search(r"-->\n(<!-- end -->|```text\n```)", text), "it has not been filled in"
 
 
-def test_the_reference_names_everything_public():
-    reference = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
-    names = [
-        *jaxgps.__all__,
-        *jaxgps.core.__all__,
-        *jaxgps.simulation.__all__,
-        *jaxgps.plots.__all__,
-    ]
-    names += [name for name in dir(jaxgps.PooledFit) + dir(jaxgps.MFit) if not name.startswith("_")]
-    assert [name for name in names if not re.search(rf"[`.]{name}\b", reference)] == []
+def test_the_site_builds_with_every_public_name_and_can_be_searched(tmp_path):
+    build = [sys.executable, "-m", "mkdocs", "build", "--strict", "-d", tmp_path]
+    subprocess.run(build, cwd=ROOT, check=True)
+    index = (tmp_path / "search" / "search_index.json").read_text(encoding="utf-8")
+    modules = {"core", "plots", "simulation"}
+    names = [name for name in jaxgps.__all__ if name not in modules]
+    names += [f"{each}.{name}" for each in modules for name in getattr(jaxgps, each).__all__]
+    for kind in (jaxgps.Fit, jaxgps.MFit, jaxgps.PooledFit, jaxgps.GroupedFit):
+        inherited = dir(jaxgps.Fit) if jaxgps.Fit in kind.__mro__[1:] else ()
+        own = (name for name in dir(kind) if name[0] != "_" and name not in inherited)
+        names += [f"{kind.__name__}.{name}" for name in own]
+    assert [name for name in names if f'#jaxgps.{name}"' not in index] == []
+    assert "positivity" in index
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.name)
-def test_notebooks(path, tmp_path, monkeypatch):
-    monkeypatch.setenv("PATH", PATH)
-    notebook = nbformat.read(path, as_version=4)
-    NotebookClient(notebook, timeout=300, resources={"metadata": {"path": path.parent}}).execute()
-    assert any(cell.get("outputs") for cell in notebook.cells)
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.name)
+def test_notebooks(path):
+    assert any(cell.get("outputs") for cell in run_notebook(path).cells)

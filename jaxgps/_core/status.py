@@ -1,4 +1,4 @@
-"""Why a fit failed, as an integer that can pass through `jit` and `vmap`."""
+"""Failures as integers, which can pass through `jit` and `vmap`."""
 
 import enum
 
@@ -7,6 +7,8 @@ from jax import Array
 
 
 class Status(enum.IntEnum):
+    """Why a fit failed; zero if it did not."""
+
     OK = 0
     EXPOSURE_MODEL_FAILED = 1
     CURVE_NOT_IDENTIFIED = 2

@@ -71,12 +71,10 @@ class Coefficients(Reportable):
         raise NotImplementedError
 
     def cov_params(self) -> pd.DataFrame:
-        """The estimates' covariance matrix."""
         raise NotImplementedError
 
     @property
     def replicates(self) -> pd.DataFrame | None:
-        """The bootstrap replicates that could be fitted, by number; None without a bootstrap."""
         raise NotImplementedError
 
     def _degrees_of_freedom(self) -> Any:

@@ -188,6 +188,7 @@ class GroupedFit(SeveralFits):
         return joined(about, tables)
 
     def unmeasured(self, a: Any, b: Any, **options: Any) -> Any:
+        """A dict, with an `Unmeasured` for each group."""
         return {group: part.unmeasured(a, b, **options) for group, part in self.groups.items()}
 
     def diagnostics(self) -> Any:

@@ -33,8 +33,7 @@ class HansenJ(NamedTuple):
 class MFit(Coefficients):
     """The solution of a user's estimating equations. Immutable and picklable.
 
-    `params`, `bse` and `pvalues` are pytrees shaped like `init`. Tables have a row or column for
-    each number in it, in the order in which it was written.
+    Tables have a row or column for each number in `init`, in the order in which it was written.
     """
 
     __module__ = "jaxgps"  # the name that pickles hold
@@ -49,6 +48,7 @@ class MFit(Coefficients):
 
     @property
     def nobs(self) -> int:
+        """The number of rows used."""
         return len(self._record.stack.data.index)
 
     def _estimates(self) -> pd.Series:
@@ -61,17 +61,21 @@ class MFit(Coefficients):
 
     @property
     def params(self) -> Any:
+        """The estimates, shaped like `init`."""
         return self._as_tree(self._estimates())
 
     @property
     def bse(self) -> Any:
+        """Their standard errors."""
         return self._as_tree(self._errors())
 
     @property
     def pvalues(self) -> Any:
+        """Their two-sided p-values."""
         return self._as_tree(self._pvalues())
 
     def cov_params(self) -> pd.DataFrame:
+        """Their covariance matrix."""
         view = self._record
         if view.draws is not None:
             return _square(np.atleast_2d(np.cov(view.draws, rowvar=False)), view.layout)
@@ -79,6 +83,7 @@ class MFit(Coefficients):
 
     @property
     def replicates(self) -> pd.DataFrame | None:
+        """As `Fit.replicates`."""
         view, bootstrap = self._record, self._record.stack.bootstrap
         if view.draws is None or bootstrap is None:
             return None
@@ -87,6 +92,7 @@ class MFit(Coefficients):
 
     @property
     def failed_replicates(self) -> int:
+        """As `Fit.failed_replicates`."""
         bootstrap = self._record.stack.bootstrap
         return 0 if bootstrap is None else int((~bootstrap.fitted).sum())
 
@@ -178,6 +184,7 @@ class MFit(Coefficients):
         return sensitivity(self._record, function)
 
     def summary(self, alpha: float = 0.05, *, interval: str = "normal") -> Report:
+        """The estimates, how they were found, and any warnings."""
         data, bootstrap = self._record.stack.data, self._record.stack.bootstrap
         facts = {"Rows": f"{self.nobs:,}"}
         if data.sampling.cluster is not None:

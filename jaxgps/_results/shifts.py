@@ -16,7 +16,7 @@ from jaxgps._runtime.blas import one_blas_thread
 from jaxgps._runtime.design_root import design_root
 from jaxgps._smoothing.policies import Policy, Shift
 
-_UNSUPPORTED = 0.05
+_UNSUPPORTED, _NEGATIVE = 0.05, 0.005  # shares of the rows from which a shift warns
 
 
 def policies_of(delta: Any, factor: Any) -> pd.Series:
@@ -51,6 +51,12 @@ def _linked(analysis: Analysis, shifts: list[Shift], sign: int) -> Linked:
 
 def _of_one(analysis: Analysis, policies: list[Policy], when: When | None) -> dict[Any, Linked]:
     study, method = analysis.study, analysis.method
+    for policy in policies if study.dose.min() >= 0 else ():
+        if (share := np.mean(policy.of(study.dose) < 0)) > _NEGATIVE:
+            warn(
+                f"That would give {share:.1%} of the rows a negative {study.exposure!r}, which "
+                "nobody has, so the result means little. Use factor=, such as 0.9 for a tenth less."
+            )
     if when is None:
         found = zip(study.levels or [None], method.shifts(study, policies), strict=True)
         return {level: _linked(analysis, each, 1) for level, each in found}

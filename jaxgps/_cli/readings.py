@@ -105,7 +105,7 @@ def tables(fit: Any, arguments: Namespace) -> dict[str, pd.DataFrame]:
     if arguments.test:
         times = [None] if fit._about.hazard_ratios else arguments.times or [None]
         found["tests"] = pd.DataFrame(
-            those_given(time=time) | vars(fit.test(name, times=time))
+            those_given(time=time, **vars(fit.test(name, times=time)))
             for name in arguments.test
             for time in times
         )

@@ -28,6 +28,8 @@ class Test:
         df: How many features of the curve were tested.
         pvalue: From an F distribution where clusters or imputations limit the degrees of freedom.
             For several features of a stratified curve, it allows for the rows' leverage.
+        f_statistic: The F behind such a p-value, on `df` and `df_denominator` degrees of freedom.
+            Both are None where the test is chi-squared.
     """
 
     __module__ = "jaxgps"  # the name that pickles hold
@@ -37,6 +39,8 @@ class Test:
     statistic: float
     df: int
     pvalue: float
+    f_statistic: float | None = None
+    df_denominator: float | None = None
 
 
 def _features(first: Analysis, hypothesis: str) -> np.ndarray:
@@ -83,11 +87,19 @@ def _hidden(analysis: Analysis) -> float:
     return min(float(analysis.details.get("hidden", 0)), 0.5) * plain
 
 
-def _pvalue(
-    values: np.ndarray, covariances: np.ndarray, df: float, complete: float
-) -> tuple[float, float]:
-    """Hotelling's test; over imputations, Li, Raghunathan and Rubin's."""
-    (m, count), within, value = values.shape, covariances.mean(0), values.mean(0)
+def _judged(
+    hypothesis: str,
+    values: np.ndarray,
+    covariances: np.ndarray,
+    df: float,
+    complete: float,
+    shown: float,
+) -> Test:
+    """Hotelling's test; over imputations, Li, Raghunathan and Rubin's.
+
+    The covariances are the share `shown` of the true ones.
+    """
+    (m, count), within, value = values.shape, covariances.mean(0) / shown, values.mean(0)
     scale = np.sqrt(np.diagonal(within))
     correlation = within / np.outer(scale, scale)
     if (
@@ -106,9 +118,11 @@ def _pvalue(
         added = np.trace(between.T @ inverse @ between) / count
         statistic /= 1 + added
         left = rubin.freedom(added / (1 + added), (m - 1) * (count + 1) / 2, complete - count + 1)
+    named = hypothesis, float(statistic / shown), count
     if math.isinf(left):
-        return statistic, special.chdtrc(count, statistic)
-    return statistic, special.fdtrc(count, left, factor * statistic / count)
+        return Test(*named, float(special.chdtrc(count, statistic)))
+    f = factor * statistic / count
+    return Test(*named, float(special.fdtrc(count, left, f)), float(f), float(left))
 
 
 def wald_test(
@@ -139,5 +153,4 @@ def wald_test(
     df = min(each.study.df for each in every)
     # Several features at once lean on the tails, where leverage hides most of the variance.
     shown = 1 - np.mean([_hidden(each) for each in every]) * (len(values[0]) > 1)
-    statistic, pvalue = _pvalue(np.array(values), np.array(covariances) / shown, df, complete_df)
-    return Test(hypothesis, float(statistic / shown), len(values[0]), float(pvalue))
+    return _judged(hypothesis, np.array(values), np.array(covariances), df, complete_df, shown)

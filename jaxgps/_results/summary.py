@@ -15,6 +15,10 @@ from jaxgps._results.panel import When, joined
 _LABELS = {"subset": "Subset", "offset": "Offset", "sample_weights": "Sampling weights"}
 
 
+def tests_caption(fit: Any) -> str:
+    return "Tests of its shape" + ", on the scale of the link" * (not fit._curve.family.linear)
+
+
 def tests(fit: Any) -> pd.DataFrame:
     """Those that the fit allows."""
     about, found = fit._about, {}
@@ -23,7 +27,9 @@ def tests(fit: Any) -> pd.DataFrame:
             test = fit.test(hypothesis)
         except InputError:
             continue
-        found[hypothesis] = {"statistic": test.statistic, "df": test.df, "pvalue": test.pvalue}
+        cells = {"statistic": test.statistic, "df": test.df, "F": test.f_statistic}
+        cells |= {"denominator df": test.df_denominator, "pvalue": test.pvalue}
+        found[hypothesis] = {name: value for name, value in cells.items() if value is not None}
     return pd.DataFrame.from_dict(found, "index")
 
 
@@ -67,7 +73,7 @@ def tables(fit: Any, alpha: float, interval: str) -> dict[str, pd.DataFrame]:
         if about.curved or about.horizon is not None:
             found |= _at_typical_doses(fit, alpha, interval)
         if about.quick_tests:
-            found["Tests of its shape"] = tests(fit)
+            found[tests_caption(fit)] = tests(fit)
     return {caption: table for caption, table in found.items() if len(table)}
 
 

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from samples import assert_same, confounded, fit, imputed, quietly, surveyed, with_outcomes
+from scipy import stats
 
 import jaxgps
 
@@ -48,6 +49,10 @@ def test_groups_that_share_clusters_match_statsmodels(data):
     slopes = np.array([0, -1, 0, 1])
     statistic = (slopes @ both.params) ** 2 / (slopes @ covariance @ slopes)
     assert both.test("parallel").statistic == pytest.approx(statistic, rel=1e-3)
+    flat = both.test("flat")
+    assert flat.df_denominator == both.df - 1 and "denominator df" in both.summary()
+    assert flat.f_statistic == pytest.approx(flat.statistic / 2 * (both.df - 1) / both.df)
+    assert flat.pvalue == pytest.approx(stats.f.sf(flat.f_statistic, 2, flat.df_denominator), abs=0)
 
 
 @pytest.mark.parametrize("cluster", ["psu", pytest.param(None, marks=thorough)])
@@ -163,3 +168,11 @@ def test_shifts_with_learners_categories_and_times():
     truth = np.mean(np.exp(-0.75 * np.exp(pull)) - np.exp(-0.75 * np.exp(pull + 0.2)))
     risk = fit(data, "Surv(time, died) ~ s(t)").shift(0.5, times=3).iloc[0]
     assert abs(risk["estimate"] - truth) < 2.5 * risk["se"] < 0.02
+
+
+def test_a_shift_below_zero_warns_however_few_it_takes_there(data):
+    data = data.assign(t=data.dose - data.dose.min())
+    found = fit(data, "y ~ s(t)")
+    with pytest.warns(jaxgps.JaxgpsWarning, match=r"1\.0% of the rows a negative 't'.*factor="):
+        found.shift(-data.t.nsmallest(6).max())
+    assert found.shift(factor=0.9)["upper"].item() < 0

@@ -43,10 +43,18 @@ def _line(ax: Any, table: pd.DataFrame, label: str, **style: Any) -> str:
     return colour
 
 
+def _key(ax: Any, name: str, colour: str, alpha: float) -> None:
+    """A legend's entry for shaded areas, which stands for those of every curve."""
+    handles, labels = ax.get_legend_handles_labels()
+    if name in labels:
+        handles[labels.index(name)].set_color(colour)
+    else:
+        ax.fill([], [], color=colour, alpha=alpha, lw=0, label=name)
+
+
 def _name_the_band(ax: Any, alpha: float, simultaneous: bool) -> None:
     name = f"{100 * (1 - alpha):g}% {'simultaneous' if simultaneous else 'pointwise'} band"
-    if name not in ax.get_legend_handles_labels()[1]:
-        _drawn(ax, _BAND)[-1].set_label(name)
+    _key(ax, name, COLOURS[0] if len(_drawn(ax, _CURVE)) == 1 else GREY, 0.18)
 
 
 def _histogram(ax: Any, sketch: Sketch, span: tuple[float, float], colour: str) -> None:
@@ -58,13 +66,13 @@ def _histogram(ax: Any, sketch: Sketch, span: tuple[float, float], colour: str) 
             sketch.edges[inside[0] : inside[-1] + 2].clip(*span),
             fill=True,
             color=colour,
-            alpha=0.3,
+            alpha=0.4,
             lw=0,
             zorder=0.5,
             transform=ax.get_xaxis_transform(),
-            label=None if _drawn(ax, _DOSES) else "Observed doses",
             gid=_DOSES,
         )
+        _key(ax, "Observed doses", GREY, 0.4)
 
 
 def _frame(ax: Any, logged: bool, bounds: tuple[float, float], null: float | None) -> None:
@@ -181,7 +189,7 @@ def curve(
             )
         if group not in shown:
             shown.add(group)
-            own = len(tables) == len(sketches)
+            own = len(tables) == len(sketches) > 1
             _histogram(
                 ax, sketches[group], (rest.index[0], rest.index[-1]), colour if own else GREY
             )

@@ -25,12 +25,14 @@ _MOST_COVARIATES = 40
 
 def _legend_above(ax: Any) -> None:
     """In room that is made for it at the top."""
-    columns = 2 if width(ax) > 4.5 else 1
-    lines = -(-len(ax.get_legend_handles_labels()[0]) // columns)
-    share = min((0.12 + 0.19 * lines) / (ax.get_position().height * ax.figure.get_figheight()), 0.5)
+    ax.figure.figure.draw_without_rendering()  # long labels narrow the axes only once laid out
+    for columns in (2, 1):
+        legend(ax, loc="upper center", ncols=columns, framealpha=0.9)
+        if (box := ax.get_legend().get_window_extent()).width <= ax.bbox.width:
+            break
+    share = min(box.height / ax.bbox.height + 0.02, 0.5)
     low, high = ax.get_ylim()
     ax.set_ylim(low, low + (high - low) / (1 - share))
-    legend(ax, loc="upper center", ncols=columns, framealpha=0.9)
 
 
 def balance(fit: Any, *, ax: Any = None) -> Any:

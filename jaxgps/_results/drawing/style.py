@@ -46,7 +46,7 @@ def shade_unsupported(shade: Callable[..., Any], support: tuple[float, float], s
 
 def width(ax: Any) -> float:
     """In inches."""
-    return ax.get_position().width * ax.figure.get_figwidth()
+    return ax.bbox.width / ax.figure.dpi
 
 
 def legend(ax: Any, **options: Any) -> None:

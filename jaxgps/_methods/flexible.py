@@ -179,9 +179,10 @@ class Flexible(Method):
         score = "penalized regression" if exposure is None else f"{exposure}, cross-fitted"
         return (
             f"The outcome was modelled by {surface}. Its predictions were averaged over the rows "
-            f"at each dose. Generalized propensity score weights, from {score}, gave a doubly "
-            f"robust correction, of which {np.mean(analysis.problem.sample.shared.share):.0%} was "
-            "applied."
+            "at each dose. The estimator is doubly robust: generalized propensity score weights, "
+            f"from {score}, correct that curve as far as its weighted residuals show more than "
+            f"noise. Here {np.mean(analysis.problem.sample.shared.share):.0%} of the correction "
+            "was applied."
         )
 
     def describe_variance(self, variance: str) -> str:

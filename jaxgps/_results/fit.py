@@ -439,7 +439,8 @@ class Fit(Coefficients):
         """Write one self-contained HTML page about the fit, and return its path.
 
         Args:
-            doses: For its table. By default five, from the 5th to the 95th percentile.
+            doses: For its tables; the furthest from the reference is tested for hidden confounding.
+                By default up to five from the 5th to the 95th percentile, within the support.
             reference: The dose that they are compared with. By default the median.
             times: For a time to an event: by when its risks are given.
         """

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxgps._errors import InputError, noting, number_between
+from jaxgps._errors import InputError, listing, noting, number_between
 from jaxgps._results import summary
 from jaxgps._results.display import NUMBERS
 from jaxgps._results.drawing.style import require_pyplot
@@ -80,7 +80,10 @@ def _curve(fit: Any, doses: Any, reference: float, times: Any, alpha: float) -> 
     if about.hazard_ratios:
         yield _picture(lambda ax: fit.plot("survival", ax=ax, alpha=alpha), "Survival curves")
     terms = summary.readable_terms(fit, alpha, "normal")
-    for caption, table in (("Coefficients", terms), ("Tests of its shape", summary.tests(fit))):
+    for caption, table in (
+        ("Coefficients", terms),
+        (summary.tests_caption(fit), summary.tests(fit)),
+    ):
         yield _table(table, caption) if len(table) else ""
     yield from (_tag("p", remark) for remark in fit._remarks())
 
@@ -99,14 +102,24 @@ def _balance(fit: Any) -> Iterator[str]:
     )
     if len(found.balance):
         yield _table(found.balance.round(3) + 0.0, "Correlation with the exposure")
+    if "after" in found.balance and len(left := found.balance.query("abs(after) > 0.1")):
+        rest = (
+            "The outcome model adjusts for them too"
+            if fit._shown.method.smooths
+            else "Some confounding may remain"
+        )
+        yield _tag(
+            "p", f"After adjustment, {listing(left.index)} keep(s) a correlation over 0.1. {rest}."
+        )
 
 
 def _overlap(fit: Any) -> Iterator[str]:
+    low, high = fit.support
     yield _tag(
         "p",
-        "The data can speak for the whole population at doses from {:.4g} to {:.4g}.".format(
-            *fit.support
-        ),
+        f"By a model of the exposure, at least nine in ten could have had any dose from {low:.4g} "
+        f"to {high:.4g}. That model can miss hard limits, so check the range against what you "
+        "know.",
     )
     yield _picture(lambda ax: fit.plot("overlap", ax=ax), "Overlap")
     if fit._shown.adjustment.weights is not None:
@@ -133,6 +146,12 @@ def _left_out(fit: Any) -> Iterator[str]:
     yield _facts({"Rows used": f"{study.n:,}"} | (counts or {"Left out": "none"}) | missing)
 
 
+def _supported(doses: np.ndarray, low: float, high: float) -> np.ndarray:
+    """Those within the support, or if they are too few to compare, the others at its ends too."""
+    inside = doses[(doses >= low) & (doses <= high)]
+    return inside if len(inside) > 1 else np.unique(doses.clip(low, high)) if low < high else doses
+
+
 def write_page(fit: Any, path: Any, doses: Any, reference: Any, times: Any, alpha: float) -> Path:
     from jaxgps import __version__
 
@@ -142,10 +161,8 @@ def write_page(fit: Any, path: Any, doses: Any, reference: Any, times: Any, alph
         methods_paragraph(fit, alpha, __version__),
         max(parts, key=lambda part: part.nobs)._sketch,
     )
-    doses, times = (
-        sketch.typical if doses is None else doses,
-        about.horizon if times is None else times,
-    )
+    doses = _supported(sketch.typical, *fit.support) if doses is None else doses
+    times = about.horizon if times is None else times
     reference = number_between("reference", sketch.median if reference is None else reference)
     with noting(silent=True) as notes:
         body = list(_curve(fit, doses, reference, times, alpha))

@@ -5,6 +5,13 @@ from typing import Any
 from jaxgps._methods.method import Analysis
 
 
+def _model(family: str) -> str:
+    kind, _, detail = family.partition(", ")
+    if " " in kind:  # a phrase already
+        return family
+    return f"{'an' if kind[0] in 'aeiou' else 'a'} {kind} model" + f" ({detail})" * bool(detail)
+
+
 def _outcome(analysis: Analysis) -> str:
     study = analysis.study
     terms = study.described["outcome"].partition("~")[2].strip()
@@ -18,7 +25,7 @@ def _outcome(analysis: Analysis) -> str:
     offset = f", with the offset {study.described['offset']}" if "offset" in study.described else ""
     censoring = " Censoring was taken to be independent of the event, given that model's terms."
     return (
-        f"The curve's terms were {terms}{offset}; the outcome's model was: {analysis.family.name}."
+        f"The curve's terms were {terms}{offset}, with {_model(analysis.family.name)}."
         + censoring * study.family.couples_rows
     )
 
@@ -82,8 +89,8 @@ def methods_paragraph(fit: Any, alpha: float, version: str) -> str:
             "and the results pooled by Rubin's rules."
         )
     found.append(
-        f"The variance was: {fit._facts()['Variance']}. Intervals are {100 * (1 - alpha):g}%, "
-        f"{fit._kind('normal')}."
+        f"We give {100 * (1 - alpha):g}% confidence intervals ({fit._kind('normal')}), with this "
+        f"variance estimator: {fit._facts()['Variance']}."
     )
     if analysis.method.adjusts:
         found.append(

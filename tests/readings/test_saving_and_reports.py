@@ -5,6 +5,7 @@ import io
 import json
 import os
 import pickle
+import re
 import zipfile
 from pathlib import Path
 
@@ -176,6 +177,24 @@ def test_a_report_is_whole_and_keeps_users_text_as_text(data, tmp_path):
     ):
         assert wanted in page.text
     assert "strata" not in page.text and not pyplot.get_fignums()
+
+
+def test_a_report_keeps_to_the_support_and_says_what_is_left_unbalanced(data, tmp_path):
+    data = data.assign(t=data.t + 2 * data.a)
+    with quietly():
+        found = fit(data, method="weighted", trim=0.9, check=False)
+    text = Page(found.report(tmp_path / "a.html")).text
+    assert found.support[1] < data.t.quantile(0.95) and "outside the support" not in text
+    assert re.search("After adjustment, 'a'.* over 0.1. Some confounding may remain", text)
+
+
+def test_a_legend_fits_beside_long_names_and_takes_no_groups_colour(data):
+    name = "a covariate whose name is a whole question"
+    ax = fit(data.rename(columns={"a": name}), exposure=f"t ~ `{name}` + b + c").plot("balance")
+    ax.figure.canvas.draw()
+    assert ax.get_legend().get_window_extent().width <= ax.bbox.width
+    legend = fit(data, exposure="t ~ a + b", by="c", check=False).plot().get_legend()
+    assert [np.ptp(key.get_facecolor()[:3]) for key in legend.get_patches()][:2] == [0, 0]
 
 
 def test_the_standard_figure(data):

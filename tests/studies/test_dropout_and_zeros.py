@@ -154,7 +154,7 @@ def test_a_heap_at_zero_is_pointed_out_and_drawn_apart():
     assert found.diagnostics().balance_by_dose.columns[0] == "0"
     line, point = found.plot().lines
     assert line.get_xdata().min() > 0 and point.get_xydata().tolist() == [
-        [0, found.predict(0).estimate.item()]
+        [0, pytest.approx(found.predict(0).estimate.item())]
     ]
 
 

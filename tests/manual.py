@@ -69,7 +69,11 @@ def run_page(page):
 def run_notebook(path):
     notebook = nbformat.read(path, as_version=4)
     folder = {"metadata": {"path": path.parent}}
-    return NotebookClient(notebook, timeout=300, record_timing=False, resources=folder).execute()
+    client = NotebookClient(notebook, timeout=300, record_timing=False, resources=folder)
+    # Any other backend would leave the pictures out.
+    return client.execute(
+        env=os.environ | {"MPLBACKEND": "module://matplotlib_inline.backend_inline"}
+    )
 
 
 def _refresh(page):

@@ -69,4 +69,6 @@ def test_the_site_builds_with_every_public_name_and_can_be_searched(tmp_path):
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.name)
 def test_notebooks(path):
-    assert any(cell.get("outputs") for cell in run_notebook(path).cells)
+    outputs = [output for cell in run_notebook(path).cells for output in cell.get("outputs", ())]
+    pictures = sum("image/png" in output.get("data", ()) for output in outputs)
+    assert outputs and pictures == path.read_text(encoding="utf-8").count('"image/png"')

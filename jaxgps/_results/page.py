@@ -108,8 +108,9 @@ def _balance(fit: Any) -> Iterator[str]:
             if fit._shown.method.smooths
             else "Some confounding may remain"
         )
+        keep = "keeps" if len(left) == 1 else "keep"
         yield _tag(
-            "p", f"After adjustment, {listing(left.index)} keep(s) a correlation over 0.1. {rest}."
+            "p", f"After adjustment, {listing(left.index)} {keep} a correlation over 0.1. {rest}."
         )
 
 

@@ -20,7 +20,7 @@ from jaxgps._results.drawing.style import (
 )
 from jaxgps._results.panel import When, scale_of, when_of
 
-_CURVE, _BAND, _DOSES = "jaxgps-curve", "jaxgps-band", "jaxgps-doses"  # marks on what was drawn
+_CURVE, _BAND = "jaxgps-curve", "jaxgps-band"  # marks on what was drawn
 _STRIP = 0.12  # of the height, for the doses' histogram
 _MEASURES = {"risk": "Risk", "survival": "Survival", "restricted_mean": "Restricted mean survival"}
 
@@ -70,7 +70,6 @@ def _histogram(ax: Any, sketch: Sketch, span: tuple[float, float], colour: str) 
             lw=0,
             zorder=0.5,
             transform=ax.get_xaxis_transform(),
-            gid=_DOSES,
         )
         _key(ax, "Observed doses", GREY, 0.4)
 

@@ -144,7 +144,7 @@ def plot(refits: pd.DataFrame, fits: pd.DataFrame, caption: str) -> None:
         method, variance = str(name).split("/")
         right.loglog(seconds, marker=markers.get(variance, "^"), color=colours[method], label=name)
     right.set(xlabel="Rows", ylabel="Seconds per fit (200 replicates)")
-    for ax, place in ((left, "upper right"), (right, "upper left")):
+    for ax, place in ((left, "lower left"), (right, "upper left")):
         ax.legend(frameon=False, fontsize="small", loc=place)
     figure.supxlabel(caption, fontsize="x-small")
     figure.savefig(SCRATCH / "speed.png", dpi=110)

@@ -35,10 +35,14 @@ _noted: ContextVar[tuple[dict[str, str], bool] | None] = ContextVar("noted", def
 _place: ContextVar[str] = ContextVar("place", default="")
 
 
+def naming(by: str | None, group: Any) -> str:
+    return "" if by is None else f"For {by} = {str(group)!r}: "
+
+
 @contextlib.contextmanager
 def within(by: str | None, group: Any) -> Iterator[None]:
     """Have the warnings and errors inside name the group that they are about, if there is one."""
-    token = _place.set(place := "" if by is None else f"For {by} = {str(group)!r}: ")
+    token = _place.set(place := naming(by, group))
     try:
         yield
     except InputError as error:

@@ -9,6 +9,7 @@ import numpy as np
 from jaxgps._errors import InputError, number_between
 from jaxgps._frames.study import Study
 from jaxgps._methods.reference import Reference
+from jaxgps._methods.support import could_have_had
 from jaxgps._runtime.blas import one_blas_thread
 
 _CENTRAL = (0.05, 0.95)
@@ -52,7 +53,7 @@ def restricted(study: Study, choice: Any, again: Callable[[np.ndarray], Study]) 
     (low, high), reference = _range(study, choice), Reference(study)
     if not study.covariates.names or not reference.learnable:
         raise InputError("common_support needs covariates, and enough rows to model. Leave it out.")
-    kept = reference.could_have_had(low, high)
+    kept = could_have_had(reference, low, high)
     doses = f"any {study.exposure} from {low:.4g} to {high:.4g}"
     if kept.sum() < max(20, 0.02 * study.n):
         raise InputError(

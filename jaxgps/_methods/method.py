@@ -14,6 +14,7 @@ from jaxgps._estimators.estimator import Estimator, Sample
 from jaxgps._estimators.hazards import AROUND_COX
 from jaxgps._frames.study import Study
 from jaxgps._methods.reference import Reference
+from jaxgps._methods.support import Support, find_support
 from jaxgps._runtime.blas import one_blas_thread
 from jaxgps._runtime.bootstrap import Bootstrap
 from jaxgps._runtime.problem import Problem
@@ -225,9 +226,17 @@ class Analysis:
         return self.problem.estimator.density.two_part or study.heap_at_zero or study.jumps_at_zero
 
     @functools.cached_property
-    def support(self) -> tuple[float, float]:
+    def _support(self) -> Support:
         with one_blas_thread():
-            return Reference(self.study).support
+            return find_support(self.study)
+
+    @property
+    def support(self) -> tuple[float, float]:
+        return self._support.low, self._support.high
+
+    @property
+    def hard_limits(self) -> list[str]:
+        return list(self._support.remarks.values())
 
     @property
     def outcome_weights(self) -> np.ndarray:

@@ -10,18 +10,12 @@ from jaxgps._frames.study import Study
 from jaxgps._methods.smoothing_data import data_of, widened_basis
 from jaxgps._smoothing.data import Data, blocks, over_blocks
 from jaxgps._smoothing.design import Design
-from jaxgps._smoothing.exposure import IMPLAUSIBLE, Exposure, model_exposure
+from jaxgps._smoothing.exposure import Exposure, model_exposure
 from jaxgps._smoothing.pilot import Pilot
-from jaxgps._smoothing.splines import crowded_levels
 from jaxgps._smoothing.surface import Surface, fit_surface
 
 _MOST_ROWS = 10_000
 _KNOTS = 7
-# A dose is supported while it is implausible for no more than this share of the population.
-_LEFT_OUT = 0.1
-# Rows are kept for common support by a stricter rule, so that the range is supported among them.
-_PLAUSIBLE = 0.05
-_STRAY = 4  # times the central 98% of doses, from their middle
 
 
 @dataclass(frozen=True)
@@ -78,39 +72,6 @@ class Reference:
     @functools.cached_property
     def surface(self) -> Surface:
         return fit_surface(self.family, self.pilot, self.exposure)
-
-    @functools.cached_property
-    def support(self) -> tuple[float, float]:
-        """The run of supported doses around the best supported one."""
-        dose = self.study.dose
-        if self.study.heap_at_zero and not self.dosed_only:
-            # One model of centre and spread would take every large amount for implausible.
-            return 0.0, Reference(self.study, dosed_only=True).support[1]
-        if not self.study.covariates.names or not self.learnable:
-            return float(dose.min()), float(dose.max())
-        # Normal scores would bring a stray dose in line with the rest.
-        low, high = np.quantile(self.data.t, [0.01, 0.99])
-        if high > low:
-            dose = dose[np.abs(dose - (low + high) / 2) <= _STRAY * (high - low)]
-        doses = np.quantile(self.data.t, crowded_levels(61), method="nearest")
-        doses = np.unique(doses.clip(dose.min(), dose.max()))
-        rows = self.data.spread_out(1000)
-        implausible = self.exposure.gps.ratio(doses[:, None], rows) < IMPLAUSIBLE
-        left_out = implausible @ self.data.c[rows] / self.data.c[rows].sum()
-        best = np.argmin(left_out + 1e-6 * np.abs(np.arange(len(doses)) - len(doses) / 2))
-        beyond = np.flatnonzero(left_out > _LEFT_OUT)
-        low, high = beyond[beyond < best], beyond[beyond > best]
-        return (
-            float(doses[low[-1] + 1] if len(low) else dose.min()),
-            float(doses[high[0] - 1] if len(high) else dose.max()),
-        )
-
-    def could_have_had(self, low: float, high: float) -> np.ndarray:
-        """For each row of the study, whether every dose in the range is plausible."""
-        gps, data = self.exposure.gps, data_of(self.study)
-        if data.n > self.data.n:
-            gps = self.exposure.gps_of(data.x)
-        return np.min([gps.ratio(dose) for dose in np.linspace(low, high, 7)], 0) >= _PLAUSIBLE
 
     def score(self) -> np.ndarray:
         """Each row's predicted dose, on a scale that keeps only its order."""

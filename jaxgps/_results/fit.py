@@ -457,7 +457,9 @@ class Fit(Coefficients):
         return summary.facts(self._shown, self._curve)
 
     def _remarks(self) -> list[str]:
-        return [*self._shown.method.remarks(self._shown), *zeros.remarks(self._shown)]
+        shown = self._shown
+        limits = shown.hard_limits if shown.method.adjusts else []
+        return [*limits, *shown.method.remarks(shown), *zeros.remarks(shown)]
 
     def _kind(self, interval: str) -> str:
         is_t = interval == "normal" and np.isfinite(self.df)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxgps._core.sampling import Sampling
-from jaxgps._errors import InputError, listing, noting, within
+from jaxgps._errors import InputError, listing, naming, noting, within
 from jaxgps._methods.method import Analysis
 from jaxgps._results import rubin
 from jaxgps._results.about import About
@@ -211,9 +211,15 @@ class GroupedFit(SeveralFits):
         return found
 
     def _remarks(self) -> list[str]:
-        return list(
-            dict.fromkeys(remark for part in self.groups.values() for remark in part._remarks())
+        each = {group: part._remarks() for group, part in self.groups.items()}
+        found = (
+            remark
+            if all(remark in theirs for theirs in each.values())
+            else naming(self._record.by, group) + remark
+            for group, remarks in each.items()
+            for remark in remarks
         )
+        return list(dict.fromkeys(found))
 
     def _kind(self, interval: str) -> str:
         return " | ".join(dict.fromkeys(part._kind(interval) for part in self.groups.values()))

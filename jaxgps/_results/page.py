@@ -119,8 +119,8 @@ def _overlap(fit: Any) -> Iterator[str]:
     yield _tag(
         "p",
         f"By a model of the exposure, at least nine in ten could have had any dose from {low:.4g} "
-        f"to {high:.4g}. That model can miss hard limits, so check the range against what you "
-        "know.",
+        f"to {high:.4g}. It can miss a limit that few rows come near, so check the range against "
+        "what you know.",
     )
     yield _picture(lambda ax: fit.plot("overlap", ax=ax), "Overlap")
     if fit._shown.adjustment.weights is not None:

@@ -68,6 +68,13 @@ class Gps:
         own = np.interp((u - self.centre[rows]) / spread, *self.noise, 0, 0) / spread
         return own / np.interp(u, *self.marginal)
 
+    def reaches(self, doses: np.ndarray, side: int, rows: slice | np.ndarray) -> np.ndarray:
+        """Each row's chance of a dose at least as high as these, or with side −1 as low."""
+        grid, density = self.noise
+        below = (np.cumsum(density) - density / 2) / density.sum()
+        noise = (self.scores(doses) - self.centre[rows]) / self.spread[rows]
+        return np.interp(noise, grid, 1 - below if side > 0 else below)
+
     def weights(self, data: Data, cap: float) -> tuple[np.ndarray, float]:
         """Stabilized weights that average one, and the share of their total that the cap cost."""
         capped = 1 / np.maximum(self.ratio(data.t), 1 / cap)
@@ -109,6 +116,11 @@ class Exposure:
     @functools.cached_property
     def score(self) -> np.ndarray:
         return self.standardized(self.predicted)
+
+    @property
+    def variables(self) -> np.ndarray:
+        """The covariates and the score, × rows."""
+        return np.vstack([self.pilot.data.x, self.score])
 
     def score_of(self, x: np.ndarray) -> np.ndarray:
         return self.standardized(self.predict(x))

@@ -14,6 +14,7 @@ from jaxgps._smoothing.averaging import bounded_means, ceiling_of
 from jaxgps._smoothing.design import Design
 from jaxgps._smoothing.exposure import IMPLAUSIBLE, Exposure
 from jaxgps._smoothing.learners import cross_fitted
+from jaxgps._smoothing.limits import doses_tried, find_limits, ruled_out
 from jaxgps._smoothing.surface import Surface
 
 _MOST_RATIO = 5.0
@@ -53,6 +54,7 @@ def _unsupported(exposure: Exposure, policy: Policy) -> float:
     data = exposure.pilot.data
     doses = policy.of(data.t)
     outside = (doses < data.t.min()) | (doses > data.t.max())
+    outside |= ruled_out(find_limits(exposure, doses_tried(data)), exposure.variables, doses)
     return float(data.c @ (outside | (exposure.gps.ratio(doses) < IMPLAUSIBLE)) / data.c.sum())
 
 

@@ -156,7 +156,7 @@ def fit_surface(family: Family, pilot: Pilot, exposure: Exposure) -> Surface:
     if logs is None and pilot.whole:
         return _surface(family, model, precision, exposure)
 
-    variables, start = np.vstack([data.x, exposure.score]), model.predictor if pilot.whole else None
+    variables, start = exposure.variables, model.predictor if pilot.whole else None
     if not pilot.whole:
         pilot.dictionary.known.clear()
         if not family.linear:

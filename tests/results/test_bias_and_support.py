@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from samples import METHODS, confounded, fit, quietly
+from samples import METHODS, confounded, fit, nhefs, quietly
 from scipy import stats
 
 import jaxgps
@@ -123,6 +123,67 @@ def test_common_support_changes_whom_the_curve_describes():
     }.items():
         with pytest.raises(jaxgps.InputError, match=message):
             fit(data, "y ~ t", "t ~ age", common_support=choice)
+
+
+def cutting_down(seed=0, n=1500):
+    """Nobody can cut down by more than their `habit`, and one in five quits."""
+    rng = np.random.default_rng(seed)
+    habit = rng.choice([4.0, 10, 20, 30], n, p=[0.2, 0.2, 0.4, 0.2])
+    t = np.where(rng.random(n) < 0.2, -habit, rng.normal(0, 9, n).round().clip(-habit))
+    a, sex = rng.normal(size=n), rng.integers(0, 2, n)
+    return pd.DataFrame({"habit": habit, "a": a, "sex": sex, "t": t, "y": rng.normal(a - t / 9)})
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_hard_limit_ends_the_support_and_the_advice_works(sign):
+    data = cutting_down().eval(f"t = {sign} * t")
+    formulas, how = ("y ~ s(t)", "t ~ habit + a"), {"check": False}
+    found = fit(data, *formulas, **how)
+    near, far = sorted(sign * np.array(found.support))
+    assert near == -4 and far > 20
+    share, text = (data.habit < 10).mean(), " ".join(found.summary().split())
+    assert f"None of the {share:.0%} of rows with habit below 10 had t {-5 * sign} or" in text
+    with pytest.warns(jaxgps.JaxgpsWarning, match="outside the support"):
+        found.predict(-15 * sign)
+    # Those who quit have nothing left to give up.
+    with pytest.warns(jaxgps.JaxgpsWarning, match=r"give [23]\d% of the rows a dose that hardly"):
+        found.shift(-2 * sign)
+    found.shift(2 * sign)
+    heavy = fit(data, *formulas, common_support=sorted([-15 * sign, 0]), **how)
+    kept = data.loc[heavy.influence.index]
+    assert kept.habit.min() == 20 and len(kept) > 0.95 * (data.habit >= 20).sum()
+    assert abs((cut := heavy.contrast(-15 * sign, 0).iloc[0]).estimate - 15 / 9) < 3 * cut.se
+
+
+def test_a_limit_of_one_subgroup_is_said_to_be_its_own():
+    data = pd.concat(
+        [cutting_down().assign(sex=0), cutting_down(1).query("habit >= 20").assign(sex=1)]
+    )
+    found = fit(data, "y ~ s(t)", "t ~ habit + a", by="sex", check=False)
+    assert [part.support[0] for part in found.groups.values()] == [-4, -20]
+    assert re.findall(r"For sex = '(\d)': None of", found.summary()) == ["0", "1"]
+
+
+def test_copies_of_rows_and_clusters_make_no_hard_limit():
+    people = nhefs().rename_axis("person").reset_index()
+    copies = people.sample(8000, replace=True, random_state=0, ignore_index=True)
+    visits = copies.assign(wt71=copies.wt71 + np.linspace(0, 1e-2, len(copies)))
+    formulas = "wt82_71 ~ smokeintensity", "smokeintensity ~ age + sex + smokeyrs + wt71 + ht"
+    for data, how, limited in (
+        (copies, {}, False),
+        (visits, {"cluster": "person"}, False),
+        (visits, {}, True),  # the same rows, taken for 8,000 people
+    ):
+        with quietly():
+            text = " ".join(fit(data, *formulas, check=False, **how).summary().split())
+        assert ("hard limit" in text) == limited
+
+
+def test_the_balance_plot_names_levels_in_plain_words(data):
+    data = data.assign(g=np.where(data.c, "u", "v"), k=data.site % 2)
+    axes = fit(data, exposure="t ~ g + C(k) + a:g + np.log(s)", method="naive").plot("balance")
+    labels = {label.get_text() for label in axes.get_yticklabels()}
+    assert {"g = v", "k = 1", "np.log(s)", "a:g[v]"} <= labels
 
 
 def test_means_by_dose_show_what_a_correlation_hides(data):

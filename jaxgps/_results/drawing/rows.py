@@ -1,5 +1,6 @@
 """Plots of a fit's rows: their balance, weights and overlap."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -33,6 +34,12 @@ def _legend_above(ax: Any) -> None:
     share = min(box.height / ax.bbox.height + 0.02, 0.5)
     low, high = ax.get_ylim()
     ax.set_ylim(low, low + (high - low) / (1 - share))
+
+
+def _as_level(column: str) -> str:
+    """From "C(region)[T.west]" to "region = west". Any other column keeps its name."""
+    found = re.fullmatch(r"(?:C\(([^(),]+)(?:,[^:]*)?\)|([^():\[]+))\[(?:T\.)?([^:]*)\]", column)
+    return f"{found[1] or found[2]} = {found[3]}" if found else column
 
 
 def balance(fit: Any, *, ax: Any = None) -> Any:
@@ -81,7 +88,7 @@ def balance(fit: Any, *, ax: Any = None) -> Any:
         for part, marker in (("any dose", "1"), ("amount", "2")):
             values = found.balance_by_part.loc[part].iloc[:, -1].reindex(table.index)
             ax.plot(values, places, marker, color="black", ms=8, label=f"{stage}, with {part}")
-    ax.set_yticks(places, map(plain, table.index))
+    ax.set_yticks(places, [plain(_as_level(name)) for name in table.index])
     measure = f"Correlation with {analysis.study.exposure}, or SDs from the overall mean"
     measure = measure if width(ax) > 4.5 else measure.replace(", or", ",\nor")
     ax.set(xlabel=plain(measure), ylim=(-0.7, len(table) - 0.3))

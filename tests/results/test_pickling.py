@@ -18,9 +18,11 @@ from jaxgps._results.coefficients import PICKLE_FORMAT
 from jaxgps._results.pickling import row_labels
 
 BINARY = {"outcome": "event ~ t", "family": "binomial"}
-# Pickles made by jaxgps 0.1.0, each with the figures that it gave there.
-KINDS = pickle.loads(
-    gzip.decompress((Path(__file__).parents[1] / "stored" / "kinds-1.pickle.gz").read_bytes())
+STORED = Path(__file__).parents[1] / "stored"
+# Pickles made by jaxgps 0.1.0 and 0.2.0, each with the figures that it gave there.
+KINDS, KINDS_2 = (
+    pickle.loads(gzip.decompress((STORED / f"kinds-{number}.pickle.gz").read_bytes()))
+    for number in (1, 2)
 )
 holds_code = pytest.mark.skipif(
     sys.version_info[:2] != (3, 11), reason="a pickled lambda opens only in its own Python"
@@ -29,7 +31,7 @@ holds_code = pytest.mark.skipif(
 
 def test_a_result_stored_in_format_1_opens_whole():
     """Made by pickling the two fits below."""
-    stored = pickle.loads((Path(__file__).parents[1] / "stored" / "fits-1.pickle").read_bytes())
+    stored = pickle.loads((STORED / "fits-1.pickle").read_bytes())
     for old, new in zip(stored, stored_fits(), strict=True):
         assert_allclose(old.to_frame(), new.to_frame(), rtol=1e-8)
         assert_allclose(old.predict([3]), new.predict([3]), rtol=1e-8)
@@ -78,10 +80,20 @@ def test_every_kind_of_fit_in_format_1_gives_the_figures_that_it_gave(number):
         assert found.method in found.summary()
 
 
+@pytest.mark.parametrize("kind", KINDS_2["fits"])
+def test_every_kind_of_fit_in_format_2_gives_the_figures_that_it_gave(kind):
+    stored, expected = KINDS_2["fits"][kind]
+    found = pickle.loads(stored)
+    assert_allclose(found.to_frame(), expected["table"], rtol=1e-7, atol=1e-12)
+    with quietly():
+        assert_allclose(found.predict([1, 3], **expected["when"]), expected["predict"], rtol=1e-6)
+    assert_allclose(found.influence[:5], expected["influence"], atol=1e-7)
+
+
 @holds_code
-@pytest.mark.parametrize("number", range(len(KINDS["own"])))
-def test_own_equations_in_format_1_can_still_be_run(number):
-    stored, expected = KINDS["own"][number]
+@pytest.mark.parametrize("sample", [*KINDS["own"], *KINDS_2["own"]])
+def test_stored_own_equations_can_still_be_run(sample):
+    stored, expected = sample
     for found in opened_and_saved_again(stored):
         assert_allclose(found.to_frame(), expected["table"], rtol=1e-9)
         slopes = found.sensitivity(lambda p: jnp.sum(p["beta"]))["y"]

@@ -2,12 +2,13 @@
 
 import dataclasses
 import os
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import pandas as pd
 
-from jaxgps._errors import InputError, listing, one_of, whole_number
+from jaxgps._errors import InputError, listing, one_of, warn, whole_number
 from jaxgps._files.archives import unpack
 from jaxgps._files.file import File
 from jaxgps._files.formats import EXCEL, format_of
@@ -30,6 +31,18 @@ def _chosen(heads: Mapping[str, Sequence[Any]], request: Request, sheet: str | N
     return best[0]
 
 
+def _warn_of_garbled_labels(frame: pd.DataFrame) -> None:
+    """Western words have few accents in a row, and other scripts read as Western have many."""
+    for name, column in frame.items():
+        for label in column.unique() if column.dtype == object else ():
+            if isinstance(label, str) and re.search(r"[^\x00-\x7f]{3}", label):
+                warn(
+                    f"The file is not UTF-8, and column {name!r} was read as Windows-1252, which "
+                    f"gives labels such as {label!r}. If they are garbled, pass encoding=."
+                )
+                return
+
+
 def read_file(file: File, request: Request) -> pd.DataFrame:
     path = os.path.expanduser(os.fspath(file.path))
     if file.decimal is not None:
@@ -46,7 +59,10 @@ def read_file(file: File, request: Request) -> pd.DataFrame:
         text, guessed = decode(content, file.encoding)
         delimiter = find_delimiter(text, request, file.delimiter)
         hint = " The file is not UTF-8: if its names look garbled, pass encoding=." * guessed
-        return from_rows(rows_of(text, delimiter), request, file, delimiter != ";", hint)
+        frame = from_rows(rows_of(text, delimiter), request, file, delimiter != ";", hint)
+        if guessed:
+            _warn_of_garbled_labels(frame)
+        return frame
     try:
         loaded = kind.load(content, file.encoding)
     except ImportError:

@@ -50,7 +50,7 @@ def decode(content: bytes, encoding: str | None) -> tuple[str, bool]:
             ) from None
         _refuse_damaged_utf8(content)
         # Any code page keeps distinct labels distinct, so a wrong guess cannot change an estimate.
-        # It can only garble a column's name, which then is not found.
+        # It can only garble a label, or a column's name, which then is not found.
         table = {
             byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 160)
         }

@@ -228,6 +228,17 @@ def test_categories_that_look_alike_get_a_warning(tmp_path):
         read(tmp_path, "y,t,g\n1,2,Male\n３,4,male.\n", Request("y ~ t", "t ~ g", [], [], []))
 
 
+@pytest.mark.parametrize(("encoding", "label"), [("cp1251", "Омск"), ("gbk", "北京")])
+def test_labels_in_another_code_page_warn_and_the_advice_works(encoding, label, tmp_path):
+    content, request = (
+        f"y,t,g\n1,2,{label}\n".encode(encoding),
+        Request("y ~ t", "t ~ g", [], [], []),
+    )
+    with pytest.warns(jaxgps.JaxgpsWarning, match="garbled, pass encoding="):
+        read(tmp_path, content, request)
+    assert read(tmp_path, content, request, encoding=encoding).g.tolist() == [label]
+
+
 FROM_R = Path(__file__).parent / "from_r"
 
 

@@ -18,10 +18,11 @@ def _unpack(packed: bytes) -> Plan:
     return pickle.loads(packed)
 
 
-def _work(packed: bytes, task: Task) -> Chunks:
+def _work(packed: bytes, task: bytes) -> bytes:
+    """All goes as pickles, since some versions of Dask turn named tuples into plain ones."""
     device = find_devices(None)[0]
     with jax.enable_x64(True), jax.default_device(device):
-        return run_task(_unpack(packed), task, device)
+        return pickle.dumps(run_task(_unpack(packed), pickle.loads(task), device))
 
 
 def on_cluster(client: Any, plan: Plan, tasks: list[Task]) -> Iterator[Chunks]:
@@ -29,10 +30,10 @@ def on_cluster(client: Any, plan: Plan, tasks: list[Task]) -> Iterator[Chunks]:
     from distributed import as_completed
 
     packed = cloudpickle.dumps(plan)
-    futures = [client.submit(_work, packed, task, pure=False) for task in tasks]
+    futures = [client.submit(_work, packed, pickle.dumps(task), pure=False) for task in tasks]
     try:
         for future in as_completed(futures, loop=client.loop):
-            yield future.result()
+            yield pickle.loads(future.result())
             future.release()
     finally:
         client.cancel(futures)

@@ -29,16 +29,18 @@ def _without_strays(reference: Reference) -> np.ndarray:
     return dose[np.abs(dose - (low + high) / 2) <= _STRAY * (high - low)] if high > low else dose
 
 
-def _remark(study: Study, limit: Limit, share: float) -> str:
-    covariates, j = study.covariates, limit.variable
+def _remark(reference: Reference, limit: Limit, share: float) -> str:
+    study, j = reference.study, limit.variable
+    covariates = study.covariates
+    none = "None" if reference.data.n == study.n else "Hardly any"  # some rows were not searched
     who = f"the {'highest' if limit.end > 0 else 'lowest'} propensity scores"
     if j < len(covariates.names):
         spread = covariates.spreads[j]
         # Standardized covariates are rounded, so a cut of zero comes back as a tiny number.
-        cut = round(covariates.centre[j] + limit.cut * spread, int(4 - np.log10(spread))) + 0.0
-        who = f"{covariates.names[j]} {'above' if limit.end > 0 else 'below'} {cut:.4g}"
+        cut = round(covariates.centre[j] + limit.cut * spread, int(3 - np.log10(spread))) + 0.0
+        who = f"{covariates.names[j]} {'above' if limit.end > 0 else 'below'} {cut:.6g}"
     return (
-        f"None of the {share:.0%} of rows with {who} had {study.exposure} {limit.dose:.4g} or "
+        f"{none} of the {share:.0%} of rows with {who} had {study.exposure} {limit.dose:.4g} or "
         f"{'more' if limit.side > 0 else 'less'}. That looks like a hard limit, and ends the "
         "support."
     )
@@ -68,7 +70,7 @@ def _around_the_best(reference: Reference) -> Support:
             if limit.side == side and side * limit.dose <= side * first
         }
         if bound and bound[widest := max(bound, key=bound.__getitem__)] > _LEFT_OUT / 2:
-            remarks[side] = _remark(study, widest, bound[widest])
+            remarks[side] = _remark(reference, widest, bound[widest])
     return Support(float(ends[-1]), float(ends[1]), remarks)
 
 

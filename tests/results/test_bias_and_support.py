@@ -155,6 +155,14 @@ def test_a_hard_limit_ends_the_support_and_the_advice_works(sign):
     assert abs((cut := heavy.contrast(-15 * sign, 0).iloc[0]).estimate - 15 / 9) < 3 * cut.se
 
 
+def test_a_limit_found_on_some_rows_holds_for_all(monkeypatch):
+    monkeypatch.setattr("jaxgps._methods.reference._MOST_ROWS", 1000)
+    data, how = cutting_down(), {"exposure": "t ~ habit + a", "check": False}
+    assert "Hardly any of the" in fit(data, "y ~ s(t)", **how).summary()
+    heavy = fit(data, "y ~ s(t)", common_support=(-15, 0), **how)
+    assert data.habit[heavy.influence.index].min() == 20
+
+
 def test_a_limit_of_one_subgroup_is_said_to_be_its_own():
     data = pd.concat(
         [cutting_down().assign(sex=0), cutting_down(1).query("habit >= 20").assign(sex=1)]

@@ -15,7 +15,7 @@ from jaxgps._smoothing.exposure import Exposure
 from jaxgps._smoothing.splines import crowded_levels
 
 # Finding no row where this many are expected has a chance of 6 in a million, which leaves room
-# for trying each variable, end and dose.
+# for trying each end and dose of ten variables. More variables raise it to match.
 _EXPECTED = 12.0
 
 
@@ -39,15 +39,16 @@ def doses_tried(data: Data) -> np.ndarray:
 def find_limits(exposure: Exposure, doses: np.ndarray) -> Iterator[Limit]:
     data, rows = exposure.pilot.some, exposure.pilot.rows
     variables = np.vstack([data.x, exposure.score[rows]])
+    enough = _EXPECTED + np.log(max(len(variables) / 10, 1))
     # Copies of a row, and rows of a cluster, are not separate chances to reach a dose.
     mixture = np.sqrt(np.arange(2, len(data.x) + 2)) @ data.x + data.t / data.t.std()
-    enough = _EXPECTED * data.n / len(np.unique(mixture.round(9)))
+    enough *= data.n / len(np.unique(mixture.round(9)))
     for side in (1, -1):
         chances = exposure.gps.reaches(doses[:, None], side, rows)
         common = chances.sum(1) > enough
         order = np.argsort(-side * data.t)
         last = np.searchsorted(-side * data.t[order], -side * doses, "right") - 1
-        for j, end in itertools.product((*exposure.pilot.dictionary.leading, len(data.x)), (1, -1)):
+        for j, end in itertools.product(range(len(variables)), (1, -1)):
             values = end * variables[j]
             cuts = np.maximum.accumulate(values[order])[last.clip(0)]
             beyond = data.n - np.searchsorted(np.sort(values), cuts, "right")

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from samples import METHODS, confounded, fit, nhefs, quietly
+from samples import METHODS, NHEFS_EXPOSURE, confounded, fit, nhefs, quietly
 from scipy import stats
 
 import jaxgps
@@ -153,6 +153,14 @@ def test_a_hard_limit_ends_the_support_and_the_advice_works(sign):
     kept = data.loc[heavy.influence.index]
     assert kept.habit.min() == 20 and len(kept) > 0.95 * (data.habit >= 20).sum()
     assert abs((cut := heavy.contrast(-15 * sign, 0).iloc[0]).estimate - 15 / 9) < 3 * cut.se
+
+
+def test_the_limit_in_nhefs_is_found_among_many_collinear_terms():
+    from causaldata import nhefs as source
+
+    heavy = source.load_pandas().data.query("smokeintensity >= 20")
+    found = fit(heavy, "wt82_71 ~ smkintensity82_71", NHEFS_EXPOSURE, method="naive")
+    assert found.support[0] == -20
 
 
 def test_a_limit_found_on_some_rows_holds_for_all(monkeypatch):

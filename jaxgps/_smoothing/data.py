@@ -31,6 +31,11 @@ class Data(NamedTuple):
         """Scaled to add up to Kish's effective size, as a likelihood's should."""
         return self.c * (self.c.sum() / (self.c @ self.c))
 
+    @property
+    def mixture(self) -> np.ndarray:
+        """One number a row, which rows with different covariates hardly ever share."""
+        return np.sqrt(np.arange(2, len(self.x) + 2)) @ self.x
+
     def take(self, rows: Any) -> "Data":
         return Data(*(None if values is None else values[..., rows] for values in self))  # type: ignore[arg-type]
 
@@ -39,8 +44,7 @@ class Data(NamedTuple):
         order = np.argsort(self.t)
         if not np.diff(self.t[order]).all():
             # The key must be no function of the outcome that could favour some of its values.
-            mixture = np.sin(1e3 * (np.sqrt(np.arange(2, len(self.x) + 2)) @ self.x))
-            order = np.lexsort([self.c, self.y, mixture, self.t])
+            order = np.lexsort([self.c, self.y, np.sin(1e3 * self.mixture), self.t])
         count = min(count, self.n)
         return order[(2 * np.arange(count) + 1) * self.n // (2 * count)]
 

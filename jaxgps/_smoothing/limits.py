@@ -41,8 +41,8 @@ def find_limits(exposure: Exposure, doses: np.ndarray) -> Iterator[Limit]:
     variables = np.vstack([data.x, exposure.score[rows]])
     enough = _EXPECTED + np.log(max(len(variables) / 10, 1))
     # Copies of a row, and rows of a cluster, are not separate chances to reach a dose.
-    mixture = np.sqrt(np.arange(2, len(data.x) + 2)) @ data.x + data.t / data.t.std()
-    enough *= data.n / len(np.unique(mixture.round(9)))
+    keys = data.mixture + data.t / data.t.std()
+    enough *= data.n / len(np.unique(keys.round(9)))
     for side in (1, -1):
         chances = exposure.gps.reaches(doses[:, None], side, rows)
         common = chances.sum(1) > enough

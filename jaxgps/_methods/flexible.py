@@ -30,7 +30,7 @@ from jaxgps._smoothing import learners
 from jaxgps._smoothing.averaging import DoseGrid, curve_at, onto_terms, standardize
 from jaxgps._smoothing.exposure import Exposure, exposure_from, model_exposure
 from jaxgps._smoothing.pilot import Pilot
-from jaxgps._smoothing.policies import Policy, Shift, by_learner, by_surface
+from jaxgps._smoothing.policies import Policy, Shift, by_learner, by_surface, unsupported_shares
 from jaxgps._smoothing.reduction import reduce_learned, reduce_surface
 from jaxgps._smoothing.surface import fit_surface
 
@@ -144,17 +144,18 @@ class Flexible(Method):
         found = []
         for one in _one_by_one(study):
             exposure, learner = self._exposure(one), self.learners[0]
+            asked = zip(policies, unsupported_shares(exposure, policies), strict=True)
             if learner is None:
                 surface = fit_surface(one.family, exposure.pilot, exposure)
                 found.append(
                     [
-                        by_surface(one.family, surface, each, _basis_at(one, exposure, each))
-                        for each in policies
+                        by_surface(one.family, surface, each, _basis_at(one, exposure, each), share)
+                        for each, share in asked
                     ]
                 )
             else:
                 given = learner, one.family, exposure, raw_table(one), one.outcome_shift
-                found.append([by_learner(*given, each) for each in policies])
+                found.append([by_learner(*given, each, share) for each, share in asked])
         return found
 
     def facts(self, analysis: Analysis) -> dict[str, str]:

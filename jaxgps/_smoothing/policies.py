@@ -4,6 +4,7 @@ It is the mean change in the rows' predictions, plus their residuals weighted by
 common the policy makes their doses.
 """
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -50,15 +51,19 @@ def _gain(exposure: Exposure, policy: Policy) -> np.ndarray:
     return np.minimum(before / np.maximum(density(t), 1e-300), _MOST_RATIO) - 1
 
 
-def _unsupported(exposure: Exposure, policy: Policy) -> float:
-    data = exposure.pilot.data
-    doses = policy.of(data.t)
-    outside = (doses < data.t.min()) | (doses > data.t.max())
-    outside |= ruled_out(find_limits(exposure, doses_tried(data)), exposure.variables, doses)
-    return float(data.c @ (outside | (exposure.gps.ratio(doses) < IMPLAUSIBLE)) / data.c.sum())
+def unsupported_shares(exposure: Exposure, policies: list[Policy]) -> Iterator[float]:
+    data, variables = exposure.pilot.data, exposure.variables
+    limits = list(find_limits(exposure, doses_tried(data)))
+    for policy in policies:
+        doses = policy.of(data.t)
+        outside = (doses < data.t.min()) | (doses > data.t.max())
+        outside |= ruled_out(limits, variables, doses) | (exposure.gps.ratio(doses) < IMPLAUSIBLE)
+        yield float(data.c @ outside / data.c.sum())
 
 
-def by_surface(family: Family, surface: Surface, policy: Policy, basis: np.ndarray) -> Shift:
+def by_surface(
+    family: Family, surface: Surface, policy: Policy, basis: np.ndarray, unsupported: float
+) -> Shift:
     """`basis` has the dose's columns under the policy."""
     model, data = surface.model, surface.exposure.pilot.data
     now, shares = model.design, data.c / data.c.sum()
@@ -79,7 +84,7 @@ def by_surface(family: Family, surface: Surface, policy: Policy, basis: np.ndarr
         shares @ each,
         each + refitting / shares * residual,
         smoothing_bias(model, gradient[None]).item(),
-        _unsupported(surface.exposure, policy),
+        unsupported,
     )
 
 
@@ -90,9 +95,10 @@ def by_learner(
     table: np.ndarray,
     shift: float,
     policy: Policy,
+    unsupported: float,
 ) -> Shift:
     data = exposure.pilot.data
     means, residual = cross_fitted(learner, family, data, table, shift, [policy.of(data.t), data.t])
     shares = data.c / data.c.sum()
     each = means[0] - means[1] + _gain(exposure, policy) * residual / (shares @ np.exp(data.offset))
-    return Shift(shares @ each, each, 0.0, _unsupported(exposure, policy))
+    return Shift(shares @ each, each, 0.0, unsupported)

@@ -141,22 +141,23 @@ class Flexible(Method):
         return list(own), shared._replace(misfit=misfit[Gauge.rows_of(data.t)])
 
     def shifts(self, study: Study, policies: list[Policy]) -> list[list[Shift]]:
-        found = []
-        for one in _one_by_one(study):
-            exposure, learner = self._exposure(one), self.learners[0]
-            asked = zip(policies, unsupported_shares(exposure, policies), strict=True)
-            if learner is None:
-                surface = fit_surface(one.family, exposure.pilot, exposure)
-                found.append(
-                    [
-                        by_surface(one.family, surface, each, _basis_at(one, exposure, each), share)
-                        for each, share in asked
-                    ]
-                )
-            else:
-                given = learner, one.family, exposure, raw_table(one), one.outcome_shift
-                found.append([by_learner(*given, each, share) for each, share in asked])
-        return found
+        return [self._shifts(one, policies) for one in _one_by_one(study)]
+
+    def _shifts(self, study: Study, policies: list[Policy]) -> list[Shift]:
+        family, exposure = study.family, self._exposure(study)
+        if (learner := self.learners[0]) is None:
+            surface = fit_surface(family, exposure.pilot, exposure)
+            found: Iterator[Shift] = (
+                by_surface(family, surface, each, _basis_at(study, exposure, each))
+                for each in policies
+            )
+        else:
+            table, shift = raw_table(study), study.outcome_shift
+            found = by_learner(learner, family, exposure, table, shift, policies)
+        return [
+            each._replace(unsupported=share)
+            for each, share in zip(found, unsupported_shares(exposure, policies), strict=True)
+        ]
 
     def facts(self, analysis: Analysis) -> dict[str, str]:
         outcome, exposure = self.plain_options()["learners"]

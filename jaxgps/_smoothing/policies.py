@@ -33,7 +33,7 @@ class Shift(NamedTuple):
     estimate: float
     influence: np.ndarray
     allowance: float  # a standard deviation, for the bias of smoothing
-    unsupported: float  # the share of rows whose new dose hardly anyone like them has
+    unsupported: float = 0.0  # the share of rows whose new dose hardly anyone like them has
 
 
 def _gain(exposure: Exposure, policy: Policy) -> np.ndarray:
@@ -61,9 +61,7 @@ def unsupported_shares(exposure: Exposure, policies: list[Policy]) -> Iterator[f
         yield float(data.c @ outside / data.c.sum())
 
 
-def by_surface(
-    family: Family, surface: Surface, policy: Policy, basis: np.ndarray, unsupported: float
-) -> Shift:
+def by_surface(family: Family, surface: Surface, policy: Policy, basis: np.ndarray) -> Shift:
     """`basis` has the dose's columns under the policy."""
     model, data = surface.model, surface.exposure.pilot.data
     now, shares = model.design, data.c / data.c.sum()
@@ -84,7 +82,6 @@ def by_surface(
         shares @ each,
         each + refitting / shares * residual,
         smoothing_bias(model, gradient[None]).item(),
-        unsupported,
     )
 
 
@@ -94,11 +91,12 @@ def by_learner(
     exposure: Exposure,
     table: np.ndarray,
     shift: float,
-    policy: Policy,
-    unsupported: float,
-) -> Shift:
+    policies: list[Policy],
+) -> Iterator[Shift]:
     data = exposure.pilot.data
-    means, residual = cross_fitted(learner, family, data, table, shift, [policy.of(data.t), data.t])
+    doses = [data.t, *(policy.of(data.t) for policy in policies)]
+    (before, *moved), residual = cross_fitted(learner, family, data, table, shift, doses)
     shares = data.c / data.c.sum()
-    each = means[0] - means[1] + _gain(exposure, policy) * residual / (shares @ np.exp(data.offset))
-    return Shift(shares @ each, each, 0.0, unsupported)
+    for policy, after in zip(policies, moved, strict=True):
+        each = after - before + _gain(exposure, policy) * residual / (shares @ np.exp(data.offset))
+        yield Shift(shares @ each, each, 0.0)

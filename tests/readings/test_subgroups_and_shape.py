@@ -170,6 +170,25 @@ def test_shifts_with_learners_categories_and_times():
     assert abs(risk["estimate"] - truth) < 2.5 * risk["se"] < 0.02
 
 
+def test_a_learner_is_trained_once_a_fold_for_any_number_of_shifts(data):
+    from sklearn.linear_model import LinearRegression
+
+    trained = []
+
+    class Counted(LinearRegression):
+        def fit(self, x, y):
+            trained.append(len(y))
+            return super().fit(x, y)
+
+    with quietly():
+        found = fit(data, method="flexible", learners={"outcome": Counted()})
+        trained.clear()
+        together = found.shift([-0.2, 0.1, 0.3])
+        assert len(trained) == 5
+        apart = pd.concat([found.shift(each) for each in together.index])
+    pd.testing.assert_frame_equal(together, apart)
+
+
 def test_a_shift_below_zero_warns_however_few_it_takes_there(data):
     data = data.assign(t=data.dose - data.dose.min())
     found = fit(data, "y ~ s(t)")

@@ -144,8 +144,9 @@ def plot(refits: pd.DataFrame, fits: pd.DataFrame, caption: str) -> None:
         method, variance = str(name).split("/")
         right.loglog(seconds, marker=markers.get(variance, "^"), color=colours[method], label=name)
     right.set(xlabel="Rows", ylabel="Seconds per fit (200 replicates)")
-    for ax, place in ((left, "lower left"), (right, "upper left")):
-        ax.legend(frameon=False, fontsize="small", loc=place)
+    above = {"loc": "lower center", "bbox_to_anchor": (0.5, 1)}  # where no key passes for data
+    left.legend(frameon=False, fontsize="small", ncols=2, **above)
+    right.legend(frameon=False, fontsize="small", loc="upper left")
     figure.supxlabel(caption, fontsize="x-small")
     figure.savefig(SCRATCH / "speed.png", dpi=110)
 

@@ -30,7 +30,7 @@ class Design:
         basis: np.ndarray,
         known: dict[Feature, np.ndarray] | None = None,
     ) -> None:
-        """`known` has features' values on these rows, and gains those that are computed here."""
+        """`known` is as for `Feature.of`, on all of these rows."""
         self.terms = [term for term in terms if len(term.dose) and term.feature.width]
         self.variables, self.basis, self.n = variables, basis, basis.shape[1]
         widths = [len(term.dose) * term.feature.width for term in self.terms]
@@ -52,10 +52,7 @@ class Design:
         """Each term's function of the covariates."""
         whole = self._whole and isinstance(rows, slice) and rows == slice(None)
         found, variables = self.known if whole else {}, self.variables[:, rows]
-        for term in self.terms:
-            if term.feature not in found:
-                found[term.feature] = term.feature.of(variables)
-        return [found[term.feature] for term in self.terms]
+        return [term.feature.of(variables, found) for term in self.terms]
 
     def _build(self, rows: slice | np.ndarray) -> np.ndarray:
         basis = self.basis[:, rows]

@@ -16,15 +16,22 @@ _CLIP = 4.0  # standard deviations, beyond which a covariate stops growing in pr
 
 @dataclass(frozen=True, eq=False)
 class Feature:
-    """`of` takes variables × rows to columns × rows. The variables begin with the covariates."""
+    """Columns × rows, from variables × rows. The variables begin with the covariates."""
 
-    of: Callable[[np.ndarray], np.ndarray]
+    make: Callable[..., np.ndarray]  # from the values of its parts, or else from the variables
     width: int
     uses: tuple[int, ...]
     linear: bool = False  # whether its columns are those variables themselves
+    parts: tuple["Feature", ...] = ()
+
+    def of(self, x: np.ndarray, known: dict["Feature", np.ndarray]) -> np.ndarray:
+        """`known` has features' values on these rows, and gains those that are computed here."""
+        if self not in known:
+            known[self] = self.make(*[part.of(x, known) for part in self.parts] or [x])
+        return known[self]
 
     def first(self, count: int) -> "Feature":
-        return Feature(lambda x: self.of(x)[:count], min(count, self.width), self.uses)
+        return Feature(lambda v: v[:count], min(count, self.width), self.uses, parts=(self,))
 
 
 ONE = Feature(lambda x: np.ones((1, x.shape[1])), 1, ())
@@ -42,14 +49,14 @@ def lines(which: Sequence[int]) -> Feature:
 def joined(features: Sequence[Feature]) -> Feature:
     uses = tuple(j for feature in features for j in feature.uses)
     width = sum(feature.width for feature in features)
-    return Feature(lambda x: np.vstack([feature.of(x) for feature in features]), width, uses)
+    return Feature(lambda *values: np.vstack(values), width, uses, parts=tuple(features))
 
 
 def crossed(a: Feature, b: Feature) -> Feature:
-    def of(x: np.ndarray) -> np.ndarray:
-        return (a.of(x)[:, None] * b.of(x)).reshape(a.width * b.width, -1)
-
-    return Feature(of, a.width * b.width, a.uses + b.uses)
+    width = a.width * b.width
+    return Feature(
+        lambda u, v: (u[:, None] * v).reshape(width, -1), width, a.uses + b.uses, parts=(a, b)
+    )
 
 
 def is_skewed(values: np.ndarray, scores: np.ndarray) -> bool:
@@ -173,8 +180,7 @@ class Dictionary:
     def additive(self, terms: int) -> np.ndarray:
         """The columns of a plain additive model, with so many bends for each covariate."""
         curved = [feature for each in self.splines.values() for feature in each]
-        self.known |= {each: each.of(self.data.x) for each in curved if each not in self.known}
-        bent = [self.known[feature][:terms] for feature in curved]
+        bent = [feature.of(self.data.x, self.known)[:terms] for feature in curved]
         return np.vstack([np.ones(self.data.n), self.data.x, *bent])
 
     def margin(self, j: int, bends: int) -> Feature:

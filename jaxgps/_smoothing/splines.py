@@ -16,10 +16,10 @@ class Spline:
     def __call__(self, values: np.ndarray) -> np.ndarray:
         interval = np.searchsorted(self.knots, values, "right")
         along = values - self.knots[np.maximum(interval - 1, 0)]
-        found = self.pieces[3].take(interval, 1)
+        found = self.pieces[3].take(interval, 1, mode="clip")  # which skips a check of bounds
         for power in (2, 1, 0):
             found *= along
-            found += self.pieces[power].take(interval, 1)
+            found += self.pieces[power].take(interval, 1, mode="clip")
         return found
 
     def mixed(self, matrix: np.ndarray) -> "Spline":

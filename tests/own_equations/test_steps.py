@@ -93,6 +93,8 @@ STEPS = {
     "floor": lambda y, mu: -jnp.floor((y - mu) / 100),
     "cond": lambda y, mu: jax.lax.cond(y <= mu, lambda: 1.0, lambda: 0.0),
     "searchsorted": lambda y, mu: 1 - jnp.searchsorted(mu[None], y),
+    "digitize": lambda y, mu: jnp.digitize(mu, y[None]),
+    "nonzero": lambda y, mu: jnp.flatnonzero(jnp.maximum(jnp.stack([y - mu, 1.0]), 0), size=1)[0],
     "a hinge's gradient": lambda y, mu: jax.grad(lambda at: jnp.maximum(at - y, 0))(mu),
 }
 

@@ -70,7 +70,8 @@ def _is_step(eqn: JaxprEqn) -> bool:
         return eqn.invars[0] is not eqn.invars[1]  # x != x only looks for NaN
     if name == "convert_element_type":
         return _is_float(eqn.invars[0]) and not _is_float(eqn.outvars[0])
-    return name in _STEPS
+    # What JAX keeps in one piece, as 0.12 does searchsorted, may hide a step.
+    return name in _STEPS or name == "call_hi_primitive"
 
 
 def _numbers(value: Any) -> frozenset[Any]:

@@ -25,7 +25,7 @@ from jaxgps._core.stack import Solved
 from jaxgps._core.status import Status, first_failure, unless
 
 # Operations with a pole or a limited domain, past which Newton's steps can carry a parameter.
-_BOUNDED = {"div", "sqrt", "rsqrt", "log", "log1p", "lgamma", "digamma", "tan", "atan"}
+_BOUNDED = {"div", "sqrt", "rsqrt", "log", "log2", "log1p", "lgamma", "digamma", "tan", "atan"}
 
 
 class Means(NamedTuple):

@@ -5,26 +5,29 @@ import time
 from typing import TYPE_CHECKING, Any
 
 from jaxgps._errors import EstimationError, InputError, JaxgpsError, JaxgpsWarning
+from jaxgps._io.moved import serve_old_modules
 
 if TYPE_CHECKING:
     from jaxgps import core, plots, simulation
     from jaxgps._api.fit import compare, fit
-    from jaxgps._api.m_estimate import m_estimate
-    from jaxgps._checks.influence import assert_influence, check_influence
-    from jaxgps._checks.matrices import check_matrices
-    from jaxgps._checks.report import Check
-    from jaxgps._core.densities import Density
-    from jaxgps._files.file import File
-    from jaxgps._methods.densities import student_t
+    from jaxgps._io.files.file import File
+    from jaxgps._mestimation.checks.influence import assert_influence, check_influence
+    from jaxgps._mestimation.checks.matrices import check_matrices
+    from jaxgps._mestimation.checks.report import Check
+    from jaxgps._mestimation.m_estimate import m_estimate
+    from jaxgps._mestimation.m_fit import MFit
+    from jaxgps._nuisance.densities import Density
+    from jaxgps._nuisance.density_option import student_t
     from jaxgps._results.diagnostics import Diagnostics
     from jaxgps._results.fit import Fit
     from jaxgps._results.grouped_fit import GroupedFit
-    from jaxgps._results.m_fit import MFit
     from jaxgps._results.pooled_fit import PooledFit
     from jaxgps._results.saving.read import load
     from jaxgps._results.shape import Test
     from jaxgps._results.unmeasured import Unmeasured
     from jaxgps._runtime.store import enable_cache
+
+serve_old_modules()
 
 __version__ = "0.2.0"
 _IMPORTED = time.time()  # source that is newer may not be what this process runs
@@ -59,25 +62,25 @@ __all__ = [
 
 # Names load on first use, so that the command line can answer --help without importing JAX.
 _HOMES = {
-    "Check": "_checks.report",
-    "Density": "_core.densities",
+    "Check": "_mestimation.checks.report",
+    "Density": "_nuisance.densities",
     "Diagnostics": "_results.diagnostics",
-    "File": "_files.file",
+    "File": "_io.files.file",
     "Fit": "_results.fit",
     "GroupedFit": "_results.grouped_fit",
-    "MFit": "_results.m_fit",
+    "MFit": "_mestimation.m_fit",
     "PooledFit": "_results.pooled_fit",
     "Test": "_results.shape",
     "Unmeasured": "_results.unmeasured",
-    "assert_influence": "_checks.influence",
-    "check_influence": "_checks.influence",
-    "check_matrices": "_checks.matrices",
+    "assert_influence": "_mestimation.checks.influence",
+    "check_influence": "_mestimation.checks.influence",
+    "check_matrices": "_mestimation.checks.matrices",
     "compare": "_api.fit",
     "enable_cache": "_runtime.store",
     "fit": "_api.fit",
     "load": "_results.saving.read",
-    "m_estimate": "_api.m_estimate",
-    "student_t": "_methods.densities",
+    "m_estimate": "_mestimation.m_estimate",
+    "student_t": "_nuisance.density_option",
 }
 
 

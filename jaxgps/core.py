@@ -14,26 +14,25 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxgps._core import equations
-from jaxgps._core import linearize as _linearize
-from jaxgps._core.densities import NORMAL, log_weight
-from jaxgps._core.families import GAUSSIAN, Family
-from jaxgps._core.linearize import Linearized
-from jaxgps._core.own.solving import Analysed, Means, analyse_stages
-from jaxgps._core.own.stage import Stage
-from jaxgps._core.rows import Params, Rows, named_row
-from jaxgps._core.sampling import Sampling
-from jaxgps._core.stack import Solved
-from jaxgps._core.status import Status
+from jaxgps._data.rows import Params, Rows, named_row
 from jaxgps._errors import whole_number
-from jaxgps._estimators import programs
-from jaxgps._estimators.estimator import Estimator
-from jaxgps._estimators.stratified.estimator import StratifiedEstimator
-from jaxgps._estimators.weighted import WeightedEstimator
+from jaxgps._inference import linearize as _linearize
+from jaxgps._inference.linearize import Linearized
+from jaxgps._inference.sampling import Sampling
+from jaxgps._mestimation.solver.solving import Analysed, Means, Solved, analyse_stages
+from jaxgps._mestimation.solver.stage import Stage
 from jaxgps._methods.options import MOST_STRATA
+from jaxgps._methods.stratified.estimator import StratifiedEstimator
+from jaxgps._methods.weighted import WeightedEstimator
+from jaxgps._nuisance import equations
+from jaxgps._nuisance.densities import NORMAL, log_weight
+from jaxgps._numerics.status import Status
+from jaxgps._outcomes.families import GAUSSIAN, Family
 from jaxgps._runtime.compiling import effort_for, unshared
 from jaxgps._runtime.devices import find_devices
 from jaxgps._runtime.tracing import require_x64
+from jaxgps._stack import programs
+from jaxgps._stack.estimator import Estimator
 
 __all__ = [
     "Estimate",

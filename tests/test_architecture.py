@@ -8,22 +8,27 @@ from pathlib import Path
 import pytest
 
 import jaxgps
-from jaxgps._core.families import FAMILIES
 from jaxgps._methods.options import OPTIONS
 from jaxgps._methods.registry import METHODS
+from jaxgps._outcomes.families import FAMILIES
 
 PACKAGE = Path(jaxgps.__file__).parent
 LAYERS = [
     ["_errors"],
-    ["_core"],
-    ["_estimators"],
     ["_runtime"],
-    ["_smoothing"],
-    ["_frames"],
-    ["_files"],
+    ["_numerics"],
+    ["_inference"],
+    ["_data"],
+    ["_outcomes"],
+    ["_nuisance"],
+    ["_stack"],
+    ["_runtime.padded"],
+    ["_diagnostics"],
     ["_methods"],
+    ["_io"],
     ["_results"],
-    ["_api", "_checks", "core", "plots"],
+    ["_api", "plots"],
+    ["_mestimation", "core"],
     ["simulation"],
     ["_cli"],
     ["__main__"],

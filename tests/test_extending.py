@@ -14,13 +14,13 @@ from samples import EXPOSURE, OUTCOME, fit
 import jaxgps
 from jaxgps import simulation
 from jaxgps._cli.main import main
-from jaxgps._core.equations import H
-from jaxgps._core.families import FAMILIES, Family
-from jaxgps._core.regression import regress
-from jaxgps._estimators.estimator import Estimator, Solution
 from jaxgps._methods.method import Method
 from jaxgps._methods.options import OPTIONS, Option
 from jaxgps._methods.registry import METHODS
+from jaxgps._nuisance.equations import H
+from jaxgps._outcomes.families import FAMILIES, Family
+from jaxgps._outcomes.glm import regress
+from jaxgps._stack.estimator import Estimator, Solution
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,7 +64,7 @@ DOUBLING = Family(
     "doubling",
     mean=lambda eta, xp=jnp: 2**eta,
     link=lambda mu, xp=jnp: xp.log2(mu),
-    variance=lambda mu: math.log(2) * mu,
+    mu_eta=lambda mu: math.log(2) * mu,
     bounds=(0, math.inf),
     measure="Count of",
 )

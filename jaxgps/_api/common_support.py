@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from jaxgps._data.study import Study
+from jaxgps._diagnostics.support import could_have_had
 from jaxgps._errors import InputError, number_between
-from jaxgps._frames.study import Study
-from jaxgps._methods.reference import Reference
-from jaxgps._methods.support import could_have_had
+from jaxgps._nuisance.working_models import WorkingModels
 from jaxgps._runtime.blas import one_blas_thread
 
 _CENTRAL = (0.05, 0.95)
@@ -50,7 +50,7 @@ def _who(study: Study, kept: np.ndarray) -> str:
 @one_blas_thread()
 def restricted(study: Study, choice: Any, again: Callable[[np.ndarray], Study]) -> Study:
     """`again` prepares the study anew from some of its rows."""
-    (low, high), reference = _range(study, choice), Reference(study)
+    (low, high), reference = _range(study, choice), WorkingModels(study)
     if not study.covariates.names or not reference.learnable:
         raise InputError("common_support needs covariates, and enough rows to model. Leave it out.")
     kept = could_have_had(reference, low, high)

@@ -21,19 +21,19 @@ from jaxgps._api.options import (
     usable_variances,
 )
 from jaxgps._api.studies import Studies, studies_of
-from jaxgps._core.densities import Density
+from jaxgps._data.formulas import asks_for_smooth, asks_for_survival
 from jaxgps._errors import EstimationError, InputError, noting, warn, within
-from jaxgps._frames.formulas import asks_for_smooth, asks_for_survival
 from jaxgps._methods.estimation import Choices, Estimation
 from jaxgps._methods.method import Analysis
 from jaxgps._methods.options import OPTIONS
-from jaxgps._methods.reference import Reference
 from jaxgps._methods.registry import COMPARED, default_method
+from jaxgps._nuisance.densities import Density
+from jaxgps._nuisance.working_models import WorkingModels
 from jaxgps._results.fit import Fit
 from jaxgps._results.grouped_fit import GroupedFit, Groups
 from jaxgps._results.pooled_fit import Imputations, PooledFit
 from jaxgps._runtime.devices import Device, DeviceChoice, find_devices
-from jaxgps._runtime.sizes import is_small
+from jaxgps._runtime.padded.shapes import is_small
 
 
 def _given(arguments: dict[str, Any], keywords: dict[str, Any]) -> dict[str, Any]:
@@ -48,19 +48,19 @@ def _given(arguments: dict[str, Any], keywords: dict[str, Any]) -> dict[str, Any
     return given
 
 
-def _references(studies: Studies, check: Any) -> dict[Any, Reference | None]:
+def _references(studies: Studies, check: Any) -> dict[Any, WorkingModels | None]:
     """By group. Imputations are so alike that the first is checked for them all."""
     if not isinstance(check, bool | np.bool_):
         raise InputError(f"check must be True or False, not {check!r}.")
     firsts = {group: next(iter(each.values())) for group, each in studies.each.items()}
-    return {group: Reference(study) if check else None for group, study in firsts.items()}
+    return {group: WorkingModels(study) if check else None for group, study in firsts.items()}
 
 
 def _analyses(
     studies: Studies,
     choices: Choices,
     devices: list[Device],
-    references: dict[Any, Reference | None],
+    references: dict[Any, WorkingModels | None],
     started: Estimation | None = None,
 ) -> dict[Any, list[Analysis]]:
     found: dict[Any, list[Analysis]] = {group: [] for group in studies.each}

@@ -4,14 +4,14 @@ import inspect
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
-from jaxgps._core.densities import DENSITIES
-from jaxgps._core.families import BINOMIAL, FAMILIES, GAUSSIAN, RISK_LINKS, Outcome
-from jaxgps._core.outcomes import CATEGORIES, TIES
 from jaxgps._errors import InputError, listing, one_of, suggestion, whole_number
+from jaxgps._inference.bootstrap import Resamples
 from jaxgps._methods.estimation import Choices
 from jaxgps._methods.options import OPTIONS
 from jaxgps._methods.registry import METHODS
-from jaxgps._runtime.bootstrap import Resamples
+from jaxgps._nuisance.densities import DENSITIES
+from jaxgps._outcomes.families import BINOMIAL, FAMILIES, GAUSSIAN, RISK_LINKS, Outcome
+from jaxgps._outcomes.registry import CATEGORIES, TIES
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

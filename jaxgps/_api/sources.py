@@ -3,9 +3,9 @@
 import os
 from typing import Any
 
+from jaxgps._data.imputations import require_alike, split_long
 from jaxgps._errors import InputError
-from jaxgps._files.file import SETTINGS, File
-from jaxgps._frames.imputations import require_alike, split_long
+from jaxgps._io.files.file import SETTINGS, File
 from jaxgps._methods.options import OPTIONS
 
 _IN_PYTHON = " Such settings go in jaxgps.File(path, ...), in place of the path."
@@ -15,8 +15,8 @@ def _frame_of(data: Any, outcome: Any, exposure: Any, given: dict[str, Any]) -> 
     """Of a file, only the columns that the call names are read."""
     if not isinstance(data, str | os.PathLike | File):
         return data
-    from jaxgps._files.header import Request
-    from jaxgps._files.read import read_file
+    from jaxgps._io.files.header import Request
+    from jaxgps._io.files.read import read_file
 
     for role, formula in (("outcome", outcome), ("exposure", exposure)):
         if not isinstance(formula, str):

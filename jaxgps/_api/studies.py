@@ -9,12 +9,12 @@ import numpy as np
 from jaxgps._api.common_support import restricted
 from jaxgps._api.options import STUDY_OPTIONS, check_family
 from jaxgps._api.sources import frames_of
+from jaxgps._data.prepare import Named, prepare
+from jaxgps._data.study import Study
 from jaxgps._errors import InputError, within
-from jaxgps._frames.follow_up import usual_horizon
-from jaxgps._frames.prepare import Named, prepare
-from jaxgps._frames.study import Study
+from jaxgps._inference.linking import Linking
 from jaxgps._methods.options import OPTIONS
-from jaxgps._results.linking import Linking
+from jaxgps._outcomes.survival.follow_up import usual_horizon
 
 
 @dataclass(frozen=True)
@@ -101,7 +101,7 @@ def _subgroups(
             f"The imputations do not all have the same groups of {by!r}. Merge rare ones."
         )
     # A smooth curve places its knots among the group's own doses.
-    doses = None if first.basis.straight else _shared_doses(list(wholes.values()), True)
+    doses = None if first.basis.linear_term else _shared_doses(list(wholes.values()), True)
     each = {}
     for label in labels:
         with within(by, label):

@@ -13,7 +13,7 @@ import jaxgps
 from jaxgps._api.options import OUTCOME_OPTIONS, STUDY_OPTIONS, those_given
 from jaxgps._cli import readings
 from jaxgps._errors import InputError
-from jaxgps._files.file import SETTINGS, File
+from jaxgps._io.files.file import SETTINGS, File
 from jaxgps._methods.options import OPTIONS
 from jaxgps._results.display import NUMBERS
 from jaxgps._results.drawing.style import require_pyplot

@@ -4,7 +4,7 @@ import ast
 import re
 import shlex
 
-from jaxgps._files.file import SETTINGS
+from jaxgps._io.files.file import SETTINGS
 
 _TEXT = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
 _VALUE = rf"\[(?:{_TEXT})\]|\{{(?:{_TEXT}):\s\[[-+\d.e,\s]*\]\}}|{_TEXT}|\d+"

@@ -1,1 +1,1 @@
-"""Each method's description: its options, needs, summary lines, cautions and advice."""
+"""The methods, one module or folder each: its equations, its options and its cautions."""

@@ -1,26 +1,143 @@
-"""Entropy balancing."""
+"""Entropy balancing: the most even weights that leave exposure and covariates uncorrelated.
 
-from dataclasses import dataclass
+With a = (1, t, ..., t^moments), or the curve's basis, the weights exp(aᵀΛz) make the weighted mean
+of a·zᵀ equal to (mean of a)(mean of z)ᵀ. That keeps both means, and removes every covariance
+between them.
+"""
 
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
-from jaxgps._core.status import Status
+from jaxgps._data.rows import Doses, Params, Rows, Weights
+from jaxgps._data.study import Study
+from jaxgps._diagnostics.weights import one_row_dominates, uneven_weights
 from jaxgps._errors import InputError, listing
-from jaxgps._estimators.balanced import BalancedEstimator
-from jaxgps._estimators.estimator import Estimator
-from jaxgps._frames.study import Study
+from jaxgps._inference.linearize import Product, RowFunction, mean_jacobian, multiplied
 from jaxgps._methods.failures import dominant_covariates
 from jaxgps._methods.method import Analysis, Failure, Method
-from jaxgps._methods.weight_checks import one_row_dominates, uneven_weights
-from jaxgps._runtime.problem import Problem
+from jaxgps._nuisance.equations import H
+from jaxgps._numerics.linalg import solve_definite
+from jaxgps._numerics.newton import minimize
+from jaxgps._numerics.status import Status, first_failure, unless
+from jaxgps._runtime.blocks import group_sums, map_rows, row_mean
+from jaxgps._runtime.padded.problem import Problem
+from jaxgps._stack.coupled_rows import CoupledAndWeighted
+from jaxgps._stack.estimator import Adjustment, Estimator, Sample, Solution, Spread, spread_of
+
+
+@dataclass(frozen=True, kw_only=True)
+class BalancedEstimator(Estimator):
+    moments: int | None = 1  # None for the curve's own terms
+    leverage_correction: bool = True
+
+    def without_corrections(self) -> Estimator:
+        return replace(self, leverage_correction=False)
+
+    def spare(self, sample: Sample, xp: Any = jnp) -> dict[str, Array]:
+        powers = sample.rows.x.shape[1] if self.moments is None else self.moments + 1
+        return {
+            "mean_z": sample.spare_columns,
+            "multipliers": xp.tile(sample.spare_columns, powers),
+        }
+
+    def _powers(self, row: Rows) -> Float[Array, " a"]:
+        if self.moments is None:
+            return row.x
+        return jnp.stack([row.t**power for power in range(self.moments + 1)])
+
+    def _features(self, row: Rows) -> Float[Array, " a*p"]:
+        return jnp.outer(self._powers(row), row.z).ravel()
+
+    def _weight(self, multipliers: Array, row: Rows) -> Array:
+        # The bound only keeps rows that are absent from a resample from overflowing.
+        return jnp.exp(jnp.minimum(self._features(row) @ multipliers, 60))
+
+    def _weights(self, multipliers: Array, rows: Rows) -> Weights:
+        return map_rows(lambda row: self._weight(multipliers, row), rows, len(multipliers))
+
+    def solve(self, sample: Sample, c: Weights) -> Solution:
+        rows = sample.rows
+        theta = row_mean(lambda row: {"mean_t": self._powers(row), "mean_z": row.z}, rows, c)
+        goal = jnp.outer(theta["mean_t"], theta["mean_z"]).ravel()
+
+        def dual(multipliers: Array, row: Rows) -> Array:
+            return self._weight(multipliers, row) - goal @ multipliers
+
+        theta["multipliers"], feasible = minimize(dual, jnp.zeros_like(goal), rows, c)
+        theta["beta"], status = self.regress(rows, c * self._weights(theta["multipliers"], rows))
+        return Solution(theta, first_failure(unless(feasible, Status.BALANCE_INFEASIBLE), status))
+
+    def equations(self, sample: Sample, c: Weights, theta: Params) -> RowFunction:
+        def psi(at: Params, row: Rows) -> Any:
+            w = self._weight(at["multipliers"], row)
+            goal = jnp.outer(at["mean_t"], at["mean_z"]).ravel()
+            return {
+                "mean_t": self._powers(row) - at["mean_t"],
+                "mean_z": Product(jnp.ones_like(w), row.z, at["mean_z"]),
+                "multipliers": Product(w * self._powers(row), row.z, goal),
+                "beta": w * H(at["beta"], row, self.family),
+            }
+
+        return psi
+
+    def _leverage(self, sample: Sample, c: Weights, multipliers: Array) -> Weights:
+        """Each row's leverage in the weighted balancing design."""
+        rows, cluster = sample.rows, sample.sampling.cluster
+
+        def weighted(at: Array, row: Rows) -> Product:
+            return Product(self._weight(at, row) * self._powers(row), row.z)
+
+        design = mean_jacobian(weighted, multipliers, rows, c)
+        inverse = solve_definite(design, jnp.eye(len(design)))[0]
+
+        def one(row: Rows) -> Array:
+            features = self._features(row)
+            return self._weight(multipliers, row) * (features @ inverse @ features)
+
+        leverage = c / c.sum() * map_rows(one, rows, len(design))
+        if cluster is None:
+            return leverage
+        # Rows that move together have the leverage of their cluster's weighted mean, if it is more.
+        each = map_rows(lambda row: multiplied(weighted(multipliers, row)), rows)
+        totals = group_sums(c[:, None] * each, cluster, len(c))
+        joint = ((totals @ inverse) * totals).sum(1) / jnp.maximum(totals[:, 0], 1e-30) / c.sum()
+        return jnp.maximum(leverage, joint[cluster])
+
+    def spread(
+        self, sample: Sample, c: Weights, theta: Params, variance: str, doses: Doses | None
+    ) -> Spread:
+        plain = super().spread(sample, c, theta, variance, doses)
+        if variance == "sandwich" or not self.leverage_correction:
+            return plain
+        leverage = self._leverage(sample, c, theta["multipliers"])
+        # A row of leverage one is fitted exactly: it has no residual to inflate.
+        corrected = plain.influence / jnp.where(leverage < 1 - 1e-8, 1 - leverage, 1)[:, None]
+        return spread_of(corrected, sample, c, plain.status)
+
+    def adjustment(self, sample: Sample, theta: Params) -> Adjustment:
+        return Adjustment(self._weights(theta["multipliers"], sample.rows))
+
+    def numbers_per_refit(self, n: int, p: int, k: int) -> int:
+        return n * 2 * (p + k) + 4 * (p + k) ** 2
+
 
 _MANY_CONSTRAINTS = 600
 _MOST_WORK = 1e10  # multiplications in one Newton step
 
 
+@dataclass(frozen=True, kw_only=True)
+class CoupledBalanced(CoupledAndWeighted, BalancedEstimator):
+    pass
+
+
 @dataclass(frozen=True)
 class Balanced(Method):
     name = "balanced"
+    coupled: ClassVar[type[Estimator] | None] = CoupledBalanced
     variances = ("linearized", "sandwich", "bootstrap")
 
     moments: int | str = 1  # or "curve"

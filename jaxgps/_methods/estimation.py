@@ -8,21 +8,24 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxgps._core.families import Outcome
-from jaxgps._core.status import Status
+from jaxgps._data.study import Study
+from jaxgps._diagnostics import dropout
+from jaxgps._diagnostics.bias import check_bias
 from jaxgps._errors import EstimationError, noting, warn
-from jaxgps._estimators.programs import Analysed
-from jaxgps._frames.study import Study
-from jaxgps._methods import categories, dropout, leverage, survival, zeros
-from jaxgps._methods.bias_check import check_bias
+from jaxgps._inference.bootstrap import Resamples
+from jaxgps._methods import leverage, zeros
 from jaxgps._methods.exposure_checks import check_exposure
 from jaxgps._methods.failures import bootstrap_failures, explain
 from jaxgps._methods.method import Analysis, Failure, Method
-from jaxgps._methods.reference import Reference
+from jaxgps._nuisance.working_models import WorkingModels
+from jaxgps._numerics.status import Status
+from jaxgps._outcomes.categories import cautions as categories
+from jaxgps._outcomes.families import Outcome
+from jaxgps._outcomes.survival import cautions as survival
 from jaxgps._runtime.blas import one_blas_thread
-from jaxgps._runtime.bootstrap import Resamples
 from jaxgps._runtime.devices import Device, find_devices
-from jaxgps._runtime.problem import Problem
+from jaxgps._runtime.padded.problem import Problem
+from jaxgps._stack.programs import Analysed
 
 _MOST_ROWS_KEPT = 500_000  # in all the fits of one result at other times
 
@@ -101,7 +104,9 @@ class Estimation:
         choices = dataclasses.replace(self._choices, variance=method.robust_variance)
         return Estimation(study.having(study.family.simple), choices, self._devices)
 
-    def _check(self, analysis: Analysis, summary: "Estimation | None", reference: Reference) -> Any:
+    def _check(
+        self, analysis: Analysis, summary: "Estimation | None", reference: WorkingModels
+    ) -> Any:
         try:
             checked = analysis if summary is None else summary.analysis()
         except EstimationError:
@@ -109,7 +114,7 @@ class Estimation:
         return check_bias(checked, reference, self._devices[0])
 
     @one_blas_thread()
-    def finish(self, reference: Reference | None) -> Analysis:
+    def finish(self, reference: WorkingModels | None) -> Analysis:
         """Without a `reference` there is no check for bias."""
         method, summary = self._choices.method, None
         with ThreadPoolExecutor(1) as beside:

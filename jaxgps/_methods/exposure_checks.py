@@ -1,16 +1,16 @@
 """Refusing an exposure that a method cannot use, before anything is compiled."""
 
-from jaxgps._core.densities import ExposureModel
+from jaxgps._data.study import Study
 from jaxgps._errors import EstimationError, InputError, listing
-from jaxgps._frames.study import Study
 from jaxgps._methods import zeros
 from jaxgps._methods.failures import dominant_covariates
 from jaxgps._methods.method import Method
 from jaxgps._methods.options import OPTIONS
+from jaxgps._nuisance.densities import ExposureModel
 
 
 def check_exposure(study: Study, method: Method, density: ExposureModel) -> None:
-    if study.basis.straight and not method.smooths:
+    if study.basis.linear_term and not method.smooths:
         raise InputError(
             f"s() is a penalized curve, which method={method.name!r} cannot fit. Leave method out, "
             f"or write a spline of fixed size, such as cr({study.exposure}, df=3)."

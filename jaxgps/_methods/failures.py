@@ -5,13 +5,13 @@ import dataclasses
 import jax
 import numpy as np
 
-from jaxgps._core.densities import Likelihood
-from jaxgps._core.status import Status
+from jaxgps._data.study import Study
 from jaxgps._errors import EstimationError
-from jaxgps._estimators.naive import NaiveEstimator
-from jaxgps._frames.study import Study
 from jaxgps._methods.method import Failure, Method
-from jaxgps._runtime.problem import Problem
+from jaxgps._methods.naive import NaiveEstimator
+from jaxgps._nuisance.densities import Likelihood
+from jaxgps._numerics.status import Status
+from jaxgps._runtime.padded.problem import Problem
 
 REASONS = {
     Status.EXPOSURE_MODEL_FAILED: "the exposure model could not be fitted",

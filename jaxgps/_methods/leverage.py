@@ -1,8 +1,8 @@
 """When a variance is corrected for leverage, and when clusters are too few even so."""
 
-from jaxgps._core.densities import NORMAL
-from jaxgps._frames.sampling import FEW_CLUSTERS, few_clusters
+from jaxgps._data.sampling import FEW_CLUSTERS, few_clusters
 from jaxgps._methods.method import Analysis, Method
+from jaxgps._nuisance.densities import NORMAL
 
 _MANY = 500  # from here on their leverage hardly matters
 _FEW_IF_CORRECTED = 15

@@ -7,18 +7,17 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from jaxgps._core.densities import any_dose, exposure_units, standardize
-from jaxgps._core.status import Status
+from jaxgps._data.study import Study
+from jaxgps._diagnostics.support import Support, find_support
 from jaxgps._errors import InputError
-from jaxgps._estimators.estimator import Estimator, Sample
-from jaxgps._estimators.hazards import AROUND_COX
-from jaxgps._frames.study import Study
-from jaxgps._methods.reference import Reference
-from jaxgps._methods.support import Support, find_support
+from jaxgps._inference.bootstrap import Bootstrap
+from jaxgps._nuisance.densities import any_dose, exposure_units, standardize
+from jaxgps._nuisance.working_models import WorkingModels
+from jaxgps._numerics.status import Status
 from jaxgps._runtime.blas import one_blas_thread
-from jaxgps._runtime.bootstrap import Bootstrap
-from jaxgps._runtime.problem import Problem
-from jaxgps._runtime.sizes import avoids_sorting, padded
+from jaxgps._runtime.padded.problem import Problem
+from jaxgps._runtime.padded.shapes import avoids_sorting, padded
+from jaxgps._stack.estimator import Estimator, Sample
 
 Arrays = dict[str, np.ndarray]
 # What estimating each set of parameter blocks adds to the influence values.
@@ -52,6 +51,7 @@ class Method:
 
     name: ClassVar[str]
     variances: ClassVar[tuple[str, ...]]  # the default comes first
+    coupled: ClassVar[type[Estimator] | None] = None  # its kernel for a model that couples rows
     robust_variance: ClassVar[str] = "linearized"  # gives the influence values after a bootstrap
     adjusts: ClassVar[bool] = True  # for confounding
     smooths: ClassVar[bool] = False  # whether it takes s() in the outcome formula
@@ -75,13 +75,13 @@ class Method:
     def estimator(self, family: Any, size: int) -> Estimator:
         kernel = self.kernel(size)
         if family.couples_rows:
-            if type(kernel) not in AROUND_COX:
+            if self.coupled is None:
                 raise InputError(
                     f"method={self.name!r} has no form for a time to an event. For hazard ratios "
                     "use 'stratified', 'balanced' or 'weighted'; for doubly robust risks, "
                     "'flexible'."
                 )
-            kernel = AROUND_COX[type(kernel)](**vars(kernel))
+            kernel = self.coupled(**vars(kernel))
         return dataclasses.replace(kernel, family=family, histogram=avoids_sorting(size))
 
     def adapted(self, study: Study) -> Study:
@@ -137,7 +137,7 @@ class Method:
         """Why the fit should not be taken at its word. docs/evidence/ has the rates."""
         return []
 
-    def bias_cautions(self, analysis: "Analysis", reference: Reference) -> list[str]:
+    def bias_cautions(self, analysis: "Analysis", reference: WorkingModels) -> list[str]:
         """For a method that `checks_itself`."""
         return []
 

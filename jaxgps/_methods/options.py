@@ -34,7 +34,7 @@ class Option:
 
 
 def _density(choice: Any) -> Any:
-    from jaxgps._methods.densities import check_density
+    from jaxgps._nuisance.density_option import check_density
 
     return check_density(choice)
 

@@ -3,10 +3,10 @@
 from jaxgps._methods.adjusted import Adjusted
 from jaxgps._methods.balanced import Balanced
 from jaxgps._methods.doubly_robust import DoublyRobust
-from jaxgps._methods.flexible import Flexible
+from jaxgps._methods.flexible.method import Flexible
 from jaxgps._methods.method import Method
 from jaxgps._methods.naive import Naive
-from jaxgps._methods.stratified import Stratified
+from jaxgps._methods.stratified.method import Stratified
 from jaxgps._methods.weighted import Weighted
 
 METHODS: dict[str, type[Method]] = {

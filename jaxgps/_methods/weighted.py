@@ -1,19 +1,149 @@
-"""A regression under inverse GPS weights."""
+"""The paper's weighted estimator: a regression under stabilized inverse GPS weights."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar, NamedTuple
 
-from jaxgps._core.densities import NORMAL, ExposureModel
-from jaxgps._estimators.estimator import Estimator
-from jaxgps._estimators.weighted import WeightedEstimator
-from jaxgps._methods import imbalance
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxgps._data.rows import Params, Rows, Weights
+from jaxgps._diagnostics import imbalance
+from jaxgps._diagnostics.weights import HEAVY_TAIL, one_row_dominates, uneven_weights
+from jaxgps._inference.linearize import RowFunction, at_most
 from jaxgps._methods.method import Analysis, Correctable, Failure
-from jaxgps._methods.weight_checks import HEAVY_TAIL, one_row_dominates, uneven_weights
+from jaxgps._nuisance.densities import (
+    NORMAL,
+    ExposureModel,
+    fit_conditional,
+    fit_marginal,
+    log_weight,
+)
+from jaxgps._nuisance.equations import H
+from jaxgps._numerics.quantiles import order_statistics
+from jaxgps._numerics.status import first_failure
+from jaxgps._stack.coupled_rows import CoupledAndWeighted
+from jaxgps._stack.estimator import (
+    Adjustment,
+    Estimator,
+    Sample,
+    Solution,
+    exposure_status,
+    with_own,
+)
+
+
+class WeightColumns(NamedTuple):
+    weight: Float[Array, "*n"] | None = None  # computed elsewhere, and treated as known
+
+
+@dataclass(frozen=True, kw_only=True)
+class WeightedEstimator(Estimator):
+    trim: float | None = None
+    known: bool = False  # whether the rows bring their own weights
+
+    Own = WeightColumns
+    numbers = ("trim",)
+
+    def spare(self, sample: Sample, xp: Any = jnp) -> dict[str, Array]:
+        return {} if self.known else {"alpha": sample.spare_columns}
+
+    def computed_with(self, variance: str) -> tuple[str, ...]:
+        return "linearized", "sandwich"
+
+    def arrange(self, sample: Sample, c: Any, given: Mapping[str, Any], xp: Any = jnp) -> Sample:
+        return with_own(sample, WeightColumns(given.get("weights")))
+
+    def log_untrimmed(self, gamma: Params, row: Rows) -> Float[Array, "*n"]:
+        if self.known:
+            return jnp.log(jnp.maximum(row.own.weight, jnp.finfo(row.own.weight.dtype).tiny))
+        return log_weight(self.density, gamma, row)
+
+    def weight(self, gamma: Params, row: Rows) -> Float[Array, "*n"]:
+        logged = self.log_untrimmed(gamma, row)
+        if self.trim is not None:
+            logged = jnp.where(logged <= gamma["log_cap"], logged, gamma["log_cap"])
+        return jnp.exp(row.for_amount(logged))
+
+    def _log_quantiles(self, gamma: Params, rows: Rows, c: Weights, levels: Array) -> Array:
+        """Logarithms of the weights' type 7 quantiles, at increasing levels."""
+        c = rows.for_amount(c)
+        last = jnp.round(c.sum()) - 1
+        position = last * levels
+        below = jnp.floor(position)
+        ranks = jnp.minimum(jnp.stack([below, below + 1], 1), last).ravel() + 1
+        histogram = self.histogram and len(levels) == 1
+        pairs = order_statistics(self.log_untrimmed(gamma, rows), c, ranks, histogram=histogram)
+        fraction = position - below
+        return jnp.logaddexp(pairs[::2] + jnp.log1p(-fraction), pairs[1::2] + jnp.log(fraction))
+
+    def solve_weights(self, rows: Rows, c: Weights) -> tuple[Solution, Weights]:
+        """γ, and the case weights times the GPS weights."""
+        gamma, status = {}, jnp.zeros((), jnp.int32)
+        if not self.known:
+            marginal, marginal_ok = fit_marginal(self.density, rows, c, self.batched)
+            conditional, conditional_ok = fit_conditional(self.density, rows, c, self.batched)
+            gamma, status = marginal | conditional, exposure_status(marginal_ok, conditional_ok)
+        if self.trim is not None:
+            level = jnp.array([self.trim], c.dtype)
+            gamma["log_cap"] = self._log_quantiles(gamma, rows, c, level)[0]
+        return Solution(gamma, status), jnp.where(c > 0, c * self.weight(gamma, rows), 0)
+
+    def cap_window(self, rows: Rows, c: Weights, theta: Params) -> Array | None:
+        """The half-width over which the cap's indicator is differentiated."""
+        if (trim := self.trim) is None:
+            return None
+        # The window is set in ranks, since the weights thin out quickly in the tail.
+        count = rows.for_amount(c).sum()
+        reach = jnp.minimum(count ** (-1 / 3) * (trim * (1 - trim)) ** 0.5 * 2, 0.9 * (1 - trim))
+        low, high = self._log_quantiles(theta, rows, c, jnp.stack([trim - reach, trim + reach]))
+        return jax.lax.stop_gradient(jnp.maximum(high - low, 1e-6))
+
+    def weight_equations(
+        self, n: Any, window: Any, gamma: Params, row: Rows, p: Any = None
+    ) -> Params:
+        """The paper's F, and the equation that makes the cap a quantile."""
+        values = {}
+        if not self.known:
+            values = self.density.marginal_equations(gamma, row, n)
+            values |= self.density.conditional_equations(gamma, row, n, p)
+        if self.trim is not None:
+            below = at_most(self.log_untrimmed(gamma, row), gamma["log_cap"], window)
+            values["log_cap"] = row.for_amount(below - self.trim)
+        return values
+
+    def outcome_equations(self, sample: Sample, theta: Params, row: Rows, w: Array) -> Params:
+        return {"beta": w * H(theta["beta"], row, self.family)}
+
+    def solve(self, sample: Sample, c: Weights) -> Solution:
+        (gamma, status), w = self.solve_weights(sample.rows, c)
+        beta, fitted = self.regress(sample.rows, w)
+        return Solution(gamma | {"beta": beta}, first_failure(status, fitted))
+
+    def equations(self, sample: Sample, c: Weights, theta: Params) -> RowFunction:
+        n, window = c.sum(), self.cap_window(sample.rows, c, theta)
+
+        def psi(at: Params, row: Rows) -> Params:
+            outcome = self.outcome_equations(sample, at, row, self.weight(at, row))
+            return self.weight_equations(n, window, at, row, sample.columns) | outcome
+
+        return psi
+
+    def adjustment(self, sample: Sample, theta: Params) -> Adjustment:
+        untrimmed = None if self.trim is None else self.log_untrimmed(theta, sample.rows)
+        return Adjustment(self.weight(theta, sample.rows), untrimmed)
+
+
+@dataclass(frozen=True, kw_only=True)
+class CoupledWeighted(CoupledAndWeighted, WeightedEstimator):
+    pass
 
 
 @dataclass(frozen=True)
 class Weighted(Correctable):
     name = "weighted"
+    coupled: ClassVar[type[Estimator] | None] = CoupledWeighted
     variances: ClassVar[tuple[str, ...]] = ("linearized", "sandwich", "bootstrap")
     lends_equations = True
 

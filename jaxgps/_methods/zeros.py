@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from jaxgps._data.study import Study
 from jaxgps._errors import InputError
-from jaxgps._frames.study import Study
 from jaxgps._methods.method import Analysis
 from jaxgps._methods.options import OPTIONS
 

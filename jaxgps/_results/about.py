@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxgps._frames.follow_up import round_times
 from jaxgps._methods.method import Analysis
+from jaxgps._outcomes.survival.follow_up import round_times
 
 _BINS = 40
 _MOST_REFITTED = 100_000  # rows
@@ -46,7 +46,7 @@ def about(analysis: Analysis) -> About:
         study.family.couples_rows,
         len(terms) > 2,
         tuple(np.array(study.labels)[study.family.marks(spline)].tolist()),
-        not study.basis.straight or (study.n <= _MOST_REFITTED and not any(learners)),
+        not study.basis.linear_term or (study.n <= _MOST_REFITTED and not any(learners)),
     )
 
 

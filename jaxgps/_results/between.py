@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxgps._core.families import BINOMIAL, POISSON, Family
+from jaxgps._inference.curve import DOSES_AT_ONCE, Curve
+from jaxgps._outcomes.families import BINOMIAL, POISSON, Family
 from jaxgps._results import readings
-from jaxgps._results.curve import DOSES_AT_ONCE, Curve
 from jaxgps._results.readings import Linked
 
 

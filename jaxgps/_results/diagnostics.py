@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from jaxgps._diagnostics.balance import by_part, correlations, means_by_dose
+from jaxgps._diagnostics.weights import effective_size, weights_tail_shape
 from jaxgps._methods.method import Analysis
-from jaxgps._methods.weight_checks import effective_size, weights_tail_shape
-from jaxgps._results.balance import by_part, correlations, means_by_dose
 from jaxgps._results.display import Report, Reportable, report
 
 _ROWS_LISTED, _TERMS_LISTED = 5, 4

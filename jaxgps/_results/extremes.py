@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from jaxgps._errors import InputError, number_between, warn
+from jaxgps._inference.curve import DOSES_AT_ONCE, Curve, covariance_root
 from jaxgps._results import readings
 from jaxgps._results.about import Sketch
 from jaxgps._results.coefficients import critical_value
-from jaxgps._results.curve import DOSES_AT_ONCE, Curve, covariance_root
 
 _DRAWS = 10_000
 
@@ -28,7 +28,7 @@ def extreme(curve: Curve, sketch: Sketch, sign: int, among: Any, alpha: float) -
     """The interval holds the extremes of curves drawn from the estimate's distribution."""
     doses, scale = _candidates(curve, sketch, among), curve.family
     (value,), (root,), _ = curve.means(doses[None])
-    value, root = sign * scale.link(value, np), root / scale.variance(value)[:, None]
+    value, root = sign * scale.link(value, np), root / scale.mu_eta(value)[:, None]
     widening = critical_value(alpha, curve.df) / critical_value(alpha)
     normal = np.random.default_rng(0).standard_normal((_DRAWS, len(doses)))
     found = doses[(value + widening * normal @ covariance_root(root @ root.T)).argmin(1)]

@@ -6,16 +6,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxgps._diagnostics import dropout
+from jaxgps._diagnostics import sensitivity as confounding
 from jaxgps._errors import EstimationError, InputError, listing, one_of, within
-from jaxgps._estimators import reweighting
-from jaxgps._methods import dropout, zeros
+from jaxgps._inference.curve import Curve
+from jaxgps._io import pickle_1 as format_1
+from jaxgps._methods import zeros
 from jaxgps._methods.estimation import at_time
 from jaxgps._methods.method import Analysis
 from jaxgps._methods.registry import METHODS
-from jaxgps._results import confounding, readings, stack, summary
+from jaxgps._nuisance import reweighting
+from jaxgps._results import equations as stack
+from jaxgps._results import readings, summary
 from jaxgps._results.about import About, Sketch, about, sketch
 from jaxgps._results.coefficients import Coefficients
-from jaxgps._results.curve import Curve
 from jaxgps._results.diagnostics import Diagnostics, diagnose
 from jaxgps._results.display import Report, report
 from jaxgps._results.drawing import kinds
@@ -31,7 +35,7 @@ from jaxgps._results.panel import (
     scale_of,
     when_of,
 )
-from jaxgps._results.pickling import fit_state, format_1
+from jaxgps._results.pickling import fit_state
 from jaxgps._results.saving.write import save
 from jaxgps._results.shape import HYPOTHESES, Test, wald_test
 from jaxgps._results.shifts import policies_of, shift_tables

@@ -5,16 +5,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxgps._core.sampling import Sampling
 from jaxgps._errors import InputError, listing, naming, noting, within
+from jaxgps._inference import rubin
+from jaxgps._inference.linking import Linking, joint_covariance
+from jaxgps._inference.sampling import Sampling
 from jaxgps._methods.method import Analysis
-from jaxgps._results import rubin
+from jaxgps._outcomes.curves import beta_root
 from jaxgps._results.about import About
 from jaxgps._results.between import between
 from jaxgps._results.coefficients import wants_percentiles
 from jaxgps._results.fit import Fit, NotForThisFit
-from jaxgps._results.fitted_curves import beta_root
-from jaxgps._results.linking import Linking, joint_covariance
 from jaxgps._results.panel import Panel, When, curves_of, joined, pooled_panel, scale_of, when_of
 from jaxgps._results.pickling.fit_state import fields
 from jaxgps._results.several_fits import SeveralFits, stacked

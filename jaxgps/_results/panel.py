@@ -8,16 +8,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxgps._core.families import BINOMIAL, GAUSSIAN
 from jaxgps._errors import InputError, listing, noting, one_of, warn, within
-from jaxgps._methods import survival
+from jaxgps._inference.curve import CoefficientCurve, Curve, Units, complement, pooled_curve
 from jaxgps._methods.estimation import at_time
 from jaxgps._methods.method import Analysis
+from jaxgps._outcomes.curves import curve_of, fields_of
+from jaxgps._outcomes.families import BINOMIAL, GAUSSIAN
+from jaxgps._outcomes.survival import cautions as survival
+from jaxgps._outcomes.survival.risk_curve import RiskCurve
 from jaxgps._results.about import About
-from jaxgps._results.curve import CoefficientCurve, Curve, Units, complement, pooled_curve
-from jaxgps._results.fitted_curves import curve_of, fields_of
 from jaxgps._results.readings import finite_numbers
-from jaxgps._results.risk_curve import RiskCurve
 
 MEASURES = ("risk", "survival", "restricted_mean")
 # Keys are (group, category or time), with None for what a result does not have.

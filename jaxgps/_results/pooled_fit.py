@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxgps._frames.study import Study
+from jaxgps._data.study import Study
+from jaxgps._inference import rubin
 from jaxgps._methods.method import Analysis
-from jaxgps._results import rubin
 from jaxgps._results.coefficients import wants_percentiles
 from jaxgps._results.diagnostics import Diagnostics
 from jaxgps._results.fit import Fit, NotForThisFit
@@ -126,7 +126,7 @@ class PooledFit(SeveralFits):
 
     def _missing_information(self) -> str:
         """A smooth curve's coefficients mean nothing one by one, so it is judged at a few doses."""
-        if self._shown.study.basis.straight is None:
+        if self._shown.study.basis.linear_term is None:
             return ", ".join(f"{term} {share:.1%}" for term, share in self.pooling["fmi"].items())
         doses = self._sketch.typical[:, None]
         parts = [(curve, curve.means(doses)) for curve in self._curve.parts]

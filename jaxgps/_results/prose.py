@@ -15,7 +15,7 @@ def _model(family: str) -> str:
 def _outcome(analysis: Analysis) -> str:
     study = analysis.study
     terms = study.described["outcome"].partition("~")[2].strip()
-    if study.basis.straight:
+    if study.basis.linear_term:
         terms += ", where s() is a penalized cubic spline"
     if study.horizon is not None and not study.family.couples_rows:
         return (

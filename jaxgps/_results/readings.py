@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxgps._core.families import BINOMIAL, GAUSSIAN, POISSON, Family
 from jaxgps._errors import EstimationError, InputError, listing, one_of, warn
+from jaxgps._inference.curve import DOSES_AT_ONCE, OVERFLOW, Curve, Means, covariance_root
+from jaxgps._outcomes.families import BINOMIAL, GAUSSIAN, POISSON, Family
 from jaxgps._results.coefficients import critical_value, percentiles, wants_percentiles
-from jaxgps._results.curve import DOSES_AT_ONCE, OVERFLOW, Curve, Means, covariance_root
 from jaxgps._runtime.progress import progress_bar
 
 # A contrast is a difference on the scale of one of the families' links.
@@ -134,7 +134,7 @@ def reported(
     centre, error, df = curve.pooled(centres, errors)
     estimate, reach = back.mean(centre, np), critical_value(alpha, df) * error
     lower, upper = bounds[0] if bounds.size else back.mean(centre + np.outer([-1, 1], reach), np)
-    se = error * back.variance(estimate)
+    se = error * back.mu_eta(estimate)
     if not np.isfinite([estimate, se, lower]).all():
         raise EstimationError(OVERFLOW)
     return {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
@@ -142,7 +142,7 @@ def reported(
 
 def linked_root(means: Means, scale: Family, weights: np.ndarray, shift: float) -> np.ndarray:
     """groups × any, for Σ weights·link(mean)."""
-    gradient = weights / scale.variance(means.value + shift)
+    gradient = weights / scale.mu_eta(means.value + shift)
     return np.einsum("gi,gir->gr", gradient, means.root)
 
 
@@ -176,7 +176,7 @@ def predict(
     at = curve, doses[:, None], curve.family, np.ones(1)
     found = _read(*at, _band_alpha(*at, alpha, interval) if simultaneous else alpha, interval)
     risks = found["estimate"]
-    if curve.family.is_risk and (impossible := (risks < 0) | (risks > 1)).any():
+    if curve.family.is_probability and (impossible := (risks < 0) | (risks > 1)).any():
         warn(
             f"At doses {_some(doses[impossible])} this link gives risks outside 0 to 1, so it does "
             "not fit there. Leave link out; contrast() still gives ratios and differences."
@@ -186,7 +186,7 @@ def predict(
 
 def link_of(curve: Curve, scale: str) -> Family:
     link = SCALES[one_of("scale", scale, SCALES)]
-    if link is BINOMIAL and not curve.family.is_risk:
+    if link is BINOMIAL and not curve.family.is_probability:
         raise InputError(
             "An odds ratio needs family='binomial'. Use scale='ratio' or 'difference'."
         )

@@ -9,11 +9,11 @@ import numpy as np
 from scipy import special
 
 from jaxgps._errors import EstimationError, InputError
-from jaxgps._methods.gentle import gentle_functions, refitted
+from jaxgps._inference import rubin
+from jaxgps._inference.linking import Linking, joint_covariance
+from jaxgps._methods.flexible.low_rank import gentle_functions, refitted
 from jaxgps._methods.method import Analysis
-from jaxgps._results import rubin
-from jaxgps._results.fitted_curves import beta_root
-from jaxgps._results.linking import Linking, joint_covariance
+from jaxgps._outcomes.curves import beta_root
 
 HYPOTHESES = ("flat", "linear", "parallel")
 
@@ -130,7 +130,7 @@ def wald_test(
 ) -> Test:
     """`grid` is imputations × groups, and each imputation has a `Linking` or None."""
     every, groups = [each for row in grid for each in row], len(grid[0])
-    if smooth := every[0].study.basis.straight is not None:
+    if smooth := every[0].study.basis.linear_term is not None:
         functions = gentle_functions([each.study for each in every])
         grid = [[refitted(each, functions) for each in row] for row in grid]
         every = [each for row in grid for each in row]

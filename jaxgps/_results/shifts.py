@@ -5,16 +5,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxgps._core.families import GAUSSIAN
 from jaxgps._errors import InputError, warn
-from jaxgps._methods import survival
+from jaxgps._inference.curve import Curve
+from jaxgps._inference.design_root import design_root
+from jaxgps._methods.flexible.policies import Policy, Shift
 from jaxgps._methods.method import Analysis
-from jaxgps._results.curve import Curve
+from jaxgps._outcomes.families import GAUSSIAN
+from jaxgps._outcomes.survival import cautions as survival
 from jaxgps._results.panel import When, require_followed
 from jaxgps._results.readings import Linked, finite_numbers, reported
 from jaxgps._runtime.blas import one_blas_thread
-from jaxgps._runtime.design_root import design_root
-from jaxgps._smoothing.policies import Policy, Shift
 
 _UNSUPPORTED, _NEGATIVE = 0.05, 0.005  # shares of the rows from which a shift warns
 

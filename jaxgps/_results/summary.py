@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from jaxgps._errors import InputError, listing, noting
+from jaxgps._inference.curve import Curve
 from jaxgps._methods.method import Analysis
 from jaxgps._methods.options import OPTIONS
 from jaxgps._results import readings
-from jaxgps._results.curve import Curve
 from jaxgps._results.panel import When, joined
 
 _LABELS = {"subset": "Subset", "offset": "Offset", "sample_weights": "Sampling weights"}

@@ -8,7 +8,7 @@ from typing import TypeVar
 import jax
 import numpy as np
 
-from jaxgps._core.blocks import Tree
+from jaxgps._runtime.blocks import Tree
 from jaxgps._runtime.devices import Device, cores
 from jaxgps._runtime.progress import progress_bar
 

@@ -14,10 +14,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxgps._core.solve import without_derivatives
+from jaxgps._numerics.newton import without_derivatives
 from jaxgps._runtime import identity, store
 from jaxgps._runtime.devices import Device, cores
-from jaxgps._runtime.sizes import is_small
+from jaxgps._runtime.padded.shapes import is_small
 from jaxgps._runtime.tracing import is_traced
 
 # Each holds hundreds of memory maps, and Linux allows a process 65,530.

@@ -15,7 +15,7 @@ import jaxlib
 import numpy as np
 
 import jaxgps
-from jaxgps._core.densities import Density
+from jaxgps._nuisance.densities import Density
 from jaxgps._runtime.devices import Device, cores
 
 _PROCESSOR_FACTS = (

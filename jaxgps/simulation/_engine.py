@@ -12,15 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxgps._core.rows import Rows, Weights
-from jaxgps._core.sampling import Sampling, substream
-from jaxgps._core.status import Status, first_failure, unless
-from jaxgps._estimators import programs
-from jaxgps._estimators.estimator import Estimator, Sample
+from jaxgps._data.rows import Rows, Weights
+from jaxgps._inference.sampling import Sampling, substream
 from jaxgps._methods.estimation import Choices
+from jaxgps._numerics.status import Status, first_failure, unless
 from jaxgps._runtime.batches import concatenate
 from jaxgps._runtime.compiling import run
 from jaxgps._runtime.devices import Device, batch_size_for
+from jaxgps._stack import programs
+from jaxgps._stack.estimator import Estimator, Sample
 from jaxgps.simulation._on_host import fit_on_host
 from jaxgps.simulation._scenarios import MAIN, REFERENCE, Source, dataset_key, draw_one
 

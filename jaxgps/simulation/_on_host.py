@@ -5,16 +5,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxgps._core.rows import Rows
-from jaxgps._core.sampling import Sampling
-from jaxgps._core.status import Status
+from jaxgps._data.curve_basis import CurveBasis
+from jaxgps._data.rows import Rows
+from jaxgps._data.study import Study
 from jaxgps._errors import EstimationError
-from jaxgps._frames.curve_basis import CurveBasis
-from jaxgps._frames.study import Study
-from jaxgps._frames.whitening import whiten
+from jaxgps._inference.sampling import Sampling
 from jaxgps._methods.estimation import Choices, Estimation
+from jaxgps._numerics.status import Status
+from jaxgps._numerics.whitening import whiten
 from jaxgps._runtime.devices import Device
-from jaxgps._runtime.sizes import padded, padded_size
+from jaxgps._runtime.padded.shapes import padded, padded_size
 
 
 def _study(drawn: dict[str, np.ndarray], family: Any) -> Study:

@@ -19,13 +19,13 @@ from jaxgps._api.options import (
     split_label,
     those_given,
 )
-from jaxgps._core.families import FAMILIES
-from jaxgps._core.status import Status
 from jaxgps._errors import InputError, one_of, warn, whole_number
 from jaxgps._methods.estimation import Choices
 from jaxgps._methods.failures import REASONS
 from jaxgps._methods.leverage import corrected_if_needed
 from jaxgps._methods.registry import COMPARED
+from jaxgps._numerics.status import Status
+from jaxgps._outcomes.families import FAMILIES
 from jaxgps._runtime.batches import concatenate, in_parallel
 from jaxgps._runtime.devices import DeviceChoice, find_devices
 from jaxgps._runtime.progress import progress_bar

@@ -16,9 +16,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgps._core.densities import NORMAL, ExposureModel, Likelihood
 from jaxgps._errors import InputError, listing, warn
 from jaxgps._methods.estimation import Choices
+from jaxgps._nuisance.densities import NORMAL, ExposureModel, Likelihood
 from jaxgps._runtime.atomic import UNFINISHED, replace_whole, write_whole
 from jaxgps.simulation._engine import Chunk, Plan
 from jaxgps.simulation._scenarios import fingerprint

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxgps._core import linalg
-from jaxgps._core.blocks import map_rows, row_mean
-from jaxgps._core.sampling import Sampling, draw_counts, substream
+from jaxgps._inference.sampling import Sampling, draw_counts, substream
+from jaxgps._numerics import linalg
+from jaxgps._runtime.blocks import map_rows, row_mean
 
 pytestmark = pytest.mark.usefixtures("x64")
 rng = np.random.default_rng(0)

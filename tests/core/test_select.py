@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from jaxgps._core.select import order_statistics
+from jaxgps._numerics.quantiles import order_statistics
 
 select = jax.jit(order_statistics, static_argnames="histogram")
 SHAPES = {

@@ -9,8 +9,8 @@ from scipy import special
 
 import jaxgps
 from jaxgps import simulation
-from jaxgps._estimators import programs
 from jaxgps._runtime import compiling
+from jaxgps._stack import programs
 
 
 def test_is_the_default_and_its_variance_comes_from_its_influence(data):

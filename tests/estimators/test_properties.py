@@ -9,9 +9,9 @@ from numpy.testing import assert_allclose
 from samples import METHODS, assert_same, confounded, fit, quietly
 
 import jaxgps
-from jaxgps._core.linearize import flatten
-from jaxgps._core.sampling import Sampling, substream
-from jaxgps._estimators import programs
+from jaxgps._inference.linearize import flatten
+from jaxgps._inference.sampling import Sampling, substream
+from jaxgps._stack import programs
 
 seeds = st.integers(0, 10**6)
 POSITIVE = {"outcome": "y ~ dose", "exposure": "dose ~ a + b + c"}

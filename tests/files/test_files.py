@@ -13,9 +13,9 @@ from hypothesis import strategies as st
 
 import jaxgps
 from jaxgps._cli.wording import in_flags
-from jaxgps._files.cells import read_column, to_number
-from jaxgps._files.header import Request
-from jaxgps._files.read import read_file
+from jaxgps._io.files.cells import read_column, to_number
+from jaxgps._io.files.header import Request
+from jaxgps._io.files.read import read_file
 
 REQUEST = Request("income ~ âge", "âge ~ town + body mass", [], [], [])
 CLEAN = pd.DataFrame(

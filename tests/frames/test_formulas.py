@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 from samples import assert_same, fit
 
 import jaxgps
-from jaxgps._frames.curve_basis import dose_basis
-from jaxgps._frames.formulas import parse_terms
+from jaxgps._data.curve_basis import dose_basis
+from jaxgps._data.formulas import parse_terms
 
 PLAIN = {"method": "weighted", "check": False}
 SWALLOWED = {

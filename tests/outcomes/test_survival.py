@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from samples import fit, nhefs, quietly, with_outcomes
 
 import jaxgps
-from jaxgps._smoothing.censoring import Censored
+from jaxgps._outcomes.survival.censoring import Censored
 
 R = json.loads((Path(__file__).parents[1] / "reference" / "r_outcomes.json").read_text())
 COX, LATE = "Surv(time, died) ~ t", "Surv(entry, time, died) ~ t"

@@ -17,7 +17,7 @@ from samples import confounded, fit, imputed, quietly, with_outcomes
 
 import jaxgps
 from jaxgps._cli.main import main
-from jaxgps._results.saving.pieces import Pieces, edges_for, nodes
+from jaxgps._numerics.chebyshev import Pieces, edges_for, nodes
 
 DATA = with_outcomes()
 DOSES = [1.5, 2, 3.14159, 4]

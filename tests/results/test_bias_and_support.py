@@ -69,7 +69,7 @@ def test_a_method_that_is_right_seldom_warns(method):
 
 @pytest.mark.parametrize(("bent", "warned"), [(curved, True), (lambda data: data, False)])
 def test_a_surface_from_some_of_the_rows(monkeypatch, bent, warned):
-    monkeypatch.setattr("jaxgps._methods.reference._MOST_ROWS", 500)
+    monkeypatch.setattr("jaxgps._nuisance.working_models._MOST_ROWS", 500)
     said = [cautions(bent(confounded(seed, 4000)), method="balanced") for seed in range(5)]
     assert ["'b'" in each for each in said] == [warned] * 5 and all(said) == any(said)
 
@@ -164,7 +164,7 @@ def test_the_limit_in_nhefs_is_found_among_many_collinear_terms():
 
 
 def test_a_limit_found_on_some_rows_holds_for_all(monkeypatch):
-    monkeypatch.setattr("jaxgps._methods.reference._MOST_ROWS", 1000)
+    monkeypatch.setattr("jaxgps._nuisance.working_models._MOST_ROWS", 1000)
     data, how = cutting_down(), {"exposure": "t ~ habit + a", "check": False}
     assert "Hardly any of the" in fit(data, "y ~ s(t)", **how).summary()
     heavy = fit(data, "y ~ s(t)", common_support=(-15, 0), **how)
@@ -231,7 +231,7 @@ def test_every_method_has_an_overlap_plot(data, method):
 
 
 def test_some_rows_stand_for_all_when_the_data_are_discrete_or_the_events_few(monkeypatch):
-    monkeypatch.setattr("jaxgps._methods.reference._MOST_ROWS", 600)
+    monkeypatch.setattr("jaxgps._nuisance.working_models._MOST_ROWS", 600)
     rng = np.random.default_rng(3)
     a, b = rng.integers(0, 2, (2, 4000))
     t = rng.binomial(3, 0.3 + 0.2 * a + 0.1 * b)

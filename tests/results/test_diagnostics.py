@@ -8,7 +8,7 @@ from scipy import stats
 
 import jaxgps
 from jaxgps import plots, simulation
-from jaxgps._methods.weight_checks import tail_shape
+from jaxgps._diagnostics.weights import tail_shape
 
 PAPER = "t ~ " + " + ".join(f"z{j}" for j in range(1, 11))
 

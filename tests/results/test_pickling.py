@@ -14,8 +14,8 @@ from numpy.testing import assert_allclose
 from samples import METHODS, confounded, fit, quietly
 
 import jaxgps
+from jaxgps._io import row_labels
 from jaxgps._results.coefficients import PICKLE_FORMAT
-from jaxgps._results.pickling import row_labels
 
 BINARY = {"outcome": "event ~ t", "family": "binomial"}
 STORED = Path(__file__).parents[1] / "stored"
@@ -135,7 +135,7 @@ def test_own_equations_pickle_as_plain_state_and_the_users_functions(data):
     parts = fit(data, method="weighted", trim=0.99).equations()
     found = jaxgps.m_estimate([parts.F, parts.H], [parts.gamma, parts.beta], parts.data)
     stored = pickle.dumps(found)
-    assert libraries_named(stored) == {"jaxgps", "jaxgps._results.stack"}
+    assert libraries_named(stored) == {"jaxgps", "jaxgps._results.equations"}
     slopes = [
         each.sensitivity(lambda p: p["beta"][1])["y"] for each in (found, pickle.loads(stored))
     ]

@@ -16,9 +16,9 @@ from numpy.testing import assert_allclose
 from samples import METHODS, compilations, confounded, fit, quietly
 
 import jaxgps
-from jaxgps._core.linalg import pair_products
-from jaxgps._estimators import programs
+from jaxgps._numerics.linalg import pair_products
 from jaxgps._runtime import compiling, progress
+from jaxgps._stack import programs
 
 BINARY = {"outcome": "event ~ t", "family": "binomial", "check": False}
 

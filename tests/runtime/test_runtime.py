@@ -10,14 +10,14 @@ from samples import METHODS, confounded, fit, in_a_new_process, quietly, with_ou
 
 from jaxgps import simulation
 from jaxgps._api.options import check_options
-from jaxgps._core.own.solving import analyse_stages
-from jaxgps._core.rows import Doses
-from jaxgps._core.sampling import Sampling
-from jaxgps._core.solve import without_derivatives
-from jaxgps._estimators import programs
+from jaxgps._data.rows import Doses
+from jaxgps._inference.sampling import Sampling
+from jaxgps._mestimation.solver.solving import analyse_stages
 from jaxgps._methods import registry
+from jaxgps._numerics.newton import without_derivatives
 from jaxgps._runtime import compiling
 from jaxgps._runtime.devices import batch_size_for
+from jaxgps._stack import programs
 from jaxgps.simulation import _engine, _scenarios
 
 
@@ -141,9 +141,9 @@ def test_the_large_sample_paths_agree_with_the_plain_ones(method, monkeypatch):
     data = confounded(n=9000)
     with quietly():
         plain = fit(data, method=method, check=False)
-        monkeypatch.setattr("jaxgps._runtime.sizes._SORTING_LIMIT", 0)
+        monkeypatch.setattr("jaxgps._runtime.padded.shapes._SORTING_LIMIT", 0)
         monkeypatch.setenv("JAXGPS_NO_CACHE", "1")
-        monkeypatch.setattr("jaxgps._core.blocks._BLOCK_ELEMENTS", 2**12)
+        monkeypatch.setattr("jaxgps._runtime.blocks._BLOCK_ELEMENTS", 2**12)
         blocked = fit(data, method=method, check=False)
     np.testing.assert_allclose(blocked.influence, plain.influence, atol=1e-9)
 

@@ -13,7 +13,7 @@ import pytest
 from samples import compilations, confounded, fit, in_a_new_process
 
 import jaxgps
-from jaxgps._core.linalg import pair_products
+from jaxgps._numerics.linalg import pair_products
 from jaxgps._runtime import compiling, identity, store
 
 

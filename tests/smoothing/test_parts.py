@@ -7,16 +7,19 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import interpolate, optimize, stats
 
-from jaxgps._smoothing import features, ridge, search, splines
-from jaxgps._smoothing.data import Data
-from jaxgps._smoothing.exposure import additive_model
+from jaxgps._nuisance.exposure import additive_model
+from jaxgps._nuisance.penalized import features
+from jaxgps._nuisance.penalized import mars as search
+from jaxgps._nuisance.penalized import reml as ridge
+from jaxgps._nuisance.penalized.rows import TrainingRows
+from jaxgps._numerics import splines
 
 
 @given(seed=st.integers(0, 10**6), skew=st.floats(0.1, 2))
 def test_the_dose_spline_spans_scipys_cubic_splines(seed, skew):
     t = np.random.default_rng(seed).lognormal(0, skew, 300)
     knots = splines.dose_knots(t)
-    mine = np.vstack([np.ones(300), t, splines.cardinal_bends(knots)(t)]).T
+    mine = np.vstack([np.ones(300), t, splines.cardinal_splines(knots)(t)]).T
     theirs = interpolate.BSpline.design_matrix(t, np.pad(knots, 3, "edge"), 3).toarray()
     assert mine.shape == theirs.shape
     assert_allclose(mine @ np.linalg.lstsq(mine, theirs)[0], theirs, atol=1e-6)
@@ -25,7 +28,7 @@ def test_the_dose_spline_spans_scipys_cubic_splines(seed, skew):
 def test_a_ridge_on_the_bends_is_a_smoothing_spline():
     t = np.linspace(0, 3, 60)
     y = np.sin(3 * t) + np.random.default_rng(0).normal(size=60) / 3
-    design = np.vstack([np.ones(60), t, splines.bends(t, t)(t)])
+    design = np.vstack([np.ones(60), t, splines.demmler_reinsch(t, t)(t)])
 
     def fitted(log_penalty):
         penalty = np.diag([0, 0, *np.full(len(design) - 2, np.exp(log_penalty))])
@@ -51,7 +54,7 @@ def test_priors_maximize_the_restricted_likelihood():
             rest @ y
         )
 
-    found = ridge.choose_priors(ridge.moments_of(design, y, np.ones(200)), group, 20)
+    found = ridge.reml(ridge.moments_of(design, y, np.ones(200)), group, 20)
     expected = np.exp(optimize.minimize(loss, np.zeros(3)).x)
     assert_allclose([*found.variances, found.noise], expected, rtol=0.01)
 
@@ -64,7 +67,7 @@ def test_left_out_residuals_are_those_of_refitting(size):
         np.arange(120) % (120 // size),
         rng.uniform(1, 2, 120),
     )
-    data = Data(x, x[0], x.sum(0) + rng.normal(size=120), c, np.zeros(120), None)
+    data = TrainingRows(x, x[0], x.sum(0) + rng.normal(size=120), c, np.zeros(120), None)
     model = additive_model([features.ONE], [features.lines(range(4))], x, data, 5)
     found = model.left_out(data.y - model.predictor, cluster if size > 1 else None)
     design, w = np.vstack([np.ones(120), x]), data.weights * (cluster != 2)
@@ -75,7 +78,7 @@ def test_left_out_residuals_are_those_of_refitting(size):
 def test_the_search_finds_a_step_and_a_triple_and_nothing_in_noise():
     rng = np.random.default_rng(0)
     x, noise = rng.normal(size=(6, 3000)), rng.normal(size=3000)
-    seeker, known = search.Search(x, 0, np.ones(3000)), np.vstack([np.ones(3000), x])
+    seeker, known = search.Mars(x, 0, np.ones(3000)), np.vstack([np.ones(3000), x])
     assert seeker.run(known, noise, 5) == []
     found = seeker.run(known, 2 * (x[4] > 0.83) + x[0] * x[1] * x[2] / 2 + noise, 5)
     shapes = {tuple((f.variable, f.shape) for f in product): product for product in found}
@@ -85,4 +88,4 @@ def test_the_search_finds_a_step_and_a_triple_and_nothing_in_noise():
 
 def test_the_search_stops_when_its_best_product_is_no_new_one():
     x = np.random.default_rng(0).normal(size=(1, 300))
-    assert search.Search(x, 0, np.ones(300)).run(np.ones((1, 300)), x[0], 5) == []
+    assert search.Mars(x, 0, np.ones(300)).run(np.ones((1, 300)), x[0], 5) == []

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from jaxgps._errors import InputError, noting, number_between, within
+from jaxgps._inference.curve import Curve
 from jaxgps._results import readings
 from jaxgps._results.about import About, Sketch
-from jaxgps._results.curve import Curve
 from jaxgps._results.drawing.style import (
     COLOURS,
     GREY,
@@ -198,7 +198,7 @@ def curve(
     null = None if reference is None else float(scale != "difference")
     if null is not None:
         ax.axhline(null, color=GREY, lw=0.8, zorder=0.6)
-    bounds = (0, 1) if fitted.family.is_risk else fitted.family.bounds
+    bounds = (0, 1) if fitted.family.is_probability else fitted.family.bounds
     _frame(ax, null == 1, bounds if null is None else (-np.inf, np.inf), null)
     ax.set(
         xlabel=plain(about.exposure), ylabel=plain(_quantity(about, fitted, when, scale, reference))

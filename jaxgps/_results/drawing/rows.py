@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxgps._errors import InputError
-from jaxgps._methods.reference import Reference
+from jaxgps._nuisance.working_models import WorkingModels
 from jaxgps._results.drawing.style import (
     BLUE,
     GREEN,
@@ -121,7 +121,7 @@ def overlap(fit: Any, *, ax: Any = None) -> Any:
     analysis, study = fit._shown, fit._shown.study
     group, strata = "Stratum", analysis.adjustment.strata
     if strata is None:
-        reference = Reference(study)
+        reference = WorkingModels(study)
         if not study.covariates.names or not reference.learnable:
             raise InputError("An overlap plot needs covariates, and enough rows to model them.")
         score = reference.score()

@@ -6,21 +6,26 @@ from typing import Any
 
 import cloudpickle
 
-from jaxgps._core import densities
-from jaxgps._core.densities import DENSITIES, Density, ExposureModel, Likelihood
-from jaxgps._core.outcomes import outcome_named
-from jaxgps._core.rows import FollowUp, Rows
-from jaxgps._core.sampling import Sampling
-from jaxgps._estimators.estimator import Adjustment
-from jaxgps._frames.curve_basis import CurveBasis
-from jaxgps._frames.study import Study
-from jaxgps._frames.whitening import Whitening
+from jaxgps._data.curve_basis import CurveBasis
+from jaxgps._data.rows import FollowUp, Rows
+from jaxgps._data.study import Study
+from jaxgps._inference.bootstrap import Bootstrap
+from jaxgps._inference.sampling import Sampling
+from jaxgps._io import row_labels
 from jaxgps._methods.method import Analysis, Method, standardized
 from jaxgps._methods.registry import METHODS
-from jaxgps._results.pickling import row_labels
-from jaxgps._runtime.bootstrap import Bootstrap
+from jaxgps._nuisance import densities
+from jaxgps._nuisance.densities import DENSITIES, Density, ExposureModel, Likelihood
+from jaxgps._numerics.whitening import Whitening
+from jaxgps._outcomes.registry import outcome_named
+from jaxgps._stack.estimator import Adjustment
 
 State = dict[str, Any]
+_RENAMED = {
+    "surface_pull": "surface_score",
+    "correction_pull": "correction_score",
+    "curve_slope": "curve_mu_eta",
+}
 STUDY_KEYS = (
     "c",
     "baselines",
@@ -52,7 +57,7 @@ def fields(record: Any) -> State | None:
 
 
 def build(kind: Any, state: State | None) -> Any:
-    return None if state is None else kind(**state)
+    return None if state is None else kind(**{_RENAMED.get(k, k): v for k, v in state.items()})
 
 
 def plain_density(model: ExposureModel) -> str | float | State:

@@ -6,12 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxgps._core.families import family_named
-from jaxgps._core.outcomes import outcome_named
+from jaxgps._data.study import Study
 from jaxgps._errors import EstimationError, InputError
-from jaxgps._frames.study import Study
-from jaxgps._frames.whitening import Whitening
-from jaxgps._results.curve import (
+from jaxgps._inference.curve import (
     DOSES_AT_ONCE,
     CoefficientCurve,
     Curve,
@@ -19,7 +16,10 @@ from jaxgps._results.curve import (
     Observed,
     from_draws,
 )
-from jaxgps._results.saving.pieces import Pieces, edges_for, nodes
+from jaxgps._numerics.chebyshev import Pieces, edges_for, nodes
+from jaxgps._numerics.whitening import Whitening
+from jaxgps._outcomes.families import family_named
+from jaxgps._outcomes.registry import outcome_named
 
 State = dict[str, Any]
 _CHECKS = 2000

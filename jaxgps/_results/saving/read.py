@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from jaxgps._errors import InputError, listing, warn
+from jaxgps._io.archive import damaged, packed, unpacked
 from jaxgps._methods.method import Analysis
 from jaxgps._results.about import About, Sketch
 from jaxgps._results.fit import Fit, NotForThisFit
 from jaxgps._results.grouped_fit import GroupedFit
 from jaxgps._results.panel import Panel, When, measured, pooled_panel
-from jaxgps._results.saving.archive import damaged, packed, unpacked
 from jaxgps._results.saving.curves import State, restore_curve
 from jaxgps._results.shape import Test
 from jaxgps._runtime.atomic import writable, write_whole

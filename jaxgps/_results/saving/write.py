@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from jaxgps._errors import InputError, noting
+from jaxgps._io.archive import packed
 from jaxgps._results.panel import When, when_of
-from jaxgps._results.saving.archive import packed
 from jaxgps._results.saving.curves import State, compress, plain_basis, plain_curve
 from jaxgps._results.shape import HYPOTHESES
 from jaxgps._runtime.atomic import writable, write_whole

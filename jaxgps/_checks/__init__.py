@@ -1,1 +1,0 @@
-"""Cross-checks of hand-derived influence functions and matrices against autodiff."""

@@ -1,0 +1,1 @@
+"""From users' frames and formulas to a `Study`. pandas and formulaic stop here."""

@@ -1,0 +1,44 @@
+"""A study's formulas and options in words, for summaries and messages."""
+
+from typing import Any
+
+from jaxgps._data.dialect import has_dot
+from jaxgps._data.formulas import Surv, Terms
+
+_MAY_LIST_COLUMNS = ("cluster", "design_strata")
+
+
+def _in_words(option: str, value: Any) -> str:
+    if isinstance(value, str):
+        return value
+    is_names = option in _MAY_LIST_COLUMNS and isinstance(value, list | tuple) and len(value) < 10
+    return ", ".join(map(str, value)) if is_names else "given values"
+
+
+def description(
+    outcome: str,
+    exposure: str,
+    sides: dict[str, Terms],
+    options: dict[str, Any],
+    gaps: dict[str, int],
+    without_a_group: int,
+) -> dict[str, str]:
+    """`Study.described`. `gaps` counts each column's missing values."""
+    found = {"outcome": outcome, "exposure": exposure}
+    if has_dot(exposure):
+        found["exposure"] = f"{sides['exposure'].text} ~ {sides['covariates'].text}"
+    if without_a_group:
+        found["without a group"] = f"{without_a_group:,}"
+    if gaps:
+        found["missing"] = ", ".join(f"{name} {count:,}" for name, count in gaps.items())
+    if isinstance(left := sides["outcome"], Surv) and len(left.parts) > 2:
+        time, event, entry = (part.text for part in left.parts)
+        entry = entry if entry.isidentifier() else f"({entry})"
+        found["since_entry"] = f"Surv({time} - {entry}, {event})"
+    return found | {option: _in_words(option, value) for option, value in options.items()}
+
+
+def outcome_label(left: Terms, categories: bool) -> str:
+    if categories and len(left.variables) == 1:
+        return left.variables[0]
+    return left.text if isinstance(left, Surv) or categories else left.factors[0].expr

@@ -1,0 +1,141 @@
+"""Evaluating a formula's terms into named columns."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import formulaic
+import numpy as np
+import pandas as pd
+from formulaic.parser.types import Factor, Term
+
+from jaxgps._data.formulas import Terms, category_column, is_lookup, variables_of
+from jaxgps._data.functions import FUNCTIONS, MOST_COLUMNS, too_wide
+from jaxgps._data.materialize import as_written, materialize, runnable
+from jaxgps._data.table import (
+    as_categories,
+    as_covariate,
+    as_numbers,
+    is_missing,
+    require_finite,
+    with_gaps,
+)
+from jaxgps._errors import InputError
+
+
+@dataclass(frozen=True)
+class Design:
+    """Columns after the intercept, which is implied."""
+
+    columns: dict[str, np.ndarray]
+    spec: Any = None  # formulaic's recipe for the terms that are not bare columns
+    baselines: tuple[tuple[str, tuple[str, ...]], ...] = ()  # reference level, and its siblings
+    single_level: tuple[str, ...] = ()  # categorical terms that give no column
+
+
+def _frame_for(terms: Terms, columns: dict[str, pd.Series]) -> dict[str, pd.Series]:
+    """The variables as formulas should see them. Integers become floats, so cannot overflow."""
+    computed_on = {
+        name for f in terms.factors for name in variables_of(f) if name != category_column(f)
+    }
+    frame = {
+        name: with_gaps(columns[name])
+        if is_missing(columns[name]).any()
+        else as_covariate(columns[name])
+        if name in computed_on
+        else as_categories(columns[name])
+        for name in terms.variables
+    }
+    # NumPy adds booleans as "or", where a user means a count.
+    return {k: v.astype(float) if v.dtype == bool else v for k, v in frame.items()}
+
+
+def _check_width(terms: Terms, frame: dict[str, pd.Series], n: int) -> None:
+    def width(factor: Any) -> int:
+        name = category_column(factor)
+        if name is None and is_lookup(factor) and frame[factor.expr].dtype == "category":
+            name = factor.expr
+        return 1 if name is None else max(frame[name].nunique() - 1, 1)
+
+    widths = {str(term): math.prod(width(f) for f in term.factors) for term in terms.terms}
+    widest = max(widths, key=lambda term: widths[term], default="")
+    if sum(widths.values()) > MOST_COLUMNS:
+        raise InputError(too_wide(widest, widths[widest]))
+    if widths and widths[widest] > max(n / 2, 10):
+        raise InputError(
+            f"{widest!r} has {widths[widest] + 1:,} categories in only {n:,} rows. If it is an "
+            "identifier, leave it out or pass it as cluster=; otherwise merge its categories."
+        )
+
+
+def still_missing(terms: Terms, columns: dict[str, pd.Series]) -> np.ndarray:
+    """The rows that terms which deal with missing values leave without a value all the same."""
+    frame = _frame_for(terms, columns)
+    formula = formulaic.Formula([runnable(term, frame) for term in terms.terms])
+    recipe = formulaic.ModelSpec(formula, na_action="drop")
+    left = materialize(recipe, frame, terms.text, FUNCTIONS).index
+    return ~next(iter(columns.values())).index.isin(left)
+
+
+def _numbers(values: pd.Series, name: str) -> np.ndarray:
+    try:
+        numbers = values.to_numpy(np.float64)
+    except (TypeError, ValueError):
+        raise InputError(f"{name!r} does not give numbers. For categories write C(...).") from None
+    return require_finite(numbers, name, "Check the transformation, such as a logarithm of zero.")
+
+
+def evaluate(
+    terms: Terms, columns: dict[str, pd.Series], functions: dict[str, Any] = FUNCTIONS
+) -> Design:
+    """Evaluate the terms on columns whose only missing values are ones that they deal with."""
+    frame = _frame_for(terms, columns)
+    _check_width(terms, frame, len(next(iter(columns.values()))))
+    # Bare numeric columns skip formulaic, which would copy them several times. One that also
+    # appears in an interaction stays, since it affects how that interaction is coded.
+    uses = [factor.expr for factor in terms.factors]
+    bare = {
+        term: term.factors[0].expr
+        for term in terms.terms
+        if len(term.factors) == 1
+        and is_lookup(term.factors[0])
+        and uses.count(term.factors[0].expr) == 1
+        and frame[term.factors[0].expr].dtype != "category"
+    }
+    rest = {term: runnable(term, frame) for term in terms.terms if term not in bare}
+    found: dict[str, np.ndarray] = {}
+    spec, baselines, single_level = None, [], []
+    if rest:
+        intercept = Term([Factor("1", eval_method="literal")])
+        formula = formulaic.Formula([intercept, *rest.values()])
+        recipe = formulaic.ModelSpec(formula, na_action="ignore")
+        matrix = materialize(recipe, frame, terms.text, functions)
+        spec = matrix.model_spec
+    for term in terms.terms:
+        if term in bare:
+            found[bare[term]] = frame[bare[term]].to_numpy(np.float64)
+            continue
+        assert spec is not None
+        given = [spec.column_names[position] for position in spec.term_indices[rest[term]]]
+        names = [as_written(name) for name in given]
+        if not names:
+            single_level.append(str(term))
+        for name, column in zip(names, given, strict=True):
+            found[name] = _numbers(matrix[column], name)
+        levels = spec.encoder_state.get(str(rest[term]), (None, {}))[1].get("categories", ())
+        left_out = [level for level in levels if f"{term}[T.{level}]" not in names]
+        if len(left_out) == 1 and len(names) > 1:
+            baselines.append((f"{term}[{left_out[0]}]", tuple(names)))
+    if len(found) > MOST_COLUMNS:
+        raise InputError(too_wide(terms.text, len(found)))
+    return Design(found, spec, tuple(baselines), tuple(single_level))
+
+
+def one_column(side: Terms, columns: dict[str, pd.Series], yes_no: bool = False) -> np.ndarray:
+    """A column, or arithmetic on columns, as numbers."""
+    if len(side.factors) == 1 and is_lookup(side.factors[0]):
+        return as_numbers(columns[side.variables[0]], yes_no)
+    found = evaluate(side, columns).columns
+    if len(found) != 1:
+        raise InputError(f"{side.text!r} must give one column of numbers, not {len(found)}.")
+    return next(iter(found.values()))

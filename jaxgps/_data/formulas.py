@@ -1,0 +1,260 @@
+"""Reading formulas: their two sides, their terms, and the columns they use."""
+
+import ast
+import builtins
+import functools
+import re
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import formulaic
+from formulaic.errors import FormulaicError
+from formulaic.transforms import TRANSFORMS
+
+from jaxgps._data.dialect import QUOTED, as_python, expand_dot
+from jaxgps._data.ignored_terms import refuse_ignored_terms
+from jaxgps._errors import InputError
+
+_SURV = r"\s*(?:survival::)?Surv\s*\("
+_MISSING_AWARE = frozenset(
+    {"fillna", "isna", "isnull", "notna", "notnull", "combine_first"}
+    | {"isnan", "isfinite", "nan_to_num", "fmax", "fmin"}
+)
+
+
+@dataclass(frozen=True)
+class Terms:
+    """One side of a formula, without its intercept. A term is a tuple of formulaic factors."""
+
+    text: str
+    terms: tuple[Any, ...]
+
+    @property
+    def factors(self) -> list[Any]:
+        return [factor for term in self.terms for factor in term.factors]
+
+    @property
+    def variables(self) -> list[str]:
+        return list(dict.fromkeys(name for f in self.factors for name in variables_of(f)))
+
+
+class Surv(Terms):
+    """A left side whose terms are the time, the event, and any time of entry."""
+
+    @property
+    def parts(self) -> list[Terms]:
+        return [Terms(_unwrapped(term.factors[0].expr), (term,)) for term in self.terms]
+
+
+def _unwrapped(expression: str) -> str:
+    return expression[2:-1] if expression.startswith("I(") else expression
+
+
+class Python(NamedTuple):
+    """An expression outside any formula, which is read as a factor is."""
+
+    expr: str
+
+
+def is_lookup(factor: Any) -> bool:
+    """Whether the factor is a column's bare name."""
+    return not isinstance(factor, Python) and factor.eval_method.value == "lookup"
+
+
+def is_smooth(factor: Any) -> bool:
+    return not is_lookup(factor) and factor.expr.startswith("s(")
+
+
+def asks_for_smooth(formula: Any) -> bool:
+    """Whether s() stands on the right side, as far as can be told without the data."""
+    right = re.sub(QUOTED, "name", formula).partition("~")[2] if isinstance(formula, str) else ""
+    return bool(re.search(r"(?<![\w.])s\s*\(", right))
+
+
+def asks_for_survival(formula: Any) -> bool:
+    return isinstance(formula, str) and bool(re.match(_SURV, formula))
+
+
+def category_column(factor: Any) -> str | None:
+    """The column in a factor of the form C(column, ...)."""
+    found = re.match(r"C\(\s*(?:`([^`]+)`|(\w+))\s*[,)]", factor.expr)
+    return found[1] or found[2] if found and not is_lookup(factor) else None
+
+
+def syntax_of(factor: Any) -> tuple[ast.Expression, dict[str, str]]:
+    """The factor as Python, and the columns that its names for quoted ones stand for."""
+    quoted: dict[str, str] = {}
+
+    def alias(found: re.Match[str]) -> str:
+        if not found[0].startswith("`"):
+            return found[0]
+        quoted[f"_quoted{len(quoted)}"] = found[0][1:-1]
+        return f"_quoted{len(quoted) - 1}"
+
+    return ast.parse(re.sub(QUOTED, alias, factor.expr).strip(), mode="eval"), quoted
+
+
+def gaps_handled(factor: Any) -> set[str]:
+    """The columns whose missing values the factor tests for or fills in."""
+    if is_lookup(factor):
+        return set()
+    tree, quoted = syntax_of(factor)
+    return {
+        quoted.get(inner.id, inner.id)
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Call)
+        and getattr(node.func, "attr", getattr(node.func, "id", None)) in _MISSING_AWARE
+        for inner in ast.walk(node)
+        if isinstance(inner, ast.Name)
+    }
+
+
+def variables_of(factor: Any) -> list[str]:
+    """The columns that a factor reads. formulaic's list misses those inside `bs` or `center`."""
+    if is_lookup(factor):
+        return [factor.expr]
+    tree, quoted = syntax_of(factor)
+    code: set[int] = set()
+    names = []
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Call):
+            code.add(id(node.func))
+            code.update(id(arg) for arg in node.args[1:] if _names_a_transform(arg))
+            method = getattr(node.func, "attr", None)
+            if method == "astype":
+                code.update(
+                    id(arg) for arg in node.args if hasattr(builtins, getattr(arg, "id", ""))
+                )
+            if getattr(node.func, "id", None) == "Q" and isinstance(node.args[0], ast.Constant):
+                names.append(str(node.args[0].value))
+        elif isinstance(node, ast.Attribute) and getattr(node.value, "id", None) in ("np", "contr"):
+            code.add(id(node.value))
+        elif isinstance(node, ast.Name) and id(node) not in code:
+            names.append(quoted.get(node.id, node.id))
+    return names
+
+
+def _names_a_transform(node: ast.AST) -> bool:
+    """A contrast passed by name, as in C(x, Sum)."""
+    return isinstance(node, ast.Name) and node.id in TRANSFORMS and len(node.id) > 1
+
+
+def quote_columns(text: str, columns: list[Any]) -> str:
+    """Put backticks around column names with spaces, dots or hyphens, where they lack them."""
+    awkward = [
+        re.escape(name)
+        for name in columns
+        if isinstance(name, str)
+        and re.fullmatch(r"[^\W\d]\w*([. -]+\w+)+", name)
+        and name in text
+        # Where its parts are columns too, a hyphen may well be a minus.
+        and not ("-" in name and all(part.strip() in columns for part in name.split("-")))
+    ]
+    if not awkward:
+        return text
+    names = "|".join(sorted(awkward, key=len, reverse=True))
+    pattern = rf"{QUOTED}|(?<![\w.])({names})(?![\w.(])"
+    return re.sub(pattern, lambda found: f"`{found[1]}`" if found[1] else found[0], text)
+
+
+@functools.lru_cache(maxsize=256)
+def parse_terms(text: str, role: str) -> Terms:
+    try:
+        parsed = formulaic.Formula(python := as_python(text))
+        if not isinstance(parsed, formulaic.SimpleFormula):
+            raise ValueError("It has several parts, parted by | or ~.")
+        refuse_ignored_terms(python)
+        terms = [term for term in parsed if term.degree > 0]
+        found = Terms(text.strip(), tuple(terms))
+        if constant := [f.expr for f in found.factors if not variables_of(f) and "(" in f.expr]:
+            raise InputError(f"In {role}, {constant[0]!r} uses no column. Name one, unquoted.")
+    except InputError:
+        raise
+    except Exception as error:
+        reason = str(error).split("\n")[0]
+        if isinstance(error, SyntaxError):
+            reason = (
+                "Inside a call, terms are Python: write ~a for !a, and a.isin([1, 2]) for %in%."
+            )
+        elif not isinstance(error, ValueError | FormulaicError):
+            reason = "It is not a sum of terms."
+        raise InputError(
+            f"Cannot read {text.strip()!r} in {role}: {reason} Write terms as in "
+            "'age + I(age**2) + C(region)', with `backticks` around unusual names."
+        ) from error
+    if len(terms) == len(parsed):
+        raise InputError(
+            f"{role} has no intercept, which every method needs. Remove the '0 +' or '- 1'."
+        )
+    return found
+
+
+def parse_expression(text: str, role: str) -> Terms:
+    """One column or arithmetic on columns. Read as terms, `after - before` would lose `before`."""
+    is_name = re.fullmatch(r"`[^`]*`|[\w.]+", text.strip())
+    is_call = re.fullmatch(r"\w+\([^()]*\)", text.strip())
+    return parse_terms(text if is_name or is_call else f"I({text.strip()})", role)
+
+
+def _arguments(text: str) -> list[str]:
+    """Parted at the commas outside any brackets."""
+    depth, cuts = 0, [-1]
+    for found in re.finditer(rf"{QUOTED}|[][(),]", text):
+        depth += (found[0] in ("(", "[")) - (found[0] in (")", "]"))
+        if depth < 0:
+            return []
+        cuts += [found.start()] * (found[0] == "," and not depth)
+    return [text[a + 1 : b] for a, b in zip(cuts, [*cuts[1:], len(text)], strict=True)]
+
+
+def _parse_surv(text: str) -> Surv:
+    """Arguments go by R's order and names. `entry` names a time of entry too."""
+    inside = re.fullmatch(_SURV + r"(.*)\)\s*", text, re.DOTALL)
+    given = [
+        re.match(r"\s*(?:(\w+)\s*=(?!=))?(.*)", each, re.DOTALL).groups()  # type: ignore[union-attr]
+        for each in _arguments(inside[1] if inside else "")
+    ]
+    names = {name for name, _ in given}
+    order = ["time", "time2", "event"] if len(given) == 3 else ["time", "event"]
+    order = ["entry", "time", "event"] if "entry" in names else order
+    unnamed = iter(name for name in order if name not in names)
+    found = {name or next(unnamed, ""): value for name, value in given}
+    if (
+        len(given) != len(order)
+        or set(found) != set(order)
+        or not all(map(str.strip, found.values()))
+    ):
+        raise InputError(
+            f"Cannot read {text.strip()!r}. Write Surv(time, event), or with delayed entry "
+            "Surv(entry, time, event). Only right censoring is supported."
+        )
+    sides = [parse_expression(found[name], "outcome") for name in (*order[-2:], *order[:-2])]
+    if any(len(side.factors) != 1 or not side.variables for side in sides):
+        raise InputError(
+            f"In {text.strip()!r}, each part must be a column, or arithmetic on columns."
+        )
+    return Surv(text.strip(), tuple(side.terms[0] for side in sides))
+
+
+def parse_listed(text: str, role: str, columns: list[Any], others: list[Any] | None) -> Terms:
+    """Terms as the user wrote them. `others` are the columns that "." may stand for."""
+    return parse_terms(expand_dot(quote_columns(text, columns), others, role), role)
+
+
+def parse_formula(
+    formula: Any, role: str, example: str, columns: list[Any], others: list[Any] | None = None
+) -> tuple[Terms, Terms]:
+    """The left and right sides."""
+    if not isinstance(formula, str):
+        raise InputError(f"{role} must be a formula such as {example!r}, not {formula!r}.")
+    text = quote_columns(formula, columns)
+    tilde = next((m.start() for m in re.finditer(f"{QUOTED}|~", text) if m[0] == "~"), None)
+    if tilde is None or not text[:tilde].strip():
+        raise InputError(f"{role} must have two sides, as in {example!r}; got {formula!r}.")
+    survival = role == "outcome" and asks_for_survival(text)
+    left = _parse_surv(text[:tilde]) if survival else parse_expression(text[:tilde], role)
+    others = others and [name for name in others if name not in left.variables]
+    right = parse_terms(expand_dot(text[tilde + 1 :], others, role), role)
+    if not survival and (len(left.factors) != 1 or not left.variables):
+        raise InputError(f"{role} must have one variable on its left side, as in {example!r}.")
+    return left, right

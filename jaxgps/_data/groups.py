@@ -1,0 +1,40 @@
+"""The subgroups that `by` names."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxgps._data.formulas import Terms
+from jaxgps._data.table import as_categories
+from jaxgps._errors import InputError
+
+_MOST_GROUPS = 50
+
+
+def require_apart(by: Any, sides: dict[str, Terms], rows: int) -> None:
+    if np.ndim(by) and len(by) != rows:
+        raise InputError(
+            "by must name one column, or hold a value for each row. To cross several columns, "
+            "make one that combines them."
+        )
+    for role in ("outcome", "exposure"):
+        if isinstance(by, str) and by in sides[role].variables[: 2 if role == "outcome" else 1]:
+            raise InputError(
+                f"by={by!r} is the {role}. Subgroups must be fixed before the exposure."
+            )
+
+
+def groups_of(values: pd.Series) -> pd.Categorical:
+    found = as_categories(values).array
+    if not 2 <= len(found.categories) <= _MOST_GROUPS:
+        cure = (
+            "Leave it out."
+            if len(found.categories) < 2
+            else "Cut it into a few, as with pandas.cut."
+        )
+        raise InputError(
+            f"by needs 2 to {_MOST_GROUPS} groups, and {values.name!r} makes "
+            f"{len(found.categories):,} among the rows used. {cure}"
+        )
+    return found

@@ -1,0 +1,222 @@
+"""A user's data and formulas, checked and turned into padded, whitened arrays."""
+
+import dataclasses
+import functools
+import gc
+from typing import Any, Literal, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxgps._data.curve_basis import dose_basis, explain_redundant
+from jaxgps._data.description import description, outcome_label
+from jaxgps._data.design import Design, evaluate
+from jaxgps._data.formulas import Terms
+from jaxgps._data.groups import groups_of, require_apart
+from jaxgps._data.missing_codes import warn_of_codes
+from jaxgps._data.outcome import lacking, read_offset, read_outcome
+from jaxgps._data.roles import read_formulas
+from jaxgps._data.rows import Rows
+from jaxgps._data.sampling import cluster_columns, non_negative, read_design
+from jaxgps._data.study import Study
+from jaxgps._data.subset import in_subset
+from jaxgps._data.table import Table, as_numbers, is_missing
+from jaxgps._data.usable_rows import needed_columns, only, usable_rows
+from jaxgps._errors import InputError, listing, warn
+from jaxgps._numerics.whitening import Whitening, whiten
+from jaxgps._outcomes.families import Outcome
+from jaxgps._runtime.blas import one_blas_thread
+from jaxgps._runtime.padded.shapes import padded, padded_size
+
+_READ_APART = ("cluster", "design_strata", "single_cluster", "subset")
+
+
+class Named(NamedTuple):
+    """What one of a method's options names in the data."""
+
+    kind: Literal["weights", "score", "terms"]
+    value: Any
+
+
+@one_blas_thread()
+def prepare(
+    data: Any,
+    outcome: Any,
+    exposure: Any,
+    family: Outcome,
+    missing: Any,
+    extras: dict[str, Any],
+    named: dict[str, Named],
+    supported: np.ndarray | None = None,
+    basis_doses: np.ndarray | None = None,
+    group: Any = None,
+) -> Study:
+    """`extras` holds the options about the data, such as cluster, that were given.
+
+    `supported` says which of the usable rows to keep for common support. `basis_doses` place the
+    curve's knots and centres, if the rows' own should not. `group` is the label of one subgroup.
+    """
+    # JAX lets go of arrays that it borrowed only at the next collection. Without one, a discarded
+    # fit's rows would stay in memory while these are built.
+    gc.collect(0)
+    table = Table(data)
+    extras = extras | {option: value for option, (_, value) in named.items()}
+    terms = {option: value for option, (kind, value) in named.items() if kind == "terms"}
+    terms |= {"dropout": extras["dropout"]} if "dropout" in extras else {}
+    clusters = cluster_columns(table, extras.get("cluster"))
+    strata = cluster_columns(table, extras.get("design_strata"), "design_strata")
+    taken = [getattr(v, "name", v) for k, v in extras.items() if k not in terms]
+    taken = [name for name in taken if isinstance(name, str)] + [
+        each.name for each in clusters + strata
+    ]
+    sides = read_formulas(table, outcome, exposure, extras.get("offset"), terms, taken)
+    name = sides["exposure"].variables[0]
+    require_apart(extras.get("by"), sides, len(table.index))
+    used = dict.fromkeys(variable for side in sides.values() for variable in side.variables)
+    columns = {variable: table.column(variable) for variable in used}
+    given: dict[str, pd.Series] = {
+        option: table.column_or_values(option, extras[option])
+        for option in extras
+        if option not in (*sides, *_READ_APART)
+    }
+
+    inside = np.ones(len(table.index), bool)
+    if "subset" in extras:
+        inside = in_subset(table, extras["subset"])
+    needed = [*_required(sides, columns, given), *clusters, *strata]
+    member = np.ones_like(inside) if group is None else given["by"].isin([group]).to_numpy()
+    keep, dropped, gaps = usable_rows(needed, given, missing, inside, member)
+    unplaced = int((is_missing(given["by"]) & inside).sum()) if "by" in given else 0
+    if supported is not None and not supported.all():
+        keep[keep], dropped["lack of common support"] = supported, int((~supported).sum())
+    index = table.index
+    if not keep.all():
+        index = index[keep]
+        columns = {key: only(values, keep) for key, values in columns.items()}
+        given = {key: only(values, keep) for key, values in given.items()}
+    n, size = len(index), padded_size(len(index))
+    _require_rows(n, 3, dropped)
+
+    if group is None:  # or the study of all groups has said so already
+        warn_of_codes(sides, columns)
+    dose = as_numbers(columns[name])
+    if np.ptp(dose) <= 1e-14 * abs(dose[0]):
+        raise InputError(f"The exposure {name!r} is constant, so it has no dose-response curve.")
+    response = read_outcome(sides["outcome"], columns, family, dose, "dropout" in sides)
+    family, y, full, levels, followed = response
+    shift = float(y.mean()) if family.linear else 0.0
+    y = padded(y, size)
+    y -= shift
+
+    curve_design, basis = dose_basis(
+        sides["curve"], name, dose if basis_doses is None else basis_doses
+    )
+    if basis_doses is not None:
+        curve_design = Design(dict(zip(basis.names, basis.at(dose).T, strict=True)))
+    covariate_design = evaluate(sides["covariates"], columns)
+    _require_rows(n, max(len(curve_design.columns), len(covariate_design.columns)) + 2, dropped)
+    x, curve, redundant = whiten(curve_design.columns, n, size)
+    if set(redundant) <= set(basis.penalized_terms):  # as with few distinct doses
+        basis = dataclasses.replace(basis, names=curve.names)
+    else:
+        raise InputError(explain_redundant(basis, redundant, dose))
+    whitened = functools.partial(_whiten_covariates, n=n, size=size, quiet=group is not None)
+    z, covariates = whitened(covariate_design)
+    own = {
+        option: whitened(evaluate(sides[option], columns))[0]
+        if kind == "terms"
+        else padded(
+            non_negative(given[option]) if kind == "weights" else _score(given[option]), size
+        )
+        for option, (kind, _) in named.items()
+    }
+    rows: Any = Rows(padded(dose, size), z, x, y)  # type: ignore[arg-type]
+    rows = rows._replace(full=jax.tree.map(lambda values: padded(values, size), full))
+    if followed is not None:
+        f = whitened(evaluate(sides["dropout"], columns))[0]
+        rows = rows._replace(followed=padded(followed, size), f=f)
+    if "offset" in extras:
+        offset = read_offset(sides.get("offset"), columns, given.get("offset"), followed)
+        rows = rows._replace(offset=padded(offset, size))
+    sampling, df = read_design(
+        clusters,
+        strata,
+        keep,
+        size,
+        "sample_weights" in given,
+        "subset" in extras,
+        extras.get("single_cluster", "raise"),
+    )
+    c = np.ones(n)
+    if "sample_weights" in given:
+        c = non_negative(given["sample_weights"])
+        c = c / c.mean()
+
+    described = description(outcome, exposure, sides, extras, gaps, unplaced)
+    return Study(
+        rows,
+        own,
+        sampling,
+        padded(c, size, 0),
+        index,
+        covariates,
+        covariate_design.baselines,
+        curve,
+        basis,
+        shift,
+        outcome_label(sides["outcome"], bool(levels)),
+        described,
+        dropped,
+        df,
+        family,
+        levels,
+        variables=tuple(sides["covariates"].variables),
+        kept=keep,
+        groups=None if "by" not in given or group is not None else groups_of(given["by"]),
+    )
+
+
+def _require_rows(n: int, least: int, dropped: dict[str, int]) -> None:
+    if n < least:
+        lost = "".join(f" ({count:,} dropped for {reason})" for reason, count in dropped.items())
+        raise InputError(
+            f"Too few rows: {n:,}{lost}, where these formulas need at least {least:,}. "
+            "Use more rows or fewer terms."
+        )
+
+
+def _whiten_covariates(
+    design: Design, n: int, size: int, quiet: bool
+) -> tuple[np.ndarray, Whitening]:
+    white, whitening, redundant = whiten(design.columns, n, size)
+    if (redundant or design.single_level) and not quiet:
+        warn(
+            f"Dropped {listing([*design.single_level, *redundant])}: constant, or a combination of "
+            "the other covariates. The estimates are not affected."
+        )
+    return white, whitening
+
+
+def _required(
+    sides: dict[str, Terms], columns: dict[str, pd.Series], given: dict[str, pd.Series]
+) -> list[pd.Series]:
+    """What a row must have. Under dropout it can do without an outcome, and then an offset."""
+    if "dropout" not in sides:
+        return [*needed_columns(sides, columns), *given.values()]
+    rest = {role: side for role, side in sides.items() if role not in ("outcome", "offset")}
+    needed = [*needed_columns(rest, columns), *(v for k, v in given.items() if k != "offset")]
+    if "offset" in sides or "offset" in given:
+        gaps = (
+            lacking(sides["offset"], columns) if "offset" in sides else is_missing(given["offset"])
+        )
+        gaps = gaps & ~lacking(sides["outcome"], columns)
+        needed.append(pd.Series(np.where(gaps, np.nan, 0), name="offset"))
+    return needed
+
+
+def _score(values: pd.Series) -> np.ndarray:
+    score = as_numbers(values)
+    if np.ptp(score) == 0:
+        raise InputError(f"The score {values.name!r} is constant, so it makes no strata.")
+    return (score - score.mean()) / score.std()

@@ -1,0 +1,89 @@
+"""How the covariates go with the exposure, before and after adjustment."""
+
+import numpy as np
+import pandas as pd
+
+from jaxgps._diagnostics.imbalance import centre_within
+from jaxgps._methods.method import Analysis
+
+_BINS = 5
+
+
+def _correlations(
+    covariates: pd.DataFrame, dose: np.ndarray, w: np.ndarray, groups: np.ndarray
+) -> list[float]:
+    """Weighted correlations of deviations from group means. Their spreads use the same weights,
+    which keeps them in [−1, 1]; a covariate that no longer varies is perfectly balanced."""
+    w = w / w.sum()
+    t = centre_within(dose, w, groups)
+    found = []
+    for _, column in covariates.items():
+        z = centre_within(column.to_numpy(), w, groups)
+        varies = w @ z**2 > 1e-16 * column.var() and w @ t**2 > 0
+        found.append(float(w @ (z * t) / np.sqrt((w @ z**2) * (w @ t**2))) if varies else 0.0)
+    return np.clip(found, -1, 1).tolist()
+
+
+def _before_and_after(
+    analysis: Analysis, covariates: pd.DataFrame, c: np.ndarray, dose: np.ndarray
+) -> pd.DataFrame:
+    weights, strata = analysis.adjustment.weights, analysis.adjustment.strata
+    together = np.zeros(len(c), int)
+    columns = {"before": _correlations(covariates, dose, c, together)}
+    if weights is not None or strata is not None:
+        w, groups = c if weights is None else c * weights, together if strata is None else strata
+        columns["after"] = _correlations(covariates, dose, w, groups)
+    return pd.DataFrame(columns, covariates.columns.rename("covariate"))
+
+
+def correlations(analysis: Analysis, covariates: pd.DataFrame, c: np.ndarray) -> pd.DataFrame:
+    return _before_and_after(analysis, covariates, c, analysis.study.dose)
+
+
+def by_part(analysis: Analysis, covariates: pd.DataFrame, c: np.ndarray) -> pd.DataFrame | None:
+    """Correlations with having any dose, and with how much among those who had some."""
+    dose = analysis.study.dose
+    if not analysis.zero_apart:
+        return None
+    parts = {
+        "any dose": _before_and_after(analysis, covariates, c, 1.0 * (dose > 0)),
+        "amount": _before_and_after(analysis, covariates, c * (dose > 0), dose),
+    }
+    return pd.concat(parts, names=["part"])
+
+
+def _bins(dose: np.ndarray, zero_apart: bool) -> tuple[np.ndarray, list[str]]:
+    """Each row's fifth of the doses, and their ranges. A heap of one dose stays together."""
+    amounts, count = (dose[dose > 0], _BINS - 1) if zero_apart else (dose, _BINS)
+    cuts = np.quantile(amounts, np.arange(1, count) / count, method="lower")
+    cuts = np.unique(np.r_[[0.0] * zero_apart, cuts])
+    bins = np.unique(np.searchsorted(cuts, dose), return_inverse=True)[1]
+    ranges = pd.Series(dose).groupby(bins).agg(["min", "max"]).to_numpy()
+    digits = next(
+        d for d in range(3, 18) if len({f"{v:.{d}g}" for v in ranges[:, 0]}) == len(ranges)
+    )
+    return bins, [
+        f"{low:.{digits}g}" + f" to {high:.{digits}g}" * bool(high > low) for low, high in ranges
+    ]
+
+
+def means_by_dose(analysis: Analysis, covariates: pd.DataFrame, c: np.ndarray) -> pd.DataFrame:
+    bins, labels = _bins(analysis.study.dose, analysis.zero_apart)
+    weights, _, strata = analysis.adjustment
+    stages = {"before": c}
+    if weights is not None:
+        stages["after"] = c * weights
+    if strata is not None:
+        # Within each range of doses, every stratum that has rows there gets its overall share.
+        w, cell = stages.get("after", c), strata * len(labels) + bins
+        stages["after"] = w * np.bincount(strata, c)[strata] / np.bincount(cell, w)[cell]
+    values, tables = covariates.to_numpy(), {}
+    mean = c @ values / c.sum()
+    overall = {"all": mean, "sd": np.sqrt(c @ (values - mean) ** 2 / c.sum())}
+    for stage, w in stages.items():
+        each = (w * (bins == j) for j in range(len(labels)))
+        means = {
+            label: v @ values / (v.sum() + 1e-300) for label, v in zip(labels, each, strict=True)
+        }
+        tables[stage] = pd.DataFrame(means | overall, covariates.columns)
+    return pd.concat(tables, names=["stage", "covariate"])

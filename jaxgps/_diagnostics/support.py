@@ -1,0 +1,92 @@
+"""Which doses the population could have had, and who could have had a range of them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxgps._data.study import Study
+from jaxgps._nuisance.exposure import IMPLAUSIBLE
+from jaxgps._nuisance.limits import Limit, doses_tried, find_limits, ruled_out
+from jaxgps._nuisance.training import training_rows
+from jaxgps._nuisance.working_models import WorkingModels
+
+# A dose is supported while it is implausible for no more than this share of the population.
+_LEFT_OUT = 0.1
+# Rows are kept for common support by a stricter rule, so that the range is supported among them.
+_PLAUSIBLE = 0.05
+_STRAY = 4  # times the central 98% of doses, from their middle
+
+
+class Support(NamedTuple):
+    low: float
+    high: float
+    remarks: dict[int, str]  # on a hard limit that ends it, by side
+
+
+def _without_strays(reference: WorkingModels) -> np.ndarray:
+    """Normal scores would bring a stray dose in line with the rest."""
+    dose, (low, high) = reference.study.dose, np.quantile(reference.data.t, [0.01, 0.99])
+    return dose[np.abs(dose - (low + high) / 2) <= _STRAY * (high - low)] if high > low else dose
+
+
+def _remark(reference: WorkingModels, limit: Limit, share: float) -> str:
+    study, j = reference.study, limit.variable
+    covariates = study.covariates
+    none = "None" if reference.data.n == study.n else "Hardly any"  # some rows were not searched
+    who = f"the {'highest' if limit.end > 0 else 'lowest'} propensity scores"
+    if j < len(covariates.names):
+        spread = covariates.spreads[j]
+        # Standardized covariates are rounded, so a cut of zero comes back as a tiny number.
+        cut = round(covariates.centre[j] + limit.cut * spread, int(3 - np.log10(spread))) + 0.0
+        who = f"{covariates.names[j]} {'above' if limit.end > 0 else 'below'} {cut:.6g}"
+    return (
+        f"{none} of the {share:.0%} of rows with {who} had {study.exposure} {limit.dose:.4g} or "
+        f"{'more' if limit.side > 0 else 'less'}. That looks like a hard limit, and ends the "
+        "support."
+    )
+
+
+def _around_the_best(reference: WorkingModels) -> Support:
+    """The run of supported doses around the best supported one."""
+    study, dose = reference.study, reference.study.dose
+    if not study.covariates.names or not reference.learnable:
+        return Support(float(dose.min()), float(dose.max()), {})
+    data, exposure, dose = reference.data, reference.exposure, _without_strays(reference)
+    doses = np.unique(doses_tried(data).clip(dose.min(), dose.max()))
+    limits, rows = list(find_limits(exposure, doses)), data.spread_out(1000)
+    variables, shares = exposure.variables, data.c[rows] / data.c[rows].sum()
+    implausible = exposure.gps.ratio(doses[:, None], rows) < IMPLAUSIBLE
+    left_out = (implausible | ruled_out(limits, variables[:, rows], doses[:, None])) @ shares
+    best = np.argmin(left_out + 1e-6 * np.abs(np.arange(len(doses)) - len(doses) / 2))
+    beyond = np.flatnonzero(left_out > _LEFT_OUT)
+    ends, remarks = {-1: dose.min(), 1: dose.max()}, {}
+    for side in ends:
+        if not len(found := beyond[side * beyond > side * best][::side]):
+            continue
+        ends[side], first = doses[found[0] - side], doses[found[0]]
+        bound = {
+            limit: np.average(limit.binds(variables), weights=data.c)
+            for limit in limits
+            if limit.side == side and side * limit.dose <= side * first
+        }
+        if bound and bound[widest := max(bound, key=bound.__getitem__)] > _LEFT_OUT / 2:
+            remarks[side] = _remark(reference, widest, bound[widest])
+    return Support(float(ends[-1]), float(ends[1]), remarks)
+
+
+def find_support(study: Study) -> Support:
+    if not study.heap_at_zero:
+        return _around_the_best(WorkingModels(study))
+    # One model of centre and spread would take every large amount for implausible.
+    _, high, remarks = _around_the_best(WorkingModels(study, dosed_only=True))
+    return Support(0.0, high, {side: text for side, text in remarks.items() if side > 0})
+
+
+def could_have_had(reference: WorkingModels, low: float, high: float) -> np.ndarray:
+    """For each row of the study, whether every dose in the range is plausible."""
+    exposure, data = reference.exposure, training_rows(reference.study)
+    gps = exposure.gps_of(data.x) if data.n > reference.data.n else exposure.gps
+    plausible = np.min([gps.ratio(dose) for dose in np.linspace(low, high, 7)], 0) >= _PLAUSIBLE
+    ends, variables = np.array([low, high]), np.vstack([data.x, reference.score()])
+    limits = find_limits(exposure, np.union1d(doses_tried(reference.data), ends))
+    return plausible & ~ruled_out(limits, variables, ends[:, None]).any(0)

@@ -1,1 +1,0 @@
-"""The stratified estimator: its cuts, the regressions between them, and its variances."""

@@ -1,1 +1,0 @@
-"""From users' frames and formulas to arrays. pandas and formulaic stop here."""

@@ -1,0 +1,1 @@
+"""How influence values become covariances, intervals, bands and tests."""

@@ -1,0 +1,60 @@
+"""Correcting a linearized variance for the pull of each cluster, or row, on its own residuals.
+
+Leaving a unit out moves the estimate by δ = (bread − the unit's own bread)⁻¹ · its equations, which
+is Mancl and DeRouen's correction. Repeating δ ← bread⁻¹ · (its equations at θ − δ) finds that with
+one directional derivative a row, and a unit of leverage near one is inflated only so far.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from jaxgps._data.rows import Labels, Weights
+from jaxgps._runtime.blocks import Tree, group_sums, map_rows, take
+
+ROUNDS = 6
+
+
+def share_applied(cluster: Labels | None) -> float:
+    """With clusters the whole correction overstates the variance, and Kauermann and Carroll's,
+    which is about half of it, leaves t intervals short. This lies midway between the two."""
+    return 1.0 if cluster is None else 0.75
+
+
+def totals_by_row(values: Array, units: Labels | None) -> Array:
+    """Each row's unit's total."""
+    return values if units is None else take(group_sums(values, units, len(values)), units)
+
+
+def moved_back(function: Callable[[Array], Array], at: Array, shift: Array) -> Array:
+    """`function(at − shift)`, to first order."""
+    value, slope = jax.jvp(function, (at,), (shift,))
+    return value - slope
+
+
+def left_out_equations(
+    psi: Callable[[Tree, Tree], Array],
+    theta: Tree,
+    rows: Tree,
+    c: Weights,
+    inverse: Array,
+    cluster: Any,
+) -> Array:
+    """Each row's flat equations, at the estimate without its unit."""
+    flat, unravel = ravel_pytree(theta)
+
+    def one(both: tuple[Tree, Array]) -> Array:
+        return moved_back(lambda at: psi(unravel(at), both[0]), flat, both[1])
+
+    def improve(_: int, values: Array) -> Array:
+        shifts = totals_by_row(c[:, None] * values, cluster) @ (inverse.T / c.sum())
+        return map_rows(one, (rows, shifts), 4 * len(flat))
+
+    values = lax.fori_loop(0, ROUNDS, improve, jnp.zeros((len(c), len(flat)), c.dtype))
+    # The jackknife's variance has (G − 1)/G, where a design's has its inverse.
+    units = ((c if cluster is None else group_sums(c, cluster, len(c))) > 0).sum(dtype=c.dtype)
+    return values * (1 - 1 / units)

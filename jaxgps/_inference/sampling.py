@@ -1,0 +1,148 @@
+"""How the rows were sampled: what turns influence values into a covariance, and how to resample."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float, Int
+
+from jaxgps._data.rows import Labels, Weights
+from jaxgps._runtime.blocks import Tree, group_sums, take
+
+_GOLDEN = 0x9E3779B97F4A7C15
+
+
+def _split_mix(state: Array, position: Array) -> Array:
+    """The SplitMix64 generator's output at any position of its stream."""
+    bits = state + (position.astype(jnp.uint64) + 1) * jnp.uint64(_GOLDEN)
+    bits = (bits ^ (bits >> 30)) * jnp.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> 27)) * jnp.uint64(0x94D049BB133111EB)
+    return bits ^ (bits >> 31)
+
+
+def substream(seed: Array, index: Array) -> Array:
+    """The seed of stream `index`, which depends on nothing but the two arguments."""
+    return _split_mix(_split_mix(seed.astype(jnp.uint64), jnp.array(0)), index)
+
+
+def _uniform_below(seed: Array, limits: Array, size: int) -> tuple[Array, Array]:
+    """Draws number 0 to size − 1 or size, as 2 × half: their numbers, and their values.
+
+    Each 64 bits give two draws, so the chances differ from equal by at most limit / 2³².
+    """
+    pair = jnp.arange((size + 1) // 2, dtype=jnp.int32)
+    half = jnp.arange(2, dtype=jnp.int32)[:, None]
+    bits = (_split_mix(seed, pair) >> (32 * half).astype(jnp.uint64)) & jnp.uint64(0xFFFFFFFF)
+    number = 2 * pair + half
+    limits = limits[number] if limits.ndim else limits
+    return number, ((bits * limits.astype(jnp.uint64)) >> 32).astype(jnp.int32)
+
+
+def draw_counts(seed: Array, units: Array, size: int) -> Array:
+    """How often each of the first `units` of `size` places comes up in `units` draws."""
+    number, drawn = _uniform_below(seed, units, size)
+    # Draws beyond the last go to a spare place.
+    drawn = jnp.where(number < units, drawn, size).ravel()
+    return group_sums(jnp.ones_like(drawn), drawn, size + 1)[:size]
+
+
+class Units(NamedTuple):
+    """All the units of a survey, those outside the domain too, with each stratum's together."""
+
+    of_row: Labels
+    first: Int[Array, " units"]  # of the unit's stratum
+    sampled: Int[Array, " units"]  # in the unit's stratum; zero for padding
+
+    def resample(self, seed: Array, c: Weights) -> Weights:
+        """Rao and Wu's bootstrap: one unit fewer than a stratum has, weighted up to make good."""
+        size = len(self.first)
+        number, drawn = _uniform_below(seed, self.sampled, size)
+        first, sampled = self.first[number], self.sampled[number]
+        drawn = jnp.where(number - first < sampled - 1, first + drawn, size).ravel()
+        counts = group_sums(jnp.ones(drawn.shape, c.dtype), drawn, size + 1)[:size]
+        sampled = self.sampled.astype(c.dtype)
+        factors = jnp.where(sampled > 1, counts * sampled / jnp.maximum(sampled - 1, 1), 1)
+        weights = c * take(factors, self.of_row)
+        return weights * (c.sum() / weights.sum())
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Sampling:
+    """The sampling design. Case weights `c` carry any sampling weights; padding has none."""
+
+    cluster: Labels | None = None  # numbered from 0; None if rows were sampled one by one
+    weighted: bool = field(default=False, metadata={"static": True})
+    # For a survey with strata or a domain: each row's stratum, numbered from 0, and how many
+    # clusters (or rows) were sampled there, in the domain or not. One means taken with certainty.
+    stratum: Labels | None = None
+    sampled: Labels | None = None
+
+    def units(self, n: int) -> int:
+        """How many clusters, or rows, were sampled."""
+        return n if self.cluster is None else int(self.cluster.max()) + 1
+
+    def covariance(self, influence: Float[Array, "n k"], c: Weights) -> Float[Array, "k k"]:
+        """The paper's variance, Σ(I − Ī)(I − Ī)ᵀ / (n(n − 1)), with clusters in place of rows."""
+        centred = jnp.where(c[:, None] > 0, influence, 0)
+        totals, mass = c[:, None] * (centred - c @ centred / c.sum()) / c.sum(), c
+        if self.cluster is not None:
+            totals, mass = (group_sums(each, self.cluster, len(c)) for each in (totals, c))
+        if self.stratum is not None:
+            return self._within_strata(totals, mass > 0)
+        units = (mass > 0).sum(dtype=c.dtype)
+        return totals.T @ totals * units / (units - 1)
+
+    def _within_strata(self, totals: Float[Array, "n k"], present: Array) -> Float[Array, "k k"]:
+        """The same in each stratum, where a unit outside the domain has a total of zero."""
+        labels: Any = self.stratum, self.sampled
+        if self.cluster is not None:
+            labels = (jnp.zeros_like(each).at[self.cluster].set(each) for each in labels)
+        stratum, sampled = labels
+        sampled, seen = jnp.maximum(sampled, 1).astype(totals.dtype), present.astype(totals.dtype)
+        mean = take(group_sums(totals, stratum, len(seen)), stratum) / sampled[:, None]
+        absent = sampled / jnp.maximum(take(group_sums(seen, stratum, len(seen)), stratum), 1) - 1
+        scale = seen * sampled / jnp.maximum(sampled - 1, 1)
+        return ((totals - mean).T * scale) @ (totals - mean) + (mean.T * scale * absent) @ mean
+
+    def resample(self, seed: Array, c: Weights) -> Weights:
+        """The case weights of one resample of rows, or of whole clusters. Padding comes last."""
+        present = c > 0
+        if self.cluster is None:
+            counts = draw_counts(seed, present.sum(), len(c))
+        else:
+            counts = take(draw_counts(seed, self.cluster.max() + 1, len(c)), self.cluster) * present
+        if not self.weighted:
+            return counts.astype(c.dtype)
+        # Sampling weights average one over the repeated rows, as they do over the sample.
+        weights = counts * c
+        return weights * (counts.sum(dtype=c.dtype) / weights.sum())
+
+    def rows_per_unit(self, values: Any, c: Any, xp: Any = jnp) -> Any:
+        """How many rows it takes to learn what one independent row tells about a slope in `values`.
+
+        It runs from 1, if they vary freely within clusters, to the clusters' size.
+        """
+        if self.cluster is None:
+            return 1.0
+        size = {"length": len(c)} if xp is jnp else {}
+        t = values - (c * values).sum() / c.sum()
+        mass, totals = (xp.bincount(self.cluster, w, **size) for w in (c, c * t))
+        between = (totals**2 / xp.where(mass > 0, mass, 1)).sum() / (c * t**2).sum()
+        n, count = (c > 0).sum(), (mass > 0).sum()
+        correlation = xp.clip((between * n - count) / xp.maximum(n - count, 1), 0, 1)
+        return 1 + (n / count - 1) * correlation**2
+
+
+def in_rounds(one: Callable[[Array], Tree], indices: Array) -> Tree:
+    """`vmap(one)` over each row of indices in turn; a row of negative ones is skipped.
+
+    A small batch stays in the processor's cache, and the rounds reuse its memory.
+    """
+    batch = jax.jit(jax.vmap(one))
+    idle = jax.tree.map(jnp.zeros_like, jax.eval_shape(batch, indices[0]))
+    found = lax.map(lambda row: lax.cond(row[0] >= 0, batch, lambda _: idle, row), indices)
+    return jax.tree.map(lambda leaf: leaf.reshape(indices.size, *leaf.shape[2:]), found)

@@ -1,0 +1,59 @@
+"""Columns from a format that gives them types, and perhaps labels for their values."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from jaxgps._errors import warn
+from jaxgps._io.files.cells import is_missing_code, marks_by_column, read_column
+from jaxgps._io.files.file import File
+from jaxgps._io.files.formats import Loaded
+from jaxgps._io.files.header import Request, Role
+
+_NO_ANSWER = re.compile(
+    r"know|refus|missing|applicable|answer|respon|declin|ascertain|skip|\b(n/?a|dk|niu)\b",
+    re.IGNORECASE,
+)
+
+
+def _heeding_labels(
+    name: str, values: pd.Series, labels: Mapping[Any, str], role: Role
+) -> pd.Series:
+    seen = set(values.dropna().unique().tolist())
+    labels = {float(code): text for code, text in labels.items() if code in seen}
+    if role == "labels" or not labels:
+        return values
+    if role == "covariate" and len(labels) == len(seen) > 2:
+        warn(
+            f"{name!r} has value labels, so it was read as categories. Write I({name}) for its "
+            "codes."
+        )
+        return values.astype("category")
+    doubtful = {code: text for code, text in labels.items() if _NO_ANSWER.search(text)}
+    if doubtful := doubtful or (labels if len(labels) < len(seen) > 2 else {}):
+        shown = ", ".join(f"{code:g} {text!r}" for code, text in list(doubtful.items())[:4])
+        codes = [float(code) if code % 1 else int(code) for code in doubtful][:4]
+        warn(
+            f"{name!r} was used as a number, though some of its values have labels: {shown}. If "
+            f"they mean missing, pass na={ ({name: codes})!r}; for categories write C({name})."
+        )
+    return values
+
+
+def from_typed(loaded: Loaded, request: Request, file: File) -> pd.DataFrame:
+    frame, columns = loaded.frame, {}
+    marks = marks_by_column(file.na, list(frame.columns))
+    for name, (position, role) in request.locate(list(frame.columns)).items():
+        values, missing = frame.iloc[:, position], marks[position]
+        if missing:
+            values = values.mask(is_missing_code(values, missing) | values.isin(missing))
+        if values.dtype != "category" and values.dtype.kind in "OSUT":
+            lines = range(1, len(values) + 1)
+            cells = values.tolist()
+            values = read_column(name, cells, lines, role, missing, file.decimal, set(), True)
+        else:
+            values = _heeding_labels(name, values, loaded.labels.get(values.name, {}), role)
+        columns[name] = values
+    return pd.DataFrame(columns)

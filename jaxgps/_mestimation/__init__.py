@@ -1,0 +1,1 @@
+"""Users' own estimating equations, and checks of hand-derived influence functions."""

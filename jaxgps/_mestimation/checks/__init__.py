@@ -1,0 +1,1 @@
+"""Checking hand-derived influence functions and matrices against autodiff."""

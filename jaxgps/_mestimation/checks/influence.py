@@ -1,0 +1,191 @@
+"""`check_influence`."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxgps._errors import number_between
+from jaxgps._mestimation.checks import precision, slips
+from jaxgps._mestimation.checks.audit import Audit, audit, standard_errors
+from jaxgps._mestimation.checks.candidate import as_frame, evaluate
+from jaxgps._mestimation.checks.large_sample import Judge
+from jaxgps._mestimation.checks.report import Check
+from jaxgps._mestimation.m_fit import MFit
+from jaxgps._results.fit import Fit
+
+_TOLERANCE = 1e-6
+_DIRECTIONS = 6
+_STEP = 1e-4
+_REFIT_TOLERANCE = 1e-4
+_ROWS_LISTED = 5
+
+
+def _refit_error(facts: Audit) -> float | None:
+    """Compare autodiff with central differences of the solver along random case weights."""
+    if facts.refit is None:
+        return None
+    c, n, gaps = facts.c, len(facts.c), []
+    typical = np.sqrt((facts.derivative**2).sum(0)) / n
+    for direction in np.random.default_rng(0).choice([-1.0, 1.0], (_DIRECTIONS, n)):
+        direction = direction - c @ direction / n  # the total weight is the sample size, and stays
+        up, down = (facts.refit(c * (1 + step * direction)) for step in (_STEP, -_STEP))
+        rounding = 1e-14 * np.abs(up) / _STEP
+        gap = np.abs((up - down) / (2 * _STEP) - direction @ facts.derivative / n)
+        gaps.append(gap / (typical + rounding / _REFIT_TOLERANCE + np.finfo(float).tiny))
+    return float(np.max(gaps))
+
+
+def _misalignment(values: np.ndarray, truth: np.ndarray) -> float:
+    """What no combination of the true columns accounts for, whatever other slips there are."""
+    known = np.nan_to_num(values, posinf=0, neginf=0)
+    rests = known - truth @ np.linalg.lstsq(truth, known)[0]
+    return sum(
+        slips.size(rest) / (slips.size(v) or 1) for rest, v in zip(rests.T, known.T, strict=True)
+    )
+
+
+def _explain(
+    comparison: slips.Comparison, wrong: list[int], given: list[int], fit: Fit | MFit, facts: Audit
+) -> dict[int, tuple[bool, str]]:
+    """For each column that differs: whether it agrees in large samples, and the words for it."""
+    misuse = comparison.misuse(facts.misuses(), given)
+    # A missing first-stage term can look like a misused bread, and so can a constant factor.
+    if all(slips.factor_between(*comparison.columns(j), comparison.tolerance) for j in wrong):
+        misuse = None
+    if misuse and not all(map(comparison.lacks_a_term, wrong)):
+        return dict.fromkeys(wrong, (False, misuse))
+    judge, found = Judge(fit._record) if isinstance(fit, MFit) else None, {}
+    for j in wrong:
+        verdict = judge and judge(*comparison.columns(j), j, comparison.tolerance)
+        if verdict and verdict.plausible and verdict.reason:
+            tested = f" (p = {verdict.pvalue:.2g})" if verdict.pvalue < 1 else ""
+            words = (
+                f"it is equal only in large samples, since {verdict.reason}. The gap, "
+                f"{verdict.gap:.1%} of the values' size, is within sampling error{tested}"
+            )
+            found[j] = True, words
+            continue
+        slip = comparison.diagnose(j)
+        if slip == slips.UNKNOWN and verdict and verdict.omitted:
+            slip = slips.describe_term(tuple(verdict.omitted), 0, comparison.tolerance)
+        if misuse and "transposed" in misuse:
+            slip += f" (or {misuse})"
+        if verdict and verdict.plausible:
+            slip += (
+                f". Its bread is within sampling error of autodiff's (p = {verdict.pvalue:.2g}), "
+                "so it may be equal in large samples, as with expected in place of observed "
+                "information. If so, its error shrinks on a larger sample"
+            )
+        found[j] = False, slip
+    return found
+
+
+def check_influence(candidate: Any, fit: Fit | MFit, *, tolerance: float | None = None) -> Check:
+    """Compare hand-derived influence values with autodiff's, and say where they go wrong.
+
+    For a smooth estimator, autodiff's values are themselves confirmed by refitting with perturbed
+    case weights. For `m_estimate`, a candidate that drops a term of expectation zero, as AIPW's
+    efficient influence function does, passes with `large_sample` set.
+
+    Args:
+        candidate: Rows × coefficients, on the scale of `fit.influence`. A frame or dict with the
+            coefficients' names may hold only some. Or a function `candidate(theta, row)` that
+            gives one row's values, with or without its sampling weight; for a built-in fit, theta
+            and row are as in `fit.equations()`.
+        fit: The result of `fit` or `m_estimate`.
+        tolerance: The largest error allowed, relative to a column's root mean square. By default
+            1e-6, or what rounding allows if the candidate was computed in single precision.
+    """
+    limit = _TOLERANCE if tolerance is None else number_between("tolerance", tolerance, 0, 1)
+    facts, reference, findings = audit(fit), fit.influence, []
+    function = candidate if callable(candidate) else None
+    frame = as_frame(
+        evaluate(function, *facts.arguments()) if function else candidate, fit, reference
+    )
+    chosen = reference.columns.get_indexer(frame.columns).tolist()
+    labels, truth, given = list(reference.columns), reference.to_numpy(), frame.to_numpy()
+    weighted = given * facts.c[:, None]
+    if function and _misalignment(weighted, truth) < _misalignment(given, truth):
+        given = weighted
+        findings.append("Each row's values were multiplied by its sampling weight, w/mean(w).")
+
+    def distance(to: np.ndarray) -> float:
+        gaps = np.nan_to_num(given, posinf=0, neginf=0) - to[:, chosen]
+        return sum(
+            slips.size(gap) / (slips.size(to[:, j]) or 1)
+            for gap, j in zip(gaps.T, chosen, strict=True)
+        )
+
+    corrected = not np.allclose(
+        facts.derivative, truth, rtol=1e-6, atol=1e-6 * np.abs(truth).max(0)
+    )
+    if corrected and distance(facts.derivative) < distance(truth):
+        truth = facts.derivative
+        findings.append("Compared with the influence values before the leverage correction.")
+    values = truth.copy()
+    values[:, chosen] = given
+    undefined = ~np.isfinite(values)
+    values = np.where(undefined, 0, values)
+
+    scale = np.array([slips.size(column) or 1 for column in truth.T])
+    errors = np.where(undefined, np.inf, np.abs(values - truth) / scale)
+    if tolerance is None and errors.max() > limit:
+        rounding = precision.single_tolerance(truth, fit._estimates().to_numpy())
+        single = any(map(precision.is_single, frame.to_numpy().T))
+        if single or (function and precision.reads_single(function, *facts.arguments())):
+            limit = rounding
+            findings.append(f"The candidate is in single precision, so {limit:.1e} was allowed.")
+        elif errors.max() <= rounding:
+            findings.append(f"If part of it is in single precision, pass tolerance={rounding:.0e}.")
+
+    differing = [j for j in chosen if errors[:, j].max() > limit]
+    explained = {
+        j: (False, f"NaN or infinite in {undefined[:, j].sum():,} rows")
+        for j in differing
+        if undefined[:, j].any()
+    }
+    if finite := [j for j in differing if j not in explained]:
+        comparison = slips.Comparison(values, truth, labels, facts.terms(), facts.c, limit)
+        explained |= _explain(comparison, finite, chosen, fit, facts)
+    se, se_candidate = (standard_errors(side, facts.cluster) for side in (truth, values))
+    for j in differing:
+        change = 100 * (se_candidate[j] / (se[j] or 1) - 1)
+        effect = f" This changes its standard error by {change:+.3g}%." * (j in finite)
+        findings.append(f"{labels[j]}: {explained[j][1]}.{effect}")
+    wrong = [j for j in differing if not explained[j][0]]
+
+    refit_error = _refit_error(facts)
+    confirmed = refit_error is None or refit_error <= _REFIT_TOLERANCE
+    if not confirmed:
+        findings.append(
+            "Refitting does not confirm autodiff's own values, so the equations are probably not "
+            "smooth in their parameters. Trust neither until that is settled."
+        )
+    table = pd.DataFrame(
+        {
+            "error": errors.max(0),
+            "rows_off": (errors > limit).sum(0),
+            "se": se,
+            "se_candidate": se_candidate,
+        },
+        labels,
+    ).iloc[chosen]
+    rows = None
+    if wrong:
+        errors = np.where(np.isin(range(len(labels)), wrong), errors, 0)
+        worst = np.argsort(-errors.max(1))[:_ROWS_LISTED]
+        worst = worst[errors[worst].max(1) > limit]
+        at = (worst, errors[worst].argmax(1))
+        shown = np.where(undefined, np.nan, values)
+        cells = {"term": np.array(labels)[at[1]], "candidate": shown[at], "autodiff": truth[at]}
+        rows = pd.DataFrame(cells, reference.index[worst])
+    ok = confirmed and not wrong
+    return Check(ok, tuple(findings), table, rows, refit_error, ok and bool(differing))
+
+
+def assert_influence(candidate: Any, fit: Fit | MFit, *, tolerance: float | None = None) -> None:
+    """`check_influence` for a test suite: a failure raises AssertionError with the report."""
+    check = check_influence(candidate, fit, tolerance=tolerance)
+    if not check.ok:
+        raise AssertionError(str(check))

@@ -1,0 +1,145 @@
+"""Telling a derivation that is equal only in large samples from one that is wrong.
+
+Any influence function is a combination mᵀpsi of the equations, with mᵀ·bread equal to the
+estimate's gradient. A candidate's m is found by regression, and what it leaves over of that
+identity is tested against the bread's sampling error.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import special
+
+from jaxgps._inference.design_root import unit_totals
+from jaxgps._mestimation.checks.slips import size
+from jaxgps._mestimation.solved_stack import View, program_for
+from jaxgps._mestimation.solver.stage import positions
+
+_LEVEL = 1e-3
+# A larger gap, relative to the influence values, is not passed however noisy the bread.
+_WIDEST = 0.5
+
+
+class Verdict(NamedTuple):
+    reason: str | None  # why the two can differ in a sample and agree in the limit
+    omitted: list[str]  # the parameters that the candidate treats as known
+    pvalue: float
+    gap: float
+
+    @property
+    def plausible(self) -> bool:
+        return self.pvalue > _LEVEL and self.gap < _WIDEST
+
+
+class Judge:
+    """Columns are on the scale of `fit.influence`."""
+
+    def __init__(self, view: View) -> None:
+        stack = self._stack = view.stack
+        self._output, self._c = view.jacobian[view.layout.order], stack.data.c
+        breads, owners, jumps = [], [], []
+        for own, fit in zip(positions(stack.parts), stack.fits, strict=True):
+            breads.append(stack.bread[own] if fit.jacobian is None else -fit.jacobian)
+            owners.append(own if fit.jacobian is None else np.full(len(fit.jacobian), -1))
+            jumps.append(fit.jumps if fit.jumps.any() else np.zeros(len(breads[-1]), bool))
+        # Each equation's slopes, its parameter (none under GMM), and whether it jumps.
+        self._bread, self._owner, self._jumps = map(np.concatenate, (breads, owners, jumps))
+        self._values = self._run(self._equations)(stack.theta)
+        self._bends = self._run(self._derivatives)
+
+    def _run(self, function: Any) -> Any:
+        data = self._stack.data
+        program = program_for(function, self._stack.stages, data)
+
+        def run(*arguments: Any) -> Any:
+            with jax.enable_x64(True):
+                return jax.device_get(program(data.rows, data.c, *arguments))
+
+        return run
+
+    def _equations(self, rows: Any, c: Any, theta: Any) -> Any:
+        stages, parts = self._stack.stages, self._stack.parts
+        return jnp.hstack([s.on(parts, i, rows, c).values(theta) for i, s in enumerate(stages)])
+
+    def _derivatives(self, rows: Any, c: Any, m: Any) -> Any:
+        """Each row's slopes of mᵀpsi, and how the mean of the smooth ones moves with theta."""
+        equations, theta = functools.partial(self._equations, rows, c), self._stack.theta
+        smooth = jax.jacfwd(lambda x: equations(x) @ (m * ~self._jumps))
+        slopes, curvature = smooth(theta), jax.jacfwd(lambda x: c @ smooth(x) / c.sum())(theta)
+        windows = [fit.shifts for fit in self._stack.fits if fit.jumps.any()]
+        if windows:
+            shifts, weights = windows[-1], m * self._jumps
+            changes = jax.lax.map(
+                lambda shift: (equations(theta + shift) - equations(theta - shift)) @ weights / 2,
+                shifts,
+            )
+            used = (weights != 0) @ (self._bread != 0)
+            units = np.where(shifts.any(0), np.abs(shifts).max(0), 1)
+            inverse = jnp.asarray(np.linalg.pinv(shifts / units, 1e-7) / units[:, None])
+            slopes += (inverse @ jnp.nan_to_num(changes)).T * used
+        return slopes, jnp.nan_to_num(curvature)
+
+    def _combination(self, column: np.ndarray, j: int, slack: float) -> np.ndarray | None:
+        """The candidate's m, if it has one. Equations that it does not use get exactly zero."""
+        spread = self._values.std(0)
+        live = spread > 1e-10 * np.abs(self._bread) @ np.abs(self._stack.theta)
+        design, m = self._values[:, live] / spread[live], np.zeros(len(live))
+        # A row that lies exactly on a step may fall on either side of it.
+        excused = len(self._stack.theta) * self._jumps.any()
+        kept = np.arange(len(column))
+        for _ in range(1 + bool(excused)):
+            m[live] = np.linalg.lstsq(design[kept], column[kept])[0]
+            misses = np.abs(design @ m[live] - column)
+            kept = np.argsort(misses)[: len(column) - excused]
+        if misses[kept].max() > slack:
+            return None
+        m[live] = np.where(np.abs(m[live]) > slack, m[live] / spread[live], 0)
+        # An equation that reads no data is zero in every row, so its own parameter decides.
+        owned = self._owner[~live]
+        left = (self._output[j] - m @ self._bread)[owned]
+        m[~live] = np.linalg.lstsq(self._bread[np.ix_(~live, owned)].T, left)[0]
+        return m
+
+    def _pvalue(self, m: np.ndarray, left: np.ndarray, off: np.ndarray, slack: float) -> float:
+        stack = self._stack
+        slopes, curvature = self._bends(m)
+        units = stack.influence.std(0)[off]
+        noise = (slopes + stack.influence @ curvature.T)[:, off] * units
+        noise = (noise - self._c @ noise / len(noise)) * self._c[:, None] / len(noise)
+        totals = unit_totals(noise, stack.data.sampling.cluster)
+        if not np.isfinite(totals).all():
+            return 0.0
+        _, errors, axes = np.linalg.svd(totals, full_matrices=False)
+        z = axes @ (left[off] * units) / np.maximum(errors, slack)
+        return float(special.chdtrc(max((errors > slack).sum(), 1), z @ z))
+
+    def __call__(
+        self, candidate: np.ndarray, truth: np.ndarray, j: int, tolerance: float
+    ) -> Verdict | None:
+        """None if the candidate is no combination of the equations at all."""
+        stack, slack = self._stack, 10 * tolerance * size(truth)
+        if not slack or (m := self._combination(candidate / self._c, j, slack)) is None:
+            return None
+        left, gap = m @ self._bread - self._output[j], size(candidate - truth) / size(truth)
+        off = np.abs(left) * stack.influence.std(0) > slack
+        used = m != 0
+        if not off.any():
+            if (used & (self._owner < 0)).any() and gap < 2 * np.sqrt(len(m) / len(truth)):
+                return Verdict("it estimates GMM's weight matrix in another way", [], 1.0, gap)
+            if (used & self._jumps).any():
+                return Verdict("rows that lie on a step fall on its other side", [], 1.0, gap)
+            return None
+        known = np.setdiff1d(np.flatnonzero(off), self._owner[used])
+        stepped = (self._bread[used & self._jumps] != 0).any(0)
+        reason, omitted = None, []
+        if len(known) == off.sum() and not (used & (self._owner < 0)).all():
+            omitted = stack.layout.blocks_of(known)
+            reason = (
+                f"it leaves out the term for {', '.join(omitted)}, whose expectation seems zero"
+            )
+        elif stepped[np.setdiff1d(np.flatnonzero(off), known)].all() and stepped.any():
+            reason = "it has another estimate of the slope of a step"
+        return Verdict(reason, omitted, self._pvalue(m, left, off, slack), gap)

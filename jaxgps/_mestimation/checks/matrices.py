@@ -1,0 +1,79 @@
+"""`check_matrices`."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxgps._errors import InputError, listing, number_between
+from jaxgps._mestimation.checks import slips
+from jaxgps._mestimation.checks.report import Check
+from jaxgps._mestimation.m_fit import MFit
+from jaxgps._results.fit import Fit
+
+
+def _blocks(labels: pd.Index, fit: Fit | MFit) -> dict[str, list[int]]:
+    coefficients = set(fit.params.index) if isinstance(fit, Fit) else set()
+    blocks: dict[str, list[int]] = {}
+    for position, label in enumerate(labels):
+        blocks.setdefault("beta" if label in coefficients else label.split("[")[0], []).append(
+            position
+        )
+    return blocks
+
+
+def _slip(mine: np.ndarray, right: np.ndarray, n: int, tolerance: float) -> str:
+    if not mine.any():
+        return "it is missing"
+    if (factor := slips.factor_between(mine, right, tolerance)) is not None:
+        return ", and ".join(slips.describe_factor(factor, n, tolerance)) or "it is slightly off"
+    if mine.shape == right.T.shape and slips.agrees(mine.T, right, tolerance):
+        return "it is transposed"
+    return "the error is none of the usual slips"
+
+
+def check_matrices(
+    fit: Fit | MFit, *, A: Any = None, B: Any = None, C: Any = None, tolerance: float = 1e-6
+) -> Check:
+    """Compare hand-derived A, B or C with `fit.linearization`, block by block."""
+    tolerance = number_between("tolerance", tolerance, 0, 1)
+    given = {name: m for name, m in {"A": A, "B": B, "C": C}.items() if m is not None}
+    if not given or not isinstance(fit, Fit | MFit):
+        raise InputError("Give a fit and at least one matrix, as in check_matrices(fit, B=...).")
+    truths, records, findings = fit.linearization, [], []
+    diagonal = pd.concat([pd.Series(np.diagonal(m), m.index) for m in (truths.C, truths.A)])
+    for name, candidate in given.items():
+        truth = getattr(truths, name)
+        if isinstance(candidate, pd.DataFrame) and set(candidate.columns) == set(truth.columns):
+            same_rows = set(candidate.index) == set(truth.index)
+            candidate = candidate.loc[truth.index if same_rows else slice(None), truth.columns]
+        values = np.atleast_2d(np.asarray(candidate, np.float64))
+        if values.shape != truth.shape:
+            raise InputError(
+                f"{name} has shape {values.shape}, but should be {truth.shape}, with columns for "
+                f"{listing(truth.columns)}."
+            )
+        # A block that is zero in theory holds rounding error, so sizes are judged by the diagonal.
+        floors = np.sqrt(np.abs(np.outer(diagonal[truth.index], diagonal[truth.columns]))) * 1e-4
+        turned = values.shape == values.T.shape and slips.agrees(
+            values.T, truth.to_numpy(), tolerance
+        )
+        pairs = itertools.product(
+            _blocks(truth.index, fit).items(), _blocks(truth.columns, fit).items()
+        )
+        for (equations, down), (parameters, across) in pairs:
+            at = np.ix_(down, across)
+            mine, right = values[at], truth.to_numpy()[at]
+            scale = np.maximum(np.abs(right), floors[at]).clip(np.finfo(float).tiny)
+            error = np.nan_to_num(np.abs(mine - right) / scale, nan=np.inf).max()
+            records.append((name, equations, parameters, error, error <= tolerance))
+            if error > tolerance:
+                slip = _slip(mine, right, fit.nobs, tolerance)
+                if turned and down != across:
+                    slip = f"all of {name} is transposed"
+                findings.append(f"{name}, block ({equations}, {parameters}): {slip}.")
+    table = pd.DataFrame(records, columns=["matrix", "equations", "parameters", "error", "ok"])
+    return Check(
+        not findings, tuple(findings), table.set_index(["matrix", "equations", "parameters"])
+    )

@@ -1,0 +1,50 @@
+"""Allowing for a candidate that was computed in single precision, as `jax.numpy` does unasked."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxgps._mestimation.solver import jaxprs
+
+_LOOSEST = 1e-2
+
+
+@np.errstate(over="ignore")
+def is_single(values: Any) -> bool:
+    """Whether all fit in single precision, and some were rounded to get there."""
+    numbers = np.asarray(values, np.float64).ravel()
+    numbers = numbers[np.isfinite(numbers)]
+    if (numbers.astype(np.float32) != numbers).any():
+        return False
+    return any(jaxprs.as_written(number) != number for number in np.unique(numbers)[:100])
+
+
+def reads_single(function: Any, theta: Any, rows: Any) -> bool:
+    """Whether a function of one row closes over a number in single precision."""
+    with jax.enable_x64(True):
+        try:
+            traced = jax.make_jaxpr(function)(theta, jax.tree.map(lambda leaf: leaf[0], rows))
+        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
+            return False
+    held = (*jaxprs.constants(traced), *jaxprs.literals(traced))
+    return any(is_single(value) for value in held if value.dtype.kind == "f")
+
+
+def single_tolerance(truth: np.ndarray, estimates: np.ndarray) -> float:
+    """How far single precision can take a right derivation from the truth.
+
+    Rounding is magnified where large numbers are subtracted, and where a matrix is inverted.
+    """
+    sizes = np.sqrt((truth**2).mean(0))
+    scaled, offsets = (
+        truth[:, sizes > 0] / sizes[sizes > 0],
+        estimates[sizes > 0] / sizes[sizes > 0],
+    )
+    spectrum = np.linalg.eigvalsh(scaled.T @ scaled)
+    condition = spectrum.max(initial=0) / spectrum[spectrum > 1e-10 * len(truth)].min(
+        initial=np.inf
+    )
+    magnified = 25 + 2 * np.abs(offsets).max(initial=0) + condition
+    peak = np.abs(scaled).max(initial=1)
+    return min(float(np.finfo(np.float32).eps) * magnified * peak, _LOOSEST)

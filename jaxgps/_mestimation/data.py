@@ -1,0 +1,110 @@
+"""Any data that a user's own equations read, as a pytree of arrays with one entry a row."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxgps._data.sampling import (
+    FEW_CLUSTERS,
+    cluster_columns,
+    cluster_numbers,
+    few_clusters,
+    non_negative,
+)
+from jaxgps._data.table import Table, is_missing
+from jaxgps._errors import InputError, warn
+from jaxgps._inference.sampling import Sampling
+
+
+@dataclass(frozen=True)
+class OwnData:
+    rows: Any
+    c: Any  # NumPy's
+    sampling: Sampling
+    index: pd.Index
+    text_columns: tuple[Any, ...]  # left out of `rows`, since JAX holds only numbers
+    dropped: int = 0  # rows with a sampling weight of zero
+
+    @property
+    def lengths(self) -> tuple[int, int]:
+        """As used, and as given."""
+        return len(self.c), len(self.c) + self.dropped
+
+
+def _numbers(values: Any) -> Any:
+    """A copy that JAX can hold, with NaN for what is missing; None for text."""
+    if isinstance(values, jax.core.Tracer):
+        return values
+    if isinstance(values, pd.Series | pd.DataFrame) and np.asarray(values).dtype.kind not in "biuf":
+        cells = values.astype(object).where(values.notna(), np.nan).to_numpy()
+        is_number = np.frompyfunc(lambda cell: isinstance(cell, int | float | np.number), 1, 1)
+        return cells.astype(np.float64) if is_number(cells).all() else None
+    array = np.array(values)
+    if array.dtype.kind not in "biuf":
+        return None
+    # Whole numbers stay whole, to serve as indices, but wide enough not to overflow.
+    return array.astype(np.int64 if array.dtype.kind in "iu" else np.float64)
+
+
+def _complete(values: pd.Series, option: str) -> pd.Series:
+    if count := int(is_missing(values).sum()):
+        raise InputError(f"{option} is missing in {count:,} rows. Fill in or drop those rows.")
+    return values
+
+
+def own_data(data: Any, cluster: Any, sample_weights: Any) -> OwnData:
+    index, named = None, {}
+    if hasattr(data, "columns") or hasattr(data, "column_names"):
+        table = Table(data)
+        index, data = table.index, {name: table.column(name) for name in table.names}
+    text: tuple[Any, ...] = ()
+    if isinstance(data, Mapping):
+        named = dict(data)
+        rows = {k: jax.tree.map(_numbers, v, is_leaf=_is_column) for k, v in named.items()}
+        text = tuple(name for name, values in rows.items() if values is None)
+        rows = {name: values for name, values in rows.items() if values is not None}
+    else:
+        rows = jax.tree.map(_numbers, data, is_leaf=_is_column)
+    shapes = jax.tree.map(lambda leaf: str(leaf.shape), rows)
+    lengths = {leaf.shape[0] if leaf.ndim else 0 for leaf in jax.tree.leaves(rows)}
+    if len(lengths) != 1 or min(lengths) < 2:
+        raise InputError(
+            "data must be a frame, or arrays of numbers whose first axes have one length, of two "
+            f"or more rows; got shapes {shapes}. Close psi over constants instead of passing them."
+        )
+    n = lengths.pop()
+    index = pd.RangeIndex(n) if index is None else index
+    c = np.ones(n)
+    groups: Any = None
+    if cluster is None and sample_weights is None:
+        return OwnData(rows, c, Sampling(), index, text)
+
+    columns = {
+        name: values.array if isinstance(values, pd.Series) else values
+        for name, values in named.items()
+        if np.ndim(values) == 1 and not isinstance(values, jax.core.Tracer)
+    }
+    table = Table(pd.DataFrame(columns, index))
+    if sample_weights is not None:
+        c = non_negative(
+            _complete(table.column_or_values("sample_weights", sample_weights), "sample_weights")
+        )
+    keep = c > 0
+    if cluster is not None:
+        groups = cluster_numbers(
+            [_complete(v[keep], "cluster") for v in cluster_columns(table, cluster)]
+        )
+        if groups.max() + 1 < FEW_CLUSTERS:
+            warn(few_clusters(groups.max() + 1))
+    rows = jax.tree.map(lambda leaf: leaf[keep], rows)
+    sampling = Sampling(groups, sample_weights is not None)
+    return OwnData(rows, c[keep] / c[keep].mean(), sampling, index[keep], text, int((~keep).sum()))
+
+
+def _is_column(node: Any) -> bool:
+    """A list of values, or of lists, is one array. A list of arrays is a pytree."""
+    return isinstance(node, list) and bool(node) and not getattr(node[0], "ndim", 0)

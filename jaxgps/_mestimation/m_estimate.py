@@ -1,0 +1,200 @@
+"""`m_estimate`."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxgps._api.options import check_resamples, those_given
+from jaxgps._errors import InputError, noting, one_of, warn, whole_number
+from jaxgps._inference.bootstrap import Bootstrap, Resamples
+from jaxgps._inference.linearize import flatten
+from jaxgps._inference.sampling import in_rounds, substream
+from jaxgps._mestimation.closures import inspected
+from jaxgps._mestimation.data import OwnData, own_data
+from jaxgps._mestimation.equations import as_stages, check_shapes, stage_name
+from jaxgps._mestimation.failures import explain_stack, warn_of_doubts
+from jaxgps._mestimation.m_fit import MFit
+from jaxgps._mestimation.solved_stack import Stack, StageFit, program_for, whole_view
+from jaxgps._mestimation.solver.roots import BROAD
+from jaxgps._mestimation.solver.solving import Analysed, Means, analyse_stages, refit_stages
+from jaxgps._mestimation.solver.stage import Stage, merge, split
+from jaxgps._methods.failures import bootstrap_failures
+from jaxgps._numerics.newton import without_derivatives
+from jaxgps._results.parameter_labels import layout_of
+from jaxgps._runtime.batches import map_indices
+from jaxgps._runtime.compiling import Effort, unshared
+from jaxgps._runtime.devices import Device, DeviceChoice, batch_size_for, find_devices
+from jaxgps._runtime.tracing import is_traced, require_x64
+
+
+class TracedMFit(NamedTuple):
+    """What `m_estimate` returns under jit, vmap or grad, where it cannot raise."""
+
+    params: Any
+    bse: Any
+    ok: Array  # if False, params and bse are NaN
+
+
+def m_estimate(
+    psi: Callable[..., Any] | Sequence[Callable[..., Any]],
+    init: Any,
+    data: Any,
+    *,
+    whole_sample: bool | Sequence[bool] = False,
+    variance: str = "linearized",
+    cluster: Any = None,
+    sample_weights: Any = None,
+    ddof: int | None = None,
+    replicates: int | None = None,
+    seed: int | None = None,
+    batch_size: int | None = None,
+    progress: bool | None = None,
+    device: DeviceChoice = None,
+) -> Any:
+    """Solve Σ psi(theta, row) = 0, with the covariance bread⁻¹·meat·bread⁻ᵀ / (n − 1).
+
+    Equations that jump as the parameters move, such as a quantile's, are differentiated over a
+    window. More equations than parameters are solved by two-step GMM.
+
+    Args:
+        psi: A JAX function of the parameters and one row that returns a pytree shaped like the
+            parameters. Or a list of such stages, solved in order: each sees its own parameters and
+            the earlier ones in one dict, and returns the equations for its own.
+        init: Starting values, such as {"mean": 0.0}. For stages, a list of dicts.
+        data: A frame, or any pytree of arrays whose first axis is the row.
+        whole_sample: True for equations in which rows read each other, such as a Cox score. They
+            are written `psi(theta, data, weights)` and return sums over all rows, with the case
+            weights in every sum. For stages, a list may give one flag for each.
+        variance: "linearized" or "bootstrap".
+        cluster: As in `fit`, like `sample_weights`, `replicates`, `seed`, `batch_size`, `progress`
+            and `device`.
+        ddof: 1 (the default) for the paper's factor n/(n − 1), or G/(G − 1) with clusters. 0 leaves
+            it out, as delicatessen and statsmodels' HC0 do.
+
+    Returns:
+        An `MFit`. If the data are traced by your own jit, vmap or grad (with x64 on), a named
+        tuple of `params`, `bse` and `ok` instead, which is differentiable in the data.
+    """
+    resampled = one_of("variance", variance, ("linearized", "bootstrap")) == "bootstrap"
+    given = those_given(replicates=replicates, seed=seed, batch_size=batch_size, progress=progress)
+    if unused := list(those_given(ddof=ddof) if resampled else given):
+        raise InputError(f"{unused[0]} does not apply to variance={variance!r}. Leave it out.")
+    how, ddof = check_resamples(given), whole_number("ddof", 1 if ddof is None else ddof, 0, 1)
+    devices = find_devices(device)
+    if is_traced((data, init)):
+        require_x64()
+
+    with jax.enable_x64(True), noting() as notes:
+        stages, starts = as_stages(psi, init, whole_sample)
+        own = own_data(data, cluster, sample_weights)
+        contrasts, layout = check_shapes(stages, starts, own), layout_of(merge(starts))
+        with jax.default_device(devices[0]):
+            stages, found = _analyse(stages, starts, own, devices[0])
+        units = own.sampling.units(len(own.c))
+        covariance = found.covariance * ((units - 1) / (units - ddof))
+        if is_traced(found):
+            if resampled:
+                raise InputError("A bootstrap cannot run under jit, vmap or grad. Leave it out.")
+            ok = found.status == 0
+            poison = jnp.where(ok, 1, jnp.nan)
+            errors = jnp.sqrt(jnp.diagonal(covariance))
+            return TracedMFit(
+                layout.tree(flatten(found.theta) * poison), layout.tree(errors * poison), ok
+            )
+        if found.status:
+            raise explain_stack(stages, starts, own, layout, found, contrasts)
+        warn_of_doubts(found, len(own.c))
+        parts = tuple(split(found.theta, starts))
+        fits = tuple(map(StageFit.of, found.stages))
+        bootstrap = _bootstrap(stages, fits, parts, own, how, devices) if resampled else None
+    theta = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(found.theta)])
+    numbers: tuple[Any, Any, Any, Any] = theta, found.influence, found.bread, covariance
+    return MFit(whole_view(Stack(stages, fits, parts, layout, own, *numbers, bootstrap, (*notes,))))
+
+
+def _analyse(
+    written: Sequence[Stage], starts: Sequence[Any], own: OwnData, device: Device
+) -> tuple[tuple[Stage, ...], Analysed]:
+    """Begin with the program that compiles fastest, and add only what the equations need."""
+    traces = [stage.traced(starts, i, own.rows) for i, stage in enumerate(written)]
+    stages = tuple(
+        inspected(stage, stage_name(i, len(written)), traces[i], own)
+        for i, stage in enumerate(written)
+    )
+
+    def run(means: Means) -> Analysed:
+        analyse = functools.partial(analyse_stages, stages, means=means)
+        return program_for(analyse, stages, own, device)(starts, own.rows, own.c, own.sampling)
+
+    if is_traced((starts, own.rows, [each.consts for each in traces], jax.lax.iota(np.int8, 1))):
+        stages = tuple(map(Stage.in_advance, stages, traces))
+        return stages, run(Means.in_advance(traces))
+    means = Means(False, False, False)
+    while True:
+        with without_derivatives():
+            found = jax.device_get(run(means))
+        further = _further(means, stages, found)
+        undefined = any(np.isnan(each.jacobian).any() for each in found.stages)
+        if undefined and not stages[0].guarded:
+            stages = tuple(dataclasses.replace(stage, guarded=True) for stage in stages)
+        elif further == means:
+            return stages, found
+        means = further
+
+
+def _further(means: Means, stages: Sequence[Stage], found: Analysed) -> Means:
+    """What else to try, in view of how the stages fared."""
+    further = means
+    for stage, each in zip(stages, found.stages, strict=True):
+        if each.strays or each.heaped or np.isinf(each.leak):
+            break
+        further = further._replace(windows=further.windows or bool(each.jumps.where.any()))
+        if each.status or (each.support.share < BROAD and not each.crossed):
+            # Steps leave the Jacobian singular. Otherwise a poor start is the likelier cause.
+            flat = not each.regular and np.isfinite(each.jacobian).all()
+            if stage.may_jump and each.status and not means.crossings and (flat or means.detours):
+                further = further._replace(windows=True, crossings=True)
+            else:
+                further = further._replace(detours=True)
+        if each.status:
+            break  # what follows from a failure says nothing
+    return further
+
+
+def _bootstrap(
+    stages: Sequence[Stage],
+    fits: Sequence[StageFit],
+    parts: Sequence[Any],
+    own: OwnData,
+    how: Resamples,
+    devices: list[Device],
+) -> Bootstrap:
+    def refit(arguments: Any, indices: Array) -> tuple[Array, Array]:
+        rows, c, sampling, seed = arguments
+
+        def one(index: Array) -> tuple[Array, Array]:
+            counts = sampling.resample(substream(seed, index), c)
+            theta, status = refit_stages(
+                stages, [fit.shortcut for fit in fits], parts, rows, counts
+            )
+            return flatten(theta), status
+
+        return in_rounds(one, indices)
+
+    size = sum(np.size(leaf) for leaf in jax.tree.leaves(parts))
+    numbers = len(own.c) + min(len(own.c), 4096) * size**2
+    if any(stage.whole_sample for stage in stages):
+        numbers = len(own.c) ** 2 * size  # it may compare every pair of rows
+    batch_size = how.batch_size or batch_size_for(devices[0], numbers, how.replicates)
+    arguments = (own.rows, own.c, own.sampling, np.uint64(how.seed))
+    programs = dict.fromkeys(devices, unshared(refit, devices[0], Effort.ONE_CORE))
+    draws, status = map_indices(programs, arguments, how.replicates, batch_size, how.progress)
+    for note in bootstrap_failures(status):
+        warn(note)
+    return Bootstrap(how.seed, {"flat": draws}, status)

@@ -1,0 +1,211 @@
+"""The result of `jaxgps.m_estimate`."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from jaxgps._errors import EstimationError, listing
+from jaxgps._inference.design_root import unit_totals
+from jaxgps._inference.linearize import flatten
+from jaxgps._io import pickle_1 as format_1
+from jaxgps._mestimation import state as m_fit_state
+from jaxgps._mestimation.sensitivity import sensitivity
+from jaxgps._mestimation.solved_stack import View, whole_view
+from jaxgps._mestimation.solver.stage import positions
+from jaxgps._results.coefficients import Coefficients
+from jaxgps._results.display import Report, report
+from jaxgps._results.equations import Linearization, split_bread
+from jaxgps._results.parameter_labels import Layout, layout_of
+from jaxgps._runtime.tracing import traceable
+
+
+class HansenJ(NamedTuple):
+    """The chi-squared test that GMM's equations can all hold at once."""
+
+    statistic: float
+    df: int
+    pvalue: float
+
+
+class MFit(Coefficients):
+    """The solution of a user's estimating equations. Immutable and picklable.
+
+    Tables have a row or column for each number in `init`, in the order in which it was written.
+    """
+
+    __module__ = "jaxgps"  # the name that pickles hold
+    __slots__ = ()
+    _record: View
+
+    def _plain(self) -> dict[str, Any]:
+        return m_fit_state.plain(self._record)
+
+    def _restore(self, state: dict[str, Any]) -> View:
+        return m_fit_state.restore(format_1.m_fit_state(state) if state["format"] == 1 else state)
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used."""
+        return len(self._record.stack.data.index)
+
+    def _estimates(self) -> pd.Series:
+        layout = self._record.layout
+        return pd.Series(self._record.value[layout.order], layout.labels)
+
+    def _as_tree(self, values: pd.Series) -> Any:
+        layout = self._record.layout
+        return layout.tree(values.to_numpy()[np.argsort(layout.order)])
+
+    @property
+    def params(self) -> Any:
+        """The estimates, shaped like `init`."""
+        return self._as_tree(self._estimates())
+
+    @property
+    def bse(self) -> Any:
+        """Their standard errors."""
+        return self._as_tree(self._errors())
+
+    @property
+    def pvalues(self) -> Any:
+        """Their two-sided p-values."""
+        return self._as_tree(self._pvalues())
+
+    def cov_params(self) -> pd.DataFrame:
+        """Their covariance matrix."""
+        view = self._record
+        if view.draws is not None:
+            return _square(np.atleast_2d(np.cov(view.draws, rowvar=False)), view.layout)
+        return _square(view.jacobian @ view.stack.covariance @ view.jacobian.T, view.layout)
+
+    @property
+    def replicates(self) -> pd.DataFrame | None:
+        """As `Fit.replicates`."""
+        view, bootstrap = self._record, self._record.stack.bootstrap
+        if view.draws is None or bootstrap is None:
+            return None
+        numbers = pd.Index(np.flatnonzero(bootstrap.fitted), name="replicate")
+        return pd.DataFrame(view.draws[:, view.layout.order], numbers, view.layout.labels)
+
+    @property
+    def failed_replicates(self) -> int:
+        """As `Fit.failed_replicates`."""
+        bootstrap = self._record.stack.bootstrap
+        return 0 if bootstrap is None else int((~bootstrap.fitted).sum())
+
+    @property
+    def influence(self) -> pd.DataFrame:
+        """Rows × parameters: estimate − truth ≈ the mean of a column."""
+        view, data = self._record, self._record.stack.data
+        values = view.stack.influence @ view.jacobian[view.layout.order].T * data.c[:, None]
+        return pd.DataFrame(values, data.index, view.layout.labels)
+
+    @property
+    def bread(self) -> pd.DataFrame:
+        """The mean of −∂psi/∂theta. Under GMM, psi is the weighted combination that was solved."""
+        return _square(self._record.stack.bread, self._record.stack.layout)
+
+    @property
+    def meat(self) -> pd.DataFrame:
+        """The sum of psi·psiᵀ over rows (or of cluster totals' products), divided by n."""
+        stack = self._record.stack
+        psi = stack.influence @ stack.bread.T * stack.data.c[:, None]
+        totals = unit_totals(psi, stack.data.sampling.cluster)
+        return _square(totals.T @ totals / self.nobs, stack.layout)
+
+    @property
+    def linearization(self) -> Linearization:
+        """A for the last stage, C for the stages before it, and B between them."""
+        stack = self._record.stack
+        last = sum(np.size(leaf) for leaf in jax.tree.leaves(stack.parts[-1]))
+        return split_bread(self.bread, len(stack.theta) - last)
+
+    @property
+    def windowed(self) -> list[str]:
+        """The parameters whose equations jump, and so were differentiated over a window."""
+        stack = self._record.stack
+        marked = [
+            own if fit.hansen is not None else own[fit.jumps]
+            for own, fit in zip(positions(stack.parts), stack.fits, strict=True)
+            if fit.jumps.any()
+        ]
+        return stack.layout.named(np.concatenate([[], *marked]))
+
+    def _hansen_tests(self) -> dict[int, HansenJ]:
+        tests = {}
+        for i, fit in enumerate(self._record.stack.fits):
+            if fit.hansen is not None:
+                df = fit.combination.shape[1] - len(fit.combination)
+                tests[i] = HansenJ(fit.hansen, df, float(special.chdtrc(df, fit.hansen)))
+        return tests
+
+    @property
+    def hansen_j(self) -> HansenJ | None:
+        """Hansen's test, for the last stage with more equations than parameters; else None."""
+        return next(reversed(self._hansen_tests().values()), None)
+
+    def delta(self, function: Callable[[Any], Any]) -> "MFit":
+        """Inference on `function(params)`, a JAX function that returns a number or any pytree.
+
+        After a bootstrap the function is applied to each replicate; otherwise this is the delta
+        method.
+        """
+        view, stack = self._record, self._record.stack
+
+        def composed(theta: Any) -> Any:
+            return function(view.of(theta))
+
+        def flat(x: Any) -> Any:
+            return flatten(composed(stack.layout.tree(x))).astype(float)
+
+        with jax.enable_x64(True), traceable("The function"):
+            theta = jax.numpy.asarray(stack.theta)
+            jacobian, value = np.asarray(jax.jacfwd(flat)(theta)), np.asarray(flat(theta))
+            layout = layout_of(composed(stack.layout.tree(theta)), "value")
+            draws = whole_view(stack).draws
+            draws = None if draws is None else np.asarray(jax.vmap(flat)(draws))
+        if not all(
+            np.isfinite(part).all() for part in (value, jacobian, draws) if part is not None
+        ):
+            raise EstimationError(
+                "The function or its derivative is not finite at the estimate, or at a bootstrap "
+                "replicate. Check it for a division by zero or the logarithm of a negative number."
+            )
+        return MFit(View(stack, (*view.functions, function), layout, value, jacobian, draws))
+
+    def sensitivity(self, function: Callable[[Any], Any]) -> Any:
+        """The derivative of the number `function(params)` in every value of the data.
+
+        One reverse pass of implicit differentiation gives it all, shaped like the data.
+        """
+        return sensitivity(self._record, function)
+
+    def summary(self, alpha: float = 0.05, *, interval: str = "normal") -> Report:
+        """The estimates, how they were found, and any warnings."""
+        data, bootstrap = self._record.stack.data, self._record.stack.bootstrap
+        facts = {"Rows": f"{self.nobs:,}"}
+        if data.sampling.cluster is not None:
+            facts["Clusters"] = f"{data.sampling.units(self.nobs):,}"
+        facts["Variance"] = "linearized" if bootstrap is None else bootstrap.description
+        if self.windowed:
+            facts["Bread"] = (
+                f"differentiated over a window for {listing(self.windowed)}, whose equations have "
+                "steps and are not smooth"
+            )
+        for i, test in self._hansen_tests().items():
+            stage = f", stage {i + 1}" * (len(self._record.stack.stages) > 1)
+            facts[f"Two-step GMM{stage}"] = (
+                f"Hansen's J = {test.statistic:.5g} on {test.df} df, p = {test.pvalue:.3g}"
+            )
+        facts["Intervals"] = f"{100 * (1 - alpha):g}%, {interval}"
+        table = self.to_frame(alpha, interval=interval).rename_axis(None)
+        warnings = [f"Warning: {note}" for note in self._record.stack.notes]
+        return report("M-estimate", facts, {"": table}, warnings)
+
+
+def _square(matrix: np.ndarray, layout: Layout) -> pd.DataFrame:
+    return pd.DataFrame(matrix[np.ix_(layout.order, layout.order)], layout.labels, layout.labels)

@@ -1,0 +1,175 @@
+"""One stage of a user's stack: as it was written, and as functions of the flat parameters."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import ClosedJaxpr
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Float
+
+from jaxgps._data.rows import Weights
+from jaxgps._inference.linearize import flatten
+from jaxgps._mestimation.solver import jaxprs
+from jaxgps._mestimation.solver.guarded import guarded
+from jaxgps._runtime.blocks import Tree, map_rows, row_mean
+
+# A row that a resample leaves out may be alone in its risk set, and 0 / 0 would spoil the sum.
+_LEAST_WEIGHT = 1e-20
+FADING = {
+    "exp",
+    "exp2",
+    "expm1",
+    "max",
+    "min",
+    "clamp",
+    "abs",
+    "erf",
+    "erfc",
+    "cosh",
+    "tanh",
+    "pow",
+}
+
+
+def merge(parts: Sequence[Tree]) -> Tree:
+    """Several stages' dicts of parameters as one. A single stage may be any pytree."""
+    return parts[0] if len(parts) == 1 else {k: v for part in parts for k, v in part.items()}
+
+
+def split(theta: Tree, like: Sequence[Tree]) -> list[Tree]:
+    return [theta] if len(like) == 1 else [{name: theta[name] for name in part} for part in like]
+
+
+def positions(parts: Sequence[Tree]) -> list[np.ndarray]:
+    """Where each stage's parameters lie in the flat vector of them all."""
+    leaves, structure = jax.tree.flatten(merge(parts))
+    ends = np.cumsum([np.size(leaf) for leaf in leaves])
+    spans = jax.tree.unflatten(structure, np.split(np.arange(ends[-1]), ends[:-1]))
+    return [np.concatenate(jax.tree.leaves(part)) for part in split(spans, parts)]
+
+
+class Equations(NamedTuple):
+    """A stage on its data. Each function takes a flat vector of parameters."""
+
+    mean: Callable[[Array], Float[Array, " equations"]]
+    values: Callable[[Array], Float[Array, "n equations"]]  # what each row adds
+    sizes: Callable[[Array], Float[Array, " equations"]]  # the mean absolute value
+    c: Weights
+    may_fade: bool
+
+    def of(self, theta: Array, own: np.ndarray) -> "Equations":
+        """As functions of the parameters `own`, with the others as in `theta`."""
+        if len(own) == len(theta):
+            return self
+        mean, values, sizes = (lambda x, f=f: f(theta.at[own].set(x)) for f in self[:3])
+        return self._replace(mean=mean, values=values, sizes=sizes)
+
+    def combined(self, matrix: Array) -> "Equations":
+        """One equation for each row of the matrix."""
+        return Equations(
+            lambda x: matrix @ self.mean(x),
+            lambda x: self.values(x) @ matrix.T,
+            lambda x: jnp.abs(matrix) @ self.sizes(x),
+            self.c,
+            self.may_fade,
+        )
+
+
+@dataclass(frozen=True)
+class Stage:
+    """A user's function, and what is known about it before it runs."""
+
+    function: Callable[..., Tree]
+    whole_sample: bool = False  # it takes (theta, data, weights), and returns sums
+    may_jump: bool = False  # the parameters reach a comparison or a rounding
+    may_fade: bool = False  # they could switch a row's equations off
+    may_stray: bool = False  # it has an index that JAX would clamp
+    guarded: bool = False  # its derivatives need `guarded`
+    cuts: tuple[tuple[float, float], ...] = ()  # constants to read as other numbers
+
+    def flat(self, parts: Sequence[Tree], i: int) -> Callable[..., Array]:
+        """As stage `i` of `parts`, from all parameters in a vector to its equations in one."""
+
+        def function(x: Array, *data: Any) -> Array:
+            theta = ravel_pytree(merge(parts))[1](x)
+            found = self.function(merge(split(theta, parts)[: i + 1]), *data)
+            return flatten(found).astype(x.dtype)
+
+        return jaxprs.changed(function, jaxprs.replacing(self.cuts)) if self.cuts else function
+
+    def traced(self, parts: Sequence[Tree], i: int, rows: Tree) -> ClosedJaxpr:
+        size = sum(np.size(leaf) for leaf in jax.tree.leaves(parts))
+        x = jax.ShapeDtypeStruct((size,), jnp.float64)
+        return jax.make_jaxpr(self.flat(parts, i))(x, *self.data_shapes(rows))
+
+    def data_shapes(self, rows: Tree) -> tuple[Tree, ...]:
+        """Of what the function takes after the parameters."""
+        first = 0 if self.whole_sample else 1
+        data = jax.tree.map(lambda v: jax.ShapeDtypeStruct(v.shape[first:], v.dtype), rows)
+        weights = jax.ShapeDtypeStruct(jax.tree.leaves(rows)[0].shape[:1], jnp.float64)
+        return (data, weights) if self.whole_sample else (data,)
+
+    def knowing(self, traced: ClosedJaxpr) -> "Stage":
+        may_jump = jaxprs.PARAMETERS in jaxprs.reaching_steps(traced)
+        return dataclasses.replace(
+            self,
+            may_jump=may_jump,
+            may_fade=may_jump or jaxprs.uses(traced, FADING),
+            may_stray=any(map(jaxprs.clamps, jaxprs.operations(traced.jaxpr))),
+        )
+
+    def in_advance(self, traced: ClosedJaxpr) -> "Stage":
+        """Guarded if it might need to be, for when there is no second try."""
+        # A rule of our own cannot differentiate what the function closes over.
+        closed = any(isinstance(value, jax.core.Tracer) for value in traced.consts)
+        risky = jaxprs.uses(traced, {"pow", "select_n"})
+        return dataclasses.replace(self, guarded=risky and not closed)
+
+    def on(
+        self, parts: Sequence[Tree], i: int, rows: Tree, c: Weights, rule: jaxprs.Rule | None = None
+    ) -> Equations:
+        function = self.flat(parts, i)
+        function = function if rule is None else jaxprs.changed(function, rule)
+        if self.guarded:
+            function = guarded(jaxprs.changed(function, jaxprs.absorbing), not self.whole_sample)
+        # Traced once, however often it is used.
+        function = jax.jit(function, inline=True)
+        if self.whole_sample:
+            return _over_the_sample(function, rows, c, self.may_fade)
+        size = len(positions(parts)[i])
+        return Equations(
+            lambda x: row_mean(lambda row: function(x, row), rows, c, size * len(x)),
+            lambda x: map_rows(lambda row: function(x, row), rows, size),
+            lambda x: row_mean(lambda row: jnp.abs(function(x, row)), rows, c, size),
+            c,
+            self.may_fade,
+        )
+
+
+def _over_the_sample(
+    total: Callable[..., Array], rows: Tree, c: Weights, may_fade: bool
+) -> Equations:
+    """A row adds the derivative of the sums in its weight, through its own term and the others'."""
+    weights = jnp.where(c > 0, c, _LEAST_WEIGHT)
+
+    def mean(x: Array) -> Array:
+        return total(x, rows, weights) / c.sum()
+
+    def values(x: Array) -> Array:
+        slopes = jax.jacrev(total, 2)(x, rows, weights).T
+        # They must average to the equations, even if those are not proportional to the weights.
+        return slopes - c @ slopes / c.sum() + mean(x)
+
+    return Equations(
+        mean,
+        values,
+        lambda x: c @ jnp.abs(values(x)) / c.sum(),
+        c,
+        may_fade,
+    )

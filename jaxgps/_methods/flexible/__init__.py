@@ -1,0 +1,1 @@
+"""The flexible method, behind `y ~ s(t)`."""

@@ -1,0 +1,148 @@
+"""The flexible curve, once its terms, penalties and GPS weights have been chosen.
+
+The outcome surface has hundreds of coefficients, but to first order only k combinations of them
+move the curve's k. The stack refits the surface in those directions, regresses what is left on the
+curve's basis under the GPS weights, and adds both to the average of the rows' own curves. Its
+influence values are exactly those of refitting the whole surface.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+from jax.scipy.linalg import block_diag
+from jaxtyping import Array, Float
+
+from jaxgps._data.rows import Params, Rows, Weights
+from jaxgps._inference.linearize import RowFunction
+from jaxgps._numerics.linalg import cross_products, solve_definite
+from jaxgps._numerics.status import Status, unless
+from jaxgps._stack.estimator import Adjustment, Estimator, Sample, Solution, with_own
+
+
+class SurfaceColumns(NamedTuple):
+    curve: Float[Array, "*n k"]  # the row's share in the surface's average, as coefficients
+    directions: Float[Array, "*n k"]  # the surface's design, in the directions that move the curve
+    residual: Float[Array, "*n"]  # from a fit without this row, or its cluster
+    precision: Float[Array, "*n"]  # the row's weight in the surface
+    slope: Float[Array, "*n"]  # of the inverse link, at the surface
+    curve_mu_eta: Float[Array, "*n"]  # and at the curve
+    weight: Float[Array, "*n"]  # from the GPS
+
+
+class SurfaceConstants(NamedTuple):
+    surface_score: Float[Array, " k"]
+    surface_penalty: Float[Array, "k k"]
+    correction_score: Float[Array, " k"]
+    correction_penalty: Float[Array, "k k"]
+    response: Float[Array, "k k"]  # of the curve to each direction
+    share: Float[Array, ""]  # of the correction that is applied
+    bias: Float[Array, "k k"]  # a root of the covariance of the bias that the penalties imply
+    # For cautions:
+    lost_weight: Float[Array, ""]  # the share of the GPS weights' total that their cap cost
+    misfit: Any = None  # of the outcome formula's terms, at a few doses
+
+
+@dataclass(frozen=True, kw_only=True)
+class FlexibleEstimator(Estimator):
+    Own = SurfaceColumns
+    Shared = SurfaceConstants
+    reads_covariates = False
+
+    def _ridge(
+        self, x: Array, y: Array, slope: Array, w: Array, pull: Array, penalty: Array
+    ) -> tuple[Array, Array]:
+        """Solve Σ w·x·(y − slope·xᵀb) = pull + penalty·b."""
+        gram = cross_products([x], w * slope, self.batched)
+        return solve_definite(gram + penalty, (w * y) @ x - pull)
+
+    def solve(self, sample: Sample, c: Weights) -> Solution:
+        c = sample.rows.for_outcome(c)
+        x, own, fixed, shares = sample.rows.x, sample.rows.own, sample.shared, c / c.sum()
+        # A direction that a resample has no rows for stays put.
+        surface, _ = self._ridge(
+            own.directions,
+            own.residual,
+            own.slope,
+            shares * own.precision,
+            fixed.surface_score,
+            fixed.surface_penalty,
+        )
+        left = own.residual - own.slope * (own.directions @ surface)
+        correction, kept = self._ridge(
+            x,
+            left,
+            own.curve_mu_eta,
+            shares * own.weight,
+            fixed.correction_score,
+            fixed.correction_penalty,
+        )
+        beta = shares @ own.curve + fixed.response @ surface + fixed.share * correction
+        theta = {"surface": surface, "correction": correction, "beta": beta}
+        return Solution(theta, unless(kept.all(), Status.CURVE_NOT_IDENTIFIED))
+
+    def equations(self, sample: Sample, c: Weights, theta: Params) -> RowFunction:
+        fixed = sample.shared
+
+        def psi(at: Params, row: Rows) -> Params:
+            own, surface, correction = row.own, at["surface"], at["correction"]
+            left = own.residual - own.slope * (own.directions @ surface)
+            unexplained = left - own.curve_mu_eta * (row.x @ correction)
+            blocks = {
+                "surface": own.precision * left * own.directions
+                - fixed.surface_score
+                - fixed.surface_penalty @ surface,
+                "correction": own.weight * unexplained * row.x
+                - fixed.correction_score
+                - fixed.correction_penalty @ correction,
+                "beta": own.curve
+                + fixed.response @ surface
+                + fixed.share * correction
+                - at["beta"],
+            }
+            return {name: row.for_outcome(block) for name, block in blocks.items()}
+
+        return psi
+
+    def allowance(self, sample: Sample) -> Float[Array, "k k"]:
+        return sample.shared.bias
+
+    def adjustment(self, sample: Sample, theta: Params) -> Adjustment:
+        return Adjustment(sample.rows.own.weight)
+
+    def numbers_per_refit(self, n: int, p: int, k: int) -> int:
+        return 3 * n + 4 * k * k
+
+
+@dataclass(frozen=True, kw_only=True)
+class FlexibleCategories(FlexibleEstimator):
+    """That stack for each category, which is the first axis of a row's columns and of `shared`."""
+
+    def solve(self, sample: Sample, c: Weights) -> Solution:
+        def one(own: SurfaceColumns, shared: SurfaceConstants) -> Solution:
+            return FlexibleEstimator.solve(self, with_own(sample._replace(shared=shared), own), c)
+
+        theta, status = jax.vmap(one, (1, 0))(sample.rows.own, sample.shared)
+        return Solution({name: each.ravel() for name, each in theta.items()}, status.max())
+
+    def equations(self, sample: Sample, c: Weights, theta: Params) -> RowFunction:
+        def psi(at: Params, row: Rows) -> Params:
+            def one(part: Params, own: SurfaceColumns, shared: SurfaceConstants) -> Params:
+                alone = FlexibleEstimator.equations(self, sample._replace(shared=shared), c, part)
+                return alone(part, row._replace(own=own))
+
+            names = "surface", "correction", "beta"
+            parts = {name: at[name].reshape(self.family.count, -1) for name in names}
+            blocks = jax.vmap(one)(parts, row.own, sample.shared)
+            return {name: block.ravel() for name, block in blocks.items()}
+
+        return psi
+
+    def allowance(self, sample: Sample) -> Array:
+        return block_diag(*sample.shared.bias)
+
+    def adjustment(self, sample: Sample, theta: Params) -> Adjustment:
+        return Adjustment(sample.rows.own.weight[:, 0])
+
+    def numbers_per_refit(self, n: int, p: int, k: int) -> int:
+        return self.family.count * super().numbers_per_refit(n, p, k)

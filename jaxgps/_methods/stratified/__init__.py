@@ -1,0 +1,1 @@
+"""Stratification on the propensity score: its cuts, its regressions and its variances."""

@@ -1,0 +1,212 @@
+"""Models for the exposure: its density given the covariates, and its marginal density."""
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxgps._data.rows import Params, Rows, Weights
+from jaxgps._inference.linearize import Product
+from jaxgps._nuisance import equations
+from jaxgps._numerics.linalg import cross_products, eliminate, pivot_tolerance, unpack
+from jaxgps._numerics.newton import minimize
+
+Invariance = Literal["none", "scale", "affine"]
+
+
+@dataclass(frozen=True)
+class Density:
+    """A density for the exposure, fitted by maximum likelihood with a score from autodiff.
+
+    Attributes:
+        log_pdf: `log_pdf(t, eta, shape)`, a JAX function of one exposure, its linear predictor
+            and unconstrained shape parameters (a log scale, say).
+        shape: Starting value of `shape`: a number, or a tuple for a vector (empty for none).
+        support: The open interval in which the exposure must lie.
+        name: What summaries call it.
+        invariance: "scale" if the family is closed under rescaling t, "affine" if under shifting
+            too. The exposure is then standardized first, which makes the fit easier.
+    """
+
+    log_pdf: Callable[[Array, Array, Array], Array]
+    shape: float | tuple[float, ...] = 0.0
+    support: tuple[float, float] = (-math.inf, math.inf)
+    name: str = "user-defined"
+    invariance: Invariance = "none"
+
+
+@dataclass(frozen=True)
+class Normal:
+    """The paper's model, for the exposure or its logarithm, with n − 1 and n − rank divisors."""
+
+    name: str = "normal"
+    logged: bool = False
+    support: tuple[float, float] = (-math.inf, math.inf)
+    two_part: bool = False  # it is then the model of how much, among those with any dose
+    invariance = "affine"
+    blocks = ("mu_T", "sigma2_T", "alpha", "sigma2")
+
+    def regress(self, rows: Rows, c: Weights, batched: bool) -> tuple[Array, Array, Array]:
+        if rows.products is not None:
+            sums = unpack(c @ rows.products)
+        else:
+            sums = cross_products([rows.z, rows.t], c, batched)
+        reduced, kept = eliminate(sums, len(sums) - 1)
+        freedom = sums[0, 0] - kept.sum(dtype=c.dtype)
+        ok = (reduced[-1, -1] > pivot_tolerance(c.dtype) * sums[-1, -1]) & (freedom > 0.5)
+        return reduced[:-1, -1], reduced[-1, -1] / freedom, ok
+
+    def log_pdf(self, t: Array, eta: Array, shape: Array) -> Array:
+        return equations.normal_log_pdf(t, eta, shape)
+
+    def marginal_equations(self, gamma: Params, row: Rows, n: Array) -> Params:
+        return equations.marginal_normal(gamma, row, n)
+
+    def conditional_equations(self, gamma: Params, row: Rows, n: Array, p: Any = None) -> Any:
+        return equations.conditional_normal(gamma, row, n, p)
+
+
+@dataclass(frozen=True)
+class Likelihood:
+    """A `Density`, fitted with the covariates and again without them."""
+
+    density: Density
+    logged = two_part = False
+    blocks = ("mu_T", "shape_T", "alpha", "shape")
+
+    @property
+    def name(self) -> str:
+        return self.density.name
+
+    @property
+    def support(self) -> tuple[float, float]:
+        return self.density.support
+
+    @property
+    def invariance(self) -> Invariance:
+        return self.density.invariance
+
+    def log_pdf(self, t: Array, eta: Array, shape: Array) -> Array:
+        return jnp.vectorize(self.density.log_pdf, excluded={2})(t, eta, shape)
+
+    def start(self, t: Array, c: Weights) -> tuple[Array, Array]:
+        """The likeliest of a few guesses, since what eta and shape stand for is not known."""
+        mean = c @ t / c.sum()
+        log_sd = 0.5 * jnp.log(c @ (t - mean) ** 2 / c.sum())
+        given = jnp.asarray(self.density.shape, t.dtype)
+        log_mean = jnp.log(jnp.abs(mean) + 1e-8)
+        etas = jnp.repeat(jnp.stack([0 * mean, mean, log_mean, -log_mean, 1 / mean]), 2)
+        shapes = jnp.stack([given, given + log_sd] * 5)
+        fits = jax.lax.map(lambda guess: c @ self.log_pdf(t, *guess), (etas, shapes))
+        best = jnp.argmax(jnp.where(jnp.isfinite(fits), fits, -jnp.inf))
+        return etas[best], shapes[best]
+
+    def regress(self, rows: Rows, c: Weights, batched: bool) -> tuple[Array, Array, Array]:
+        z, t, p = rows.z, rows.t, rows.z.shape[1]
+        eta, shape = self.start(*jax.lax.stop_gradient((t, c)))
+
+        def loss(x: Array, row: tuple[Array, Array]) -> Array:
+            return -self.log_pdf(row[0], row[1] @ x[:p], x[p:].reshape(shape.shape))
+
+        start = jnp.concatenate([jnp.zeros(p, t.dtype).at[0].set(eta), shape.ravel()])
+        x, ok = minimize(loss, start, (t, z), c)
+        return x[:p], x[p:].reshape(shape.shape), ok
+
+    def marginal_equations(self, gamma: Params, row: Rows, n: Array) -> Params:
+        score = jax.grad(self.log_pdf, (1, 2))(row.t, gamma["mu_T"], gamma["shape_T"])
+        return {"mu_T": score[0], "shape_T": score[1]}
+
+    def conditional_equations(self, gamma: Params, row: Rows, n: Array, p: Any = None) -> Any:
+        eta = row.z @ gamma["alpha"]
+        score = jax.grad(self.log_pdf, (1, 2))(row.t, eta, gamma["shape"])
+        return {"alpha": Product(score[0], row.z), "shape": score[1]}
+
+
+ExposureModel = Normal | Likelihood
+
+
+def fit_conditional(
+    model: ExposureModel, rows: Rows, c: Weights, batched: bool
+) -> tuple[Params, Array]:
+    alpha, shape, ok = model.regress(rows, rows.for_amount(c), batched)
+    return dict(zip(model.blocks[2:], (alpha, shape), strict=True)), ok
+
+
+def fit_marginal(
+    model: ExposureModel, rows: Rows, c: Weights, batched: bool
+) -> tuple[Params, Array]:
+    alone = rows._replace(z=jnp.ones_like(rows.t)[:, None], products=None)
+    location, shape, ok = model.regress(alone, rows.for_amount(c), batched)
+    return dict(zip(model.blocks[:2], (location[0], shape), strict=True)), ok
+
+
+def log_gps(model: ExposureModel, gamma: Params, t: Array, z: Array) -> Array:
+    """log r(t | z), the generalized propensity score."""
+    return model.log_pdf(t, gamma["alpha"] @ z.T, gamma[model.blocks[3]])
+
+
+def log_weight(model: ExposureModel, gamma: Params, row: Rows) -> Array:
+    """The stabilized weight's logarithm, finite even where both densities underflow."""
+    marginal = model.log_pdf(row.t, gamma["mu_T"], gamma[model.blocks[1]])
+    return row.for_amount(marginal - log_gps(model, gamma, row.t, row.z))
+
+
+def exposure_units(model: ExposureModel, t: Any, c: Any, xp: Any = jnp) -> tuple[Any, Any]:
+    """The shift and scale that standardize the exposure without changing the model."""
+    if model.two_part:
+        t, c = xp.where(t > 0, t, 1), c * (t > 0)
+    values = xp.log(t) if model.logged else t
+    if model.invariance == "none":
+        return 0.0, 1.0
+    shift = (c * values).sum() / c.sum() if model.invariance == "affine" else 0.0
+    return shift, xp.sqrt((c * (values - shift) ** 2).sum() / c.sum())
+
+
+def standardize(model: ExposureModel, t: Any, units: tuple[Any, Any], xp: Any = jnp) -> Any:
+    if model.two_part:  # no dose stands at the mean, where it does least harm
+        t = xp.where(t > 0, t, xp.exp(units[0]))
+    return ((xp.log(t) if model.logged else t) - units[0]) / units[1]
+
+
+def any_dose(model: ExposureModel, t: Any) -> Any:
+    """`Rows.dosed`, from the raw doses."""
+    return (t > 0).astype(t.dtype) if model.two_part else None
+
+
+def _gamma_log_pdf(t: Array, log_mean: Array, log_shape: Array) -> Array:
+    shape = jnp.exp(log_shape)
+    log_ratio = jnp.log(t) - log_mean
+    return shape * (log_shape + log_ratio - jnp.exp(log_ratio)) - jnp.log(t) - jax.lax.lgamma(shape)
+
+
+def _t_log_pdf(df: float, t: Array, centre: Array, log_scale: Array) -> Array:
+    constant = math.lgamma((df + 1) / 2) - math.lgamma(df / 2) - math.log(df * math.pi) / 2
+    squared = ((t - centre) * jnp.exp(-log_scale)) ** 2
+    return constant - log_scale - (df + 1) / 2 * jnp.log1p(squared / df)
+
+
+@functools.cache
+def student_t(df: float) -> Density:
+    return Density(functools.partial(_t_log_pdf, df), name=f"t ({df:g} df)", invariance="affine")
+
+
+def student_df(density: Density) -> float | None:
+    """The argument of `student_t`, if that made the density."""
+    log_pdf = density.log_pdf
+    is_t = isinstance(log_pdf, functools.partial) and log_pdf.func is _t_log_pdf
+    return log_pdf.args[0] if is_t else None  # type: ignore[attr-defined]
+
+
+NORMAL = Normal()
+DENSITIES: dict[str, ExposureModel] = {
+    "normal": NORMAL,
+    "lognormal": Normal("lognormal", logged=True, support=(0, math.inf)),
+    "two_part": Normal("two-part", True, (math.nextafter(0, -1), math.inf), two_part=True),
+    "gamma": Likelihood(Density(_gamma_log_pdf, 0.0, (0, math.inf), "gamma", "scale")),
+    "t": Likelihood(student_t(4)),
+}

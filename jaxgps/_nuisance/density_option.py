@@ -1,0 +1,37 @@
+"""The choice of a density for the exposure."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxgps._errors import InputError, listing, number_between, one_of
+from jaxgps._nuisance import densities
+from jaxgps._nuisance.densities import DENSITIES, Density, ExposureModel, Likelihood
+from jaxgps._runtime.devices import refuse_if_forked
+
+
+def student_t(df: float) -> Density:
+    """Student's t with the given degrees of freedom, for `density=`. "t" is `student_t(4)`."""
+    return densities.student_t(number_between("df", df, 0))
+
+
+def check_density(choice: Any) -> ExposureModel:
+    if isinstance(choice, str):
+        return DENSITIES[one_of("density", choice, DENSITIES)]
+    refuse_if_forked()
+    density = choice if isinstance(choice, Density) else Density(choice)
+    one_of("invariance", density.invariance, ("none", "scale", "affine"))
+    try:
+        shape = jnp.asarray(density.shape, float)
+        value = jax.eval_shape(density.log_pdf, 1.0, 0.0, shape)
+        hash(density)
+    except Exception as error:
+        raise InputError(
+            f"density must be one of {listing(DENSITIES)}, or a function log_pdf(t, eta, shape) of "
+            "one row written with jax.numpy; give a Density's shape and support as tuples. "
+            f"Trying it failed with: {str(error).splitlines()[0]}"
+        ) from error
+    if getattr(value, "shape", None) != ():
+        raise InputError("The density's log_pdf(t, eta, shape) must return one number.")
+    return Likelihood(density)

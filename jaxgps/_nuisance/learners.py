@@ -1,0 +1,112 @@
+"""Cross-fitting a user's scikit-learn estimators in place of the built-in models."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxgps._errors import EstimationError, InputError
+from jaxgps._nuisance.penalized.rows import TrainingRows
+from jaxgps._nuisance.standardization import Average, DoseGrid
+from jaxgps._numerics.irls import project
+from jaxgps._outcomes.families import Family
+
+FOLDS = 5
+
+
+def folds_of(data: TrainingRows) -> np.ndarray:
+    """Each row's fold. Clusters stay whole; rows are dealt out in order of the dose."""
+    if data.cluster is not None:
+        return np.random.default_rng(0).permutation(data.cluster.max() + 1)[data.cluster] % FOLDS
+    folds = np.empty(data.n, int)
+    folds[data.spread_out(data.n)] = np.arange(data.n) % FOLDS
+    return folds
+
+
+def _trained(learner: Any, x: np.ndarray, y: np.ndarray, weights: np.ndarray, role: str) -> Any:
+    """A fresh copy, seeded if it was not, so that the user's own is left as it was."""
+    from sklearn.base import clone
+    from sklearn.utils.validation import has_fit_parameter
+
+    model = clone(learner)
+    unseeded = [
+        k for k, v in model.get_params().items() if k.endswith("random_state") and v is None
+    ]
+    model.set_params(**dict.fromkeys(unseeded, 0))
+    options = {}
+    if np.ptp(weights) > 0:
+        prefix, last = "", model
+        while hasattr(last, "steps"):
+            prefix, last = f"{prefix}{last.steps[-1][0]}__", last.steps[-1][1]
+        if not has_fit_parameter(last, "sample_weight"):
+            raise InputError(
+                f"The {role} learner {type(last).__name__} takes no sample_weight, which sampling "
+                "weights and offsets need. Choose one that does, or leave learners out."
+            )
+        options[f"{prefix}sample_weight"] = weights
+    try:
+        return model.fit(x, y, **options)
+    except ValueError as error:
+        raise EstimationError(
+            f"The {role} learner {type(model).__name__} could not be fitted: {error} Only a yes or "
+            "no outcome can take a classifier; anything else needs a regressor."
+        ) from error
+
+
+def _predicted(model: Any, x: np.ndarray) -> np.ndarray:
+    if hasattr(model, "classes_"):
+        if not hasattr(model, "predict_proba"):
+            raise InputError(
+                f"{type(model).__name__} gives no probabilities. Choose one that does."
+            )
+        found = model.predict_proba(x) @ model.classes_
+    else:
+        found = np.ravel(model.predict(x))
+    if not np.isfinite(found).all():
+        raise EstimationError(f"{type(model).__name__} predicts NaN or infinity. Choose another.")
+    return found
+
+
+def predict_dose(learner: Any, data: TrainingRows, table: np.ndarray) -> np.ndarray:
+    """`table` is rows × (the dose, then the covariates), in the user's units."""
+    folds, found = folds_of(data), np.empty(data.n)
+    for fold in np.unique(folds):
+        out = folds == fold
+        model = _trained(learner, table[~out, 1:], table[~out, 0], data.c[~out], "exposure")
+        found[out] = _predicted(model, table[out, 1:])
+    return found
+
+
+def cross_fitted(
+    learner: Any, family: Family, data: TrainingRows, table: np.ndarray, shift: float, doses: Any
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's mean at each of the `doses` (one for all rows, or one each), and its residual.
+
+    `data.y` lacks the `shift`.
+    """
+    folds, time = folds_of(data), np.exp(data.offset)
+    means = np.empty((1 + len(doses), data.n))
+    for fold in np.unique(folds):
+        out = folds == fold
+        rates, weights = (data.y / time + shift)[~out], (data.c * time)[~out]
+        model, rows = _trained(learner, table[~out], rates, weights, "outcome"), table[out]
+        for mean, dose in zip(means, [table[:, 0], *doses], strict=True):
+            rows[:, 0] = np.broadcast_to(dose, data.n)[out]
+            mean[out] = np.clip(_predicted(model, rows), *family.bounds) - shift
+    return means[1:], data.y - means[0] * time
+
+
+def predict_outcome(
+    learner: Any,
+    family: Family,
+    data: TrainingRows,
+    table: np.ndarray,
+    basis: np.ndarray,
+    shift: float,
+) -> tuple[Average, np.ndarray]:
+    """The average curve in the basis, and each row's residual."""
+    grid = DoseGrid.of(data, basis)
+    curves, residual = cross_fitted(learner, family, data, table, shift, table[grid.rows, 0])
+    means = curves @ data.c / data.c.sum()
+    coefficients, gain = project(family, basis[:, grid.rows], means, grid.weights)
+    by_row = coefficients[:, None] + gain @ (curves - means[:, None])
+    return Average(by_row, coefficients, np.zeros((len(basis), 0))), residual

@@ -1,0 +1,67 @@
+"""Hard limits on the dose, as that nobody cuts down by more cigarettes than they smoke.
+
+A model of centre and spread gives every row some chance of every dose. Where it expects many rows
+at one end of a variable to reach a dose, and none does, the data overrule it.
+"""
+
+import itertools
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxgps._nuisance.exposure import Exposure
+from jaxgps._nuisance.penalized.rows import TrainingRows
+from jaxgps._numerics.splines import crowded_levels
+
+# Finding no row where this many are expected has a chance of 6 in a million, which leaves room
+# for trying each end and dose of ten variables. More variables raise it to match.
+_EXPECTED = 12.0
+
+
+class Limit(NamedTuple):
+    """No row with a variable beyond `cut` had `dose`, or one beyond it."""
+
+    variable: int  # a covariate; the score comes after the last
+    end: int  # 1 for the rows above the cut, −1 for those below
+    cut: float
+    side: int  # 1 for the doses from `dose` up, −1 for those from it down
+    dose: float
+
+    def binds(self, variables: np.ndarray) -> np.ndarray:
+        return self.end * variables[self.variable] > self.end * self.cut
+
+
+def doses_tried(data: TrainingRows) -> np.ndarray:
+    return np.unique(np.quantile(data.t, crowded_levels(61), method="nearest"))
+
+
+def find_limits(exposure: Exposure, doses: np.ndarray) -> Iterator[Limit]:
+    data, rows = exposure.pilot.some, exposure.pilot.rows
+    variables = np.vstack([data.x, exposure.score[rows]])
+    enough = _EXPECTED + np.log(max(len(variables) / 10, 1))
+    # Copies of a row, and rows of a cluster, are not separate chances to reach a dose.
+    keys = data.mixture + data.t / data.t.std()
+    enough *= data.n / len(np.unique(keys.round(9)))
+    for side in (1, -1):
+        chances = exposure.gps.reaches(doses[:, None], side, rows)
+        common = chances.sum(1) > enough
+        order = np.argsort(-side * data.t)
+        last = np.searchsorted(-side * data.t[order], -side * doses, "right") - 1
+        for j, end in itertools.product(range(len(variables)), (1, -1)):
+            values = end * variables[j]
+            cuts = np.maximum.accumulate(values[order])[last.clip(0)]
+            beyond = data.n - np.searchsorted(np.sort(values), cuts, "right")
+            for i in np.flatnonzero(common & (beyond > enough)):
+                expected = chances[i] @ (values > cuts[i])
+                if expected > enough and expected > enough * data.design_effect(values):
+                    yield Limit(j, end, end * cuts[i], side, doses[i])
+
+
+def ruled_out(limits: Iterable[Limit], variables: np.ndarray, doses: np.ndarray) -> np.ndarray:
+    """`doses` broadcasts against rows."""
+    ceilings = {side: np.full(variables.shape[1], np.inf) for side in (1, -1)}
+    for limit in limits:
+        ceiling = ceilings[limit.side]
+        np.minimum(ceiling, limit.side * limit.dose, out=ceiling, where=limit.binds(variables))
+    return (doses >= ceilings[1]) | (-doses >= ceilings[-1])

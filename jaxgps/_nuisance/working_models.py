@@ -1,0 +1,95 @@
+"""Quick flexible models of a study, against which any method's fit can be judged."""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxgps._data.study import Study
+from jaxgps._nuisance.exposure import Exposure, model_exposure
+from jaxgps._nuisance.penalized.design import Design
+from jaxgps._nuisance.penalized.rows import TrainingRows, blocks, over_blocks
+from jaxgps._nuisance.penalized.selection import Selection
+from jaxgps._nuisance.surface import Surface, fit_surface
+from jaxgps._nuisance.training import training_rows, widened_basis
+from jaxgps._outcomes.families import Family
+
+_MOST_ROWS = 10_000
+_KNOTS = 7
+
+
+@dataclass(frozen=True)
+class WorkingModels:
+    """Each model is learned when it is first needed, on a bounded number of rows."""
+
+    study: Study
+    dosed_only: bool = False
+    most_rows: int | None = None
+
+    @property
+    def family(self) -> Family:
+        return self.study.family.simple
+
+    @functools.cached_property
+    def _eligible(self) -> np.ndarray | slice:
+        study = self.study
+        if not self.dosed_only:
+            return study.with_outcome
+        return np.arange(study.n)[study.with_outcome][study.dose[study.with_outcome] > 0]
+
+    @functools.cached_property
+    def rows(self) -> np.ndarray | slice:
+        study, most = self.study, self.most_rows or _MOST_ROWS
+        if (count := len(study.dose[self._eligible])) <= most:
+            return self._eligible
+        # Even steps along a function of each row's content pick the same rows in any order, and
+        # take each group of equal rows in proportion.
+        key = study.rows.z[: study.n] @ np.sqrt(np.arange(2, study.rows.z.shape[1] + 2))
+        key += study.rows.x[: study.n, 1] + study.rows.y[: study.n] / study.rows.y.std()
+        order = np.arange(study.n)[self._eligible][np.argsort(key[self._eligible])]
+        return order[(2 * np.arange(most) + 1) * count // (2 * most)]
+
+    @functools.cached_property
+    def pilot(self) -> Selection:
+        data, x = training_rows(self.study, self.rows), self.study.rows.x[: self.study.n][self.rows]
+        return Selection(data, widened_basis(x.T, data.t, _KNOTS), quick=True)
+
+    @property
+    def data(self) -> TrainingRows:
+        return self.pilot.data
+
+    @functools.cached_property
+    def learnable(self) -> bool:
+        """Whether there is enough in the rows for the models to mean anything."""
+        rows, n = self.study.rows, self.study.n
+        enough = len(rows.t[:n][self._eligible]) >= 20 + 2 * (rows.z.shape[1] + rows.x.shape[1])
+        return enough and all(np.ptp(values[:n][self.rows]) > 0 for values in (rows.t, rows.y))
+
+    @functools.cached_property
+    def exposure(self) -> Exposure:
+        return model_exposure(self.pilot)
+
+    @functools.cached_property
+    def surface(self) -> Surface:
+        return fit_surface(self.family, self.pilot, self.exposure)
+
+    def score(self) -> np.ndarray:
+        """Each row's predicted dose, on a scale that keeps only its order."""
+        whole = self.data.n == self.study.n
+        return self.exposure.score if whole else self.exposure.score_of(training_rows(self.study).x)
+
+    def predictors(self, coefficients: np.ndarray) -> np.ndarray:
+        """The surface's linear predictor for every row of the study, without any offset."""
+        study, design = self.study, self.surface.model.design
+        if self.data.n == study.n:
+            return design.times(coefficients)
+        found = np.empty((*coefficients.shape[:-1], study.n))
+
+        def fill(rows: slice) -> None:
+            data = training_rows(study, rows)
+            variables = np.vstack([data.x, self.exposure.score_of(data.x)])
+            basis = self.pilot.basis.at(study.rows.x[rows].T, data.t)
+            found[..., rows] = Design(design.terms, variables, basis).times(coefficients)
+
+        over_blocks(fill, blocks(study.n))
+        return found

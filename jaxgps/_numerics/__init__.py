@@ -1,0 +1,1 @@
+"""Linear algebra, Newton's method, quantiles and splines. They know nothing of studies."""

@@ -1,0 +1,118 @@
+"""Cubic splines, built from their second derivatives."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+
+@dataclass(frozen=True)
+class Spline:
+    """Several functions, cubic between the knots and straight beyond them."""
+
+    knots: np.ndarray
+    pieces: np.ndarray  # powers × functions × intervals, about each interval's left end
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        interval = np.searchsorted(self.knots, values, "right")
+        along = values - self.knots[np.maximum(interval - 1, 0)]
+        found = self.pieces[3].take(interval, 1, mode="clip")  # which skips a check of bounds
+        for power in (2, 1, 0):
+            found *= along
+            found += self.pieces[power].take(interval, 1, mode="clip")
+        return found
+
+    def mixed(self, matrix: np.ndarray) -> "Spline":
+        return Spline(self.knots, matrix @ self.pieces)
+
+    def less(self, level: np.ndarray, slope: np.ndarray) -> "Spline":
+        """With a line taken from each function."""
+        pieces = self.pieces.copy()
+        pieces[0] -= level[:, None] + np.outer(slope, np.append(self.knots[0], self.knots))
+        pieces[1] -= slope[:, None]
+        return Spline(self.knots, pieces)
+
+
+def _integrated(knots: np.ndarray, curvatures: np.ndarray) -> Spline:
+    """The functions with these second derivatives at the knots."""
+    widths, left, right = np.diff(knots), curvatures[:, :-1], curvatures[:, 1:]
+    pieces = np.zeros((4, len(curvatures), len(knots) + 1))
+    pieces[2, :, 1:-1], pieces[3, :, 1:-1] = left / 2, (right - left) / (6 * widths)
+    pieces[1, :, 2:] = np.cumsum((left + right) / 2 * widths, 1)
+    rises = pieces[1, :, 1:-1] * widths + (left / 3 + right / 6) * widths**2
+    pieces[0, :, 2:] = np.cumsum(rises, 1)
+    return Spline(knots, pieces)
+
+
+def place_knots(ordered: np.ndarray, count: int, tail: float = 0.002) -> np.ndarray:
+    """Up to `count` of the sorted values, at quantiles that crowd a little towards the tails."""
+    starts = np.flatnonzero(np.append(True, ordered[1:] > ordered[:-1]))
+    if len(starts) <= count:
+        return ordered[starts]
+    # A heap of tied values would swallow several knots, so it counts as one interval at most.
+    mass = np.minimum(np.diff(starts, append=len(ordered)), len(starts) / count + 1)
+    if len(starts) < len(ordered) / 4:
+        mass = np.minimum(np.diff(starts, append=len(ordered)), len(ordered) / count / 2)
+    even = np.linspace(0, 1, count)
+    levels = tail + (1 - 2 * tail) * (even + (1 - np.cos(np.pi * even)) / 2) / 2
+    running = np.cumsum(mass)
+    picks = np.searchsorted(running, levels * running[-1] * (1 - 1e-9))
+    return ordered[starts[np.unique(picks)]]
+
+
+def cardinal_splines(knots: np.ndarray) -> Spline:
+    """Splines that are one at an inner knot and zero at every other, and two that bend the ends."""
+    if len(knots) < 3:
+        return Spline(knots, np.zeros((4, 0, len(knots) + 1)))
+    spline = _integrated(knots, np.eye(len(knots)))
+    slope = spline.pieces[0, :, -1] / (knots[-1] - knots[0])
+    spline = spline.less(-slope * knots[0], slope)
+    ends = np.eye(len(knots))[:, [0, -1]] * np.diff(knots)[[0, -1]] ** 2 / 16
+    return spline.mixed(np.linalg.inv(np.hstack([spline.pieces[0, :, 2:-1], ends])))
+
+
+def crowded_levels(count: int) -> np.ndarray:
+    """From 0 to 1, closer together towards both ends."""
+    return (1 - np.cos(np.linspace(0, np.pi, count))) / 2
+
+
+def dose_knots(values: np.ndarray, count: int | None = None) -> np.ndarray:
+    """From the least dose to the greatest. By default they grow slowly in number with the rows."""
+    count = count or int(np.clip(round(11 * (len(values) / 1000) ** 0.15), 5, 18))
+    return place_knots(np.sort(values), count, 0)
+
+
+def demmler_reinsch(values: np.ndarray, knots: np.ndarray) -> Spline:
+    """What a spline adds to a line, gentlest part first, with a total variance of one.
+
+    A ridge on its coefficients is the usual penalty on the squared second derivative.
+    """
+    spans = np.convolve(np.diff(knots), [0.5, 0.5])
+    spline = _integrated(knots, np.diag(spans**-0.5))
+    columns, centred = spline(values), values - values.mean()
+    slope = columns @ centred / (centred @ centred)
+    level = columns.mean(1) - slope * values.mean()
+    columns -= level[:, None] + slope[:, None] * values
+    sizes, axes = np.linalg.eigh(columns @ columns.T / len(values))
+    kept = np.flatnonzero(sizes > 1e-10 * sizes[-1])[::-1]
+    return spline.less(level, slope).mixed(axes[:, kept].T / np.sqrt(sizes.sum()))
+
+
+@dataclass(frozen=True)
+class NormalScores:
+    """A smooth, increasing map that makes a variable nearly standard normal."""
+
+    values: np.ndarray
+    scores: np.ndarray
+
+    @classmethod
+    def of(cls, ordered: np.ndarray) -> "NormalScores":
+        n = len(ordered)
+        reach = -special.ndtri(0.5 / n)
+        picks = (special.ndtr(np.linspace(-reach, reach, 13)) * n).astype(int)
+        values = np.unique(ordered[picks])
+        ranks = np.searchsorted(ordered, values) + np.searchsorted(ordered, values, "right")
+        return cls(values, special.ndtri(ranks / (2 * n)))
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        return np.interp(values, self.values, self.scores)

@@ -1,0 +1,1 @@
+"""The kinds of outcome: each one's response, equations, targets and scales."""

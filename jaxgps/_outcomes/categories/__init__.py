@@ -1,0 +1,1 @@
+"""Outcomes that fall in one of several categories, ordered or not."""

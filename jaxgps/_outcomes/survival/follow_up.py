@@ -1,0 +1,95 @@
+"""Reading a time to an event."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxgps._data.design import one_column
+from jaxgps._data.formulas import Surv, Terms, is_lookup
+from jaxgps._data.rows import FollowUp
+from jaxgps._errors import InputError, listing
+
+
+def ranked(time: np.ndarray, event: np.ndarray, entry: np.ndarray | None = None) -> Any:
+    """A `FollowUp`."""
+    times, rank = np.unique(time, return_inverse=True)
+    earlier = None if entry is None else np.searchsorted(times, entry, "right").astype(np.int32)
+    parts: Any = time, event, (rank + 1).astype(np.int32), entry, earlier
+    return FollowUp(*parts)
+
+
+def _events(side: Surv, part: Terms, columns: dict[str, pd.Series]) -> np.ndarray:
+    try:
+        values = pd.Series(one_column(part, columns, yes_no=True))
+    except InputError:
+        values = columns[part.variables[0]]
+        if not is_lookup(part.factors[0]) or values.dtype.kind == "f":
+            raise
+    if not values.isin([0, 1]).all():
+        codes = sorted(values.unique().tolist(), key=lambda code: (isinstance(code, str), code))
+        codes = [int(code) if isinstance(code, float) and code % 1 == 0 else code for code in codes]
+        times = ", ".join(each.text for each in (*side.parts[2:], side.parts[0]))
+        raise InputError(
+            f"The event must be yes or no (1 or 0), but {part.text!r} has the values "
+            f"{listing(codes)}. Say which is the event, as in Surv({times}, {part.text} == "
+            f"{codes[-1]!r})."
+        )
+    if not values.any():
+        raise InputError(
+            f"There are no events: {part.text!r} is 0 in every row used. Check which value marks "
+            "the event."
+        )
+    return values.to_numpy(float)
+
+
+def read_follow_up(side: Surv, columns: dict[str, pd.Series]) -> Any:
+    of_time, of_event, *of_entry = side.parts
+    time, *entry = times = [one_column(part, columns) for part in (of_time, *of_entry)]
+    for part, values in zip((of_time, *of_entry), times, strict=True):
+        if count := int((values < 0).sum()):
+            raise InputError(
+                f"The time {part.text!r} is negative in {count:,} rows. Correct them, or mark "
+                "them missing."
+            )
+    if entry and (count := int((entry[0] >= time).sum())):
+        raise InputError(
+            f"In {count:,} rows the exit {of_time.text!r} is not after the entry "
+            f"{of_entry[0].text!r}. The order is Surv(entry, time, event). Correct those rows, or "
+            "leave them out with subset=."
+        )
+    return ranked(time, _events(side, of_event, columns), *entry)
+
+
+def early_events(follow_up: Any) -> np.ndarray:
+    """A yes or no summary. In at most a third of the rows, its odds move as the hazard does."""
+    times = np.sort(follow_up.time[follow_up.event > 0])
+    last = times[min(len(follow_up.time) // 3, len(times) - 1)]
+    return follow_up.event * (follow_up.time <= last)
+
+
+def usual_horizon(time: np.ndarray, event: np.ndarray) -> float:
+    """A round time by which many have had the event, and many are still followed."""
+    latest = min(np.quantile(time, 0.75), np.quantile(time[event > 0], 0.9))
+    earliest = np.quantile(time[event > 0], 0.25, method="higher")
+    if latest <= earliest:
+        return float(earliest)
+    unit = 10 ** np.floor(np.log10(latest))
+    rounded = (float(f"{np.floor(latest / step) * step:.6g}") for step in (unit, unit / 10))
+    return next((each for each in rounded if each >= max(0.8 * latest, earliest)), float(latest))
+
+
+def round_times(follow_up: Any) -> tuple[float, ...]:
+    """The start, and up to twenty after the tenth event while enough rows are still followed."""
+    events = np.sort(follow_up.time[follow_up.event > 0])
+    first = events[min(9, len(events) - 1)]
+    last = max(
+        np.quantile(follow_up.time, 1 - min(max(0.05, 20 / len(follow_up.time)), 0.5)), first
+    )
+    start = 0.0 if follow_up.entry is None else follow_up.entry.min()
+    unit = 10 ** np.floor(np.log10(max(last - start, 1e-300) / 20))
+    step = next(each for each in unit * np.array([1, 2, 5, 10]) if last - start <= 20 * each)
+    times = (
+        float(f"{each * step:.6g}") for each in range(int(first // step), int(last // step) + 2)
+    )
+    return (float(start), *([each for each in times if first <= each <= last] or [float(last)]))

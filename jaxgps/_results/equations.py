@@ -1,0 +1,170 @@
+"""A fit's estimating equations and their matrices, in the user's units."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxgps._data.rows import Rows, named_row
+from jaxgps._inference.linearize import as_arrays, mean_jacobian
+from jaxgps._methods.method import Analysis, Arrays
+from jaxgps._methods.weighted import WeightColumns
+from jaxgps._nuisance.densities import Normal, standardize
+from jaxgps._nuisance.equations import H
+from jaxgps._results.parameter_labels import layout_of
+from jaxgps._results.pickling import fit_state
+from jaxgps._runtime.devices import refuse_if_forked
+
+
+@dataclass(frozen=True)
+class Linearization:
+    """The paper's matrices for a stack of a first stage F(γ) and a last stage H(γ, β).
+
+    Attributes:
+        A: The mean of −∂H/∂β.
+        B: The mean of ∂H/∂γ.
+        C: The mean of −∂F/∂γ.
+    """
+
+    A: pd.DataFrame
+    B: pd.DataFrame
+    C: pd.DataFrame
+
+
+def split_bread(bread: pd.DataFrame, first: int) -> Linearization:
+    """The matrices of a bread whose `first` leading parameters are γ."""
+    gamma, beta = slice(first), slice(first, None)
+    return Linearization(
+        bread.iloc[beta, beta], 0 - bread.iloc[beta, gamma], bread.iloc[gamma, gamma]
+    )
+
+
+@dataclass(frozen=True)
+class Equations:
+    """The weighted estimator's two stages, ready for `m_estimate([F, H], [gamma, beta], data)`.
+
+    Every function takes `(theta, row)`, where theta holds the parameters of both stages.
+
+    Attributes:
+        F: The equations for γ.
+        H: The weighted equations for β, under the key "beta".
+        weight: The row's stabilized weight.
+        score: The unweighted equations for β, as an array.
+        gamma: The fitted first-stage parameters, by name.
+        beta: The fitted coefficients, under the key "beta".
+        data: The rows used: t (its logarithm for "lognormal"), z, x and y, and where the fit had
+            them, offset, weight, cluster and sample_weights.
+    """
+
+    F: Callable[..., Any]
+    H: Callable[..., Any]
+    weight: Callable[..., Any]
+    score: Callable[..., Any]
+    gamma: Arrays
+    beta: Arrays
+    data: Arrays
+
+
+class _PaperStack:
+    """The weighted estimator's equations on rows as users hold them. Pickles name this class."""
+
+    def __init__(self, choices: dict[str, Any], n: float, window: Any) -> None:
+        self._arguments = choices, n, window
+        method, family = fit_state.restore_choices(choices)
+        self._estimator: Any = method.estimator(family, 0)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), self._arguments
+
+    def F(self, theta: Any, row: Any) -> Any:
+        return as_arrays(self._estimator.weight_equations(*self._arguments[1:], theta, _typed(row)))
+
+    def weight(self, theta: Any, row: Any) -> Any:
+        return self._estimator.weight(theta, _typed(row))
+
+    def score(self, theta: Any, row: Any) -> Any:
+        return H(theta["beta"], _typed(row), self._estimator.family)
+
+    def H(self, theta: Any, row: Any) -> Any:
+        return {"beta": self.weight(theta, row) * self.score(theta, row)}
+
+
+def _typed(row: Any) -> Rows:
+    return named_row(row, WeightColumns(row.get("weight")))
+
+
+def raw_rows(analysis: Analysis) -> Arrays:
+    study, own = analysis.study, analysis.problem.sample.rows.own
+    extras: dict[str, Any] = {"offset": study.rows.offset, "cluster": study.sampling.cluster}
+    extras |= {"sample_weights": study.c if study.sampling.weighted else None}
+    extras |= {} if own is None else own._asdict()
+    return {
+        "t": standardize(analysis.problem.estimator.density, study.dose, (0, 1), np),
+        "z": study.covariates.undo(study.rows.z[: study.n]),
+        "x": np.column_stack([np.ones(study.n), study.basis.at(study.dose)]),
+        "y": study.rows.y[: study.n] + study.outcome_shift,
+    } | {name: np.array(values[: study.n]) for name, values in extras.items() if values is not None}
+
+
+def raw_gamma(analysis: Analysis) -> Arrays:
+    """The exposure model's parameters, in the paper's order."""
+    problem, model, theta = (
+        analysis.problem,
+        analysis.problem.estimator.density,
+        dict(analysis.theta),
+    )
+    shift, scale = problem.units
+    if isinstance(model, Normal):
+        powers = {"mu_T": 1, "sigma2_T": 2, "alpha": 1, "sigma2": 2}
+        theta |= {
+            name: theta[name] * scale**power for name, power in powers.items() if name in theta
+        }
+        if "mu_T" in theta:
+            theta["mu_T"] = theta["mu_T"] + shift
+        if "alpha" in theta:
+            theta["alpha"][0] += shift
+    elif model.invariance != "none":
+        # How a density's parameters change with the units is its own affair, so fit again.
+        raw = problem.having(rows=problem.sample.rows._replace(t=analysis.study.rows.t))
+        theta = raw.on().solve().theta
+    if "alpha" in theta:
+        theta["alpha"] = analysis.study.covariates.to_raw @ theta["alpha"]
+    return {name: np.array(theta[name]) for name in (*model.blocks, "log_cap") if name in theta}
+
+
+def _case_weights(data: Arrays) -> Any:
+    return data.get("sample_weights", np.ones(len(data["y"])))
+
+
+def equations(analysis: Analysis) -> Equations:
+    refuse_if_forked()
+    data, gamma = raw_rows(analysis), raw_gamma(analysis)
+    estimator: Any = analysis.problem.estimator
+    with jax.enable_x64(True):
+        rows, c, theta = jax.device_put((data, _case_weights(data), gamma))
+        window = jax.device_get(estimator.cap_window(_typed(rows), c, theta))
+    choices = fit_state.plain_choices(analysis.method, analysis.family)
+    stack = _PaperStack(choices, float(_case_weights(data).sum()), window)
+    beta = {"beta": analysis.study.coefficients(analysis.theta["beta"])}
+    return Equations(stack.F, stack.H, stack.weight, stack.score, gamma, beta, data)
+
+
+def linearization(analysis: Analysis) -> Linearization:
+    stack = equations(analysis)
+    theta = stack.gamma | stack.beta
+
+    def bread(theta: Any, rows: Any, c: Any) -> Any:
+        return -mean_jacobian(lambda at, row: stack.F(at, row) | stack.H(at, row), theta, rows, c)
+
+    with jax.enable_x64(True):
+        matrix = np.asarray(jax.jit(bread)(theta, stack.data, _case_weights(stack.data)))
+    labels = []
+    for name, value in stack.gamma.items():
+        parts = analysis.study.covariates.labels if name == "alpha" else range(value.size)
+        labels += [f"{name}[{part}]" for part in parts] if value.ndim else [name]
+    first, order = len(labels), layout_of(theta).order
+    labels += analysis.study.curve.labels
+    return split_bread(pd.DataFrame(matrix[np.ix_(order, order)], labels, labels), first)

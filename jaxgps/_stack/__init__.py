@@ -1,0 +1,1 @@
+"""What every estimator is: a stack of estimating equations, and a solver for them."""

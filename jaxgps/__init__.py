@@ -10,6 +10,8 @@ from jaxgps._io.moved import serve_old_modules
 if TYPE_CHECKING:
     from jaxgps import core, plots, simulation
     from jaxgps._api.fit import compare, fit
+    from jaxgps._api.load import load
+    from jaxgps._inference.wald import Test
     from jaxgps._io.files.file import File
     from jaxgps._mestimation.checks.influence import assert_influence, check_influence
     from jaxgps._mestimation.checks.matrices import check_matrices
@@ -20,10 +22,7 @@ if TYPE_CHECKING:
     from jaxgps._nuisance.density_option import student_t
     from jaxgps._results.diagnostics import Diagnostics
     from jaxgps._results.fit import Fit
-    from jaxgps._results.grouped_fit import GroupedFit
-    from jaxgps._results.pooled_fit import PooledFit
-    from jaxgps._results.saving.read import load
-    from jaxgps._results.shape import Test
+    from jaxgps._results.several_fits import GroupedFit, PooledFit
     from jaxgps._results.unmeasured import Unmeasured
     from jaxgps._runtime.store import enable_cache
 
@@ -67,10 +66,10 @@ _HOMES = {
     "Diagnostics": "_results.diagnostics",
     "File": "_io.files.file",
     "Fit": "_results.fit",
-    "GroupedFit": "_results.grouped_fit",
+    "GroupedFit": "_results.several_fits",
     "MFit": "_mestimation.m_fit",
-    "PooledFit": "_results.pooled_fit",
-    "Test": "_results.shape",
+    "PooledFit": "_results.several_fits",
+    "Test": "_inference.wald",
     "Unmeasured": "_results.unmeasured",
     "assert_influence": "_mestimation.checks.influence",
     "check_influence": "_mestimation.checks.influence",
@@ -78,7 +77,7 @@ _HOMES = {
     "compare": "_api.fit",
     "enable_cache": "_runtime.store",
     "fit": "_api.fit",
-    "load": "_results.saving.read",
+    "load": "_api.load",
     "m_estimate": "_mestimation.m_estimate",
     "student_t": "_nuisance.density_option",
 }

@@ -65,6 +65,11 @@ def noting(silent: bool = False) -> Iterator[Collection[str]]:
         _noted.reset(token)
 
 
+def warning_once() -> contextlib.AbstractContextManager[object]:
+    """`noting`, unless a caller is doing so already."""
+    return noting() if _noted.get() is None else contextlib.nullcontext()
+
+
 def warn(message: str) -> None:
     """Issue a warning that points at the user's line, however deep the call is."""
     message = _place.get() + message

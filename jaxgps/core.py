@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxgps._data.rows import Params, Rows, named_row
+from jaxgps._data.rows import Rows, named_row
 from jaxgps._errors import whole_number
 from jaxgps._inference import linearize as _linearize
 from jaxgps._inference.linearize import Linearized
@@ -26,8 +26,10 @@ from jaxgps._methods.stratified.estimator import StratifiedEstimator
 from jaxgps._methods.weighted import WeightedEstimator
 from jaxgps._nuisance import equations
 from jaxgps._nuisance.densities import NORMAL, log_weight
+from jaxgps._numerics.arrays import Params
 from jaxgps._numerics.status import Status
-from jaxgps._outcomes.families import GAUSSIAN, Family
+from jaxgps._numerics.whitening import whiten_traced
+from jaxgps._outcomes.glm.families import GAUSSIAN, Family
 from jaxgps._runtime.compiling import effort_for, unshared
 from jaxgps._runtime.devices import find_devices
 from jaxgps._runtime.tracing import require_x64
@@ -70,7 +72,7 @@ def F(gamma: Params, row: dict[str, Array], n: ArrayLike) -> Params:
 
 def H(beta: Array, row: dict[str, Array], family: Family = GAUSSIAN) -> Array:
     """The paper's Hᵢ(β) = T̃ᵢ(Yᵢ − T̃ᵢᵀβ), for a row with `x` (T̃), `y` and perhaps an `offset`."""
-    return equations.H(beta, named_row(row), family)
+    return family.equations(beta, named_row(row))
 
 
 def gps_weight(gamma: dict[str, Array], row: dict[str, Array]) -> Array:
@@ -87,8 +89,8 @@ def _case_weights(weights: ArrayLike | None, rows: Any) -> Array:
 def _estimate(estimator: Estimator, z: Any, t: Any, y: Any, x: Any, weights: Any) -> Estimate:
     c = _case_weights(weights, jnp.asarray(t))
     z, t, y, x = (jnp.asarray(values, float) for values in (z, t, y, t if x is None else x))
-    basis, to_raw = programs.whiten_design(x)
-    rows = Rows(t, programs.whiten_design(z)[0], basis, y)
+    basis, to_raw = whiten_traced(x)
+    rows = Rows(t, whiten_traced(z)[0], basis, y)
     sample = programs.pose(estimator, rows, Sampling(), c, {})
     theta, status, spread, _ = programs.analyse(estimator, "linearized", sample, c)
     assert spread is not None

@@ -10,7 +10,7 @@ import pytest
 import jaxgps
 from jaxgps._methods.options import OPTIONS
 from jaxgps._methods.registry import METHODS
-from jaxgps._outcomes.families import FAMILIES
+from jaxgps._outcomes.glm.families import FAMILIES
 
 PACKAGE = Path(jaxgps.__file__).parent
 LAYERS = [

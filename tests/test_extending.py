@@ -17,9 +17,7 @@ from jaxgps._cli.main import main
 from jaxgps._methods.method import Method
 from jaxgps._methods.options import OPTIONS, Option
 from jaxgps._methods.registry import METHODS
-from jaxgps._nuisance.equations import H
-from jaxgps._outcomes.families import FAMILIES, Family
-from jaxgps._outcomes.glm import regress
+from jaxgps._outcomes.glm.families import FAMILIES, Family
 from jaxgps._stack.estimator import Estimator, Solution
 
 
@@ -34,13 +32,13 @@ class RegressionEstimator(Estimator):
 
     def solve(self, sample, c):
         rows, k = self._with_covariates(sample.rows), sample.rows.x.shape[1]
-        both, status = regress(self.family, rows.x, rows.y, c)
+        both, status = regress(self.model, rows.x, rows.y, c)
         return Solution({"beta": both[:k], "others": both[k:]}, status)
 
     def equations(self, sample, c, theta):
         def psi(at, row):
             both = jnp.concatenate([at["beta"], at["others"]])
-            values = H(both, self._with_covariates(row), self.family)
+            values = self.model.equations(both, self._with_covariates(row))
             return {"beta": values[: len(row.x)], "others": values[len(row.x) :]}
 
         return psi

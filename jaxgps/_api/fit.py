@@ -1,8 +1,7 @@
 """`fit` and `compare`."""
 
 import contextlib
-import dataclasses
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -21,17 +20,19 @@ from jaxgps._api.options import (
     usable_variances,
 )
 from jaxgps._api.studies import Studies, studies_of
-from jaxgps._data.formulas import asks_for_smooth, asks_for_survival
+from jaxgps._data.formulas import asks_for_smooth
 from jaxgps._errors import EstimationError, InputError, noting, warn, within
+from jaxgps._methods.analysis import Analysis
 from jaxgps._methods.estimation import Choices, Estimation
-from jaxgps._methods.method import Analysis
 from jaxgps._methods.options import OPTIONS
 from jaxgps._methods.registry import COMPARED, default_method
 from jaxgps._nuisance.densities import Density
 from jaxgps._nuisance.working_models import WorkingModels
+from jaxgps._outcomes.registry import outcome_options
 from jaxgps._results.fit import Fit
-from jaxgps._results.grouped_fit import GroupedFit, Groups
-from jaxgps._results.pooled_fit import Imputations, PooledFit
+from jaxgps._results.fitted import Fitted
+from jaxgps._results.several_fits import as_fit
+from jaxgps._results.subgroups import Subgroups
 from jaxgps._runtime.devices import Device, DeviceChoice, find_devices
 from jaxgps._runtime.padded.shapes import is_small
 
@@ -41,14 +42,10 @@ def _given(arguments: dict[str, Any], keywords: dict[str, Any]) -> dict[str, Any
     names = (*OUTCOME_OPTIONS, *OPTIONS, *STUDY_OPTIONS, *BOOTSTRAP_OPTIONS)
     names += ("missing", "common_support", "imputations")
     given = those_given(**{name: (arguments | keywords).get(name) for name in names})
-    if asks_for_survival(arguments["outcome"]):
-        return {"ties": "efron"} | given
-    if "ties" in given:
-        raise InputError("ties applies to an outcome written as Surv(time, event). Leave it out.")
-    return given
+    return outcome_options(arguments["outcome"], given)
 
 
-def _references(studies: Studies, check: Any) -> dict[Any, WorkingModels | None]:
+def _working_models(studies: Studies, check: Any) -> dict[Hashable, WorkingModels | None]:
     """By group. Imputations are so alike that the first is checked for them all."""
     if not isinstance(check, bool | np.bool_):
         raise InputError(f"check must be True or False, not {check!r}.")
@@ -60,16 +57,16 @@ def _analyses(
     studies: Studies,
     choices: Choices,
     devices: list[Device],
-    references: dict[Any, WorkingModels | None],
+    working_models: dict[Hashable, WorkingModels | None],
     started: Estimation | None = None,
-) -> dict[Any, list[Analysis]]:
-    found: dict[Any, list[Analysis]] = {group: [] for group in studies.each}
+) -> dict[Hashable, list[Analysis]]:
+    found: dict[Hashable, list[Analysis]] = {group: [] for group in studies.each}
     for group, imputations in studies.each.items():
         for label, study in imputations.items():
-            reference = None if found[group] else references.get(group)
+            models = None if found[group] else working_models.get(group)
             with within(studies.by, group):
                 try:
-                    analysis = (started or Estimation(study, choices, devices)).finish(reference)
+                    analysis = (started or Estimation(study, choices, devices)).finish(models)
                 except EstimationError as error:
                     if label is None:
                         raise
@@ -81,19 +78,17 @@ def _analyses(
     return found
 
 
-def _result(studies: Studies, analyses: dict[Any, list[Analysis]], notes: tuple[str, ...]) -> Fit:
-    def one(group: Any, notes: tuple[str, ...]) -> Fit:
-        first, *others = each = analyses[group]
-        if not others:
-            return Fit(dataclasses.replace(first, notes=notes))
-        return PooledFit(
-            Imputations(tuple(each), tuple(studies.each[group]), studies.source, notes)
-        )
+def _result(
+    studies: Studies, analyses: dict[Hashable, list[Analysis]], notes: tuple[str, ...]
+) -> Fit:
+    def one(group: Hashable, notes: tuple[str, ...]) -> Fitted:
+        return Fitted(tuple(analyses[group]), notes, tuple(studies.each[group]), studies.source)
 
     if studies.by is None:
-        return one(None, notes)
-    fits = {group: one(group, each[0].notes) for group, each in analyses.items()}
-    return GroupedFit(Groups(studies.by, fits, studies.linkings, notes))
+        return as_fit(one(None, notes))
+    parts = {group: one(group, each[0].notes) for group, each in analyses.items()}
+    unplaced = studies.first.described.get("without a group", "")
+    return as_fit(Subgroups(studies.by, parts, notes, studies.linkings, unplaced))
 
 
 def fit(
@@ -173,8 +168,8 @@ def fit(
         trim: Cap the weights at this quantile, such as 0.99.
         moments: Powers of the exposure to balance against the covariates (default 1), or "curve"
             for the outcome formula's own terms.
-        leverage_correction: Whether the linearized variance allows for the pull of each cluster,
-            or row, on its own residuals. By default it does for the balanced method, with
+        leverage_correction: Whether the linearized variance allows for the leverage of each
+            cluster, or row. By default it does for the balanced method, with
             `dropout` or a two-part density, and with fewer than 500 clusters. For the weighted
             method, False is the paper's formula.
         outcome_covariates: Terms of the doubly robust outcome model (default: the exposure's).
@@ -211,9 +206,17 @@ def fit(
         progress: Whether to show a bar. By default long work gets one, unless output goes to a log.
         device: "cpu", "gpu", a JAX device or a list of them. By default all that JAX prefers.
 
+    Returns:
+        A `Fit`; with `by` a `GroupedFit`, and otherwise for imputations a `PooledFit`.
+
     Raises:
         InputError: The data or an option cannot be used.
         EstimationError: The model cannot be fitted to these data.
+
+    Examples:
+        >>> fit = jaxgps.fit(nhefs, "gain ~ s(change)", "change ~ sex + age + wt71")
+        >>> fit.predict([-10, 0]).estimate.round(1).tolist()
+        @@
     """
     given = _given(locals(), others)
     require_known(others, fit)
@@ -221,7 +224,7 @@ def fit(
     choices, devices = check_options(method, variance, given), find_devices(device)
     with noting() as notes:
         studies = studies_of(data, outcome, exposure, given)
-        analyses = _analyses(studies, choices, devices, _references(studies, check))
+        analyses = _analyses(studies, choices, devices, _working_models(studies, check))
     return _result(studies, analyses, tuple(notes))
 
 
@@ -275,6 +278,16 @@ def compare(
 
     Returns:
         A row for each method, variance and term, with estimate, se, lower, upper, pvalue and nobs.
+
+    Raises:
+        InputError: As for `fit`, or an option applies to none of the methods.
+        EstimationError: One of the methods cannot be fitted. The message names it.
+
+    Examples:
+        >>> methods = ["naive", "weighted/sandwich"]
+        >>> table = jaxgps.compare(nhefs, "gain ~ change", "change ~ sex + age", methods=methods)
+        >>> table.variance.unique().tolist()
+        ['model', 'sandwich']
     """
     given = _given(locals(), options)
     require_known(options, compare)
@@ -292,7 +305,7 @@ def compare(
     devices = find_devices(device)
     with noting():
         studies = studies_of(data, outcome, exposure, given)
-    study, references = studies.first, _references(studies, check)
+    study, working_models = studies.first, _working_models(studies, check)
 
     tables, checked, started = {}, set(), {}
     notes: dict[str, None] = {}
@@ -303,7 +316,7 @@ def compare(
                 started[j] = Estimation(study, plans[j], devices)
     for j, (method, variance) in enumerate(pairs):
         with _naming(method, variance), noting(silent=True) as said:
-            unchecked = {} if method in checked else references
+            unchecked = {} if method in checked else working_models
             analyses = _analyses(studies, plans[j], devices, unchecked, started.pop(j, None))
         checked.add(method)  # its other variances have the same estimate
         result = _result(studies, analyses, ())
@@ -313,6 +326,6 @@ def compare(
         for note in notes:
             warn(note)
     table = pd.concat(tables, names=["method", "variance"]).reset_index()
-    table.attrs = {"outcome": study.outcome, "exposure": study.exposure, "alpha": alpha}
+    table.attrs = {"outcome": study.outcome.name, "exposure": study.exposure, "alpha": alpha}
     table.attrs |= {} if studies.by is None else {"by": studies.by}
     return table

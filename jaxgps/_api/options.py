@@ -10,8 +10,7 @@ from jaxgps._methods.estimation import Choices
 from jaxgps._methods.options import OPTIONS
 from jaxgps._methods.registry import METHODS
 from jaxgps._nuisance.densities import DENSITIES
-from jaxgps._outcomes.families import BINOMIAL, FAMILIES, GAUSSIAN, RISK_LINKS, Outcome
-from jaxgps._outcomes.registry import CATEGORIES, TIES
+from jaxgps._outcomes.registry import outcome_of
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -96,7 +95,7 @@ def _making_rows_unequal(method: str, given: Mapping[str, Any]) -> list[str]:
 def usable_variances(method: str, given: Mapping[str, Any]) -> list[str]:
     variances = METHODS[one_of("method", method, METHODS)].variances
     barred = _INDEPENDENT_ROWS_ONLY if _making_rows_unequal(method, given) else frozenset()
-    barred |= frozenset() if check_family(given).has_likelihood else _FROM_LIKELIHOOD
+    barred |= frozenset() if outcome_of(given).model.has_likelihood else _FROM_LIKELIHOOD
     return [name for name in variances if name not in barred]
 
 
@@ -112,7 +111,7 @@ def choose_variance(method: str, variance: str | None, given: Mapping[str, Any])
     if variance not in usable and not _making_rows_unequal(method, given):
         raise InputError(
             f"variance={variance!r} needs a full likelihood, which this outcome's model "
-            f"({check_family(given).name}) does not assume. Choose from {listing(usable)}."
+            f"({outcome_of(given).model.name}) does not assume. Choose from {listing(usable)}."
         )
     if variance not in usable:
         raise InputError(
@@ -153,27 +152,6 @@ def _refuse(option: str, method: str, variance: str) -> InputError:
     )
 
 
-def check_family(given: Mapping[str, Any]) -> Outcome:
-    """`given` holds "ties" if, and only if, the outcome is a time to an event."""
-    known, name = {**FAMILIES, **CATEGORIES}, given.get("family", GAUSSIAN.name)
-    if "ties" in given:
-        if "family" in given:
-            raise InputError("Surv() says what kind the outcome is. Leave family out.")
-        family: Outcome = TIES[one_of("ties", given["ties"], TIES)]
-    elif str(name).casefold() in ("cox", "survival"):
-        raise InputError("For a time to an event, write 'Surv(time, event) ~ ...' and no family.")
-    else:
-        family = known[one_of("family", name, known)]
-    if "link" in given:
-        if family is not BINOMIAL:
-            raise InputError("link applies to family='binomial'. Leave it out.")
-        family = RISK_LINKS[one_of("link", given["link"], RISK_LINKS)]
-    if "offset" in given and not family.takes_offset:
-        takers = " or ".join(repr(name) for name, each in FAMILIES.items() if each.takes_offset)
-        raise InputError(f"offset is the log of the time at risk, and needs family={takers}.")
-    return family
-
-
 def check_resamples(given: Mapping[str, Any]) -> Resamples:
     size = given.get("batch_size")
     return Resamples(
@@ -197,4 +175,4 @@ def check_options(method: str, variance: str | None, given: Mapping[str, Any]) -
         if each.replaces in own:
             raise InputError(f"{each.replaces} does not apply when {name} is given. Leave one out.")
     chosen = METHODS[method](**{name: each.check(given[name]) for name, each in own.items()})
-    return Choices(chosen, check_family(given), variance, check_resamples(given))
+    return Choices(chosen, outcome_of(given), variance, check_resamples(given))

@@ -1,25 +1,28 @@
 """From the data and formulas of a call to its studies: one for each subgroup and imputation."""
 
-import functools
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from jaxgps._api.common_support import restricted
-from jaxgps._api.options import STUDY_OPTIONS, check_family
+from jaxgps._api.options import STUDY_OPTIONS
 from jaxgps._api.sources import frames_of
-from jaxgps._data.prepare import Named, prepare
+from jaxgps._data.prepare import Named, Prepared, prepare
 from jaxgps._data.study import Study
+from jaxgps._diagnostics.common_support import common_support
 from jaxgps._errors import InputError, within
 from jaxgps._inference.linking import Linking
 from jaxgps._methods.options import OPTIONS
-from jaxgps._outcomes.survival.follow_up import usual_horizon
+from jaxgps._outcomes.registry import outcome_of
+
+Value = TypeVar("Value")
+Imputed = dict[Hashable, Prepared]  # by the imputation's label, which is None if there is one
 
 
 @dataclass(frozen=True)
 class Studies:
-    each: dict[Any, dict[Any, Study]]  # by group, then imputation; a label is None if there is one
+    each: dict[Hashable, dict[Hashable, Study]]  # by group, and then as `Imputed`
     source: str  # the column that numbered the imputations
     by: str | None
     linkings: tuple[Linking | None, ...]  # for each imputation
@@ -29,104 +32,93 @@ class Studies:
         return _first(_first(self.each))
 
 
-def _first(mapping: dict[Any, Any]) -> Any:
+def _first(mapping: Mapping[Hashable, Value]) -> Value:
     return next(iter(mapping.values()))
 
 
-def _study(
-    frame: Any, formulas: tuple[Any, Any], given: dict[str, Any], doses: Any, group: Any = None
-) -> Study:
-    extras = {option: given[option] for option in STUDY_OPTIONS if option in given}
-    named = {
-        name: Named(option.names, given[name])
-        for name, option in OPTIONS.items()
-        if option.names and name in given
-    }
-    family, missing = check_family(given), given.get("missing")
-    study = functools.partial(
-        prepare, frame, *formulas, family, missing, extras, named, basis_doses=doses, group=group
-    )
-    common_support = given.get("common_support", False)
-    if common_support is False or ("by" in given and group is None):
-        return study()
-    return restricted(study(), common_support, study)
-
-
-def _shared_doses(studies: list[Study], needed: bool) -> np.ndarray | None:
+def _shared_doses(imputed: Imputed, needed: bool) -> np.ndarray | None:
     """Coefficients can be pooled, or compared, only if all have the same knots and centres."""
-    doses = [study.dose for study in studies]
-    if studies[0].basis.spec is None:
+    doses = [each.study.dose for each in imputed.values()]
+    if _first(imputed).study.basis.spec is None:
         return None
     differ = any(not np.array_equal(each, doses[0]) for each in doses[1:])
     return np.concatenate(doses) if differ else doses[0] if needed else None
 
 
-def _imputations(
-    frames: dict[Any, Any], formulas: Any, given: dict[str, Any], doses: Any, group: Any
-) -> dict[Any, Study]:
-    def prepared(doses: Any) -> dict[Any, Study]:
-        return {k: _study(v, formulas, given, doses, group) for k, v in frames.items()}
-
-    found = prepared(doses)
-    if doses is None and (doses := _shared_doses(list(found.values()), False)) is not None:
-        found = prepared(doses)
-    if len({study.curve.names for study in found.values()}) > 1:
-        raise InputError(
-            "The imputations' doses do not all support the same terms of the curve. Use fewer, as "
-            f"in s({_first(found).exposure}, k=5)."
-        )
-    return found
-
-
-def _linking(whole: Study, parts: list[Study]) -> Linking | None:
-    if whole.sampling.cluster is None and "design_strata" not in whole.described:
+def _linking(whole: Prepared, parts: list[Prepared]) -> Linking | None:
+    study = whole.study
+    if study.sampling.cluster is None and "design_strata" not in study.described:
         return None
     rows = tuple(np.flatnonzero(part.kept[whole.kept]) for part in parts)
-    widest = max(len(whole.levels), 1) * max(len(part.curve.labels) for part in parts)
-    return Linking(whole.sampling, whole.c, rows, widest)
+    # The flexible method may take one predictor more than the outcome's own model has.
+    widest = (study.model.predictors + 1) * max(len(part.study.curve.labels) for part in parts)
+    return Linking(study.sampling, study.c, rows, widest)
 
 
-def _subgroups(
-    frames: dict[Any, Any], formulas: Any, given: dict[str, Any], wholes: dict[Any, Study]
-) -> Any:
-    first = _first(wholes)
-    by = (
-        given["by"]
-        if isinstance(given["by"], str)
-        else str(getattr(given["by"], "name", None) or "group")
-    )
-    labels = first.groups.categories.tolist()
-    if any(whole.groups.categories.tolist() != labels for whole in wholes.values()):
-        raise InputError(
-            f"The imputations do not all have the same groups of {by!r}. Merge rare ones."
-        )
-    # A smooth curve places its knots among the group's own doses.
-    doses = None if first.basis.linear_term else _shared_doses(list(wholes.values()), True)
-    each = {}
-    for label in labels:
-        with within(by, label):
-            each[label] = _imputations(frames, formulas, given, doses, label)
-    linkings = [_linking(whole, [part[k] for part in each.values()]) for k, whole in wholes.items()]
-    return each, by, tuple(linkings)
+class _Call(NamedTuple):
+    frames: dict[Hashable, Any]  # by imputation
+    outcome: Any
+    exposure: Any
+    given: dict[str, Any]  # the options
+
+    def _prepared(self, frame: Any, doses: np.ndarray | None, group: Hashable) -> Prepared:
+        given = self.given
+        extras = {option: given[option] for option in STUDY_OPTIONS if option in given}
+        named = {
+            name: Named(option.names, given[name])
+            for name, option in OPTIONS.items()
+            if option.names and name in given
+        }
+        arguments = frame, self.outcome, self.exposure, outcome_of(given), given.get("missing")
+        found = prepare(*arguments, extras, named, None, doses, group)
+        choice = given.get("common_support", False)
+        if choice is False or ("by" in given and group is None):
+            return found
+        supported, population = common_support(found.study, choice)
+        found = prepare(*arguments, extras, named, supported, doses, group)
+        described = found.study.described | {"population": population}
+        return found._replace(study=replace(found.study, described=described))
+
+    def imputed(self, doses: np.ndarray | None = None, group: Hashable = None) -> Imputed:
+        """`doses` place the curve's knots, if the rows' own should not."""
+        found = {label: self._prepared(frame, doses, group) for label, frame in self.frames.items()}
+        if doses is None and (doses := _shared_doses(found, False)) is not None:
+            return self.imputed(doses, group)
+        if len({each.study.curve.names for each in found.values()}) > 1:
+            raise InputError(
+                "The imputations' doses do not all support the same terms of the curve. Use fewer, "
+                f"as in s({_first(found).study.exposure}, k=5)."
+            )
+        return found
+
+    def subgroups(self, wholes: Imputed, by: str) -> dict[Hashable, Imputed]:
+        first, found = _first(wholes), {}
+        if any(whole.groups != first.groups for whole in wholes.values()):
+            raise InputError(
+                f"The imputations do not all have the same groups of {by!r}. Merge rare ones."
+            )
+        # A smooth curve places its knots among the group's own doses.
+        doses = None if first.study.basis.linear_term else _shared_doses(wholes, True)
+        for label in first.groups:
+            with within(by, label):
+                found[label] = self.imputed(doses, label)
+        return found
 
 
 def studies_of(data: Any, outcome: Any, exposure: Any, given: dict[str, Any]) -> Studies:
     frames, source = frames_of(data, outcome, exposure, given)
-    wholes = _imputations(frames, (outcome, exposure), given, None, None)
-    each, by, linkings, first = {None: wholes}, None, (None,) * len(wholes), _first(wholes)
-    if "by" in given:
-        each, by, linkings = _subgroups(frames, (outcome, exposure), given, wholes)
-    if len({study.levels for studies in each.values() for study in studies.values()}) > 1:
-        raise InputError(
-            f"Not every subgroup or imputation has every category of {first.outcome!r}. Merge a "
-            "rare one with another."
-        )
-    horizon = None
-    if first.follow_up is not None:
-        firsts = [_first(studies).follow_up for studies in each.values()]
-        horizon = min(usual_horizon(one.time, one.event) for one in firsts)
+    call = _Call(frames, outcome, exposure, given)
+    wholes, by = call.imputed(), given.get("by")
+    groups: dict[Hashable, Imputed] = {None: wholes}
+    linkings: list[Linking | None] = [None] * len(wholes)
+    if by is not None:
+        by = by if isinstance(by, str) else str(getattr(by, "name", None) or "group")
+        groups = call.subgroups(wholes, by)
+        linkings = [_linking(whole, [v[k] for v in groups.values()]) for k, whole in wholes.items()]
+    grid = [[each.study for each in imputed.values()] for imputed in groups.values()]
+    common = grid[0][0].outcome.common_to(grid)
     each = {
-        group: {k: replace(v, horizon=horizon, kept=None) for k, v in studies.items()}
-        for group, studies in each.items()
+        group: {label: replace(one.study, outcome=common) for label, one in imputed.items()}
+        for group, imputed in groups.items()
     }
-    return Studies(each, source, by, linkings)
+    return Studies(each, source, by, tuple(linkings))

@@ -1,11 +1,13 @@
 """What each command does: call the library, and yield its answer before drawing any picture."""
 
+from __future__ import annotations
+
 import itertools
 import json
 from argparse import Namespace
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import pandas as pd
 
@@ -17,7 +19,12 @@ from jaxgps._io.files.file import SETTINGS, File
 from jaxgps._methods.options import OPTIONS
 from jaxgps._results.display import NUMBERS
 from jaxgps._results.drawing.style import require_pyplot
+from jaxgps._results.fit import Fit
 from jaxgps._runtime.atomic import writable
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 JSON_FORMAT = 1
 _SHARED = ("replicates", "seed", "device")
@@ -33,16 +40,16 @@ def _options(arguments: Namespace, *names: str) -> dict[str, Any]:
     return those_given(**{name: vars(arguments).get(name) for name in (*_SHARED, *OPTIONS, *names)})
 
 
-def _as_text(cell: Any) -> Any:
+def _as_text(cell: object) -> object:
     """Keep a spreadsheet from running a column's name as a formula."""
     return f"'{cell}" if isinstance(cell, str) and cell.startswith(tuple("=+-@\t\r")) else cell
 
 
-def _records(table: pd.DataFrame) -> list[Any]:
+def _records(table: pd.DataFrame) -> list[dict[str, object]]:
     return table.astype(object).where(table.notna(), None).to_dict("records")
 
 
-def _render(table: pd.DataFrame, form: str, **facts: Any) -> str:
+def _render(table: pd.DataFrame, form: str, **facts: object) -> str:
     if form == "csv":
         safe = table.map(_as_text).rename(columns=_as_text)
         return safe.to_csv(index=False, lineterminator="\n").rstrip("\n")
@@ -69,9 +76,9 @@ def _check_picture(path: str | None) -> None:
     require_pyplot()
 
 
-def _save(draw: Callable[[], Any], path: str | None) -> None:
+def _save(draw: Callable[[], Axes], path: str | None) -> None:
     if path is not None:
-        draw().figure.savefig(path, dpi=200)
+        cast("Figure", draw().figure).savefig(path, dpi=200)
 
 
 def _check_outputs(arguments: Namespace) -> None:
@@ -81,7 +88,7 @@ def _check_outputs(arguments: Namespace) -> None:
         writable(path)
 
 
-def _present(fit: Any, arguments: Namespace) -> Iterator[str]:
+def _present(fit: Fit, arguments: Namespace) -> Iterator[str]:
     """In JSON, "results" holds what --predict asks for, or else the coefficients."""
     asked, form, wish = readings.tables(fit, arguments), arguments.format, vars(arguments).get
     terms = fit.to_frame(arguments.alpha).drop(columns="pvalue").reset_index()

@@ -1,12 +1,19 @@
 """The flags that read something off a fit."""
 
+from __future__ import annotations
+
 from argparse import Namespace
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import pandas as pd
 
 from jaxgps._api.options import those_given
 from jaxgps._errors import InputError
+from jaxgps._results.fit import Fit
+from jaxgps._results.several_fits import GroupedFit
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _TABLES = ("predict", "test", "minimum", "maximum", "shift", "shift_factor", "unmeasured")
 _SENSITIVITY = (
@@ -51,33 +58,31 @@ def check(arguments: Namespace) -> None:
             raise InputError(f"{_flag(name)} needs {' or '.join(map(_flag, needed))}.")
 
 
-def _at_doses(fit: Any, arguments: Namespace, when: dict[str, Any]) -> pd.DataFrame:
+def _at_doses(fit: Fit, arguments: Namespace, when: dict[str, Any]) -> pd.DataFrame:
     doses, against = arguments.predict, {"reference": arguments.reference, "scale": arguments.scale}
     if arguments.between:
-        if fit._about.by is None:
+        if fit._record.by is None:
             raise InputError("--between needs subgroups. Fit with --by.")
+        groups = fit._record.parts
         labels = {
-            text: label
-            for label in fit.groups
-            for text in (str(label), str(label).removesuffix(".0"))
+            text: label for label in groups for text in (str(label), str(label).removesuffix(".0"))
         }
-        table = fit.between(
-            *(labels.get(each, each) for each in arguments.between), doses, **against, **when
-        )
+        first, second = (labels.get(each, each) for each in arguments.between)
+        table = cast(GroupedFit, fit).between(first, second, doses, **against, **when)
     elif arguments.reference is not None:
         table = fit.contrast(doses, arguments.reference, scale=arguments.scale, **when)
     else:
         table = fit.predict(doses, **when)
     # The exposure's own name could be that of another column.
-    names, outer = list(table.index.names), fit._about.by is not None and not arguments.between
+    names, outer = list(table.index.names), fit._record.by is not None and not arguments.between
     names[outer] = "dose"
     return table.rename_axis(names)
 
 
-def _unmeasured(fit: Any, arguments: Namespace) -> pd.DataFrame:
-    about, rows = fit._about, []
+def _unmeasured(fit: Fit, arguments: Namespace) -> pd.DataFrame:
+    outcome, rows = fit._record.about.outcome, []
     for group, part in fit._parts.items():
-        for category in about.levels or [None]:
+        for category in outcome.categories:
             for time in arguments.times or [None]:
                 options = {"scale": arguments.scale, "times": time, "category": category}
                 found = part.unmeasured(*arguments.unmeasured, **options, alpha=arguments.alpha)
@@ -86,7 +91,7 @@ def _unmeasured(fit: Any, arguments: Namespace) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-def tables(fit: Any, arguments: Namespace) -> dict[str, pd.DataFrame]:
+def tables(fit: Fit, arguments: Namespace) -> dict[str, pd.DataFrame]:
     wish, found = vars(arguments).get, {}
     timed = {"times": arguments.times, "alpha": arguments.alpha}
     when = timed | {"measure": arguments.measure}
@@ -95,7 +100,10 @@ def tables(fit: Any, arguments: Namespace) -> dict[str, pd.DataFrame]:
     for name in filter(wish, ("minimum", "maximum")):
         table = getattr(fit, name)(**timed)
         found[name] = table.rename_axis(
-            ["extreme" if each == fit._about.exposure else each for each in table.index.names]
+            [
+                "extreme" if each == fit._record.about.exposure else each
+                for each in table.index.names
+            ]
         )
     if wish("shift"):
         found["shift"] = fit.shift(arguments.shift, **when)
@@ -103,7 +111,7 @@ def tables(fit: Any, arguments: Namespace) -> dict[str, pd.DataFrame]:
         found["shift by a factor"] = fit.shift(factor=arguments.shift_factor, **when)
     found = {name: table.reset_index(allow_duplicates=True) for name, table in found.items()}
     if arguments.test:
-        times = [None] if fit._about.hazard_ratios else arguments.times or [None]
+        times = fit._record.about.outcome.times_for_ratios(arguments.times) or [None]
         found["tests"] = pd.DataFrame(
             those_given(time=time, **vars(fit.test(name, times=time)))
             for name in arguments.test
@@ -114,7 +122,7 @@ def tables(fit: Any, arguments: Namespace) -> dict[str, pd.DataFrame]:
     return found
 
 
-def plot(fit: Any, arguments: Namespace) -> Any:
+def plot(fit: Fit, arguments: Namespace) -> Axes:
     kind = arguments.plot_kind or "curve"
     names = {"curve": ("reference", "scale", "times", "measure", "alpha"), "survival": ("alpha",)}
     options = {name: vars(arguments)[name] for name in names.get(kind, ())}

@@ -3,7 +3,7 @@
 from typing import Any
 
 from jaxgps._data.dialect import has_dot
-from jaxgps._data.formulas import Surv, Terms
+from jaxgps._data.formulas import Terms
 
 _MAY_LIST_COLUMNS = ("cluster", "design_strata")
 
@@ -31,14 +31,4 @@ def description(
         found["without a group"] = f"{without_a_group:,}"
     if gaps:
         found["missing"] = ", ".join(f"{name} {count:,}" for name, count in gaps.items())
-    if isinstance(left := sides["outcome"], Surv) and len(left.parts) > 2:
-        time, event, entry = (part.text for part in left.parts)
-        entry = entry if entry.isidentifier() else f"({entry})"
-        found["since_entry"] = f"Surv({time} - {entry}, {event})"
     return found | {option: _in_words(option, value) for option, value in options.items()}
-
-
-def outcome_label(left: Terms, categories: bool) -> str:
-    if categories and len(left.variables) == 1:
-        return left.variables[0]
-    return left.text if isinstance(left, Surv) or categories else left.factors[0].expr

@@ -4,11 +4,13 @@ import ast
 import builtins
 import functools
 import re
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import formulaic
 from formulaic.errors import FormulaicError
+from formulaic.parser.types import Factor, Term
 from formulaic.transforms import TRANSFORMS
 
 from jaxgps._data.dialect import QUOTED, as_python, expand_dot
@@ -27,15 +29,20 @@ class Terms:
     """One side of a formula, without its intercept. A term is a tuple of formulaic factors."""
 
     text: str
-    terms: tuple[Any, ...]
+    terms: tuple[Term, ...]
 
     @property
-    def factors(self) -> list[Any]:
+    def factors(self) -> list[Factor]:
         return [factor for term in self.terms for factor in term.factors]
 
     @property
     def variables(self) -> list[str]:
         return list(dict.fromkeys(name for f in self.factors for name in variables_of(f)))
+
+    @property
+    def responses(self) -> list[str]:
+        """A left side's own columns. One such as I(after - before) may be adjusted for `before`."""
+        return self.variables if len(self.variables) == 1 else []
 
 
 class Surv(Terms):
@@ -44,6 +51,10 @@ class Surv(Terms):
     @property
     def parts(self) -> list[Terms]:
         return [Terms(_unwrapped(term.factors[0].expr), (term,)) for term in self.terms]
+
+    @property
+    def responses(self) -> list[str]:
+        return [name for part in self.parts[:2] for name in part.responses]
 
 
 def _unwrapped(expression: str) -> str:
@@ -56,12 +67,12 @@ class Python(NamedTuple):
     expr: str
 
 
-def is_lookup(factor: Any) -> bool:
+def is_lookup(factor: Factor) -> bool:
     """Whether the factor is a column's bare name."""
     return not isinstance(factor, Python) and factor.eval_method.value == "lookup"
 
 
-def is_smooth(factor: Any) -> bool:
+def is_smooth(factor: Factor) -> bool:
     return not is_lookup(factor) and factor.expr.startswith("s(")
 
 
@@ -75,13 +86,13 @@ def asks_for_survival(formula: Any) -> bool:
     return isinstance(formula, str) and bool(re.match(_SURV, formula))
 
 
-def category_column(factor: Any) -> str | None:
+def category_column(factor: Factor) -> str | None:
     """The column in a factor of the form C(column, ...)."""
     found = re.match(r"C\(\s*(?:`([^`]+)`|(\w+))\s*[,)]", factor.expr)
     return found[1] or found[2] if found and not is_lookup(factor) else None
 
 
-def syntax_of(factor: Any) -> tuple[ast.Expression, dict[str, str]]:
+def syntax_of(factor: Factor) -> tuple[ast.Expression, dict[str, str]]:
     """The factor as Python, and the columns that its names for quoted ones stand for."""
     quoted: dict[str, str] = {}
 
@@ -94,7 +105,7 @@ def syntax_of(factor: Any) -> tuple[ast.Expression, dict[str, str]]:
     return ast.parse(re.sub(QUOTED, alias, factor.expr).strip(), mode="eval"), quoted
 
 
-def gaps_handled(factor: Any) -> set[str]:
+def gaps_handled(factor: Factor) -> set[str]:
     """The columns whose missing values the factor tests for or fills in."""
     if is_lookup(factor):
         return set()
@@ -109,7 +120,7 @@ def gaps_handled(factor: Any) -> set[str]:
     }
 
 
-def variables_of(factor: Any) -> list[str]:
+def variables_of(factor: Factor) -> list[str]:
     """The columns that a factor reads. formulaic's list misses those inside `bs` or `center`."""
     if is_lookup(factor):
         return [factor.expr]
@@ -139,7 +150,7 @@ def _names_a_transform(node: ast.AST) -> bool:
     return isinstance(node, ast.Name) and node.id in TRANSFORMS and len(node.id) > 1
 
 
-def quote_columns(text: str, columns: list[Any]) -> str:
+def quote_columns(text: str, columns: Sequence[Hashable]) -> str:
     """Put backticks around column names with spaces, dots or hyphens, where they lack them."""
     awkward = [
         re.escape(name)
@@ -236,13 +247,19 @@ def _parse_surv(text: str) -> Surv:
     return Surv(text.strip(), tuple(side.terms[0] for side in sides))
 
 
-def parse_listed(text: str, role: str, columns: list[Any], others: list[Any] | None) -> Terms:
+def parse_listed(
+    text: str, role: str, columns: Sequence[Hashable], others: Sequence[Hashable] | None
+) -> Terms:
     """Terms as the user wrote them. `others` are the columns that "." may stand for."""
     return parse_terms(expand_dot(quote_columns(text, columns), others, role), role)
 
 
 def parse_formula(
-    formula: Any, role: str, example: str, columns: list[Any], others: list[Any] | None = None
+    formula: Any,
+    role: str,
+    example: str,
+    columns: Sequence[Hashable],
+    others: Sequence[Hashable] | None = None,
 ) -> tuple[Terms, Terms]:
     """The left and right sides."""
     if not isinstance(formula, str):

@@ -1,64 +1,24 @@
-"""The outcome as numbers that its family can take."""
+"""Reading the response and any offset, which under dropout some rows lack."""
 
-import dataclasses
-from typing import Any, NamedTuple
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
 import pandas as pd
 
 from jaxgps._data.design import one_column
-from jaxgps._data.formulas import Surv, Terms
+from jaxgps._data.formulas import Terms
 from jaxgps._data.table import as_numbers, is_missing
 from jaxgps._data.usable_rows import needed_columns, only
-from jaxgps._errors import InputError, listing, warn
-from jaxgps._outcomes.categories.models import Categories
-from jaxgps._outcomes.categories.reading import read_categories, telling_category
-from jaxgps._outcomes.families import Family
-from jaxgps._outcomes.survival.follow_up import early_events, read_follow_up
+from jaxgps._errors import InputError, warn
+from jaxgps._runtime.blocks import Tree
 
-_LARGEST_OFFSET = 35
+if TYPE_CHECKING:
+    from jaxgps._outcomes.outcome import Outcome
 
-
-class Response(NamedTuple):
-    """The outcome's part of `Rows`, and of the study."""
-
-    family: Any
-    y: np.ndarray
-    full: Any = None
-    levels: tuple[Any, ...] = ()
-    followed: np.ndarray | None = None
-
-
-def _numbers(side: Terms, columns: dict[str, pd.Series], family: Family) -> np.ndarray:
-    y = one_column(side, columns, yes_no=True)
-    low, high = (0, 1) if family.is_probability else family.bounds
-    if outside := int(((y < low) | (y > high)).sum()):
-        levels, cure = np.unique(y), "Recode it, or choose another family."
-        if high == 1 and len(levels) <= 5:
-            event = levels[0] if levels[0] == 1 else levels[-1]
-            cure = (
-                f"Its values are {listing(float(v) if v % 1 else int(v) for v in levels)}: say "
-                f"which is the event, as in 'I({side.text} == {event:g}) ~ ...'."
-            )
-        raise InputError(
-            f"family={family.name!r} needs an outcome between {low} and {high}, but {side.text!r} "
-            f"is outside that in {outside:,} rows. {cure}"
-        )
-    if np.ptp(y) == 0:
-        raise InputError(f"The outcome {side.text!r} is constant, so there is nothing to explain.")
-    return y
-
-
-def _checked(side: Terms, columns: dict[str, pd.Series], family: Any, dose: np.ndarray) -> Response:
-    if isinstance(side, Surv):
-        follow_up = read_follow_up(side, columns)
-        return Response(family, early_events(follow_up), follow_up)
-    if isinstance(family, Categories):
-        codes, levels = read_categories(side, columns, family.ordered)
-        summary = telling_category(codes, dose, family.ordered)
-        return Response(dataclasses.replace(family, count=len(levels)), summary, codes, levels)
-    return Response(family, _numbers(side, columns, family))
+_LARGEST_OFFSET = 35  # e³⁵ is 10¹⁵, which no time at risk is
 
 
 def lacking(side: Terms, columns: dict[str, pd.Series]) -> np.ndarray:
@@ -69,24 +29,25 @@ def lacking(side: Terms, columns: dict[str, pd.Series]) -> np.ndarray:
 
 
 def read_outcome(
-    side: Terms, columns: dict[str, pd.Series], family: Any, dose: np.ndarray, dropout: bool
-) -> Response:
-    """With `dropout`, rows without one get a placeholder."""
-    if not dropout:
-        return _checked(side, columns, family, dose)
-    if (followed := ~lacking(side, columns)).all():
+    side: Terms, columns: dict[str, pd.Series], outcome: Outcome, dropout: bool
+) -> tuple[Outcome, Tree, np.ndarray | None]:
+    """With its response; and under `dropout` who has one, while the others get a placeholder."""
+    if dropout and (followed := ~lacking(side, columns)).all():
         warn(f"No row in use lacks {side.text!r}, so the model of dropout has nothing to do.")
-        return _checked(side, columns, family, dose)
+    if not dropout or followed.all():
+        return *outcome.read(side, columns), None
     if followed.sum() < 3:
         raise InputError(f"Only {followed.sum()} rows have {side.text!r}. Name another outcome.")
-    some = {name: only(columns[name], followed) for name in side.variables}
-    known = _checked(side, some, family, dose[followed])
-    source = np.where(followed, np.cumsum(followed) - 1, 0)
-    return known._replace(
-        y=np.where(followed, known.y[source], known.y.mean()),
-        full=jax.tree.map(lambda values: values[source], known.full),
-        followed=followed.astype(float),
+    outcome, known = outcome.read(
+        side, {name: only(columns[name], followed) for name in side.variables}
     )
+
+    def filled(values: np.ndarray, placeholder: np.ndarray) -> np.ndarray:
+        whole = np.full((len(followed), *values.shape[1:]), placeholder, values.dtype)
+        whole[followed] = values
+        return whole
+
+    return outcome, jax.tree.map(filled, known, outcome.placeholder(known)), followed.astype(float)
 
 
 def read_offset(

@@ -1,16 +1,19 @@
-"""A user's data and formulas, checked and turned into padded, whitened arrays."""
+"""A user's data and formulas, checked and turned into whitened arrays."""
+
+from __future__ import annotations
 
 import dataclasses
 import functools
 import gc
-from typing import Any, Literal, NamedTuple
+from collections.abc import Hashable
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
 
 from jaxgps._data.curve_basis import dose_basis, explain_redundant
-from jaxgps._data.description import description, outcome_label
+from jaxgps._data.description import description
 from jaxgps._data.design import Design, evaluate
 from jaxgps._data.formulas import Terms
 from jaxgps._data.groups import groups_of, require_apart
@@ -25,9 +28,11 @@ from jaxgps._data.table import Table, as_numbers, is_missing
 from jaxgps._data.usable_rows import needed_columns, only, usable_rows
 from jaxgps._errors import InputError, listing, warn
 from jaxgps._numerics.whitening import Whitening, whiten
-from jaxgps._outcomes.families import Outcome
 from jaxgps._runtime.blas import one_blas_thread
-from jaxgps._runtime.padded.shapes import padded, padded_size
+from jaxgps._runtime.memory import aligned_copy
+
+if TYPE_CHECKING:
+    from jaxgps._outcomes.outcome import Outcome
 
 _READ_APART = ("cluster", "design_strata", "single_cluster", "subset")
 
@@ -39,19 +44,25 @@ class Named(NamedTuple):
     value: Any
 
 
+class Prepared(NamedTuple):
+    study: Study
+    kept: np.ndarray  # marks the data's rows that it holds
+    groups: list[Hashable]  # the labels of `by`, in a study of all groups
+
+
 @one_blas_thread()
 def prepare(
     data: Any,
     outcome: Any,
     exposure: Any,
-    family: Outcome,
+    kind: Outcome,
     missing: Any,
     extras: dict[str, Any],
     named: dict[str, Named],
     supported: np.ndarray | None = None,
     basis_doses: np.ndarray | None = None,
-    group: Any = None,
-) -> Study:
+    group: Hashable = None,
+) -> Prepared:
     """`extras` holds the options about the data, such as cluster, that were given.
 
     `supported` says which of the usable rows to keep for common support. `basis_doses` place the
@@ -62,7 +73,7 @@ def prepare(
     gc.collect(0)
     table = Table(data)
     extras = extras | {option: value for option, (_, value) in named.items()}
-    terms = {option: value for option, (kind, value) in named.items() if kind == "terms"}
+    terms = {option: value for option, (names, value) in named.items() if names == "terms"}
     terms |= {"dropout": extras["dropout"]} if "dropout" in extras else {}
     clusters = cluster_columns(table, extras.get("cluster"))
     strata = cluster_columns(table, extras.get("design_strata"), "design_strata")
@@ -95,7 +106,7 @@ def prepare(
         index = index[keep]
         columns = {key: only(values, keep) for key, values in columns.items()}
         given = {key: only(values, keep) for key, values in given.items()}
-    n, size = len(index), padded_size(len(index))
+    n = len(index)
     _require_rows(n, 3, dropped)
 
     if group is None:  # or the study of all groups has said so already
@@ -103,11 +114,8 @@ def prepare(
     dose = as_numbers(columns[name])
     if np.ptp(dose) <= 1e-14 * abs(dose[0]):
         raise InputError(f"The exposure {name!r} is constant, so it has no dose-response curve.")
-    response = read_outcome(sides["outcome"], columns, family, dose, "dropout" in sides)
-    family, y, full, levels, followed = response
-    shift = float(y.mean()) if family.linear else 0.0
-    y = padded(y, size)
-    y -= shift
+    kind, y, followed = read_outcome(sides["outcome"], columns, kind, "dropout" in sides)
+    shift = float(y.mean()) if kind.model.linear else 0.0
 
     curve_design, basis = dose_basis(
         sides["curve"], name, dose if basis_doses is None else basis_doses
@@ -116,34 +124,33 @@ def prepare(
         curve_design = Design(dict(zip(basis.names, basis.at(dose).T, strict=True)))
     covariate_design = evaluate(sides["covariates"], columns)
     _require_rows(n, max(len(curve_design.columns), len(covariate_design.columns)) + 2, dropped)
-    x, curve, redundant = whiten(curve_design.columns, n, size)
+    x, curve, redundant = whiten(curve_design.columns, n)
     if set(redundant) <= set(basis.penalized_terms):  # as with few distinct doses
         basis = dataclasses.replace(basis, names=curve.names)
     else:
         raise InputError(explain_redundant(basis, redundant, dose))
-    whitened = functools.partial(_whiten_covariates, n=n, size=size, quiet=group is not None)
+    whitened = functools.partial(_whiten_covariates, n=n, quiet=group is not None)
     z, covariates = whitened(covariate_design)
     own = {
         option: whitened(evaluate(sides[option], columns))[0]
-        if kind == "terms"
-        else padded(
-            non_negative(given[option]) if kind == "weights" else _score(given[option]), size
+        if names == "terms"
+        else aligned_copy(
+            non_negative(given[option]) if names == "weights" else _score(given[option])
         )
-        for option, (kind, _) in named.items()
+        for option, (names, _) in named.items()
     }
-    rows: Any = Rows(padded(dose, size), z, x, y)  # type: ignore[arg-type]
-    rows = rows._replace(full=jax.tree.map(lambda values: padded(values, size), full))
+    # Copies, since a column may be a view of the user's frame.
+    rows = Rows(aligned_copy(dose), z, x, jax.tree.map(aligned_copy, y - shift if shift else y))
     if followed is not None:
         f = whitened(evaluate(sides["dropout"], columns))[0]
-        rows = rows._replace(followed=padded(followed, size), f=f)
+        rows = rows._replace(followed=followed, f=f)
     if "offset" in extras:
         offset = read_offset(sides.get("offset"), columns, given.get("offset"), followed)
-        rows = rows._replace(offset=padded(offset, size))
+        rows = rows._replace(offset=offset)
     sampling, df = read_design(
         clusters,
         strata,
         keep,
-        size,
         "sample_weights" in given,
         "subset" in extras,
         extras.get("single_cluster", "raise"),
@@ -153,28 +160,25 @@ def prepare(
         c = non_negative(given["sample_weights"])
         c = c / c.mean()
 
-    described = description(outcome, exposure, sides, extras, gaps, unplaced)
-    return Study(
+    study = Study(
         rows,
-        own,
+        c,
         sampling,
-        padded(c, size, 0),
+        kind,
         index,
         covariates,
-        covariate_design.baselines,
         curve,
         basis,
-        shift,
-        outcome_label(sides["outcome"], bool(levels)),
-        described,
-        dropped,
-        df,
-        family,
-        levels,
+        given=own,
+        baselines=covariate_design.baselines,
+        outcome_shift=shift,
+        described=description(outcome, exposure, sides, extras, gaps, unplaced),
+        dropped=dropped,
+        df=df,
         variables=tuple(sides["covariates"].variables),
-        kept=keep,
-        groups=None if "by" not in given or group is not None else groups_of(given["by"]),
     )
+    by = given.get("by") if group is None else None
+    return Prepared(study, keep, [] if by is None else groups_of(by).categories.tolist())
 
 
 def _require_rows(n: int, least: int, dropped: dict[str, int]) -> None:
@@ -186,10 +190,8 @@ def _require_rows(n: int, least: int, dropped: dict[str, int]) -> None:
         )
 
 
-def _whiten_covariates(
-    design: Design, n: int, size: int, quiet: bool
-) -> tuple[np.ndarray, Whitening]:
-    white, whitening, redundant = whiten(design.columns, n, size)
+def _whiten_covariates(design: Design, n: int, quiet: bool) -> tuple[np.ndarray, Whitening]:
+    white, whitening, redundant = whiten(design.columns, n)
     if (redundant or design.single_level) and not quiet:
         warn(
             f"Dropped {listing([*design.single_level, *redundant])}: constant, or a combination of "

@@ -1,9 +1,9 @@
 """Which columns play which part in an analysis, and that none plays two."""
 
+from collections.abc import Hashable
 from typing import Any
 
 from jaxgps._data.formulas import (
-    Surv,
     Terms,
     is_lookup,
     is_smooth,
@@ -19,14 +19,13 @@ from jaxgps._errors import InputError, listing
 _CALLED = {"dropout": "terms of dropout"}
 
 
-def _responses(side: Terms) -> list[str]:
-    """An outcome such as I(after - before) may well be adjusted for `before`."""
-    parts = side.parts[:2] if isinstance(side, Surv) else [side]
-    return [part.variables[0] for part in parts if len(part.variables) == 1]
-
-
 def read_formulas(
-    table: Table, outcome: Any, exposure: Any, offset: Any, terms: dict[str, Any], taken: list[Any]
+    table: Table,
+    outcome: Any,
+    exposure: Any,
+    offset: Any,
+    terms: dict[str, Any],
+    taken: list[Hashable],
 ) -> dict[str, Terms]:
     """`terms` holds the options that list covariates, and `taken` the columns that others name."""
     if isinstance(exposure, str) and exposure in table.names:
@@ -65,7 +64,7 @@ def read_formulas(
         )
     if name in sides["outcome"].variables:
         raise InputError(f"{name!r} is both the outcome and the exposure. Name two columns.")
-    responses = _responses(sides["outcome"])
+    responses = sides["outcome"].responses
     for role in ("covariates", *terms):
         if any(map(is_smooth, sides[role].factors)):
             raise InputError(

@@ -8,7 +8,6 @@ import pandas as pd
 from jaxgps._data.table import Table, as_numbers, is_missing
 from jaxgps._errors import InputError, listing, one_of
 from jaxgps._inference.sampling import Sampling
-from jaxgps._runtime.padded.shapes import padded
 
 FEW_CLUSTERS = 20
 # A stratum's only cluster counts as one of this many: as R's survey.lonely.psu has it.
@@ -51,18 +50,17 @@ def read_design(
     clusters: list[pd.Series],
     strata: list[pd.Series],
     keep: np.ndarray,
-    size: int,
     weighted: bool,
     domain: bool,
     single_cluster: str,
-) -> tuple[Sampling, float]:
+) -> tuple[Sampling[np.ndarray], float]:
     """The design of the rows kept, and its degrees of freedom.
 
     With strata or a `domain`, the other rows still count as having been sampled.
     """
     counts_as = _SINGLE_CLUSTER[one_of("single_cluster", single_cluster, _SINGLE_CLUSTER)]
-    cluster: Any = padded(cluster_numbers([*strata, *clusters], keep), size) if clusters else None
-    sampling = Sampling(cluster, weighted)
+    cluster = cluster_numbers([*strata, *clusters], keep) if clusters else None
+    sampling: Sampling[np.ndarray] = Sampling(cluster, weighted)
     units = sampling.units(int(keep.sum()))
     if not (strata or domain):
         return sampling, units - 1 if clusters else np.inf
@@ -89,8 +87,7 @@ def read_design(
             f"The rows used lie in one {unit} of each stratum, which leaves no degrees of freedom. "
             "Merge strata, or check that design_strata and cluster are not the same."
         )
-    labelled: Any = padded(stratum, size), padded(sampled, size)
-    return Sampling(cluster, weighted, *labelled), df if strata or clusters else np.inf
+    return Sampling(cluster, weighted, stratum, sampled), df if strata or clusters else np.inf
 
 
 def non_negative(values: pd.Series) -> np.ndarray:

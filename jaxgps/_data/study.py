@@ -1,50 +1,53 @@
 """One data set as the methods take it."""
 
-import dataclasses
+from __future__ import annotations
+
 import functools
 import math
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
 import pandas as pd
 
 from jaxgps._data.curve_basis import CurveBasis
-from jaxgps._data.rows import FollowUp
+from jaxgps._data.rows import Rows
 from jaxgps._inference.sampling import Sampling
+from jaxgps._numerics.arrays import Arrays
 from jaxgps._numerics.irls import project
+from jaxgps._numerics.links import LOGIT
 from jaxgps._numerics.whitening import Whitening
-from jaxgps._outcomes.families import BINOMIAL, GAUSSIAN
+from jaxgps._runtime.blocks import Tree
 
-_HEAP = 0.05  # of the rows
+if TYPE_CHECKING:
+    from jaxgps._outcomes.model import OutcomeModel
+    from jaxgps._outcomes.outcome import Outcome
+
+
+_HEAP = 0.05  # the least share of the rows that counts as a heap at zero: a judgement
 
 
 @dataclass(frozen=True)
 class Study:
-    """Arrays are NumPy's, with real rows before the padding. `rows.t` is in the user's units."""
+    """The rows in use. `rows.t` is in the user's units, and the designs are whitened."""
 
-    rows: Any  # a `Rows`
-    given: dict[str, np.ndarray]  # a column or a whitened design for each `Named`
-    sampling: Sampling
-    c: np.ndarray
-    index: pd.Index
-    covariates: Whitening
-    baselines: tuple[tuple[str, tuple[str, ...]], ...]
-    curve: Whitening
-    basis: CurveBasis
-    outcome_shift: float
-    outcome: str
-    described: dict[str, str]  # the formulas and the columns that options name, for summaries
-    dropped: dict[str, int]  # rows left out, by reason
+    rows: Rows[np.ndarray]
+    c: np.ndarray  # sampling weights, which average one
+    sampling: Sampling[np.ndarray]
+    outcome: Outcome
+    index: pd.Index  # the rows' labels
+    covariates: Whitening  # of `rows.z`
+    curve: Whitening  # of `rows.x`
+    basis: CurveBasis  # gives the curve's raw terms at any doses
+    given: Arrays = field(default_factory=dict)  # a column or a design for each `Named`
+    baselines: tuple[tuple[str, tuple[str, ...]], ...] = ()  # as in `Design`
+    outcome_shift: float = 0.0  # what has been taken off `rows.y`, to centre it
+    described: dict[str, str] = field(default_factory=dict)  # formulas and options, in words
+    dropped: dict[str, int] = field(default_factory=dict)  # rows left out, by reason
     df: float = math.inf  # of the sampling design
-    family: Any = GAUSSIAN  # an `Outcome`
-    levels: tuple[Any, ...] = ()  # the outcome's categories, if it has any
-    horizon: float | None = None  # for a time to an event: when its risks are summarized
     variables: tuple[str, ...] = ()  # the columns from which the covariates come
-    # Only while a fit is being made: which of the data's rows these are, and each one's subgroup.
-    kept: Any = None
-    groups: Any = None
+    original: Tree = None  # the response as it was read, where `rows.y` has been derived from it
 
     @property
     def n(self) -> int:
@@ -56,44 +59,51 @@ class Study:
 
     @property
     def dose(self) -> np.ndarray:
-        return self.rows.t[: self.n]
+        return self.rows.t
+
+    @property
+    def model(self) -> OutcomeModel:
+        return self.outcome.model
 
     @property
     def with_outcome(self) -> np.ndarray | slice:
         """An index of the rows that have one."""
-        followed = self.rows.followed
-        return slice(None) if followed is None else np.flatnonzero(followed[: self.n])
+        return slice(None) if self.rows.followed is None else np.flatnonzero(self.rows.followed)
 
     @property
     def outcomes(self) -> int:
         return len(self.dose[self.with_outcome])
 
     @property
-    def follow_up(self) -> Any:
-        """The `FollowUp` of the rows that have one; None for any other outcome."""
-        if not isinstance(self.rows.full, FollowUp):
-            return None
-        return jax.tree.map(lambda values: values[: self.n][self.with_outcome], self.rows.full)
+    def response(self) -> Tree:
+        """As it was read, with a placeholder in any row that lacks one."""
+        return self.rows.y if self.original is None else self.original
 
-    def having(self, family: Any, **columns: Any) -> "Study":
-        """With another outcome, given for the rows that have one."""
-        rows = {}
+    @property
+    def observed(self) -> Tree:
+        """The response of the rows that have one."""
+        return jax.tree.map(lambda values: values[self.with_outcome], self.response)
+
+    def derived(self, outcome: Outcome, **columns: np.ndarray) -> Study:
+        """With another `y`, and perhaps `offset`, given for the rows that have an outcome."""
+        whole = {name: np.full(self.n, values.mean()) for name, values in columns.items()}
         for name, values in columns.items():
-            rows[name] = np.full(len(self.c), values.mean())
-            rows[name][: self.n][self.with_outcome] = values
-        return dataclasses.replace(self, family=family, rows=self.rows._replace(**rows))
+            whole[name][self.with_outcome] = values
+        return replace(
+            self, outcome=outcome, rows=self.rows._replace(**whole), original=self.response
+        )
 
     @functools.cached_property
     def chance_of_outcome(self) -> np.ndarray:
         """Near enough to the compiled stage's, for what must be chosen before that runs."""
-        f, followed = self.rows.f[: self.n], self.rows.followed[: self.n]
-        fitted = project(BINOMIAL, f.T, followed, self.c[: self.n], flat=True)
-        return BINOMIAL.mean(f @ fitted.coefficients, np)
+        f, followed = self.rows.f, self.rows.followed
+        if f is None or followed is None:
+            return np.ones(self.n)
+        return LOGIT.mean(f @ project(LOGIT, f.T, followed, self.c, flat=True).coefficients, np)
 
     def learning_weights(self, rows: slice | np.ndarray) -> np.ndarray:
         """Those of sampling and dropout together, averaging one over these rows."""
-        c = self.c[: self.n][rows]
-        c = c if self.rows.followed is None else c / self.chance_of_outcome[rows]
+        c = self.c[rows] / self.chance_of_outcome[rows]
         return c / c.mean()
 
     @functools.cached_property
@@ -124,11 +134,11 @@ class Study:
     def formula_with_smooth(self) -> str:
         """For a curve of any shape."""
         terms = "I({0} > 0) + " * self.heap_at_zero + "s({0})"
-        return self.formula_with(terms, self.described.get("since_entry"))
+        return self.formula_with(terms, self.outcome.left_side_for_smoothing)
 
     def covariate_frame(self) -> pd.DataFrame:
         """The design's columns, with each factor's reference level put back before its siblings."""
-        raw = self.covariates.undo(self.rows.z[: self.n])[:, 1:]
+        raw = self.covariates.undo(self.rows.z)[:, 1:]
         frame = pd.DataFrame(raw, columns=list(self.covariates.names), copy=False)
         for label, siblings in self.baselines:
             if set(siblings) <= set(frame.columns):
@@ -139,11 +149,11 @@ class Study:
     @property
     def labels(self) -> list[str]:
         """Of the coefficients."""
-        return self.family.labels(self.curve.labels, self.levels)
+        return self.outcome.labels(self.curve.labels)
 
     @property
     def to_raw(self) -> np.ndarray:
-        return self.family.in_basis(self.curve.to_raw)
+        return self.model.in_basis(self.curve.to_raw)
 
     def coefficients(self, white: np.ndarray) -> np.ndarray:
         """The curve's coefficients (along the last axis) in the user's units."""

@@ -1,10 +1,16 @@
-"""How the covariates go with the exposure, before and after adjustment."""
+"""Balance: how the covariates go with the exposure, before and after adjustment."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from jaxgps._diagnostics.imbalance import centre_within
-from jaxgps._methods.method import Analysis
+from jaxgps._numerics.weighted import centre_within
+
+if TYPE_CHECKING:
+    from jaxgps._methods.analysis import Analysis
 
 _BINS = 5
 

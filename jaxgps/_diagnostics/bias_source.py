@@ -1,17 +1,21 @@
 """Naming the term through which a fit is still confounded."""
 
+from __future__ import annotations
+
 import collections
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxgps._diagnostics.imbalance import centre_within
 from jaxgps._errors import listing
-from jaxgps._methods.method import Analysis
 from jaxgps._nuisance.penalized.pirls import PenalizedFit
 from jaxgps._nuisance.penalized.rows import TrainingRows
 from jaxgps._nuisance.working_models import WorkingModels
+from jaxgps._numerics.weighted import centre_within
+
+if TYPE_CHECKING:
+    from jaxgps._methods.analysis import Analysis
 
 _MODIFIES = "how {} changes the dose's effect"
 
@@ -41,31 +45,31 @@ def _parts(
             )
 
 
-def culprit(analysis: Analysis, reference: WorkingModels) -> str:
+def source_of_bias(analysis: Analysis, models: WorkingModels) -> str:
     """The part of the surface that still goes with the dose, under the fit's weights or strata."""
-    data, exposure, study = reference.data, reference.exposure, analysis.study
+    data, exposure, study = models.data, models.exposure, analysis.study
     weights, _, strata = analysis.adjustment
-    w = data.c if weights is None else data.c * weights[reference.rows]
-    groups = np.zeros(data.n, int) if strata is None else strata[reference.rows]
-    x = study.rows.x[: study.n][reference.rows]
+    w = data.c if weights is None else data.c * weights[models.rows]
+    groups = np.zeros(data.n, int) if strata is None else strata[models.rows]
+    x = study.rows.x[models.rows]
     basis = np.array([centre_within(v, w, groups) for v in x.T[1:]])
     slope = np.linalg.pinv((basis * w) @ basis.T, hermitian=True) @ (basis * w)
 
     # What goes through the score is laid at the door of the terms that make the score.
     of_score, score = [part for part in _parts(exposure.model, data) if part[1]], (len(data.x),)
     predicted = exposure.predicted - exposure.predicted.mean()
-    pulls: dict[tuple[str, tuple[int, ...]], Any] = collections.defaultdict(float)
-    for kind, uses, added in _parts(reference.surface.model, data):
+    biases: dict[tuple[str, tuple[int, ...]], Any] = collections.defaultdict(float)
+    for kind, uses, added in _parts(models.surface.model, data):
         if uses != score:
-            pulls[kind, uses] += slope @ added
+            biases[kind, uses] += slope @ added
         elif kind == _MODIFIES and of_score:
-            pulls[kind, max(of_score, key=lambda part: part[2].var())[1]] += slope @ added
+            biases[kind, max(of_score, key=lambda part: part[2].var())[1]] += slope @ added
         else:
             rate = added @ predicted / (predicted @ predicted + 1e-300)
             for its_kind, its_uses, share in of_score:
-                pulls[its_kind, its_uses] += rate * (slope @ share)
-    pulls = {key: pull for key, pull in pulls.items() if key[1]}
-    if not pulls:
+                biases[its_kind, its_uses] += rate * (slope @ share)
+    biases = {key: bias for key, bias in biases.items() if key[1]}
+    if not biases:
         return ""
-    kind, uses = max(pulls, key=lambda key: np.linalg.norm(pulls[key]))
+    kind, uses = max(biases, key=lambda key: np.linalg.norm(biases[key]))
     return f", above all through {kind.format(listing(study.covariates.names[j] for j in uses))}"

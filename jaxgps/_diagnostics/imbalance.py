@@ -1,13 +1,20 @@
 """Whether weights or a score that the user supplied do what the method needs of them."""
 
+from __future__ import annotations
+
 from statistics import NormalDist
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxgps._methods.method import Analysis
+from jaxgps._numerics.weighted import centre_within
 
-_CORRELATION = 0.1
-_FALSE_ALARMS = 0.001
+if TYPE_CHECKING:
+    from jaxgps._methods.analysis import Analysis
+
+
+_CORRELATION = 0.1  # the usual limit for balance (Zhu, Coffman and Ghosh 2015)
+_FALSE_ALARMS = 0.001  # the level of the test that it is more than chance
 WANTS_WEIGHTS = (
     "weights= wants inverse GPS or balancing weights, which remove that dependence. Survey weights "
     "go in sample_weights=; leave weights= out, and the GPS weights are estimated for you."
@@ -18,18 +25,13 @@ WANTS_SCORE = (
 )
 
 
-def centre_within(values: np.ndarray, w: np.ndarray, groups: np.ndarray) -> np.ndarray:
-    totals = np.bincount(groups, w)
-    return values - (np.bincount(groups, w * values) / np.where(totals > 0, totals, 1))[groups]
-
-
 def unbalanced(analysis: Analysis, supplied: str, wants: str) -> list[str]:
     """A caution if a covariate, or all of them together, still go with the dose beyond chance."""
     study, (weights, _, strata) = analysis.study, analysis.adjustment
     if not (count := len(study.covariates.names)):
         return []
-    n, cluster, z = study.n, study.sampling.cluster, study.rows.z[: study.n]
-    w = study.c[:n] * (1 if weights is None else weights)
+    n, cluster, z = study.n, study.sampling.cluster, study.rows.z
+    w = study.c * (1 if weights is None else weights)
     groups = np.zeros(n, int) if strata is None else strata
     t = centre_within(study.dose, w, groups)
 
@@ -37,7 +39,7 @@ def unbalanced(analysis: Analysis, supplied: str, wants: str) -> list[str]:
         """A correlation, and how many standard errors it lies from zero."""
         values = centre_within(values, w, groups)
         parts = w * values * t
-        parts = parts if cluster is None else np.bincount(cluster[:n], parts)
+        parts = parts if cluster is None else np.bincount(cluster, parts)
         scale = np.sqrt((w @ values**2) * (w @ t**2)) + 1e-9 * w.sum() * t.std()
         return parts.sum() / scale, abs(parts.sum()) / (np.linalg.norm(parts) + 1e-300)
 
@@ -74,7 +76,7 @@ def unchecked(analysis: Analysis, supplied: str) -> list[str]:
 def looks_like_a_density(analysis: Analysis) -> list[str]:
     """A density is high at typical doses and low at both ends, unlike a predicted dose."""
     study = analysis.study
-    score, off = analysis.problem.sample.rows.own.score[: study.n], study.dose - study.dose.mean()
+    score, off = analysis.own.score, study.dose - study.dose.mean()
     with np.errstate(all="ignore"):
         along, outward = np.abs(np.corrcoef([score, off, np.abs(off)])[0, 1:])
     if not outward > along + max(0.2, 4 / np.sqrt(study.n)):

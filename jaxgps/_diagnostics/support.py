@@ -1,4 +1,4 @@
-"""Which doses the population could have had, and who could have had a range of them."""
+"""Positivity: which doses the population could have had, and who could have had a range of them."""
 
 from typing import NamedTuple
 
@@ -23,16 +23,16 @@ class Support(NamedTuple):
     remarks: dict[int, str]  # on a hard limit that ends it, by side
 
 
-def _without_strays(reference: WorkingModels) -> np.ndarray:
+def _without_strays(models: WorkingModels) -> np.ndarray:
     """Normal scores would bring a stray dose in line with the rest."""
-    dose, (low, high) = reference.study.dose, np.quantile(reference.data.t, [0.01, 0.99])
+    dose, (low, high) = models.study.dose, np.quantile(models.data.t, [0.01, 0.99])
     return dose[np.abs(dose - (low + high) / 2) <= _STRAY * (high - low)] if high > low else dose
 
 
-def _remark(reference: WorkingModels, limit: Limit, share: float) -> str:
-    study, j = reference.study, limit.variable
+def _remark(models: WorkingModels, limit: Limit, share: float) -> str:
+    study, j = models.study, limit.variable
     covariates = study.covariates
-    none = "None" if reference.data.n == study.n else "Hardly any"  # some rows were not searched
+    none = "None" if models.data.n == study.n else "Hardly any"  # some rows were not searched
     who = f"the {'highest' if limit.end > 0 else 'lowest'} propensity scores"
     if j < len(covariates.names):
         spread = covariates.spreads[j]
@@ -46,12 +46,12 @@ def _remark(reference: WorkingModels, limit: Limit, share: float) -> str:
     )
 
 
-def _around_the_best(reference: WorkingModels) -> Support:
+def _around_the_best(models: WorkingModels) -> Support:
     """The run of supported doses around the best supported one."""
-    study, dose = reference.study, reference.study.dose
-    if not study.covariates.names or not reference.learnable:
+    study, dose = models.study, models.study.dose
+    if not study.covariates.names or not models.learnable:
         return Support(float(dose.min()), float(dose.max()), {})
-    data, exposure, dose = reference.data, reference.exposure, _without_strays(reference)
+    data, exposure, dose = models.data, models.exposure, _without_strays(models)
     doses = np.unique(doses_tried(data).clip(dose.min(), dose.max()))
     limits, rows = list(find_limits(exposure, doses)), data.spread_out(1000)
     variables, shares = exposure.variables, data.c[rows] / data.c[rows].sum()
@@ -70,7 +70,7 @@ def _around_the_best(reference: WorkingModels) -> Support:
             if limit.side == side and side * limit.dose <= side * first
         }
         if bound and bound[widest := max(bound, key=bound.__getitem__)] > _LEFT_OUT / 2:
-            remarks[side] = _remark(reference, widest, bound[widest])
+            remarks[side] = _remark(models, widest, bound[widest])
     return Support(float(ends[-1]), float(ends[1]), remarks)
 
 
@@ -82,11 +82,11 @@ def find_support(study: Study) -> Support:
     return Support(0.0, high, {side: text for side, text in remarks.items() if side > 0})
 
 
-def could_have_had(reference: WorkingModels, low: float, high: float) -> np.ndarray:
+def could_have_had(models: WorkingModels, low: float, high: float) -> np.ndarray:
     """For each row of the study, whether every dose in the range is plausible."""
-    exposure, data = reference.exposure, training_rows(reference.study)
-    gps = exposure.gps_of(data.x) if data.n > reference.data.n else exposure.gps
+    exposure, data = models.exposure, training_rows(models.study)
+    gps = exposure.gps_of(data.x) if data.n > models.data.n else exposure.gps
     plausible = np.min([gps.ratio(dose) for dose in np.linspace(low, high, 7)], 0) >= _PLAUSIBLE
-    ends, variables = np.array([low, high]), np.vstack([data.x, reference.score()])
-    limits = find_limits(exposure, np.union1d(doses_tried(reference.data), ends))
+    ends, variables = np.array([low, high]), np.vstack([data.x, models.score()])
+    limits = find_limits(exposure, np.union1d(doses_tried(models.data), ends))
     return plausible & ~ruled_out(limits, variables, ends[:, None]).any(0)

@@ -1,29 +1,33 @@
 """How uneven a method's weights are, and what to say about it."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxgps._methods.method import Analysis, Failure
+from jaxgps._data.study import Study
+from jaxgps._numerics.weighted import effective_size
+from jaxgps._stack.estimator import Adjustment
+
+if TYPE_CHECKING:
+    from jaxgps._methods.analysis import Analysis
+
 
 HEAVY_TAIL = 0.5  # the Pareto shape from which the variance is infinite
 _FEW_EFFECTIVE_ROWS = 10  # for each coefficient
 
 
-def effective_size(weights: np.ndarray) -> float:
-    relative = weights / weights.max()
-    return float(relative.sum() ** 2 / (relative @ relative))
-
-
 def tail_shape(log_weights: np.ndarray) -> float:
-    """Hill's estimate from the largest min(n/5, 3√n) weights, as many as Pareto smoothing uses."""
+    """Hill's (1975) estimate from the largest min(n/5, 3√n) weights, as many as Pareto smoothing uses."""
     n = len(log_weights)
     count = max(int(min(n / 5, 3 * np.sqrt(n))), 1)
     top = np.partition(log_weights, n - count - 1)[n - count - 1 :]
     return float(top[1:].mean() - top[0])
 
 
-def weights_tail_shape(adjustment: Any) -> float:
+def weights_tail_shape(adjustment: Adjustment[np.ndarray]) -> float:
+    assert adjustment.weights is not None
     if adjustment.log_untrimmed is not None:
         return tail_shape(adjustment.log_untrimmed)
     return tail_shape(np.log(adjustment.weights[adjustment.weights > 1e-300]))
@@ -31,7 +35,7 @@ def weights_tail_shape(adjustment: Any) -> float:
 
 def uneven_weights(analysis: Analysis, heaviest_tail: float, advice: str) -> list[str]:
     study = analysis.study
-    size = effective_size((study.c[: study.n] * analysis.adjustment.weights)[study.with_outcome])
+    size = effective_size((study.c * np.asarray(analysis.adjustment.weights))[study.with_outcome])
     shape = weights_tail_shape(analysis.adjustment)
     enough = min(_FEW_EFFECTIVE_ROWS * len(study.curve.labels), study.outcomes / 2)
     if shape <= heaviest_tail and size >= enough:
@@ -42,8 +46,8 @@ def uneven_weights(analysis: Analysis, heaviest_tail: float, advice: str) -> lis
     ]
 
 
-def one_row_dominates(failure: Failure) -> str | None:
-    study, weights = failure.study, np.nan_to_num(failure.adjustment.weights, nan=np.inf)
+def one_row_dominates(study: Study, adjustment: Adjustment[np.ndarray]) -> str | None:
+    weights = np.nan_to_num(np.asarray(adjustment.weights), nan=np.inf)
     if not effective_size(weights) < len(study.curve.labels) + 1:
         return None
     return (

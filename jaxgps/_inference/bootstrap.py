@@ -7,18 +7,20 @@ import numpy as np
 
 @dataclass(frozen=True)
 class Resamples:
+    """The options of `fit` by these names."""
+
     replicates: int
     seed: int
-    batch_size: int | None
-    precision: str
-    progress: bool | None
+    batch_size: int | None = None
+    precision: str = "float64"
+    progress: bool | None = None
 
 
 @dataclass(frozen=True)
 class Bootstrap:
     seed: int
     theta: dict[str, np.ndarray]  # of every replicate, fitted or not
-    status: np.ndarray
+    status: np.ndarray  # each one's `Status`
 
     @property
     def fitted(self) -> np.ndarray:

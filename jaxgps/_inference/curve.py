@@ -1,37 +1,33 @@
-"""The one interface to a fitted curve: its means, and their covariance, at any doses."""
+"""A fitted curve, and how it answers a `Question` with a `CurveEstimate`.
 
-import dataclasses
-from collections.abc import Callable
+Every reading is a weighted sum of link(mean) at a few doses. Its standard error comes from the delta
+method, or after a bootstrap from the same sum in each replicate.
+"""
+
+import collections
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
-from jaxgps._errors import EstimationError, InputError, listing
-from jaxgps._inference import rubin
+from jaxgps._errors import InputError, listing
+from jaxgps._inference.estimate import CurveEstimate
+from jaxgps._inference.intervals import percentiles
+from jaxgps._numerics.links import LOG, LOGIT, Link
 from jaxgps._numerics.whitening import Whitening
-from jaxgps._outcomes.families import Family
+from jaxgps._runtime.progress import progress_bar
 
-DOSES_AT_ONCE = 128
-_MOST_NUMBERS = 2**19
-OVERFLOW = (
-    "The curve overflows or reaches its bound at these doses, so it has no standard error there. "
-    "Use doses nearer the data."
-)
+DOSES_AT_ONCE = 128  # in a covariance matrix of the curve, such as a band's
 
 
-class Means(NamedTuple):
-    """Mean responses at groups of doses."""
+class Basis(Protocol):
+    """The outcome formula's terms, or a table of them."""
 
-    value: np.ndarray  # groups × size
-    # groups × size × any: its product with its transpose is the covariance. Differences between
-    # close doses keep their digits in this form.
-    root: np.ndarray
-    draws: np.ndarray | None  # replicates × groups × size
+    @property
+    def exposure(self) -> str: ...
 
-
-# From influence values, and any allowance for bias, to a root with a column for each sampled unit.
-Units = Callable[..., np.ndarray]
+    def at(self, doses: np.ndarray) -> np.ndarray: ...
 
 
 class Observed(NamedTuple):
@@ -42,163 +38,148 @@ class Observed(NamedTuple):
     sd: float
 
 
+@dataclass(frozen=True)
+class DoseTerms:
+    """The dose, as one fit sees it."""
+
+    basis: Basis
+    whitening: Whitening  # of the basis
+    observed: Observed
+    limits: tuple[float, float]  # the open interval in which the curve is defined
+
+    def defined(self, doses: np.ndarray, raw: np.ndarray) -> np.ndarray:
+        return np.isfinite(raw).all(1) & (doses > self.limits[0]) & (doses < self.limits[1])
+
+    def at(self, doses: np.ndarray) -> np.ndarray:
+        """Doses × the whitened terms."""
+        if (undefined := ~self.defined(doses, raw := self.basis.at(doses))).any():
+            some = listing(doses[undefined].tolist(), 4)
+            raise InputError(f"The curve is not defined at {some}. Use other doses.")
+        return self.whitening.apply(raw)
+
+
+class Means(NamedTuple):
+    """Mean responses at points × doses."""
+
+    value: np.ndarray
+    # One more axis: its product with its transpose is the covariance among a point's doses.
+    # Differences between close doses keep their digits in this form.
+    root: np.ndarray
+    draws: np.ndarray | None = None  # with bootstrap replicates along a first axis
+
+
 def from_draws(value: np.ndarray, draws: np.ndarray) -> Means:
     centred = (draws - draws.mean(0)) / np.sqrt(len(draws) - 1)
     return Means(value, np.moveaxis(centred, 0, -1), draws)
 
 
-def covariance_root(covariance: np.ndarray) -> np.ndarray:
-    """The symmetric root has no arbitrary signs, so equal fits get equal roots."""
-    if not np.isfinite(covariance).all():
-        raise EstimationError(OVERFLOW)
-    sizes, directions = np.linalg.eigh(covariance)
-    sizes = np.where(sizes > 1e-15 * sizes[..., -1:], sizes, 0)
-    return directions * np.sqrt(sizes)[..., None, :] @ directions.mT
-
-
 @dataclass(frozen=True)
 class Curve:
-    """Predictions, contrasts, slopes, bands and plots are all read off `means`."""
+    """The mean of one target, in one data set, as a function of the dose."""
 
-    family: Family
-    basis: Any  # a `CurveBasis`, or a table of one
-    whitening: Whitening
+    terms: DoseTerms
+    link: Link  # on whose scale its intervals are built
     shift: float  # takes a mean back to the outcome's own origin
-    observed: Observed
-    limits: tuple[float, float]  # the open interval in which the curve is defined
     resampled: bool  # whether `means` has draws
-    support: Callable[[], tuple[float, float]]  # found when it is first needed
-    df: float  # of the sampling design
 
     # The smallest step, in standard deviations of the dose, that a difference survives.
-    resolution = 1e-11
-
-    @property
-    def exposure(self) -> str:
-        return self.basis.exposure
-
-    @property
-    def parts(self) -> tuple["Curve", ...]:
-        """The curves that are read one by one, for `pooled`."""
-        return (self,)
-
-    def pooled(self, estimates: np.ndarray, errors: np.ndarray) -> tuple[Any, Any, Any]:
-        """From each part's estimates and standard errors, the whole's, and degrees of freedom."""
-        return estimates[0], errors[0], self.df
+    resolution: ClassVar[float] = 1e-11
 
     @property
     def doses_at_once(self) -> int:
         """As many as `means` takes in little memory and time."""
-        raise NotImplementedError
+        return DOSES_AT_ONCE
 
-    def for_spread_on(self, scale: Family) -> "Curve":
+    def for_errors_on(self, link: Link) -> "Curve":
         """A curve that gives the same standard errors on this link's scale, with less work."""
         return self
 
     def means(self, doses: np.ndarray) -> Means:
-        """At a groups × size array of doses, without the shift."""
-        return self._means(self._columns(doses.ravel()).reshape(*doses.shape, -1), doses)
-
-    def _columns(self, flat: np.ndarray) -> np.ndarray:
-        raw = self.basis.at(flat)
-        undefined = ~np.isfinite(raw).all(1) | (flat <= self.limits[0]) | (flat >= self.limits[1])
-        if undefined.any():
-            some = listing(flat[undefined].tolist(), 4)
-            raise InputError(f"The curve is not defined at {some}. Use other doses.")
-        return self.whitening.apply(raw)
-
-    def _means(self, x: np.ndarray, doses: np.ndarray) -> Means:
+        """At points × doses, without the shift."""
         raise NotImplementedError
 
 
-@dataclass(frozen=True)
-class CoefficientCurve(Curve):
-    """A model's mean, or one category's chance, as a function of beta."""
+class Question(NamedTuple):
+    """For each point, Σ weights·link(mean at its doses)."""
 
-    model: Any  # an `Outcome`
-    level: int | None
-    beta: np.ndarray
-    root: np.ndarray  # of its covariance
-    draws: np.ndarray | None  # replicates × coefficients
+    points: Sequence[Hashable]  # their labels
+    doses: np.ndarray  # points × the doses that each combines
+    weights: np.ndarray  # broadcasts against `doses`
+    link: Link | None = None  # None for the curve's own
+    complement: bool = False  # whether one minus the mean stands for the mean
 
-    @property
-    def doses_at_once(self) -> int:
-        each = len(self.beta) if self.draws is None else len(self.draws)
-        return max(_MOST_NUMBERS // max(each, self.root.shape[1]), 2)
-
-    def for_spread_on(self, scale: Family) -> Curve:
-        """On its own link the curve is linear in beta, so the replicates' covariance serves."""
-        return dataclasses.replace(self, draws=None) if scale is self.model else self
-
-    @np.errstate(over="ignore", invalid="ignore")
-    def _means(self, x: np.ndarray, doses: np.ndarray) -> Means:
-        x = x.reshape(doses.size, -1)
-        value = self.model.means(self.beta, x, self.level, np).reshape(doses.shape)
-        if self.draws is not None:
-            draws = self.model.means(self.draws, x, self.level, np)
-            return from_draws(value, draws.reshape(-1, *doses.shape))
-        root = self.model.slopes(self.beta, x, self.level) @ self.root
-        return Means(value, root.reshape(*doses.shape, -1), None)
+    def means(self, curve: Curve, doses: np.ndarray, shift: float) -> Means:
+        value, root, draws = curve.means(doses)
+        sign, origin = (-1, 1.0) if self.complement else (1, shift)
+        return Means(
+            origin + sign * value, sign * root, draws if draws is None else origin + sign * draws
+        )
 
 
-@dataclass(frozen=True)
-class Complement(Curve):
-    """One minus a risk."""
-
-    risk: Curve
-
-    @property
-    def resolution(self) -> float:  # type: ignore[override]
-        return self.risk.resolution
-
-    @property
-    def doses_at_once(self) -> int:
-        return self.risk.doses_at_once
-
-    def means(self, doses: np.ndarray) -> Means:
-        value, root, draws = self.risk.means(doses)
-        return Means(1 - value, -root, None if draws is None else 1 - draws)
+def delta_method(means: Means, link: Link, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each point's Σ weights·link(mean), and a root of its variance."""
+    value = (link.link(means.value, np) * weights).sum(-1)
+    return value, np.einsum("gi,gir->gr", weights / link.mu_eta(means.value), means.root)
 
 
-def complement(risk: Curve) -> Curve:
-    return Complement(**common_fields(risk), risk=risk)
+def _from_replicates(
+    draws: np.ndarray, link: Link, weights: np.ndarray, by_delta_method: np.ndarray
+) -> np.ndarray:
+    # A replicate that rounds to a bound would be infinite on the link's scale.
+    inside = np.clip(draws, *np.nextafter(link.bounds, 0.5))
+    spread = (link.link(inside, np) * weights).sum(-1).std(0, ddof=1)
+    # A linear model's mean can change sign, which leaves a ratio only the delta method.
+    return np.where((draws >= link.bounds[0]).all((0, 2)), spread, by_delta_method)
 
 
-def common_fields(curve: Curve) -> dict[str, Any]:
-    return {field.name: getattr(curve, field.name) for field in dataclasses.fields(Curve)}
+@np.errstate(all="ignore")
+def answer(
+    curve: Curve, question: Question, df: float, alpha: float | None = None, roots: bool = False
+) -> CurveEstimate:
+    """A few points at a time. `alpha` asks for percentiles, and `roots` for each point's root."""
+    doses, link = question.doses, question.link or curve.link
+    weights, single = np.broadcast_to(question.weights, doses.shape), doses.shape[1] == 1
+    # An odds ratio, unlike a risk, is the exponential of its value.
+    reported = LOG if question.link is LOGIT else link
+    # A shift cancels in a difference, and would only cost it digits.
+    shift = curve.shift * (single or not link.linear)
+    curve = curve.for_errors_on(link) if alpha is None else curve
+    step, found = curve.doses_at_once // doses.shape[1], collections.defaultdict(list)
+    with progress_bar(len(doses), "dose", None) as advance:
+        for some in (slice(start, start + step) for start in range(0, len(doses), step)):
+            means = question.means(curve, doses[some], shift)
+            if not link.linear and link.link is not curve.link.link and (means.value <= 0).any():
+                raise InputError(
+                    "A ratio needs positive means at both doses. Use scale='difference'."
+                )
+            value, root = delta_method(means, link, weights[some])
+            se = np.linalg.norm(root, axis=1)
+            if means.draws is not None:
+                se = _from_replicates(means.draws, link, weights[some], se)
+                if alpha is not None:
+                    linked = (link.link(means.draws, np) * weights[some]).sum(-1)
+                    found["percentiles"].append(percentiles(reported.mean(linked, np), alpha).T)
+            found["value"].append(value)
+            found["se"].append(se)
+            if roots:
+                found["root"].append(root)
+            advance(step)
+    arrays = {name: np.concatenate(parts) for name, parts in found.items()}
+    return CurveEstimate.at(question.points, df=df, link=reported, **arrays)
 
 
-@dataclass(frozen=True)
-class PooledCurve(Curve):
-    """The curves of several imputations. `df` is that of complete data."""
-
-    curves: tuple[Curve, ...]
-
-    @property
-    def resolution(self) -> float:  # type: ignore[override]
-        return self.curves[0].resolution
-
-    @property
-    def parts(self) -> tuple[Curve, ...]:
-        return self.curves
-
-    def pooled(self, estimates: np.ndarray, errors: np.ndarray) -> tuple[Any, Any, Any]:
-        return rubin.pool(estimates, errors, self.df)[:3]
-
-    def means(self, doses: np.ndarray) -> Means:
-        each = [curve.means(doses) for curve in self.curves]
-        values = np.array([m.value + c.shift for m, c in zip(each, self.curves, strict=True)])
-        roots = [means.root / np.sqrt(len(each)) for means in each]
-        return Means(values.mean(0), np.concatenate([*roots, rubin.between_root(values)], -1), None)
+def jointly(curve: Curve, question: Question, df: float) -> CurveEstimate:
+    """The means at every one of the question's doses, with the covariance of them all."""
+    doses = question.doses.ravel()
+    value, root, _ = question.means(curve, doses[None], curve.shift)
+    return CurveEstimate.at(doses.tolist(), value[0], df, root=root[0])
 
 
-def pooled_curve(curves: tuple[Curve, ...], df: float) -> Curve:
-    lows, highs, spreads = np.transpose([curve.observed for curve in curves])
-
-    def support() -> tuple[float, float]:
-        low, high = np.median([curve.support() for curve in curves], axis=0).tolist()
-        return low, high
-
-    first, observed = curves[0], Observed(lows.min(), highs.max(), spreads.mean())
-    common = first.family, first.basis, first.whitening, 0.0, observed, first.limits
-    return PooledCurve(*common, False, support, df, curves)
+@np.errstate(all="ignore")
+def on_link(means: CurveEstimate, question: Question, link: Link) -> CurveEstimate:
+    """The question's answer, from its means `jointly`."""
+    assert means.root is not None
+    shape = question.doses.shape
+    grouped = Means(means.value.reshape(shape), means.root.reshape(*shape, -1))
+    value, root = delta_method(grouped, link, question.weights)
+    return CurveEstimate.at(question.points, value, means.df.min(), link, root=root)

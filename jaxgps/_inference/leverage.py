@@ -1,22 +1,22 @@
-"""Correcting a linearized variance for the pull of each cluster, or row, on its own residuals.
+"""Correcting a linearized variance for the leverage of each cluster, or row.
 
 Leaving a unit out moves the estimate by δ = (bread − the unit's own bread)⁻¹ · its equations, which
-is Mancl and DeRouen's correction. Repeating δ ← bread⁻¹ · (its equations at θ − δ) finds that with
+is Mancl and DeRouen's (2001, Biometrics 57:126) correction.
+Repeating δ ← bread⁻¹ · (its equations at θ − δ) finds that with
 one directional derivative a row, and a unit of leverage near one is inflated only so far.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jaxgps._data.rows import Labels, Weights
+from jaxgps._numerics.arrays import Labels, Weights
 from jaxgps._runtime.blocks import Tree, group_sums, map_rows, take
 
-ROUNDS = 6
+ROUNDS = 6  # of that iteration, so a unit's residuals grow at most sixfold
 
 
 def share_applied(cluster: Labels | None) -> float:
@@ -42,7 +42,7 @@ def left_out_equations(
     rows: Tree,
     c: Weights,
     inverse: Array,
-    cluster: Any,
+    cluster: Labels | None,
 ) -> Array:
     """Each row's flat equations, at the estimate without its unit."""
     flat, unravel = ravel_pytree(theta)

@@ -1,7 +1,11 @@
-"""Influence values of any stack of estimating equations, by autodiff."""
+"""Influence values of any stack of estimating equations, by autodiff.
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+This is the sandwich of M-estimation (Stefanski and Boos 2002, The American Statistician 56:29): a
+row's influence is bread⁻¹ times its equations. For the paper's stack the bread holds A, B and C.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +14,9 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Bool, Float
 
-from jaxgps._data.rows import Weights
 from jaxgps._inference.leverage import left_out_equations, share_applied
 from jaxgps._inference.sampling import Sampling
+from jaxgps._numerics.arrays import Weights
 from jaxgps._numerics.linalg import invert
 from jaxgps._runtime.blocks import Tree, map_rows, row_dot, row_mean, sum_blocks
 
@@ -34,22 +38,25 @@ class Product(NamedTuple):
     out, the derivative would hold every parameter times every equation for each row.
     """
 
-    left: Any
-    right: Any
-    less: Any = 0.0
+    left: Array
+    right: Array
+    less: Array | float = 0.0
 
 
 def _is_product(node: Tree) -> bool:
     return isinstance(node, Product)
 
 
-def multiplied(block: Any) -> Any:
-    if not _is_product(block):
+def multiplied(block: Product | Array) -> Array:
+    if not isinstance(block, Product):
         return block
     return (jnp.asarray(block.left)[..., None] * block.right).ravel() - block.less
 
 
-def as_arrays(blocks: dict[str, Any]) -> dict[str, Array]:
+Blocks = dict[str, Product | Array]  # by block of parameters
+
+
+def as_arrays(blocks: Mapping[str, Product | Array]) -> dict[str, Array]:
     return {name: multiplied(block) for name, block in blocks.items()}
 
 
@@ -90,19 +97,20 @@ def mean_jacobian(
     ]
 
     def total(block: Tree, weights: Array) -> Array:
-        def over_rows(values: Any) -> Array:
-            if not _is_product(values):
+        def over_rows(values: Product | Array) -> Array:
+            if not isinstance(values, Product):
                 return jnp.tensordot(weights, values, 1).ravel()
             return ((values.left.T * weights) @ values.right).ravel() - weights.sum() * values.less
 
         def sums(at: Array, reverse: bool) -> dict[int, Array]:
             chosen = [j for j in range(len(shapes)) if backward[j] == reverse]
 
-            def some(row: Tree) -> dict[int, Any]:
+            def some(row: Tree) -> dict[int, Product | Array]:
                 blocks = jax.tree.leaves(function(unravel(at), row), _is_product)
                 return {j: blocks[j] for j in chosen}
 
-            axes = {j: Product(0, 0, None) if _is_product(shapes[j]) else 0 for j in chosen}
+            by_row = Product._make((0, 0, None))
+            axes = {j: by_row if _is_product(shapes[j]) else 0 for j in chosen}
             return {j: over_rows(v) for j, v in jax.vmap(some, out_axes=axes)(block).items()}
 
         parts = {} if all(backward) else jax.jacfwd(sums)(flat, False)
@@ -112,12 +120,12 @@ def mean_jacobian(
     return sum_blocks(total, rows, c, flat.size * sum(sizes)) / c.sum()
 
 
-def bread_of(psi: RowFunction, theta: Tree, rows: Tree, c: Weights, spare: Tree = None) -> Array:
-    """`spare` marks, by block, the parameters of columns of padding. They are held at zero."""
+def bread_of(psi: RowFunction, theta: Tree, rows: Tree, c: Weights, inactive: Tree = None) -> Array:
+    """`inactive` marks, by block, the parameters of columns that are all zero. They are held at zero."""
     bread = -mean_jacobian(psi, theta, rows, c)
-    if not spare:
+    if not inactive:
         return bread
-    marks = flatten({name: spare.get(name, np.zeros(theta[name].shape, bool)) for name in theta})
+    marks = flatten({name: inactive.get(name, np.zeros(theta[name].shape, bool)) for name in theta})
     return jnp.where(marks[:, None] | marks, np.eye(len(bread)), bread)
 
 
@@ -127,7 +135,7 @@ def linearize(
     rows: Tree,
     c: Weights,
     target: RowFunction | None = None,
-    spare: Tree = None,
+    inactive: Tree = None,
     jackknife: Sampling | None = None,
 ) -> Linearized:
     """Each row's influence on theta, which solves Σ c·psi(theta, row) = 0.
@@ -136,7 +144,7 @@ def linearize(
     way, estimate − truth ≈ the weighted mean of the influence values. With the design as
     `jackknife`, a target's are corrected for the leverage of its units.
     """
-    bread = bread_of(psi, theta, rows, c, spare)
+    bread = bread_of(psi, theta, rows, c, inactive)
     inverse, ok = invert(bread)
     if target is None:
         influence = map_rows(lambda row: inverse @ flatten(psi(theta, row)), rows, len(bread))
@@ -147,13 +155,13 @@ def linearize(
     def on_target(row: Tree) -> tuple[Array, Array]:
         return target(theta, row) - centre, applied(gain, psi(theta, row))
 
-    own, pull = map_rows(on_target, rows, len(bread) + len(gain))
+    own, through_theta = map_rows(on_target, rows, len(bread) + len(gain))
     if jackknife is not None:
         values = left_out_equations(
             lambda at, row: flatten(psi(at, row)), theta, rows, c, inverse, jackknife.cluster
         )
-        pull += share_applied(jackknife.cluster) * (values @ gain.T - pull)
-    return Linearized(own + pull, bread, ok)
+        through_theta += share_applied(jackknife.cluster) * (values @ gain.T - through_theta)
+    return Linearized(own + through_theta, bread, ok)
 
 
 @jax.custom_jvp

@@ -1,15 +1,21 @@
-"""How the rows were sampled: what turns influence values into a covariance, and how to resample."""
+"""The sampling design: what turns influence values into a covariance, and how to resample.
+
+The covariance is the linearization estimator for clusters drawn with replacement within strata
+(Binder 1983, International Statistical Review 51:279), as in R's survey.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from jaxgps._data.rows import Labels, Weights
+from jaxgps._numerics.arrays import A, Either, Labels, Weights
 from jaxgps._runtime.blocks import Tree, group_sums, take
 
 _GOLDEN = 0x9E3779B97F4A7C15
@@ -54,7 +60,7 @@ class Units(NamedTuple):
 
     of_row: Labels
     first: Int[Array, " units"]  # of the unit's stratum
-    sampled: Int[Array, " units"]  # in the unit's stratum; zero for padding
+    sampled: Int[Array, " units"]  # in the unit's stratum; zero for a slot without a unit
 
     def resample(self, seed: Array, c: Weights) -> Weights:
         """Rao and Wu's bootstrap: one unit fewer than a stratum has, weighted up to make good."""
@@ -71,45 +77,43 @@ class Units(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Sampling:
-    """The sampling design. Case weights `c` carry any sampling weights; padding has none."""
+class Sampling(Generic[A]):
+    """The sampling design. Case weights `c` carry any sampling weights; a row without any is absent."""
 
-    cluster: Labels | None = None  # numbered from 0; None if rows were sampled one by one
+    cluster: A | None = None  # numbered from 0; None if rows were sampled one by one
     weighted: bool = field(default=False, metadata={"static": True})
     # For a survey with strata or a domain: each row's stratum, numbered from 0, and how many
     # clusters (or rows) were sampled there, in the domain or not. One means taken with certainty.
-    stratum: Labels | None = None
-    sampled: Labels | None = None
+    stratum: A | None = None
+    sampled: A | None = None
 
-    def units(self, n: int) -> int:
+    def units(self: "Sampling[np.ndarray]", n: int) -> int:
         """How many clusters, or rows, were sampled."""
         return n if self.cluster is None else int(self.cluster.max()) + 1
 
-    def covariance(self, influence: Float[Array, "n k"], c: Weights) -> Float[Array, "k k"]:
+    def root(
+        self: "Sampling[Either]",
+        influence: Either,
+        c: Either,
+        xp: ModuleType = jnp,
+        domain: Either | None = None,
+    ) -> Either:
+        """Targets × about a column for each unit, whose product with its transpose is `covariance`.
+
+        With `domain`, the influence values are those of an estimate from the marked rows alone.
+        Roots for several domains then give the covariance between their estimates.
+        """
+        return _root(self, influence, c, xp, domain).T
+
+    def covariance(
+        self: "Sampling", influence: Float[Array, "n k"], c: Weights
+    ) -> Float[Array, "k k"]:
         """The paper's variance, Σ(I − Ī)(I − Ī)ᵀ / (n(n − 1)), with clusters in place of rows."""
-        centred = jnp.where(c[:, None] > 0, influence, 0)
-        totals, mass = c[:, None] * (centred - c @ centred / c.sum()) / c.sum(), c
-        if self.cluster is not None:
-            totals, mass = (group_sums(each, self.cluster, len(c)) for each in (totals, c))
-        if self.stratum is not None:
-            return self._within_strata(totals, mass > 0)
-        units = (mass > 0).sum(dtype=c.dtype)
-        return totals.T @ totals * units / (units - 1)
+        root = _root(self, influence, c, jnp, None)
+        return root.T @ root
 
-    def _within_strata(self, totals: Float[Array, "n k"], present: Array) -> Float[Array, "k k"]:
-        """The same in each stratum, where a unit outside the domain has a total of zero."""
-        labels: Any = self.stratum, self.sampled
-        if self.cluster is not None:
-            labels = (jnp.zeros_like(each).at[self.cluster].set(each) for each in labels)
-        stratum, sampled = labels
-        sampled, seen = jnp.maximum(sampled, 1).astype(totals.dtype), present.astype(totals.dtype)
-        mean = take(group_sums(totals, stratum, len(seen)), stratum) / sampled[:, None]
-        absent = sampled / jnp.maximum(take(group_sums(seen, stratum, len(seen)), stratum), 1) - 1
-        scale = seen * sampled / jnp.maximum(sampled - 1, 1)
-        return ((totals - mean).T * scale) @ (totals - mean) + (mean.T * scale * absent) @ mean
-
-    def resample(self, seed: Array, c: Weights) -> Weights:
-        """The case weights of one resample of rows, or of whole clusters. Padding comes last."""
+    def resample(self: "Sampling", seed: Array, c: Weights) -> Weights:
+        """The case weights of one resample of rows, or of whole clusters. Absent rows come last."""
         present = c > 0
         if self.cluster is None:
             counts = draw_counts(seed, present.sum(), len(c))
@@ -121,10 +125,10 @@ class Sampling:
         weights = counts * c
         return weights * (counts.sum(dtype=c.dtype) / weights.sum())
 
-    def rows_per_unit(self, values: Any, c: Any, xp: Any = jnp) -> Any:
+    def design_effect(self, values: Either, c: Either, xp: ModuleType = jnp) -> Either | float:
         """How many rows it takes to learn what one independent row tells about a slope in `values`.
 
-        It runs from 1, if they vary freely within clusters, to the clusters' size.
+        After Moulton (1986), it runs from 1, if they vary freely within clusters, to their size.
         """
         if self.cluster is None:
             return 1.0
@@ -146,3 +150,37 @@ def in_rounds(one: Callable[[Array], Tree], indices: Array) -> Tree:
     idle = jax.tree.map(jnp.zeros_like, jax.eval_shape(batch, indices[0]))
     found = lax.map(lambda row: lax.cond(row[0] >= 0, batch, lambda _: idle, row), indices)
     return jax.tree.map(lambda leaf: leaf.reshape(indices.size, *leaf.shape[2:]), found)
+
+
+def unit_totals(values: Either, units: Either | None, xp: ModuleType = np) -> Either:
+    """Rows (× columns), summed by unit if there are units. Under JAX there is a slot for each row."""
+    if units is None:
+        return values
+    if xp is jnp:
+        return group_sums(values, units, len(units))  # type: ignore[arg-type,return-value]
+    return xp.apply_along_axis(lambda column: xp.bincount(units, column), 0, values)
+
+
+def _root(
+    sampling: Sampling[Either], influence: Either, c: Either, xp: ModuleType, domain: Either | None
+) -> Either:
+    def label_of(groups: Either, labels: Either, present: Either) -> Either:
+        """The label that the members of each group share."""
+        members = xp.maximum(unit_totals(present, groups, xp), 1)
+        return xp.round(unit_totals(present * labels, groups, xp) / members)
+
+    shares, present = c if domain is None else c * domain, (c > 0).astype(c.dtype)
+    shares, influence = shares / shares.sum(), xp.where(c[:, None] > 0, influence, 0)
+    totals = unit_totals(shares[:, None] * (influence - shares @ influence), sampling.cluster, xp)
+    seen = xp.minimum(unit_totals(present, sampling.cluster, xp), 1)
+    if (stratum := sampling.stratum) is None or sampling.sampled is None:
+        return totals * xp.sqrt(seen.sum() / (seen.sum() - 1))
+    sampled = xp.maximum(label_of(stratum, sampling.sampled, present), 1)
+    if sampling.cluster is not None:
+        stratum = label_of(sampling.cluster, stratum, present).astype(xp.int32)
+    mean = unit_totals(totals, stratum, xp) / sampled[:, None]
+    scale = xp.sqrt(sampled / xp.maximum(sampled - 1, 1))
+    # The sampled units that have no row here have totals of zero, and share one in each stratum.
+    absent = xp.sqrt(xp.maximum(sampled - unit_totals(seen, stratum, xp), 0))
+    deviations = (totals - mean[stratum]) * (seen * scale[stratum])[:, None]
+    return xp.concatenate([deviations, -mean * (scale * absent)[:, None]])

@@ -1,6 +1,6 @@
-"""The file: a zip of one JSON tree and the arrays of numbers that it points to.
+"""A saved file: a zip of one JSON tree and the arrays of numbers that it points to.
 
-A change to that tree's keys, or their meaning, is a new format.
+The tree is the `state` of the result's `Saved` copy. Format 1 had a layout of its own.
 """
 
 import io
@@ -13,36 +13,43 @@ from typing import Any
 import numpy as np
 
 from jaxgps._errors import InputError
+from jaxgps._io.state import State
 
-FORMAT = 1
+FORMAT = 2
 _TREE = "jaxgps.json"
 
 
-def packed(tree: dict[str, Any]) -> bytes:
-    content = io.BytesIO()
+def packed(result: State) -> bytes:
+    from jaxgps import __version__
+
+    content, names = io.BytesIO(), dict[int, str]()
     with zipfile.ZipFile(content, "w", zipfile.ZIP_DEFLATED) as archive:
 
-        def plain(value: Any) -> Any:
+        def plain(value: object) -> object:
             if isinstance(value, np.generic):
                 return value.item()
             if not isinstance(value, np.ndarray):
                 return str(value)  # a label such as an interval or a date
-            with archive.open(name := f"{len(archive.namelist())}.npy", "w") as file:
-                np.lib.format.write_array(file, value, allow_pickle=False)
-            return {"array": name}
+            if id(value) not in names:  # curves share their basis
+                with archive.open(names.setdefault(id(value), f"{len(names)}.npy"), "w") as file:
+                    np.lib.format.write_array(file, value, allow_pickle=False)
+            return {"array": names[id(value)]}
 
-        archive.writestr(_TREE, json.dumps({**tree, "format": FORMAT}, default=plain))
+        archive.writestr(
+            _TREE,
+            json.dumps({"format": FORMAT, "jaxgps": __version__, "result": result}, default=plain),
+        )
     return content.getvalue()
 
 
-def damaged(path: Any) -> InputError:
+def damaged(path: object) -> InputError:
     return InputError(
         f"{path} is damaged, or was not written by Fit.save. Copy or save it again; a pickle opens "
         "with pickle.load."
     )
 
 
-def unpacked(path: Any) -> dict[str, Any]:
+def unpacked(path: Any) -> State:
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"Give the saved file's path, as text; got {path!r}.")
     try:
@@ -52,7 +59,7 @@ def unpacked(path: Any) -> dict[str, Any]:
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
 
-            def array(node: dict[str, Any]) -> Any:
+            def array(node: State) -> State | np.ndarray:
                 if "array" not in node:
                     return node
                 return np.load(io.BytesIO(archive.read(node["array"])), allow_pickle=False)

@@ -24,7 +24,7 @@ MOVED = {
         "_t_log_pdf": "_nuisance.densities._t_log_pdf",
         "_gamma_log_pdf": "_nuisance.densities._gamma_log_pdf",
     },
-    "_core.families": {"family_named": "_outcomes.families.family_named"},
+    "_core.families": {"family_named": "_outcomes.glm.families.family_named"},
     "_core.linearize": {
         "Linearized": "core.Linearized",
         "_at_most_jvp": "_inference.linearize._at_most_jvp",
@@ -34,11 +34,14 @@ MOVED = {
     "_files.file": {"File": "File"},
     "_methods.densities": {"student_t": "student_t"},
     "_results.m_fit": {"MFit": "MFit", "HansenJ": "_mestimation.m_fit.HansenJ"},
+    "_results.saving.read": {"load": "load", "restored": "_api.load.from_pickle_of_loaded"},
     "_results.stack": {
-        name: f"_results.equations.{name}" for name in ("Equations", "Linearization", "_PaperStack")
+        "Equations": "_results.equations.Equations",
+        "Linearization": "_results.equations.Linearization",
+        "_PaperStack": "_results.equations.paper_stack_of_format_2",
     },
 }
-_GONE_PACKAGES = ("_checks", "_core", "_files")
+_GONE_PACKAGES = ("_checks", "_core", "_files", "_results.saving")
 
 
 class _Finder:

@@ -6,19 +6,15 @@ Those classes are read as bare namespaces, and their contents laid out as format
 import io
 import pickle
 from types import SimpleNamespace
-from typing import Any
 
 from jaxgps._data.curve_basis import CurveBasis
 from jaxgps._data.rows import named_row
 from jaxgps._inference.linearize import as_arrays
-from jaxgps._inference.sampling import Sampling
 from jaxgps._io import row_labels
-from jaxgps._mestimation import state as _m_fit_state
-from jaxgps._mestimation.solved_stack import StageFit
-from jaxgps._mestimation.solver.stage import Stage
+from jaxgps._io.state import State
 from jaxgps._methods.weighted import WeightColumns, WeightedEstimator
-from jaxgps._nuisance.densities import DENSITIES, ExposureModel, Likelihood
-from jaxgps._results.pickling.fit_state import State, fields, plain_density
+from jaxgps._nuisance.densities import DENSITIES, ExposureModel, Likelihood, plain_density
+from jaxgps._runtime.blocks import Tree
 
 _RECORDS = {
     "jaxgps._estimators.base": ("Spec",),
@@ -50,14 +46,14 @@ class _Model(SimpleNamespace):
             return DENSITIES[self.name]
         return Likelihood(self.density)
 
-    def marginal_equations(self, gamma: Any, row: Any, n: Any) -> Any:
+    def marginal_equations(self, gamma: Tree, row: Tree, n: Tree) -> Tree:
         return self.current.marginal_equations(gamma, named_row(row), n)
 
-    def conditional_equations(self, gamma: Any, row: Any, n: Any) -> Any:
+    def conditional_equations(self, gamma: Tree, row: Tree, n: Tree) -> Tree:
         return as_arrays(self.current.conditional_equations(gamma, named_row(row), n))
 
 
-def _weighting(spec: Any, row: Any) -> tuple[WeightedEstimator, Any]:
+def _weighting(spec: Tree, row: Tree) -> tuple[WeightedEstimator, Tree]:
     own = WeightColumns(row.get("weight"))
     estimator = WeightedEstimator(
         density=spec.density.current, trim=spec.trim, known="weight" in row
@@ -65,18 +61,18 @@ def _weighting(spec: Any, row: Any) -> tuple[WeightedEstimator, Any]:
     return estimator, named_row(row, own)
 
 
-def _untrimmed(spec: Any, gamma: Any, row: Any) -> Any:
+def _untrimmed(spec: Tree, gamma: Tree, row: Tree) -> Tree:
     estimator, typed = _weighting(spec, row)
     return estimator.log_untrimmed(gamma, typed)
 
 
-def _weight(spec: Any, gamma: Any, row: Any) -> Any:
+def _weight(spec: Tree, gamma: Tree, row: Tree) -> Tree:
     estimator, typed = _weighting(spec, row)
     return estimator.weight(gamma, typed)
 
 
 class _Unpickler(pickle.Unpickler):
-    def find_class(self, module: str, name: str) -> Any:
+    def find_class(self, module: str, name: str) -> Tree:
         if name in _RECORDS.get(module, ()):
             return SimpleNamespace
         if module == "jaxgps._core.densities" and name in ("Normal", "Likelihood"):
@@ -92,7 +88,7 @@ class _Unpickler(pickle.Unpickler):
         return found
 
 
-def _read(state: State) -> Any:
+def read(state: State) -> Tree:
     return _Unpickler(io.BytesIO(state["record"])).load()
 
 
@@ -102,8 +98,8 @@ def _shared(old: State) -> State | None:
     return {name.removeprefix("grid_"): values for name, values in old.items()} or None
 
 
-def fit_state(state: State) -> State:
-    record = _read(state)
+def upgraded(state: State) -> State:
+    record = read(state)
     study, spec, shared = record.problem.study, record.problem.spec, record.problem.shared
     rows, (names, columns) = study.rows, _METHODS[spec.method]
     options = {name: name in study.described for name in names} | vars(spec)
@@ -123,29 +119,11 @@ def fit_state(state: State) -> State:
         "rows": {"t": rows["dose"]} | {name: rows.get(name) for name in ("z", "x", "y", "offset")},
         "sampling": {"cluster": rows.get("cluster"), "weighted": spec.sampling_weights},
         "index": row_labels.plain(study.index),
-        "covariates": fields(study.covariates),
-        "curve": fields(study.curve),
+        "covariates": vars(study.covariates),
+        "curve": vars(study.curve),
         "basis": CurveBasis(**vars(study.basis)).recipe(),
         "own": {name: rows.get(name) for name in columns} or None,
         "shared": _shared(shared),
         "adjustment": record.per_row,
-        "bootstrap": fields(record.bootstrap),
+        "bootstrap": record.bootstrap and vars(record.bootstrap),
     }
-
-
-def _functions(view: Any) -> tuple[Any, ...]:
-    """`delta` wrapped each function in a closure over the view before it."""
-    if view.function is None:
-        return ()
-    cells = zip(view.function.__code__.co_freevars, view.function.__closure__, strict=True)
-    inner = {name: cell.cell_contents for name, cell in cells}
-    return (*_functions(inner["view"]), inner["function"])
-
-
-def m_fit_state(state: State) -> State:
-    view = _read(state)
-    data = view.stack.data
-    view.functions, data.sampling = _functions(view), Sampling(data.cluster, data.weighted)
-    view.stack.notes, view.stack.stages = (), [Stage(each) for each in view.stack.stages]
-    view.stack.fits = [StageFit()] * len(view.stack.stages)
-    return _m_fit_state.plain(view)

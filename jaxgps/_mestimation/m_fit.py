@@ -9,9 +9,8 @@ import pandas as pd
 from scipy import special
 
 from jaxgps._errors import EstimationError, listing
-from jaxgps._inference.design_root import unit_totals
 from jaxgps._inference.linearize import flatten
-from jaxgps._io import pickle_1 as format_1
+from jaxgps._inference.sampling import unit_totals
 from jaxgps._mestimation import state as m_fit_state
 from jaxgps._mestimation.sensitivity import sensitivity
 from jaxgps._mestimation.solved_stack import View, whole_view
@@ -45,7 +44,7 @@ class MFit(Coefficients):
         return m_fit_state.plain(self._record)
 
     def _restore(self, state: dict[str, Any]) -> View:
-        return m_fit_state.restore(format_1.m_fit_state(state) if state["format"] == 1 else state)
+        return m_fit_state.restore(state)
 
     @property
     def nobs(self) -> int:

@@ -1,24 +1,28 @@
 """The state of an `MFit`."""
 
 import pickle
-from typing import Any
 
 import cloudpickle
 
 from jaxgps._inference.bootstrap import Bootstrap
 from jaxgps._inference.sampling import Sampling
-from jaxgps._io import row_labels
+from jaxgps._io import pickle_1, row_labels
+from jaxgps._io.state import State
 from jaxgps._mestimation.data import OwnData
 from jaxgps._mestimation.solved_stack import Stack, StageFit, View
 from jaxgps._mestimation.solver.stage import Stage
 from jaxgps._results.parameter_labels import Layout
-from jaxgps._results.pickling.fit_state import State, build, fields
+from jaxgps._runtime.blocks import Tree
 
 _STACK_KEYS = ("theta", "influence", "bread", "covariance", "notes")
 _VIEW_KEYS = ("value", "jacobian", "draws")
 
 
-def plain(view: Any) -> State:
+def _fields(value: Tree) -> State | None:
+    return None if value is None else dict(vars(value))
+
+
+def plain(view: Tree) -> State:
     stack, data = view.stack, view.stack.data
     # The user's functions and pytrees go through cloudpickle, which can take a lambda.
     functions = tuple(stage.function for stage in stack.stages)
@@ -26,17 +30,18 @@ def plain(view: Any) -> State:
     return {
         **{key: getattr(stack, key) for key in _STACK_KEYS},
         **{key: getattr(view, key) for key in _VIEW_KEYS},
-        "users": cloudpickle.dumps((*users, fields(stack.layout), fields(view.layout))),
+        "users": cloudpickle.dumps((*users, _fields(stack.layout), _fields(view.layout))),
         "traits": [vars(stage) | {"function": None} for stage in stack.stages],
-        "fits": [fields(fit) for fit in stack.fits],
+        "fits": [_fields(fit) for fit in stack.fits],
         "c": data.c,
-        "sampling": fields(data.sampling),
+        "sampling": _fields(data.sampling),
         "index": row_labels.plain(data.index),
-        "bootstrap": fields(stack.bootstrap),
+        "bootstrap": _fields(stack.bootstrap),
     }
 
 
 def restore(state: State) -> View:
+    state = _from_format_1(state) if state["format"] == 1 else state
     stages, parts, functions, rows, text, whole, shown = pickle.loads(state["users"])
     state = {"notes": (), "traits": [{}] * len(stages), "fits": [{}] * len(stages)} | state
     index = row_labels.restore(state["index"])
@@ -46,7 +51,25 @@ def restore(state: State) -> View:
         parts,
         Layout(**whole),
         OwnData(rows, state["c"], Sampling(**state["sampling"]), index, text),
-        bootstrap=build(Bootstrap, state["bootstrap"]),
+        bootstrap=state["bootstrap"] and Bootstrap(**state["bootstrap"]),
         **{key: state[key] for key in _STACK_KEYS},
     )
     return View(stack, functions, Layout(**shown), **{key: state[key] for key in _VIEW_KEYS})
+
+
+def _functions(view: Tree) -> tuple[Tree, ...]:
+    """`delta` wrapped each function in a closure over the view before it."""
+    if view.function is None:
+        return ()
+    cells = zip(view.function.__code__.co_freevars, view.function.__closure__, strict=True)
+    inner = {name: cell.cell_contents for name, cell in cells}
+    return (*_functions(inner["view"]), inner["function"])
+
+
+def _from_format_1(state: State) -> State:
+    view = pickle_1.read(state)
+    data = view.stack.data
+    view.functions, data.sampling = _functions(view), Sampling(data.cluster, data.weighted)
+    view.stack.notes, view.stack.stages = (), [Stage(each) for each in view.stack.stages]
+    view.stack.fits = [StageFit()] * len(view.stack.stages)
+    return plain(view)

@@ -1,31 +1,34 @@
-"""Hirano and Imbens's estimator: regress on the dose and the GPS, then average over the sample."""
+"""Hirano and Imbens's (2004) estimator: regress on the dose and the GPS, and average over rows."""
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from types import ModuleType
 
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxgps._data.rows import Doses, Params, Rows, Weights
-from jaxgps._inference.linearize import RowFunction
-from jaxgps._methods.g_computation import Standardized
-from jaxgps._methods.method import Analysis, Correctable
+from jaxgps._data.rows import Doses, Rows
+from jaxgps._inference.linearize import Blocks, RowFunction
+from jaxgps._methods.analysis import Analysis
+from jaxgps._methods.g_computation import GComputation
+from jaxgps._methods.method import Correctable, Description
 from jaxgps._nuisance.densities import NORMAL, ExposureModel, fit_conditional, log_gps
+from jaxgps._numerics.arrays import Params, Weights
+from jaxgps._runtime.blocks import Tree
 from jaxgps._stack.estimator import (
     Estimator,
     Sample,
     Solution,
-    Spread,
+    Variance,
     exposure_status,
-    stack_spread,
+    stack_variance,
 )
 
 
 @dataclass(frozen=True, kw_only=True)
-class AdjustedEstimator(Standardized):
-    def spare(self, sample: Sample, xp: Any = jnp) -> dict[str, Array]:
-        return {"alpha": sample.spare_columns}
+class AdjustedEstimator(GComputation):
+    def inactive(self, sample: Sample, xp: ModuleType = jnp) -> dict[str, Array]:
+        return {"alpha": sample.inactive_columns}
 
     def design(self, theta: Params, row: Rows, dose: Doses) -> list[Array]:
         """The curve's basis, then R, R² and R times the dose, for R = r(dose | z)."""
@@ -40,7 +43,7 @@ class AdjustedEstimator(Standardized):
     def equations(self, sample: Sample, c: Weights, theta: Params) -> RowFunction:
         n = c.sum()
 
-        def psi(at: Params, row: Rows) -> Params:
+        def psi(at: Params, row: Rows) -> Blocks:
             outcome = self.outcome_equations(sample, at, row, 1.0)
             return self.density.conditional_equations(at, row, n, sample.columns) | outcome
 
@@ -50,16 +53,21 @@ class AdjustedEstimator(Standardized):
     def parametric(self) -> bool:
         return False
 
-    def spread(
-        self, sample: Sample, c: Weights, theta: Params, variance: str, doses: Doses | None
-    ) -> Spread:
-        target = None if doses is None else partial(self.predictions, doses=doses)
-        return stack_spread(self, sample, c, theta, variance, target)
+    @property
+    def dose_limits(self) -> tuple[float, float]:
+        return self.density.support
+
+    def variance_of(
+        self, sample: Sample, c: Weights, theta: Params, variance: str, targets: Tree
+    ) -> Variance:
+        target = None if targets is None else partial(self.predictions, doses=targets)
+        return stack_variance(self, sample, c, theta, variance, target)
 
 
 @dataclass(frozen=True)
 class Adjusted(Correctable):
     name = "adjusted"
+    needs_means = True
     variances = ("linearized", "bootstrap")
 
     density: ExposureModel = NORMAL
@@ -67,21 +75,16 @@ class Adjusted(Correctable):
     def kernel(self, size: int) -> Estimator:
         return AdjustedEstimator(density=self.density)
 
-    @property
-    def dose_limits(self) -> tuple[float, float]:
-        return self.density.support
-
-    def prose(self, analysis: Analysis) -> str:
-        return (
+    def describe(self, analysis: Analysis) -> Description:
+        prose = (
             f"The generalized propensity score came from a {self.density.name} model of the "
             "exposure. The outcome was regressed on the exposure and that score, and the "
             "predictions averaged over the rows (Hirano and Imbens, 2004)."
         )
-
-    def remarks(self, analysis: Analysis) -> list[str]:
-        return [
+        remarks = [
             "These coefficients summarize the averaged curve over the observed doses. predict() "
             "and contrast() use the curve itself, which need not follow the outcome formula.",
             "This method is only as good as its quadratic model in the GPS, which can leave most "
             "of the confounding in place. Compare it with method='flexible'.",
         ]
+        return super().describe(analysis)._replace(prose=prose, remarks=remarks)

@@ -2,31 +2,38 @@
 
 With a = (1, t, ..., t^moments), or the curve's basis, the weights exp(aᵀΛz) make the weighted mean
 of a·zᵀ equal to (mean of a)(mean of z)ᵀ. That keeps both means, and removes every covariance
-between them.
+between them (Hainmueller 2012; for a continuous exposure, Vegetabile and others 2021). Λ minimizes
+the convex dual.
 """
 
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from types import ModuleType
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxgps._data.rows import Doses, Params, Rows, Weights
+from jaxgps._data.rows import Rows
 from jaxgps._data.study import Study
 from jaxgps._diagnostics.weights import one_row_dominates, uneven_weights
 from jaxgps._errors import InputError, listing
-from jaxgps._inference.linearize import Product, RowFunction, mean_jacobian, multiplied
+from jaxgps._inference.linearize import Blocks, Product, RowFunction, mean_jacobian, multiplied
+from jaxgps._methods.analysis import Analysis
 from jaxgps._methods.failures import dominant_covariates
-from jaxgps._methods.method import Analysis, Failure, Method
-from jaxgps._nuisance.equations import H
+from jaxgps._methods.method import Description, Failure, Method
+from jaxgps._numerics.arrays import Params, Weights
 from jaxgps._numerics.linalg import solve_definite
 from jaxgps._numerics.newton import minimize
 from jaxgps._numerics.status import Status, first_failure, unless
-from jaxgps._runtime.blocks import group_sums, map_rows, row_mean
+from jaxgps._runtime.blocks import Tree, group_sums, map_rows, row_mean
 from jaxgps._runtime.padded.problem import Problem
 from jaxgps._stack.coupled_rows import CoupledAndWeighted
-from jaxgps._stack.estimator import Adjustment, Estimator, Sample, Solution, Spread, spread_of
+from jaxgps._stack.estimator import Adjustment, Estimator, Sample, Solution, Variance, variance_from
+
+_MOST_LOG_WEIGHT = 60  # only keeps a row that is absent from a resample from overflowing
+# A fit is refused if it has more constraints than this, and more multiplications in a Newton step.
+_MANY_CONSTRAINTS, _MOST_WORK = 600, 1e10
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,11 +44,11 @@ class BalancedEstimator(Estimator):
     def without_corrections(self) -> Estimator:
         return replace(self, leverage_correction=False)
 
-    def spare(self, sample: Sample, xp: Any = jnp) -> dict[str, Array]:
+    def inactive(self, sample: Sample, xp: ModuleType = jnp) -> dict[str, Array]:
         powers = sample.rows.x.shape[1] if self.moments is None else self.moments + 1
         return {
-            "mean_z": sample.spare_columns,
-            "multipliers": xp.tile(sample.spare_columns, powers),
+            "mean_z": sample.inactive_columns,
+            "multipliers": xp.tile(sample.inactive_columns, powers),
         }
 
     def _powers(self, row: Rows) -> Float[Array, " a"]:
@@ -53,8 +60,7 @@ class BalancedEstimator(Estimator):
         return jnp.outer(self._powers(row), row.z).ravel()
 
     def _weight(self, multipliers: Array, row: Rows) -> Array:
-        # The bound only keeps rows that are absent from a resample from overflowing.
-        return jnp.exp(jnp.minimum(self._features(row) @ multipliers, 60))
+        return jnp.exp(jnp.minimum(self._features(row) @ multipliers, _MOST_LOG_WEIGHT))
 
     def _weights(self, multipliers: Array, rows: Rows) -> Weights:
         return map_rows(lambda row: self._weight(multipliers, row), rows, len(multipliers))
@@ -72,14 +78,14 @@ class BalancedEstimator(Estimator):
         return Solution(theta, first_failure(unless(feasible, Status.BALANCE_INFEASIBLE), status))
 
     def equations(self, sample: Sample, c: Weights, theta: Params) -> RowFunction:
-        def psi(at: Params, row: Rows) -> Any:
+        def psi(at: Params, row: Rows) -> Blocks:
             w = self._weight(at["multipliers"], row)
             goal = jnp.outer(at["mean_t"], at["mean_z"]).ravel()
             return {
                 "mean_t": self._powers(row) - at["mean_t"],
                 "mean_z": Product(jnp.ones_like(w), row.z, at["mean_z"]),
                 "multipliers": Product(w * self._powers(row), row.z, goal),
-                "beta": w * H(at["beta"], row, self.family),
+                "beta": w * self.model.equations(at["beta"], row),
             }
 
         return psi
@@ -107,26 +113,22 @@ class BalancedEstimator(Estimator):
         joint = ((totals @ inverse) * totals).sum(1) / jnp.maximum(totals[:, 0], 1e-30) / c.sum()
         return jnp.maximum(leverage, joint[cluster])
 
-    def spread(
-        self, sample: Sample, c: Weights, theta: Params, variance: str, doses: Doses | None
-    ) -> Spread:
-        plain = super().spread(sample, c, theta, variance, doses)
+    def variance_of(
+        self, sample: Sample, c: Weights, theta: Params, variance: str, targets: Tree
+    ) -> Variance:
+        plain = super().variance_of(sample, c, theta, variance, targets)
         if variance == "sandwich" or not self.leverage_correction:
             return plain
         leverage = self._leverage(sample, c, theta["multipliers"])
         # A row of leverage one is fitted exactly: it has no residual to inflate.
         corrected = plain.influence / jnp.where(leverage < 1 - 1e-8, 1 - leverage, 1)[:, None]
-        return spread_of(corrected, sample, c, plain.status)
+        return variance_from(corrected, sample, c, plain.status)
 
     def adjustment(self, sample: Sample, theta: Params) -> Adjustment:
         return Adjustment(self._weights(theta["multipliers"], sample.rows))
 
     def numbers_per_refit(self, n: int, p: int, k: int) -> int:
         return n * 2 * (p + k) + 4 * (p + k) ** 2
-
-
-_MANY_CONSTRAINTS = 600
-_MOST_WORK = 1e10  # multiplications in one Newton step
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -158,13 +160,9 @@ class Balanced(Method):
             )
         return super().pose(study, estimator)
 
-    @property
-    def allows_for_leverage(self) -> bool:
-        return self.leverage_correction
-
     def explain(self, failure: Failure) -> str | None:
         if failure.status != Status.BALANCE_INFEASIBLE:
-            return one_row_dominates(failure)
+            return one_row_dominates(failure.study, failure.adjustment)
         # The multipliers of the constraints that cannot be met are the ones that run away.
         study, multipliers = failure.study, failure.theta["multipliers"]
         culprits = dominant_covariates(
@@ -175,21 +173,18 @@ class Balanced(Method):
             f"{listing(culprits)}. Use method='flexible', which needs no such weights."
         )
 
-    def prose(self, analysis: Analysis) -> str:
-        return (
-            f"The rows were weighted by entropy balancing, of {self.facts(analysis)['Balanced']}."
+    def describe(self, analysis: Analysis) -> Description:
+        powers = f"{self.moments} moment(s) of the exposure"
+        balanced = "the covariates against " + (
+            powers if isinstance(self.moments, int) else "the curve's terms"
         )
-
-    def facts(self, analysis: Analysis) -> dict[str, str]:
-        against = f"{self.moments} moment(s) of the exposure"
-        return {
-            "Balanced": "the covariates against "
-            + (against if isinstance(self.moments, int) else "the curve's terms")
-        }
-
-    def describe_variance(self, variance: str) -> str:
         correction = f", {'with' if self.leverage_correction else 'no'} leverage correction"
-        return super().describe_variance(variance) + correction * (variance == "linearized")
+        return Description(
+            f"The rows were weighted by entropy balancing, of {balanced}.",
+            super().describe(analysis).variance + correction * (analysis.variance == "linearized"),
+            {"Balanced": balanced},
+            [],
+        )
 
     def cautions(self, analysis: Analysis) -> list[str]:
         # Balancing keeps its coverage under a heavy tail, through the leverage correction.

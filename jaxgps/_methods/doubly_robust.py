@@ -1,26 +1,31 @@
 """An outcome model with covariates, fitted under GPS weights and averaged over the sample.
 
 If the outcome model is right, weights do it no harm. If the weights are right, its residuals are
-orthogonal to the curve's basis in a population without confounding, so its average is right too.
+orthogonal to the curve's basis in a population without confounding, so its average is right too
+(Robins, Sued, Lei-Gomez and Rotnitzky 2007, Statistical Science 22:544).
 """
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from dataclasses import dataclass, replace
+from types import ModuleType
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxgps._data.rows import Doses, Params, Rows, Weights
+from jaxgps._data.rows import Doses, Rows
 from jaxgps._data.study import Study
 from jaxgps._errors import listing
+from jaxgps._methods.analysis import Analysis
 from jaxgps._methods.failures import separation
-from jaxgps._methods.g_computation import Standardized
-from jaxgps._methods.method import Analysis, Arrays, Failure
+from jaxgps._methods.g_computation import GComputation
+from jaxgps._methods.method import Description, Failure
 from jaxgps._methods.weighted import Weighted, WeightedEstimator
+from jaxgps._numerics.arrays import Params, Weights
 from jaxgps._numerics.status import Status
 from jaxgps._numerics.whitening import whiten
+from jaxgps._outcomes.model import Solver
+from jaxgps._runtime.padded.problem import Problem
 from jaxgps._stack.estimator import (
     Estimator,
     Sample,
@@ -40,21 +45,19 @@ def _covariates(row: Rows) -> Float[Array, "*n q"]:
 
 
 @dataclass(frozen=True, kw_only=True)
-class DoublyRobustEstimator(Standardized, WeightedEstimator):
-    Own: ClassVar[Any] = OutcomeColumns
-
-    def arrange(self, sample: Sample, c: Any, given: Mapping[str, Any], xp: Any = jnp) -> Sample:
+class DoublyRobustEstimator(GComputation, WeightedEstimator):
+    def arrange(self, sample: Sample, c: Weights, given: Params, xp: ModuleType = jnp) -> Sample:
         own = OutcomeColumns(*map(given.get, ("weights", "outcome_covariates", "modifiers")))
         return with_own(super().arrange(sample, c, given, xp), own)
 
-    def spare(self, sample: Sample, xp: Any = jnp) -> dict[str, Array]:
+    def inactive(self, sample: Sample, xp: ModuleType = jnp) -> dict[str, Array]:
         rows, k = sample.rows, sample.rows.x.shape[1]
         covariates = (
-            sample.spare_columns if rows.own.v is None else xp.zeros(rows.own.v.shape[1], bool)
+            sample.inactive_columns if rows.own.v is None else xp.zeros(rows.own.v.shape[1], bool)
         )
         products = 0 if rows.own.u is None else (k - 1) * (rows.own.u.shape[1] - 1)
         columns = xp.pad(covariates[1:], (k, products))
-        return super().spare(sample, xp) | {"outcome": self.family.marks(columns)}
+        return super().inactive(sample, xp) | {"outcome": self.model.marks(columns)}
 
     def computed_with(self, variance: str) -> tuple[str, ...]:
         return (variance,)
@@ -68,25 +71,27 @@ class DoublyRobustEstimator(Standardized, WeightedEstimator):
 
     def solve(self, sample: Sample, c: Weights) -> Solution:
         first_stage, w = self.solve_weights(sample.rows, c)
-        k, optional = sample.rows.x.shape[1], self.spare(sample)["outcome"]
+        k, optional = sample.rows.x.shape[1], self.inactive(sample)["outcome"]
         if self.batched:
             # A resample may lose a rare category, whose column then has nothing to explain.
             place = np.arange(len(optional))
             optional |= (place >= k) & (place < k + _covariates(sample.rows).shape[1] - 1)
-        return self.solve_outcome(sample, c, w, first_stage, optional, settling=range(1, k))
+        return self.solve_outcome(sample, c, w, first_stage, Solver(False, optional, range(1, k)))
 
 
 def _constant_categories(analysis: Analysis) -> list[str]:
     """Those in which every outcome is at the same bound, such as no event."""
     study = analysis.study
-    if analysis.family.linear or study.levels:
+    if analysis.model.linear or not analysis.model.one_number:
         return []
-    y, found = study.rows.y[: study.n], []
+    y, found = study.rows.y, []
     for name, column in study.covariate_frame().round(6).items():
         if column.isin([0, 1]).all():
             for level, label in ((1, name), (0, f"{name} = 0")):
                 values = y[study.with_outcome][(column == level).to_numpy()[study.with_outcome]]
-                if len(values) and any((values == bound).all() for bound in analysis.family.bounds):
+                if len(values) and any(
+                    (values == bound).all() for bound in analysis.model.scale.bounds
+                ):
                     found.append(label)
     return found
 
@@ -95,6 +100,7 @@ def _constant_categories(analysis: Analysis) -> list[str]:
 class DoublyRobust(Weighted):
     name = "doubly_robust"
     coupled = None
+    needs_means = True
     variances = ("linearized", "bootstrap")
     lends_equations = False
 
@@ -104,28 +110,27 @@ class DoublyRobust(Weighted):
     def kernel(self, size: int) -> Estimator:
         return DoublyRobustEstimator(density=self.density, trim=self.trim, known=self.weights)
 
-    def columns(self, study: Study) -> Arrays:
-        """A modifier is a covariate of the outcome model too."""
-        if not self.modifiers:
-            return study.given
-        designs = study.given.get("outcome_covariates", study.rows.z), study.given["modifiers"]
-        both = np.column_stack([design[: study.n, 1:] for design in designs])
-        united = whiten({str(j): v for j, v in enumerate(both.T)}, study.n, len(study.c))[0]
-        return study.given | {"outcome_covariates": united}
+    def pose(self, study: Study, estimator: Estimator) -> Problem:
+        if self.modifiers:  # each is a covariate of the outcome model too
+            designs = study.given.get("outcome_covariates", study.rows.z), study.given["modifiers"]
+            both = np.column_stack([design[:, 1:] for design in designs])
+            united = whiten({str(j): v for j, v in enumerate(both.T)}, study.n)[0]
+            study = replace(study, given=study.given | {"outcome_covariates": united})
+        return super().pose(study, estimator)
 
-    def prose(self, analysis: Analysis) -> str:
-        described = analysis.study.described
+    def describe(self, analysis: Analysis) -> Description:
+        described, weighted = analysis.study.described, super().describe(analysis)
         terms = described.get("outcome_covariates", "the covariates")
         modified = (
             f", with the curve modified by {described['modifiers']}," if self.modifiers else ""
         )
-        return (
-            f"{super().prose(analysis)} Under them the outcome was regressed on the exposure and "
+        return weighted._replace(
+            prose=f"{weighted.prose} Under them the outcome was regressed on the exposure and "
             f"{terms}{modified} and the predictions averaged over the rows, which is doubly robust."
         )
 
-    def remarks(self, analysis: Analysis) -> list[str]:
-        found = super().remarks(analysis)
+    def _remarks(self, analysis: Analysis) -> list[str]:
+        found = super()._remarks(analysis)
         if constant := _constant_categories(analysis):
             found.append(
                 f"The outcome never varies in {listing(constant)}, so the outcome model gives "

@@ -1,33 +1,34 @@
 """Running one method on a prepared study."""
 
 import dataclasses
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
-import jax
 import numpy as np
 
 from jaxgps._data.study import Study
 from jaxgps._diagnostics import dropout
-from jaxgps._diagnostics.bias import check_bias
+from jaxgps._diagnostics.bias import all_but_determined
 from jaxgps._errors import EstimationError, noting, warn
 from jaxgps._inference.bootstrap import Resamples
+from jaxgps._inference.curve import Curve
+from jaxgps._inference.linking import Units
 from jaxgps._methods import leverage, zeros
+from jaxgps._methods.analysis import Analysis
 from jaxgps._methods.exposure_checks import check_exposure
 from jaxgps._methods.failures import bootstrap_failures, explain
-from jaxgps._methods.method import Analysis, Failure, Method
-from jaxgps._nuisance.working_models import WorkingModels
+from jaxgps._methods.method import Failure, Method
+from jaxgps._nuisance.working_models import WorkingModels, learned_predictors
+from jaxgps._numerics.arrays import Arrays
 from jaxgps._numerics.status import Status
-from jaxgps._outcomes.categories import cautions as categories
-from jaxgps._outcomes.families import Outcome
-from jaxgps._outcomes.survival import cautions as survival
+from jaxgps._outcomes.outcome import Outcome, Target
 from jaxgps._runtime.blas import one_blas_thread
 from jaxgps._runtime.devices import Device, find_devices
 from jaxgps._runtime.padded.problem import Problem
 from jaxgps._stack.programs import Analysed
 
-_MOST_ROWS_KEPT = 500_000  # in all the fits of one result at other times
+_MOST_ROWS_KEPT = 500_000  # in all the refits that one result keeps
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,7 @@ class Choices:
     """A fit's checked options, apart from the data that they name."""
 
     method: Method
-    family: Outcome
+    outcome: Outcome
     variance: str
     resamples: Resamples
 
@@ -49,12 +50,13 @@ class Estimation:
         method = leverage.corrected_if_needed(
             choices.method, choices.variance, units, study.n, dropped_out
         )
-        check_exposure(study, method, method.kernel(len(study.c)).density)
+        check_exposure(study, method, method.kernel(study.n).density)
         method.require_rows(study.outcomes, len(study.curve.labels))
-        study = method.adapted(study)
+        if method.smooths:
+            study = study.outcome.for_smoothing(study, learned_predictors)
         self._study, self._devices = study, devices
         self._choices = dataclasses.replace(choices, method=method)
-        estimator = method.estimator(study.family, len(study.c))
+        estimator = method.estimator(study.model, study.n)
         self._closed_form = None if choices.variance == "bootstrap" else choices.variance
         self._start(method.pose(study, estimator))
 
@@ -64,17 +66,16 @@ class Estimation:
             self._bootstrap = problem.start_bootstrap(self._choices.resamples, self._devices)
         self._programs.start(self._closed_form)
 
-    def _solve(self) -> Any:
-        """An `Analysed`, perhaps of an easier problem."""
+    def _solve(self) -> Analysed[np.ndarray]:
+        """Perhaps of an easier problem."""
         study, method = self._study, self._choices.method
         while True:
-            theta, status, spread, adjustment = self._programs.solve()
-            adjustment = jax.tree.map(lambda values: values[: study.n], adjustment)
+            theta, status, variance, adjustment = self._programs.solve()
             if not status and self._closed_form is not None:
-                spread = self._programs.spread(self._closed_form, theta)
-                status = spread.status
+                variance = self._programs.variance_of(self._closed_form, theta)
+                status = variance.status
             if not status:
-                return Analysed(theta, status, spread, adjustment)
+                return Analysed(theta, status, variance, adjustment)
             failure = Failure(study, self._problem, Status(int(status)), theta, adjustment)
             if (easier := method.fall_back(failure)) is None:
                 raise EstimationError(explain(method, failure))
@@ -82,79 +83,107 @@ class Estimation:
 
     def analysis(self) -> Analysis:
         """The numbers, without the cautions that `finish` adds."""
-        theta, _, spread, adjustment = self._solve()
+        theta, _, variance, adjustment = self._solve()
         del self._programs  # and with them their copy of the rows
-        if spread is None:
+        details: Arrays = {}
+        if variance is None:
             bootstrap = self._bootstrap()
             notes = bootstrap_failures(bootstrap.status)
             draws = bootstrap.theta["beta"][bootstrap.fitted]
-            covariance, influence, details = np.atleast_2d(np.cov(draws, rowvar=False)), None, {}
+            covariance, influence = np.atleast_2d(np.cov(draws, rowvar=False)), None
         else:
             bootstrap, notes = None, []
-            covariance, influence, _, details = spread
-        given = self._choices.method, self._study, self._problem, self._choices.variance
-        found: Any = theta, covariance, influence, details, adjustment, bootstrap
-        return dataclasses.replace(Analysis(*given, *found), notes=tuple(notes))
+            covariance, influence, _, details = variance
+        return Analysis(
+            method=self._choices.method,
+            study=self._study,
+            variance=self._choices.variance,
+            own=self._problem.sample.rows.own,
+            shared=self._problem.sample.shared,
+            theta=theta,
+            covariance=covariance,
+            influence=influence,
+            details=details,
+            adjustment=adjustment,
+            bootstrap=bootstrap,
+            notes=tuple(notes),
+        )
 
-    def _for_summary(self) -> "Estimation | None":
-        """The check for bias takes an outcome of one number, so a richer one lends its summary."""
-        study, method = self._study, self._choices.method
-        if study.family.simple is study.family:
+    def _of_proxy(self, models: WorkingModels) -> "Estimation | None":
+        """The check for bias takes an outcome of one number, so a richer one lends its proxy."""
+        if models.study.outcome == self._study.outcome:
             return None
-        choices = dataclasses.replace(self._choices, variance=method.robust_variance)
-        return Estimation(study.having(study.family.simple), choices, self._devices)
+        choices = replace(self._choices, variance=self._choices.method.robust_variance)
+        return Estimation(models.study, choices, self._devices)
 
     def _check(
-        self, analysis: Analysis, summary: "Estimation | None", reference: WorkingModels
-    ) -> Any:
+        self, analysis: Analysis, proxy: "Estimation | None", models: WorkingModels
+    ) -> list[str]:
+        if not models.learnable or not analysis.method.adjusts:
+            return []
         try:
-            checked = analysis if summary is None else summary.analysis()
+            checked = analysis if proxy is None else proxy.analysis()
         except EstimationError:
             return ["The check for bias could not be made. Compare with method='flexible'."]
-        return check_bias(checked, reference, self._devices[0])
+        with np.errstate(all="ignore"):
+            determined = all_but_determined(models)
+            return determined or analysis.method.bias_cautions(checked, models, self._devices[0])
 
     @one_blas_thread()
-    def finish(self, reference: WorkingModels | None) -> Analysis:
-        """Without a `reference` there is no check for bias."""
-        method, summary = self._choices.method, None
+    def finish(self, models: WorkingModels | None) -> Analysis:
+        """Without working `models` there is no check for bias."""
+        method, outcome, proxy = self._choices.method, self._study.outcome, None
         with ThreadPoolExecutor(1) as beside:
-            if reference and method.adjusts and not method.checks_itself and reference.learnable:
+            if models and method.adjusts and not method.smooths and models.learnable:
                 # The check's surface is learned while XLA works.
-                beside.submit(lambda: reference.surface)
-                summary = self._for_summary()
+                beside.submit(lambda: models.surface)
+                proxy = self._of_proxy(models)
             analysis = self.analysis()
         notes = list(analysis.notes)
-        for source in (leverage, dropout, zeros, survival, categories, method):
+        for source in (leverage, dropout, zeros, outcome, method):
             notes += source.cautions(analysis)
-        if reference is not None:
-            notes += self._check(analysis, summary, reference)
-            notes += survival.informative_censoring(analysis)
-        return dataclasses.replace(analysis, notes=tuple(notes))
+        if models is not None:
+            notes += self._check(analysis, proxy, models) + outcome.bias_cautions(analysis)
+        return replace(analysis, notes=tuple(notes))
 
 
 @one_blas_thread()
 def again(analysis: Analysis, study: Study) -> Analysis:
     """The same method and variance, on a study that was made from the analysis's own."""
-    how = Resamples(2, 0, None, "float64", None)
-    if (bootstrap := analysis.bootstrap) is not None:
-        how = dataclasses.replace(how, replicates=len(bootstrap.status), seed=bootstrap.seed)
-    choices = Choices(analysis.method, study.family, analysis.variance, how)
+    bootstrap = analysis.bootstrap
+    how = Resamples(2, 0) if bootstrap is None else Resamples(len(bootstrap.status), bootstrap.seed)
+    choices = Choices(analysis.method, study.outcome, analysis.variance, how)
     return Estimation(study, choices, find_devices(None)).analysis()
 
 
 @one_blas_thread()
-def at_time(analysis: Analysis, time: float, area: bool) -> Analysis:
-    """For a method that fits a time to an event one time after another."""
-    study, known = analysis.study, analysis.at_other_times
-    if (time, area) == (study.horizon, False):
+def for_target(analysis: Analysis, target: Target) -> Analysis:
+    """The analysis that gives this target's curve: itself, unless the outcome needs a refit."""
+    study, known = analysis.study, analysis.refits
+    analysis.asked.add(target)
+    if not study.outcome.needs_refit(study, target):
         return analysis
-    if (found := known.get((time, area))) is None:
+    if (found := known.get(target)) is None:
         with noting(silent=True) as notes:
-            found = again(analysis, survival.completed(study, time, area))
-        found = dataclasses.replace(found, notes=(*found.notes, *notes))
+            found = again(analysis, study.outcome.as_number(study, target, learned_predictors))
+        found = replace(found, notes=(*found.notes, *notes))
         if len(known) * study.n > _MOST_ROWS_KEPT:
-            known |= dict.fromkeys(known)
-        known[time, area] = found
+            known.clear()
+        known[target] = found
     for note in found.notes:
         warn(note)
+    return found
+
+
+def curves_of(
+    analysis: Analysis, targets: Sequence[Target], units: Units | None = None
+) -> list[Curve]:
+    outcome, found = analysis.study.outcome, []
+    outcome.require(analysis.study, targets)
+    for target in targets:
+        for note in outcome.cautions_at(analysis, target):
+            warn(note)
+        fitted = for_target(analysis, target)
+        fitted = fitted if units is None else fitted.in_closed_form()
+        found.append(fitted.study.outcome.curve(fitted, target, units))
     return found

@@ -35,7 +35,7 @@ def check_exposure(study: Study, method: Method, density: ExposureModel) -> None
         )
     # The white columns are orthonormal, so these are the regression's coefficients.
     centred = study.dose - study.dose.mean()
-    slopes = centred @ study.rows.z[: study.n] / study.n
+    slopes = centred @ study.rows.z / study.n
     variance = centred @ centred / study.n
     if variance - slopes @ slopes < 1e-9 * variance:
         raise EstimationError(

@@ -1,6 +1,6 @@
 """Turning a status from the core into a message that names the cause and the cure."""
 
-import dataclasses
+from dataclasses import replace
 
 import jax
 import numpy as np
@@ -38,7 +38,7 @@ def _exposure_model(study: Study, problem: Problem) -> str:
     model = problem.estimator.density
     if isinstance(model, Likelihood):
         with jax.enable_x64(True):
-            t = jax.numpy.asarray(problem.sample.rows.t[: study.n])
+            t = jax.numpy.asarray(problem.sample.rows.t)
             values = model.log_pdf(t, *model.start(t, jax.numpy.ones_like(t)))
         if outside := int((~np.isfinite(values)).sum()):
             return (
@@ -54,18 +54,15 @@ def _exposure_model(study: Study, problem: Problem) -> str:
 
 def separation(study: Study, by: str) -> str:
     return (
-        f"Separation: over some range of {study.exposure!r}, {by} predicts {study.outcome!r} "
+        f"Separation: over some range of {study.exposure!r}, {by} predicts {study.outcome.name!r} "
         "perfectly, so a coefficient is infinite. Use a simpler model, or more events."
     )
 
 
 def separated_overall(problem: Problem) -> bool:
     """Whether the unadjusted regression has no solution either."""
-    rows = problem.sample.rows._replace(own=None, dosed=None)
-    plain = dataclasses.replace(
-        problem.having(rows=rows, shared=None),
-        estimator=NaiveEstimator(family=problem.estimator.family),
-    )
+    bare = problem.with_rows(own=None, dosed=None).with_shared(None)
+    plain = replace(bare, estimator=NaiveEstimator(model=problem.estimator.model))
     return bool(plain.on().solve().status == Status.SEPARATION)
 
 
@@ -75,21 +72,15 @@ def explain(method: Method, failure: Failure) -> str:
         return _exposure_model(study, failure.problem)
     if status == Status.DROPOUT_MODEL_FAILED:
         return (
-            f"The terms of dropout tell perfectly which rows have {study.outcome!r}, so those rows "
+            f"The terms of dropout tell perfectly which rows have {study.outcome.name!r}, so those rows "
             "cannot stand for the others. Remove the term that does it, or use subset=."
         )
-    if status == Status.SEPARATION and study.rows.full is not None:
-        what = "a category" if study.levels else "who has the event first"
-        return (
-            f"Separation: over some range, {study.exposure!r} tells perfectly {what}, so a "
-            "coefficient is infinite. Use fewer terms"
-            + ", or merge rare categories" * bool(study.levels)
-            + "."
-        )
+    if status == Status.SEPARATION and (message := study.outcome.separation(study.exposure)):
+        return message
     if status == Status.SEPARATION and separated_overall(failure.problem):
         return (
             f"Separation in the whole sample: over some range, {study.exposure!r} predicts "
-            f"{study.outcome!r} perfectly, so a coefficient is infinite under any adjustment. "
+            f"{study.outcome.name!r} perfectly, so a coefficient is infinite under any adjustment. "
             "Check that the outcome was not defined from the exposure. If it was not, drop the "
             "term that marks that range, or use family='gaussian' for differences in the mean."
         )
@@ -98,7 +89,7 @@ def explain(method: Method, failure: Failure) -> str:
     if status == Status.SEPARATION:
         return separation(study, "it")
     return (
-        f"The {method.name} fit of {study.outcome!r} on {study.exposure!r} failed "
+        f"The {method.name} fit of {study.outcome.name!r} on {study.exposure!r} failed "
         f"({REASONS[status]}). Use fewer terms, rescale extreme values, or try another method."
     )
 

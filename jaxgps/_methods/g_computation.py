@@ -1,28 +1,31 @@
-"""What the methods with an outcome model share: fit it, average it over rows, project the result.
+"""Parametric g-computation (Robins 1986): fit an outcome model, and average it over the rows.
 
-The outcome model's predictions, averaged over the rows, form a curve. beta is that curve's
-regression on the basis x over a fixed grid of doses.
+The averaged predictions form a curve. beta is that curve's regression on the basis x over a fixed
+grid of doses.
 """
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxgps._data.rows import Doses, Params, Rows, Weights
-from jaxgps._inference.linearize import applied, flatten
+from jaxgps._data.rows import Doses, Rows
+from jaxgps._inference.linearize import Blocks, applied, flatten
+from jaxgps._numerics.arrays import Params, Weights
 from jaxgps._numerics.status import first_failure
-from jaxgps._outcomes.categories.models import chosen
-from jaxgps._outcomes.glm import fit_outcome
+from jaxgps._outcomes.model import PLAIN, Solver, chosen
 from jaxgps._runtime.blocks import map_rows, row_mean
 from jaxgps._stack.estimator import (
     Estimator,
     Sample,
     Solution,
 )
+
+_DOSES_A_TERM = 16  # in the grid: a judgement
+_TRACE = 1e-7  # a weight that identifies a term, and moves no other
 
 
 class Grid(NamedTuple):
@@ -39,9 +42,7 @@ class Grid(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Standardized(Estimator):
-    Shared = Grid
-
+class GComputation(Estimator):
     def design(self, theta: Params, row: Rows, dose: Doses) -> list[Array]:
         """The outcome model's columns in parts, had the row had this dose."""
         raise NotImplementedError
@@ -49,11 +50,11 @@ class Standardized(Estimator):
     def predictor(self, theta: Params, row: Rows, dose: Doses) -> Array:
         """`design` times its coefficients, without joining its parts, which XLA does slowly."""
         parts = self.design(theta, row, dose)
-        return applied(self.family.table(theta["outcome"], sum(v.size for v in parts)), parts)
+        return applied(self.model.table(theta["outcome"], sum(v.size for v in parts)), parts)
 
-    def arrange(self, sample: Sample, c: Any, given: Mapping[str, Any], xp: Any = jnp) -> Sample:
+    def arrange(self, sample: Sample, c: Weights, given: Params, xp: ModuleType = jnp) -> Sample:
         t, x = sample.rows.t, sample.rows.x
-        size = 16 * x.shape[1]
+        size = _DOSES_A_TERM * x.shape[1]
         order = xp.argsort(
             t if sample.rows.dosed is None else xp.where(sample.rows.dosed > 0, t, -xp.inf)
         )
@@ -61,14 +62,14 @@ class Standardized(Estimator):
         chosen = order[xp.searchsorted(xp.cumsum(c[order]), levels)]
         # The extremes get just enough weight to identify a term that only a tail shows.
         chosen = xp.concatenate([chosen, order[:1], order[-1:]])
-        weights = xp.where(xp.arange(size + 2) < size, 1 / size, 1e-7)
+        weights = xp.where(xp.arange(size + 2) < size, 1 / size, _TRACE)
         dosed = None if sample.rows.dosed is None else sample.rows.dosed[chosen]
         return sample._replace(shared=Grid(t[chosen], x[chosen], weights, dosed))
 
     def predictions(self, theta: Params, row: Rows, doses: Doses) -> Float[Array, "doses ..."]:
-        """One row's predicted outcome at each dose; of categories, all or the dose's own."""
+        """One row's predicted outcome at each dose; of several means, all or the dose's own."""
         predictors = jax.vmap(lambda dose: self.predictor(theta, row, dose))(doses)
-        return chosen(self.family.response(predictors), doses.level)
+        return chosen(self.model.response(predictors), doses.level)
 
     def curve(
         self, sample: Sample, c: Weights, theta: Params, doses: Doses
@@ -85,32 +86,29 @@ class Standardized(Estimator):
         c: Weights,
         w: Weights,
         first_stage: Solution,
-        optional: Array | bool = False,
-        settling: range | None = None,
+        solver: Solver = PLAIN,
     ) -> Solution:
         """Fit the outcome model under weights `w`, and project its average under `c`."""
         theta, rows, grid = dict(first_stage.theta), sample.rows, sample.shared
         observed = map_rows(lambda row: self._observed(theta, row), rows)
-        theta["outcome"], fitted = fit_outcome(
-            self.family.canonical,
-            rows._replace(x=observed),
-            rows.for_outcome(w),
-            optional=optional,
-            settling=settling,
+        theta["outcome"], fitted = self.model.canonical.regress(
+            rows._replace(x=observed), rows.for_outcome(w), solver
         )
         means = self.curve(sample, c, theta, grid.doses)
-        averaged = Rows(grid.t, grid.x, grid.x, means, full=means)
-        theta["beta"], projected = fit_outcome(self.family.canonical, averaged, grid.w)
+        averaged = Rows(grid.t, grid.x, grid.x, means)
+        theta["beta"], projected = self.model.canonical.regress(averaged, grid.w)
         return Solution(theta, first_failure(first_stage.status, fitted, projected))
 
-    def outcome_equations(self, sample: Sample, theta: Params, row: Rows, w: Any) -> Any:
+    def outcome_equations(
+        self, sample: Sample, theta: Params, row: Rows, w: Array | float
+    ) -> Blocks:
         grid = sample.shared
         means = self.predictions(theta, row, grid.doses)
         observed = row._replace(x=self._observed(theta, row))
-        family = self.family.canonical
+        model = self.model.canonical
         return {
-            "outcome": family.wide_equations(theta["outcome"], observed, w),
-            "beta": family.total_equations(theta["beta"], grid.x, means, grid.w),
+            "outcome": model.wide_equations(theta["outcome"], observed, w),
+            "beta": model.total_equations(theta["beta"], grid.x, means, grid.w),
         }
 
     def numbers_per_refit(self, n: int, p: int, k: int) -> int:

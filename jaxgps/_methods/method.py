@@ -1,25 +1,26 @@
-"""What every method's description has, and the numbers that it describes."""
+"""`Method`: how confounding is removed, with its options, its cautions and its words."""
 
 import dataclasses
-import functools
-from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from dataclasses import dataclass, replace
+from typing import ClassVar, NamedTuple, cast
 
 import numpy as np
 
 from jaxgps._data.study import Study
-from jaxgps._diagnostics.support import Support, find_support
+from jaxgps._diagnostics.bias import leftover_bias
 from jaxgps._errors import InputError
-from jaxgps._inference.bootstrap import Bootstrap
-from jaxgps._nuisance.densities import any_dose, exposure_units, standardize
+from jaxgps._methods.analysis import Analysis
+from jaxgps._methods.flexible.policies import Policy, Shift
 from jaxgps._nuisance.working_models import WorkingModels
+from jaxgps._numerics.arrays import Arrays
 from jaxgps._numerics.status import Status
-from jaxgps._runtime.blas import one_blas_thread
+from jaxgps._outcomes.model import OutcomeModel
+from jaxgps._runtime.blocks import Tree
+from jaxgps._runtime.devices import Device
 from jaxgps._runtime.padded.problem import Problem
-from jaxgps._runtime.padded.shapes import avoids_sorting, padded
-from jaxgps._stack.estimator import Estimator, Sample
+from jaxgps._runtime.padded.shapes import avoids_sorting
+from jaxgps._stack.estimator import Adjustment, Estimator, Sample
 
-Arrays = dict[str, np.ndarray]
 # What estimating each set of parameter blocks adds to the influence values.
 StageTerms = dict[tuple[str, ...], np.ndarray]
 
@@ -39,7 +40,16 @@ class Failure(NamedTuple):
     problem: Problem
     status: Status
     theta: Arrays
-    adjustment: Any
+    adjustment: Adjustment[np.ndarray]
+
+
+class Description(NamedTuple):
+    """A fit's method in words."""
+
+    prose: str  # how it dealt with confounding, in sentences for a report
+    variance: str  # what its closed-form variance allows for
+    facts: dict[str, str]  # its own lines in a summary
+    remarks: list[str]  # what the coefficients mean, where that is not plain
 
 
 @dataclass(frozen=True)
@@ -51,64 +61,48 @@ class Method:
 
     name: ClassVar[str]
     variances: ClassVar[tuple[str, ...]]  # the default comes first
-    coupled: ClassVar[type[Estimator] | None] = None  # its kernel for a model that couples rows
     robust_variance: ClassVar[str] = "linearized"  # gives the influence values after a bootstrap
+    coupled: ClassVar[type[Estimator] | None] = None  # its kernel for a model that couples rows
     adjusts: ClassVar[bool] = True  # for confounding
-    smooths: ClassVar[bool] = False  # whether it takes s() in the outcome formula
-    on_device: ClassVar[bool] = True  # whether `arrange` is all that it needs, as under `vmap`
-    checks_itself: ClassVar[bool] = False  # for bias, in `bias_cautions`
+    # Whether it learns its terms from the data, on the host. It then takes s(), and checks itself
+    # for bias in `bias_cautions`.
+    smooths: ClassVar[bool] = False
+    needs_means: ClassVar[bool] = False  # whether the outcome's model must `take_means`
     whole_stack: ClassVar[bool] = True  # whether `linearize` alone gives the influence values
     lends_equations: ClassVar[bool] = False  # the paper's F and H, to `Fit.equations`
+
+    # Whether its linearized variance allows for leverage. Some methods make it an option.
+    leverage_correction = cast(bool | None, True)
 
     @classmethod
     def option_names(cls) -> list[str]:
         return [field.name for field in dataclasses.fields(cls)]
 
-    def plain_options(self) -> dict[str, Any]:
-        """Its options as they are stored."""
-        return dict(vars(self))
+    def stored(self) -> "Method":
+        """As a pickle holds it."""
+        return self
 
     def kernel(self, size: int) -> Estimator:
         """The pure estimator for `size` rows."""
         raise NotImplementedError
 
-    def estimator(self, family: Any, size: int) -> Estimator:
+    def estimator(self, model: OutcomeModel, size: int) -> Estimator:
+        """The kernel, for this outcome's model."""
         kernel = self.kernel(size)
-        if family.couples_rows:
-            if self.coupled is None:
-                raise InputError(
-                    f"method={self.name!r} has no form for a time to an event. For hazard ratios "
-                    "use 'stratified', 'balanced' or 'weighted'; for doubly robust risks, "
-                    "'flexible'."
-                )
+        if model.couples_rows and self.coupled is not None:
             kernel = self.coupled(**vars(kernel))
-        return dataclasses.replace(kernel, family=family, histogram=avoids_sorting(size))
-
-    def adapted(self, study: Study) -> Study:
-        """With its outcome in the form that the method models."""
-        return study
-
-    def corrected(self) -> "Method":
-        """With a correction for leverage, unless the user declined it."""
-        return self
-
-    @property
-    def allows_for_leverage(self) -> bool:
-        """In its linearized variance."""
-        return True
+        elif model.couples_rows or (self.needs_means and not model.takes_means):
+            raise InputError(model.refusal(self.name))
+        return replace(kernel, model=model, histogram=avoids_sorting(size))
 
     def require_rows(self, n: int, terms: int) -> None:
         """Refuse too few rows for these options."""
 
-    def columns(self, study: Study) -> Arrays:
-        """What the estimator's `arrange` is given."""
-        return study.given
-
     def pose(self, study: Study, estimator: Estimator) -> Problem:
         """The study as the estimator takes it."""
-        plain = standardized(study, estimator)
-        sample = estimator.arrange(plain.sample, study.c, self.columns(study), np)
-        return dataclasses.replace(plain, sample=sample)
+        plain = Problem.of(study, estimator)
+        on_host: Tree = plain.sample, study.c, study.given, np
+        return replace(plain, sample=cast(Sample[np.ndarray], estimator.arrange(*on_host)))
 
     def fall_back(self, failure: Failure) -> Problem | None:
         """An easier problem to try instead, if there is one."""
@@ -118,159 +112,39 @@ class Method:
         """The cause and the cure, where the method knows better than the general message."""
         return None
 
-    def facts(self, analysis: "Analysis") -> dict[str, str]:
-        """Its own lines in a summary."""
-        return {}
+    def describe(self, analysis: Analysis) -> Description:
+        variance = f"{analysis.variance} ({_VARIANCES.get(analysis.variance)})"
+        return Description(
+            f"Confounding was handled by the method {self.name!r}.", variance, {}, []
+        )
 
-    def prose(self, analysis: "Analysis") -> str:
-        """How it dealt with confounding, in sentences for a report."""
-        return f"Confounding was handled by the method {self.name!r}."
-
-    def describe_variance(self, variance: str) -> str:
-        return f"{variance} ({_VARIANCES[variance]})"
-
-    def remarks(self, analysis: "Analysis") -> list[str]:
-        """What the coefficients mean, where that is not plain."""
-        return []
-
-    def cautions(self, analysis: "Analysis") -> list[str]:
+    def cautions(self, analysis: Analysis) -> list[str]:
         """Why the fit should not be taken at its word. docs/evidence/ has the rates."""
         return []
 
-    def bias_cautions(self, analysis: "Analysis", reference: WorkingModels) -> list[str]:
-        """For a method that `checks_itself`."""
-        return []
+    def bias_cautions(self, analysis: Analysis, models: WorkingModels, device: Device) -> list[str]:
+        """Those that `check=False` skips. The outcome is one number, unless the method `smooths`."""
+        return leftover_bias(analysis, models, device)
 
-    def shifts(self, study: Study, policies: list[Any]) -> list[list[Any]]:
-        """For the outcome, or each category: the `Shift` of each `Policy`."""
-        raise InputError(
-            f"method={self.name!r} estimates only the average curve, while a shift depends on how "
-            f"the effect differs between people. Use method='flexible', as with "
-            f"'{study.formula_with_smooth}'."
-        )
+    def shifts(self, study: Study, policies: list[Policy]) -> list[Shift]:
+        """For a method that `smooths`, and an outcome of one number."""
+        raise NotImplementedError
 
-    @property
-    def dose_limits(self) -> tuple[float, float]:
-        """The open interval in which the curve is defined."""
-        return -np.inf, np.inf
-
-    @property
-    def differentiable(self) -> bool:
-        """Whether the estimate is smooth in the case weights, so that a refit can check it."""
-        return True
-
-    def stage_terms(self, analysis: "Analysis") -> StageTerms:
+    def stage_terms(self, analysis: Analysis) -> StageTerms:
         """For a method without `whole_stack`."""
         return {}
 
 
 @dataclass(frozen=True)
 class Correctable(Method):
-    """A method whose linearized variance can be corrected for leverage, by the core's jackknife."""
+    """A method whose linearized variance can be corrected for leverage, by the jackknife."""
 
     leverage_correction: bool | None = None  # None leaves it to the sampling design
 
-    def estimator(self, family: Any, size: int) -> Estimator:
-        plain = super().estimator(family, size)
-        return dataclasses.replace(plain, jackknife=self.allows_for_leverage)
+    def estimator(self, model: OutcomeModel, size: int) -> Estimator:
+        return replace(super().estimator(model, size), jackknife=bool(self.leverage_correction))
 
-    def corrected(self) -> Method:
-        return dataclasses.replace(self, leverage_correction=self.leverage_correction is not False)
-
-    @property
-    def allows_for_leverage(self) -> bool:
-        return bool(self.leverage_correction)
-
-    def describe_variance(self, variance: str) -> str:
-        corrected = self.allows_for_leverage and variance == "linearized"
-        return super().describe_variance(variance) + ", with leverage correction" * corrected
-
-
-def standardized(study: Study, estimator: Estimator) -> Problem:
-    """A problem without anything of the estimator's own."""
-    units = exposure_units(estimator.density, study.rows.t, study.c, np)
-    t: Any = padded(standardize(estimator.density, study.rows.t, units, np), len(study.c))
-    rows = study.rows._replace(t=t, dosed=any_dose(estimator.density, study.rows.t))
-    return Problem(estimator, Sample(rows, study.sampling), study.c, study.n, units)
-
-
-@dataclass(frozen=True)
-class Analysis:
-    """Everything a fit computed, on the whitened scale."""
-
-    method: Method
-    study: Study
-    problem: Problem
-    variance: str
-    theta: Arrays
-    covariance: np.ndarray
-    influence: np.ndarray | None  # padded; None after a bootstrap
-    details: Arrays
-    adjustment: Any  # an `Adjustment` of NumPy arrays, without the padding
-    bootstrap: Bootstrap | None
-    notes: tuple[str, ...] = ()
-
-    @property
-    def family(self) -> Any:
-        return self.problem.estimator.family
-
-    @property
-    def closed_variance(self) -> str:
-        """The fit's own, or after a bootstrap the method's robust one."""
-        return self.method.robust_variance if self.bootstrap else self.variance
-
-    @property
-    def zero_apart(self) -> bool:
-        """Whether no dose is shown apart from the amounts."""
-        study = self.study
-        return self.problem.estimator.density.two_part or study.heap_at_zero or study.jumps_at_zero
-
-    @functools.cached_property
-    def _support(self) -> Support:
-        with one_blas_thread():
-            return find_support(self.study)
-
-    @property
-    def support(self) -> tuple[float, float]:
-        return self._support.low, self._support.high
-
-    @property
-    def hard_limits(self) -> list[str]:
-        return list(self._support.remarks.values())
-
-    @property
-    def outcome_weights(self) -> np.ndarray:
-        """Each row's weight in the outcome's equations, with those of sampling and dropout."""
-        study, own = self.study, self.adjustment.weights
-        weights = study.c[: study.n] * (1 if own is None else own)
-        if study.rows.followed is None:
-            return weights
-        return weights * study.rows.followed[: study.n] / study.chance_of_outcome
-
-    @functools.cached_property
-    def at_other_times(self) -> dict[Any, Any]:
-        """What has been worked out for a time to an event, by the time and the measure."""
-        return {}
-
-    @functools.cached_property
-    def with_other_terms(self) -> dict[Any, "Analysis"]:
-        """The refits that tests of a smooth curve have needed."""
-        return {}
-
-    @functools.cached_property
-    def closed_form(self) -> tuple[np.ndarray | None, Arrays]:
-        """Influence values, if they can be had, and details. A bootstrap puts them off till now."""
-        if self.influence is not None:
-            return self.influence[: self.study.n], self.details
-        spread = self.problem.on().spread(self.method.robust_variance, self.theta)
-        return None if spread.status else spread.influence[: self.study.n], spread.details
-
-    @functools.cached_property
-    def uncorrected(self) -> np.ndarray | None:
-        """The influence values without any correction for leverage."""
-        if (plain := self.problem.estimator.without_corrections()) == self.problem.estimator:
-            return self.closed_form[0]
-        problem = dataclasses.replace(self.problem, estimator=plain)
-        return (
-            problem.on().spread(self.method.robust_variance, self.theta).influence[: self.study.n]
-        )
+    def describe(self, analysis: Analysis) -> Description:
+        plain = super().describe(analysis)
+        corrected = bool(self.leverage_correction) and analysis.variance == "linearized"
+        return plain._replace(variance=plain.variance + ", with leverage correction" * corrected)

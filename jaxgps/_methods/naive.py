@@ -5,17 +5,18 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 
-from jaxgps._data.rows import Doses, Params, Weights
 from jaxgps._inference.linearize import RowFunction
-from jaxgps._methods.method import Analysis, Method
-from jaxgps._methods.stratified.regressions import Placed, linearize_within, model_covariance
-from jaxgps._nuisance.equations import H
+from jaxgps._methods.analysis import Analysis
+from jaxgps._methods.method import Description, Method
+from jaxgps._methods.stratified.regressions import PlacedRows, linearize_within, model_covariance
+from jaxgps._numerics.arrays import Params, Weights
+from jaxgps._runtime.blocks import Tree
 from jaxgps._stack.coupled_rows import CoupledAndWeighted
 from jaxgps._stack.estimator import (
     Estimator,
     Sample,
     Solution,
-    Spread,
+    Variance,
 )
 
 
@@ -31,16 +32,16 @@ class NaiveEstimator(Estimator):
         return Solution({"beta": beta}, status)
 
     def equations(self, sample: Sample, c: Weights, theta: Params) -> RowFunction:
-        return lambda at, row: {"beta": H(at["beta"], row, self.family)}
+        return lambda at, row: {"beta": self.model.equations(at["beta"], row)}
 
-    def spread(
-        self, sample: Sample, c: Weights, theta: Params, variance: str, doses: Doses | None
-    ) -> Spread:
-        robust = super().spread(sample, c, theta, variance, doses)
+    def variance_of(
+        self, sample: Sample, c: Weights, theta: Params, variance: str, targets: Tree
+    ) -> Variance:
+        robust = super().variance_of(sample, c, theta, variance, targets)
         if variance != "model":
             return robust
-        rows = Placed(sample.rows, jnp.zeros(len(c), jnp.int32))
-        within = linearize_within(self.family, rows, c, theta["beta"][None])
+        rows = PlacedRows(sample.rows, jnp.zeros(len(c), jnp.int32))
+        within = linearize_within(self.model, rows, c, theta["beta"][None])
         return robust._replace(covariance=model_covariance(within, within.inverse_bread, rows, c))
 
 
@@ -60,8 +61,12 @@ class Naive(Method):
     def kernel(self, size: int) -> Estimator:
         return NaiveEstimator()
 
-    def prose(self, analysis: Analysis) -> str:
-        return "No adjustment was made for confounding, so the curve shows an association."
-
-    def remarks(self, analysis: Analysis) -> list[str]:
-        return ["The naive method does not adjust for confounding."]
+    def describe(self, analysis: Analysis) -> Description:
+        return (
+            super()
+            .describe(analysis)
+            ._replace(
+                prose="No adjustment was made for confounding, so the curve shows an association.",
+                remarks=["The naive method does not adjust for confounding."],
+            )
+        )

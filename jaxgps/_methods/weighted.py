@@ -1,18 +1,23 @@
-"""The paper's weighted estimator: a regression under stabilized inverse GPS weights."""
+"""The paper's weighted estimator: a marginal structural model under stabilized inverse GPS weights.
 
-from collections.abc import Mapping
+The weights are Robins, Hernán and Brumback's (2000). Their stack, and so the linearized variance, is
+Garès, Chauvet and Hajage's (2022, Biometrical Journal 64:33).
+"""
+
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from types import ModuleType
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxgps._data.rows import Params, Rows, Weights
+from jaxgps._data.rows import Rows
 from jaxgps._diagnostics import imbalance
 from jaxgps._diagnostics.weights import HEAVY_TAIL, one_row_dominates, uneven_weights
-from jaxgps._inference.linearize import RowFunction, at_most
-from jaxgps._methods.method import Analysis, Correctable, Failure
+from jaxgps._inference.linearize import Blocks, RowFunction, at_most
+from jaxgps._methods.analysis import Analysis
+from jaxgps._methods.method import Correctable, Description, Failure
 from jaxgps._nuisance.densities import (
     NORMAL,
     ExposureModel,
@@ -20,7 +25,7 @@ from jaxgps._nuisance.densities import (
     fit_marginal,
     log_weight,
 )
-from jaxgps._nuisance.equations import H
+from jaxgps._numerics.arrays import Params, Weights
 from jaxgps._numerics.quantiles import order_statistics
 from jaxgps._numerics.status import first_failure
 from jaxgps._stack.coupled_rows import CoupledAndWeighted
@@ -43,16 +48,19 @@ class WeightedEstimator(Estimator):
     trim: float | None = None
     known: bool = False  # whether the rows bring their own weights
 
-    Own = WeightColumns
     numbers = ("trim",)
 
-    def spare(self, sample: Sample, xp: Any = jnp) -> dict[str, Array]:
-        return {} if self.known else {"alpha": sample.spare_columns}
+    def inactive(self, sample: Sample, xp: ModuleType = jnp) -> dict[str, Array]:
+        return {} if self.known else {"alpha": sample.inactive_columns}
+
+    @property
+    def differentiable(self) -> bool:
+        return self.trim is None
 
     def computed_with(self, variance: str) -> tuple[str, ...]:
         return "linearized", "sandwich"
 
-    def arrange(self, sample: Sample, c: Any, given: Mapping[str, Any], xp: Any = jnp) -> Sample:
+    def arrange(self, sample: Sample, c: Weights, given: Params, xp: ModuleType = jnp) -> Sample:
         return with_own(sample, WeightColumns(given.get("weights")))
 
     def log_untrimmed(self, gamma: Params, row: Rows) -> Float[Array, "*n"]:
@@ -101,20 +109,20 @@ class WeightedEstimator(Estimator):
         return jax.lax.stop_gradient(jnp.maximum(high - low, 1e-6))
 
     def weight_equations(
-        self, n: Any, window: Any, gamma: Params, row: Rows, p: Any = None
-    ) -> Params:
+        self, n: Array, window: Array | None, gamma: Params, row: Rows, p: Array | None = None
+    ) -> Blocks:
         """The paper's F, and the equation that makes the cap a quantile."""
-        values = {}
+        values: Blocks = {}
         if not self.known:
-            values = self.density.marginal_equations(gamma, row, n)
+            values |= self.density.marginal_equations(gamma, row, n)
             values |= self.density.conditional_equations(gamma, row, n, p)
         if self.trim is not None:
             below = at_most(self.log_untrimmed(gamma, row), gamma["log_cap"], window)
             values["log_cap"] = row.for_amount(below - self.trim)
         return values
 
-    def outcome_equations(self, sample: Sample, theta: Params, row: Rows, w: Array) -> Params:
-        return {"beta": w * H(theta["beta"], row, self.family)}
+    def outcome_equations(self, sample: Sample, theta: Params, row: Rows, w: Array) -> Blocks:
+        return {"beta": w * self.model.equations(theta["beta"], row)}
 
     def solve(self, sample: Sample, c: Weights) -> Solution:
         (gamma, status), w = self.solve_weights(sample.rows, c)
@@ -124,7 +132,7 @@ class WeightedEstimator(Estimator):
     def equations(self, sample: Sample, c: Weights, theta: Params) -> RowFunction:
         n, window = c.sum(), self.cap_window(sample.rows, c, theta)
 
-        def psi(at: Params, row: Rows) -> Params:
+        def psi(at: Params, row: Rows) -> Blocks:
             outcome = self.outcome_equations(sample, at, row, self.weight(at, row))
             return self.weight_equations(n, window, at, row, sample.columns) | outcome
 
@@ -154,21 +162,18 @@ class Weighted(Correctable):
     def kernel(self, size: int) -> Estimator:
         return WeightedEstimator(density=self.density, trim=self.trim, known=self.weights)
 
-    @property
-    def differentiable(self) -> bool:
-        return self.trim is None
-
     def explain(self, failure: Failure) -> str | None:
-        return one_row_dominates(failure)
+        return one_row_dominates(failure.study, failure.adjustment)
 
-    def prose(self, analysis: Analysis) -> str:
+    def describe(self, analysis: Analysis) -> Description:
         weights = "weights computed elsewhere"
         if not self.weights:
             weights = f"stabilized inverse GPS weights, from a {self.density.name} exposure model"
         capped = "" if self.trim is None else f", capped at their {self.trim:g} quantile"
-        return f"The rows were given {weights}{capped}."
+        prose = f"The rows were given {weights}{capped}."
+        return super().describe(analysis)._replace(prose=prose, remarks=self._remarks(analysis))
 
-    def remarks(self, analysis: Analysis) -> list[str]:
+    def _remarks(self, analysis: Analysis) -> list[str]:
         found = imbalance.unchecked(analysis, "weights") if self.weights else []
         if self.trim is None:
             return found

@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxgps._data.study import Study
 from jaxgps._errors import InputError
-from jaxgps._methods.method import Analysis
+from jaxgps._methods.analysis import Analysis
 from jaxgps._methods.options import OPTIONS
 
 
@@ -30,7 +30,7 @@ def _wants_two_parts(analysis: Analysis) -> bool:
     names, study = analysis.method.option_names(), analysis.study
     supplied = any(OPTIONS[name].replaces for name in names if name in study.described)
     modelled = "density" in names and not supplied
-    return modelled and not analysis.problem.estimator.density.two_part and study.heap_at_zero
+    return modelled and not analysis.estimator.density.two_part and study.heap_at_zero
 
 
 def _suggestion(study: Study) -> str:

@@ -1,22 +1,33 @@
-"""Models for the exposure: its density given the covariates, and its marginal density."""
+"""Parametric models of the exposure: its density given the covariates, and its marginal density.
+
+The first is the generalized propensity score (Hirano and Imbens 2004), and their ratio the stabilized
+weight (Robins, Hernán and Brumback 2000, Epidemiology 11:550).
+"""
 
 import functools
 import math
+import pickle
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Literal
+from types import ModuleType
+from typing import Literal
 
+import cloudpickle
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
-from jaxgps._data.rows import Params, Rows, Weights
-from jaxgps._inference.linearize import Product
+from jaxgps._data.rows import Rows
+from jaxgps._inference.linearize import Blocks, Product
 from jaxgps._nuisance import equations
+from jaxgps._numerics.arrays import Either, Params, Weights
 from jaxgps._numerics.linalg import cross_products, eliminate, pivot_tolerance, unpack
 from jaxgps._numerics.newton import minimize
+from jaxgps._runtime.blocks import Tree
 
 Invariance = Literal["none", "scale", "affine"]
+Location = tuple[ArrayLike, ArrayLike]  # the shift and scale that standardize an exposure
 
 
 @dataclass(frozen=True)
@@ -31,6 +42,16 @@ class Density:
         name: What summaries call it.
         invariance: "scale" if the family is closed under rescaling t, "affine" if under shifting
             too. The exposure is then standardized first, which makes the fit easier.
+
+    Examples:
+        >>> logistic = jaxgps.Density(
+        ...     lambda t, eta, shape: jax.scipy.stats.logistic.logpdf(t, eta, jnp.exp(shape)),
+        ...     name="logistic",
+        ...     invariance="affine",
+        ... )
+        >>> fit = jaxgps.fit(nhefs, "gain ~ change", "change ~ age", density=logistic, check=False)
+        >>> "(logistic)" in fit.summary()
+        True
     """
 
     log_pdf: Callable[[Array, Array, Array], Array]
@@ -67,7 +88,9 @@ class Normal:
     def marginal_equations(self, gamma: Params, row: Rows, n: Array) -> Params:
         return equations.marginal_normal(gamma, row, n)
 
-    def conditional_equations(self, gamma: Params, row: Rows, n: Array, p: Any = None) -> Any:
+    def conditional_equations(
+        self, gamma: Params, row: Rows, n: Array, p: Array | None = None
+    ) -> Blocks:
         return equations.conditional_normal(gamma, row, n, p)
 
 
@@ -121,7 +144,9 @@ class Likelihood:
         score = jax.grad(self.log_pdf, (1, 2))(row.t, gamma["mu_T"], gamma["shape_T"])
         return {"mu_T": score[0], "shape_T": score[1]}
 
-    def conditional_equations(self, gamma: Params, row: Rows, n: Array, p: Any = None) -> Any:
+    def conditional_equations(
+        self, gamma: Params, row: Rows, n: Array, p: Array | None = None
+    ) -> Blocks:
         eta = row.z @ gamma["alpha"]
         score = jax.grad(self.log_pdf, (1, 2))(row.t, eta, gamma["shape"])
         return {"alpha": Product(score[0], row.z), "shape": score[1]}
@@ -156,7 +181,7 @@ def log_weight(model: ExposureModel, gamma: Params, row: Rows) -> Array:
     return row.for_amount(marginal - log_gps(model, gamma, row.t, row.z))
 
 
-def exposure_units(model: ExposureModel, t: Any, c: Any, xp: Any = jnp) -> tuple[Any, Any]:
+def exposure_units(model: ExposureModel, t: Either, c: Either, xp: ModuleType = jnp) -> Location:
     """The shift and scale that standardize the exposure without changing the model."""
     if model.two_part:
         t, c = xp.where(t > 0, t, 1), c * (t > 0)
@@ -167,13 +192,13 @@ def exposure_units(model: ExposureModel, t: Any, c: Any, xp: Any = jnp) -> tuple
     return shift, xp.sqrt((c * (values - shift) ** 2).sum() / c.sum())
 
 
-def standardize(model: ExposureModel, t: Any, units: tuple[Any, Any], xp: Any = jnp) -> Any:
+def standardize(model: ExposureModel, t: Either, units: Location, xp: ModuleType = jnp) -> Either:
     if model.two_part:  # no dose stands at the mean, where it does least harm
         t = xp.where(t > 0, t, xp.exp(units[0]))
     return ((xp.log(t) if model.logged else t) - units[0]) / units[1]
 
 
-def any_dose(model: ExposureModel, t: Any) -> Any:
+def any_dose(model: ExposureModel, t: Either) -> Either | None:
     """`Rows.dosed`, from the raw doses."""
     return (t > 0).astype(t.dtype) if model.two_part else None
 
@@ -210,3 +235,22 @@ DENSITIES: dict[str, ExposureModel] = {
     "gamma": Likelihood(Density(_gamma_log_pdf, 0.0, (0, math.inf), "gamma", "scale")),
     "t": Likelihood(student_t(4)),
 }
+
+
+def plain_density(model: ExposureModel) -> str | float | dict[str, Tree]:
+    """A name, a t distribution's degrees of freedom, or a user's own density with its code."""
+    for name, known in DENSITIES.items():
+        if model == known:
+            return name
+    assert isinstance(model, Likelihood)
+    if (df := student_df(model.density)) is not None:
+        return df
+    return vars(model.density) | {"log_pdf": cloudpickle.dumps(model.density.log_pdf)}
+
+
+def restore_density(state: str | float | dict[str, Tree]) -> ExposureModel:
+    if isinstance(state, str):
+        return DENSITIES[state]
+    if isinstance(state, dict):
+        return Likelihood(Density(**state | {"log_pdf": pickle.loads(state["log_pdf"])}))
+    return Likelihood(student_t(state))

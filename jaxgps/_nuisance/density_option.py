@@ -12,7 +12,18 @@ from jaxgps._runtime.devices import refuse_if_forked
 
 
 def student_t(df: float) -> Density:
-    """Student's t with the given degrees of freedom, for `density=`. "t" is `student_t(4)`."""
+    """Student's t with the given degrees of freedom, for `density=`. "t" is `student_t(4)`.
+
+    Returns:
+        A `Density` with a fitted centre and scale.
+
+    Raises:
+        InputError: `df` is not a positive number.
+
+    Examples:
+        >>> jaxgps.student_t(7).name
+        't (7 df)'
+    """
     return densities.student_t(number_between("df", df, 0))
 
 

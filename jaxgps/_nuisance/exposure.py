@@ -15,7 +15,7 @@ from jaxgps._nuisance.penalized.pirls import PenalizedFit, fit_model
 from jaxgps._nuisance.penalized.rows import TrainingRows
 from jaxgps._nuisance.penalized.selection import Selection
 from jaxgps._numerics.splines import NormalScores, crowded_levels
-from jaxgps._outcomes.families import GAUSSIAN
+from jaxgps._outcomes.glm.families import GAUSSIAN
 
 _CONSTANT = np.ones((1, 1))
 _GRID = 256

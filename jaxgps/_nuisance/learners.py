@@ -8,7 +8,7 @@ from jaxgps._errors import EstimationError, InputError
 from jaxgps._nuisance.penalized.rows import TrainingRows
 from jaxgps._nuisance.standardization import Average, DoseGrid
 from jaxgps._numerics.irls import project
-from jaxgps._outcomes.families import Family
+from jaxgps._outcomes.glm.families import Family
 
 FOLDS = 5
 

@@ -1,19 +1,20 @@
 """Logistic stages that come before any method, and weight each row's outcome equation.
 
-Dropout weights a row with an outcome by 1 / P(outcome | f). A two-part density weights by
+Dropout weights a row with an outcome by 1 / P(outcome | f) (Robins, Rotnitzky and Zhao 1994).
+A two-part density weights by
 P(any dose) / P(any dose | z), or the same for none, which leaves the method only the amount to
 adjust for. Everything else that a method estimates still rests on all the rows.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgps._data.rows import Params, Rows, Weights
+from jaxgps._data.rows import Rows
+from jaxgps._inference.linearize import Blocks
+from jaxgps._numerics.arrays import Params, Weights
 from jaxgps._numerics.status import Status, first_failure, unless
-from jaxgps._outcomes.families import BINOMIAL
-from jaxgps._outcomes.glm import regress
+from jaxgps._outcomes.glm.families import BINOMIAL
+from jaxgps._outcomes.model import Solver
 
 BLOCKS = ("dropout", "any_dose", "dosed_share")
 
@@ -22,27 +23,31 @@ def applies(rows: Rows) -> bool:
     return rows.followed is not None or rows.dosed is not None
 
 
-def _models(rows: Rows) -> dict[str, tuple[Any, Any]]:
+def _models(rows: Rows) -> dict[str, Rows]:
+    """Each stage as a logistic regression."""
     both = {"dropout": (rows.f, rows.followed), "any_dose": (rows.z, rows.dosed)}
-    return {name: pair for name, pair in both.items() if pair[1] is not None}
+    return {
+        k: Rows(rows.t, rows.z, x, y)
+        for k, (x, y) in both.items()
+        if x is not None and y is not None
+    }
 
 
 def solve(rows: Rows, c: Weights) -> tuple[Params, Array]:
     """A category may be all one way, or lost from a resample: only the chances must converge."""
     theta, status = {}, jnp.zeros((), jnp.int32)
     failures = {"dropout": Status.DROPOUT_MODEL_FAILED, "any_dose": Status.EXPOSURE_MODEL_FAILED}
-    for name, (x, y) in _models(rows).items():
-        theta[name], fitted = regress(BINOMIAL, x, y, c, optional=True, settling=range(0))
+    for name, stage in _models(rows).items():
+        theta[name], fitted = BINOMIAL.regress(stage, c, Solver(optional=True, settling=range(0)))
         status = first_failure(status, unless(fitted == 0, failures[name]))
     if rows.dosed is not None:
         theta["dosed_share"] = c @ rows.dosed / c.sum()
     return theta, status
 
 
-def equations(theta: Params, row: Rows) -> dict[str, Any]:
-    blocks: dict[str, Any] = {
-        name: BINOMIAL.wide_equations(theta[name], Rows(row.t, row.z, x, y), 1)
-        for name, (x, y) in _models(row).items()
+def equations(theta: Params, row: Rows) -> Blocks:
+    blocks: Blocks = {
+        name: BINOMIAL.wide_equations(theta[name], stage, 1) for name, stage in _models(row).items()
     }
     return blocks | ({} if row.dosed is None else {"dosed_share": row.dosed - theta["dosed_share"]})
 
@@ -52,7 +57,7 @@ def _inverse_chance(predictor: Array) -> Array:
     return 1 + jnp.exp(jnp.minimum(-predictor, 40))
 
 
-def part_weight(theta: Params, row: Rows) -> Any:
+def part_weight(theta: Params, row: Rows) -> Array | float:
     if row.dosed is None:
         return 1.0
     share = jnp.where(row.dosed > 0, theta["dosed_share"], 1 - theta["dosed_share"])
@@ -63,7 +68,7 @@ def weighted(theta: Params, row: Rows) -> Rows:
     """With its `factor`."""
     if not applies(row):
         return row
-    factor = part_weight(theta, row)
+    factor = jnp.asarray(part_weight(theta, row))
     if row.followed is not None and row.f is not None:
         factor *= row.followed * _inverse_chance(row.f @ theta["dropout"])
     return row._replace(factor=factor)

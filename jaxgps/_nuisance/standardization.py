@@ -9,7 +9,7 @@ from jaxgps._nuisance.penalized.pirls import PenalizedFit
 from jaxgps._nuisance.penalized.rows import TrainingRows, blocks, over_blocks
 from jaxgps._numerics.irls import HEADROOM, project
 from jaxgps._numerics.splines import crowded_levels
-from jaxgps._outcomes.families import Family
+from jaxgps._outcomes.glm.families import Family
 
 
 def ceiling_of(family: Family, model: PenalizedFit, data: TrainingRows) -> float:

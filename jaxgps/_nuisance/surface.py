@@ -14,7 +14,7 @@ from jaxgps._nuisance.penalized.mars import Mars
 from jaxgps._nuisance.penalized.pirls import PenalizedFit, fit_model, information, is_yes_or_no
 from jaxgps._nuisance.penalized.selection import Selection
 from jaxgps._numerics.irls import slopes, working_residual
-from jaxgps._outcomes.families import Family
+from jaxgps._outcomes.glm.families import Family
 
 # Steps of the priors before each Newton step, by whether the model is quick and its link linear.
 _STEPS = {

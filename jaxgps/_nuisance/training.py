@@ -1,4 +1,4 @@
-"""A study as the smoothers take it."""
+"""A study as the penalized regressions take it."""
 
 import numpy as np
 
@@ -9,29 +9,35 @@ from jaxgps._numerics.splines import cardinal_splines, dose_knots
 
 
 def training_rows(study: Study, rows: slice | np.ndarray = slice(None)) -> TrainingRows:
-    def chosen(values: np.ndarray) -> np.ndarray:
-        return values[: study.n][rows]
+    """Of a study whose outcome is one number."""
+    t, offset, cluster = study.dose[rows], study.rows.offset, study.sampling.cluster
+    return TrainingRows(
+        standardized_covariates(study, rows),
+        t,
+        study.rows.y[rows],
+        study.learning_weights(rows),
+        np.zeros(len(t)) if offset is None else offset[rows],
+        None if cluster is None else cluster[rows],
+    )
 
+
+def standardized_covariates(study: Study, rows: slice | np.ndarray = slice(None)) -> np.ndarray:
+    """Covariates × rows."""
     covariates = study.covariates
-    x = (covariates.inverse_rotation / covariates.spreads).T @ chosen(study.rows.z)[:, 1:].T
-    # Rounding gives back the ties that whitening blurred.
-    np.round(x, 6, out=x)
-    t = chosen(study.rows.t)
-    offset = np.zeros(len(t)) if study.rows.offset is None else chosen(study.rows.offset)
-    cluster = None if study.sampling.cluster is None else chosen(np.asarray(study.sampling.cluster))
-    return TrainingRows(x, t, chosen(study.rows.y), study.learning_weights(rows), offset, cluster)
+    x = (covariates.inverse_rotation / covariates.spreads).T @ study.rows.z[rows, 1:].T
+    return np.round(x, 6, out=x)  # which gives back the ties that whitening blurred
 
 
 def raw_table(study: Study) -> np.ndarray:
     """The rows with an outcome × (the dose, then the covariates' columns), in the user's units."""
-    raw = study.covariates.undo(study.rows.z[: study.n])[:, 1:]
+    raw = study.covariates.undo(study.rows.z)[:, 1:]
     unit = 10.0 ** np.ceil(9 - np.log10(raw.std(0)))
     return np.column_stack([study.dose, np.round(raw * unit) / unit])[study.with_outcome]
 
 
 def smooth_basis(study: Study) -> DoseBasis:
     """The basis of a formula with s()."""
-    names, x = study.curve.names, study.rows.x[: study.n][study.with_outcome].T
+    names, x = study.curve.names, study.rows.x[study.with_outcome].T
     terms = np.eye(len(names) + 1)
     terms[1:, 1:] = study.curve.inverse_rotation.T
     terms /= np.linalg.norm(terms, axis=1, keepdims=True)

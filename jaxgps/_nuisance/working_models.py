@@ -1,7 +1,12 @@
-"""Quick flexible models of a study, against which any method's fit can be judged."""
+"""Quick flexible models of a study's exposure and outcome.
+
+They are the flexible method's, with fewer terms. The check for bias, the support and the models of
+censoring rest on them, whatever the fit's own method.
+"""
 
 import functools
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
@@ -11,24 +16,30 @@ from jaxgps._nuisance.penalized.design import Design
 from jaxgps._nuisance.penalized.rows import TrainingRows, blocks, over_blocks
 from jaxgps._nuisance.penalized.selection import Selection
 from jaxgps._nuisance.surface import Surface, fit_surface
-from jaxgps._nuisance.training import training_rows, widened_basis
-from jaxgps._outcomes.families import Family
+from jaxgps._nuisance.training import standardized_covariates, training_rows, widened_basis
+from jaxgps._outcomes.glm.families import Family
 
-_MOST_ROWS = 10_000
-_KNOTS = 7
+# Judgements, which keep the models far quicker than the flexible method's own.
+_MOST_ROWS, _KNOTS = 10_000, 7
+_MOST_ROWS_FOR_AN_ESTIMATE = 40_000  # where a model enters the estimate, not only a warning
 
 
 @dataclass(frozen=True)
 class WorkingModels:
     """Each model is learned when it is first needed, on a bounded number of rows."""
 
-    study: Study
-    dosed_only: bool = False
+    source: Study
+    dosed_only: bool = False  # whether to leave out the rows with no dose
     most_rows: int | None = None
+
+    @functools.cached_property
+    def study(self) -> Study:
+        """With an outcome of one number."""
+        return self.source.outcome.proxy(self.source)
 
     @property
     def family(self) -> Family:
-        return self.study.family.simple
+        return cast(Family, self.study.model)
 
     @functools.cached_property
     def _eligible(self) -> np.ndarray | slice:
@@ -44,14 +55,14 @@ class WorkingModels:
             return self._eligible
         # Even steps along a function of each row's content pick the same rows in any order, and
         # take each group of equal rows in proportion.
-        key = study.rows.z[: study.n] @ np.sqrt(np.arange(2, study.rows.z.shape[1] + 2))
-        key += study.rows.x[: study.n, 1] + study.rows.y[: study.n] / study.rows.y.std()
+        key = study.rows.z @ np.sqrt(np.arange(2, study.rows.z.shape[1] + 2))
+        key += study.rows.x[:, 1] + study.rows.y / study.rows.y.std()
         order = np.arange(study.n)[self._eligible][np.argsort(key[self._eligible])]
         return order[(2 * np.arange(most) + 1) * count // (2 * most)]
 
     @functools.cached_property
     def pilot(self) -> Selection:
-        data, x = training_rows(self.study, self.rows), self.study.rows.x[: self.study.n][self.rows]
+        data, x = training_rows(self.study, self.rows), self.study.rows.x[self.rows]
         return Selection(data, widened_basis(x.T, data.t, _KNOTS), quick=True)
 
     @property
@@ -61,9 +72,9 @@ class WorkingModels:
     @functools.cached_property
     def learnable(self) -> bool:
         """Whether there is enough in the rows for the models to mean anything."""
-        rows, n = self.study.rows, self.study.n
-        enough = len(rows.t[:n][self._eligible]) >= 20 + 2 * (rows.z.shape[1] + rows.x.shape[1])
-        return enough and all(np.ptp(values[:n][self.rows]) > 0 for values in (rows.t, rows.y))
+        rows = self.study.rows
+        enough = len(rows.t[self._eligible]) >= 20 + 2 * (rows.z.shape[1] + rows.x.shape[1])
+        return enough and all(np.ptp(values[self.rows]) > 0 for values in (rows.t, rows.y))
 
     @functools.cached_property
     def exposure(self) -> Exposure:
@@ -76,7 +87,11 @@ class WorkingModels:
     def score(self) -> np.ndarray:
         """Each row's predicted dose, on a scale that keeps only its order."""
         whole = self.data.n == self.study.n
-        return self.exposure.score if whole else self.exposure.score_of(training_rows(self.study).x)
+        return (
+            self.exposure.score
+            if whole
+            else self.exposure.score_of(standardized_covariates(self.study))
+        )
 
     def predictors(self, coefficients: np.ndarray) -> np.ndarray:
         """The surface's linear predictor for every row of the study, without any offset."""
@@ -93,3 +108,11 @@ class WorkingModels:
 
         over_blocks(fill, blocks(study.n))
         return found
+
+
+def learned_predictors(study: Study) -> np.ndarray | None:
+    """An outcome's `Learn`."""
+    models = WorkingModels(study, most_rows=_MOST_ROWS_FOR_AN_ESTIMATE)
+    if not models.learnable:
+        return None
+    return models.predictors(models.surface.model.coefficients)[study.with_outcome]

@@ -1,26 +1,31 @@
-"""Regressions in groups that have some coefficients in common."""
+"""Regressions in groups that have some coefficients in common.
 
-from typing import NamedTuple
+Their normal equations form a block arrowhead matrix, which is solved through the Schur complement of
+the groups' own blocks, in time that is linear in the groups.
+"""
+
+from typing import Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxgps._numerics.arrays import A
 from jaxgps._numerics.linalg import solve_definite
 
-# Under a link, this pull towards a flat curve at the overall level keeps a group without events
-# finite. It is this share of all groups' information.
-WEAK_PULL = 5e-5
+# Under a link, a ridge towards a flat curve at the overall level keeps a group without events
+# finite. It is this share of all groups' information, which is a judgement.
+WEAK_RIDGE = 5e-5
 
 
-class Sharing(NamedTuple):
+class Sharing(NamedTuple, Generic[A]):
     """An orthonormal basis of the coefficients, in two parts. The first holds the intercept."""
 
-    own: Float[Array, "k own"]
-    common: Float[Array, "k common"]
+    own: A  # k × the directions in which groups differ
+    common: A  # k × the others
 
 
-class Arrow(NamedTuple):
+class ArrowheadInverse(NamedTuple):
     """The inverse of the normal equations of all groups, without ever forming it.
 
     For right sides m, group l's solution is own[l]·m[l] + loading[l]·common·Σ loading[j]ᵀ·m[j].
@@ -37,13 +42,15 @@ class Arrow(NamedTuple):
         return jnp.einsum("lij,lj->li", self.own, right) + self.loading @ shared
 
 
-def arrow(grams: Float[Array, "slots k k"], sharing: Sharing, pull: Array | float) -> Arrow:
+def arrowhead_inverse(
+    grams: Float[Array, "slots k k"], sharing: Sharing, ridge: Array | float
+) -> ArrowheadInverse:
     own, common = sharing
-    grams = grams + pull * own @ own.T
+    grams = grams + ridge * own @ own.T
     inverses, own_ok = jax.vmap(solve_definite, (0, None))(own.T @ grams @ own, own.T)
     within = own @ inverses
     loading = common - within @ grams @ common
     reduced = (loading.mT @ grams @ loading).sum(0)
     inverse, kept = solve_definite(reduced, jnp.eye(len(reduced), dtype=grams.dtype))
     seen = jnp.diagonal(reduced) > 1e-9 * jnp.diagonal((common.T @ grams @ common).sum(0))
-    return Arrow(within, loading, inverse, own_ok.all(1), (kept & seen).all())
+    return ArrowheadInverse(within, loading, inverse, own_ok.all(1), (kept & seen).all())

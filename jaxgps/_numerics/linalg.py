@@ -133,19 +133,3 @@ def invert(matrix: Array) -> tuple[Array, Array]:
         pivot_on, (joined, jnp.zeros(size, bool)), jnp.arange(size)
     )
     return (by_column * kept)[:, None] * reduced[rows, size:], kept.all()
-
-
-def whiten(design: Array) -> tuple[Array, Array]:
-    """An orthonormal basis of a design whose first column is 1, and W with basis = design·W."""
-    n, size = design.shape
-    centre = design.mean(0).at[0].set(0)
-    centred = design - centre
-    gram = centred.T @ centred / n
-
-    def orthogonalize(basis: Array, j: Array) -> tuple[Array, None]:
-        unit = basis[:, j] * lax.rsqrt(basis[:, j] @ gram @ basis[:, j])
-        overlap = jnp.where(jnp.arange(size) > j, unit @ gram @ basis, 0)
-        return (basis - jnp.outer(unit, overlap)).at[:, j].set(unit), None
-
-    rotation = lax.scan(orthogonalize, jnp.eye(size, dtype=design.dtype), jnp.arange(size))[0]
-    return centred @ rotation, rotation.at[0].add(-centre @ rotation)

@@ -1,13 +1,22 @@
-"""Centring and whitening a design once, so that normal equations are safe from then on."""
+"""Whitening a design once, so that normal equations are safe from then on.
+
+The centred columns are multiplied by the inverse of their covariance's Cholesky factor. Users' frames
+go through `whiten`, which also drops redundant columns; traced arrays through `whiten_traced`.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from types import ModuleType
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
+from jaxtyping import Float
 
-from jaxgps._runtime.padded.shapes import aligned_empty
+from jaxgps._numerics.arrays import Either
+from jaxgps._runtime.memory import aligned_empty
 
-_CHUNK = 4096
+_CHUNK = 4096  # rows, so that no centred copy of the whole design is made
 # R's `lm` drops a column of which less than this fraction is its own.
 _REDUNDANT = 1e-7
 
@@ -17,8 +26,8 @@ class Whitening:
     """The map from raw columns to orthonormal ones: white = (1, (raw − centre)·rotation)."""
 
     names: tuple[str, ...]  # of the raw columns kept, without the intercept
-    centre: np.ndarray
-    rotation: np.ndarray
+    centre: np.ndarray  # their means
+    rotation: np.ndarray  # upper triangular
 
     @property
     def labels(self) -> list[str]:
@@ -26,13 +35,10 @@ class Whitening:
 
     @property
     def to_raw(self) -> np.ndarray:
-        """The matrix that turns coefficients of the white columns into those of the raw ones."""
-        matrix = np.eye(len(self.names) + 1)
-        matrix[1:, 1:], matrix[0, 1:] = self.rotation, -self.centre @ self.rotation
-        return matrix
+        return _to_raw(self.centre, self.rotation, np)
 
     def apply(self, raw: np.ndarray) -> np.ndarray:
-        return np.column_stack([np.ones(len(raw)), (raw - self.centre) @ self.rotation])
+        return _apply(raw, self.centre, self.rotation, np)
 
     @property
     def inverse_rotation(self) -> np.ndarray:
@@ -46,6 +52,33 @@ class Whitening:
     def undo(self, white: np.ndarray) -> np.ndarray:
         """The raw design, with its intercept."""
         return np.column_stack([white[:, 0], white[:, 1:] @ self.inverse_rotation + self.centre])
+
+
+def _apply(raw: Either, centre: Either, rotation: Either, xp: ModuleType) -> Either:
+    return xp.column_stack([xp.ones(len(raw), raw.dtype), (raw - centre) @ rotation])
+
+
+def _to_raw(centre: Either, rotation: Either, xp: ModuleType) -> Either:
+    """The matrix that turns coefficients of the white columns into those of the raw ones."""
+    intercept = xp.eye(len(centre) + 1, 1, dtype=centre.dtype)
+    return xp.hstack([intercept, xp.vstack([-centre @ rotation, rotation])])
+
+
+def whiten_traced(columns: Array) -> tuple[Float[Array, "n k"], Float[Array, "k k"]]:
+    """The white design with its intercept, and `to_raw`. Gram–Schmidt stands in for LAPACK."""
+    raw = jnp.column_stack([columns])
+    centre, size = raw.mean(0), raw.shape[1]
+    gram = (raw - centre).T @ (raw - centre) / len(raw)
+
+    def orthogonalize(basis: Array, j: Array) -> tuple[Array, None]:
+        unit = basis[:, j] * lax.rsqrt(basis[:, j] @ gram @ basis[:, j])
+        overlap = jnp.where(jnp.arange(size) > j, unit @ gram @ basis, 0)
+        return (basis - jnp.outer(unit, overlap)).at[:, j].set(unit), None
+
+    rotation = jnp.eye(size, dtype=raw.dtype)
+    if size:
+        rotation = lax.scan(orthogonalize, rotation, jnp.arange(size))[0]
+    return _apply(raw, centre, rotation, jnp), _to_raw(centre, rotation, jnp)
 
 
 def _centred_chunks(
@@ -91,19 +124,16 @@ def _triangular_factor(
     return np.triu(basis.T @ factor[:, kept]), kept
 
 
-def whiten(
-    named: dict[str, np.ndarray], n: int, size: int
-) -> tuple[np.ndarray, Whitening, list[str]]:
-    """The white design with its intercept, padded to `size` rows; its map; the names dropped."""
+def whiten(named: dict[str, np.ndarray], n: int) -> tuple[np.ndarray, Whitening, list[str]]:
+    """The white design with its intercept; its map; the names dropped."""
     names, columns = list(named), list(named.values())
     centre = np.array([column.mean() for column in columns])
     factor, kept = _triangular_factor(columns, centre, n) if names else (np.empty((0, 0)), [])
     whitening = Whitening(tuple(names[j] for j in kept), centre[kept], np.linalg.inv(factor))
-    white = aligned_empty((size, len(kept) + 1))
+    white = aligned_empty((n, len(kept) + 1))
     rotation = np.column_stack([np.zeros(len(kept)), whitening.rotation])
     for start, chunk in _centred_chunks([columns[j] for j in kept], whitening.centre, n):
         part = white[start : min(start + _CHUNK, n)]
         part[:] = (chunk.T @ rotation)[: len(part)]
         part[:, 0] = 1
-    white[n:] = white[0]
     return white, whitening, [name for name in names if name not in whitening.names]

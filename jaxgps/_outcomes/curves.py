@@ -1,30 +1,59 @@
-"""The `Curve` of an analysis, which may have to go back to its rows."""
+"""The `Curve` of an analysis: a function of its coefficients, or an average over its rows."""
 
-import functools
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any
+from __future__ import annotations
 
-import jax
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, ClassVar
+
 import numpy as np
 
-from jaxgps._data.rows import Doses
 from jaxgps._errors import EstimationError
-from jaxgps._inference.curve import (
-    DOSES_AT_ONCE,
-    OVERFLOW,
-    CoefficientCurve,
-    Curve,
-    Means,
-    Observed,
-    Units,
-    covariance_root,
-    from_draws,
-)
-from jaxgps._methods.method import Analysis
-from jaxgps._numerics.whitening import Whitening
-from jaxgps._outcomes.families import POISSON, Family
-from jaxgps._runtime.padded.shared_programs import FEWEST_TARGETS, SharedPrograms
+from jaxgps._inference.curve import DOSES_AT_ONCE, Curve, DoseTerms, Means, Observed, from_draws
+from jaxgps._inference.estimate import OVERFLOW, covariance_root
+from jaxgps._inference.linking import Units
+from jaxgps._numerics.links import IDENTITY, Link
+from jaxgps._outcomes.glm.families import GAUSSIAN
+from jaxgps._outcomes.model import OutcomeModel
+from jaxgps._runtime.blocks import Tree
+
+if TYPE_CHECKING:
+    from jaxgps._methods.analysis import Analysis
+    from jaxgps._runtime.padded.shared_programs import SharedPrograms
+
+_MOST_NUMBERS = 2**19  # in the root or the replicates of one batch of doses: 4 MB
+
+
+@dataclass(frozen=True)
+class CoefficientCurve(Curve):
+    """A model's mean as a function of beta."""
+
+    model: OutcomeModel
+    level: int | None  # which of its several means
+    beta: np.ndarray
+    root: np.ndarray  # of its covariance
+    draws: np.ndarray | None  # replicates × coefficients
+
+    @property
+    def doses_at_once(self) -> int:
+        each = len(self.beta) if self.draws is None else len(self.draws)
+        return max(_MOST_NUMBERS // max(each, self.root.shape[1]), 2)
+
+    def for_errors_on(self, link: Link) -> Curve:
+        """On its own link the curve is linear in beta, so the replicates' covariance serves."""
+        linear = self.model.predictors == 1 and link.link is self.model.scale.link
+        return replace(self, draws=None) if linear else self
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def means(self, doses: np.ndarray) -> Means:
+        x = self.terms.at(doses.ravel())
+        value = self.model.means(self.beta, x, self.level, np).reshape(doses.shape)
+        if self.draws is not None:
+            draws = self.model.means(self.draws, x, self.level, np)
+            return from_draws(value, draws.reshape(-1, *doses.shape))
+        root = self.model.slopes(self.beta, x, self.level) @ self.root
+        return Means(value, root.reshape(*doses.shape, -1))
 
 
 @dataclass(frozen=True)
@@ -32,127 +61,102 @@ class AveragedCurve(Curve):
     """An average over strata or rows, for which the runtime goes back to the data."""
 
     analysis: Analysis
-    level: int | None
+    level: int | None  # which of the model's several means
     units: Units | None
 
     resolution = 1e-6
-    negligible = 1e-13  # a direction of the summands, beside the largest
+    negligible: ClassVar[float] = 1e-13  # a direction of the gradients, beside the largest
 
-    @functools.cached_property
+    @cached_property
     def _programs(self) -> SharedPrograms:
         return self.analysis.problem.on()
 
-    @functools.cached_property
-    def _replicate_curves(self) -> Callable[[Doses], np.ndarray]:
+    @cached_property
+    def _replicate_curves(self) -> Callable[[Tree], np.ndarray]:
         assert self.analysis.bootstrap is not None
         return self.analysis.problem.replicate_curves(self.analysis.bootstrap)
 
     @property
-    def _has_summands(self) -> bool:
+    def _has_gradients(self) -> bool:
         estimator = self.analysis.problem.estimator
-        return not self.resampled and estimator.summands(self.analysis.theta, None) is not None
+        return not self.resampled and estimator.gradients(self.analysis.theta, None) is not None
 
     @property
     def doses_at_once(self) -> int:
-        return DOSES_AT_ONCE * (128 if self._has_summands else 1)
+        return DOSES_AT_ONCE * (128 if self._has_gradients else 1)
 
-    def _means(self, x: np.ndarray, doses: np.ndarray) -> Means:
-        if self._has_summands:
-            value, root = self._from_summands(x.reshape(doses.size, -1))
-            return Means(value.reshape(doses.shape), root.reshape(*doses.shape, -1), None)
-        analysis, (groups, size) = self.analysis, doses.shape
-        flat = _repeated(doses.ravel()), _repeated(x.reshape(doses.size, -1))
-        at = analysis.problem.doses(*flat, self.level)
-        value = self._programs.curve(analysis.theta, at)[: doses.size].reshape(groups, size)
+    def means(self, doses: np.ndarray) -> Means:
+        analysis, x, (points, size) = self.analysis, self.terms.at(doses.ravel()), doses.shape
+        if self._has_gradients:
+            value, root = self._from_gradients(x)
+            return Means(value.reshape(points, size), root.reshape(points, size, -1))
+        at = analysis.problem.doses(doses.ravel(), x, self.level)
+        value = self._programs.curve(analysis.theta, at).reshape(points, size)
         if self.resampled:
-            draws = self._replicate_curves(at)
-            return from_draws(value, draws[:, : doses.size].reshape(-1, groups, size))
+            return from_draws(value, self._replicate_curves(at).reshape(-1, points, size))
         if self.units is not None:
-            return Means(value, self._first(at, doses.size).reshape(groups, size, -1), None)
-        whole = self._programs.spread(analysis.variance, analysis.theta, at).covariance
-        blocks = whole[: doses.size, : doses.size].reshape(groups, size, groups, size)
-        return Means(value, covariance_root(np.einsum("gigj->gij", blocks)), None)
+            return Means(value, self._root(at).reshape(points, size, -1))
+        whole = self._programs.variance_of(analysis.variance, analysis.theta, at).covariance
+        blocks = np.einsum("gigj->gij", whole.reshape(points, size, points, size))
+        return Means(value, covariance_root(blocks))
 
     def values(self, doses: np.ndarray) -> np.ndarray:
         """Those of `means` at a flat list of doses, for much less work."""
-        if (found := self._summands(x := self._columns(doses))) is not None:
+        if (found := self._gradients(x := self.terms.at(doses))) is not None:
             return found[0]
-        parts = []
-        for some in np.array_split(np.arange(len(x)), -(-len(x) // DOSES_AT_ONCE)):
-            flat = (_repeated(each[some], [DOSES_AT_ONCE]) for each in (doses, x))
-            at = self.analysis.problem.doses(next(flat), next(flat), self.level)
-            parts.append(self._programs.curve(self.analysis.theta, at)[: len(some)])
-        return np.concatenate(parts)
+        chunks = np.array_split(np.arange(len(x)), -(-len(x) // DOSES_AT_ONCE))
+        each = (self.analysis.problem.doses(doses[some], x[some], self.level) for some in chunks)
+        return np.concatenate([self._programs.curve(self.analysis.theta, at) for at in each])
 
-    def _first(self, targets: Any, count: int) -> np.ndarray:
-        """A root for the first `count` targets."""
-        found = self._programs.spread(self.analysis.variance, self.analysis.theta, targets)
+    def _gradients(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+        return self.analysis.problem.estimator.gradients(self.analysis.theta, x, self.level)
+
+    def _root(self, targets: Tree) -> np.ndarray:
+        found = self._programs.variance_of(self.analysis.variance, self.analysis.theta, targets)
         if self.units is None:
-            return covariance_root(found.covariance[:count, :count])
-        return self.units(found.influence[: self.analysis.study.n, :count])
+            return covariance_root(found.covariance)
+        return self.units(found.influence, None)
 
-    def _summands(self, x: np.ndarray) -> Any:
-        return self.analysis.problem.estimator.summands(self.analysis.theta, x, self.level)
-
-    def _root(self, summands: np.ndarray) -> np.ndarray:
-        return self._first(_repeated(summands, (FEWEST_TARGETS, 32, DOSES_AT_ONCE)), len(summands))
-
-    def _from_summands(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Only a basis of the summands' span goes through the rows."""
+    def _from_gradients(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Only a basis of the gradients' span goes through the rows."""
         with np.errstate(all="ignore"):
-            value, summands = self._summands(x)
-        flat = summands.reshape(len(x), -1)
+            found = self._gradients(x)
+        assert found is not None
+        value, gradients = found
+        flat = gradients.reshape(len(x), -1)
         if not np.isfinite(lengths := np.linalg.norm(flat, axis=1, keepdims=True)).all():
             raise EstimationError(OVERFLOW)
         triangle = np.linalg.qr(flat / (lengths + 1e-300), mode="r")
         _, sizes, axes = np.linalg.svd(triangle, full_matrices=False)
         axes = axes[: max((sizes > self.negligible * sizes[0]).sum(), 1)]
-        return value, flat @ axes.T @ self._root(axes.reshape(-1, *summands.shape[1:]))
+        return value, flat @ axes.T @ self._root(axes.reshape(-1, *gradients.shape[1:]))
 
 
-def _repeated(values: np.ndarray, lengths: Sequence[int] = (FEWEST_TARGETS, DOSES_AT_ONCE)) -> Any:
-    """Up to one of a few lengths, which keeps compilations few."""
-    longest = -(-len(values) // DOSES_AT_ONCE) * DOSES_AT_ONCE
-    length = next((each for each in lengths if each >= len(values)), longest)
-    return np.resize(values, (length, *values.shape[1:]))
-
-
-Fields = tuple[Family, Any, Whitening, float, Observed, Any, bool, Any, float]
-
-
-def fields_of(analysis: Analysis, family: Family) -> Fields:
+def common_fields(analysis: Analysis, link: Link) -> tuple[DoseTerms, Link, float, bool]:
     """Those of any `Curve` of the analysis."""
     study, dose = analysis.study, analysis.study.dose
-    return (
-        family,
-        study.basis,
-        study.curve,
-        study.outcome_shift,
-        Observed(dose.min(), dose.max(), dose.std()),
-        analysis.method.dose_limits,
-        analysis.bootstrap is not None,
-        lambda: analysis.support,
-        study.df,
-    )
+    observed, limits = Observed(dose.min(), dose.max(), dose.std()), analysis.estimator.dose_limits
+    terms = DoseTerms(study.basis, study.curve, observed, limits)
+    return terms, link, study.outcome_shift, analysis.bootstrap is not None
 
 
-def beta_root(analysis: Analysis, units: Units | None = None) -> np.ndarray:
-    if units is None:
-        return covariance_root(analysis.covariance)
-    problem = analysis.problem
-    with jax.enable_x64(True):
-        allowance = problem.estimator.allowance(problem.sample)
-    return units(analysis.closed_form[0], allowance)
-
-
-def curve_of(analysis: Analysis, level: int | None = None, units: Units | None = None) -> Curve:
-    """The mean, a category's chance, or under Cox's model the relative hazard."""
-    model, bootstrap = analysis.family, analysis.bootstrap
-    if not (analysis.problem.estimator.parametric or model.couples_rows):
-        return AveragedCurve(*fields_of(analysis, model.simple), analysis, level, units)
-    beta, root = analysis.theta["beta"], beta_root(analysis, units)
+def coefficient_curve(analysis: Analysis, level: int | None, units: Units | None) -> Curve:
+    model, bootstrap = analysis.model, analysis.bootstrap
     draws = None if bootstrap is None else bootstrap.theta["beta"][bootstrap.fitted]
-    if model.couples_rows:
-        model, (lift,) = POISSON, model.expansion(len(beta) + 1)
-        beta, root, draws = lift @ beta, lift @ root, None if draws is None else draws @ lift.T
-    return CoefficientCurve(*fields_of(analysis, model.simple), model, level, beta, root, draws)
+    beta, root = analysis.theta["beta"], analysis.root(units)
+    return CoefficientCurve(*common_fields(analysis, model.scale), model, level, beta, root, draws)
+
+
+def constant_curve(analysis: Analysis, value: float, units: Units | None) -> Curve:
+    """One that is known exactly."""
+    n, k = analysis.study.rows.x.shape
+    draws = None if analysis.bootstrap is None else np.zeros((2, k))
+    root = np.zeros((k, 1)) if units is None else units(np.zeros((n, k)), None)
+    common = common_fields(analysis, IDENTITY)
+    return CoefficientCurve(*common, GAUSSIAN, None, np.eye(k)[0] * value, root, draws)
+
+
+def curve_of(analysis: Analysis, level: int | None, units: Units | None) -> Curve:
+    if analysis.estimator.parametric:
+        return coefficient_curve(analysis, level, units)
+    return AveragedCurve(*common_fields(analysis, analysis.model.scale), analysis, level, units)

@@ -1,19 +1,53 @@
-"""Every kind of outcome, by the names that users and stored results give them."""
+"""Every outcome, by the name that users give it."""
 
-import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
-from jaxgps._outcomes.categories.models import Categories, Ordered, Separate
-from jaxgps._outcomes.families import Outcome, family_named
-from jaxgps._outcomes.survival.cox import Hazards
+from jaxgps._data.formulas import asks_for_survival
+from jaxgps._errors import InputError, one_of
+from jaxgps._outcomes.categories.models import Multinomial, ProportionalOdds
+from jaxgps._outcomes.categories.outcome import Categorical
+from jaxgps._outcomes.glm.families import BINOMIAL, FAMILIES, GAUSSIAN, RISK_LINKS
+from jaxgps._outcomes.glm.outcome import Number
+from jaxgps._outcomes.outcome import Outcome
+from jaxgps._outcomes.survival.cox import Cox
+from jaxgps._outcomes.survival.outcome import ProportionalHazards
 
-CATEGORIES: dict[str, Outcome] = {each.name: each for each in (Ordered(), Categories())}
-TIES = {"efron": Hazards(efron=True), "breslow": Hazards(efron=False)}
+# By `family`, beside one for each of `FAMILIES`.
+OUTCOMES: dict[str, Outcome] = {
+    "ordinal": Categorical(ProportionalOdds(), ordered=True),
+    "multinomial": Categorical(Multinomial()),
+}
+_TIES = {"efron": Cox(efron=True), "breslow": Cox(efron=False)}
 
 
-def outcome_named(name: str, count: int) -> Any:
-    """`count` is that of its categories, if it has any."""
-    for each in (Ordered(), Categories(), Separate()):
-        if each.name == name:
-            return dataclasses.replace(each, count=count)
-    return {each.name: each for each in TIES.values()}.get(name) or family_named(name)
+def outcome_of(given: Mapping[str, Any]) -> Outcome:
+    """From a fit's options, which hold "ties" if, and only if, the formula has Surv()."""
+    name = given.get("family", GAUSSIAN.name)
+    known = {name: Number(family) for name, family in FAMILIES.items()} | OUTCOMES
+    outcome: Outcome
+    if "ties" in given:
+        if "family" in given:
+            raise InputError("Surv() says what kind the outcome is. Leave family out.")
+        outcome = ProportionalHazards(_TIES[one_of("ties", given["ties"], _TIES)])
+    elif str(name).casefold() in ("cox", "survival"):
+        raise InputError("For a time to an event, write 'Surv(time, event) ~ ...' and no family.")
+    else:
+        outcome = known[one_of("family", name, known)]
+    if "link" in given:
+        if outcome.model is not BINOMIAL:
+            raise InputError("link applies to family='binomial'. Leave it out.")
+        outcome = Number(RISK_LINKS[one_of("link", given["link"], RISK_LINKS)])
+    if "offset" in given and not outcome.model.takes_offset:
+        takers = " or ".join(repr(k) for k, each in known.items() if each.model.takes_offset)
+        raise InputError(f"offset is the log of the time at risk, and needs family={takers}.")
+    return outcome
+
+
+def outcome_options(formula: Any, given: dict[str, Any]) -> dict[str, Any]:
+    """With those that the outcome formula implies."""
+    if asks_for_survival(formula):
+        return {"ties": "efron"} | given
+    if "ties" in given:
+        raise InputError("ties applies to an outcome written as Surv(time, event). Leave it out.")
+    return given

@@ -1,39 +1,30 @@
 """What a result is about, and a sketch of its doses: all that tables and plots need of the rows."""
 
 import re
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxgps._methods.method import Analysis
-from jaxgps._outcomes.survival.follow_up import round_times
+from jaxgps._methods.analysis import Analysis
+from jaxgps._outcomes.outcome import Outcome
 
-_BINS = 40
-_MOST_REFITTED = 100_000  # rows
+_BINS = 40  # of the histogram, across the central doses
+_MOST_REFITTED = 100_000  # rows, beyond which a refit would make printing a result slow
 
 
 class About(NamedTuple):
-    outcome: str
+    outcome: Outcome
     exposure: str
     method: str
     variance: str
-    levels: tuple[Any, ...]  # the outcome's categories
-    horizon: float | None  # only for a time to an event
-    hazard_ratios: bool
-    curved: bool
+    curved: bool  # whether the outcome formula has more than a line
     unreadable: tuple[str, ...]  # the coefficients that mean nothing one by one
-    quick_tests: bool = True  # whether a summary can afford them
-    by: str | None = None
-
-    @property
-    def inner(self) -> str:
-        """What the index calls a curve's category or time."""
-        return "category" if self.levels else "time"
+    quick_tests: bool  # whether a summary can afford them
 
 
 def about(analysis: Analysis) -> About:
     study = analysis.study
-    terms, learners = study.curve.labels, analysis.method.plain_options().get("learners", ())
+    terms, learners = study.curve.labels, getattr(analysis.method.stored(), "learners", ())
     spline = np.array([bool(re.match(r"(s|bs|cr|cc|cs|ns)\(.*\)\[\d+\]$", each)) for each in terms])
     spline[0] = spline.any()
     return About(
@@ -41,11 +32,8 @@ def about(analysis: Analysis) -> About:
         study.exposure,
         analysis.method.name,
         analysis.variance,
-        study.levels,
-        study.horizon,
-        study.family.couples_rows,
         len(terms) > 2,
-        tuple(np.array(study.labels)[study.family.marks(spline)].tolist()),
+        tuple(np.array(study.labels)[study.model.marks(spline)].tolist()),
         not study.basis.linear_term or (study.n <= _MOST_REFITTED and not any(learners)),
     )
 
@@ -55,8 +43,8 @@ class Sketch(NamedTuple):
     median: float
     span: tuple[float, float]  # the central 98%, without any heap at zero
     zero_share: float | None  # if zero is shown apart
-    counts: np.ndarray
-    edges: np.ndarray
+    counts: np.ndarray  # of a histogram, as shares of its tallest bar
+    edges: np.ndarray  # of its bars
     times: tuple[float, ...]  # round ones that span the follow-up, if there is any
 
     def grid(self, count: int) -> np.ndarray:
@@ -74,7 +62,7 @@ def _rounded(doses: np.ndarray, least: float, most: float) -> np.ndarray:
 
 def sketch(analysis: Analysis) -> Sketch:
     study, apart = analysis.study, analysis.zero_apart
-    dose, c = study.dose, study.c[: study.n]
+    dose, c = study.dose, study.c
     amounts = dose > 0 if apart else slice(None)
     some = np.quantile(dose[amounts], [0.05, 0.25, 0.5, 0.75, 0.95], method="nearest")
     some = _rounded(some, dose[amounts].min(), dose.max())
@@ -94,5 +82,5 @@ def sketch(analysis: Analysis) -> Sketch:
         float(c @ (dose == 0) / c.sum()) if apart else None,
         counts / counts.max(),
         edges,
-        () if study.horizon is None else round_times(study.follow_up),
+        study.outcome.round_times(study),
     )

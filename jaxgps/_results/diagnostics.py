@@ -1,16 +1,23 @@
 """Whether a fit can be believed: overlap, weights, balance and influence."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 import pandas as pd
 
 from jaxgps._diagnostics.balance import by_part, correlations, means_by_dose
-from jaxgps._diagnostics.weights import effective_size, weights_tail_shape
-from jaxgps._methods.method import Analysis
+from jaxgps._diagnostics.weights import weights_tail_shape
+from jaxgps._errors import EstimationError
+from jaxgps._methods.analysis import Analysis
+from jaxgps._numerics.weighted import effective_size
 from jaxgps._results.display import Report, Reportable, report
+from jaxgps._results.fitted import Fitted
+from jaxgps._results.saved import Group
+from jaxgps._runtime.blocks import Tree
 
 _ROWS_LISTED, _TERMS_LISTED = 5, 4
+_AVERAGED = ("r2", "residual_skewness", "residual_kurtosis", "effective_sample_size", "tail_shape")
 
 
 @dataclass(frozen=True, repr=False)
@@ -37,6 +44,11 @@ class Diagnostics(Reportable):
         support: As `Fit.support`.
         balance_by_part: With a heap or a jump at zero: as `balance`, under the outer index
             "any dose" and, among those who had some, "amount".
+
+    Examples:
+        >>> fit = jaxgps.fit(nhefs, "gain ~ change", "change ~ sex + age", method="balanced")
+        >>> bool(fit.diagnostics().balance["after"].abs().max() < 1e-6)
+        True
     """
 
     r2: float
@@ -54,6 +66,13 @@ class Diagnostics(Reportable):
     balance_by_part: pd.DataFrame | None = None
 
     def summary(self) -> Report:
+        """All of it as text, which a notebook shows as HTML.
+
+        Examples:
+            >>> fit = jaxgps.fit(nhefs, "gain ~ change", "change ~ sex + age", method="balanced")
+            >>> "Effective sample size" in fit.diagnostics().summary()
+            True
+        """
         facts = {
             "Exposure model R²": f"{self.r2:.3f}",
             "Its residuals": f"skewness {self.residual_skewness:.2f}, "
@@ -84,10 +103,10 @@ class Diagnostics(Reportable):
 
 
 def _residual_shape(analysis: Analysis, c: np.ndarray) -> tuple[float, float, float]:
-    study, model = analysis.study, analysis.problem.estimator.density
+    study, model = analysis.study, analysis.estimator.density
     t = np.log(np.where(study.dose > 0, study.dose, 1)) if model.logged else study.dose
     c = c * (study.dose > 0) if model.two_part else c
-    z, share = study.rows.z[: study.n], c / c.sum()
+    z, share = study.rows.z, c / c.sum()
     t = t - share @ t
     residual = t - z @ np.linalg.lstsq((z.T * share) @ z, (share * t) @ z)[0]
     variance = max(share @ residual**2, np.finfo(float).tiny)
@@ -98,18 +117,27 @@ def _residual_shape(analysis: Analysis, c: np.ndarray) -> tuple[float, float, fl
 
 def _strata(analysis: Analysis, c: np.ndarray) -> pd.DataFrame:
     frame = pd.DataFrame({"dose": analysis.study.dose, "share": c / c.sum()})
-    groups = frame.groupby(pd.Index(analysis.adjustment.strata + 1, name="stratum"))
+    groups = frame.groupby(pd.Index(np.asarray(analysis.adjustment.strata) + 1, name="stratum"))
     table = groups["dose"].agg(rows="size", min="min", max="max", sd="std")
     table.insert(1, "share", groups["share"].sum())
     return table
 
 
-def diagnose(analysis: Analysis, influence: pd.DataFrame | None, errors: pd.Series) -> Diagnostics:
+def influence_of(analysis: Analysis) -> pd.DataFrame:
+    study, white = analysis.study, analysis.closed_form[0]
+    if white is None:
+        raise EstimationError("This fit has no closed-form variance, so no influence values.")
+    return pd.DataFrame(
+        white @ study.to_raw.T * study.c[:, None], study.index, study.labels, copy=False
+    )
+
+
+def _of_one(analysis: Analysis, errors: np.ndarray) -> Diagnostics:
     study, adjustment = analysis.study, analysis.adjustment
-    c = study.c[: study.n]
+    c = study.c
     influential = size = shape = largest = None
-    if influence is not None:
-        moves = influence / study.n / errors.where(errors > 0, 1)
+    if analysis.closed_form[0] is not None:
+        moves = influence_of(analysis) / study.n / np.where(errors > 0, errors, 1)
         influential = moves.iloc[np.argsort(-moves.abs().max(axis=1).to_numpy())[:_ROWS_LISTED]]
     if adjustment.weights is not None:
         size = effective_size((c * adjustment.weights)[study.with_outcome])
@@ -128,6 +156,28 @@ def diagnose(analysis: Analysis, influence: pd.DataFrame | None, errors: pd.Seri
         strata,
         analysis.notes,
         means_by_dose(analysis, covariates, c),
-        analysis.support,
+        analysis.support[:2],
         by_part(analysis, covariates, c),
     )
+
+
+def _mean_table(tables: list[pd.DataFrame]) -> pd.DataFrame:
+    """Columns go by position, since an imputed exposure gives each its own ranges of doses."""
+    columns = tables[0].columns
+    alike = [each.set_axis(columns, axis=1) for each in tables if each.shape[1] == len(columns)]
+    return pd.concat(alike).groupby(level=tables[0].index.names, sort=False).mean()
+
+
+def diagnose(part: Group) -> Diagnostics:
+    """Balance and the single figures are means over any imputations. Rows are the first's."""
+    analyses = part.analyses
+    each = list(map(_of_one, analyses, cast(Fitted, part).coefficients.se))
+    means: Tree = {
+        name: float(np.mean([getattr(one, name) for one in each]))
+        for name in _AVERAGED
+        if getattr(each[0], name) is not None
+    }
+    for name in ("balance", "balance_by_dose", "balance_by_part") * (len(each) > 1):
+        if tables := [getattr(one, name) for one in each if getattr(one, name) is not None]:
+            means[name] = _mean_table(tables)
+    return replace(each[0], warnings=part.notes, support=part.support, **means)

@@ -22,7 +22,7 @@ class Report(str):
         return self._html
 
 
-def _number(value: Any) -> str:
+def _number(value: float) -> str:
     return f"{value:.5g}"
 
 

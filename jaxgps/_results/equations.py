@@ -2,20 +2,28 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
 import pandas as pd
+from jax import Array
 
 from jaxgps._data.rows import Rows, named_row
+from jaxgps._errors import listing
 from jaxgps._inference.linearize import as_arrays, mean_jacobian
-from jaxgps._methods.method import Analysis, Arrays
-from jaxgps._methods.weighted import WeightColumns
+from jaxgps._io import pickle_2
+from jaxgps._io.state import State, from_state, to_state
+from jaxgps._methods.analysis import Analysis
+from jaxgps._methods.registry import METHODS
+from jaxgps._methods.weighted import WeightColumns, WeightedEstimator
 from jaxgps._nuisance.densities import Normal, standardize
-from jaxgps._nuisance.equations import H
+from jaxgps._numerics.arrays import Arrays, Params, Weights
+from jaxgps._results.fitted import NotForThisFit
 from jaxgps._results.parameter_labels import layout_of
-from jaxgps._results.pickling import fit_state
+from jaxgps._results.result import Result
+from jaxgps._results.state import WITH_ROWS
+from jaxgps._runtime.blocks import Tree
 from jaxgps._runtime.devices import refuse_if_forked
 
 
@@ -59,37 +67,63 @@ class Equations:
             them, offset, weight, cluster and sample_weights.
     """
 
-    F: Callable[..., Any]
-    H: Callable[..., Any]
-    weight: Callable[..., Any]
-    score: Callable[..., Any]
+    F: Callable[[Params, Any], Tree]
+    H: Callable[[Params, Any], Tree]
+    weight: Callable[[Params, Any], Tree]
+    score: Callable[[Params, Any], Tree]
     gamma: Arrays
     beta: Arrays
     data: Arrays
 
 
 class _PaperStack:
-    """The weighted estimator's equations on rows as users hold them. Pickles name this class."""
+    """The weighted estimator's equations on rows as users hold them."""
 
-    def __init__(self, choices: dict[str, Any], n: float, window: Any) -> None:
-        self._arguments = choices, n, window
-        method, family = fit_state.restore_choices(choices)
-        self._estimator: Any = method.estimator(family, 0)
+    def __init__(self, choices: list[State], n: float, window: np.ndarray | None) -> None:
+        """`choices` is the state of the method and of the outcome's model."""
+        self._arguments: Tree = choices, n, window
+        method, model = from_state(choices, WITH_ROWS)
+        self._estimator: WeightedEstimator = method.estimator(model, 0)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type, Tree]:
         return type(self), self._arguments
 
-    def F(self, theta: Any, row: Any) -> Any:
-        return as_arrays(self._estimator.weight_equations(*self._arguments[1:], theta, _typed(row)))
+    def F(self, theta: Params, row: Any) -> Tree:
+        return as_arrays(
+            self._estimator.weight_equations(
+                self._arguments[1], self._arguments[2], theta, _typed(row)
+            )
+        )
 
-    def weight(self, theta: Any, row: Any) -> Any:
+    def weight(self, theta: Params, row: Any) -> Tree:
         return self._estimator.weight(theta, _typed(row))
 
-    def score(self, theta: Any, row: Any) -> Any:
-        return H(theta["beta"], _typed(row), self._estimator.family)
+    def score(self, theta: Params, row: Any) -> Tree:
+        return self._estimator.model.equations(theta["beta"], _typed(row))
 
-    def H(self, theta: Any, row: Any) -> Any:
+    def H(self, theta: Params, row: Any) -> Tree:
         return {"beta": self.weight(theta, row) * self.score(theta, row)}
+
+
+def paper_stack_of_format_2(choices: State, n: float, window: np.ndarray | None) -> _PaperStack:
+    return _PaperStack([pickle_2.method(choices), pickle_2.model(choices["family"])], n, window)
+
+
+def lender(result: Result, wanted: str) -> Analysis:
+    """The result's analysis, if it is the paper's weighted one."""
+    analysis = result.single(wanted)
+    if not analysis.method.lends_equations:
+        lenders = listing(name for name, method in METHODS.items() if method.lends_equations)
+        raise NotForThisFit(
+            f"{wanted} belongs to method={lenders}; this fit is {analysis.method.name!r}."
+        )
+    if not analysis.model.one_number:
+        raise NotForThisFit(f"{wanted} is for an outcome of one number, as in the paper.")
+    if analysis.study.rows.followed is not None or analysis.estimator.density.two_part:
+        raise NotForThisFit(
+            f"{wanted} is for the paper's two stages, without dropout or a two-part density."
+        )
+    return analysis
 
 
 def _typed(row: Any) -> Rows:
@@ -97,23 +131,26 @@ def _typed(row: Any) -> Rows:
 
 
 def raw_rows(analysis: Analysis) -> Arrays:
-    study, own = analysis.study, analysis.problem.sample.rows.own
-    extras: dict[str, Any] = {"offset": study.rows.offset, "cluster": study.sampling.cluster}
+    study, own = analysis.study, analysis.own
+    extras: dict[str, np.ndarray | None] = {
+        "offset": study.rows.offset,
+        "cluster": study.sampling.cluster,
+    }
     extras |= {"sample_weights": study.c if study.sampling.weighted else None}
     extras |= {} if own is None else own._asdict()
     return {
-        "t": standardize(analysis.problem.estimator.density, study.dose, (0, 1), np),
-        "z": study.covariates.undo(study.rows.z[: study.n]),
+        "t": standardize(analysis.estimator.density, study.dose, (0, 1), np),
+        "z": study.covariates.undo(study.rows.z),
         "x": np.column_stack([np.ones(study.n), study.basis.at(study.dose)]),
-        "y": study.rows.y[: study.n] + study.outcome_shift,
-    } | {name: np.array(values[: study.n]) for name, values in extras.items() if values is not None}
+        "y": study.rows.y + study.outcome_shift,
+    } | {name: np.array(values) for name, values in extras.items() if values is not None}
 
 
 def raw_gamma(analysis: Analysis) -> Arrays:
     """The exposure model's parameters, in the paper's order."""
     problem, model, theta = (
         analysis.problem,
-        analysis.problem.estimator.density,
+        analysis.estimator.density,
         dict(analysis.theta),
     )
     shift, scale = problem.units
@@ -128,25 +165,25 @@ def raw_gamma(analysis: Analysis) -> Arrays:
             theta["alpha"][0] += shift
     elif model.invariance != "none":
         # How a density's parameters change with the units is its own affair, so fit again.
-        raw = problem.having(rows=problem.sample.rows._replace(t=analysis.study.rows.t))
+        raw = problem.with_rows(t=analysis.study.dose)
         theta = raw.on().solve().theta
     if "alpha" in theta:
         theta["alpha"] = analysis.study.covariates.to_raw @ theta["alpha"]
     return {name: np.array(theta[name]) for name in (*model.blocks, "log_cap") if name in theta}
 
 
-def _case_weights(data: Arrays) -> Any:
+def _case_weights(data: Arrays) -> np.ndarray:
     return data.get("sample_weights", np.ones(len(data["y"])))
 
 
 def equations(analysis: Analysis) -> Equations:
     refuse_if_forked()
     data, gamma = raw_rows(analysis), raw_gamma(analysis)
-    estimator: Any = analysis.problem.estimator
+    estimator = cast(WeightedEstimator, analysis.estimator)
     with jax.enable_x64(True):
         rows, c, theta = jax.device_put((data, _case_weights(data), gamma))
         window = jax.device_get(estimator.cap_window(_typed(rows), c, theta))
-    choices = fit_state.plain_choices(analysis.method, analysis.family)
+    choices = to_state([analysis.method, analysis.model], WITH_ROWS)
     stack = _PaperStack(choices, float(_case_weights(data).sum()), window)
     beta = {"beta": analysis.study.coefficients(analysis.theta["beta"])}
     return Equations(stack.F, stack.H, stack.weight, stack.score, gamma, beta, data)
@@ -156,7 +193,7 @@ def linearization(analysis: Analysis) -> Linearization:
     stack = equations(analysis)
     theta = stack.gamma | stack.beta
 
-    def bread(theta: Any, rows: Any, c: Any) -> Any:
+    def bread(theta: Params, rows: Params, c: Weights) -> Array:
         return -mean_jacobian(lambda at, row: stack.F(at, row) | stack.H(at, row), theta, rows, c)
 
     with jax.enable_x64(True):

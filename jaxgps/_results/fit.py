@@ -1,110 +1,128 @@
-"""The result of `jaxgps.fit`."""
+"""`Fit`, the result of `jaxgps.fit`. It reads users' arguments, and hands them to a `Result`."""
+
+from __future__ import annotations
 
 import os
-from typing import Any
+from collections.abc import Callable, Hashable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from jaxgps._diagnostics import dropout
-from jaxgps._diagnostics import sensitivity as confounding
-from jaxgps._errors import EstimationError, InputError, listing, one_of, within
-from jaxgps._inference.curve import Curve
-from jaxgps._io import pickle_1 as format_1
-from jaxgps._methods import zeros
-from jaxgps._methods.estimation import at_time
-from jaxgps._methods.method import Analysis
-from jaxgps._methods.registry import METHODS
-from jaxgps._nuisance import reweighting
-from jaxgps._results import equations as stack
-from jaxgps._results import readings, summary
-from jaxgps._results.about import About, Sketch, about, sketch
+from jaxgps._errors import InputError, one_of, within
+from jaxgps._inference.wald import Test
+from jaxgps._io import pickle_1, pickle_2
+from jaxgps._io.state import State, from_state, to_state
+from jaxgps._methods.analysis import Analysis
+from jaxgps._outcomes.outcome import Outcome
+from jaxgps._results import equations, readings, saved_copy, shifts, summary
 from jaxgps._results.coefficients import Coefficients
-from jaxgps._results.diagnostics import Diagnostics, diagnose
+from jaxgps._results.curves import Curves
+from jaxgps._results.diagnostics import Diagnostics, diagnose, influence_of
 from jaxgps._results.display import Report, report
 from jaxgps._results.drawing import kinds
-from jaxgps._results.extremes import extreme
+from jaxgps._results.equations import Equations, Linearization
+from jaxgps._results.fitted import NotForThisFit as NotForThisFit  # where pickles look for it
+from jaxgps._results.hypotheses import HYPOTHESES
 from jaxgps._results.page import write_page
-from jaxgps._results.panel import (
-    Panel,
-    When,
-    across,
-    curves_of,
-    joined,
-    require_followed,
-    scale_of,
-    when_of,
-)
-from jaxgps._results.pickling import fit_state
-from jaxgps._results.saving.write import save
-from jaxgps._results.shape import HYPOTHESES, Test, wald_test
-from jaxgps._results.shifts import policies_of, shift_tables
+from jaxgps._results.result import Result, all_curves
+from jaxgps._results.saved import Group
+from jaxgps._results.sensitivity import unmeasured
+from jaxgps._results.state import WITH_ROWS
+from jaxgps._results.tables import inner_level, outer_level
+from jaxgps._runtime.blocks import Tree
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+Reading = TypeVar("Reading")
 
 
 class Fit(Coefficients):
-    """An estimated dose-response curve. Immutable and picklable; made by `jaxgps.fit`."""
+    """An estimated dose-response curve. Immutable and picklable; made by `jaxgps.fit`.
+
+    With subgroups or imputations, tables by row have an outer level for each.
+
+    Examples:
+        >>> fit = jaxgps.fit(nhefs, "gain ~ s(change)", "change ~ sex + age + wt71")
+        >>> fit.method, fit.nobs
+        ('flexible', 0)
+    """
 
     __module__ = "jaxgps"  # the name that pickles hold
     __slots__ = ()
-    _record: Any  # an `Analysis`, in this class
+    _record: Result
 
-    def _plain(self) -> dict[str, Any]:
-        return fit_state.plain(self._record)
+    def _plain(self) -> State:
+        return {"result": to_state(self._record, WITH_ROWS)}
 
-    def _restore(self, state: dict[str, Any]) -> Any:
-        return fit_state.restore(format_1.fit_state(state) if state["format"] == 1 else state)
+    def _restore(self, state: State) -> Result:
+        if state["format"] < 3:
+            state = {
+                "result": pickle_2.upgraded(
+                    pickle_1.upgraded(state) if state["format"] == 1 else state
+                )
+            }
+        return from_state(state["result"], WITH_ROWS)
+
+    def _estimates(self) -> pd.Series:
+        return pd.Series(self._record.params.copy(), self._record.terms)
+
+    def _degrees_of_freedom(self) -> np.ndarray:
+        return self._record.term_df
+
+    def _draws(self) -> list[np.ndarray] | None:
+        return self._record.draws
 
     @property
-    def _parts(self) -> dict[Any, "Fit"]:
+    def _outcome(self) -> Outcome:
+        return self._record.about.outcome
+
+    def _curves(self, times: Any, measure: str | None, level: bool = True) -> Curves:
+        return all_curves(self._record, self._outcome.targets(times, measure, level))
+
+    def _by_row(self, name: str, of: Callable[[Analysis], np.ndarray | None]) -> pd.Series | None:
+        def column(analysis: Analysis) -> pd.Series | None:
+            values = of(analysis)
+            return (
+                None
+                if values is None
+                else pd.Series(values.copy(), analysis.study.index, name=name)
+            )
+
+        return self._record.stacked(column)
+
+    def _by_group(self, read: Callable[[Group], Reading]) -> Tree:
+        """One reading, or with subgroups a dict of them."""
+        found = {group: read(part) for group, part in self._record.parts.items()}
+        return found[None] if self._record.by is None else found
+
+    def _extreme(self, sign: int, among: Any, times: Any, alpha: float) -> pd.DataFrame:
+        curves, groups = self._curves(times, None, level=False), {}
+        for group, own in curves.groups.items():
+            how = self._record.parts[group].sketch, sign, among, alpha
+            with within(curves.by, group):
+                tables = {label: readings.extreme(own, label, *how) for label in own.each}
+            groups[group] = inner_level(curves.targets.axis, tables)
+        return outer_level(curves.by, groups)
+
+    @property
+    def _parts(self) -> dict[Hashable, Fit]:
         """The fit of each subgroup. Without any, this one under the label None."""
         return {None: self}
 
     @property
-    def _analyses(self) -> list[Analysis]:
-        """One for each imputation."""
-        return [self._record]
-
-    @property
-    def _shown(self) -> Analysis:
-        """The analysis whose rows are drawn in plots."""
-        return self._analyses[0]
-
-    @property
-    def _linkings(self) -> tuple[Any, ...]:
-        return (None,) * len(self._analyses)
-
-    @property
-    def _complete_df(self) -> float:
-        return self._shown.study.df
-
-    @property
-    def _about(self) -> About:
-        return about(self._shown)
-
-    @property
-    def _sketch(self) -> Sketch:
-        return sketch(self._shown)
-
-    def _curves(self, when: When | None = None) -> Panel:
-        return {(None, level): curve for level, curve in curves_of(self._record, when).items()}
-
-    @property
-    def _curve(self) -> Curve:
-        """The first, for what they all share."""
-        return next(iter(self._curves().values()))
-
-    @property
     def method(self) -> str:
         """How confounding was removed, such as "flexible"."""
-        return self._about.method
+        return self._record.about.method
 
     @property
     def variance(self) -> str:
         """How the standard errors were found, such as "linearized"."""
-        return self._about.variance
-
-    def _degrees_of_freedom(self) -> Any:
-        return self._shown.study.df
+        return self._record.about.variance
 
     @property
     def df(self) -> float:
@@ -118,7 +136,7 @@ class Fit(Coefficients):
     @property
     def nobs(self) -> int:
         """The number of rows used."""
-        return self._shown.study.n
+        return self._record.nobs
 
     @property
     def support(self) -> tuple[float, float]:
@@ -126,11 +144,7 @@ class Fit(Coefficients):
 
         Beyond them, over a tenth of the rows have under a thousandth of the usual chance of a dose.
         """
-        return self._curve.support()
-
-    def _estimates(self) -> pd.Series:
-        study = self._shown.study
-        return pd.Series(study.coefficients(self._shown.theta["beta"]), study.labels)
+        return self._record.support
 
     @property
     def params(self) -> pd.Series:
@@ -148,26 +162,28 @@ class Fit(Coefficients):
         return self._pvalues()
 
     def cov_params(self) -> pd.DataFrame:
-        """The coefficients' covariance matrix."""
-        study = self._shown.study
-        covariance = study.to_raw @ self._shown.covariance @ study.to_raw.T
-        return pd.DataFrame((covariance + covariance.T) / 2, study.labels, study.labels)
+        """The coefficients' covariance matrix.
+
+        Returns:
+            Terms × terms, on the scale of the link.
+
+        Examples:
+            >>> fit = jaxgps.fit(nhefs, "gain ~ change", "change ~ sex + age", method="weighted")
+            >>> np.allclose(np.diag(fit.cov_params()), fit.bse**2)
+            True
+        """
+        terms = self._record.terms
+        return pd.DataFrame(self._record.covariance.copy(), terms, terms)
 
     @property
     def replicates(self) -> pd.DataFrame | None:
         """The bootstrap replicates that could be fitted, by number; None without a bootstrap."""
-        study, bootstrap = self._shown.study, self._shown.bootstrap
-        if bootstrap is None:
-            return None
-        numbers = pd.Index(np.flatnonzero(bootstrap.fitted), name="replicate")
-        values = study.coefficients(bootstrap.theta["beta"][bootstrap.fitted])
-        return pd.DataFrame(values, numbers, study.labels)
+        return self._record.replicates
 
     @property
     def failed_replicates(self) -> int:
         """How many resamples could not be fitted, and were left out of the variance."""
-        bootstrap = self._shown.bootstrap
-        return 0 if bootstrap is None else int((~bootstrap.fitted).sum())
+        return self._record.failed_replicates
 
     @property
     def influence(self) -> pd.DataFrame:
@@ -176,15 +192,7 @@ class Fit(Coefficients):
         They are those of the chosen variance (after a bootstrap, of the method's robust closed
         form), and include any sampling weight.
         """
-        study, white = self._shown.study, self._shown.closed_form[0]
-        if white is None:
-            raise EstimationError("This fit has no closed-form variance, so no influence values.")
-        values = white @ study.to_raw.T * study.c[: study.n, None]
-        return pd.DataFrame(values, study.index, study.labels, copy=False)
-
-    def _by_row(self, values: np.ndarray | None, name: str) -> pd.Series | None:
-        index = self._shown.study.index
-        return None if values is None else pd.Series(values.copy(), index, name=name)
+        return self._record.stacked(influence_of)
 
     @property
     def weights(self) -> pd.Series | None:
@@ -193,45 +201,41 @@ class Fit(Coefficients):
         It leaves out any sampling weight and `dropout_weights`. Multiply by those for a row's whole
         weight.
         """
-        return self._by_row(self._shown.adjustment.weights, "weight")
+        return self._by_row("weight", lambda analysis: analysis.adjustment.weights)
 
     @property
     def dropout_weights(self) -> pd.Series | None:
         """Each row's inverse chance of having an outcome, or zero if it has none."""
-        study = self._shown.study
-        if study.rows.followed is None:
-            return None
-        values = study.rows.followed[: study.n] / dropout.chances(self._shown)
-        return self._by_row(values, "dropout_weight")
+        return self._by_row("dropout_weight", dropout.weights)
 
     @property
     def strata(self) -> pd.Series | None:
         """Each row's stratum, from 1 in order of the score; None if not stratified."""
-        values = self._shown.adjustment.strata
-        return self._by_row(None if values is None else values + 1, "stratum")
-
-    def _with_equations(self, wanted: str) -> Analysis:
-        if not self._shown.method.lends_equations:
-            lenders = listing(name for name, method in METHODS.items() if method.lends_equations)
-            raise NotForThisFit(
-                f"{wanted} belongs to method={lenders}; this fit is {self.method!r}."
-            )
-        if self._shown.study.rows.full is not None:
-            raise NotForThisFit(f"{wanted} is for an outcome of one number, as in the paper.")
-        if reweighting.applies(self._shown.problem.sample.rows):
-            raise NotForThisFit(
-                f"{wanted} is for the paper's two stages, without dropout or a two-part density."
-            )
-        return self._shown
+        found = self._by_row("stratum", lambda analysis: analysis.adjustment.strata)
+        return None if found is None else found + 1
 
     @property
-    def linearization(self) -> stack.Linearization:
+    def linearization(self) -> Linearization:
         """The paper's matrices A, B and C, in the user's units (method "weighted")."""
-        return stack.linearization(self._with_equations("linearization"))
+        return equations.linearization(equations.lender(self._record, "linearization"))
 
-    def equations(self) -> stack.Equations:
-        """F, H and their data, to build on with `m_estimate` (method "weighted")."""
-        return stack.equations(self._with_equations("equations()"))
+    def equations(self) -> Equations:
+        """F, H and their data, to build on with `m_estimate` (method "weighted").
+
+        Returns:
+            An object with F, H, weight, score, gamma, beta and data.
+
+        Raises:
+            InputError: The fit is not the paper's weighted one, on one data set.
+
+        Examples:
+            >>> fit = jaxgps.fit(nhefs, "gain ~ change", "change ~ sex + age", method="weighted")
+            >>> parts = fit.equations()
+            >>> own = jaxgps.m_estimate([parts.F, parts.H], [parts.gamma, parts.beta], parts.data)
+            >>> np.allclose(own.bse["beta"], fit.bse)
+            True
+        """
+        return equations.equations(equations.lender(self._record, "equations()"))
 
     def predict(
         self,
@@ -243,7 +247,7 @@ class Fit(Coefficients):
         simultaneous: bool = False,
         interval: str = "normal",
     ) -> pd.DataFrame:
-        """The mean outcome had everyone received each dose: estimate, se, lower and upper.
+        """The mean outcome had everyone received each dose.
 
         Intervals are pointwise, and built on the scale of the link, so risks and rates stay in
         bounds. The band in `plot` is simultaneous, and so wider. With an offset, the result is the
@@ -257,13 +261,20 @@ class Fit(Coefficients):
             alpha: One minus the confidence level.
             simultaneous: Widen each curve's intervals to cover at all these doses at once.
             interval: "normal", or after a bootstrap "percentile".
+
+        Returns:
+            A row for each dose, with estimate, se, lower and upper.
+
+        Raises:
+            InputError: A dose or a time is not a number, or the curve is not defined there.
+            EstimationError: The curve overflows at a dose.
+
+        Examples:
+            >>> fit = jaxgps.fit(nhefs, "gain ~ s(change)", "change ~ sex + age + wt71")
+            >>> fit.predict([-10, 0]).round(1)
+            @@
         """
-        panel = self._curves(when_of(about := self._about, times, measure))
-        return across(
-            about,
-            panel,
-            lambda curve: readings.predict(curve, doses, alpha, simultaneous, interval),
-        )
+        return readings.predict(self._curves(times, measure), doses, alpha, interval, simultaneous)
 
     def contrast(
         self,
@@ -282,11 +293,21 @@ class Fit(Coefficients):
         `scale` is "difference" (a minus b; the default), "ratio" or "odds_ratio". Without `times`,
         Cox's model gives the "hazard_ratio". A ratio's interval is built on the log scale; its `se`
         is that of the ratio itself. Either dose may be a list. The rest is as in `predict`.
+
+        Returns:
+            A row for each dose and reference, with estimate, se, lower and upper.
+
+        Raises:
+            InputError: As for `predict`, or the scale does not suit the outcome.
+
+        Examples:
+            >>> fit = jaxgps.fit(nhefs, "gain ~ s(change)", "change ~ sex + age + wt71")
+            >>> fit.contrast(-10, 0).round(1)
+            @@
         """
-        about = self._about
-        when = when_of(about, times, measure, needed=False)
-        how = scale_of(about, scale, when), alpha, interval, simultaneous
-        return across(about, self._curves(when), lambda curve: readings.contrast(curve, a, b, *how))
+        targets = self._outcome.targets(times, measure, level=False)
+        how = self._outcome.contrast_scale(scale, targets), alpha, interval, simultaneous
+        return readings.contrast(all_curves(self._record, targets), (a, b), *how)
 
     def slope(
         self,
@@ -297,62 +318,83 @@ class Fit(Coefficients):
         alpha: float = 0.05,
         interval: str = "normal",
     ) -> pd.DataFrame:
-        """The change in the mean outcome per unit of exposure, at each dose."""
-        panel = self._curves(when_of(about := self._about, times, measure))
-        return across(about, panel, lambda curve: readings.slope(curve, doses, alpha, interval))
+        """The change in the mean outcome per unit of exposure, at each dose.
 
-    def _extreme(self, sign: int, among: Any, times: Any, alpha: float) -> pd.DataFrame:
-        about, tables = self._about, {}
-        for (group, level), curve in self._curves(
-            when_of(about, times, None, needed=False)
-        ).items():
-            with within(about.by, group):
-                tables[group, level] = extreme(
-                    curve, self._parts[group]._sketch, sign, among, alpha
-                )
-        return joined(about, tables)
+        Returns:
+            A row for each dose, with estimate, se, lower and upper.
+
+        Raises:
+            InputError: As for `predict`, or the curve jumps or turns a corner at a dose.
+
+        Examples:
+            >>> fit = jaxgps.fit(nhefs, "gain ~ change", "change ~ sex + age", method="weighted")
+            >>> np.allclose(fit.slope(-5).estimate, fit.params["change"])
+            True
+        """
+        return readings.slope(self._curves(times, measure), doses, alpha, interval)
 
     def minimum(self, among: Any = None, *, times: Any = None, alpha: float = 0.05) -> pd.DataFrame:
-        """The dose at which the mean, risk or hazard is least: estimate, se, lower and upper.
+        """The dose at which the mean, risk or hazard is least.
 
         It is sought `among` the doses (low, high); by default the central 98%, within the support.
+
+        Returns:
+            One row for each curve, with estimate, se, lower and upper.
+
+        Raises:
+            InputError: `among` is not two rising doses.
+
+        Examples:
+            >>> t = np.linspace(-1, 3, 200)
+            >>> data = {"t": t, "y": (t - 1) ** 2 + np.random.default_rng(0).normal(0, 0.1, 200)}
+            >>> fit = jaxgps.fit(data, "y ~ t + I(t**2)", "t ~ 1", method="naive")
+            >>> fit.minimum().estimate.round(1).item()
+            1.0
         """
         return self._extreme(1, among, times, alpha)
 
     def maximum(self, among: Any = None, *, times: Any = None, alpha: float = 0.05) -> pd.DataFrame:
-        """As `minimum`, for the dose at which it is greatest."""
+        """As `minimum`, for the dose at which it is greatest.
+
+        Returns:
+            One row for each curve, with estimate, se, lower and upper.
+
+        Raises:
+            InputError: `among` is not two rising doses.
+
+        Examples:
+            >>> t = np.linspace(-1, 3, 200)
+            >>> data = {"t": t, "y": t * (4 - t) + np.random.default_rng(0).normal(0, 0.1, 200)}
+            >>> fit = jaxgps.fit(data, "y ~ t + I(t**2)", "t ~ 1", method="naive")
+            >>> fit.maximum().estimate.round(1).item()
+            2.0
+        """
         return self._extreme(-1, among, times, alpha)
 
     def test(self, hypothesis: str, *, times: Any = None) -> Test:
         """Whether the curve is "flat", "linear", or "parallel" in the subgroups of `by`.
 
         Each is on the scale of the link, and holds of all groups and categories together. For s(),
-        it is judged by the line and the three gentlest bends. A flexible fit of a time to an event
+        it is judged by the line and the three smoothest departures from it. A flexible fit of a time to an event
         tests the risk by one of `times`; by default the time in its summary.
+
+        Returns:
+            A `Test`.
+
+        Raises:
+            InputError: The outcome formula, or the lack of subgroups, rules the test out.
+            EstimationError: The data are too few to test so many features at once.
+
+        Examples:
+            >>> fit = jaxgps.fit(nhefs, "gain ~ s(change)", "change ~ sex + age + wt71")
+            >>> fit.test("flat").pvalue < 0.05
+            True
         """
-        about, time = self._about, None
-        if one_of("hypothesis", hypothesis, HYPOTHESES) == "parallel" and about.by is None:
+        if one_of("hypothesis", hypothesis, HYPOTHESES) == "parallel" and self._record.by is None:
             raise InputError(
                 "A test of parallel curves needs subgroups. Fit with by=, such as by='sex'."
             )
-        if times is not None:
-            when: Any = when_of(about, times, None)
-            if about.hazard_ratios or len(when.times) > 1:
-                raise InputError(
-                    "A test takes one time, and under Cox's model none. Leave times out."
-                )
-            time = when.times[0]
-        return self._test(hypothesis, time)
-
-    def _test(self, hypothesis: str, time: float | None) -> Test:
-        def then(analysis: Analysis) -> Analysis:
-            if time is None:
-                return analysis
-            require_followed(analysis, (time,), from_first_event=True)
-            return at_time(analysis, time, False)
-
-        grid = zip(*(map(then, part._analyses) for part in self._parts.values()), strict=True)
-        return wald_test(hypothesis, list(grid), self._linkings, self._complete_df)
+        return self._record.test(hypothesis, self._outcome.tested(times))
 
     def shift(
         self,
@@ -367,15 +409,22 @@ class Fit(Coefficients):
 
         It needs method="flexible", and far less overlap than `predict`, whose columns it has. Its
         variance is always linearized, and allows for the sample's own doses and covariates.
+
+        Returns:
+            A row for each delta or factor, with estimate, se, lower and upper.
+
+        Raises:
+            InputError: The method is not flexible, or the curve is not defined at the new doses.
+
+        Examples:
+            >>> fit = jaxgps.fit(nhefs, "gain ~ s(change)", "change ~ sex + age + wt71")
+            >>> fit.shift(-1).estimate.item() > 0  # one cigarette fewer means more gain
+            True
         """
-        about, policies = self._about, policies_of(delta, factor)
-        tables: dict[Any, pd.DataFrame] = {}
-        when = None if about.hazard_ratios else when_of(about, times, measure)
-        for group, part in self._parts.items():
-            with within(about.by, group):
-                found = shift_tables(part._analyses, part._curve, policies, when, alpha)
-            tables |= {(group, level): table for level, table in found.items()}
-        return joined(about, tables)
+        policies = shifts.policies_of(delta, factor)
+        return shifts.shift(
+            self._record, policies, self._outcome.targets(times, measure, False), alpha
+        )
 
     def unmeasured(
         self,
@@ -387,30 +436,46 @@ class Fit(Coefficients):
         category: Any = None,
         alpha: float = 0.05,
     ) -> Any:
-        """How strong a hidden confounder must be to change `contrast(a, b)`: an `Unmeasured`.
+        """How strong a hidden confounder must be to change `contrast(a, b)`.
 
-        Name one `category`, or one of `times`, where the fit has them. Subgroups give a dict.
+        Name one `category`, or one of `times`, where the fit has them.
+
+        Returns:
+            An `Unmeasured`; with subgroups, a dict of them.
+
+        Raises:
+            InputError: The arguments do not name one contrast, or the result was loaded.
+
+        Examples:
+            >>> fit = jaxgps.fit(nhefs, "gain ~ s(change)", "change ~ sex + age + wt71")
+            >>> fit.unmeasured(-15, 0).e_value > 1
+            True
         """
-        about = self._about
-        when = when_of(about, times, None, needed=False)
-        curves = {level: curve for (_, level), curve in self._curves(when).items()}
-        level = category if when is None or category is not None else when.times[0]
-        if level not in curves or (when and len(when.times) > 1):
-            cure = "Give one time, and no category." if when else "Leave category out."
-            cure = f"Name one of {listing(about.levels)} in category=." if about.levels else cure
-            raise InputError(f"unmeasured() takes one contrast. {cure}")
-        scale = scale_of(about, scale, when)
-        return confounding.unmeasured(
-            self._analyses, curves[level], level, when, (a, b), scale, alpha
+        targets = self._outcome.targets(times, level=False)
+        return self._by_group(
+            lambda part: unmeasured(part, targets, (a, b), scale, category, alpha)
         )
 
     def diagnostics(self) -> Diagnostics:
-        """Overlap, weights, balance, strata and the most influential rows."""
-        influence = None if self._shown.closed_form[0] is None else self.influence
-        return diagnose(self._shown, influence, self.bse)
+        """Overlap, weights, balance, strata and the most influential rows.
 
-    def plot(self, kind: str = "curve", *, ax: Any = None, **options: Any) -> Any:
-        """Draw on matplotlib axes, and return them.
+        Over imputations, balance and the single figures are means, and the rows are the first's.
+
+        Returns:
+            A `Diagnostics`; with subgroups, a dict of them.
+
+        Raises:
+            InputError: The result was loaded, and so has no rows.
+
+        Examples:
+            >>> fit = jaxgps.fit(nhefs, "gain ~ change", "change ~ sex + age", method="weighted")
+            >>> fit.diagnostics().balance.columns.tolist()
+            ['before', 'after']
+        """
+        return self._by_group(diagnose)
+
+    def plot(self, kind: str = "curve", *, ax: Axes | None = None, **options: Any) -> Axes:
+        """Draw on matplotlib axes.
 
         The curve's band is simultaneous by default, and so wider than the intervals of `predict`.
 
@@ -419,16 +484,40 @@ class Fit(Coefficients):
             ax: The axes; by default new ones.
             options: Those of the function of that name in `jaxgps.plots`. For the curve they are
                 reference, scale, doses, label, times, measure, alpha and simultaneous.
+
+        Returns:
+            The axes.
+
+        Raises:
+            InputError: The kind or an option is unknown, or does not suit the fit.
+
+        Examples:
+            >>> fit = jaxgps.fit(nhefs, "gain ~ s(change)", "change ~ sex + age + wt71")
+            >>> fit.plot(reference=0).get_xlabel()
+            'change'
         """
         return kinds.draw(kind, self, ax, options)
 
     def summary(self, alpha: float = 0.05, *, interval: str = "normal") -> Report:
-        """The curve or its coefficients, how they were estimated, and what limits their use."""
-        about = self._about
-        title = f"Dose-response of {about.outcome} to {about.exposure}: {about.method}"
-        facts = self._facts() | {"Intervals": f"{100 * (1 - alpha):g}%, {self._kind(interval)}"}
-        notes = [*summary.unsupported(self), *self._remarks()]
-        notes += [f"Warning: {note}" for note in self._record.notes]
+        """The curve or its coefficients, how they were estimated, and what limits their use.
+
+        Returns:
+            Text, which a notebook shows as HTML.
+
+        Raises:
+            InputError: `alpha` is not between 0 and 1, or percentiles lack a bootstrap.
+
+        Examples:
+            >>> fit = jaxgps.fit(nhefs, "gain ~ s(change)", "change ~ sex + age + wt71")
+            >>> fit.summary().splitlines()[0]
+            'Dose-response of gain to change: flexible'
+        """
+        result, about = self._record, self._record.about
+        title = f"Dose-response of {about.outcome.name} to {about.exposure}: {about.method}"
+        kind = result.intervals if interval == "normal" else interval
+        facts = result.facts | {"Intervals": f"{100 * (1 - alpha):g}%, {kind}"}
+        notes = [*summary.unsupported(result), *result.remarks]
+        notes += [f"Warning: {note}" for note in result.notes]
         return report(title, facts, summary.tables(self, alpha, interval), notes)
 
     def report(
@@ -439,36 +528,42 @@ class Fit(Coefficients):
         reference: Any = None,
         times: Any = None,
         alpha: float = 0.05,
-    ) -> Any:
-        """Write one self-contained HTML page about the fit, and return its path.
+    ) -> Path:
+        """Write one self-contained HTML page about the fit.
 
         Args:
             doses: For its tables; the furthest from the reference is tested for hidden confounding.
                 By default up to five from the 5th to the 95th percentile, within the support.
             reference: The dose that they are compared with. By default the median.
             times: For a time to an event: by when its risks are given.
+
+        Returns:
+            The file's path.
+
+        Raises:
+            InputError: The file cannot be written, or the result was loaded.
+
+        Examples:
+            >>> fit = jaxgps.fit(nhefs, "gain ~ change", "change ~ sex + age", method="weighted")
+            >>> "Methods" in fit.report("gain.html").read_text(encoding="utf-8")
+            True
         """
         return write_page(self, path, doses, reference, times, alpha)
 
-    def save(self, path: str | os.PathLike[str], *, times: Any = None) -> Any:
-        """Write the result without its rows, for `jaxgps.load`, and return the path.
+    def save(self, path: str | os.PathLike[str], *, times: Any = None) -> Path:
+        """Write the result without its rows, for `jaxgps.load`.
 
         For a time to an event it keeps `times`, those already asked about, and some round ones.
+
+        Returns:
+            The file's path.
+
+        Raises:
+            InputError: The file cannot be written. Any earlier one is left as it was.
+
+        Examples:
+            >>> fit = jaxgps.fit(nhefs, "gain ~ change", "change ~ sex + age", method="weighted")
+            >>> fit.save("gain.jaxgps").name
+            'gain.jaxgps'
         """
-        return save(self, path, times)
-
-    def _facts(self) -> dict[str, str]:
-        return summary.facts(self._shown, self._curve)
-
-    def _remarks(self) -> list[str]:
-        shown = self._shown
-        limits = shown.hard_limits if shown.method.adjusts else []
-        return [*limits, *shown.method.remarks(shown), *zeros.remarks(shown)]
-
-    def _kind(self, interval: str) -> str:
-        is_t = interval == "normal" and np.isfinite(self.df)
-        return f"t with {self.df:,.0f} degrees of freedom" if is_t else interval
-
-
-class NotForThisFit(InputError, AttributeError):
-    """Also an AttributeError, so that `hasattr` and tab completion work."""
+        return saved_copy.save(self._record, path, times)

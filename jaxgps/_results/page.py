@@ -1,13 +1,16 @@
 """`Fit.report`: one HTML page that needs nothing else. All that is not markup here is escaped."""
 
+from __future__ import annotations
+
 import base64
+import functools
 import html
 import io
 import platform
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from importlib import metadata
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -18,6 +21,11 @@ from jaxgps._results.display import NUMBERS
 from jaxgps._results.drawing.style import require_pyplot
 from jaxgps._results.prose import methods_paragraph
 from jaxgps._runtime.atomic import writable, write_whole
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from jaxgps._results.fit import Fit
 
 _HEAD = """<!doctype html>
 <html lang="en"><head><meta charset="utf-8">
@@ -39,7 +47,7 @@ tbody th, .facts td { text-align: left }
 _LIBRARIES = ("jax", "numpy", "scipy", "pandas", "formulaic")
 
 
-def _tag(name: str, text: Any, kind: str = "") -> str:
+def _tag(name: str, text: object, kind: str = "") -> str:
     return f"<{name}{f' class={kind}' if kind else ''}>{html.escape(str(text))}</{name}>"
 
 
@@ -47,12 +55,12 @@ def _table(table: pd.DataFrame, caption: str = "") -> str:
     return f"{_tag('h3', caption) if caption else ''}<div>{table.to_html(**NUMBERS)}</div>"
 
 
-def _facts(facts: dict[str, Any]) -> str:
+def _facts(facts: Mapping[str, str]) -> str:
     rows = "".join(f"<tr>{_tag('th', k)}{_tag('td', v)}</tr>" for k, v in facts.items())
     return f'<table class="facts">{rows}</table>'
 
 
-def _picture(draw: Callable[..., Any], description: str, height: float = 4.0) -> str:
+def _picture(draw: Callable[..., Axes], description: str, height: float = 4.0) -> str:
     from matplotlib.figure import Figure
 
     figure, content = Figure((6.4, height), layout="constrained"), io.BytesIO()
@@ -65,37 +73,37 @@ def _picture(draw: Callable[..., Any], description: str, height: float = 4.0) ->
     return f'<img alt="{html.escape(description)}" src="data:image/png;base64,{source}">'
 
 
-def _curve(fit: Any, doses: Any, reference: float, times: Any, alpha: float) -> Iterator[str]:
-    about, family = fit._about, fit._curve.family
-    scale = "difference" if family.linear else "ratio"
+def _curve(fit: Fit, doses: Any, reference: float, times: Any, alpha: float) -> Iterator[str]:
+    result, outcome = fit._record, fit._record.about.outcome
+    scale = "difference" if outcome.model.scale.linear else "ratio"
     yield _tag("h2", "The curve")
     yield _picture(lambda ax: fit.plot(ax=ax, times=times, alpha=alpha), "The dose-response curve")
     yield _table(fit.predict(doses, times=times, alpha=alpha), "Had everyone had each dose")
-    timed = None if about.hazard_ratios else times
+    timed = outcome.times_for_ratios(times)
     against = {"reference": reference, "scale": scale, "times": timed, "alpha": alpha}
     yield _picture(lambda ax: fit.plot(ax=ax, **against), "The curve against the reference dose")
-    caption = "Hazard ratio" if about.hazard_ratios else scale.capitalize()
+    targets = outcome.targets(timed, level=False)
+    caption = targets.quantity if targets.relative else scale.capitalize()
     contrasts = fit.contrast(doses, reference, scale=scale, times=timed, alpha=alpha)
-    yield _table(contrasts, f"{caption} against {about.exposure} = {reference:g}")
-    if about.hazard_ratios:
-        yield _picture(lambda ax: fit.plot("survival", ax=ax, alpha=alpha), "Survival curves")
-    terms = summary.readable_terms(fit, alpha, "normal")
+    yield _table(contrasts, f"{caption} against {result.about.exposure} = {reference:g}")
+    for kind, description in outcome.other_plots.items():
+        yield _picture(functools.partial(fit.plot, kind, alpha=alpha), description)
     for caption, table in (
-        ("Coefficients", terms),
-        (summary.tests_caption(fit), summary.tests(fit)),
+        ("Coefficients", summary.readable_terms(fit, alpha, "normal")),
+        (summary.tests_caption(result), summary.tests(result)),
     ):
         yield _table(table, caption) if len(table) else ""
-    yield from (_tag("p", remark) for remark in fit._remarks())
+    yield from (_tag("p", remark) for remark in result.remarks)
 
 
-def _by_group(fit: Any, title: str, section: Callable[[Any], Iterator[str]]) -> Iterator[str]:
+def _by_group(fit: Fit, title: str, section: Callable[[Fit], Iterator[str]]) -> Iterator[str]:
     yield _tag("h2", title)
     for group, part in fit._parts.items():
-        yield "" if group is None else _tag("h3", f"{fit._about.by} = {group}")
+        yield "" if group is None else _tag("h3", f"{fit._record.by} = {group}")
         yield from section(part)
 
 
-def _balance(fit: Any) -> Iterator[str]:
+def _balance(fit: Fit) -> Iterator[str]:
     found = fit.diagnostics()
     yield _picture(
         lambda ax: fit.plot("balance", ax=ax), "Balance", 2.4 + 0.34 * min(len(found.balance), 40)
@@ -105,7 +113,7 @@ def _balance(fit: Any) -> Iterator[str]:
     if "after" in found.balance and len(left := found.balance.query("abs(after) > 0.1")):
         rest = (
             "The outcome model adjusts for them too"
-            if fit._shown.method.smooths
+            if fit._record.analyses[0].method.smooths
             else "Some confounding may remain"
         )
         keep = "keeps" if len(left) == 1 else "keep"
@@ -114,7 +122,7 @@ def _balance(fit: Any) -> Iterator[str]:
         )
 
 
-def _overlap(fit: Any) -> Iterator[str]:
+def _overlap(fit: Fit) -> Iterator[str]:
     low, high = fit.support
     yield _tag(
         "p",
@@ -123,14 +131,14 @@ def _overlap(fit: Any) -> Iterator[str]:
         "what you know.",
     )
     yield _picture(lambda ax: fit.plot("overlap", ax=ax), "Overlap")
-    if fit._shown.adjustment.weights is not None:
+    if fit._record.analyses[0].adjustment.weights is not None:
         yield _picture(lambda ax: fit.plot("weights", ax=ax), "The weights")
 
 
-def _hidden(fit: Any, pair: tuple[float, float], times: Any, alpha: float) -> Iterator[str]:
-    about = fit._about
-    time = None if about.hazard_ratios or times is None else np.max(times)
-    category = about.levels[-1] if about.levels else None
+def _hidden(fit: Fit, pair: tuple[float, float], times: Any, alpha: float) -> Iterator[str]:
+    outcome = fit._record.about.outcome
+    time = None if outcome.times_for_ratios(times) is None else np.max(times)
+    category = outcome.categories[-1]
     try:
         found = fit.unmeasured(*pair, times=time, category=category, alpha=alpha)
     except InputError as error:
@@ -140,8 +148,8 @@ def _hidden(fit: Any, pair: tuple[float, float], times: Any, alpha: float) -> It
     yield _picture(found.plot, "The contrast under hidden confounding", 4.8)
 
 
-def _left_out(fit: Any) -> Iterator[str]:
-    study = fit._shown.study
+def _left_out(fit: Fit) -> Iterator[str]:
+    study = fit._record.analyses[0].study
     counts = {f"Left out for {reason}": f"{count:,}" for reason, count in study.dropped.items()}
     missing = {"Missing values": study.described["missing"]} if "missing" in study.described else {}
     yield _facts({"Rows used": f"{study.n:,}"} | (counts or {"Left out": "none"}) | missing)
@@ -153,17 +161,15 @@ def _supported(doses: np.ndarray, low: float, high: float) -> np.ndarray:
     return inside if len(inside) > 1 else np.unique(doses.clip(low, high)) if low < high else doses
 
 
-def write_page(fit: Any, path: Any, doses: Any, reference: Any, times: Any, alpha: float) -> Path:
+def write_page(fit: Fit, path: Any, doses: Any, reference: Any, times: Any, alpha: float) -> Path:
     from jaxgps import __version__
 
-    path, about, parts = writable(path), fit._about, list(fit._parts.values())
+    path, result, about = writable(path), fit._record, fit._record.about
     require_pyplot()
-    paragraph, sketch = (
-        methods_paragraph(fit, alpha, __version__),
-        max(parts, key=lambda part: part.nobs)._sketch,
-    )
+    paragraph = methods_paragraph(result, alpha, __version__)
+    sketch = max(result.parts.values(), key=lambda part: part.nobs).sketch
     doses = _supported(sketch.typical, *fit.support) if doses is None else doses
-    times = about.horizon if times is None else times
+    times = about.outcome.times_or_usual(times)
     reference = number_between("reference", sketch.median if reference is None else reference)
     with noting(silent=True) as notes:
         body = list(_curve(fit, doses, reference, times, alpha))
@@ -174,10 +180,10 @@ def write_page(fit: Any, path: Any, doses: Any, reference: Any, times: Any, alph
     body += _by_group(fit, "Who was left out", _left_out)
     versions = {"jaxgps": __version__, "Python": platform.python_version()}
     versions |= {name: metadata.version(name) for name in _LIBRARIES}
-    body += [_tag("h2", "Methods"), _tag("p", paragraph), _facts(fit._facts())]
+    body += [_tag("h2", "Methods"), _tag("p", paragraph), _facts(result.facts)]
     body += [_tag("h2", "Versions"), _tag("p", ", ".join(f"{k} {v}" for k, v in versions.items()))]
-    title = f"Dose-response of {about.outcome} to {about.exposure}"
-    warnings = [_tag("p", note, "warning") for note in dict.fromkeys([*fit._record.notes, *notes])]
+    title = f"Dose-response of {about.outcome.name} to {about.exposure}"
+    warnings = [_tag("p", note, "warning") for note in dict.fromkeys([*result.notes, *notes])]
     opening = [
         _HEAD,
         _tag("title", title),

@@ -1,17 +1,18 @@
 """Labels for a pytree of parameters, in the order in which the user wrote them."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
+
+from jaxgps._runtime.blocks import Tree
 
 
 @dataclass(frozen=True)
 class Layout:
     """JAX sorts a dict's keys when it flattens. Tables keep the written order instead."""
 
-    template: Any  # the pytree, each leaf holding its positions in JAX's flat vector
+    template: Tree  # the pytree, each leaf holding its positions in JAX's flat vector
     blocks: dict[str, np.ndarray]  # each leaf's name and positions, in written order
     labels: list[str]  # in written order
 
@@ -32,17 +33,17 @@ class Layout:
             names += [name] if 0 < len(chosen) == len(block) else self.named(chosen)
         return names
 
-    def tree(self, flat: Any) -> Any:
+    def tree(self, flat: Tree) -> Tree:
         return _in_written_order(jax.tree.map(lambda at: flat[at], self.template), self.template)
 
 
-def _in_written_order(tree: Any, like: Any) -> Any:
+def _in_written_order(tree: Tree, like: Tree) -> Tree:
     if type(like) is dict:
         return {key: _in_written_order(tree[key], like[key]) for key in like}
     return tree
 
 
-def _written_rank(tree: Any, path: tuple[Any, ...]) -> list[int]:
+def _written_rank(tree: Tree, path: tuple[Tree, ...]) -> list[int]:
     rank = []
     for entry in path:
         if isinstance(entry, jax.tree_util.DictKey):
@@ -56,7 +57,7 @@ def _written_rank(tree: Any, path: tuple[Any, ...]) -> list[int]:
     return rank
 
 
-def layout_of(tree: Any, root: str = "theta") -> Layout:
+def layout_of(tree: Tree, root: str = "theta") -> Layout:
     leaves, structure = jax.tree.flatten_with_path(tree)
     starts = np.cumsum([0, *(np.size(leaf) for _, leaf in leaves)])
     positions = [

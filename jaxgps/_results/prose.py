@@ -1,33 +1,17 @@
 """The methods paragraph of a report."""
 
-from typing import Any
-
-from jaxgps._methods.method import Analysis
-
-
-def _model(family: str) -> str:
-    kind, _, detail = family.partition(", ")
-    if " " in kind:  # a phrase already
-        return family
-    return f"{'an' if kind[0] in 'aeiou' else 'a'} {kind} model" + f" ({detail})" * bool(detail)
+from jaxgps._data.study import Study
+from jaxgps._methods.analysis import Analysis
+from jaxgps._results.result import Result
 
 
-def _outcome(analysis: Analysis) -> str:
-    study = analysis.study
+def _outcome(study: Study) -> str:
     terms = study.described["outcome"].partition("~")[2].strip()
     if study.basis.linear_term:
         terms += ", where s() is a penalized cubic spline"
-    if study.horizon is not None and not study.family.couples_rows:
-        return (
-            f"The risk by each time was modelled apart, as {terms}. Censoring was allowed to "
-            "depend on the exposure and the covariates, through doubly robust pseudo-outcomes."
-        )
-    offset = f", with the offset {study.described['offset']}" if "offset" in study.described else ""
-    censoring = " Censoring was taken to be independent of the event, given that model's terms."
-    return (
-        f"The curve's terms were {terms}{offset}, with {_model(analysis.family.name)}."
-        + censoring * study.family.couples_rows
-    )
+    if "offset" in study.described:
+        terms += f", with the offset {study.described['offset']}"
+    return study.outcome.prose(terms)
 
 
 def _design(analysis: Analysis) -> list[str]:
@@ -62,35 +46,35 @@ def _adjustment(analysis: Analysis) -> str:
         if known
         else ""
     )
-    return covariates + analysis.method.prose(analysis)
+    return covariates + analysis.method.describe(analysis).prose
 
 
-def methods_paragraph(fit: Any, alpha: float, version: str) -> str:
-    about, parts = fit._about, fit._parts
-    first = next(iter(parts.values()))
-    analysis, imputations = first._shown, len(first._analyses)
+def methods_paragraph(result: Result, alpha: float, version: str) -> str:
+    about, by = result.about, result.by
+    firsts = {group: part.analyses[0] for group, part in result.parts.items()}
+    analysis, *others = next(iter(result.parts.values())).analyses
     what = "dose-response curve" if analysis.method.adjusts else "unadjusted curve"
     found = [
-        f"We estimated the {what} of {about.outcome} against {about.exposure} in {fit.nobs:,} "
-        f"rows, with jaxgps {version}."
+        f"We estimated the {what} of {about.outcome.name} against {about.exposure} in "
+        f"{result.nobs:,} rows, with jaxgps {version}."
     ]
-    adjustments = {group: _adjustment(part._shown) for group, part in parts.items()}
-    if about.by is not None:
-        found.append(f"Each subgroup of {about.by} was analysed by itself.")
+    adjustments = {group: _adjustment(first) for group, first in firsts.items()}
+    if by is not None:
+        found.append(f"Each subgroup of {by} was analysed by itself.")
     if len(set(adjustments.values())) == 1:
         found.append(_adjustment(analysis))
     else:
-        found += [f"For {about.by} = {group}: {text}" for group, text in adjustments.items()]
-    found.append(_outcome(analysis))
-    found += dict.fromkeys(each for part in parts.values() for each in _design(part._shown))
-    if imputations > 1:
+        found += [f"For {by} = {group}: {text}" for group, text in adjustments.items()]
+    found.append(_outcome(analysis.study))
+    found += dict.fromkeys(each for first in firsts.values() for each in _design(first))
+    if others:
         found.append(
-            f"This was done in each of {imputations} imputations (the details are the first's), "
-            "and the results pooled by Rubin's rules."
+            f"This was done in each of {len(others) + 1} imputations (the details are the "
+            "first's), and the results pooled by Rubin's rules."
         )
     found.append(
-        f"We give {100 * (1 - alpha):g}% confidence intervals ({fit._kind('normal')}), with this "
-        f"variance estimator: {fit._facts()['Variance']}."
+        f"We give {100 * (1 - alpha):g}% confidence intervals ({result.intervals}), with this "
+        f"variance estimator: {result.facts['Variance']}."
     )
     if analysis.method.adjusts:
         found.append(

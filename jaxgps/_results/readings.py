@@ -1,38 +1,37 @@
-"""What is read off a curve: predictions, bands, contrasts and slopes."""
+"""What is read off a result's curves: predictions, contrasts, slopes and extremes.
 
-import math
-from typing import Any, NamedTuple
+Each poses a `Question`, and none knows the method, the outcome or the design. `marked` says that the
+caller shows the support itself, so that doses beyond it need no warning.
+"""
+
+from collections.abc import Hashable
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxgps._errors import EstimationError, InputError, listing, one_of, warn
-from jaxgps._inference.curve import DOSES_AT_ONCE, OVERFLOW, Curve, Means, covariance_root
-from jaxgps._outcomes.families import BINOMIAL, GAUSSIAN, POISSON, Family
-from jaxgps._results.coefficients import critical_value, percentiles, wants_percentiles
-from jaxgps._runtime.progress import progress_bar
+from jaxgps._data.arguments import finite_numbers
+from jaxgps._errors import InputError, number_between, one_of, warn
+from jaxgps._inference.curve import DOSES_AT_ONCE, DoseTerms, Question, on_link
+from jaxgps._inference.estimate import GROUP, CurveEstimate, stack
+from jaxgps._inference.intervals import simulated_minima
+from jaxgps._inference.linking import difference
+from jaxgps._numerics.links import IDENTITY, LOG, LOGIT, Link
+from jaxgps._results.about import Sketch
+from jaxgps._results.curves import Curves, GroupCurves, pooled_means
+from jaxgps._results.tables import some_doses, tabulate
 
-# A contrast is a difference on the scale of one of the families' links.
-SCALES = {"difference": GAUSSIAN, "ratio": POISSON, "odds_ratio": BINOMIAL}
-_BAND_DRAWS = 20_000
-
-
-def _some(doses: np.ndarray) -> str:
-    return listing([float(f"{dose:.6g}") for dose in doses[:4]] + doses[4:].tolist(), 4)
-
-
-def finite_numbers(given: Any) -> np.ndarray | None:
-    """One or more, as a flat array; None if that is not what was given."""
-    try:
-        values = np.atleast_1d(np.asarray(given, np.float64))
-    except (TypeError, ValueError):
-        return None
-    return values if values.ndim == 1 and values.size and np.isfinite(values).all() else None
+# A contrast is a difference on the scale of a link.
+SCALES = {"difference": IDENTITY, "ratio": LOG, "odds_ratio": LOGIT}
+# Of a central difference, in standard deviations of the dose: its error is about the square of this.
+_STEP = 1e-4
+_CORNER = 0.02  # a second difference, as a share of the first, that no smooth function has over it
 
 
-def checked_doses(curve: Curve, doses: Any, marked: bool = False) -> np.ndarray:
+def checked_doses(group: GroupCurves, doses: Any, marked: bool = False) -> np.ndarray:
     """`marked` says that the caller shows the support itself."""
-    name = curve.exposure
+    terms = group.terms
+    name = terms.basis.exposure
     if isinstance(doses, pd.DataFrame | dict) and name in doses:
         doses = doses[name]
     if (values := finite_numbers(doses)) is None:
@@ -40,17 +39,17 @@ def checked_doses(curve: Curve, doses: Any, marked: bool = False) -> np.ndarray:
             f"Doses must be numbers, in the units of {name!r}: one or more finite values, in a "
             "flat list."
         )
-    low, high = curve.observed.low, curve.observed.high
+    low, high = terms.observed.low, terms.observed.high
     if len(outside := values[(values < low) | (values > high)]):
         warn(
-            f"Doses {_some(outside)} lie outside the observed range of {name!r}, "
+            f"Doses {some_doses(outside)} lie outside the observed range of {name!r}, "
             f"{low:g} to {high:g}. The curve is extrapolated there."
         )
     inside = values[(values >= low) & (values <= high)]
-    low, high = (low, high) if marked else curve.support()
+    low, high = (low, high) if marked else group.support()
     if len(outside := inside[(inside < low) | (inside > high)]):
         warn(
-            f"Doses {_some(outside)} lie outside the support of {name!r}, "
+            f"Doses {some_doses(outside)} lie outside the support of {name!r}, "
             f"{low:.4g} to {high:.4g}: part of the population could hardly have had them, so the "
             "curve there rests on the model. Keep within fit.support, or refit with "
             "common_support=(low, high) for those who could. fit.shift(), with method='flexible', "
@@ -59,197 +58,151 @@ def checked_doses(curve: Curve, doses: Any, marked: bool = False) -> np.ndarray:
     return values
 
 
-class Linked(NamedTuple):
-    """Σ weights·link(mean) in each group of doses."""
-
-    centre: np.ndarray
-    error: np.ndarray
-    percentiles: np.ndarray  # 2 × groups, or empty
-
-
-@np.errstate(all="ignore")
-def _linked(means: Means, scale: Family, weights: np.ndarray, alpha: float | None) -> Linked:
-    """`alpha` asks for percentiles."""
-    centre = (scale.link(means.value, np) * weights).sum(-1)
-    error = np.linalg.norm(linked_root(means, scale, weights, 0), axis=1)
-    bounds = np.empty((0, len(centre)))
-    if means.draws is not None:
-        # A replicate that rounds to a bound would be infinite on the link's scale.
-        inside = np.clip(means.draws, *np.nextafter(scale.bounds, 0.5))
-        linked = (scale.link(inside, np) * weights).sum(-1)
-        # A linear model's mean can change sign, which leaves a ratio only the delta method.
-        error = np.where((means.draws >= scale.bounds[0]).all((0, 2)), linked.std(0, ddof=1), error)
-        if alpha is not None:
-            linked = (scale.link(means.draws, np) * weights).sum(-1)
-            bounds = percentiles(_reported(scale, weights).mean(linked, np), alpha)
-    return Linked(centre, error, bounds)
+def _at_doses(group: GroupCurves, doses: Any, link: Link | None, marked: bool = False) -> Question:
+    doses = checked_doses(group, doses, marked)
+    return Question(
+        pd.Index(doses, name=group.terms.basis.exposure), doses[:, None], np.ones(1), link
+    )
 
 
-def _reported(scale: Family, weights: np.ndarray) -> Family:
-    """Whose inverse link gives what is reported. An odds ratio, unlike a risk, takes exp."""
-    return POISSON if scale is BINOMIAL and len(weights.T) > 1 else scale
-
-
-def read_part(
-    curve: Curve, doses: np.ndarray, scale: Family, weights: np.ndarray, alpha: float | None
-) -> Linked:
-    """A few doses at a time."""
-    weights, shifted = np.broadcast_to(weights, doses.shape), not scale.linear and curve.shift != 0
-    curve = curve.for_spread_on(scale) if alpha is None else curve
-    step, found = curve.doses_at_once // doses.shape[1], []
-    with progress_bar(len(doses), "dose", None) as advance:
-        for some in (slice(start, start + step) for start in range(0, len(doses), step)):
-            means = curve.means(doses[some])
-            if shifted:
-                draws = None if means.draws is None else means.draws + curve.shift
-                means = Means(means.value + curve.shift, means.root, draws)
-            if not scale.linear and scale is not curve.family and (means.value <= 0).any():
-                raise InputError(
-                    "A ratio needs positive means at both doses. Use scale='difference'."
-                )
-            found.append(_linked(means, scale, weights[some], alpha))
-            advance(step)
-    centre, error, bounds = (np.concatenate(each, axis=-1) for each in zip(*found, strict=True))
-    shift = curve.shift * (doses.shape[1] == 1 and not shifted)  # it cancels in a difference
-    return Linked(centre + shift, error, bounds + shift)
-
-
-@np.errstate(all="ignore")
-def _read(
-    curve: Curve, doses: np.ndarray, scale: Family, weights: np.ndarray, alpha: float, interval: str
-) -> dict[str, np.ndarray]:
-    """Inference at groups × size doses: made on the link's scale, and reported off it."""
-    critical_value(alpha)
-    level = alpha if wants_percentiles(interval, curve.resampled) else None
-    parts = [read_part(part, doses, scale, weights, level) for part in curve.parts]
-    return reported(curve, parts, _reported(scale, weights), alpha)
-
-
-@np.errstate(all="ignore")
-def reported(
-    curve: Curve, parts: list[Linked], back: Family, alpha: float
-) -> dict[str, np.ndarray]:
-    """The parts pooled, and taken through an inverse link."""
-    centres, errors, bounds = map(np.array, zip(*parts, strict=True))
-    centre, error, df = curve.pooled(centres, errors)
-    estimate, reach = back.mean(centre, np), critical_value(alpha, df) * error
-    lower, upper = bounds[0] if bounds.size else back.mean(centre + np.outer([-1, 1], reach), np)
-    se = error * back.mu_eta(estimate)
-    if not np.isfinite([estimate, se, lower]).all():
-        raise EstimationError(OVERFLOW)
-    return {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
-
-
-def linked_root(means: Means, scale: Family, weights: np.ndarray, shift: float) -> np.ndarray:
-    """groups × any, for Σ weights·link(mean)."""
-    gradient = weights / scale.mu_eta(means.value + shift)
-    return np.einsum("gi,gir->gr", gradient, means.root)
-
-
-@np.errstate(all="ignore")
-def _band_alpha(
-    curve: Curve, doses: np.ndarray, scale: Family, weights: np.ndarray, alpha: float, interval: str
-) -> float:
-    """The pointwise level that gives the largest |z| over the groups level alpha (sup-t)."""
-    if wants_percentiles(interval, curve.resampled):
-        raise InputError("A simultaneous band is not a percentile interval. Ask for one of them.")
-    least, most = critical_value(alpha), DOSES_AT_ONCE // doses.shape[1]
-    distinct = np.unique(doses, axis=0)
-    distinct = distinct[np.ptp(distinct, axis=1) > 0] if doses.shape[1] > 1 else distinct
-    if not len(distinct):
-        return alpha
-    some = distinct[np.linspace(0, len(distinct) - 1, min(len(distinct), most)).round().astype(int)]
-    value, root, _ = curve.means(some.reshape(1, -1))
-    means = Means(value.reshape(some.shape), root.reshape(*some.shape, -1), None)
-    root = linked_root(means, scale if doses.shape[1] > 1 else GAUSSIAN, weights, curve.shift)
-    root = root / np.linalg.norm(root, axis=1, keepdims=True).clip(np.finfo(float).tiny)
-    root = covariance_root(root @ root.T)
-    normal = np.random.default_rng(0).standard_normal((_BAND_DRAWS, len(root)))
-    largest = np.quantile(np.abs(normal @ root).max(1), 1 - alpha)
-    return math.erfc(max(float(largest), least) / math.sqrt(2))
-
-
-def predict(
-    curve: Curve, doses: Any, alpha: float, simultaneous: bool, interval: str, marked: bool = False
-) -> pd.DataFrame:
-    doses = checked_doses(curve, doses, marked)
-    at = curve, doses[:, None], curve.family, np.ones(1)
-    found = _read(*at, _band_alpha(*at, alpha, interval) if simultaneous else alpha, interval)
-    risks = found["estimate"]
-    if curve.family.is_probability and (impossible := (risks < 0) | (risks > 1)).any():
-        warn(
-            f"At doses {_some(doses[impossible])} this link gives risks outside 0 to 1, so it does "
-            "not fit there. Leave link out; contrast() still gives ratios and differences."
-        )
-    return pd.DataFrame(found, pd.Index(doses, name=curve.exposure))
-
-
-def link_of(curve: Curve, scale: str) -> Family:
+def link_of(group: GroupCurves, scale: str) -> Link:
     link = SCALES[one_of("scale", scale, SCALES)]
-    if link is BINOMIAL and not curve.family.is_probability:
+    if link is LOGIT and not all(curves[0].link.is_probability for curves in group.each.values()):
         raise InputError(
             "An odds ratio needs family='binomial'. Use scale='ratio' or 'difference'."
         )
     return link
 
 
-def paired(curve: Curve, a: Any, b: Any, marked: bool = False) -> np.ndarray:
-    a, b = checked_doses(curve, a, marked), checked_doses(curve, b)
+def pairs(group: GroupCurves, a: Any, b: Any, scale: str, marked: bool = False) -> Question:
+    """The question of `contrast`."""
+    link, a, b = link_of(group, scale), checked_doses(group, a, marked), checked_doses(group, b)
     if len(a) != len(b) and 1 not in (len(a), len(b)):
         raise InputError(f"Give as many doses as references, or one; got {len(a)} and {len(b)}.")
-    return np.column_stack(np.broadcast_arrays(a, b))
+    doses = np.column_stack(np.broadcast_arrays(a, b))
+    index = pd.MultiIndex.from_arrays(doses.T, names=["dose", "reference"])
+    return Question(index, doses, np.array([1.0, -1.0]), link)
 
 
-def contrast(
-    curve: Curve,
-    a: Any,
-    b: Any,
-    scale: str,
+def predict(
+    curves: Curves,
+    doses: Any,
     alpha: float,
-    interval: str,
+    interval: str = "normal",
     simultaneous: bool = False,
     marked: bool = False,
 ) -> pd.DataFrame:
-    link, pairs = link_of(curve, scale), paired(curve, a, b, marked)
-    at = curve, pairs, link, np.array([1.0, -1.0])
-    found = _read(*at, _band_alpha(*at, alpha, interval) if simultaneous else alpha, interval)
-    return pd.DataFrame(found, pd.MultiIndex.from_arrays(pairs.T, names=["dose", "reference"]))
+    return curves.table(
+        lambda group: _at_doses(group, doses, None, marked), alpha, interval, simultaneous
+    )
 
 
-def _smooth_over(curve: Curve, doses: np.ndarray, step: np.ndarray) -> np.ndarray:
+def contrast(
+    curves: Curves,
+    doses: tuple[Any, Any],
+    scale: str,
+    alpha: float,
+    interval: str = "normal",
+    simultaneous: bool = False,
+    marked: bool = False,
+) -> pd.DataFrame:
+    return curves.table(
+        lambda group: pairs(group, *doses, scale, marked), alpha, interval, simultaneous
+    )
+
+
+def between(
+    own: Curves, by_unit: Curves | None, doses: Any, reference: Any, scale: str, alpha: float
+) -> pd.DataFrame:
+    """The first of two groups against the second. `by_unit` is rooted in the units that they share."""
+
+    def ask(group: GroupCurves) -> Question:
+        if reference is None:
+            return _at_doses(group, doses, link_of(group, scale))
+        return pairs(group, doses, reference, scale)
+
+    questions = own.questions(ask)
+    shared = None if by_unit is None else by_unit.estimate(questions, roots=True)
+    return tabulate(stack(GROUP, None, {None: difference(own.estimate(questions), shared)}), alpha)
+
+
+def _smooth_over(terms: DoseTerms, doses: np.ndarray, step: np.ndarray) -> np.ndarray:
     """Whether the basis rises alike on both sides of each dose, with no jump or corner."""
     with np.errstate(all="ignore"):
         below, at, above = (
-            curve.whitening.apply(curve.basis.at(doses + side * step)) for side in (-1, 0, 1)
+            terms.whitening.apply(terms.basis.at(doses + side * step)) for side in (-1, 0, 1)
         )
         gap, rise = (np.linalg.norm(v, axis=1) for v in (above - 2 * at + below, above - below))
-        return gap <= 0.02 * (rise + step / curve.observed.sd)
+        return gap <= _CORNER * (rise + step / terms.observed.sd)
 
 
-def _steps(curve: Curve, doses: np.ndarray) -> np.ndarray:
+def _steps(group: GroupCurves, doses: np.ndarray) -> np.ndarray:
     """The basis is the user's NumPy code, so its derivative is a central difference."""
+    terms = group.terms
     step, least = (
-        np.full(len(doses), 1e-4 * curve.observed.sd),
-        curve.resolution * curve.observed.sd,
+        np.full(len(doses), _STEP * terms.observed.sd),
+        group.first.resolution * terms.observed.sd,
     )
-    if curve.observed.low > 0:  # a logarithm bends fastest towards zero
+    if terms.observed.low > 0:  # a logarithm bends fastest towards zero
         step = np.where(doses > 0, np.minimum(step, doses / 100), step)
     if step.min() < least:
         raise InputError("That dose is too near zero for a numerical slope. Use a larger one.")
     for _ in range(3):
-        if (smooth := _smooth_over(curve, doses, step)).all():
+        if (smooth := _smooth_over(terms, doses, step)).all():
             return step
         step = np.where(smooth, step, np.maximum(step / 100, least))
     raise InputError(
-        f"The curve has no slope at {_some(doses[~smooth])}: it jumps, turns a corner or is not "
+        f"The curve has no slope at {some_doses(doses[~smooth])}: it jumps, turns a corner or is not "
         "defined on both sides. Use a dose beside it, or contrast() for the change across it."
     )
 
 
-def slope(curve: Curve, doses: Any, alpha: float, interval: str) -> pd.DataFrame:
-    doses = checked_doses(curve, doses)
-    step = _steps(curve, doses)
-    pairs = doses[:, None] + np.outer(step, [1, -1])
-    weights = np.outer(1 / (pairs[:, 0] - pairs[:, 1]), [1, -1])
-    found = _read(curve, pairs, GAUSSIAN, weights, alpha, interval)
-    return pd.DataFrame(found, pd.Index(doses, name=curve.exposure))
+def slope(curves: Curves, doses: Any, alpha: float, interval: str) -> pd.DataFrame:
+    def ask(group: GroupCurves) -> Question:
+        points, at, *_ = _at_doses(group, doses, IDENTITY)
+        both = at + np.outer(_steps(group, at[:, 0]), [1, -1])
+        return Question(points, both, np.outer(1 / (both[:, 0] - both[:, 1]), [1, -1]), IDENTITY)
+
+    return curves.table(ask, alpha, interval)
+
+
+def _candidates(group: GroupCurves, sketch: Sketch, among: Any) -> np.ndarray:
+    if among is None:
+        low, high = np.clip(sketch.span, *group.support())
+        return sketch._replace(span=(low, high)).grid(DOSES_AT_ONCE - 1)
+    if np.shape(among) != (2,):
+        raise InputError(f"among must be two doses, (low, high); got {among!r}.")
+    low, high = checked_doses(group, among)
+    return np.linspace(low, number_between("The upper end of among", high, low), DOSES_AT_ONCE)
+
+
+def extreme(
+    group: GroupCurves, label: Hashable, sketch: Sketch, sign: int, among: Any, alpha: float
+) -> pd.DataFrame:
+    """The interval holds the extremes of curves drawn from the estimate's distribution."""
+
+    def signed(doses: np.ndarray) -> CurveEstimate:
+        question = Question(range(len(doses)), doses[:, None], np.array([sign]))
+        means = pooled_means(group.each[label], question, group.df)
+        return on_link(means, question, group.each[label][0].link)
+
+    curve = signed(doses := _candidates(group, sketch, among))
+    found, best = doses[simulated_minima(curve, group.df, alpha)], int(curve.value.argmin())
+    lower, upper = np.quantile(found, [alpha / 2, 1 - alpha / 2], method="nearest")
+    estimate, step = doses[best], doses[-1] - doses[-2]
+    if best in (0, len(doses) - 1):
+        warn(
+            f"The curve is {'lowest' if sign > 0 else 'highest'} at the end of the doses searched, "
+            f"{doses[0]:.4g} to {doses[-1]:.4g}, so it may not turn at all."
+        )
+    else:
+        near = np.linspace(max(doses[best - 1], estimate - step), doses[best + 1], DOSES_AT_ONCE)
+        estimate = near[signed(near).value.argmin()]
+    # The true extreme may lie between two of the doses tried.
+    lower, upper = np.clip(
+        [min(lower, estimate) - step / 2, max(upper, estimate) + step / 2], doses[0], doses[-1]
+    )
+    columns = {"estimate": estimate, "se": found.std(), "lower": lower, "upper": upper}
+    return pd.DataFrame(
+        columns, pd.Index(["minimum" if sign > 0 else "maximum"], name=group.terms.basis.exposure)
+    )

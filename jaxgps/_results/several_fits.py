@@ -1,41 +1,122 @@
-"""What results that are made of several fits have in common."""
+"""Results that are made of several fits. `Fit` does the work; these add a way to the parts."""
 
+from collections.abc import Hashable
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 
+from jaxgps._errors import InputError, listing, warning_once
+from jaxgps._inference.rubin import missing_information
+from jaxgps._results import readings
+from jaxgps._results.curves import Curves
 from jaxgps._results.fit import Fit
+from jaxgps._results.fitted import Fitted
+from jaxgps._results.result import Result, group_curves
+from jaxgps._results.subgroups import Subgroups
 
 
-def stacked(fits: dict[Any, Fit], name: str, level: str) -> Any:
-    parts = {label: getattr(fit, name) for label, fit in fits.items()}
-    return None if next(iter(parts.values())) is None else pd.concat(parts, names=[level])
+class GroupedFit(Fit):
+    """A `Fit` for each subgroup, with a joint covariance. Tables gain an outer level.
 
+    Examples:
+        >>> fit = jaxgps.fit(nhefs, "gain ~ change", "change ~ age", method="weighted", by="sex")
+        >>> fit.predict([0]).index.names
+        FrozenList(['sex', 'change'])
+    """
 
-class SeveralFits(Fit):
-    """Tables by row have an outer level, for the fit that they come from."""
-
+    __module__ = "jaxgps"  # the name that pickles hold
     __slots__ = ()
-
-    def _stacked(self, name: str) -> Any:
-        raise NotImplementedError
+    _record: Subgroups
 
     @property
-    def replicates(self) -> pd.DataFrame | None:
-        return self._stacked("replicates")
+    def groups(self) -> dict[Hashable, Fit]:
+        """The fit of each."""
+        return {group: as_fit(part) for group, part in self._record.parts.items()}
+
+    _parts = groups
+
+    def between(
+        self,
+        first: Any,
+        second: Any,
+        doses: Any,
+        *,
+        reference: Any = None,
+        scale: str | None = None,
+        times: Any = None,
+        measure: str | None = None,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """The `first` group's curve against the `second`'s, at each dose.
+
+        With a `reference` dose, it compares their contrasts with that dose instead: how much the
+        group modifies the effect. The rest is as in `contrast`.
+
+        Returns:
+            A row for each dose, with estimate, se, lower and upper.
+
+        Raises:
+            InputError: As for `contrast`, or the two are not different groups.
+
+        Examples:
+            >>> fit = jaxgps.fit(nhefs, "gain ~ change", "change ~ age", method="weighted", by="sex")
+            >>> women, men = fit.groups
+            >>> gap = fit.between(women, men, 0).estimate.item()
+            >>> np.isclose(gap, -fit.params.xs("Intercept", level="term").diff().iloc[1]).item()
+            True
+        """
+        if first == second or not all(each in list(self.groups) for each in (first, second)):
+            raise InputError(
+                f"Name two different groups among {listing(self.groups)}; got {first!r} and "
+                f"{second!r}."
+            )
+        result, targets = self._record, self._outcome.targets(times, measure, reference is None)
+        how = doses, reference, self._outcome.contrast_scale(scale, targets), alpha
+        pair, wanted = {k: result.parts[k] for k in (first, second)}, list(targets.each.values())
+        with warning_once():
+            own = Curves(
+                None, targets, {k: group_curves(part, targets) for k, part in pair.items()}
+            )
+            shared = {
+                k: group_curves(part, targets, curves)
+                for k, part in pair.items()
+                if (curves := result.by_unit(k, wanted))
+            }
+            return readings.between(own, replace(own, groups=shared) if shared else None, *how)
+
+
+class PooledFit(Fit):
+    """A `Fit` pooled by Rubin's rules. Tables by row have the imputation as an outer level.
+
+    Examples:
+        >>> filled = [nhefs.fillna({"gain": value}) for value in (0, 2, 4)]  # a poor imputation
+        >>> fit = jaxgps.fit(filled, "gain ~ change", "change ~ age", method="weighted")
+        >>> list(fit.imputations)
+        [1, 2, 3]
+    """
+
+    __module__ = "jaxgps"  # the name that pickles hold
+    __slots__ = ()
+    _record: Fitted
 
     @property
-    def influence(self) -> pd.DataFrame:
-        return self._stacked("influence")
+    def imputations(self) -> dict[Hashable, Fit]:
+        """The fit of each."""
+        each = zip(self._record.imputations, self._record.analyses, strict=True)
+        return {label: Fit(Fitted((analysis,), analysis.notes)) for label, analysis in each}
 
     @property
-    def weights(self) -> pd.Series | None:
-        return self._stacked("weights")
+    def pooling(self) -> pd.DataFrame:
+        """For each term: estimate, se, its degrees of freedom df, and its fraction of missing
+        information fmi."""
+        fmi = missing_information(self._record.coefficients)
+        return pd.DataFrame(
+            {"estimate": self.params, "se": self.bse, "df": self._record.term_df, "fmi": fmi}
+        )
 
-    @property
-    def dropout_weights(self) -> pd.Series | None:
-        return self._stacked("dropout_weights")
 
-    @property
-    def strata(self) -> pd.Series | None:
-        return self._stacked("strata")
+def as_fit(result: Result) -> Fit:
+    if isinstance(result, Subgroups):
+        return GroupedFit(result)
+    return PooledFit(result) if isinstance(result, Fitted) and result.pooled else Fit(result)

@@ -1,22 +1,27 @@
-"""`Fit.shift`."""
+"""`Fit.shift`: the change in the mean under policies for the dose."""
 
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxgps._errors import InputError, warn
-from jaxgps._inference.curve import Curve
-from jaxgps._inference.design_root import design_root
+from jaxgps._data.arguments import finite_numbers
+from jaxgps._data.study import Study
+from jaxgps._errors import InputError, warn, within
+from jaxgps._inference.estimate import GROUP, CurveEstimate, stack
+from jaxgps._methods.analysis import Analysis
 from jaxgps._methods.flexible.policies import Policy, Shift
-from jaxgps._methods.method import Analysis
-from jaxgps._outcomes.families import GAUSSIAN
-from jaxgps._outcomes.survival import cautions as survival
-from jaxgps._results.panel import When, require_followed
-from jaxgps._results.readings import Linked, finite_numbers, reported
+from jaxgps._nuisance.working_models import learned_predictors
+from jaxgps._outcomes.outcome import Targets
+from jaxgps._results.curves import by_target
+from jaxgps._results.result import Result
+from jaxgps._results.tables import tabulate
 from jaxgps._runtime.blas import one_blas_thread
 
-_UNSUPPORTED, _NEGATIVE = 0.05, 0.005  # shares of the rows from which a shift warns
+# Shares of the rows from which a shift warns: judgements.
+_UNSUPPORTED, _NEGATIVE = 0.05, 0.005
 
 
 def policies_of(delta: Any, factor: Any) -> pd.Series:
@@ -30,9 +35,9 @@ def policies_of(delta: Any, factor: Any) -> pd.Series:
     return pd.Series([Policy(**{name: each}) for each in values], pd.Index(values, name=name))
 
 
-def _linked(analysis: Analysis, shifts: list[Shift], sign: int) -> Linked:
-    study, rows = analysis.study, analysis.study.with_outcome
-    c, weights = study.c[: study.n], study.learning_weights(rows)
+def _estimate(study: Study, shifts: list[Shift], points: pd.Index, df: float) -> CurveEstimate:
+    rows = study.with_outcome
+    c, weights = study.c, study.learning_weights(rows)
     standing_for = weights / weights.sum() * c.sum() / c[rows]  # more than one under dropout
     influence = np.zeros((study.n, len(shifts)))
     for column, each in zip(influence.T, shifts, strict=True):
@@ -42,43 +47,46 @@ def _linked(analysis: Analysis, shifts: list[Shift], sign: int) -> Linked:
                 f"That would give {each.unsupported:.0%} of the rows a dose that hardly anyone "
                 "like them has, so the result rests on the model. Use a smaller change, or factor=."
             )
-    errors = np.linalg.norm(design_root(study.sampling, study.c, influence), axis=1)
-    estimates, _, allowances, _ = zip(*shifts, strict=True)
-    return Linked(
-        sign * np.array(estimates), np.hypot(errors, allowances), np.empty((0, len(shifts)))
-    )
+    errors = np.linalg.norm(study.sampling.root(influence, study.c, np), axis=1)
+    value, allowances = np.transpose([(each.estimate, each.allowance) for each in shifts])
+    return CurveEstimate.at(points, value, df, se=np.hypot(errors, allowances))
 
 
-def _of_one(analysis: Analysis, policies: list[Policy], when: When | None) -> dict[Any, Linked]:
-    study, method = analysis.study, analysis.method
+def _of_one(
+    analysis: Analysis, policies: pd.Series, targets: Targets, df: float
+) -> Iterator[CurveEstimate]:
+    """For each target."""
+    study, method, outcome = analysis.study, analysis.method, analysis.study.outcome
     for policy in policies if study.dose.min() >= 0 else ():
         if (share := np.mean(policy.of(study.dose) < 0)) > _NEGATIVE:
             warn(
                 f"That would give {share:.1%} of the rows a negative {study.exposure!r}, which "
                 "nobody has, so the result means little. Use factor=, such as 0.9 for a tenth less."
             )
-    if when is None:
-        found = zip(study.levels or [None], method.shifts(study, policies), strict=True)
-        return {level: _linked(analysis, each, 1) for level, each in found}
-    require_followed(analysis, when.times, from_first_event=True)
-    sign, found_at = -1 if when.measure == "survival" else 1, {}
-    for time in when.times:
-        for note in survival.thin_follow_up(analysis, time):
+    if not method.smooths:
+        raise InputError(
+            f"method={method.name!r} estimates only the average curve, while a shift depends on "
+            "how the effect differs between people. Use method='flexible', as with "
+            f"'{study.formula_with_smooth}'."
+        )
+    outcome.require(study, targets.each.values(), varying=True)
+    for target in targets.each.values():
+        for note in outcome.cautions_at(analysis, target):
             warn(note)
-        (each,) = method.shifts(survival.completed(study, time, when.area), policies)
-        found_at[time] = _linked(analysis, each, sign)
-    return found_at
+        shifts = method.shifts(
+            outcome.as_number(study, target, learned_predictors), policies.tolist()
+        )
+        found = _estimate(study, shifts, policies.index, df)
+        yield replace(found, value=-found.value) if targets.complement else found
 
 
 @one_blas_thread()
-def shift_tables(
-    analyses: list[Analysis], curve: Curve, policies: pd.Series, when: When | None, alpha: float
-) -> dict[Any, pd.DataFrame]:
-    """By category or time. `curve` pools the imputations' `analyses`."""
-    parts = [_of_one(each, policies.tolist(), when) for each in analyses]
-    return {
-        level: pd.DataFrame(
-            reported(curve, [part[level] for part in parts], GAUSSIAN, alpha), policies.index
+def shift(result: Result, policies: pd.Series, targets: Targets, alpha: float) -> pd.DataFrame:
+    groups = {}
+    for group, part in result.parts.items():
+        with within(result.by, group):
+            each = [list(_of_one(v, policies, targets, part.complete_df)) for v in part.analyses]
+        groups[group] = by_target(
+            targets.axis, dict(zip(targets.each, zip(*each, strict=True), strict=True))
         )
-        for level in parts[0]
-    }
+    return tabulate(stack(GROUP, result.by, groups), alpha)

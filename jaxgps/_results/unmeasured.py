@@ -1,8 +1,10 @@
 """How strong a hidden confounder would have to be to change a contrast."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -10,6 +12,9 @@ import pandas as pd
 from jaxgps._errors import InputError
 from jaxgps._results.display import Report, Reportable, report
 from jaxgps._results.drawing.contours import contours
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 def robustness(relative: float) -> float:
@@ -46,6 +51,12 @@ class Unmeasured(Reportable):
         approximation: How those were approximated, if they were.
         benchmarks: The two partial R² of a confounder as strong as each measured covariate, and the
             `low` and `high` bounds that it would give.
+
+    Examples:
+        >>> fit = jaxgps.fit(nhefs, "gain ~ s(change)", "change ~ sex + age + wt71")
+        >>> hidden = fit.unmeasured(-15, 0)
+        >>> 0 < hidden.robustness_value_interval < hidden.robustness_value < 1
+        True
     """
 
     __module__ = "jaxgps"  # the name that pickles hold
@@ -86,7 +97,13 @@ class Unmeasured(Reportable):
         """The same for the interval's end that is nearer to no effect."""
         return e_value(float(np.clip(1, *self.risk_ratios[1:])))
 
-    def _moved(self, r2_exposure: Any, r2_outcome: Any, sign: float, start: int = 0) -> Any:
+    def _moved(
+        self,
+        r2_exposure: np.ndarray | float,
+        r2_outcome: np.ndarray | float,
+        sign: float,
+        start: int = 0,
+    ) -> np.ndarray:
         bias = self.bias_scale * np.sqrt(r2_outcome * r2_exposure / (1 - r2_exposure))
         moved = self._linked[start] + sign * bias
         return np.exp(moved) if self.is_ratio else moved
@@ -97,18 +114,46 @@ class Unmeasured(Reportable):
         """The least and greatest contrast under a confounder of that strength.
 
         With `interval`, they start from the ends of the confidence interval, not the estimate.
+
+        Returns:
+            The two bounds, on the contrast's own scale.
+
+        Raises:
+            InputError: A partial R² lies outside 0 to 1.
+
+        Examples:
+            >>> fit = jaxgps.fit(nhefs, "gain ~ s(change)", "change ~ sex + age + wt71")
+            >>> low, high = fit.unmeasured(-15, 0).bounds(0.01, 0.01)
+            >>> low > 0  # a confounder so weak leaves a gain from cutting down
+            True
         """
         given = _share("r2_exposure", r2_exposure, True), _share("r2_outcome", r2_outcome, False)
         return float(self._moved(*given, -1, 1 * interval)), float(
             self._moved(*given, 1, 2 * interval)
         )
 
-    def plot(self, *, ax: Any = None) -> Any:
-        """Contours of the bound that is nearer to no effect, with the benchmarks."""
+    def plot(self, *, ax: Axes | None = None) -> Axes:
+        """Contours of the bound that is nearer to no effect, with the benchmarks.
+
+        Returns:
+            The matplotlib axes: `ax`, or new ones.
+
+        Examples:
+            >>> fit = jaxgps.fit(nhefs, "gain ~ s(change)", "change ~ sex + age + wt71")
+            >>> fit.unmeasured(-15, 0).plot().get_xlabel()
+            'Partial R² with the exposure'
+        """
         towards = -1.0 if self._linked[0] > 0 else 1.0
         return contours(self, lambda *r2: self._moved(r2[0], r2[1], towards), ax)
 
     def summary(self) -> Report:
+        """The contrast, its robustness values and E-values, and the benchmarks.
+
+        Examples:
+            >>> fit = jaxgps.fit(nhefs, "gain ~ s(change)", "change ~ sex + age + wt71")
+            >>> fit.unmeasured(-15, 0).summary().splitlines()[0]
+            'Hidden confounding: change -15 against 0, difference'
+        """
         facts = {
             "Contrast": f"{self.estimate:.4g} ({self.lower:.4g} to {self.upper:.4g})",
             "Robustness value": f"{self.robustness_value:.1%}; "

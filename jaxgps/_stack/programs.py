@@ -1,33 +1,36 @@
 """The whole-fit functions that get compiled, the same for every method."""
 
 import dataclasses
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxgps._data.rows import Doses, Params, Rows, Weights
+from jaxgps._data.rows import Doses, Rows
 from jaxgps._inference.sampling import Sampling, Units, in_rounds, substream
 from jaxgps._nuisance import reweighting
 from jaxgps._nuisance.densities import Normal, any_dose, exposure_units, standardize
-from jaxgps._numerics.linalg import pair_products, whiten
+from jaxgps._numerics.arrays import A, Params, Weights
+from jaxgps._numerics.linalg import pair_products
 from jaxgps._numerics.status import Status, first_failure, unless
-from jaxgps._stack.estimator import Adjustment, Estimator, Sample, Solution, Spread
+from jaxgps._runtime.blocks import Tree
+from jaxgps._stack.estimator import Adjustment, Estimator, Sample, Solution, Variance
 
 # Beyond this, the rows' products are formed block by block instead of being kept.
 _MOST_PRODUCTS = 2**25
 
 
-class Analysed(NamedTuple):
-    theta: Params
-    status: Array
-    spread: Spread | None
-    adjustment: Adjustment
+class Analysed(NamedTuple, Generic[A]):
+    theta: dict[str, A]
+    status: A
+    variance: Variance[A] | None
+    adjustment: Adjustment[A]
 
 
 class Resampling(NamedTuple):
+    """All that a bootstrap replicate depends on, but for its number."""
+
     sample: Sample
     c: Weights
     seed: Array
@@ -37,14 +40,7 @@ class Resampling(NamedTuple):
         return (self.units or self.sample.sampling).resample(substream(self.seed, index), self.c)
 
 
-def whiten_design(columns: Array) -> tuple[Float[Array, "n k"], Float[Array, "k k"]]:
-    """Give raw columns an intercept and whiten them. Also returns the map back to raw beta."""
-    return whiten(jnp.column_stack([jnp.ones(len(columns), columns.dtype), columns]))
-
-
-def pose(
-    estimator: Estimator, rows: Rows, sampling: Sampling, c: Weights, given: Mapping[str, Array]
-) -> Sample:
+def pose(estimator: Estimator, rows: Rows, sampling: Sampling, c: Weights, given: Params) -> Sample:
     """Whitened rows with raw doses, as the estimator takes them."""
     t = standardize(estimator.density, rows.t, exposure_units(estimator.density, rows.t, c))
     rows = rows._replace(t=t, dosed=any_dose(estimator.density, rows.t))
@@ -62,30 +58,32 @@ def solve(estimator: Estimator, sample: Sample, c: Weights) -> Solution:
     return Solution(first | theta, first_failure(reweighted, status, finite))
 
 
-def spread(
+def variance_of(
     estimator: Estimator,
     variance: str,
     sample: Sample,
     c: Weights,
     theta: Params,
-    doses: Any = None,
-) -> Spread:
-    found = estimator.spread(_reweighted(sample, theta), c, theta, variance, doses)
+    targets: Tree = None,
+) -> Variance:
+    found = estimator.variance_of(_reweighted(sample, theta), c, theta, variance, targets)
     if (root := estimator.allowance(sample)) is not None:
         found = found._replace(covariance=found.covariance + root @ root.T)
     finite = unless(jnp.isfinite(found.covariance).all(), Status.NOT_FINITE)
     return found._replace(status=first_failure(found.status, finite))
 
 
-def spreads(estimator: Estimator, variances: tuple[str, ...], *arguments: Any) -> dict[str, Spread]:
-    return {variance: spread(estimator, variance, *arguments) for variance in variances}
+def variances_of(
+    estimator: Estimator, variances: tuple[str, ...], *arguments: Tree
+) -> dict[str, Variance]:
+    return {variance: variance_of(estimator, variance, *arguments) for variance in variances}
 
 
 def _adjustment(estimator: Estimator, sample: Sample, theta: Params) -> Adjustment:
     weights, untrimmed, strata = own = estimator.adjustment(sample, theta)
     if sample.rows.dosed is None or (weights is None and strata is None):
         return own
-    part = reweighting.part_weight(theta, sample.rows)
+    part = jnp.asarray(reweighting.part_weight(theta, sample.rows))
     untrimmed = None if untrimmed is None else untrimmed + jnp.log(part)
     return Adjustment(part if weights is None else part * weights, untrimmed, strata)
 
@@ -96,7 +94,7 @@ def analyse(estimator: Estimator, variance: str | None, sample: Sample, c: Weigh
     adjustment = _adjustment(estimator, sample, theta)
     if variance is None:
         return Analysed(theta, status, None, adjustment)
-    found = spread(estimator, variance, sample, c, theta)
+    found = variance_of(estimator, variance, sample, c, theta)
     return Analysed(theta, first_failure(status, found.status), found, adjustment)
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxgps._results.coefficients import critical_value
+from jaxgps._inference.intervals import critical_value
 
 CRITERIA = ("bias", "rmse", "variability_ratio", "coverage")
 

@@ -12,10 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxgps._data.rows import Rows, Weights
+from jaxgps._data.rows import Rows
 from jaxgps._inference.sampling import Sampling, substream
 from jaxgps._methods.estimation import Choices
+from jaxgps._numerics.arrays import Weights
 from jaxgps._numerics.status import Status, first_failure, unless
+from jaxgps._numerics.whitening import whiten_traced
 from jaxgps._runtime.batches import concatenate
 from jaxgps._runtime.compiling import run
 from jaxgps._runtime.devices import Device, batch_size_for
@@ -93,8 +95,8 @@ def draw_batch(
         if cluster is not None:
             labels = jnp.where(c > 0, cluster, cluster[0])
             cluster = jnp.unique(labels, return_inverse=True, size=len(c))[1]
-        x, to_raw = programs.whiten_design(drawn.pop("x"))
-        designs = {name: programs.whiten_design(values)[0] for name, values in drawn.items()}
+        x, to_raw = whiten_traced(drawn.pop("x"))
+        designs = {name: whiten_traced(values)[0] for name, values in drawn.items()}
         rows, sampling = Rows(t, designs.pop("z"), x, y, offset), Sampling(cluster, weighted)
         return _Dataset(rows, designs, sampling, c / c.mean(), to_raw, substream(seed, index))
 
@@ -133,7 +135,9 @@ def closed_form_batch(
         theta, status = programs.solve(estimator, sample, data.c)
         return {
             name: _report(data, theta["beta"], each.covariance, first_failure(status, each.status))
-            for name, each in programs.spreads(estimator, variances, sample, data.c, theta).items()
+            for name, each in programs.variances_of(
+                estimator, variances, sample, data.c, theta
+            ).items()
         }
 
     return jax.vmap(one)(batch)
@@ -185,7 +189,8 @@ def _fit_batch(
     source, size = plan.sources[chunk.scenario], len(indices)
     n, p = source.shapes["z"]
     listed = [
-        (each, each.method.estimator(each.family, n)) for each in plan.choices[chunk.scenario]
+        (each, each.method.estimator(each.outcome.model, n))
+        for each in plan.choices[chunk.scenario]
     ]
 
     @functools.cache
@@ -194,7 +199,7 @@ def _fit_batch(
 
     found = []
     for choices, estimator in listed:
-        if not choices.method.on_device:
+        if choices.method.smooths:
             found.append(_host_batch(plan, chunk, choices, indices, batch.seed, device))
         elif chunk.role == REFERENCE:
             found.append(shared(estimate_batch, estimator))

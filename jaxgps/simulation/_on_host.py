@@ -1,7 +1,5 @@
 """Fitting data sets one at a time, for a method whose terms depend on the data."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
@@ -11,50 +9,35 @@ from jaxgps._data.study import Study
 from jaxgps._errors import EstimationError
 from jaxgps._inference.sampling import Sampling
 from jaxgps._methods.estimation import Choices, Estimation
+from jaxgps._numerics.arrays import Arrays
 from jaxgps._numerics.status import Status
 from jaxgps._numerics.whitening import whiten
+from jaxgps._outcomes.outcome import Outcome
+from jaxgps._runtime.blocks import Tree
 from jaxgps._runtime.devices import Device
-from jaxgps._runtime.padded.shapes import padded, padded_size
 
 
-def _study(drawn: dict[str, np.ndarray], family: Any) -> Study:
+def _study(drawn: Arrays, outcome: Outcome) -> Study:
     weighted = "sample_weights" in drawn
     c = drawn.get("sample_weights", np.ones(len(drawn["t"])))
     drawn, c = {name: values[c > 0] for name, values in drawn.items()}, c[c > 0]
-    n, size = len(c), padded_size(len(c))
     (z, covariates, _), (x, curve, redundant) = (
-        whiten({f"{name}{j}": column for j, column in enumerate(drawn[name].T)}, n, size)
+        whiten({f"{name}{j}": column for j, column in enumerate(drawn[name].T)}, len(c))
         for name in "zx"
     )
     if redundant:
         raise EstimationError("The doses do not identify the curve.")
-    if "cluster" in drawn:
-        drawn["cluster"] = np.unique(drawn["cluster"], return_inverse=True)[1].astype(np.int32)
-    columns: Any = {
-        name: padded(values, size) for name, values in drawn.items() if values.ndim == 1
-    }
-    return Study(
-        rows=Rows(columns["t"], z, x, columns["y"], columns.get("offset")),  # type: ignore[arg-type]
-        given={},
-        sampling=Sampling(columns.get("cluster"), weighted),
-        c=padded(c / c.mean(), size, 0),
-        index=pd.RangeIndex(n),
-        covariates=covariates,
-        baselines=(),
-        curve=curve,
-        basis=CurveBasis("t", curve.names, None),
-        outcome_shift=0.0,
-        outcome="y",
-        described={},
-        dropped={},
-        family=family,
-    )
+    if (cluster := drawn.get("cluster")) is not None:
+        cluster = np.unique(cluster, return_inverse=True)[1].astype(np.int32)
+    rows = Rows(drawn["t"], z, x, drawn["y"], drawn.get("offset"))
+    designs = pd.RangeIndex(len(c)), covariates, curve, CurveBasis("t", curve.names, None)
+    return Study(rows, c / c.mean(), Sampling(cluster, weighted), outcome, *designs)
 
 
-def fit_on_host(drawn: dict[str, np.ndarray], choices: Choices, device: Device) -> dict[str, Any]:
+def fit_on_host(drawn: dict[str, np.ndarray], choices: Choices, device: Device) -> dict[str, Tree]:
     """What the compiled programs report for one data set."""
     try:
-        analysis = Estimation(study := _study(drawn, choices.family), choices, [device]).finish(
+        analysis = Estimation(study := _study(drawn, choices.outcome), choices, [device]).finish(
             None
         )
     except EstimationError:

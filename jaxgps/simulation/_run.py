@@ -25,7 +25,7 @@ from jaxgps._methods.failures import REASONS
 from jaxgps._methods.leverage import corrected_if_needed
 from jaxgps._methods.registry import COMPARED
 from jaxgps._numerics.status import Status
-from jaxgps._outcomes.families import FAMILIES
+from jaxgps._outcomes.glm.families import FAMILIES
 from jaxgps._runtime.batches import concatenate, in_parallel
 from jaxgps._runtime.devices import DeviceChoice, find_devices
 from jaxgps._runtime.progress import progress_bar

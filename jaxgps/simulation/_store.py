@@ -47,14 +47,14 @@ def _method_print(choices: Choices) -> dict[str, Any]:
         "leverage_correction": True,
     }
     options: dict[str, Any] = listed | {
-        field.name: method.plain_options()[field.name]
+        field.name: getattr(method.stored(), field.name)
         for field in dataclasses.fields(method)
         if getattr(method, field.name) != field.default
     }
     return {
         "method": method.name,
         "variance": choices.variance,
-        "family": choices.family.name,
+        "family": choices.outcome.model.name,
         **options | {"density": _density_print(options["density"])},
         "replicates": choices.resamples.replicates if resampled else None,
     }
@@ -63,7 +63,7 @@ def _method_print(choices: Choices) -> dict[str, Any]:
 def configuration(plan: Plan) -> dict[str, Any]:
     """Everything that the results depend on."""
     corrected = [
-        [each.method.estimator(each.family, 1).jackknife for each in listed]
+        [each.method.estimator(each.outcome.model, 1).jackknife for each in listed]
         for listed in plan.choices
     ]
     return ({"jackknife": corrected} if np.any(corrected) else {}) | {

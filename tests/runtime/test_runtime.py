@@ -63,7 +63,7 @@ def test_every_program_lowers_for_cuda(x64, method):
             found += [programs.replicate_curves(estimator, (plan, thetas, doses), indices)]
             if "betas" in theta:  # which takes summands
                 at = jax.numpy.ones((3, len(theta["betas"]), 3))
-            found += [programs.spread(estimator, "linearized", sample, data.c, theta, at)]
+            found += [programs.variance_of(estimator, "linearized", sample, data.c, theta, at)]
         return jax.tree.leaves(found)
 
     draw, arguments = drawn()
@@ -161,7 +161,7 @@ def test_other_outcomes_lower_for_cuda(x64, method, options):
         theta = programs.solve(problem.estimator, plan.sample, plan.c).theta
         shapes = {name: np.zeros(each.shape) for name, each in theta.items()}
         targets = jax.tree.map(jax.numpy.asarray, problem.estimator.beta_as_targets(shapes, 8))
-        spread = programs.spread(
+        spread = programs.variance_of(
             problem.estimator, "linearized", plan.sample, plan.c, theta, targets
         )
         return jax.tree.leaves(

@@ -10,15 +10,17 @@ import jax
 import numpy as np
 
 from jaxgps._errors import InputError
-from jaxgps._inference.design_root import unit_totals
-from jaxgps._inference.linearize import flatten, linearize
+from jaxgps._inference.linearize import Linearized, flatten, linearize
+from jaxgps._inference.sampling import unit_totals
 from jaxgps._mestimation.m_fit import MFit
 from jaxgps._mestimation.solved_stack import program_for
 from jaxgps._methods.method import StageTerms
+from jaxgps._numerics.arrays import Params, Weights
 from jaxgps._results import equations as stack
 from jaxgps._results.fit import Fit
 from jaxgps._results.parameter_labels import layout_of
-from jaxgps._results.pooled_fit import PooledFit
+from jaxgps._results.several_fits import PooledFit
+from jaxgps._runtime.blocks import Tree
 from jaxgps._runtime.devices import refuse_if_forked
 from jaxgps._stack import programs
 from jaxgps._stack.estimator import Estimator, Sample
@@ -33,9 +35,9 @@ class Audit:
     derivative: np.ndarray  # the influence values before any small-sample correction
     terms: Callable[[], StageTerms]  # what estimating each set of blocks adds to them
     refit: Callable[[np.ndarray], np.ndarray] | None  # the estimates under other case weights
-    arguments: Callable[[], tuple[Any, Any]]  # theta and the rows, for a candidate function
+    arguments: Callable[[], tuple[Tree, Tree]]  # theta and the rows, for a candidate function
     c: np.ndarray
-    cluster: Any  # of each row, or None
+    cluster: np.ndarray | None  # of each row, or None
     # What a misused bread would give, by the words that describe it.
     misuses: Callable[[], dict[str, np.ndarray]] = dict
 
@@ -66,25 +68,24 @@ def _stage_terms(
     return terms
 
 
-def _whole_stack(estimator: Estimator, sample: Sample, c: Any, theta: Any) -> Any:
+def _whole_stack(estimator: Estimator, sample: Sample, c: Weights, theta: Params) -> Linearized:
     return linearize(estimator.stack(sample, c, theta), theta, sample.rows, c)
 
 
 def _built_in(fit: Fit) -> Audit:
-    record = fit._shown
+    record = fit._record.analyses[0]
     study, method = record.study, record.method
-    n, to_raw, c = study.n, study.to_raw, study.c[: study.n]
-    cluster = None if study.sampling.cluster is None else study.sampling.cluster[:n]
+    to_raw, c, cluster = study.to_raw, study.c, study.sampling.cluster
 
-    def arguments() -> tuple[Any, Any]:
-        if study.rows.full is not None:
+    def arguments() -> tuple[Tree, Tree]:
+        if not study.model.one_number:
             raise InputError(
                 "For categories or a time to an event, give the candidate as rows × coefficients, "
                 "not as a function."
             )
         return stack.raw_gamma(record) | {"beta": fit.params.to_numpy()}, stack.raw_rows(record)
 
-    if not method.whole_stack or study.family.couples_rows:
+    if not method.whole_stack or study.model.couples_rows:
 
         def terms() -> StageTerms:
             own = method.stage_terms(record)
@@ -96,17 +97,17 @@ def _built_in(fit: Fit) -> Audit:
         return Audit(plain, terms, None, arguments, c, cluster)
 
     influence, bread, _ = record.problem.run(_whole_stack)(record.theta)
-    influence, blocks = influence[:n] * c[:, None], layout_of(record.theta).blocks
+    influence, blocks = influence * c[:, None], layout_of(record.theta).blocks
     output = to_raw @ np.eye(len(bread))[blocks.pop("beta")]
     solve = record.problem.run(programs.solve)
 
     def refit(weights: np.ndarray) -> np.ndarray:
-        return to_raw @ solve(c=np.pad(weights, (0, len(study.c) - n))).theta["beta"]
+        return to_raw @ solve(c=weights).theta["beta"]
 
     audit = Audit(
         influence @ output.T,
         lambda: _stage_terms(influence, bread, blocks, output),
-        refit if method.differentiable else None,
+        refit if record.estimator.differentiable else None,
         arguments,
         c,
         cluster,

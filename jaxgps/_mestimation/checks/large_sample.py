@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from jaxgps._inference.design_root import unit_totals
+from jaxgps._inference.sampling import unit_totals
 from jaxgps._mestimation.checks.slips import size
 from jaxgps._mestimation.solved_stack import View, program_for
 from jaxgps._mestimation.solver.stage import positions

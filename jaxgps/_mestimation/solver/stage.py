@@ -13,10 +13,10 @@ from jax.extend.core import ClosedJaxpr
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Float
 
-from jaxgps._data.rows import Weights
 from jaxgps._inference.linearize import flatten
 from jaxgps._mestimation.solver import jaxprs
 from jaxgps._mestimation.solver.guarded import guarded
+from jaxgps._numerics.arrays import Weights
 from jaxgps._runtime.blocks import Tree, map_rows, row_mean
 
 # A row that a resample leaves out may be alone in its risk set, and 0 / 0 would spoil the sum.

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxgps._inference.design_root import unit_totals
+from jaxgps._inference.sampling import unit_totals
 from jaxgps._methods.flexible.estimator import SurfaceColumns, SurfaceConstants
 from jaxgps._methods.flexible.smoothing_bias import smoothing_bias
 from jaxgps._nuisance.exposure import Exposure
@@ -16,7 +16,7 @@ from jaxgps._nuisance.penalized.selection import Selection
 from jaxgps._nuisance.standardization import Average
 from jaxgps._nuisance.surface import Surface, curve_terms
 from jaxgps._numerics.irls import slopes
-from jaxgps._outcomes.families import Family
+from jaxgps._outcomes.glm.families import Family
 
 # The correction is applied as far as its square exceeds this multiple of what noise would give.
 _NOISE_MULTIPLE = 2.0

@@ -7,16 +7,18 @@ influence values are exactly those of refitting the whole surface.
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
-from jaxgps._data.rows import Params, Rows, Weights
+from jaxgps._data.rows import Rows
 from jaxgps._inference.linearize import RowFunction
+from jaxgps._numerics.arrays import Params, Weights
 from jaxgps._numerics.linalg import cross_products, solve_definite
 from jaxgps._numerics.status import Status, unless
+from jaxgps._runtime.blocks import Tree
 from jaxgps._stack.estimator import Adjustment, Estimator, Sample, Solution, with_own
 
 
@@ -40,21 +42,19 @@ class SurfaceConstants(NamedTuple):
     bias: Float[Array, "k k"]  # a root of the covariance of the bias that the penalties imply
     # For cautions:
     lost_weight: Float[Array, ""]  # the share of the GPS weights' total that their cap cost
-    misfit: Any = None  # of the outcome formula's terms, at a few doses
+    misfit: Tree = None  # of the outcome formula's terms, at a few doses
 
 
 @dataclass(frozen=True, kw_only=True)
 class FlexibleEstimator(Estimator):
-    Own = SurfaceColumns
-    Shared = SurfaceConstants
     reads_covariates = False
 
     def _ridge(
-        self, x: Array, y: Array, slope: Array, w: Array, pull: Array, penalty: Array
+        self, x: Array, y: Array, slope: Array, w: Array, score: Array, penalty: Array
     ) -> tuple[Array, Array]:
         """Solve Σ w·x·(y − slope·xᵀb) = pull + penalty·b."""
         gram = cross_products([x], w * slope, self.batched)
-        return solve_definite(gram + penalty, (w * y) @ x - pull)
+        return solve_definite(gram + penalty, (w * y) @ x - score)
 
     def solve(self, sample: Sample, c: Weights) -> Solution:
         c = sample.rows.for_outcome(c)
@@ -115,8 +115,8 @@ class FlexibleEstimator(Estimator):
 
 
 @dataclass(frozen=True, kw_only=True)
-class FlexibleCategories(FlexibleEstimator):
-    """That stack for each category, which is the first axis of a row's columns and of `shared`."""
+class FlexibleComponents(FlexibleEstimator):
+    """That stack for each of a model's predictors, which are the first axis of a row's columns and of `shared`."""
 
     def solve(self, sample: Sample, c: Weights) -> Solution:
         def one(own: SurfaceColumns, shared: SurfaceConstants) -> Solution:
@@ -132,7 +132,7 @@ class FlexibleCategories(FlexibleEstimator):
                 return alone(part, row._replace(own=own))
 
             names = "surface", "correction", "beta"
-            parts = {name: at[name].reshape(self.family.count, -1) for name in names}
+            parts = {name: at[name].reshape(self.model.predictors, -1) for name in names}
             blocks = jax.vmap(one)(parts, row.own, sample.shared)
             return {name: block.ravel() for name, block in blocks.items()}
 
@@ -145,4 +145,4 @@ class FlexibleCategories(FlexibleEstimator):
         return Adjustment(sample.rows.own.weight[:, 0])
 
     def numbers_per_refit(self, n: int, p: int, k: int) -> int:
-        return self.family.count * super().numbers_per_refit(n, p, k)
+        return self.model.predictors * super().numbers_per_refit(n, p, k)

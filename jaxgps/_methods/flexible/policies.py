@@ -16,7 +16,7 @@ from jaxgps._nuisance.limits import doses_tried, find_limits, ruled_out
 from jaxgps._nuisance.penalized.design import Design
 from jaxgps._nuisance.standardization import bounded_means, ceiling_of
 from jaxgps._nuisance.surface import Surface
-from jaxgps._outcomes.families import Family
+from jaxgps._outcomes.glm.families import Family
 
 _MOST_RATIO = 5.0
 

@@ -21,7 +21,7 @@ from jaxgps._nuisance.penalized.rows import TrainingRows
 from jaxgps._nuisance.penalized.selection import Selection
 from jaxgps._nuisance.standardization import DoseGrid, onto_terms, standardize
 from jaxgps._nuisance.surface import fit_surface
-from jaxgps._outcomes.families import Family
+from jaxgps._outcomes.glm.families import Family
 
 
 class Inputs(NamedTuple):

@@ -1,14 +1,18 @@
-"""Cutting the propensity score into strata."""
+"""Cutting the propensity score into strata at its quantiles (Rosenbaum and Rubin 1984).
 
-from typing import Any
+The rule for how many strata to have is ours. docs/evidence/stratified-variance.md has its coverage.
+"""
+
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxgps._data.rows import Weights
+from jaxgps._data.rows import Rows
+from jaxgps._numerics.arrays import Weights
 from jaxgps._numerics.quantiles import order_statistics
-from jaxgps._outcomes.families import Family
+from jaxgps._outcomes.model import OutcomeModel
 from jaxgps._runtime.blocks import fold, group_sums
 from jaxgps._stack.estimator import Sample
 
@@ -23,7 +27,7 @@ def most_strata(n: int) -> int:
     return round(2 * n ** (1 / 3)) + 1
 
 
-def _resolvable(rows: Any, c: Any, xp: Any) -> Any:
+def _resolvable(rows: Rows, c: Weights, xp: ModuleType) -> Array:
     """The strata that the score can tell apart. √F is its spread over its own standard error."""
     present = c > 0
     n, p = present.sum(), rows.z.shape[1]
@@ -34,13 +38,18 @@ def _resolvable(rows: Any, c: Any, xp: Any) -> Any:
 
 
 def count_within(
-    family: Family, sample: Sample, c: Any, known: bool, rows_each: int, xp: Any = jnp
-) -> Any:
+    model: OutcomeModel,
+    sample: Sample,
+    c: Weights,
+    known: bool,
+    rows_each: float,
+    xp: ModuleType = jnp,
+) -> Array:
     """About 2·n^(1/3) strata, as far as the score and the rows (or their events) allow."""
     rows, n = sample.rows, c.sum()
     effective = n**2 / (c**2).sum()
-    information = effective / sample.sampling.rows_per_unit(rows.x[:, 1], c, xp)
-    information *= family.information(rows.y, c / n, xp)
+    information = effective / sample.sampling.design_effect(rows.x[:, 1], c, xp)
+    information *= model.information(rows.y, c / n, xp)
     if rows.followed is not None:
         information *= c @ rows.followed / n
     affordable = xp.floor(information / rows_each + 1e-6)

@@ -1,48 +1,51 @@
-"""The paper's stratified estimator: a regression in each stratum of the score, then pooled."""
+"""The paper's stratified estimator: a regression in each stratum of the score, then pooled.
 
-import dataclasses
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+Garès, Chauvet and Hajage (2022, Biometrical Journal 64:33), after Imai and van Dyk (2004, JASA 99:854).
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from types import ModuleType
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxgps._data.rows import Doses, Params, Rows, Weights
+from jaxgps._data.rows import Doses, Rows
 from jaxgps._inference.linearize import RowFunction
 from jaxgps._methods.stratified import cuts
 from jaxgps._methods.stratified.linearized_variance import (
     BAND,
     Pool,
     linearize_score,
-    spread_with_moving_strata,
+    variance_with_moving_strata,
 )
 from jaxgps._methods.stratified.regressions import (
-    Placed,
-    hidden_share,
+    PlacedRows,
     leverage_terms,
     linearize_within,
+    mean_leverage,
     model_covariance,
     reweighting_terms,
 )
 from jaxgps._nuisance import reweighting
 from jaxgps._nuisance.densities import fit_conditional
-from jaxgps._nuisance.equations import H
+from jaxgps._numerics.arrays import Arrays, Params, Weights
 from jaxgps._numerics.arrowhead import Sharing
 from jaxgps._numerics.status import Status, first_failure, unless
-from jaxgps._outcomes.families import GAUSSIAN, Family
-from jaxgps._outcomes.glm import regress_groups
-from jaxgps._runtime.blocks import group_sums, map_rows, row_dot, take
+from jaxgps._outcomes.glm.families import GAUSSIAN
+from jaxgps._outcomes.model import Level
+from jaxgps._runtime.blocks import Tree, group_sums, map_rows, row_dot, take
 from jaxgps._stack.estimator import (
     Adjustment,
     Estimator,
     Sample,
     Solution,
-    Spread,
+    Variance,
     exposure_status,
-    spread_of,
+    variance_from,
     with_own,
 )
 
@@ -52,7 +55,7 @@ class ScoreColumns(NamedTuple):
 
 
 class StrataPlan(NamedTuple):
-    asked: Int[Array, ""]
+    asked: Int[Array, ""]  # how many strata to cut
     planned: Int[Array, ""]  # more than `asked` if automatic strata had to give way
     # The parts of a `Sharing`, if the strata cannot each carry the whole curve.
     own: Float[Array, "k own"] | None = None
@@ -70,30 +73,28 @@ class StrataPlan(NamedTuple):
 class StratifiedEstimator(Estimator):
     strata: int | None = None  # None for automatic
     slots: int  # room for this many strata
-    merges: Any = True  # whether strata that ties leave too small join a neighbour
+    merges: bool | float = True  # whether strata that ties leave too small join a neighbour
     bandwidth: float = 1.0  # as a multiple of the default
     band: int = BAND  # the cuts on each side that the kernel may reach
     known: bool = False  # whether the rows bring their own score
 
-    Own = ScoreColumns
-    Shared = StrataPlan
     numbers = ("bandwidth", "merges")
 
-    def for_shared_program(self, rows: int) -> Estimator:
+    def for_rows(self, rows: int, any_options: bool = False) -> Estimator:
         slots = max(self.slots, cuts.most_strata(rows))
-        return dataclasses.replace(self, strata=None, slots=slots, merges=float(self.merges))
+        if any_options:
+            return replace(self, strata=None, slots=slots, merges=float(self.merges))
+        return self if self.strata else replace(self, slots=slots)
 
-    def spare(self, sample: Sample, xp: Any = jnp) -> dict[str, Array]:
-        return {} if self.known else {"alpha": sample.spare_columns}
+    def inactive(self, sample: Sample, xp: ModuleType = jnp) -> dict[str, Array]:
+        return {} if self.known else {"alpha": sample.inactive_columns}
 
     def computed_with(self, variance: str) -> tuple[str, ...]:
         return (variance,) if variance == "linearized" else ("pooled_linearized", "pooled_model")
 
-    def arrange(self, sample: Sample, c: Any, given: Mapping[str, Any], xp: Any = jnp) -> Sample:
+    def arrange(self, sample: Sample, c: Weights, given: Params, xp: ModuleType = jnp) -> Sample:
         each = cuts.rows_wanted(sample.rows.x.shape[1])
-        count = self.strata or cuts.count_within(
-            self.family.simple, sample, c, self.known, each, xp
-        )
+        count = self.strata or cuts.count_within(self.model, sample, c, self.known, each, xp)
         shared = StrataPlan(xp.asarray(count, xp.int64), xp.asarray(count, xp.int64))
         return with_own(sample, ScoreColumns(given.get("score")))._replace(shared=shared)
 
@@ -102,14 +103,9 @@ class StratifiedEstimator(Estimator):
         # In this order a batch of α gives replicates × rows, which later passes read fastest.
         return row.own.score if self.known else theta["alpha"] @ row.z.T
 
-    def _regress_within(self, sample: Sample, w: Weights, stratum: Array) -> tuple[Array, ...]:
-        """Each slot's beta, total weight and status."""
-        rows, sharing, slots = sample.rows, sample.shared.sharing, self.slots
-        if isinstance(self.family, Family):
-            data = rows.x, rows.y, w, rows.offset
-            return regress_groups(self.family, *data, stratum, slots, sharing=sharing)
-        betas, status = self.family.regress_in_strata(rows, w, stratum, slots, sharing)
-        return betas, group_sums(w, stratum, slots), jnp.full(slots, status)
+    def _placed(self, sample: Sample, theta: Params) -> PlacedRows:
+        scores = self.score(theta, sample.rows)
+        return PlacedRows(sample.rows, cuts.assign(scores, theta["cuts"]), scores)
 
     def solve(self, sample: Sample, c: Weights) -> Solution:
         theta: Params = {}
@@ -124,7 +120,9 @@ class StratifiedEstimator(Estimator):
             scores, c, sample.shared.asked, self.slots, smallest, self.histogram, self.batched
         )
         stratum = cuts.assign(scores, bounds, self.batched)
-        betas, sizes, fitted = self._regress_within(sample, rows.for_outcome(c), stratum)
+        betas, sizes, fitted = self.model.regress_in_strata(
+            rows, rows.for_outcome(c), stratum, self.slots, sample.shared.sharing
+        )
         if rows.factor is not None:
             sizes, no_outcome = group_sums(c, stratum, self.slots), sizes == 0
             lost = unless(~no_outcome | (sizes == 0), Status.CURVE_NOT_IDENTIFIED)
@@ -142,14 +140,14 @@ class StratifiedEstimator(Estimator):
     def equations(self, sample: Sample, c: Weights, theta: Params) -> RowFunction:
         """The stack at the fitted cuts, for strata that share nothing.
 
-        `spread` differentiates it a few cuts at a time.
+        `variance_of` differentiates it a few cuts at a time.
         """
 
         def psi(at: Params, row: Rows) -> Params:
             stratum = cuts.assign(self.score(at, row), theta["cuts"])
             member = jax.nn.one_hot(stratum, len(theta["shares"]))
             return self._score_equations(sample, c)(at, row) | {
-                "betas": jnp.outer(member, H(at["betas"][stratum], row, self.family)),
+                "betas": jnp.outer(member, self.model.equations(at["betas"][stratum], row)),
                 "shares": member - at["shares"],
                 "beta": at["betas"][stratum] - at["beta"],
             }
@@ -157,83 +155,84 @@ class StratifiedEstimator(Estimator):
         return psi
 
     def adjustment(self, sample: Sample, theta: Params) -> Adjustment:
-        return Adjustment(strata=cuts.assign(self.score(theta, sample.rows), theta["cuts"]))
+        return Adjustment(strata=self._placed(sample, theta).stratum)
 
     @property
     def parametric(self) -> bool:
-        return self.family.linear
+        return self.model.linear
 
     def curve(
         self, sample: Sample, c: Weights, theta: Params, doses: Doses
     ) -> Float[Array, " doses"]:
-        return theta["shares"] @ self.family.means(theta["betas"], doses.x, doses.level)
+        return theta["shares"] @ self.model.means(theta["betas"], doses.x, doses.level)
 
-    def summands(self, theta: Any, x: np.ndarray | None, level: Any = None) -> Any:
+    def gradients(
+        self, theta: Arrays, x: np.ndarray | None, level: Level = None
+    ) -> tuple[np.ndarray, np.ndarray] | None:
         """Doses × strata × (the stratum's value, then its slopes in the stratum's coefficients)."""
-        family = GAUSSIAN if x is None else self.family
+        model = GAUSSIAN if x is None else self.model
         x = np.eye(len(theta["beta"])) if x is None else x
         used = theta["shares"] > 0
-        values = family.means(theta["betas"], x, level, np).T * used
-        slopes = family.slopes(theta["betas"], x, level).swapaxes(0, 1) * used[:, None]
+        values = model.means(theta["betas"], x, level, np).T * used
+        slopes = model.slopes(theta["betas"], x, level).swapaxes(0, 1) * used[:, None]
         return values @ theta["shares"], np.concatenate([values[..., None], slopes], -1)
 
     def _every_step(
         self,
         sample: Sample,
-        rows: Placed,
+        rows: PlacedRows,
         c: Weights,
         theta: Params,
         values: Float[Array, "slots targets"],
-        pull: Callable[[Array, Rows], Array],
+        effect: Callable[[Array, Rows], Array],
         width: int,
-    ) -> Spread:
-        """For a pool of the strata's `values`, given a row's `pull` on it from any stratum."""
+    ) -> Variance:
+        """For a pool of the strata's `values`, given a row's `effect` on it from any stratum."""
         gamma = {} if self.known else {name: theta[name] for name in self.density.blocks[2:]}
         score = linearize_score(
-            self._score_equations(sample, c), gamma, sample.rows, c, self.spare(sample)
+            self._score_equations(sample, c), gamma, sample.rows, c, self.inactive(sample)
         )
         pool = Pool(
-            lambda stratum, row: take(values, stratum) + pull(stratum, row),
+            lambda stratum, row: take(values, stratum) + effect(stratum, row),
             theta["shares"] @ values,
             width,
         )
-        found = spread_with_moving_strata(
+        found = variance_with_moving_strata(
             sample, rows, c, theta, score, pool, self.bandwidth, self.band
         )
         if not reweighting.applies(sample.rows):
             return found
-        added, ok = reweighting_terms(pull, rows, c, theta, self.all_spare(sample))
+        added, ok = reweighting_terms(effect, rows, c, theta, self.all_inactive(sample))
         status = first_failure(unless(ok, Status.SINGULAR_BREAD), found.status)
         return found._replace(influence=found.influence + added, status=status)
 
-    def spread(
-        self, sample: Sample, c: Weights, theta: Params, variance: str, doses: Any
-    ) -> Spread:
-        scores, betas = self.score(theta, sample.rows), theta["betas"]
-        rows = Placed(sample.rows, cuts.assign(scores, theta["cuts"]), scores)
+    def variance_of(
+        self, sample: Sample, c: Weights, theta: Params, variance: str, targets: Tree
+    ) -> Variance:
+        rows, betas = self._placed(sample, theta), theta["betas"]
         within = linearize_within(
-            self.family, rows, c, betas, variance == "pooled_linearized", sample.shared.sharing
+            self.model, rows, c, betas, variance == "pooled_linearized", sample.shared.sharing
         )
         values, slopes = betas, np.eye(betas.shape[1])
-        if doses is not None:
-            values, slopes = doses[..., 0].T, doses[..., 1:].swapaxes(0, 1)
+        if targets is not None:
+            values, slopes = targets[..., 0].T, targets[..., 1:].swapaxes(0, 1)
         gains = within.gains(slopes)
         counts = group_sums(
             (sample.rows.for_outcome(c) > 0).astype(c.dtype), rows.stratum, len(betas)
         )
         saturated = (counts > 0) & (counts <= sample.shared.own_terms(betas.shape[1]))
         status = unless(~saturated.any(), Status.NO_RESIDUAL_FREEDOM)
-        details = {"hidden": hidden_share(within, rows, c)}
+        details = {"hidden": mean_leverage(within, rows, c)}
         if variance == "linearized":
 
-            def pull(stratum: Array, row: Rows) -> Array:
+            def effect(stratum: Array, row: Rows) -> Array:
                 return row_dot(take(gains, stratum), within.equations(stratum, row))
 
-            found = self._every_step(sample, rows, c, theta, values, pull, gains[0].size)
+            found = self._every_step(sample, rows, c, theta, values, effect, gains[0].size)
             influence = found.influence
             if self.jackknife:
                 influence += leverage_terms(within, slopes, rows, c, sample.sampling.cluster)
-            whole = spread_of(influence, sample, c, first_failure(status, found.status))
+            whole = variance_from(influence, sample, c, first_failure(status, found.status))
             return whole._replace(details=found.details | details)
         influence = map_rows(
             lambda row: take(gains, row.stratum) @ within.equations(row.stratum, row.data),
@@ -245,7 +244,7 @@ class StratifiedEstimator(Estimator):
         else:
             inflation = take(counts / jnp.maximum(counts - 1, 1), rows.stratum)
             pooled = (influence.T * c * inflation) @ influence / c.sum() ** 2
-        return Spread(pooled, influence, status, details)
+        return Variance(pooled, influence, status, details)
 
     def numbers_per_refit(self, n: int, p: int, k: int) -> int:
         return super().numbers_per_refit(n, p, k) + self.slots * k * k

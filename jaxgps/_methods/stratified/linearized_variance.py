@@ -7,20 +7,21 @@ docs/reference/stratified-variance.md has the derivation.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgps._data.rows import Params, Rows, Weights
-from jaxgps._inference.linearize import RowFunction, applied, at_most, bread_of
+from jaxgps._data.rows import Rows
+from jaxgps._inference.linearize import Blocks, RowFunction, applied, at_most, bread_of
 from jaxgps._methods.stratified.cuts import tie_tolerance
-from jaxgps._methods.stratified.regressions import Placed
+from jaxgps._methods.stratified.regressions import PlacedRows
+from jaxgps._numerics.arrays import Params, Weights
 from jaxgps._numerics.linalg import invert
 from jaxgps._numerics.status import Status, unless
 from jaxgps._runtime.blocks import group_sums, map_rows, row_mean, sum_blocks, take
-from jaxgps._stack.estimator import Sample, Spread, spread_of
+from jaxgps._stack.estimator import Sample, Variance, variance_from
 
 # A row is smoothed over at most this many cuts on each side, which keeps the work linear in n.
 BAND = 4
@@ -33,7 +34,7 @@ _PINNED = 1.25
 class _Score(NamedTuple):
     """How the score was estimated: α's influence is `applied(gain, equations(row))`."""
 
-    equations: Callable[[Rows], Any]
+    equations: Callable[[Rows], Blocks]
     gain: Array
     error: Array  # the typical standard error of a fitted score
     ok: Array
@@ -48,13 +49,13 @@ class Pool(NamedTuple):
 
 
 def linearize_score(
-    psi: RowFunction, gamma: Params, rows: Rows, c: Weights, spare: Params
+    psi: RowFunction, gamma: Params, rows: Rows, c: Weights, inactive: Params
 ) -> _Score:
     n, p = c.sum(), rows.z.shape[1]
     if not gamma:
         # A known score has no error to set the scale, so use the usual rate for a density.
         return _Score(lambda row: {}, jnp.zeros((p, 0)), n ** (-1 / 3), jnp.array(True))
-    inverse, ok = invert(bread_of(psi, gamma, rows, c, spare))
+    inverse, ok = invert(bread_of(psi, gamma, rows, c, inactive))
     gain = inverse[:p]  # "alpha" sorts first
     squares = row_mean(lambda row: (applied(gain, psi(gamma, row)) ** 2).sum(), rows, c, p)
     return _Score(lambda row: psi(gamma, row), gain, jnp.sqrt(squares / n), ok)
@@ -67,23 +68,23 @@ def _narrowed(wanted: Array, cuts: Array, band: int) -> Array:
     return jax.lax.stop_gradient(jnp.where(jnp.isfinite(cuts), jnp.minimum(wanted, room), 1))
 
 
-def _ties_at_cuts(rows: Placed, c: Weights, cuts: Array) -> Array:
+def _ties_at_cuts(rows: PlacedRows, c: Weights, cuts: Array) -> Array:
     """The weight of the rows whose score is each cut's own."""
     lowest = jnp.where(jnp.isfinite(cuts), cuts - 2 * tie_tolerance(cuts), jnp.inf)
-    tied = rows.score >= take(jnp.append(lowest, jnp.inf), rows.stratum)
+    tied = cast(Array, rows.score) >= take(jnp.append(lowest, jnp.inf), rows.stratum)
     return group_sums(c * tied, rows.stratum, len(cuts) + 1)[:-1]
 
 
-def spread_with_moving_strata(
+def variance_with_moving_strata(
     sample: Sample,
-    rows: Placed,
+    rows: PlacedRows,
     c: Weights,
     theta: Params,
     score: _Score,
     pool: Pool,
     bandwidth: float,
     band: int,
-) -> Spread:
+) -> Variance:
     n, cuts = c.sum(), theta["cuts"]
     half_widths = _narrowed(bandwidth * _narrowed(_REACH * score.error, cuts, BAND), cuts, band)
     width = 2 * band * pool.width
@@ -95,7 +96,7 @@ def spread_with_moving_strata(
     follows_alpha = jnp.maximum(1 - (tie_sizes / _PINNED) ** 2, 0)
     follows_share = jnp.exp(-(ties**2) / (2 * jnp.pi * jnp.maximum(n * below * (1 - below), 1)))
 
-    def crossing(row: Placed) -> tuple[Array, Array]:
+    def crossing(row: PlacedRows) -> tuple[Array, Array]:
         """The cuts near a row, and how fast it falls below each as that cut rises."""
         near = row.stratum + jnp.arange(-band, band, dtype=jnp.int32)
         cut = jnp.clip(near, 0, len(cuts) - 1)
@@ -104,16 +105,16 @@ def spread_with_moving_strata(
         )
         return cut, jnp.where(cut == near, rate, 0)
 
-    def effects(row: Placed) -> Array:
+    def effects(row: PlacedRows) -> Array:
         near = row.stratum + jnp.arange(-band, band + 1, dtype=jnp.int32)
         each = jax.vmap(pool.u, (0, None))(jnp.clip(near, 0, len(cuts)), row.data)
         return each[:-1] - each[1:]
 
-    def along_alpha(block: Placed, cut: Array, flow: Array) -> Array:
+    def along_alpha(block: PlacedRows, cut: Array, flow: Array) -> Array:
         """A rise in α lifts each row by its z, so rows leave the strata below."""
         return -(take(follows_alpha, cut)[..., None] * flow).sum(1).T @ block.data.z
 
-    def flows(block: Placed, weights: Array) -> tuple[Array, Array]:
+    def flows(block: PlacedRows, weights: Array) -> tuple[Array, Array]:
         cut, rate = jax.vmap(crossing)(block)
         mass = (rate * weights[:, None])[..., None]
         flow = mass * jax.vmap(effects)(block)
@@ -123,7 +124,7 @@ def spread_with_moving_strata(
     at_cuts, outflow = sum_blocks(flows, rows, c, width)
     typical = at_cuts[:, 1:] / jnp.maximum(at_cuts[:, :1], 1e-30)
 
-    def refill(block: Placed, weights: Array) -> Array:
+    def refill(block: PlacedRows, weights: Array) -> Array:
         """Each cut then moves to keep its share, which brings typical rows back."""
         cut, rate = jax.vmap(crossing)(block)
         return along_alpha(block, cut, (rate * weights[:, None])[..., None] * take(typical, cut))
@@ -133,10 +134,10 @@ def spread_with_moving_strata(
     from_cuts = below @ shifts - jnp.pad(jax.lax.cumsum(shifts, reverse=True), ((0, 1), (0, 0)))
     offsets = from_cuts - pool.estimate
 
-    def influence(row: Placed) -> Array:
+    def influence(row: PlacedRows) -> Array:
         own = pool.u(row.stratum, row.data) + take(offsets, row.stratum)
         return own + applied(from_alpha, score.equations(row.data))
 
     status = unless(score.ok, Status.SINGULAR_BREAD)
-    spread = spread_of(map_rows(influence, rows, width), sample, c, status)
+    spread = variance_from(map_rows(influence, rows, width), sample, c, status)
     return spread._replace(details={"from_cuts": from_cuts, "tie_shares": ties / n})

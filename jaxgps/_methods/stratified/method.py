@@ -1,4 +1,4 @@
-"""Strata of the propensity score."""
+"""The stratified method's options, its retreats when strata cannot be fitted, and its cautions."""
 
 import itertools
 import math
@@ -10,15 +10,16 @@ from jaxgps._data.study import Study
 from jaxgps._diagnostics import imbalance
 from jaxgps._diagnostics.weights import HEAVY_TAIL, uneven_weights
 from jaxgps._errors import InputError
+from jaxgps._methods.analysis import Analysis
 from jaxgps._methods.failures import separated_overall
-from jaxgps._methods.method import Analysis, Correctable, Failure, StageTerms
+from jaxgps._methods.method import Correctable, Description, Failure, StageTerms
 from jaxgps._methods.stratified.coupled_rows import CoupledStratified
 from jaxgps._methods.stratified.cuts import most_strata
 from jaxgps._methods.stratified.estimator import StratifiedEstimator
 from jaxgps._methods.stratified.linearized_variance import BAND
 from jaxgps._methods.stratified.sharing import (
     FEW_STRATA,
-    HIDDEN_VARIANCE,
+    MOST_LEVERAGE,
     can_carry,
     with_own_baselines,
     with_sharing,
@@ -32,18 +33,21 @@ _LARGE_TIES = 0.25  # of a stratum
 _TOO_FINE = (Status.CURVE_NOT_IDENTIFIED, Status.SEPARATION, Status.NO_RESIDUAL_FREEDOM)
 
 
+def _strata(analysis: Analysis | Failure) -> np.ndarray:
+    assert analysis.adjustment.strata is not None
+    return analysis.adjustment.strata
+
+
 def _used(analysis: Analysis) -> int:
     return int((analysis.theta["shares"] > 0).sum())
 
 
 def _without_events(analysis: Analysis) -> int:
     study = analysis.study
-    y, strata = (
-        v[: study.n][study.with_outcome] for v in (study.rows.y, analysis.adjustment.strata)
-    )
+    y, strata = study.observed, _strata(analysis)[study.with_outcome]
     sizes = np.bincount(strata)
     means = np.bincount(strata, y)[sizes > 0] / sizes[sizes > 0]
-    return int(np.isin(means, analysis.family.bounds).sum())
+    return int(np.isin(means, analysis.model.scale.bounds).sum())
 
 
 @dataclass(frozen=True)
@@ -79,7 +83,7 @@ class Stratified(Correctable):
 
     def pose(self, study: Study, estimator: Estimator) -> Problem:
         problem = super().pose(study, estimator)
-        if study.rows.full is not None:
+        if study.model.stratum_baseline:
             return with_own_baselines(problem, self.strata)
         carried = can_carry(problem, automatic=self.strata is None)
         return problem if carried else with_sharing(problem, self.strata)
@@ -92,17 +96,17 @@ class Stratified(Correctable):
         if failure.status == Status.SEPARATION and separated_overall(problem):
             return None
         terms = len(failure.study.curve.labels)
-        own = plan.own_terms(terms) if failure.study.rows.full is None else 1
+        own = 1 if failure.study.model.stratum_baseline else plan.own_terms(terms)
         if own > 1 and terms > 2 and (self.strata or plan.sharing):
             return with_sharing(problem, self.strata, slopes=own > 2)
         if self.strata is None and plan.asked > 2:
-            return problem.having(shared=plan._replace(asked=np.asarray(plan.asked * 3 // 4)))
+            return problem.with_shared(plan._replace(asked=np.asarray(plan.asked * 3 // 4)))
         return (
             with_sharing(problem, None, slopes=False) if self.strata is None and own > 1 else None
         )
 
     def explain(self, failure: Failure) -> str | None:
-        study, problem, status, theta, adjustment = failure
+        (study, problem, status, theta, _), strata = failure, _strata(failure)
         if problem.sample.shared.sharing is not None:
             if status != Status.CURVE_NOT_IDENTIFIED:
                 return None
@@ -112,21 +116,21 @@ class Stratified(Correctable):
             )
         if not theta["failures"].any() and status != Status.NO_RESIDUAL_FREEDOM:
             return None
-        sizes, terms = np.bincount(adjustment.strata), len(study.curve.labels)
+        sizes, terms = np.bincount(strata), len(study.curve.labels)
         failed = (
             theta["failures"] == status
             if theta["failures"].any()
             else (sizes > 0) & (sizes <= terms)
         )
         stratum = int(np.argmax(failed))
-        doses = study.dose[study.with_outcome][adjustment.strata[study.with_outcome] == stratum]
+        doses = study.dose[study.with_outcome][strata[study.with_outcome] == stratum]
         where = f"Stratum {stratum + 1} of {len(sizes)} ({len(doses):,} rows) cannot be fitted"
         cure = "Use strata='auto', which takes fewer strata or lets them share a slope."
         if not len(doses):
-            return f"{where}: none of its rows has {study.outcome!r}. {cure}"
+            return f"{where}: none of its rows has {study.outcome.name!r}. {cure}"
         if status == Status.SEPARATION:
             return (
-                f"{where} because of separation: {study.outcome!r} is constant there, or "
+                f"{where} because of separation: {study.outcome.name!r} is constant there, or "
                 f"{study.exposure!r} predicts it perfectly. {cure}"
             )
         if status == Status.NO_RESIDUAL_FREEDOM:
@@ -136,35 +140,29 @@ class Stratified(Correctable):
             f"{doses.min():g} to {doses.max():g}, do not determine {terms} coefficients. {cure}"
         )
 
-    def facts(self, analysis: Analysis) -> dict[str, str]:
-        sharing = (
-            "" if analysis.problem.sample.shared.own is None else ", sharing part of the curve"
-        )
-        return {"Strata": f"{_used(analysis)}{'' if self.strata else ' (automatic)'}{sharing}"}
-
-    def prose(self, analysis: Analysis) -> str:
+    def describe(self, analysis: Analysis) -> Description:
+        used, shares = _used(analysis), analysis.shared.own is not None
         source = (
             "a score computed elsewhere"
             if self.score
             else f"the dose that a {self.density.name} model predicts from the covariates"
         )
-        shared = (
-            ""
-            if analysis.problem.sample.shared.own is None
-            else ", which shared part of the curve,"
+        prose = (
+            f"The rows were cut into {used} strata by {source}. The outcome was modelled within "
+            f"the strata{', which shared part of the curve,' * shares} and the results pooled by "
+            "their sizes (Garès, Chauvet and Hajage, 2022)."
         )
-        return (
-            f"The rows were cut into {_used(analysis)} strata by {source}. The outcome was "
-            f"modelled within the strata{shared} and the results pooled by their sizes (Garès, "
-            "Chauvet and Hajage, 2022)."
+        strata = (
+            f"{used}{' (automatic)' * (not self.strata)}{', sharing part of the curve' * shares}"
         )
+        variance = super().describe(analysis).variance
+        return Description(prose, variance, {"Strata": strata}, self._remarks(analysis))
 
-    def remarks(self, analysis: Analysis) -> list[str]:
-        found, own = [], analysis.problem.sample.shared.own
+    def _remarks(self, analysis: Analysis) -> list[str]:
+        found, own = [], analysis.shared.own
         if self.score:
             found += imbalance.unchecked(analysis, "score")
-        if analysis.study.rows.full is not None:
-            baseline = "level" if analysis.study.levels else "baseline hazard"
+        if baseline := analysis.model.stratum_baseline:
             found.append(f"Each stratum has its own {baseline}, and they share the dose's terms.")
             own = None
         if own is not None:
@@ -180,26 +178,16 @@ class Stratified(Correctable):
                 f"In {constant} strata the outcome never varies. They count in predictions, but "
                 "their levels have no finite estimate, so the pooled intercept means nothing."
             )
-        if self.strata is None and (asked := analysis.problem.sample.shared.asked) < FEW_STRATA:
+        if self.strata is None and (asked := analysis.shared.asked) < FEW_STRATA:
             found.append(
                 f"These data support only {asked} strata for this curve, which leaves some "
                 "confounding behind. Compare with method='flexible'."
             )
-        if analysis.family.couples_rows:
-            found.append(
-                "These coefficients, and so hazard ratios, are conditional on the stratum. Risks "
-                "are marginal: they average over strata."
-            )
-        elif not analysis.family.linear:
-            found.append(
-                "These pooled coefficients are conditional on the stratum. predict() and "
-                "contrast() are marginal: they average over strata after the inverse link."
-            )
-        return found
+        return found + list(filter(None, [analysis.study.outcome.when_stratified]))
 
     def cautions(self, analysis: Analysis) -> list[str]:
         found, used, study = [], _used(analysis), analysis.study
-        asked, planned = map(int, analysis.problem.sample.shared[:2])
+        asked, planned = map(int, analysis.shared[:2])
         if analysis.adjustment.weights is not None:  # of any dose
             found += uneven_weights(analysis, HEAVY_TAIL, "Use method='flexible'.")
         if self.score:
@@ -219,9 +207,9 @@ class Stratified(Correctable):
             found.append(
                 "One stratum is the naive estimate, with no adjustment. Use strata='auto'."
             )
-        together = study.sampling.rows_per_unit(study.rows.x[:, 1], study.c, np)
-        has_slopes = analysis.problem.sample.shared.own_terms(2) > 1 and study.rows.full is None
-        if has_slopes and analysis.details.get("hidden", 0) * together > HIDDEN_VARIANCE:
+        together = study.sampling.design_effect(study.rows.x[:, 1], study.c, np)
+        has_slopes = analysis.shared.own_terms(2) > 1 and not study.model.stratum_baseline
+        if has_slopes and analysis.details.get("hidden", 0) * together > MOST_LEVERAGE:
             found.append(
                 f"In some strata a few rows decide the curve, because {study.exposure!r} is nearly "
                 "constant there or the rows are few, so no closed-form standard error can be "
@@ -251,13 +239,13 @@ class Stratified(Correctable):
         white, details = analysis.uncorrected, analysis.closed_form[1]
         if "from_cuts" not in details or white is None:
             return {}
-        strata, theta = analysis.adjustment.strata, analysis.theta
-        own = analysis.problem.on().spread("pooled_model", theta).influence
+        strata, theta = _strata(analysis), analysis.theta
+        own = analysis.problem.on().variance_of("pooled_model", theta).influence
         parts = {
             "shares": theta["betas"][strata] - theta["beta"],
             "cuts": details["from_cuts"][strata, : white.shape[1]],
         }
-        parts["alpha"] = white - own[: len(white)] - sum(parts.values())
+        parts["alpha"] = white - own - sum(parts.values())
         return {
             names: np.sum([parts[name] for name in names], axis=0)
             for size in (1, 2, 3)

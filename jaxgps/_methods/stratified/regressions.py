@@ -1,40 +1,43 @@
 """Linearization of the regressions in fixed strata."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxgps._data.rows import Labels, Params, Rows, Weights
+from jaxgps._data.rows import Rows
 from jaxgps._inference.leverage import ROUNDS, moved_back, share_applied, totals_by_row
 from jaxgps._inference.linearize import linearize
 from jaxgps._nuisance import reweighting
-from jaxgps._nuisance.equations import H
-from jaxgps._numerics.arrowhead import WEAK_PULL, Arrow, Sharing, arrow
+from jaxgps._numerics.arrays import Labels, Params, Weights
+from jaxgps._numerics.arrowhead import WEAK_RIDGE, ArrowheadInverse, Sharing, arrowhead_inverse
 from jaxgps._numerics.linalg import solve_definite
-from jaxgps._outcomes.families import Family
+from jaxgps._outcomes.model import OutcomeModel
 from jaxgps._runtime.blocks import group_sums, map_rows, row_dot, sum_blocks, take
 
 
-class Placed(NamedTuple):
+class PlacedRows(NamedTuple):
     """Rows with their place among the strata."""
 
     data: Rows
     stratum: Int[Array, "*n"]
-    score: Any = None  # shaped like `stratum`
+    score: Array | None = None  # shaped like `stratum`
 
 
-class Within(NamedTuple):
-    family: Family
+class StratumRegressions(NamedTuple):
+    """Each stratum's coefficients, total weight, and mean of −∂H/∂β."""
+
+    model: OutcomeModel
     beta: Float[Array, "slots k"]
     sizes: Float[Array, " slots"]
     bread: Float[Array, "slots k k"]
     inverse_bread: Float[Array, "slots k k"]  # in a stratum's own terms; zero for an empty slot
-    shared: Arrow | None  # of the breads' sums, if the strata share terms
+    shared: ArrowheadInverse | None  # of the breads' sums, if the strata share terms
 
-    def gains(self, slopes: Any) -> Float[Array, "slots targets k"]:
+    def gains(self, slopes: Array | np.ndarray) -> Float[Array, "slots targets k"]:
         """How a pool with these slopes in β, (slots ×) targets × k, responds to a row's H."""
         own = slopes @ self.inverse_bread
         if self.shared is None:
@@ -43,26 +46,26 @@ class Within(NamedTuple):
         return own + pooled @ self.shared.common @ self.shared.loading.mT
 
     def equations(self, stratum: Array, row: Rows) -> Array:
-        return H(take(self.beta, stratum), row, self.family)
+        return self.model.equations(take(self.beta, stratum), row)
 
 
-def row_bread(family: Family, beta: Array, row: Placed) -> Float[Array, "k k"]:
-    return -jax.jacfwd(H)(take(beta, row.stratum), row.data, family)
+def row_bread(model: OutcomeModel, beta: Array, row: PlacedRows) -> Float[Array, "k k"]:
+    return -jax.jacfwd(model.equations)(take(beta, row.stratum), row.data)
 
 
 def linearize_within(
-    family: Family,
-    rows: Placed,
+    model: OutcomeModel,
+    rows: PlacedRows,
     c: Weights,
     beta: Array,
     unbiased: bool = False,
     sharing: Sharing | None = None,
-) -> Within:
+) -> StratumRegressions:
     """`unbiased` divides the basis's covariance in the bread by n_l − 1, as the paper does."""
     slots, k = beta.shape
 
-    def total(block: Placed, weights: Array) -> tuple[Array, Array]:
-        breads = jax.vmap(lambda row: row_bread(family, beta, row))(block)
+    def total(block: PlacedRows, weights: Array) -> tuple[Array, Array]:
+        breads = jax.vmap(lambda row: row_bread(model, beta, row))(block)
         sums = group_sums(weights[:, None, None] * breads, block.stratum, slots)
         return sums, group_sums(weights, block.stratum, slots)
 
@@ -73,31 +76,48 @@ def linearize_within(
     sums, sizes = sum_blocks(total, rows, c, k * k)
     bread = sums / jnp.maximum(sizes, 1e-30)[:, None, None]
     if sharing is not None:
-        shared = arrow(sums, sharing, 0.0 if family.linear else WEAK_PULL * sums[:, 0, 0].sum())
-        return Within(family, beta, sizes, bread, shared.own * sizes[:, None, None], shared)
+        shared = arrowhead_inverse(
+            sums, sharing, 0.0 if model.linear else WEAK_RIDGE * sums[:, 0, 0].sum()
+        )
+        return StratumRegressions(
+            model, beta, sizes, bread, shared.own * sizes[:, None, None], shared
+        )
     inverted = jax.vmap(adjusted)(bread, sizes) if unbiased else bread
     inverse = jax.vmap(solve_definite, (0, None))(inverted, jnp.eye(k))[0]
-    return Within(family, beta, sizes, bread, inverse, None)
+    return StratumRegressions(model, beta, sizes, bread, inverse, None)
 
 
 def reweighting_terms(
-    pull: Callable[[Array, Rows], Array], rows: Placed, c: Weights, theta: Params, spare: Params
+    effect: Callable[[Array, Rows], Array],
+    rows: PlacedRows,
+    c: Weights,
+    theta: Params,
+    inactive: Params,
 ) -> tuple[Float[Array, "n targets"], Array]:
     """Each row's influence through the estimated weights of dropout and of any dose."""
 
-    def change_in_pull(at: Params, row: Placed) -> Array:
-        value = pull(row.stratum, reweighting.weighted(at, row.data))
+    def change_in_effect(at: Params, row: PlacedRows) -> Array:
+        value = effect(row.stratum, reweighting.weighted(at, row.data))
         return value - jax.lax.stop_gradient(value)
 
     own = {name: theta[name] for name in reweighting.BLOCKS if name in theta}
     found = linearize(
-        lambda at, row: reweighting.equations(at, row.data), own, rows, c, change_in_pull, spare
+        lambda at, row: reweighting.equations(at, row.data),
+        own,
+        rows,
+        c,
+        change_in_effect,
+        inactive,
     )
     return found.influence, found.ok
 
 
 def leverage_terms(
-    within: Within, slopes: Any, rows: Placed, c: Weights, cluster: Labels | None
+    within: StratumRegressions,
+    slopes: Array | np.ndarray,
+    rows: PlacedRows,
+    c: Weights,
+    cluster: Labels | None,
 ) -> Float[Array, "n targets"]:
     """What each row's influence gains when its stratum is fitted without its unit."""
     (slots, k), stratum, cell = within.beta.shape, rows.stratum, cluster
@@ -112,33 +132,35 @@ def leverage_terms(
         )
 
     def equations(shifts: Array) -> Array:
-        def one(both: tuple[Placed, Array]) -> Array:
+        def one(both: tuple[PlacedRows, Array]) -> Array:
             (data, place, _), shift = both
             return moved_back(
-                lambda at: H(at, data, within.family), take(within.beta, place), shift
+                lambda at: within.model.equations(at, data), take(within.beta, place), shift
             )
 
         return map_rows(one, (rows, shifts), 4 * k)
 
     def improve(_: int, shifts: Array) -> Array:
-        pulls = c[:, None] * equations(shifts)
-        shifts = times(inverse, totals_by_row(pulls, cell))
+        effects = c[:, None] * equations(shifts)
+        shifts = times(inverse, totals_by_row(effects, cell))
         if (shared := within.shared) is None or not len(shared.common):
             return shifts
-        common = totals_by_row(times(shared.loading.mT, pulls), cluster) @ shared.common
+        common = totals_by_row(times(shared.loading.mT, effects), cluster) @ shared.common
         return shifts + times(shared.loading, common)
 
     none = jnp.zeros((len(c), k), c.dtype)
     shifts = jax.lax.fori_loop(1, ROUNDS, improve, none)
     gains = within.gains(slopes)
-    pull = times(gains, equations(shifts) - equations(none))
-    return share_applied(cluster) * (pull - times(jnp.broadcast_to(slopes, gains.shape), shifts))
+    effect = times(gains, equations(shifts) - equations(none))
+    return share_applied(cluster) * (effect - times(jnp.broadcast_to(slopes, gains.shape), shifts))
 
 
-def model_covariance(within: Within, gains: Array, rows: Placed, c: Weights) -> Array:
+def model_covariance(
+    within: StratumRegressions, gains: Array, rows: PlacedRows, c: Weights
+) -> Array:
     """The pool's maximum likelihood covariance, with each stratum's dispersion as in R's `glm`."""
     (slots, k), scale = within.beta.shape, within.sizes / c.sum() ** 2
-    if within.family.linear:
+    if within.model.linear:
         residuals = rows.data.y - row_dot(rows.data.x, take(within.beta, rows.stratum))
         squares = group_sums(c * residuals**2, rows.stratum, slots)
         common = 0 if within.shared is None else len(within.shared.common)
@@ -147,7 +169,7 @@ def model_covariance(within: Within, gains: Array, rows: Placed, c: Weights) -> 
     return jnp.tensordot(scale, gains @ within.bread @ gains.mT, 1)
 
 
-def hidden_share(within: Within, rows: Placed, c: Weights) -> Array:
+def mean_leverage(within: StratumRegressions, rows: PlacedRows, c: Weights) -> Array:
     """The share of the pooled curve's variance that residuals cannot show.
 
     A row of leverage h shows only 1 − h of its variance in its residual. This is the mean of h,
@@ -157,11 +179,11 @@ def hidden_share(within: Within, rows: Placed, c: Weights) -> Array:
     per_row = inverse / jnp.maximum(within.sizes, 1e-30)[:, None, None]
     table = jnp.stack([per_row, inverse @ inverse], 1).reshape(len(inverse), 2, -1)
 
-    def traces(row: Placed) -> Array:
-        bread = row_bread(within.family, within.beta, row)
+    def traces(row: PlacedRows) -> Array:
+        bread = row_bread(within.model, within.beta, row)
         return row_dot(take(table, row.stratum), bread.ravel())
 
-    def total(block: Placed, weights: Array) -> tuple[Array, Array]:
+    def total(block: PlacedRows, weights: Array) -> tuple[Array, Array]:
         leverage, added = weights * jax.vmap(traces)(block).T
         return (weights * added) @ leverage, weights @ added
 

@@ -1,14 +1,16 @@
-"""Deciding how much of the curve each stratum can carry by itself."""
+"""Deciding how much of the curve each stratum can carry by itself. The rules are ours."""
 
-from typing import Any
+from typing import cast
 
 import numpy as np
+from jax import Array
 
 from jaxgps._methods.stratified.cuts import count_within, rows_wanted
 from jaxgps._numerics.arrowhead import Sharing
-from jaxgps._outcomes.categories.models import Categories
-from jaxgps._outcomes.families import GAUSSIAN, Family
+from jaxgps._outcomes.glm.families import GAUSSIAN
+from jaxgps._outcomes.model import OutcomeModel
 from jaxgps._runtime.padded.problem import Problem
+from jaxgps._stack.estimator import Sample
 
 # A stratum's own terms may multiply the curve's variance by this much over the central doses, and
 # by the second figure at the 1% and 99% quantiles.
@@ -19,17 +21,16 @@ _FOR_A_LEVEL = 4
 _FOR_A_BASELINE, _FOR_EACH_LEVEL = 50, 20
 FEW_STRATA = 5
 # Beyond this share, a closed-form standard error is too small.
-HIDDEN_VARIANCE = 0.16
+MOST_LEVERAGE = 0.16
 _MOST_ROWS = 50_000
 
 
-def _sharing(problem: Problem, own: int) -> Any:
+def _sharing(problem: Problem, own: int) -> Sharing[np.ndarray]:
     """Each stratum has its own level, and with `own` = 2 its own slope."""
-    rows, n = problem.sample.rows, problem.n
-    x = np.asarray(rows.x[:n])
+    t, x = problem.sample.rows.t, problem.sample.rows.x
     line = np.eye(x.shape[1], 2)
-    line[1:, 1] = rows.t[:n] @ x[:, 1:]  # the direction in the basis that is nearest the dose
-    axes: Any = np.linalg.qr(line, mode="complete")[0]
+    line[1:, 1] = t @ x[:, 1:]  # the direction in the basis that is nearest the dose
+    axes = np.linalg.qr(line, mode="complete")[0]
     return Sharing(axes[:, :own], axes[:, own:])
 
 
@@ -47,20 +48,20 @@ def _strata(problem: Problem, count: int) -> list[np.ndarray]:
     return [x[stratum == j] * np.sqrt(c[stratum == j, None]) for j in usable]
 
 
-def _hidden(strata: list[np.ndarray], own: np.ndarray) -> float:
-    """The share of the variance that residuals cannot show, as `hidden_share` has it."""
+def _mean_leverage(strata: list[np.ndarray], own: np.ndarray) -> float:
+    """The share of the variance that residuals cannot show, as `mean_leverage` has it."""
     hidden = whole = 0.0
     for rows in strata:
         x = rows @ own
-        pulls = x @ np.linalg.inv(x.T @ x + 1e-12 * len(x) * np.eye(own.shape[1]))
-        added = (pulls**2).sum(1) * len(x) ** 2
-        hidden, whole = hidden + added @ (pulls * x).sum(1), whole + added.sum()
+        effects = x @ np.linalg.inv(x.T @ x + 1e-12 * len(x) * np.eye(own.shape[1]))
+        added = (effects**2).sum(1) * len(x) ** 2
+        hidden, whole = hidden + added @ (effects * x).sum(1), whole + added.sum()
     return hidden / whole
 
 
-def _variances(grams: np.ndarray, sharing: Sharing, at: np.ndarray) -> np.ndarray:
+def _variances(grams: np.ndarray, sharing: Sharing[np.ndarray], at: np.ndarray) -> np.ndarray:
     """Of the pooled curve at some doses, for an outcome of unit variance."""
-    own, common = map(np.asarray, sharing)
+    own, common = sharing
     shares = grams[:, 0, 0] / grams[:, 0, 0].sum()
     steady = 1e-12 * grams[:, :1, :1] * np.eye(own.shape[1])
     within = own @ np.linalg.inv(own.T @ grams @ own + steady) @ own.T
@@ -73,10 +74,10 @@ def _variances(grams: np.ndarray, sharing: Sharing, at: np.ndarray) -> np.ndarra
 def _affordable(problem: Problem, count: int, own: int) -> bool:
     rows, n = problem.sample.rows, problem.n
     ranks = (np.r_[0.01, np.linspace(0.05, 0.95, 19), 0.99] * (n - 1)).astype(int)
-    at, strata = rows.x[np.argpartition(rows.t[:n], ranks)[ranks]], _strata(problem, count)
-    together = problem.sample.sampling.rows_per_unit(rows.x[:, 1], problem.c, np)
+    at, strata = rows.x[np.argpartition(rows.t, ranks)[ranks]], _strata(problem, count)
+    together = problem.sample.sampling.design_effect(rows.x[:, 1], problem.c, np)
     thinned = max(n / _MOST_ROWS, 1)
-    if _hidden(strata, _sharing(problem, own).own) * together / thinned > HIDDEN_VARIANCE:
+    if _mean_leverage(strata, _sharing(problem, own).own) * together / thinned > MOST_LEVERAGE:
         return False
     grams = np.array([x.T @ x for x in strata])
     each, least = (_variances(grams, _sharing(problem, terms), at) for terms in (own, 1))
@@ -94,13 +95,7 @@ def can_carry(problem: Problem, automatic: bool) -> bool:
 
 def with_sharing(problem: Problem, strata: int | None, slopes: bool = True) -> Problem:
     """The problem with the strata sharing the curve's bends, and its slope too if they must."""
-    estimator: Any = problem.estimator
-
-    def counted(family: Family, rows_each: int) -> int:
-        found = count_within(family, problem.sample, problem.c, estimator.known, rows_each, np)
-        return strata or int(found)
-
-    own, count = 2, counted(estimator.family, rows_wanted(2))
+    own, count = 2, strata or _count(problem, problem.estimator.model, rows_wanted(2))
     curved = problem.sample.rows.x.shape[1] > 2
     if not (
         slopes
@@ -108,27 +103,32 @@ def with_sharing(problem: Problem, strata: int | None, slopes: bool = True) -> P
         and count >= min(FEW_STRATA, strata or np.inf)
         and _affordable(problem, count, 2)
     ):
-        own, count = 1, strata or max(min(counted(GAUSSIAN, _FOR_A_LEVEL), problem.n // 7), 2)
+        own, count = (
+            1,
+            strata or max(min(_count(problem, GAUSSIAN, _FOR_A_LEVEL), problem.n // 7), 2),
+        )
     return _planned(problem, count, _sharing(problem, own))
 
 
-def _planned(problem: Problem, count: int, sharing: Sharing) -> Problem:
+def _count(problem: Problem, model: OutcomeModel, rows_each: float) -> int:
+    sample, c = cast(tuple[Sample, Array], (problem.sample, problem.c))
+    known = sample.rows.own.score is not None
+    return int(count_within(model, sample, c, known, rows_each, np))
+
+
+def _planned(problem: Problem, count: int, sharing: Sharing[np.ndarray]) -> Problem:
     asked = np.asarray(count, np.int64)
     shared = problem.sample.shared._replace(asked=asked, planned=asked, **sharing._asdict())
-    return problem.having(shared=shared)
+    return problem.with_shared(shared)
 
 
 def with_own_baselines(problem: Problem, strata: int | None) -> Problem:
-    """For categories and times to an event, whose strata share every term of the dose."""
-    estimator: Any = problem.estimator
-    k = problem.sample.rows.x.shape[1]
-    is_coded = isinstance(estimator.family, Categories)
-    levels = estimator.family.own_levels(k) if is_coded else np.eye(k, 1)
+    """For a model whose strata share every term of the dose."""
+    x, sampling = problem.sample.rows.x, problem.sample.sampling
+    levels = problem.estimator.model.stratum_directions(x.shape[1])
     own, axes = levels.shape[1], np.linalg.qr(levels, mode="complete")[0]
-    each = max(_FOR_A_BASELINE, _FOR_EACH_LEVEL * own)
-    if problem.sample.sampling.cluster is not None:  # which count as fewer rows
-        rows = problem.sample.sampling.rows_per_unit(problem.sample.rows.x[:, 1], problem.c, np)
-        each = max(each / rows, _FOR_A_LEVEL)
-    count = int(count_within(GAUSSIAN, problem.sample, problem.c, estimator.known, each, np))
-    parts: Any = axes[:, :own], axes[:, own:]
-    return _planned(problem, strata or max(count, 2), Sharing(*parts))
+    rows = max(_FOR_A_BASELINE, _FOR_EACH_LEVEL * own)
+    # Rows in a cluster count as fewer.
+    each = max(rows / float(sampling.design_effect(x[:, 1], problem.c, np)), _FOR_A_LEVEL)
+    count = strata or max(_count(problem, GAUSSIAN, each), 2)
+    return _planned(problem, count, Sharing(axes[:, :own], axes[:, own:]))

@@ -9,7 +9,7 @@ from jaxgps._nuisance.penalized.design import Design
 from jaxgps._nuisance.penalized.reml import FREE, VarianceComponents, inverse_root, reml
 from jaxgps._nuisance.penalized.rows import TrainingRows
 from jaxgps._numerics.irls import slopes, working_residual
-from jaxgps._outcomes.families import Family
+from jaxgps._outcomes.glm.families import Family
 
 _LARGEST_STEP = 5.0  # of a linear predictor
 # Under a link, a weak prior keeps a covariate that separates the outcome from running away.

@@ -1,10 +1,12 @@
 """Reading an outcome that falls in categories."""
 
 import ast
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from formulaic.parser.types import Factor
 
 from jaxgps._data.design import one_column
 from jaxgps._data.formulas import Terms, is_lookup, syntax_of
@@ -14,7 +16,7 @@ from jaxgps._errors import InputError, listing, warn
 MOST_CATEGORIES = 30
 
 
-def _wrapped(factor: Any) -> tuple[bool, list[Any] | None]:
+def _wrapped(factor: Factor) -> tuple[bool, list[Hashable] | None]:
     """Whether it is a column, bare or in C(); and the levels that are listed there."""
     if is_lookup(factor):
         return True, None
@@ -37,7 +39,7 @@ def _wrapped(factor: Any) -> tuple[bool, list[Any] | None]:
         ) from None
 
 
-def _in_listed_order(values: pd.Series, listed: list[Any]) -> pd.Series:
+def _in_listed_order(values: pd.Series, listed: list[Hashable]) -> pd.Series:
     if others := [each for each in values.unique().tolist() if each not in listed]:
         raise InputError(
             f"{values.name!r} has the values {listing(others)}, which are not among its levels. "
@@ -49,7 +51,7 @@ def _in_listed_order(values: pd.Series, listed: list[Any]) -> pd.Series:
 
 def read_categories(
     side: Terms, columns: dict[str, pd.Series], ordered: bool
-) -> tuple[np.ndarray, tuple[Any, ...]]:
+) -> tuple[np.ndarray, tuple[Hashable, ...]]:
     """Each row's code, and the categories in order."""
     plain, listed = _wrapped(side.factors[0])
     values = columns[side.variables[0]] if plain else pd.Series(one_column(side, columns))
@@ -76,12 +78,3 @@ def read_categories(
         warn(f"No row in use has {listing(unused)} for {name!r}, so it has no curve.")
     whole = all(isinstance(level, float) and level % 1 == 0 for level in levels)
     return found.cat.codes.to_numpy(np.int32), tuple(map(int, levels) if whole else levels)
-
-
-def telling_category(codes: np.ndarray, dose: np.ndarray, ordered: bool) -> np.ndarray:
-    """A yes or no summary: being above the middle, or in the category most tied to the dose."""
-    shares = np.bincount(codes) / len(codes)
-    if ordered:
-        return 1.0 * (codes > np.abs(np.cumsum(shares)[:-1] - 0.5).argmin())
-    pulls = np.bincount(codes, dose - dose.mean()) ** 2 / (shares * (1 - shares))
-    return 1.0 * (codes == pulls.round(6).argmax())

@@ -1,79 +1,39 @@
-"""What methods need, and must say, when the outcome is a time to an event."""
+"""When the data cannot bear what is asked of a time to an event, or Cox's assumptions fail."""
 
-import dataclasses
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import special
 
-from jaxgps._data.study import Study
-from jaxgps._errors import warn
-from jaxgps._inference.design_root import design_root
-from jaxgps._methods.method import Analysis
-from jaxgps._nuisance.working_models import WorkingModels
-from jaxgps._outcomes.families import COMPLETED, GAUSSIAN, POISSON
-from jaxgps._outcomes.survival.censoring import Censored, Course
+from jaxgps._outcomes.survival.censoring import FEW_EVENTS, Censored
 
-_MOST_ROWS = 40_000  # on which a working model is learned
-_FEW_EVENTS, _FEW_AT_RISK = 30, 10
-_SELDOM_FOLLOWED, _MANY = 0.05, 0.03
+if TYPE_CHECKING:
+    from jaxgps._methods.analysis import Analysis
+
+_MOST_ROWS = 40_000  # on which censoring is checked, to keep that quick
+_FEW_AT_RISK = 10  # the usual rule of ten events, and as many rows at risk
+_UNSEEN = 0.02  # the share of the time at risk that may fall in strata with nobody to show it
 # Hazards are plainly not proportional if the early log hazard ratios, across the doses, lie this
 # far from the overall ones (as a root mean square), with a p-value this small.
 _DRIFT, _CHANCE = 0.05, 0.001
 _CENSORING_BIAS = 1.25  # standard errors
 
 
-def _relative_hazards(study: Study, course: Course) -> np.ndarray:
-    """Of a working model that is proportional, but takes any shape in the dose and covariates."""
-    rows = study.rows
-    x = np.hstack([rows.z[: study.n], rows.x[: study.n, 1:2]])[study.with_outcome]
-    relative = course.linear(x)
-    if course.leaves.sum() < _FEW_EVENTS:
-        return relative
-    counts = study.having(POISSON, y=1.0 * course.leaves, offset=course.offset(relative))
-    reference = WorkingModels(counts, most_rows=_MOST_ROWS)
-    if not reference.learnable:
-        return relative
-    predictors = reference.predictors(reference.surface.model.coefficients)[study.with_outcome]
-    return np.exp(np.clip(predictors - np.median(predictors), -8, 8))
-
-
-def completed(study: Study, time: Any, area: bool = False) -> Study:
-    """The study with an outcome whose mean is the risk by a time, or the restricted mean."""
-    follow_up, c = study.follow_up, study.learning_weights(study.with_outcome)
-    censored = Censored(follow_up.time, follow_up.event, c, time)
-    of_censoring = _relative_hazards(study, censored.censoring)
-    # Without censoring, every model of the event gives the outcomes themselves.
-    of_event = of_censoring
-    if censored.censoring.leaves.any():
-        of_event = _relative_hazards(study, censored.event)
-    seldom = censored.still_followed(of_censoring) < _SELDOM_FOLLOWED
-    if (share := c @ seldom / c.sum()) > _MANY:
-        warn(
-            f"{share:.0%} of the rows had under a {_SELDOM_FOLLOWED:.0%} chance of being followed "
-            f"until time {time:g}, so their risk by then rests on a model. Use an earlier time."
-        )
-    values = censored.survival(of_event, of_censoring, area)
-    shift = float(values.mean()) if area else 0.0
-    found = (
-        study.having(GAUSSIAN, y=values - shift) if area else study.having(COMPLETED, y=1 - values)
-    )
-    return dataclasses.replace(found, horizon=time, outcome_shift=shift)
-
-
-def _drift(analysis: Analysis) -> list[str]:
+def unproportional(analysis: Analysis) -> list[str]:
     """Compare the fit with one that stops at the median time of the events."""
-    study, problem, follow_up = analysis.study, analysis.problem, analysis.study.follow_up
-    middle = np.median(follow_up.time[follow_up.event > 0])
+    study, problem, follow_up = analysis.study, analysis.problem, analysis.study.observed
+    middle = np.median(follow_up.event_times)
     rows = problem.sample.rows
-    early = rows.full._replace(event=rows.full.event * (rows.full.time <= middle))
-    programs = problem.having(rows=rows._replace(full=early)).on()
+    early = rows.y._replace(event=rows.y.event * (rows.y.time <= middle))
+    programs = problem.with_rows(y=early).on()
     theta, status, _, _ = programs.solve()
     gap = theta["beta"] - analysis.theta["beta"]
     if status or np.linalg.norm(gap) < _DRIFT or (whole := analysis.closed_form[0]) is None:
         return []
-    influence = programs.spread(analysis.closed_variance, theta).influence[: study.n]
-    root = design_root(study.sampling, study.c, influence - whole)
+    influence = programs.variance_of(analysis.closed_variance, theta).influence
+    root = study.sampling.root(influence - whole, study.c, np)
     statistic = gap @ np.linalg.pinv(root @ root.T) @ gap
     if not special.fdtrc(len(gap), min(study.df, 1e9), statistic / len(gap)) < _CHANCE:
         return []
@@ -88,33 +48,15 @@ def _drift(analysis: Analysis) -> list[str]:
     ]
 
 
-def cautions(analysis: Analysis) -> list[str]:
-    if not analysis.family.couples_rows:
-        return []
-    events, terms = int(analysis.study.follow_up.event.sum()), len(analysis.theta["beta"])
-    if events < 10 * terms:
-        return [
-            f"There are only {events} events for {terms} coefficient(s), so the intervals are "
-            "likely too narrow. Use fewer terms, or longer follow-up."
-        ]
-    return _drift(analysis) if events >= _FEW_EVENTS else []
-
-
-def informative_censoring(analysis: Analysis) -> list[str]:
+def informative_censoring(analysis: Analysis, horizon: float) -> list[str]:
     """Compare the overall risk with censoring modelled on what Cox's model holds, and on all."""
-    study, follow_up = analysis.study, analysis.study.follow_up
-    if (
-        not analysis.family.couples_rows
-        or not analysis.method.adjusts
-        or follow_up.entry is not None
-    ):
+    study, follow_up = analysis.study, analysis.study.observed
+    if not analysis.method.adjusts or follow_up.entry is not None:
         return []
     some = slice(None, None, -(-study.outcomes // _MOST_ROWS))
-    z, x, c = (
-        v[: study.n][study.with_outcome][some] for v in (study.rows.z, study.rows.x, study.c)
-    )
-    censored = Censored(follow_up.time[some], follow_up.event[some], c, study.horizon or 0.0)
-    if min(censored.event.leaves.sum(), censored.censoring.leaves.sum()) < _FEW_EVENTS:
+    z, x, c = (v[study.with_outcome][some] for v in (study.rows.z, study.rows.x, study.c))
+    censored = Censored(follow_up.time[some], follow_up.event[some], c, horizon)
+    if min(censored.event.leaves.sum(), censored.censoring.leaves.sum()) < FEW_EVENTS:
         return []
     held = [x]
     if analysis.adjustment.strata is not None:
@@ -130,15 +72,15 @@ def informative_censoring(analysis: Analysis) -> list[str]:
         return []
     return [
         "Censoring goes with covariates that also predict the event, which Cox's model does not "
-        f"allow for: the risk by time {study.horizon:g} is off by about {bias / error:.1f} "
+        f"allow for: the risk by time {horizon:g} is off by about {bias / error:.1f} "
         f"standard errors. Write '{study.formula_with_smooth}', and leave method out."
     ]
 
 
 def thin_follow_up(analysis: Analysis, time: float) -> list[str]:
     """Whether the rows at risk can speak for everyone until that time."""
-    study, follow_up = analysis.study, analysis.study.follow_up
-    events = np.sort(follow_up.time[(follow_up.event > 0) & (follow_up.time <= time)])
+    study, follow_up = analysis.study, analysis.study.observed
+    events = follow_up.event_times[follow_up.event_times <= time]
     if len(events) < _FEW_AT_RISK:
         return [
             f"There are only {len(events)} events by time {time:g}, so its intervals cannot be "
@@ -146,7 +88,7 @@ def thin_follow_up(analysis: Analysis, time: float) -> list[str]:
         ]
     entry = np.full(len(follow_up.time), -1.0) if follow_up.entry is None else follow_up.entry
 
-    def at_risk(times: Any, rows: Any = slice(None)) -> np.ndarray:
+    def at_risk(times: np.ndarray | float, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
         entered, left = (np.searchsorted(np.sort(v[rows]), times) for v in (entry, follow_up.time))
         return entered - left
 
@@ -161,7 +103,7 @@ def thin_follow_up(analysis: Analysis, time: float) -> list[str]:
             f"{events[few][-1]:g}, so risks cannot be trusted. Start later: give no entry an "
             "earlier time, as in Surv(pmax(entry, 50), time, event) with subset='time > 50'."
         ]
-    if not analysis.family.couples_rows or analysis.adjustment.strata is None:
+    if analysis.adjustment.strata is None:
         return []
     # A stratum with nobody at risk has no hazard then, which matters as far as it survives.
     some = events[np.linspace(0, len(events) - 1, 50).astype(int)]
@@ -171,7 +113,7 @@ def thin_follow_up(analysis: Analysis, time: float) -> list[str]:
             own = follow_up.time[rows][follow_up.event[rows] > 0]
             hazard = (own[:, None] < some[empty]).T @ (1 / at_risk(own, rows))
             unseen += len(rows) / len(strata) * np.exp(-hazard).sum() / len(some)
-    if unseen < 0.02:
+    if unseen < _UNSEEN:
         return []
     return [
         f"Some strata have nobody at risk for part of the time until {time:g}, so these risks are "

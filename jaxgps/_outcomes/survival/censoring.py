@@ -1,28 +1,44 @@
-"""Censored times as complete outcomes.
+"""Censoring: censored times as complete pseudo-outcomes.
 
 Given working models of the event and of censoring, each row gets a value whose mean, given its dose
-and covariates, is its chance of surviving if either model is right (Rubin and van der Laan, 2007).
+and covariates, is its chance of surviving if either model is right. This is the doubly robust
+censoring unbiased transformation of Rubin and van der Laan (2007, International Journal of
+Biostatistics 3:4). Cox's model needs none of this: it takes censoring to be independent.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxgps._data.study import Study
+from jaxgps._errors import warn
+from jaxgps._numerics.irls import WorkingModel, irls
+from jaxgps._numerics.links import LOG
+from jaxgps._outcomes.glm.families import POISSON
+from jaxgps._outcomes.glm.outcome import Number
+from jaxgps._outcomes.outcome import Learn
+
 _LEAST_CHANCE = 0.02  # of being still followed, which bounds a row's weight
-_MOST_HAZARD = 20.0
+_MOST_HAZARD = 20.0  # cumulative; survival is then 2e-9, and as good as none
+# The integral over time takes this many steps in the hazard of censoring, and an area this many.
 _LEVELS, _NODES = 32, 128
-_ALTERNATIONS = 12
+# For the log-linear working model, all judgements: its steps, their end, and a prior's precision.
+_MOST_STEPS, _SETTLED, _RIDGE = 12, 1e-3, 4.0
+_MOST_LINEAR, _MOST_FLEXIBLE = 10, 8  # bounds on a log relative hazard
+FEW_EVENTS = 30  # with fewer, a working model stays log-linear
+# A fit warns if more than the second share of rows had under the first chance of being followed.
+_SELDOM_FOLLOWED, _MANY = 0.05, 0.03
 
 
-class Course(NamedTuple):
+class Exits(NamedTuple):
     """Who leaves when, for one reason, as far as a horizon."""
 
     place: np.ndarray  # of each row's exit among the distinct ones, in order
     leaves: np.ndarray  # whether for this reason
-    c: np.ndarray
+    c: np.ndarray  # case weights
 
     def cumulative(self, relative: np.ndarray) -> np.ndarray:
-        """The baseline hazard through each place. With equal rows it is Kaplan and Meier's."""
+        """Breslow's baseline hazard through each place. With equal rows it is Kaplan and Meier's."""
         at_risk, risk = (
             np.cumsum(np.bincount(self.place, w)[::-1])[::-1] for w in (self.c, self.c * relative)
         )
@@ -36,18 +52,30 @@ class Course(NamedTuple):
         return np.log(np.maximum(exposed, 1e-6 * exposed.max()))
 
     def linear(self, x: np.ndarray) -> np.ndarray:
-        """Each row's relative hazard, log-linear in standardized columns with an intercept."""
-        predictor, beta = np.zeros(len(x)), np.zeros(x.shape[1])
-        for _ in range(_ALTERNATIONS if self.leaves.any() else 0):
-            expected = self.c * np.exp(predictor + self.offset(np.exp(predictor)))
-            # The ridge is a weak prior, for few events.
-            score = (self.c * self.leaves - expected) @ x - 4 * beta
-            step = np.linalg.solve((x.T * expected) @ x + 4 * np.eye(len(beta)), score)
-            beta += step / max(np.linalg.norm(step), 1)
-            predictor = np.clip(x @ beta, -10, 10)
-            if np.abs(step).max() < 1e-3:
-                break
-        return np.exp(predictor)
+        """Each row's relative hazard, log-linear in standardized columns with an intercept.
+
+        Poisson steps alternate with updates of the baseline hazard, which is in the offset.
+        """
+        if not self.leaves.any():
+            return np.ones(len(x))
+        beta = np.zeros(x.shape[1])
+
+        def relative() -> np.ndarray:
+            return np.exp(np.clip(x @ beta, -_MOST_LINEAR, _MOST_LINEAR))
+
+        def with_baseline(hazards: np.ndarray) -> np.ndarray:
+            return np.log(hazards) + self.offset(hazards)
+
+        def regress(at: WorkingModel) -> np.ndarray | None:
+            nonlocal beta
+            weights = self.c * at.mu_eta
+            gram = (x.T * weights) @ x + _RIDGE * np.eye(len(beta))
+            step = np.linalg.solve(gram, (weights * at.residual) @ x - _RIDGE * beta)
+            beta = beta + step / max(np.linalg.norm(step), 1)
+            return None if np.abs(step).max() < _SETTLED else with_baseline(relative())
+
+        irls(LOG, 1.0 * self.leaves, with_baseline(relative()), _MOST_STEPS, regress)
+        return relative()
 
 
 class Censored:
@@ -58,7 +86,7 @@ class Censored:
         died, lost = (event > 0) & (time <= horizon), (event == 0) & (time < horizon)
         rank = np.unique(self.time, return_inverse=True)[1]
         place = np.unique(2 * rank + ~died, return_inverse=True)[1]
-        self.event, self.censoring = Course(place, died, c), Course(place, lost, c)
+        self.event, self.censoring = Exits(place, died, c), Exits(place, lost, c)
 
     def still_followed(self, of_censoring: np.ndarray) -> np.ndarray:
         """Each row's chance of not being censored before the horizon."""
@@ -93,3 +121,32 @@ class Censored:
                 total += weights[stop] * running * alive
             before, previous = now, stop
         return total
+
+
+def _relative_hazards(study: Study, exits: Exits, learn: Learn) -> np.ndarray:
+    """Of a working model that is proportional, but takes any shape in the dose and covariates."""
+    relative = exits.linear(np.hstack([study.rows.z, study.rows.x[:, 1:2]])[study.with_outcome])
+    if exits.leaves.sum() < FEW_EVENTS:
+        return relative
+    counts = study.derived(Number(POISSON), y=1.0 * exits.leaves, offset=exits.offset(relative))
+    if (predictors := learn(counts)) is None:
+        return relative
+    return np.exp(np.clip(predictors - np.median(predictors), -_MOST_FLEXIBLE, _MOST_FLEXIBLE))
+
+
+def pseudo_outcomes(study: Study, time: float, area: bool, learn: Learn) -> np.ndarray:
+    """For each row with an outcome: its survival to that time, or the `area` under its curve."""
+    follow_up, c = study.observed, study.learning_weights(study.with_outcome)
+    censored = Censored(follow_up.time, follow_up.event, c, time)
+    of_censoring = _relative_hazards(study, censored.censoring, learn)
+    # Without censoring, every model of the event gives the outcomes themselves.
+    of_event = of_censoring
+    if censored.censoring.leaves.any():
+        of_event = _relative_hazards(study, censored.event, learn)
+    seldom = censored.still_followed(of_censoring) < _SELDOM_FOLLOWED
+    if (share := c @ seldom / c.sum()) > _MANY:
+        warn(
+            f"{share:.0%} of the rows had under a {_SELDOM_FOLLOWED:.0%} chance of being followed "
+            f"until time {time:g}, so their risk by then rests on a model. Use an earlier time."
+        )
+    return censored.survival(of_event, of_censoring, area)

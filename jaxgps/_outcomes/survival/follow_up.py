@@ -1,22 +1,33 @@
-"""Reading a time to an event."""
+"""Reading a time to an event, and choosing round times at which to show it."""
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxgps._data.design import one_column
 from jaxgps._data.formulas import Surv, Terms, is_lookup
-from jaxgps._data.rows import FollowUp
 from jaxgps._errors import InputError, listing
 
 
-def ranked(time: np.ndarray, event: np.ndarray, entry: np.ndarray | None = None) -> Any:
-    """A `FollowUp`."""
+class FollowUp(NamedTuple):
+    """Each row's time to an event. A rank counts the distinct times of exit up to a time."""
+
+    time: np.ndarray  # of exit
+    event: np.ndarray  # 1 if it was by the event, and 0 if by censoring
+    rank: np.ndarray
+    entry: np.ndarray | None = None  # the time, where entry is delayed
+    entry_rank: np.ndarray | None = None
+
+    @property
+    def event_times(self) -> np.ndarray:
+        return np.sort(self.time[self.event > 0])
+
+
+def ranked(time: np.ndarray, event: np.ndarray, entry: np.ndarray | None = None) -> FollowUp:
     times, rank = np.unique(time, return_inverse=True)
     earlier = None if entry is None else np.searchsorted(times, entry, "right").astype(np.int32)
-    parts: Any = time, event, (rank + 1).astype(np.int32), entry, earlier
-    return FollowUp(*parts)
+    return FollowUp(time, event, (rank + 1).astype(np.int32), entry, earlier)
 
 
 def _events(side: Surv, part: Terms, columns: dict[str, pd.Series]) -> np.ndarray:
@@ -43,7 +54,7 @@ def _events(side: Surv, part: Terms, columns: dict[str, pd.Series]) -> np.ndarra
     return values.to_numpy(float)
 
 
-def read_follow_up(side: Surv, columns: dict[str, pd.Series]) -> Any:
+def read_follow_up(side: Surv, columns: dict[str, pd.Series]) -> FollowUp:
     of_time, of_event, *of_entry = side.parts
     time, *entry = times = [one_column(part, columns) for part in (of_time, *of_entry)]
     for part, values in zip((of_time, *of_entry), times, strict=True):
@@ -61,17 +72,10 @@ def read_follow_up(side: Surv, columns: dict[str, pd.Series]) -> Any:
     return ranked(time, _events(side, of_event, columns), *entry)
 
 
-def early_events(follow_up: Any) -> np.ndarray:
-    """A yes or no summary. In at most a third of the rows, its odds move as the hazard does."""
-    times = np.sort(follow_up.time[follow_up.event > 0])
-    last = times[min(len(follow_up.time) // 3, len(times) - 1)]
-    return follow_up.event * (follow_up.time <= last)
-
-
-def usual_horizon(time: np.ndarray, event: np.ndarray) -> float:
+def usual_horizon(follow_up: FollowUp) -> float:
     """A round time by which many have had the event, and many are still followed."""
-    latest = min(np.quantile(time, 0.75), np.quantile(time[event > 0], 0.9))
-    earliest = np.quantile(time[event > 0], 0.25, method="higher")
+    latest = min(np.quantile(follow_up.time, 0.75), np.quantile(follow_up.event_times, 0.9))
+    earliest = np.quantile(follow_up.event_times, 0.25, method="higher")
     if latest <= earliest:
         return float(earliest)
     unit = 10 ** np.floor(np.log10(latest))
@@ -79,9 +83,9 @@ def usual_horizon(time: np.ndarray, event: np.ndarray) -> float:
     return next((each for each in rounded if each >= max(0.8 * latest, earliest)), float(latest))
 
 
-def round_times(follow_up: Any) -> tuple[float, ...]:
+def round_times(follow_up: FollowUp) -> tuple[float, ...]:
     """The start, and up to twenty after the tenth event while enough rows are still followed."""
-    events = np.sort(follow_up.time[follow_up.event > 0])
+    events = follow_up.event_times
     first = events[min(9, len(events) - 1)]
     last = max(
         np.quantile(follow_up.time, 1 - min(max(0.05, 20 / len(follow_up.time)), 0.5)), first

@@ -1,17 +1,26 @@
 """The contour plot of what hidden confounding could do."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxgps._results.drawing.style import BLUE, GREY, ORANGE, axes, legend, plain
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from jaxgps._results.unmeasured import Unmeasured
+
 _BENCHMARKS = 3
 
 
-def contours(found: Any, bound: Callable[[Any, Any], Any], ax: Any) -> Any:
-    """`found` is an `Unmeasured`, and `bound` takes its two partial R² to the contrast."""
+def contours(
+    found: Unmeasured, bound: Callable[[np.ndarray, np.ndarray], np.ndarray], ax: Axes | None
+) -> Axes:
+    """`bound` takes the two partial R² to the contrast."""
     from matplotlib.ticker import MaxNLocator
 
     ax, marks = axes(ax, 4.8), found.benchmarks.head(_BENCHMARKS)

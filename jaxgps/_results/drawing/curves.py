@@ -1,14 +1,18 @@
 """The dose-response curve, and survival curves at chosen doses."""
 
-from typing import Any
+from __future__ import annotations
+
+import itertools
+from collections.abc import Hashable
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from jaxgps._errors import InputError, noting, number_between, within
-from jaxgps._inference.curve import Curve
+from jaxgps._errors import InputError, number_between, warning_once, within
+from jaxgps._outcomes.outcome import Targets
 from jaxgps._results import readings
-from jaxgps._results.about import About, Sketch
+from jaxgps._results.about import Sketch
 from jaxgps._results.drawing.style import (
     COLOURS,
     GREY,
@@ -18,46 +22,52 @@ from jaxgps._results.drawing.style import (
     plain_logarithms,
     shade_unsupported,
 )
-from jaxgps._results.panel import When, scale_of, when_of
+from jaxgps._results.result import Result, all_curves
+
+if TYPE_CHECKING:
+    from matplotlib.artist import Artist
+    from matplotlib.axes import Axes
+
+    from jaxgps._results.fit import Fit
 
 _CURVE, _BAND = "jaxgps-curve", "jaxgps-band"  # marks on what was drawn
+_DOSES = 100  # along a curve
 _STRIP = 0.12  # of the height, for the doses' histogram
-_MEASURES = {"risk": "Risk", "survival": "Survival", "restricted_mean": "Restricted mean survival"}
 
 
-def _drawn(ax: Any, mark: str) -> list[Any]:
+def _drawn(ax: Axes, mark: str) -> list[Artist]:
     return [each for each in ax.get_children() if each.get_gid() == mark]
 
 
-def _line(ax: Any, table: pd.DataFrame, label: str, **style: Any) -> str:
+def _line(ax: Axes, table: pd.DataFrame, label: str) -> str:
     """A curve and its band, under a colour and a label that no other on the axes has."""
     earlier = [each.get_label() for each in _drawn(ax, _CURVE)]
     label = plain(label).lstrip("_")  # or a legend would skip it
     label += f" ({len(earlier) + 1})" * (label in earlier)
     colour = COLOURS[len(earlier) % len(COLOURS)]
     dashes = ("-", "--", ":")[len(earlier) // len(COLOURS) % 3]
-    ax.plot(table.index, table["estimate"], dashes, color=colour, label=label, gid=_CURVE, **style)
+    ax.plot(table.index, table["estimate"], dashes, color=colour, label=label, gid=_CURVE)
     ax.fill_between(
         table.index, table["lower"], table["upper"], color=colour, alpha=0.18, lw=0, gid=_BAND
     )
     return colour
 
 
-def _key(ax: Any, name: str, colour: str, alpha: float) -> None:
+def _key(ax: Axes, name: str, colour: str, alpha: float) -> None:
     """A legend's entry for shaded areas, which stands for those of every curve."""
     handles, labels = ax.get_legend_handles_labels()
     if name in labels:
-        handles[labels.index(name)].set_color(colour)
+        handles[labels.index(name)].set(color=colour)
     else:
         ax.fill([], [], color=colour, alpha=alpha, lw=0, label=name)
 
 
-def _name_the_band(ax: Any, alpha: float, simultaneous: bool) -> None:
+def _name_the_band(ax: Axes, alpha: float, simultaneous: bool) -> None:
     name = f"{100 * (1 - alpha):g}% {'simultaneous' if simultaneous else 'pointwise'} band"
     _key(ax, name, COLOURS[0] if len(_drawn(ax, _CURVE)) == 1 else GREY, 0.18)
 
 
-def _histogram(ax: Any, sketch: Sketch, span: tuple[float, float], colour: str) -> None:
+def _histogram(ax: Axes, sketch: Sketch, span: tuple[float, float], colour: str) -> None:
     """Its height is a share of the axes', so it has no part in the scale."""
     inside = np.flatnonzero((sketch.edges[1:] > span[0]) & (sketch.edges[:-1] < span[1]))
     if len(inside):
@@ -74,11 +84,11 @@ def _histogram(ax: Any, sketch: Sketch, span: tuple[float, float], colour: str) 
         _key(ax, "Observed doses", GREY, 0.4)
 
 
-def _frame(ax: Any, logged: bool, bounds: tuple[float, float], null: float | None) -> None:
+def _frame(ax: Axes, logged: bool, bounds: tuple[float, float], null: float | None) -> None:
     """Leave room for the histogram, as far as the outcome's bounds allow."""
-    shapes = [*_drawn(ax, _BAND)]
-    heights = np.concatenate([path.vertices[:, 1] for each in shapes for path in each.get_paths()])
-    heights = np.append(heights, [] if null is None else null)
+    shapes = [each for each in ax.collections if each.get_gid() == _BAND]
+    corners = np.vstack([path.vertices for each in shapes for path in each.get_paths()])
+    heights = np.append(corners[:, 1], [] if null is None else null)
     low, high = (np.log if logged else np.asarray)([heights.min(), heights.max()])
     span = (high - low) or 1.0
     ends = np.array([low - 1.5 * _STRIP * span, high + 0.08 * span])
@@ -86,43 +96,31 @@ def _frame(ax: Any, logged: bool, bounds: tuple[float, float], null: float | Non
         ax.set(yscale="log", ylim=np.exp(ends))
         plain_logarithms(ax.yaxis, *np.exp(ends))
     else:
-        ax.set_ylim(ends.clip(min(bounds[0], low), max(bounds[1], high)))
+        ax.set_ylim(*ends.clip(min(bounds[0], low), max(bounds[1], high)))
 
 
-def _quantity(
-    about: About, fitted: Curve, when: When | None, scale: str | None, reference: Any
-) -> str:
-    name = f"{fitted.family.measure} {about.outcome}"
-    if about.levels:
-        name = "Probability"
-    elif when is not None:
-        name = _MEASURES[when.measure] + f" by time {when.times[0]:g}" * (len(when.times) == 1)
+def _quantity(exposure: str, targets: Targets, scale: str | None, reference: float | None) -> str:
+    name = targets.quantity
     if reference is None:
         return name
-    kind = {"difference": "Difference in", "ratio": "Ratio of", "odds_ratio": "Odds ratio for"}[
-        str(scale)
-    ]
-    name = (
-        "Hazard ratio"
-        if about.hazard_ratios and when is None
-        else f"{kind} {name[0].lower()}{name[1:]}"
-    )
-    return f"{name}\n(against {about.exposure} = {reference:.4g})"
+    kinds = {"difference": "Difference in", "ratio": "Ratio of", "odds_ratio": "Odds ratio for"}
+    name = name if targets.relative else f"{kinds[str(scale)]} {name[0].lower()}{name[1:]}"
+    return f"{name}\n(against {exposure} = {reference:.4g})"
 
 
-def _label(about: About, key: tuple[Any, Any], label: str | None, several: bool) -> str:
-    group, level = key
+def _label(
+    result: Result, targets: Targets, key: tuple[Hashable, Hashable], label: str | None
+) -> str:
     parts = [] if label is None else [label]
-    parts += [] if group is None else [f"{about.by} = {group}"]
-    if level is not None and (about.levels or several):
-        parts.append(str(level) if about.levels else f"By time {level:g}")
-    return ", ".join(parts) or about.method.replace("_", " ").capitalize() + " estimate"
+    parts += [] if result.by is None else [f"{result.by} = {key[0]}"]
+    parts += [targets.legend.format(key[1])] if targets.legend else []
+    return ", ".join(parts) or result.about.method.replace("_", " ").capitalize() + " estimate"
 
 
 def curve(
-    fit: Any,
+    fit: Fit,
     *,
-    ax: Any = None,
+    ax: Axes | None = None,
     doses: Any = None,
     alpha: float = 0.05,
     simultaneous: bool = True,
@@ -131,7 +129,7 @@ def curve(
     label: str | None = None,
     times: Any = None,
     measure: str | None = None,
-) -> Any:
+) -> Axes:
     """The dose-response curve and its band, above the exposure's distribution.
 
     Each subgroup, category or time has a curve. Doses outside `fit.support` are hatched, and a heap
@@ -145,37 +143,49 @@ def curve(
         label: For the legend.
         times: With `measure`, as in `Fit.predict`. Without them Cox's model draws its hazard ratio,
             and a flexible fit the risk by the time in its summary.
+
+    Returns:
+        The matplotlib axes: `ax`, or new ones.
+
+    Raises:
+        InputError: A dose, time or scale does not suit the fit.
+
+    Examples:
+        >>> fit = jaxgps.fit(nhefs, "gain ~ s(change)", "change ~ sex + age + wt71")
+        >>> jaxgps.plots.curve(fit).get_ylabel()
+        'Mean gain'
     """
-    about, sketches = fit._about, {group: part._sketch for group, part in fit._parts.items()}
-    if times is None and (measure is not None or not about.hazard_ratios):
-        times = about.horizon
-    when = when_of(about, times, measure, needed=False)
-    if reference is not None or scale is not None or (about.hazard_ratios and when is None):
-        scale = scale_of(about, scale, when)
+    result, outcome = fit._record, fit._record.about.outcome
+    sketches = {group: part.sketch for group, part in result.parts.items()}
+    targets = outcome.targets(outcome.times_or_usual(times, measure is not None), measure, False)
+    if reference is not None or scale is not None or targets.relative:
+        scale = outcome.contrast_scale(scale, targets)
         middle = np.median([each.median for each in sketches.values()])
         reference = number_between("reference", middle if reference is None else reference)
     tables = {}
-    with noting():
-        panel = fit._curves(when)
-        for key, fitted in panel.items():
-            at = sketches[key[0]].grid(100) if doses is None else doses
-            with within(about.by, key[0]):
+    with warning_once():
+        curves = all_curves(result, targets)
+        for key in itertools.product(sketches, targets.each):
+            one, at = (
+                curves.of_group(*key),
+                sketches[key[0]].grid(_DOSES) if doses is None else doses,
+            )
+            with within(result.by, key[0]):
                 if reference is None:
-                    table = readings.predict(fitted, at, alpha, simultaneous, "normal", marked=True)
+                    table = readings.predict(one, at, alpha, "normal", simultaneous, marked=True)
                 else:
-                    if doses is None and at[-100] < reference < at[-1]:
+                    if doses is None and at[-_DOSES] < reference < at[-1]:
                         at = np.append(at, reference)  # where the band closes
                     how = str(scale), alpha, "normal", simultaneous
-                    table = readings.contrast(fitted, at, reference, *how, marked=True).droplevel(1)
+                    table = readings.contrast(one, (at, reference), *how, marked=True).droplevel(1)
             tables[key] = table.sort_index()
-
     ax, shown = axes(ax), set()
-    first, several = not _drawn(ax, _CURVE), when is not None and len(when.times) > 1
+    first = not _drawn(ax, _CURVE)
     for (group, level), table in tables.items():
         share = sketches[group].zero_share
         apart = share is not None and table.index[0] == 0 < table.index[-1]
         rest = table[table.index > 0] if apart else table
-        colour = _line(ax, rest, _label(about, (group, level), label, several))
+        colour = _line(ax, rest, _label(result, targets, (group, level), label))
         if apart:
             zero, named = table.iloc[0], first and len(tables) == 1
             ax.vlines(0, zero["lower"], zero["upper"], color=colour, gid=_BAND)
@@ -192,40 +202,53 @@ def curve(
             _histogram(
                 ax, sketches[group], (rest.index[0], rest.index[-1]), colour if own else GREY
             )
-    fitted, ends = next(iter(panel.values())), [each.index[[0, -1]] for each in tables.values()]
+    ends = [each.index[[0, -1]] for each in tables.values()]
     shade_unsupported(ax.axvspan, fit.support, (np.min(ends), np.max(ends)))
     _name_the_band(ax, alpha, simultaneous)
     null = None if reference is None else float(scale != "difference")
     if null is not None:
         ax.axhline(null, color=GREY, lw=0.8, zorder=0.6)
-    bounds = (0, 1) if fitted.family.is_probability else fitted.family.bounds
+    bounds = next(iter(curves.groups.values())).first.link.outcome_range
     _frame(ax, null == 1, bounds if null is None else (-np.inf, np.inf), null)
     ax.set(
-        xlabel=plain(about.exposure), ylabel=plain(_quantity(about, fitted, when, scale, reference))
+        xlabel=plain(result.about.exposure),
+        ylabel=plain(_quantity(result.about.exposure, targets, scale, reference)),
     )
     legend(ax)
     return ax
 
 
 def survival(
-    fit: Any,
+    fit: Fit,
     *,
-    ax: Any = None,
+    ax: Axes | None = None,
     doses: Any = None,
     times: Any = None,
     alpha: float = 0.05,
     label: str | None = None,
-) -> Any:
+) -> Axes:
     """The share free of the event over time had everyone had each dose, with pointwise bands.
 
     Args:
         doses: By default the exposure's 5th, 50th and 95th percentiles.
         times: By default round ones, while a twentieth of the rows are still followed.
+
+    Returns:
+        The matplotlib axes: `ax`, or new ones.
+
+    Raises:
+        InputError: The outcome is not a time to an event.
+
+    Examples:
+        >>> data = nhefs.assign(years=nhefs.yrdth.fillna(92) - 82)
+        >>> fit = jaxgps.fit(data, "Surv(years, death) ~ change", "change ~ age", method="naive")
+        >>> jaxgps.plots.survival(fit, doses=[-10, 0], times=[4, 8]).get_ylabel()
+        'Survival'
     """
-    about = fit._about
-    if about.horizon is None:
+    result = fit._record
+    sketches = [part.sketch for part in result.parts.values()]
+    if not sketches[0].times:
         raise InputError("Survival curves need an outcome written as Surv(time, event).")
-    sketches = [part._sketch for part in fit._parts.values()]
     if doses is None:
         doses = np.unique(
             [
@@ -240,9 +263,9 @@ def survival(
     ax = axes(ax)
     for key, part in table.groupby(level=list(range(table.index.nlevels - 1)), sort=False):
         *group, dose = key if isinstance(key, tuple) else [key]
-        name = [*([] if label is None else [label]), *(f"{about.by} = {each}" for each in group)]
+        name = [*([] if label is None else [label]), *(f"{result.by} = {each}" for each in group)]
         part = part.set_axis(part.index.get_level_values("time")).sort_index()
-        _line(ax, part, ", ".join([*name, f"{about.exposure} = {dose:g}"]))
+        _line(ax, part, ", ".join([*name, f"{result.about.exposure} = {dose:g}"]))
     _name_the_band(ax, alpha, False)
     ax.set(
         xlabel="Time",

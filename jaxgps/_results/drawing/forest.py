@@ -1,6 +1,8 @@
 """The forest plot of several methods."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -8,9 +10,25 @@ import pandas as pd
 from jaxgps._errors import InputError, one_of
 from jaxgps._results.drawing.style import BLUE, GREY, axes, plain, width
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
-def forest(table: pd.DataFrame, term: str | None = None, *, ax: Any = None) -> Any:
-    """One term of `compare`'s table, by default the first after the intercept."""
+
+def forest(table: pd.DataFrame, term: str | None = None, *, ax: Axes | None = None) -> Axes:
+    """One term of `compare`'s table, by default the first after the intercept.
+
+    Returns:
+        The matplotlib axes: `ax`, or new ones.
+
+    Raises:
+        InputError: The table is not `compare`'s, or lacks the term.
+
+    Examples:
+        >>> methods = ["naive", "balanced"]
+        >>> table = jaxgps.compare(nhefs, "gain ~ change", "change ~ sex + age", methods=methods)
+        >>> jaxgps.plots.forest(table).get_xlabel()
+        'Coefficient of change on gain (95% interval)'
+    """
     if not {"method", "variance", "term", "estimate", "lower", "upper"} <= set(
         getattr(table, "columns", ())
     ):

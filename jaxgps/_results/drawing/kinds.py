@@ -1,18 +1,26 @@
 """`Fit.plot`'s kinds."""
 
+from __future__ import annotations
+
 import inspect
-from typing import Any
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
 
 from jaxgps._errors import InputError, one_of, suggestion
 from jaxgps._results.drawing.curves import curve, survival
 from jaxgps._results.drawing.rows import balance, overlap, weights
 
-_KINDS: dict[str, Any] = {
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from jaxgps._results.fit import Fit
+
+_KINDS: dict[str, Callable[..., Axes]] = {
     plot.__name__: plot for plot in (curve, survival, balance, weights, overlap)
 }
 
 
-def draw(kind: str, fit: Any, ax: Any, options: dict[str, Any]) -> Any:
+def draw(kind: str, fit: Fit, ax: Axes | None, options: dict[str, Any]) -> Axes:
     plot = _KINDS[one_of("kind", kind, _KINDS)]
     known = list(inspect.signature(plot).parameters)[1:]
     if unknown := [name for name in options if name not in known]:

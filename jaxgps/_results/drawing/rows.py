@@ -1,7 +1,9 @@
 """Plots of a fit's rows: their balance, weights and overlap."""
 
+from __future__ import annotations
+
 import re
-from typing import Any
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import pandas as pd
@@ -21,15 +23,21 @@ from jaxgps._results.drawing.style import (
     width,
 )
 
-_MOST_COVARIATES = 40
+if TYPE_CHECKING:
+    from matplotlib.artist import Artist
+    from matplotlib.axes import Axes
+
+    from jaxgps._results.fit import Fit
+
+_MOST_COVARIATES = 40  # as many as a page holds
 
 
-def _legend_above(ax: Any) -> None:
+def _legend_above(ax: Axes) -> None:
     """In room that is made for it at the top."""
     ax.figure.figure.draw_without_rendering()  # long labels narrow the axes only once laid out
     for columns in (2, 1):
         legend(ax, loc="upper center", ncols=columns, framealpha=0.9)
-        if (box := ax.get_legend().get_window_extent()).width <= ax.bbox.width:
+        if (box := cast("Artist", ax.get_legend()).get_window_extent()).width <= ax.bbox.width:
             break
     share = min(box.height / ax.bbox.height + 0.02, 0.5)
     low, high = ax.get_ylim()
@@ -42,12 +50,23 @@ def _as_level(column: str) -> str:
     return f"{found[1] or found[2]} = {found[3]}" if found else column
 
 
-def balance(fit: Any, *, ax: Any = None) -> Any:
+def balance(fit: Fit, *, ax: Axes | None = None) -> Axes:
     """Each covariate's correlation with the exposure, and its adjusted mean along the dose.
 
     The means are standard deviations from the overall mean, with the lowest doses at the bottom.
+
+    Returns:
+        The matplotlib axes: `ax`, or new ones.
+
+    Raises:
+        InputError: The fit has no covariates or no rows, or has subgroups.
+
+    Examples:
+        >>> fit = jaxgps.fit(nhefs, "gain ~ s(change)", "change ~ sex + age + wt71")
+        >>> len(jaxgps.plots.balance(fit).get_yticks())
+        3
     """
-    analysis, found = fit._shown, fit.diagnostics()
+    analysis, found = fit._record.analyses[0], fit.diagnostics()
     table, by_dose = found.balance, found.balance_by_dose
     assert by_dose is not None
     if table.empty:
@@ -96,13 +115,26 @@ def balance(fit: Any, *, ax: Any = None) -> Any:
     return ax
 
 
-def weights(fit: Any, *, ax: Any = None) -> Any:
-    """Each row's weight against its exposure."""
-    if (values := fit._shown.adjustment.weights) is None:
+def weights(fit: Fit, *, ax: Axes | None = None) -> Axes:
+    """Each row's weight against its exposure.
+
+    Returns:
+        The matplotlib axes: `ax`, or new ones.
+
+    Raises:
+        InputError: The fit has no weights or no rows, or has subgroups.
+
+    Examples:
+        >>> fit = jaxgps.fit(nhefs, "gain ~ s(change)", "change ~ sex + age + wt71")
+        >>> jaxgps.plots.weights(fit).get_yscale()
+        'log'
+    """
+    analysis = fit._record.analyses[0]
+    if (values := analysis.adjustment.weights) is None:
         raise InputError(
-            f"method={fit._shown.method.name!r} has no weights. Plot 'curve' or 'balance' instead."
+            f"method={analysis.method.name!r} has no weights. Plot 'curve' or 'balance' instead."
         )
-    study, found, ax = fit._shown.study, fit.diagnostics(), axes(ax)
+    study, found, ax = analysis.study, fit.diagnostics(), axes(ax)
     shown = pd.Series(values).where(values > 1e-300)
     ax.plot(study.dose, shown, ".", color=BLUE, alpha=0.4, mew=0, rasterized=study.n > 5000)
     ax.axhline(1, color=GREY, lw=0.8)
@@ -116,15 +148,28 @@ def weights(fit: Any, *, ax: Any = None) -> Any:
     return ax
 
 
-def overlap(fit: Any, *, ax: Any = None) -> Any:
-    """The exposure's range, quartiles and median in each stratum, or tenth, of its score."""
-    analysis, study = fit._shown, fit._shown.study
+def overlap(fit: Fit, *, ax: Axes | None = None) -> Axes:
+    """The exposure's range, quartiles and median in each stratum, or tenth, of its score.
+
+    Returns:
+        The matplotlib axes: `ax`, or new ones.
+
+    Raises:
+        InputError: The fit has no covariates or too few rows, or has subgroups.
+
+    Examples:
+        >>> fit = jaxgps.fit(nhefs, "gain ~ s(change)", "change ~ sex + age + wt71")
+        >>> jaxgps.plots.overlap(fit).get_xlabel()
+        'Tenth of the propensity score'
+    """
+    analysis = fit._record.analyses[0]
+    study = analysis.study
     group, strata = "Stratum", analysis.adjustment.strata
     if strata is None:
-        reference = WorkingModels(study)
-        if not study.covariates.names or not reference.learnable:
+        models = WorkingModels(study)
+        if not study.covariates.names or not models.learnable:
             raise InputError("An overlap plot needs covariates, and enough rows to model them.")
-        score = reference.score()
+        score = models.score()
         cuts = np.unique(np.quantile(score, np.arange(1, 10) / 10, method="lower"))
         group, strata = "Tenth" if len(cuts) == 9 else "Group", np.searchsorted(cuts, score)
     ax = axes(ax)
@@ -133,7 +178,7 @@ def overlap(fit: Any, *, ax: Any = None) -> Any:
     thick = min(6, 150 / len(table))
     ax.vlines(table.index, table["25%"], table["75%"], color=BLUE, lw=thick, label="Middle half")
     ax.plot(table.index, table["50%"], "o", color="black", mfc="white", ms=thick, label="Median")
-    shade_unsupported(ax.axhspan, analysis.support, (study.dose.min(), study.dose.max()))
+    shade_unsupported(ax.axhspan, analysis.support[:2], (study.dose.min(), study.dose.max()))
     ax.locator_params(axis="x", integer=True)
     ax.set(xlabel=f"{group} of the propensity score", ylabel=plain(study.exposure))
     _legend_above(ax)

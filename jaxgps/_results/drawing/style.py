@@ -1,9 +1,16 @@
 """What the plots have in common."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
 
 from jaxgps._errors import JaxgpsError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.axis import YAxis
 
 # Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -15,7 +22,7 @@ class _MissingLibrary(JaxgpsError, ImportError):
     pass
 
 
-def require_pyplot() -> Any:
+def require_pyplot() -> ModuleType:
     try:
         from matplotlib import pyplot
     except ImportError:
@@ -23,19 +30,21 @@ def require_pyplot() -> Any:
     return pyplot
 
 
-def axes(ax: Any, height: float = 4.0) -> Any:
+def axes(ax: Axes | None, height: float = 4.0) -> Axes:
     if ax is None:
         ax = require_pyplot().subplots(figsize=(6.4, height), layout="constrained")[1]
     ax.spines[["top", "right"]].set_visible(False)
     return ax
 
 
-def plain(text: Any) -> str:
+def plain(text: object) -> str:
     """Keep matplotlib from reading a user's dollar signs as mathematics."""
     return str(text).replace("$", r"\$")
 
 
-def shade_unsupported(shade: Callable[..., Any], support: tuple[float, float], span: Any) -> None:
+def shade_unsupported(
+    shade: Callable[..., object], support: tuple[float, float], span: tuple[float, float]
+) -> None:
     beyond = [ends for ends in ((span[0], support[0]), (support[1], span[1])) if ends[0] < ends[1]]
     for number, (low, high) in enumerate(beyond):
         ends = max(low, span[0]), min(high, span[1])
@@ -44,12 +53,12 @@ def shade_unsupported(shade: Callable[..., Any], support: tuple[float, float], s
         shade(*ends, facecolor="none", edgecolor="0.82", hatch="///", lw=0, zorder=0, label=label)
 
 
-def width(ax: Any) -> float:
+def width(ax: Axes) -> float:
     """In inches."""
     return ax.bbox.width / ax.figure.dpi
 
 
-def legend(ax: Any, **options: Any) -> None:
+def legend(ax: Axes, **options: Any) -> None:
     """Inside the axes, where it cannot meet a title or another panel."""
     style = {"fontsize": "small" if width(ax) > 4 else "x-small", "edgecolor": "none"}
     # Lines and points come before the shaded areas.
@@ -61,7 +70,7 @@ def legend(ax: Any, **options: Any) -> None:
     ).set_in_layout(False)
 
 
-def plain_logarithms(axis: Any, low: float, high: float) -> None:
+def plain_logarithms(axis: YAxis, low: float, high: float) -> None:
     """Ticks for an axis on a log scale, as ordinary numbers."""
     from matplotlib import ticker
 

@@ -1,44 +1,54 @@
 """An estimator and its sample, and the running of compiled programs on them."""
 
-import dataclasses
 import functools
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 import jax
 import numpy as np
 
 from jaxgps._data.rows import Doses
+from jaxgps._data.study import Study
 from jaxgps._inference.bootstrap import Bootstrap, Resamples
-from jaxgps._inference.sampling import Units
-from jaxgps._nuisance.densities import any_dose, standardize
+from jaxgps._inference.sampling import Sampling, Units
+from jaxgps._nuisance.densities import Location, any_dose, exposure_units, standardize
 from jaxgps._runtime.batches import index_shape, map_indices
+from jaxgps._runtime.blocks import Tree
 from jaxgps._runtime.compiling import Effort, effort_for
 from jaxgps._runtime.devices import Device, batch_size_for, find_devices
-from jaxgps._runtime.padded.shapes import padded, padded_size, rounded_up
+from jaxgps._runtime.memory import aligned_copy
+from jaxgps._runtime.padded.shapes import (
+    padded,
+    padded_sample,
+    padded_size,
+    padded_targets,
+    rounded_up,
+)
 from jaxgps._runtime.padded.shared_programs import (
     Runner,
     SharedPrograms,
+    inactive_marks,
     widened,
-    without_spare,
+    without_inactive,
 )
 from jaxgps._stack import programs
-from jaxgps._stack.estimator import Estimator
+from jaxgps._stack.estimator import Estimator, Sample
 
+# A bootstrap of at most this many replicates and rows runs far faster than it compiles.
 _USUAL_REPLICATES, _BRIEF_ROWS = 1000, 4096
 
 
-def _units(sampling: Any, n: int) -> Units:
-    """In each stratum, the units that have rows come first."""
-    unit = np.arange(n) if sampling.cluster is None else sampling.cluster[:n]
+def _units(sampling: Sampling[np.ndarray], rows: int) -> Units:
+    """For so many padded rows. In each stratum, the units that have rows come first."""
+    assert sampling.stratum is not None
+    unit = np.arange(len(sampling.stratum)) if sampling.cluster is None else sampling.cluster
     stratum, sampled = np.zeros(unit.max() + 1, int), np.zeros(sampling.stratum.max() + 1, int)
-    stratum[unit], sampled[sampling.stratum] = sampling.stratum[:n], sampling.sampled
+    stratum[unit], sampled[sampling.stratum] = sampling.stratum, sampling.sampled
     first, seen = np.cumsum(sampled) - sampled, np.bincount(stratum)
     rank = np.argsort(np.argsort(stratum, kind="stable")) - (np.cumsum(seen) - seen)[stratum]
     size = padded_size(int(sampled.sum()))
-    parts: Any = (
-        padded((first[stratum] + rank)[unit].astype(np.int32), len(sampling.stratum)),
+    parts: Tree = (
+        padded((first[stratum] + rank)[unit].astype(np.int32), rows),
         *(padded(np.repeat(v, sampled).astype(np.int32), size, 0) for v in (first, sampled)),
     )
     return Units(*parts)
@@ -46,82 +56,102 @@ def _units(sampling: Any, n: int) -> Units:
 
 @dataclass(frozen=True)
 class Problem:
-    """Arrays are NumPy's, with the n real rows before the padding."""
+    """Whatever goes in or comes out has the sample's own shapes."""
 
     estimator: Estimator
-    sample: Any  # a `Sample`
-    c: np.ndarray
-    n: int
-    units: tuple[float, float]  # the shift and scale that standardized the exposure
+    sample: Sample[np.ndarray]
+    c: np.ndarray  # the case weights
+    units: Location
+    sort_keys: Sequence[np.ndarray] = ()  # as the outcome gives them
+
+    @classmethod
+    def of(
+        cls, study: Study, estimator: Estimator, own: Tree = None, shared: Tree = None
+    ) -> "Problem":
+        density, t = estimator.density, study.dose
+        units = exposure_units(density, t, study.c, np)
+        standard = aligned_copy(standardize(density, t, units, np))
+        rows = study.rows._replace(t=standard, dosed=any_dose(density, t), own=own)
+        sample = Sample(rows, study.sampling, shared)
+        return cls(estimator, sample, study.c, units, study.outcome.sort_keys(study))
+
+    @property
+    def n(self) -> int:
+        return len(self.c)
 
     @np.errstate(all="ignore")
-    def doses(self, raw: np.ndarray, x: Any, level: int | None = None) -> Doses:
+    def doses(self, raw: np.ndarray, x: np.ndarray, level: int | None = None) -> Doses[np.ndarray]:
         """As the estimator takes them, given their whitened basis."""
-        model = self.estimator.density
-        t: Any = np.nan_to_num(standardize(model, raw, self.units, np))
-        levels: Any = None if level is None else np.full(len(raw), level, np.int32)
-        return Doses(t, x, any_dose(model, raw), levels)
+        density = self.estimator.density
+        t = np.nan_to_num(standardize(density, raw, self.units, np))
+        levels = None if level is None else np.full(len(raw), level, np.int32)
+        return Doses(t, x, any_dose(density, raw), levels)
 
-    def having(self, **parts: Any) -> "Problem":
-        """With other `rows` or `shared`."""
-        return dataclasses.replace(self, sample=self.sample._replace(**parts))
+    def with_rows(self, **columns: Tree) -> "Problem":
+        return replace(self, sample=self.sample._replace(rows=self.sample.rows._replace(**columns)))
 
-    def on(self, device: Device = None) -> SharedPrograms:
+    def with_shared(self, shared: Tree) -> "Problem":
+        return replace(self, sample=self.sample._replace(shared=shared))
+
+    def on(self, device: Device | None = None) -> SharedPrograms:
         """For a single fit and its variances."""
         return SharedPrograms(self.estimator, self.sample, self.c, device or find_devices(None)[0])
 
-    def run(self, function: Callable[..., Any]) -> Any:
+    def run(self, function: Callable[..., Tree]) -> Callable[..., Tree]:
         """`function(estimator, sample, c, ...)` at the sample's own shape, given the rest."""
         runner = Runner(self.estimator, find_devices(None)[0], effort_for(self.sample.rows.z))
         return lambda *arguments, c=self.c: runner(function, (), self.sample, c, *arguments)
 
-    def resampling(self, seed: int, dtype: str = "float64") -> programs.Resampling:
-        """Rows sorted by content, so that a seed gives the same replicates in any row order."""
-        rows, n, order = self.sample.rows, self.n, np.arange(len(self.c))
-        if self.sample.sampling.cluster is None:
-            order[:n] = np.argsort(rows.t[:n])
-            if not np.diff(rows.t[order[:n]]).all():
-                mixture = np.sqrt(np.arange(2, rows.z.shape[1] + 2))
-                columns = rows._replace(t=None), self.sample.sampling
-                others = [v for v in jax.tree.leaves(columns) if v.ndim == 1]
-                keys = [np.einsum("ij,j->i", rows.z, mixture), self.c, *others, rows.t]
-                order[:n] = np.lexsort([key[:n] for key in keys])
+    def _order(self) -> np.ndarray:
+        """By content, so that a seed gives the same replicates in any order of the rows."""
+        rows, sampling = self.sample[:2]
+        if sampling.cluster is not None:
+            return np.arange(self.n)
+        if np.diff(rows.t[order := np.argsort(rows.t)]).all():
+            return order
+        mixture = np.einsum("ij,j->i", rows.z, np.sqrt(np.arange(2, rows.z.shape[1] + 2)))
+        others = jax.tree.leaves((rows[1:], self.sort_keys, sampling))
+        return np.lexsort([mixture, self.c, *(v for v in others if v.ndim == 1), rows.t])
 
-        def cast(values: np.ndarray) -> np.ndarray:
+    def resampling(self, seed: int, dtype: str = "float64") -> programs.Resampling:
+        def converted(values: np.ndarray) -> np.ndarray:
             return values.astype(dtype, copy=False) if values.dtype.kind == "f" else values
 
+        order, size = self._order(), padded_size(self.n)
         rows, sampling, c = jax.tree.map(
-            lambda values: values.take(order, axis=0), (rows, self.sample.sampling, self.c)
+            lambda values: values.take(order, axis=0), (*self.sample[:2], self.c)
         )
-        sample, c = jax.tree.map(cast, (self.sample._replace(rows=rows, sampling=sampling), c))
-        units = None if sampling.stratum is None else _units(sampling, n)
-        return programs.Resampling(sample, c, np.uint64(seed), units)  # type: ignore[arg-type]
+        whole = padded_sample(self.sample._replace(rows=rows, sampling=sampling), c, size)
+        sample, c, key = jax.tree.map(converted, (*whole, np.asarray(seed, np.uint64)))
+        units = None if sampling.stratum is None else _units(sampling, size)
+        return programs.Resampling(sample, c, key, units)
 
     def _over_replicates(
         self,
-        function: Callable[..., Any],
-        arguments: Any,
+        function: Callable[..., Tree],
+        arguments: Tree,
         count: int,
         devices: list[Device],
         batch_size: int | None = None,
-    ) -> Callable[[bool | None], Any]:
+    ) -> Callable[[bool | None], Tree]:
         """Start compiling, and return the work as a function of `progress`."""
-        (n, p), k = self.sample.rows.z.shape, self.sample.rows.x.shape[1]
-        numbers = self.estimator.numbers_per_refit(n, p, k)
-        batch_size = batch_size or batch_size_for(devices[0], numbers, count)
+        n, p, k = padded_size(self.n), self.sample.rows.z.shape[1], self.sample.rows.x.shape[1]
+        estimator = self.estimator.for_rows(n)
+        batch_size = batch_size or batch_size_for(
+            devices[0], estimator.numbers_per_refit(n, p, k), count
+        )
         effort, started = Effort.SOME if self._is_brief(count) else Effort.ONE_CORE, {}
         for device in devices:
-            runner = Runner(self.estimator, device, effort)
+            runner = Runner(estimator, device, effort)
             program = runner.start(function, (), arguments, index_shape(batch_size))
             started[device] = runner.bound(program)
         return functools.partial(map_indices, started, arguments, count, batch_size)
 
     def _is_brief(self, replicates: int) -> bool:
-        """Whether a bootstrap takes far less time to run than to compile."""
-        return replicates <= _USUAL_REPLICATES and len(self.c) <= _BRIEF_ROWS
+        return replicates <= _USUAL_REPLICATES and self.n <= _BRIEF_ROWS
 
     def start_bootstrap(self, how: Resamples, devices: list[Device]) -> Callable[[], Bootstrap]:
-        plan = self.resampling(how.seed, how.precision)
+        plan: Tree = self.resampling(how.seed, how.precision)
         if self._is_brief(how.replicates):
             columns = rounded_up(plan.sample.rows.z.shape[1], 8)
             plan = plan._replace(sample=widened(self.estimator, plan.sample, columns))
@@ -129,18 +159,19 @@ class Problem:
 
         def finish() -> Bootstrap:
             theta, status = work(how.progress)
-            theta = without_spare(theta, self.estimator.all_spare(plan.sample, np))
+            theta = without_inactive(theta, inactive_marks(self.estimator, plan.sample))
             return Bootstrap(how.seed, jax.tree.map(lambda v: v.astype(np.float64), theta), status)
 
         return finish
 
-    def replicate_curves(self, bootstrap: Bootstrap) -> Callable[[Any], np.ndarray]:
-        """From `Doses` to replicates × doses, for the replicates that were fitted."""
+    def replicate_curves(self, bootstrap: Bootstrap) -> Callable[[Tree], np.ndarray]:
+        """`Estimator.curve` in each replicate that was fitted, along a first axis."""
         plan, count = self.resampling(bootstrap.seed), len(bootstrap.status)
 
-        def at(doses: Any) -> np.ndarray:
-            arguments, devices = (plan, bootstrap.theta, doses), find_devices(None)
+        def curves(at: Tree) -> np.ndarray:
+            at, doses = padded_targets(at) if isinstance(at, Doses) else (at, None)
+            arguments, devices = (plan, bootstrap.theta, at), find_devices(None)
             work = self._over_replicates(programs.replicate_curves, arguments, count, devices)
-            return work(False)[bootstrap.fitted]
+            return work(False)[bootstrap.fitted, :doses]
 
-        return at
+        return curves

@@ -6,26 +6,39 @@ Rows of no weight and columns of zeros bring the sample to one of a few shapes, 
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import cast
 
 import jax
 import numpy as np
 
 from jaxgps._data.rows import Doses
 from jaxgps._inference.sampling import Sampling
+from jaxgps._numerics.arrays import Arrays
+from jaxgps._runtime.blocks import Tree
 from jaxgps._runtime.compiling import Effort, Program, program
 from jaxgps._runtime.devices import Device
-from jaxgps._runtime.padded.shapes import aligned_empty, is_small, padded, shared_shape
+from jaxgps._runtime.memory import aligned_empty
+from jaxgps._runtime.padded.shapes import (
+    TARGETS,
+    is_small,
+    padded_sample,
+    padded_targets,
+    shared_shape,
+)
 from jaxgps._stack import programs
-from jaxgps._stack.estimator import Estimator, Sample, Spread
+from jaxgps._stack.estimator import Estimator, Sample, Variance
+from jaxgps._stack.programs import Analysed
 
-FEWEST_TARGETS = 8
-_BRIEF_IF_FULL = 2**16  # rows
+_BRIEF_IF_RICH = 2**16  # rows, for a response that is more than one number
 
 
 def _with_numbers(
-    function: Callable[..., Any], estimator: Estimator, static: tuple, numbers: Any, *arguments: Any
-) -> Any:
+    function: Callable[..., Tree],
+    estimator: Estimator,
+    static: tuple,
+    numbers: Tree,
+    *arguments: Tree,
+) -> Tree:
     return function(dataclasses.replace(estimator, **numbers), *static, *arguments)
 
 
@@ -35,105 +48,116 @@ class Runner:
     def __init__(self, estimator: Estimator, device: Device, effort: Effort) -> None:
         values = {name: getattr(estimator, name) for name in estimator.numbers}
         self._numbers = {k: v for k, v in values.items() if isinstance(v, float)}
-        blanks: dict[str, Any] = dict.fromkeys(self._numbers, ...)
+        blanks: Tree = dict.fromkeys(self._numbers, ...)
         self._blank = dataclasses.replace(estimator, **blanks)
         self._device, self._effort = device, effort
 
-    def start(self, function: Callable[..., Any], static: tuple, *arguments: Any) -> Program:
+    def start(self, function: Callable[..., Tree], static: tuple, *arguments: Tree) -> Program:
         static, arguments = (function, self._blank, static), (self._numbers, *arguments)
         return program(_with_numbers, static, arguments, self._device, self._effort)
 
-    def bound(self, started: Program) -> Callable[..., Any]:
+    def bound(self, started: Program) -> Callable[..., Tree]:
         return lambda *arguments: started(self._numbers, *arguments)
 
-    def __call__(self, function: Callable[..., Any], static: tuple, *arguments: Any) -> Any:
+    def __call__(self, function: Callable[..., Tree], static: tuple, *arguments: Tree) -> Tree:
         return jax.device_get(self.bound(self.start(function, static, *arguments))(*arguments))
 
 
-def widened(estimator: Estimator, sample: Sample, columns: int) -> Sample:
+def widened(estimator: Estimator, sample: Sample[np.ndarray], columns: int) -> Sample[np.ndarray]:
     """With this many columns in z, if the estimator allows it; with one if it reads none."""
-    wide: Any = sample.rows.z
+    wide = sample.rows.z
     (n, p), real = wide.shape, None
     if not estimator.reads_covariates:
         wide = np.ones((n, 1), wide.dtype)
-    elif estimator.spare(sample, np) is not None:
-        real = wide.dtype.type(p)
+    elif estimator.inactive(cast(Sample, sample), np) is not None:
+        real = np.asarray(p, wide.dtype)
         if columns > p:
             wide = aligned_empty((n, columns), wide.dtype.type)
             wide[:, :p], wide[:, p:] = sample.rows.z, 0
     return sample._replace(rows=sample.rows._replace(z=wide), columns=real)
 
 
-def without_spare(theta: dict[str, Any], spare: dict[str, Any]) -> dict[str, Any]:
-    return theta | {name: theta[name][..., ~spare[name]] for name in spare if name in theta}
+def inactive_marks(estimator: Estimator, sample: Sample[np.ndarray]) -> Arrays:
+    return cast(Arrays, estimator.all_inactive(cast(Sample, sample), np))
+
+
+def without_inactive(theta: Arrays, inactive: Arrays) -> Arrays:
+    return theta | {name: theta[name][..., ~inactive[name]] for name in inactive if name in theta}
 
 
 class SharedPrograms:
     """Its results are NumPy's, and have the sample's own shapes."""
 
-    def __init__(self, estimator: Estimator, sample: Sample, c: Any, device: Device) -> None:
+    def __init__(
+        self, estimator: Estimator, sample: Sample[np.ndarray], c: np.ndarray, device: Device
+    ) -> None:
         self._rows, (size, columns) = len(c), shared_shape(*sample.rows.z.shape)
         self._small = is_small(size, columns)
-        self._estimator = estimator.for_shared_program(size)
+        self._estimator = estimator.for_rows(size, any_options=True)
         effort, self._brief = Effort.LEAST if self._small else Effort.FULL, self._small
-        if sample.rows.full is not None and size <= _BRIEF_IF_FULL:
-            # Categories and risk sets run slowly at the least effort, and compile slowly at full.
+        if not estimator.model.one_number and size <= _BRIEF_IF_RICH:
+            # Such models run slowly at the least effort, and compile slowly at full.
             effort, self._brief = Effort.SOME, True
         self._run = Runner(self._estimator, device, effort)
         self._solver = Runner(dataclasses.replace(self._estimator, jackknife=False), device, effort)
         # Only resampling reads whether the case weights are sampling weights.
         sampling = dataclasses.replace(sample.sampling, weighted=False)
         sample = widened(estimator, sample._replace(sampling=sampling), columns)
-        if size > len(c):
-            rows, sampling = jax.tree.map(lambda v: padded(v, size), (sample.rows, sample.sampling))
-            sample, c = sample._replace(rows=rows, sampling=sampling), padded(c, size, 0)
-        self._spare, self._data = estimator.all_spare(sample, np), (sample, c)
+        self._inactive, self._data = (
+            inactive_marks(estimator, sample),
+            padded_sample(sample, c, size),
+        )
         if device.platform != "cpu":  # a CPU reads NumPy's arrays in place
             with jax.enable_x64(True):
                 self._data = jax.device_put(self._data, device)
 
     @property
-    def _solving(self) -> tuple[Any, ...]:
+    def _solving(self) -> tuple[Tree, ...]:
         """The estimate does not depend on the design, so every design shares its program."""
         sample, c = self._data
         return programs.analyse, (None,), sample._replace(sampling=Sampling()), c
 
-    def _with_spare(self, theta: dict[str, Any]) -> dict[str, Any]:
-        wide = {name: np.zeros(len(marks)) for name, marks in self._spare.items()}
+    def _with_inactive(self, theta: Arrays) -> Arrays:
+        wide = {name: np.zeros(len(marks)) for name, marks in self._inactive.items()}
         for name, values in wide.items():
-            values[~self._spare[name]] = theta[name]
+            values[~self._inactive[name]] = theta[name]
         return theta | wide
 
-    def _spread_arguments(self, variance: str, theta: Any, doses: Any) -> tuple[Any, ...]:
+    def _for_variance(self, variance: str, theta: Arrays, targets: Tree) -> tuple[Tree, ...]:
         variances = self._estimator.computed_with(variance) if self._small else (variance,)
-        if doses is None and self._brief:
-            doses = self._estimator.beta_as_targets(theta, FEWEST_TARGETS)
-        return programs.spreads, (variances,), *self._data, theta, doses
+        if targets is None and self._brief:
+            targets = self._estimator.beta_as_targets(theta, TARGETS[0])
+        return programs.variances_of, (variances,), *self._data, theta, targets
 
     def start(self, variance: str | None) -> None:
         """Have the programs compile meanwhile."""
         shapes = self._solver.start(*self._solving).shapes.theta
         if variance is not None:
             theta = {name: np.zeros(each.shape, each.dtype) for name, each in shapes.items()}
-            self._run.start(*self._spread_arguments(variance, theta, None))
+            self._run.start(*self._for_variance(variance, theta, None))
 
-    def solve(self) -> Any:
-        """An `Analysed` without a spread."""
+    def solve(self) -> Analysed[np.ndarray]:
+        """Without a variance."""
         found = self._solver(*self._solving)
         return found._replace(
-            theta=without_spare(found.theta, self._spare),
+            theta=without_inactive(found.theta, self._inactive),
             adjustment=jax.tree.map(lambda values: values[: self._rows], found.adjustment),
         )
 
-    def spread(self, variance: str, theta: Any, doses: Any = None) -> Any:
-        found = self._run(*self._spread_arguments(variance, self._with_spare(theta), doses))
+    def variance_of(
+        self, variance: str, theta: Arrays, targets: Tree = None
+    ) -> Variance[np.ndarray]:
+        """As `Estimator.variance_of`."""
+        targets, k = (None, len(theta["beta"])) if targets is None else padded_targets(targets)
+        found = self._run(*self._for_variance(variance, self._with_inactive(theta), targets))
         covariance, influence, status, details = found[variance]
-        k = len(theta["beta"]) if doses is None else None
-        return Spread(covariance[:k, :k], influence[: self._rows, :k], status, details)
+        return Variance(covariance[:k, :k], influence[: self._rows, :k], status, details)
 
-    def curve(self, theta: Any, doses: Any) -> np.ndarray:
-        if isinstance(doses, Doses):
-            found = self._estimator.summands(theta, np.asarray(doses.x), doses.level)
-            if found is not None:
+    def curve(self, theta: Arrays, at: Tree) -> np.ndarray:
+        """As `Estimator.curve`."""
+        count = None
+        if isinstance(at, Doses):
+            if (found := self._estimator.gradients(theta, np.asarray(at.x), at.level)) is not None:
                 return found[0]
-        return self._run(programs.curve, (), *self._data, self._with_spare(theta), doses)
+            at, count = padded_targets(at)
+        return self._run(programs.curve, (), *self._data, self._with_inactive(theta), at)[:count]

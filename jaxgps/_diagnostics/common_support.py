@@ -1,7 +1,5 @@
 """Keeping to the rows that could have had every dose in a range."""
 
-import dataclasses
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -35,10 +33,8 @@ def _who(study: Study, kept: np.ndarray) -> str:
     """How the rows kept differ most from all."""
     if kept.all():
         return ""
-    c, covariates = study.c[: study.n], study.covariates
-    means = (
-        covariates.undo((w @ study.rows.z[: study.n])[None] / w.sum())[0, 1:] for w in (c * kept, c)
-    )
+    c, covariates = study.c, study.covariates
+    means = (covariates.undo((w @ study.rows.z)[None] / w.sum())[0, 1:] for w in (c * kept, c))
     theirs, everyone = means
     gaps = np.abs(theirs - everyone) / covariates.spreads
     return ". Their means, against everyone's: " + "; ".join(
@@ -48,19 +44,17 @@ def _who(study: Study, kept: np.ndarray) -> str:
 
 
 @one_blas_thread()
-def restricted(study: Study, choice: Any, again: Callable[[np.ndarray], Study]) -> Study:
-    """`again` prepares the study anew from some of its rows."""
-    (low, high), reference = _range(study, choice), WorkingModels(study)
-    if not study.covariates.names or not reference.learnable:
+def common_support(study: Study, choice: Any) -> tuple[np.ndarray, str]:
+    """Marks on the rows to keep, and whom they describe."""
+    (low, high), models = _range(study, choice), WorkingModels(study)
+    if not study.covariates.names or not models.learnable:
         raise InputError("common_support needs covariates, and enough rows to model. Leave it out.")
-    kept = could_have_had(reference, low, high)
+    kept = could_have_had(models, low, high)
     doses = f"any {study.exposure} from {low:.4g} to {high:.4g}"
     if kept.sum() < max(20, 0.02 * study.n):
         raise InputError(
             f"Only {kept.sum():,} of {study.n:,} rows could plausibly have had {doses}. Name a "
             "narrower range, as in common_support=(low, high)."
         )
-    share = study.c[: study.n] @ kept / study.n
-    population = f"the {share:.0%} who could plausibly have had {doses}{_who(study, kept)}"
-    smaller = again(kept)
-    return dataclasses.replace(smaller, described=smaller.described | {"population": population})
+    share = study.c @ kept / study.n
+    return kept, f"the {share:.0%} who could plausibly have had {doses}{_who(study, kept)}"

@@ -1,6 +1,12 @@
-"""Weighted generalized linear models, for the whole sample or for every stratum at once."""
+"""Iteratively reweighted least squares (IRLS) in JAX: compiled code's one solver of a GLM.
 
-from typing import Any
+It takes Newton's steps, which are Fisher scoring's under a canonical link, for the whole sample or
+for every stratum at once.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -8,66 +14,39 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxgps._data.rows import Coefficients, Labels, Rows, Weights
-from jaxgps._numerics.arrowhead import WEAK_PULL, Sharing, arrow
+from jaxgps._data.rows import Rows
+from jaxgps._numerics.arrays import Labels, Weights
+from jaxgps._numerics.arrowhead import WEAK_RIDGE, Sharing, arrowhead_inverse
 from jaxgps._numerics.linalg import cross_products, eliminate, normal_equations
 from jaxgps._numerics.newton import implicit, step_tolerance
 from jaxgps._numerics.status import Status, first_failure, unless
-from jaxgps._outcomes.families import Family
+from jaxgps._outcomes.model import PLAIN, Solver
 from jaxgps._runtime.blocks import group_sums, row_dot, take
 
-_MAX_STEPS = 60
-_MAX_CHANGE = 8.0  # of any row's linear predictor in one step
+if TYPE_CHECKING:
+    from jaxgps._outcomes.glm.families import Family
+
+_MAX_STEPS = 60  # R's glm stops at 25, but a separated level takes longer to settle
+_MAX_CHANGE = 8.0  # of any row's linear predictor in one step, so that exp cannot overflow
 _LEAST_INFORMATION = 1e-3  # as a share of a flat curve's. With less, nearly all rows are separated
 
 
-def fit_outcome(family: Any, rows: Rows, w: Weights, **options: Any) -> tuple[Coefficients, Array]:
-    """`regress`, for any kind of outcome."""
-    if isinstance(family, Family):
-        return regress(family, rows.x, rows.y, w, rows.offset, **options)
-    return family.regress(rows, w, lenient=options.get("settling") is not None)
-
-
-def regress(
+def fit_glm(
     family: Family,
-    x: Float[Array, "n k"],
-    y: Float[Array, " n"],
+    rows: Rows,
     w: Weights,
-    offset: Float[Array, " n"] | None = None,
-    batched: bool = False,
-    optional: Array | bool = False,
-    settling: range | None = None,
-) -> tuple[Coefficients, Array]:
-    """Solve Σ w·H(β) = 0. Returns β and a status. Columns marked `optional` may be redundant.
-
-    With `settling`, only those coefficients and the fitted means must converge. Others may run
-    away, as that of a category without events does.
-    """
-    beta, _, status = regress_groups(
-        family, x, y, w, offset, None, 1, batched, optional, settling=settling
-    )
-    return beta[0], status[0]
-
-
-def regress_groups(
-    family: Family,
-    x: Float[Array, "n k"],
-    y: Float[Array, " n"],
-    w: Weights,
-    offset: Float[Array, " n"] | None,
-    groups: Labels | None,
-    slots: int,
-    batched: bool = False,
-    optional: Array | bool = False,
+    groups: Labels | None = None,
+    slots: int = 1,
     sharing: Sharing | None = None,
-    settling: range | None = None,
+    solver: Solver = PLAIN,
 ) -> tuple[Float[Array, "slots k"], Float[Array, " slots"], Array]:
     """Solve Σ w·H(β) = 0 in each group. Returns each slot's β, total weight and status.
 
     The basis must start with the intercept. An empty slot has β = 0 and is no failure. With
     `sharing`, part of β is common to all groups.
     """
-    shift = 0.0 if offset is None else offset
+    x, y, (batched, optional, settling) = rows.x, rows.y, solver
+    shift = 0.0 if rows.offset is None else rows.offset
     k = x.shape[1]
 
     def sums(response: Array, weights: Array, shared: bool) -> Array:
@@ -75,9 +54,9 @@ def regress_groups(
             return cross_products([x, response], weights, shared)[None, :k]
         return normal_equations(x, response, weights, groups, slots)
 
-    def least_squares(moments: Array, pull: Array | float = 0.0) -> tuple[Array, Array]:
+    def least_squares(moments: Array, ridge: Array | float = 0.0) -> tuple[Array, Array]:
         if sharing is not None:
-            inverse = arrow(moments[:, :, :k], sharing, pull)
+            inverse = arrowhead_inverse(moments[:, :, :k], sharing, ridge)
             return inverse.solve(moments[:, :, k]), inverse.own_ok & inverse.common_ok
         reduced, kept = jax.vmap(eliminate, (0, None))(moments, k)
         return reduced[:, :, k], (kept | optional).all(1)
@@ -99,15 +78,15 @@ def regress_groups(
     def fitted(beta: Array) -> Array:
         return family.mean(jnp.where(w > 0, predictor(beta) + shift, 0))
 
-    def pulled(beta: Array, sharing: Sharing) -> Array:
-        return pull * (start - beta) @ sharing.own @ sharing.own.T
+    def ridge_score(beta: Array, sharing: Sharing) -> Array:
+        return ridge * (start - beta) @ sharing.own @ sharing.own.T
 
     def scores(beta: Array) -> Array:
         each = total(x * (w * family.score(y, fitted(beta)))[:, None])
         if sharing is None:
             return each - empty[:, None] * beta
         own, common = (part @ part.T for part in sharing)
-        return each @ own + pulled(beta, sharing) + (each.sum(0) + beta[0] - beta) @ common
+        return each @ own + ridge_score(beta, sharing) + (each.sum(0) + beta[0] - beta) @ common
 
     def newton(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         beta, steps, _, failed = state
@@ -115,8 +94,8 @@ def regress_groups(
         variance = jnp.maximum(family.curvature(y, mu), 1e-30)
         local = sums(family.score(y, mu) / variance, w * variance, False)
         if sharing is not None:
-            local = local.at[:, :, k].add(pulled(beta, sharing))
-        step, regular = least_squares(local, pull)
+            local = local.at[:, :, k].add(ridge_score(beta, sharing))
+        step, regular = least_squares(local, ridge)
         failed |= ~(regular | empty)
         step = jnp.where(failed[:, None], 0, step)
         moves = jnp.abs(jnp.where(w > 0, predictor(step), 0))
@@ -145,7 +124,7 @@ def regress_groups(
         average, exposure_time = (
             jnp.full(slots, mass @ v / mass.sum()) for v in (average, exposure_time)
         )
-    pull = lax.stop_gradient(WEAK_PULL * mass @ family.curvature(average, average))
+    ridge = lax.stop_gradient(WEAK_RIDGE * mass @ family.curvature(average, average))
     varied = family.mu_eta(average) > 1e-13
     level = jnp.where(varied, family.link(average) - jnp.log(exposure_time), 0)
     start = lax.stop_gradient(jnp.zeros_like(beta).at[:, 0].set(level))

@@ -1,0 +1,125 @@
+"""`Analysis`: one method's numbers on one study."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, cast
+
+import jax
+import numpy as np
+
+from jaxgps._data.study import Study
+from jaxgps._diagnostics.support import Support, find_support
+from jaxgps._errors import EstimationError
+from jaxgps._inference.bootstrap import Bootstrap
+from jaxgps._inference.estimate import covariance_root
+from jaxgps._inference.linking import Units
+from jaxgps._numerics.arrays import Arrays
+from jaxgps._outcomes.model import OutcomeModel
+from jaxgps._outcomes.outcome import Target
+from jaxgps._runtime.blas import one_blas_thread
+from jaxgps._runtime.blocks import Tree
+from jaxgps._runtime.padded.problem import Problem
+from jaxgps._stack.estimator import Adjustment, Estimator, Sample
+
+if TYPE_CHECKING:
+    from jaxgps._methods.method import Method
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """Everything that a fit computed, on the whitened scale."""
+
+    method: Method
+    study: Study
+    variance: str  # as the user names it
+    own: Tree  # the estimator's `rows.own`
+    shared: Tree  # and its `sample.shared`
+    theta: Arrays  # every parameter of the stack, by block
+    covariance: np.ndarray  # of beta
+    influence: np.ndarray | None  # rows × beta; None after a bootstrap
+    details: Arrays  # as in `Variance`
+    adjustment: Adjustment[np.ndarray]
+    bootstrap: Bootstrap | None
+    notes: tuple[str, ...] = ()  # its warnings
+
+    @property
+    def model(self) -> OutcomeModel:
+        return self.study.model
+
+    @cached_property
+    def estimator(self) -> Estimator:
+        return self.method.estimator(self.model, self.study.n)
+
+    @cached_property
+    def problem(self) -> Problem:
+        return Problem.of(self.study, self.estimator, self.own, self.shared)
+
+    @property
+    def closed_variance(self) -> str:
+        """The fit's own, or after a bootstrap the method's robust one."""
+        return self.method.robust_variance if self.bootstrap else self.variance
+
+    @property
+    def zero_apart(self) -> bool:
+        """Whether no dose is shown apart from the amounts."""
+        study = self.study
+        return self.estimator.density.two_part or study.heap_at_zero or study.jumps_at_zero
+
+    @cached_property
+    def support(self) -> Support:
+        with one_blas_thread():
+            return find_support(self.study)
+
+    @property
+    def outcome_weights(self) -> np.ndarray:
+        """Each row's weight in the outcome's equations, with those of sampling and dropout."""
+        study, own = self.study, self.adjustment.weights
+        weights = study.c * (1 if own is None else own)
+        if study.rows.followed is None:
+            return weights
+        return weights * study.rows.followed / study.chance_of_outcome
+
+    @cached_property
+    def asked(self) -> set[Target]:
+        """The targets that have been read, which `Fit.save` then keeps."""
+        return set()
+
+    @cached_property
+    def refits(self) -> dict[Hashable, Analysis]:
+        """Those that other targets have needed, or the tests of a smooth curve."""
+        return {}
+
+    @cached_property
+    def closed_form(self) -> tuple[np.ndarray | None, Arrays]:
+        """Influence values, if they can be had, and details. A bootstrap puts them off till now."""
+        if self.influence is not None:
+            return self.influence, self.details
+        found = self.problem.on().variance_of(self.method.robust_variance, self.theta)
+        return None if found.status else found.influence, found.details
+
+    def in_closed_form(self) -> Analysis:
+        if self.bootstrap is None:
+            return self
+        robust, influence = self.method.robust_variance, self.closed_form[0]
+        return replace(self, variance=robust, bootstrap=None, influence=influence)
+
+    @cached_property
+    def uncorrected(self) -> np.ndarray | None:
+        """The influence values without any correction for leverage."""
+        if (plain := self.estimator.without_corrections()) == self.estimator:
+            return self.closed_form[0]
+        programs = replace(self.problem, estimator=plain).on()
+        return programs.variance_of(self.method.robust_variance, self.theta).influence
+
+    def root(self, units: Units | None = None) -> np.ndarray:
+        """Of beta's covariance; with `units`, in a column for each sampled unit."""
+        if units is None:
+            return covariance_root(self.covariance)
+        if (influence := self.closed_form[0]) is None:
+            raise EstimationError("This fit has no closed-form variance, so no influence values.")
+        with jax.enable_x64(True):
+            allowance = self.estimator.allowance(cast(Sample, self.problem.sample))
+        return units(influence, None if allowance is None else np.asarray(allowance))

@@ -1,0 +1,1 @@
+"""Outcomes of one number, under a generalized linear model."""

@@ -1,0 +1,56 @@
+"""The labelled lines at the head of a summary."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxgps._methods.analysis import Analysis
+from jaxgps._methods.options import OPTIONS
+
+_LABELS = {"subset": "Subset", "offset": "Offset", "sample_weights": "Sampling weights"}
+
+
+def facts(analysis: Analysis, support: Callable[[], tuple[float, float]]) -> dict[str, str]:
+    study, method, bootstrap = analysis.study, analysis.method, analysis.bootstrap
+    given = study.described
+    own = {name: OPTIONS[name] for name in method.option_names() if name in given}
+    found = {
+        "Outcome": f"{given['outcome']}  ({analysis.model.name})",
+        "Exposure": given["exposure"],
+    }
+    if "density" in set(method.option_names()) - {option.replaces for option in own.values()}:
+        found["Exposure"] += f"  ({analysis.estimator.density.name})"
+    found["Rows"] = f"{study.n:,}" + "".join(
+        f"; {count:,} dropped for {reason}" for reason, count in study.dropped.items()
+    )
+    if "missing" in given:
+        found["Missing"] = given["missing"]
+    found |= study.outcome.facts(study)
+    low, middle, high = np.quantile(study.dose, [0, 0.5, 1])
+    found["Doses"] = f"{low:.4g} to {high:.4g}, median {middle:.4g}"
+    if "population" in given:
+        found["Describes"] = given["population"]
+    if method.adjusts and study.covariates.names:
+        found["Support"] = "{:.4g} to {:.4g}".format(*support())
+    for name, option in own.items():
+        known = ", computed elsewhere and treated as known" if option.replaces else ""
+        found[option.label] = given[name] + known
+    for name, label in _LABELS.items():
+        if name in given:
+            found[label] = given[name]
+    if study.outcomes < study.n:
+        lacking = study.n - study.outcomes
+        found["Dropout"] = (
+            f"{lacking:,} of the rows lack an outcome; weighted by {given['dropout']}"
+        )
+    if "cluster" in given:
+        found["Clusters"] = f"{study.sampling.units(study.n):,} ({given['cluster']})"
+    if "design_strata" in given:
+        alone = f"; single clusters: {given['single_cluster']}" if "single_cluster" in given else ""
+        count = np.max(np.asarray(study.sampling.stratum)) + 1
+        found["Design strata"] = f"{count:,} ({given['design_strata']}){alone}"
+    described = method.describe(analysis)
+    variance = bootstrap.description if bootstrap else described.variance
+    if analysis.variance == "linearized" and any(option.replaces for option in own.values()):
+        variance = "linearized (allows for the steps taken here, not for those taken elsewhere)"
+    return found | described.facts | {"Variance": variance}

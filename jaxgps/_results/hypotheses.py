@@ -1,0 +1,111 @@
+"""Coefficients of all groups and imputations together, and tests of the curve's shape on them."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from jaxgps._data.study import Study
+from jaxgps._errors import InputError
+from jaxgps._inference.estimate import CurveEstimate, over_imputations
+from jaxgps._inference.linking import Linking, joined
+from jaxgps._inference.wald import Test, wald_test
+from jaxgps._methods.analysis import Analysis
+from jaxgps._methods.estimation import for_target
+from jaxgps._methods.flexible.low_rank import low_rank_basis, refitted
+from jaxgps._outcomes.outcome import Target
+
+HYPOTHESES = ("flat", "linear", "parallel")
+AnalysisGrid = Sequence[Sequence[Analysis]]  # imputations × groups
+Linkings = Sequence[Linking | None]  # for each imputation
+_MOST_HIDDEN = 0.5  # so that allowing for leverage at most doubles a variance
+
+
+def _joined(
+    row: Sequence[Analysis], linking: Linking | None, maps: list[np.ndarray], df: float
+) -> CurveEstimate:
+    """Linear maps of each group's beta, one after another."""
+    pairs = list(zip(row, maps, strict=True))
+    own = [
+        CurveEstimate.at(range(len(m)), m @ each.theta["beta"], df, root=m @ each.root())
+        for each, m in pairs
+    ]
+    if linking is None:
+        return joined(own, None)
+    return joined(own, [m @ each.root(linking.units(g)) for g, (each, m) in enumerate(pairs)])
+
+
+def coefficients(grid: AnalysisGrid, linkings: Linkings, df: float) -> CurveEstimate:
+    """In the user's units, by imputation and then by group and term."""
+
+    def of(row: Sequence[Analysis], linking: Linking | None) -> CurveEstimate:
+        white = _joined(row, linking, [np.eye(len(each.covariance)) for each in row], df)
+        raw = np.concatenate([each.study.coefficients(each.theta["beta"]) for each in row])
+        return replace(white.combined(block_diag(*(each.study.to_raw for each in row))), value=raw)
+
+    return over_imputations(map(of, grid, linkings))
+
+
+def _features(study: Study, hypothesis: str) -> np.ndarray:
+    """Orthonormal rows in the study's basis, which are zero under the hypothesis."""
+    x = study.rows.x
+    if hypothesis != "linear":
+        return np.eye(x.shape[1])[1:]
+    line = (study.dose - study.dose.mean()) / study.dose.std() @ x / study.n
+    if x.shape[1] == 2 or line @ line < 1 - 1e-9:
+        raise InputError(
+            "A test of linearity needs an outcome formula that holds a line and bends beside it. "
+            f"Write '{study.formula_with_smooth}', or '{study.formula_with('cr({0}, df=3)')}'."
+        )
+    return np.linalg.svd([np.eye(len(line))[0], line])[2][2:]
+
+
+def _free_predictors(study: Study) -> np.ndarray:
+    return study.model.constraints(len(study.curve.labels))[: study.model.free_predictors]
+
+
+def _of_coefficients(first: Study, hypothesis: str) -> np.ndarray:
+    """The combinations of raw coefficients that are zero under the hypothesis."""
+    table = _features(first, hypothesis) @ _free_predictors(first)
+    _, sizes, axes = np.linalg.svd(table.reshape(-1, table.shape[-1]))
+    return np.linalg.solve(first.to_raw.T, axes[: (sizes > 1e-9).sum()].T).T
+
+
+def _of_low_rank_terms(first: Study, hypothesis: str) -> np.ndarray:
+    """The same for `low_rank_basis`, whose first term is the line."""
+    tested = _free_predictors(first)[:, 1 + (hypothesis == "linear") :]
+    if not tested.size:
+        raise InputError("The exposure has too few distinct values for a test of linearity.")
+    return tested.reshape(-1, tested.shape[-1])
+
+
+def _hidden(analysis: Analysis) -> float:
+    """The share of the variance that its linearized estimate misses, where the method knows it."""
+    plain = analysis.variance == "linearized" and not analysis.method.leverage_correction
+    return min(float(analysis.details.get("hidden", 0)), _MOST_HIDDEN) * plain
+
+
+def shape_test(
+    hypothesis: str, target: Target, grid: AnalysisGrid, linkings: Linkings, complete_df: float
+) -> Test:
+    def at_target(analysis: Analysis) -> Analysis:
+        analysis.study.outcome.require(analysis.study, [target], varying=True)
+        return for_target(analysis, target)
+
+    grid = [[at_target(each) for each in row] for row in grid]
+    if smooth := grid[0][0].study.basis.linear_term is not None:
+        functions = low_rank_basis([each.study for row in grid for each in row])
+        grid = [[refitted(each, functions) for each in row] for row in grid]
+    tested = (_of_low_rank_terms if smooth else _of_coefficients)(grid[0][0].study, hypothesis)
+    parts = [
+        _joined(row, linking, [tested @ each.study.to_raw for each in row], complete_df)
+        for row, linking in zip(grid, linkings, strict=True)
+    ]
+    if hypothesis == "parallel":
+        steps = np.kron(np.diff(np.eye(len(grid[0])), axis=0), np.eye(len(tested)))
+        parts = [each.combined(steps) for each in parts]
+    every = [each for row in grid for each in row]
+    # Several features at once lean on the tails, where leverage hides most of the variance.
+    shown = 1 - float(np.mean([_hidden(each) for each in every])) * (len(parts[0].value) > 1)
+    return wald_test(hypothesis, over_imputations(parts), min(v.study.df for v in every), shown)

@@ -1,1 +1,0 @@
-"""Results in files that hold no rows and no code."""

@@ -1,0 +1,85 @@
+"""The records that a result's state may hold. tests/io/test_state.py pins their fields."""
+
+import pandas as pd
+
+from jaxgps._data.curve_basis import CurveBasis
+from jaxgps._data.rows import Rows
+from jaxgps._data.study import Study
+from jaxgps._inference.bootstrap import Bootstrap
+from jaxgps._inference.curve import DoseTerms, Observed
+from jaxgps._inference.linking import Linking
+from jaxgps._inference.sampling import Sampling
+from jaxgps._inference.wald import Test
+from jaxgps._io import row_labels
+from jaxgps._io.state import Kind, State, fields_of
+from jaxgps._methods.analysis import Analysis
+from jaxgps._methods.doubly_robust import OutcomeColumns
+from jaxgps._methods.flexible.estimator import SurfaceColumns, SurfaceConstants
+from jaxgps._methods.g_computation import Grid
+from jaxgps._methods.method import Method
+from jaxgps._methods.registry import METHODS
+from jaxgps._methods.stratified.estimator import ScoreColumns, StrataPlan
+from jaxgps._methods.weighted import WeightColumns
+from jaxgps._nuisance.densities import (
+    ExposureModel,
+    Likelihood,
+    Normal,
+    plain_density,
+    restore_density,
+)
+from jaxgps._numerics.chebyshev import Pieces
+from jaxgps._numerics.links import IDENTITY, LOG, LOGIT, Link
+from jaxgps._numerics.whitening import Whitening
+from jaxgps._outcomes import registry  # noqa: F401, so that every outcome's class is known
+from jaxgps._outcomes.curves import CoefficientCurve
+from jaxgps._outcomes.glm.families import family_named
+from jaxgps._outcomes.model import OutcomeModel
+from jaxgps._outcomes.outcome import Outcome, Target
+from jaxgps._outcomes.survival.follow_up import FollowUp
+from jaxgps._results.about import About, Sketch
+from jaxgps._results.fitted import Fitted
+from jaxgps._results.saved import Saved, SavedCurves
+from jaxgps._results.subgroups import SavedSubgroups, Subgroups
+from jaxgps._results.tabulated import TableBasis, TableCurve
+from jaxgps._stack.estimator import Adjustment
+
+_LINKS = {link.name: link for link in (IDENTITY, LOG, LOGIT)}
+
+
+def _read_link(state: State) -> Link:
+    return _LINKS.get(state["name"]) or family_named(state["name"])
+
+
+def _read_study(state: State) -> Study:
+    state["basis"] = CurveBasis.from_recipe(state["basis"], state["rows"].t)
+    return Study(**state)
+
+
+def _write_density(model: ExposureModel) -> State:
+    return {"given": plain_density(model)}
+
+
+# All that a saved file may hold. Building none of them runs a formula or any code of the file's.
+ROWLESS = [
+    Kind(Link, lambda link: {"name": link.name}, _read_link),
+    *map(Kind, (Saved, SavedSubgroups, SavedCurves, About, Sketch, Test, Target)),
+    *map(Kind, (Outcome, OutcomeModel, CoefficientCurve, TableCurve)),
+    *map(Kind, (DoseTerms, TableBasis, Pieces, Whitening, Observed)),
+]
+WITH_ROWS = [
+    *ROWLESS,
+    Kind(Study, lambda study: fields_of(study) | {"basis": study.basis.recipe()}, _read_study),
+    Kind(
+        Method,
+        lambda method: {"name": method.name, "options": fields_of(method.stored())},
+        lambda state: METHODS[state["name"]](**state["options"]),
+    ),
+    *(
+        Kind(kind, _write_density, lambda state: restore_density(state["given"]))
+        for kind in (Normal, Likelihood)
+    ),
+    Kind(pd.Index, row_labels.plain, row_labels.restore),
+    *map(Kind, (Fitted, Subgroups, Linking, Analysis, Adjustment, Bootstrap, Rows, Sampling)),
+    *map(Kind, (FollowUp, WeightColumns, OutcomeColumns, Grid, ScoreColumns, StrataPlan)),
+    *map(Kind, (SurfaceColumns, SurfaceConstants)),
+]

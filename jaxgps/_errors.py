@@ -10,7 +10,6 @@ import re
 import warnings
 from collections.abc import Collection, Iterable, Iterator
 from contextvars import ContextVar
-from typing import Any
 
 
 class JaxgpsError(Exception):
@@ -29,18 +28,18 @@ class JaxgpsWarning(UserWarning):
     """A result was produced, but something about it needs attention."""
 
 
+# The warnings so far, by their text without its figures, and whether to keep them silent.
 _noted: ContextVar[tuple[dict[str, str], bool] | None] = ContextVar("noted", default=None)
+_place: ContextVar[str] = ContextVar("place", default="")  # what messages start with
 
 
-_place: ContextVar[str] = ContextVar("place", default="")
-
-
-def naming(by: str | None, group: Any) -> str:
+def naming(by: str | None, group: object) -> str:
+    """The start of a message about one subgroup."""
     return "" if by is None else f"For {by} = {str(group)!r}: "
 
 
 @contextlib.contextmanager
-def within(by: str | None, group: Any) -> Iterator[None]:
+def within(by: str | None, group: object) -> Iterator[None]:
     """Have the warnings and errors inside name the group that they are about, if there is one."""
     token = _place.set(place := naming(by, group))
     try:
@@ -84,14 +83,14 @@ def warn(message: str) -> None:
     warnings.warn(message, JaxgpsWarning, stacklevel=level)
 
 
-def listing(items: Iterable[Any], most: int = 8) -> str:
+def listing(items: Iterable[object], most: int = 8) -> str:
     """Quote the first few items for a message."""
     every = list(items)
     rest = f" and {len(every) - most} more" if len(every) > most else ""
     return ", ".join(map(repr, every[:most])) + rest
 
 
-def suggestion(name: Any, known: Iterable[Any]) -> str:
+def suggestion(name: object, known: Iterable[object]) -> str:
     """Offer the nearest known name, or all of them if none is near."""
     folded = {str(option).casefold(): option for option in known}
     near = difflib.get_close_matches(str(name).casefold(), folded, n=1)
@@ -100,7 +99,7 @@ def suggestion(name: Any, known: Iterable[Any]) -> str:
     return f"Choose from {listing(folded.values(), most=12)}."
 
 
-def one_of(name: str, value: Any, known: Collection[str]) -> str:
+def one_of(name: str, value: object, known: Collection[str]) -> str:
     if not isinstance(value, str) or value not in known:
         near = suggestion(value, known)
         hint = f"{near} " if near.startswith("Did") and len(known) > 2 else ""
@@ -108,7 +107,7 @@ def one_of(name: str, value: Any, known: Collection[str]) -> str:
     return value
 
 
-def whole_number(name: str, value: Any, low: int, high: int) -> int:
+def whole_number(name: str, value: object, low: int, high: int) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise InputError(f"{name} must be a whole number, not {value!r}.")
     if not low <= int(value) <= high:
@@ -116,7 +115,9 @@ def whole_number(name: str, value: Any, low: int, high: int) -> int:
     return int(value)
 
 
-def number_between(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:
+def number_between(
+    name: str, value: object, low: float = -math.inf, high: float = math.inf
+) -> float:
     """Check a number against an open interval."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise InputError(f"{name} must be a number, not {value!r}.")

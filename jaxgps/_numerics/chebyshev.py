@@ -1,4 +1,9 @@
-"""Functions of the dose as polynomials in pieces, so that no formula has to be run again."""
+"""Adaptive piecewise Chebyshev interpolation of functions of the dose.
+
+A saved curve is read from such a table, so that no formula has to be run again. Pieces are halved
+until their last coefficients are negligible, and then merged where one polynomial will do. The
+handling of jumps is our own, and the constants are judgements.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -6,10 +11,15 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import chebyshev
 
-_TERMS = 14
+_TERMS = 14  # of each polynomial
 _NODES = chebyshev.chebpts1(_TERMS)
 _FROM_VALUES = np.linalg.inv(chebyshev.chebvander(_NODES, _TERMS - 1))
-_MOST_PIECES = 1000
+_MOST_PIECES = 1000  # with more, the tolerance is loosened a hundredfold
+_TOLERANCE, _LOOSEST = 1e-12, 1e-7  # relative to the function's size
+_CHECK_SLACK = 1e3  # times the tolerance, for the error at the doses that check the table
+_MOST_ATTEMPTS, _MOST_ADDED = 3, 100  # and for each, about how many failed checks become edges
+_SAME_VALUE = 1e-9  # relative: a smaller difference beside an edge is no jump
+_FINEST = 256  # the narrowest piece, in multiples of the rounding of a dose
 Function = Callable[[np.ndarray], np.ndarray]  # doses to doses × columns, NaN where undefined
 
 
@@ -23,8 +33,10 @@ def nodes(edges: np.ndarray) -> np.ndarray:
 
 
 class Pieces(NamedTuple):
-    edges: np.ndarray
-    values: np.ndarray  # nodes × columns
+    """The interpolant."""
+
+    edges: np.ndarray  # of the pieces, increasing
+    values: np.ndarray  # at `nodes(edges)`: nodes × columns
 
     def __call__(self, doses: np.ndarray) -> np.ndarray:
         edges, count = self.edges, len(self.edges) - 1
@@ -41,12 +53,12 @@ class Pieces(NamedTuple):
 
 class _Fitter:
     def __init__(self, function: Function, edges: np.ndarray, scale: np.ndarray) -> None:
-        self.function, self.scale, self.tolerance = function, scale, 1e-12
-        self.nudge = 4 * np.spacing(np.abs(edges).max())
+        self.function, self.scale, self.tolerance = function, scale, _TOLERANCE
+        self.rounding = 4 * np.spacing(np.abs(edges).max())
 
-    def follows(self, lows: np.ndarray, highs: np.ndarray) -> np.ndarray:
+    def is_resolved(self, lows: np.ndarray, highs: np.ndarray) -> np.ndarray:
         """Whether one polynomial will do for each piece, right up to its ends."""
-        at = np.column_stack([lows + self.nudge, highs - self.nudge, _inside(lows, highs)])
+        at = np.column_stack([lows + self.rounding, highs - self.rounding, _inside(lows, highs)])
         values = self.function(at.ravel()).reshape(*at.shape, -1)
         terms = _FROM_VALUES @ values[:, 2:]
         ends = chebyshev.chebvander([-1, 1], _TERMS - 1) @ terms - values[:, :2]
@@ -55,9 +67,10 @@ class _Fitter:
         return (errors <= allowed).all(1) | np.all(np.any(~np.isfinite(values), 2), 1)
 
     def split(self, edges: np.ndarray) -> np.ndarray:
-        found, lows, highs, finest = [edges], edges[:-1], edges[1:], 256 * self.nudge
-        while (bad := ~self.follows(lows, highs) & (highs - lows > finest)).any():
-            if sum(map(len, found)) + bad.sum() > _MOST_PIECES and self.tolerance < 1e-7:
+        """Halve the pieces that are not resolved."""
+        found, lows, highs, finest = [edges], edges[:-1], edges[1:], _FINEST * self.rounding
+        while (bad := ~self.is_resolved(lows, highs) & (highs - lows > finest)).any():
+            if sum(map(len, found)) + bad.sum() > _MOST_PIECES and self.tolerance < _LOOSEST:
                 self.tolerance *= 100  # what is left is the function's own rounding
                 return self.split(edges)
             if bad.sum() > 10 * _MOST_PIECES:
@@ -73,15 +86,18 @@ class _Fitter:
         return np.union1d(edges, every[np.diff(every, prepend=-np.inf) > finest])
 
     def merge(self, edges: np.ndarray, kept: np.ndarray) -> np.ndarray:
+        """Drop the edges that are not needed or `kept`, trying odd and even ones in turn."""
         idle = turn = 0
         while idle < 2 and len(edges) > 2:
             inner, turn = np.arange(1 + turn % 2, len(edges) - 1, 2), turn + 1
             if len(inner := inner[~np.isin(edges[inner], kept)]):
                 # An edge's own value may be all that differs, as with I(t == 0).
                 lows, highs, here = edges[inner - 1], edges[inner + 1], edges[inner]
-                at, beside = self.function(here), self.function(here + self.nudge)
-                usual = ~(np.abs(at - beside) > 1e-9 * np.maximum(self.scale, np.abs(at))).any(1)
-                inner = inner[self.follows(lows, highs) & usual]
+                at, beside = self.function(here), self.function(here + self.rounding)
+                usual = ~(
+                    np.abs(at - beside) > _SAME_VALUE * np.maximum(self.scale, np.abs(at))
+                ).any(1)
+                inner = inner[self.is_resolved(lows, highs) & usual]
             edges, idle = np.delete(edges, inner), 0 if len(inner) else idle + 1
         return edges
 
@@ -91,12 +107,12 @@ def edges_for(function: Function, edges: np.ndarray, checks: np.ndarray) -> np.n
     """The given edges and as many more as the function needs, above all at the `checks`."""
     wanted = function(checks)
     fitter, start = _Fitter(function, edges, np.nanmax(np.abs(wanted), 0)), edges
-    for _ in range(3):
+    for _ in range(_MOST_ATTEMPTS):
         found = fitter.merge(fitter.split(start), edges)
         errors = np.abs(Pieces(found, function(nodes(found)))(checks) - wanted) / (
             fitter.scale + 1e-300
         )
-        if not (missed := ~(errors <= 1e3 * fitter.tolerance).all(1)).any():
+        if not (missed := ~(errors <= _CHECK_SLACK * fitter.tolerance).all(1)).any():
             break
-        start = np.union1d(start, checks[missed][:: 1 + missed.sum() // 100])
+        start = np.union1d(start, checks[missed][:: 1 + missed.sum() // _MOST_ADDED])
     return found

@@ -1,4 +1,4 @@
-"""Weighted cross-products and small linear systems.
+"""Weighted cross-products, and small linear systems by Gauss–Jordan elimination.
 
 Nothing here calls LAPACK. jaxlib's batched LAPACK kernels wait on XLA's own thread pool, and
 deadlock once as many programs run at a time as there are cores.
@@ -13,16 +13,22 @@ from jax import Array, lax
 
 from jaxgps._runtime.blocks import group_sums, sum_blocks
 
+EQUILIBRATION_SWEEPS = 12  # each about halves the log of the imbalance, and floats span 2^±1024
+_MANY_COLUMNS = 32  # a judgement
+
 
 def pivot_tolerance(dtype: np.dtype) -> float:
-    """A column counts as redundant if less than this share of its sum of squares is its own."""
+    """A column counts as redundant if less than this share of its sum of squares is its own.
+
+    It is a judgement: well above the rounding of a cross-product in that precision.
+    """
     return 1e-10 if dtype == jnp.float64 else 1e-5
 
 
 def pair_products(columns: Sequence[Array]) -> Array:
     """Each row's products of two columns, in the order of an upper triangle."""
     a = jnp.column_stack(columns)
-    if a.shape[1] > 32:  # a gather runs slower, but compiles in constant time
+    if a.shape[1] > _MANY_COLUMNS:  # a gather runs slower, but compiles in constant time
         left, right = np.triu_indices(a.shape[1])
         return a[:, left] * a[:, right]
     return jnp.concatenate([a[:, i : i + 1] * a[:, i:] for i in range(a.shape[1])], 1)
@@ -98,7 +104,10 @@ def solve_definite(matrix: Array, right: Array) -> tuple[Array, Array]:
 
 
 def equilibrate(matrix: Array) -> tuple[Array, Array]:
-    """Row and column factors that remove the units of equations and parameters."""
+    """Row and column factors that remove the units of equations and parameters.
+
+    This is Ruiz's (2001, report RAL-TR-2001-034) iteration, in the maximum norm.
+    """
 
     def rescale(_: int, scales: tuple[Array, Array]) -> tuple[Array, Array]:
         sizes = jnp.abs(scales[0][:, None] * matrix * scales[1])
@@ -110,18 +119,21 @@ def equilibrate(matrix: Array) -> tuple[Array, Array]:
 
     matrix = lax.stop_gradient(matrix)
     ones = jnp.ones(len(matrix), matrix.dtype)
-    return lax.fori_loop(0, 12, rescale, (ones, ones))
+    return lax.fori_loop(0, EQUILIBRATION_SWEEPS, rescale, (ones, ones))
 
 
 def invert(matrix: Array) -> tuple[Array, Array]:
     """The inverse of a square matrix, and whether it is far enough from singular to be used.
 
-    If it is not, the result is a generalized inverse that leaves the redundant unknowns at zero.
+    It is equilibrated, and then eliminated with partial pivoting. If it is singular, the result is
+    a generalized inverse that leaves the redundant unknowns at zero.
     """
     size, (by_row, by_column) = len(matrix), equilibrate(matrix)
     floor = pivot_tolerance(matrix.dtype) / 100
 
-    def pivot_on(state: tuple[Array, Array], j: Array) -> tuple[tuple[Array, Array], tuple]:
+    def pivot_on(
+        state: tuple[Array, Array], j: Array
+    ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         current, used = state
         i = jnp.argmax(jnp.where(used, -1, jnp.abs(current[:, j])))
         kept = jnp.abs(current[i, j]) > floor

@@ -1,7 +1,8 @@
 """Exact order statistics of case-weighted values.
 
 A rank r picks the smallest value at which the running weight reaches r, so whole-number weights
-give exactly what repeated rows would.
+give exactly what repeated rows would. They are found by sorting, or on a CPU by bucket selection.
+The sizes of the buckets and tables are judgements, and affect only speed.
 """
 
 from typing import NamedTuple
@@ -14,8 +15,10 @@ from jaxgps._runtime.blocks import fold, group_sums, take
 # Ranks are met half a row early, so that rounding in a running sum never decides. The odd
 # fraction keeps weights such as 0.5 off the threshold too.
 _SLACK = 0.4990234375 - 2.0**-17
-_REFINING_BINS = 64
-_WORD = 32
+_BINS_PER_TARGET = 512  # in the first pass
+_REFINING_BINS = 64  # for each crowded bin, in later ones
+_FEW_VALUES, _FEW_WORDS = 256, 64  # so few that comparing all pairs will do
+_WORD = 32  # bits in a uint32, and entries in a block of a running sum
 
 
 def order_statistics(values: Array, c: Array, ranks: Array, *, histogram: bool = False) -> Array:
@@ -31,17 +34,17 @@ def order_statistics(values: Array, c: Array, ranks: Array, *, histogram: bool =
 
 def _by_sorting(values: Array, c: Array, targets: Array) -> Array:
     ordered, weights = lax.sort((values, c), num_keys=1, is_stable=False)
-    return ordered[jnp.minimum(jnp.searchsorted(_running(weights), targets), len(values) - 1)]
+    return ordered[jnp.minimum(jnp.searchsorted(_cumsum(weights), targets), len(values) - 1)]
 
 
-def _running(values: Array) -> Array:
+def _cumsum(values: Array) -> Array:
     """`cumsum` as small matrix products, which XLA runs several times faster on a CPU."""
     n = len(values)
     if n <= _WORD:
         return values @ jnp.tri(n, dtype=values.dtype).T
     within = jnp.pad(values, (0, -n % _WORD)).reshape(-1, _WORD)
     within = within @ jnp.tri(_WORD, dtype=values.dtype).T
-    before = _running(within[:, -1]) - within[:, -1]
+    before = _cumsum(within[:, -1]) - within[:, -1]
     return (within + before[:, None]).ravel()[:n]
 
 
@@ -57,12 +60,12 @@ def _narrow(bin_of_row: Array, bins: int, c: Array, targets: Array) -> _Search:
     """Keep the bins that hold a target. Bin number `bins` collects the rows already ruled out."""
     count = len(targets)
     mass = group_sums(c, bin_of_row, bins + 1)[:bins]
-    running = _running(mass)
+    running = _cumsum(mass)
     hit = jnp.minimum(jnp.searchsorted(running, targets), bins - 1)
     first_target = jnp.full(bins + 1, count, jnp.int32)
     first_target = first_target.at[hit].min(jnp.arange(count, dtype=jnp.int32))
     home = first_target[hit]
-    kept = _running(jnp.where(home == jnp.arange(count), mass[hit], 0))
+    kept = _cumsum(jnp.where(home == jnp.arange(count), mass[hit], 0))
     group = jnp.where(c > 0, take(first_target, bin_of_row), count)
     return _Search(group, home, targets - running[hit] + kept)
 
@@ -79,7 +82,7 @@ def _by_histogram(values: Array, c: Array, targets: Array) -> Array:
     holds a single value. Every round splits a bin's smallest value from its largest, so it ends.
     """
     n, count = len(values), len(targets)
-    bins = min(n, 512 * (count + 7))
+    bins = min(n, _BINS_PER_TARGET * (count + 7))
     # Enough for a bell-shaped score, whose middle bins hold about three times their share.
     room = count * (2 + 3 * n // bins) + 11
     search = _narrow(_bin(values, values.min(), values.max(), bins), bins, c, targets)
@@ -107,7 +110,7 @@ def _by_histogram(values: Array, c: Array, targets: Array) -> Array:
 
 
 def _pick(values: Array, c: Array, targets: Array) -> Array:
-    if len(values) > 256:
+    if len(values) > _FEW_VALUES:
         return _by_sorting(values, c, targets)
     running = fold(lambda total, v, w: total + jnp.where(v <= values, w, 0), 0 * c, values, c)
     unmet = jnp.full_like(targets, jnp.inf)
@@ -125,9 +128,9 @@ def _positions(flags: Array, room: int) -> tuple[Array, Array]:
     bits = jnp.pad(flags, (0, -len(flags) % _WORD)).reshape(-1, _WORD).astype(jnp.uint32)
     words = (bits << bit).sum(1, dtype=jnp.uint32)
     ones = lax.population_count(words).astype(jnp.int32)
-    running = _running(ones.astype(jnp.float32)).astype(jnp.int32)
+    running = _cumsum(ones.astype(jnp.float32)).astype(jnp.int32)
     nth = jnp.arange(room, dtype=jnp.int32)
-    method = "compare_all" if len(words) <= 64 else "scan"
+    method = "compare_all" if len(words) <= _FEW_WORDS else "scan"
     word = jnp.minimum(jnp.searchsorted(running, nth, "right", method=method), len(words) - 1)
     skip, pattern = nth - (running - ones)[word], words[word]
     offset = jnp.zeros(room, jnp.uint32)

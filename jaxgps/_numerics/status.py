@@ -7,21 +7,27 @@ from jax import Array
 
 
 class Status(enum.IntEnum):
-    """Why a fit failed; zero if it did not."""
+    """Why a fit failed; zero if it did not.
+
+    Examples:
+        >>> jaxgps.core.Status(7).name
+        'NOT_CONVERGED'
+    """
 
     OK = 0
-    EXPOSURE_MODEL_FAILED = 1
-    CURVE_NOT_IDENTIFIED = 2
-    SEPARATION = 3
-    BALANCE_INFEASIBLE = 4
-    SINGULAR_BREAD = 5
-    NOT_FINITE = 6
-    NOT_CONVERGED = 7
-    NO_RESIDUAL_FREEDOM = 8
-    DROPOUT_MODEL_FAILED = 9
+    EXPOSURE_MODEL_FAILED = 1  # the model of the dose could not be fitted
+    CURVE_NOT_IDENTIFIED = 2  # the curve's terms are collinear among the rows that count
+    SEPARATION = 3  # the outcome model's coefficients run off to infinity
+    BALANCE_INFEASIBLE = 4  # no weights balance the covariates
+    SINGULAR_BREAD = 5  # the equations' derivative cannot be inverted
+    NOT_FINITE = 6  # an estimate or its variance is NaN or infinite
+    NOT_CONVERGED = 7  # the solver found no usable root
+    NO_RESIDUAL_FREEDOM = 8  # too few rows are left to estimate a variance
+    DROPOUT_MODEL_FAILED = 9  # the model for having an outcome could not be fitted
 
 
 def unless(ok: Array, failure: Status) -> Array:
+    """The `failure`, or zero if `ok`."""
     return jnp.where(ok, 0, int(failure)).astype(jnp.int32)
 
 

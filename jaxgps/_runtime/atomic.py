@@ -4,14 +4,13 @@ import functools
 import os
 import secrets
 from pathlib import Path
-from typing import Any
 
 from jaxgps._errors import InputError
 
 UNFINISHED = ".unfinished"
 
 
-def writable(path: Any) -> Path:
+def writable(path: object) -> Path:
     """To call before any long work."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"Give the file's path, as text; got {path!r}.")

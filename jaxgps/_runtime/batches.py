@@ -13,29 +13,30 @@ from jaxgps._runtime.devices import Device, cores
 from jaxgps._runtime.progress import progress_bar
 
 Task = TypeVar("Task")
-Outcome = TypeVar("Outcome")
+Result = TypeVar("Result")
 
-_MOST_CPU_THREADS = 8
-_ROUNDS = 16
+# Both are judgements.
+_MOST_CPU_THREADS = 8  # each holds a batch in memory
+_ROUNDS = 16  # batches in one call, over which its overhead is spread
 
 
 def _in_flight(devices: list[Device]) -> int:
     """Tasks for each device. XLA keeps small programs on one core, so a CPU needs one for each."""
     if devices[0].platform != "cpu":
-        return 2
+        return 2  # one runs while the next is sent
     return max(min(cores(), _MOST_CPU_THREADS) // len(devices), 1)
 
 
 def in_parallel(
-    work: Callable[[Task, Device], Outcome], tasks: Sequence[Task], devices: list[Device]
-) -> Iterator[Outcome]:
+    work: Callable[[Task, Device], Result], tasks: Sequence[Task], devices: list[Device]
+) -> Iterator[Result]:
     """`work(task, device)` for each task, in order. Each goes to whichever device is free."""
     each = _in_flight(devices)
     free: queue.SimpleQueue[Device] = queue.SimpleQueue()
     for device in devices * each:
         free.put(device)
 
-    def run(task: Task) -> Outcome:
+    def run(task: Task) -> Result:
         device = free.get()
         try:
             with jax.enable_x64(True), jax.default_device(device):

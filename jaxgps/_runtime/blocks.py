@@ -8,16 +8,24 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-Tree = Any
+Tree = Any  # a pytree, which may be the user's
 
-_BLOCK_ELEMENTS = 2**19
+# These sizes are judgements.
+_BLOCK_ELEMENTS = 2**19  # 4 MiB of float64, to stay in a processor's cache
+_SMALLEST_BLOCK, LARGEST_BLOCK = 16, 4096  # rows
+# A loop over a few blocks of a small sample costs more to compile than it saves.
+_FEW_BLOCKS, _FEW_ROWS = 4, 2048
+_SHORT_SUM = 4  # terms
+_UNROLLED = 8  # entries
 
 
 def _layout(rows: Tree, width: int) -> tuple[int, int]:
+    """The number of rows, and of those in a block."""
     n = len(jax.tree.leaves(rows)[0])
-    size = 1 << (min(4096, max(16, _BLOCK_ELEMENTS // width)).bit_length() - 1)
-    # A loop over a few blocks of a small sample costs more to compile than it saves.
-    return n, n if n <= min(4 * size, 2048) else size
+    size = 1 << (
+        min(LARGEST_BLOCK, max(_SMALLEST_BLOCK, _BLOCK_ELEMENTS // width)).bit_length() - 1
+    )
+    return n, n if n <= min(_FEW_BLOCKS * size, _FEW_ROWS) else size
 
 
 def _block(rows: Tree, start: Array | int, size: int) -> Tree:
@@ -81,7 +89,7 @@ def take(table: Array, index: Array) -> Array:
 
 def row_dot(a: Array, b: Array) -> Array:
     """`(a * b).sum(-1)`. XLA fuses a short sum written out, but runs a reduction on its own."""
-    if a.shape[-1] > 4:
+    if a.shape[-1] > _SHORT_SUM:
         return (a * b).sum(-1)
     return functools.reduce(jnp.add, (a[..., j] * b[..., j] for j in range(a.shape[-1])))
 
@@ -91,4 +99,6 @@ def fold(step: Callable[..., Array], start: Array, *columns: Array) -> Array:
 
     As a reduction, XLA would first write out the whole table of entries × `start`.
     """
-    return lax.scan(lambda running, each: (step(running, *each), None), start, columns, unroll=8)[0]
+    return lax.scan(
+        lambda running, each: (step(running, *each), None), start, columns, unroll=_UNROLLED
+    )[0]

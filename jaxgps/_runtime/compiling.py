@@ -7,18 +7,23 @@ import functools
 import hashlib
 import math
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from concurrent.futures import Future
-from typing import Any
+from typing import TypeVar
 
 import jax
 import numpy as np
+from jax import Array
+from jax.stages import Compiled
 
 from jaxgps._numerics.newton import without_derivatives
 from jaxgps._runtime import identity, store
+from jaxgps._runtime.blocks import Tree
 from jaxgps._runtime.devices import Device, cores
 from jaxgps._runtime.padded.shapes import is_small
-from jaxgps._runtime.tracing import is_traced
+from jaxgps._runtime.tracing import under_transformation
+
+Result = TypeVar("Result")
 
 # Each holds hundreds of memory maps, and Linux allows a process 65,530.
 MOST_PROGRAMS = 48
@@ -34,17 +39,19 @@ class Effort(enum.Enum):
     ONE_CORE = (*FULL, ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"))
 
 
-_kept: collections.OrderedDict[Any, "Program"] = collections.OrderedDict()
+_kept: collections.OrderedDict[Hashable, "Program"] = collections.OrderedDict()  # oldest use first
 _lock = threading.Lock()
 _compilers = threading.Semaphore(cores())
-_refused: set[str] = set()
+_refused: set[str] = set()  # options that this XLA does not know
 
 
-def _arrays(leaves: list[Any]) -> list[Any]:
+def _arrays(leaves: list[Array]) -> list[Array | np.ndarray]:
     return [leaf if hasattr(leaf, "dtype") else np.asarray(leaf) for leaf in leaves]
 
 
-def _with_options(compile: Callable[[Any], Any], effort: Effort, device: Device) -> Any:
+def _with_options(
+    compile: Callable[[dict[str, str | bool] | None], Result], effort: Effort, device: Device
+) -> Result:
     if jax.config.values.get("jax_disable_most_optimizations"):
         effort = Effort.LEAST
     wanted = effort.value if device.platform == "cpu" else ()
@@ -59,27 +66,29 @@ def _with_options(compile: Callable[[Any], Any], effort: Effort, device: Device)
         return _with_options(compile, effort, device)
 
 
-def effort_for(rows: Any) -> Effort:
+def effort_for(rows: Tree) -> Effort:
     """For a program that runs once on a pytree of arrays."""
     leaves = jax.tree.leaves(rows)
     small = is_small(len(leaves[0]), sum(math.prod(leaf.shape[1:]) for leaf in leaves))
     return Effort.LEAST if small else Effort.FULL
 
 
-def unshared(function: Callable[..., Any], device: Device, effort: Effort) -> Callable[..., Any]:
+def unshared(
+    function: Callable[..., Result], device: Device, effort: Effort
+) -> Callable[..., Result]:
     """`jax.jit` for a user's own equations, which may read values that have changed since the
     last call. Its program goes when it does."""
 
     @functools.cache
-    def jitted(**options: Any) -> Any:
+    def jitted(**options: str | bool) -> Callable[..., Result]:
         return jax.jit(own, compiler_options=options or None)
 
-    def own(*given: Any) -> Any:
+    def own(*given: Tree) -> Result:
         return function(*given)
 
-    def call(*given: Any) -> Any:
+    def call(*given: Tree) -> Result:
         # Only an outermost jit takes options, so not one under the user's own transformations.
-        if not is_traced((given, jax.lax.iota(np.int8, 1))):
+        if not under_transformation(given):
             try:
                 return _with_options(lambda chosen: jitted(**chosen or {})(*given), effort, device)
             except ValueError as error:  # the function closes over a traced value
@@ -90,8 +99,8 @@ def unshared(function: Callable[..., Any], device: Device, effort: Effort) -> Ca
     return call
 
 
-def _meanwhile(work: Callable[[], Any]) -> Future[Any]:
-    future: Future[Any] = Future()
+def _in_background(work: Callable[[], Compiled]) -> Future[Compiled]:
+    future: Future[Compiled] = Future()
 
     def run() -> None:
         try:
@@ -110,20 +119,20 @@ class Program:
     Tracing holds Python's lock and compiling does not, so the next program can be traced meanwhile.
     """
 
-    shapes: Any  # of its results
+    shapes: Tree  # of its results
 
     def __init__(
         self,
-        flat: Callable[..., Any],
-        leaves: list[Any],
+        flat: Callable[..., Tree],
+        leaves: list[jax.ShapeDtypeStruct],
         device: Device,
         effort: Effort,
         name: str | None,
     ) -> None:
         self._flat, self._leaves, self._device, self._effort = flat, leaves, device, effort
         self._name, self._starting = name, threading.Lock()
-        self._compiled: Future[Any] | None = None
-        self._untried: Future[Any] | None = None  # a stored program that has not run yet
+        self._compiled: Future[Compiled] | None = None
+        self._untried: Future[Compiled] | None = None  # a stored program that has not run yet
 
     def start(self) -> "Program":
         with self._starting:
@@ -134,7 +143,7 @@ class Program:
                     and (stored := store.load(self._name, self._device))
                 ):
                     self.shapes = stored[0]
-                    self._compiled = self._untried = _meanwhile(stored[1])
+                    self._compiled = self._untried = _in_background(stored[1])
                 else:
                     self._compile()
         return self
@@ -144,15 +153,15 @@ class Program:
             # A function of its own, so that JAX's caches let go of it with this program.
             lowered = jax.jit(lambda *leaves: self._flat(*leaves)).lower(*self._leaves)
 
-        def work() -> Any:
+        def work() -> Compiled:
             compiled = _with_options(lowered.compile, self._effort, self._device)
             if self._name:
                 store.save(self._name, compiled)
             return compiled
 
-        self.shapes, self._compiled, self._untried = lowered.out_info, _meanwhile(work), None
+        self.shapes, self._compiled, self._untried = lowered.out_info, _in_background(work), None
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: Tree) -> Tree:
         with self._starting:
             compiled, untried = self._compiled, self._untried
         assert compiled is not None
@@ -170,9 +179,9 @@ class Program:
 
 
 def program(
-    function: Callable[..., Any],
-    static: tuple[Any, ...],
-    arguments: tuple[Any, ...],
+    function: Callable[..., Tree],
+    static: tuple[object, ...],
+    arguments: tuple[Tree, ...],
     device: Device,
     effort: Effort,
 ) -> Program:
@@ -180,8 +189,8 @@ def program(
     leaves, structure = jax.tree.flatten(arguments)
     shapes = tuple((leaf.shape, leaf.dtype) for leaf in _arrays(leaves))
     code, settings = identity.spelled((function, *static)), identity.settings()
-    key = (code or (function, static, identity.behaviour(static)), structure, shapes)
-    key += (effort, settings, device)  # type: ignore[assignment]
+    source = code or (function, static, identity.behaviour(static))
+    key = (source, structure, shapes, effort, settings, device)
     with _lock:
         if key not in _kept:
             name = None
@@ -204,10 +213,10 @@ def program(
 
 
 def run(
-    function: Callable[..., Any],
-    static: tuple[Any, ...],
-    arguments: tuple[Any, ...],
+    function: Callable[..., Tree],
+    static: tuple[object, ...],
+    arguments: tuple[Tree, ...],
     device: Device,
-) -> Any:
+) -> Tree:
     """For one of many tasks that keep the cores busy."""
     return program(function, static, arguments, device, Effort.ONE_CORE)(*arguments)

@@ -5,7 +5,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 
-_PATIENCE = 2.0  # seconds
+_PATIENCE = 2.0  # seconds before a bar appears unasked; a judgement
 
 
 def _is_watched() -> bool:

@@ -8,16 +8,17 @@ import stat
 import zlib
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import jax
 from jax.experimental import serialize_executable
+from jax.stages import Compiled
 
 from jaxgps._errors import InputError
 from jaxgps._runtime.atomic import UNFINISHED, replace_whole
+from jaxgps._runtime.blocks import Tree
 from jaxgps._runtime.devices import Device
 
-MOST_BYTES = 256 * 2**20
+MOST_BYTES = 256 * 2**20  # for all programs together; a judgement
 _SUFFIX = ".program"
 _chosen: Path | None = None
 
@@ -47,34 +48,30 @@ def _folder() -> Path | None:
     return folder
 
 
-def _seal(name: str, content: bytes) -> bytes:
+def _checksum(name: str, content: bytes) -> bytes:
     return hashlib.sha256(name.encode() + content).digest()
 
 
-def load(name: str, device: Device) -> tuple[Any, Callable[[], Any]] | None:
+def load(name: str, device: Device) -> tuple[Tree, Callable[[], Compiled]] | None:
     """The shapes of the named program's results, and the slower step that gives the program."""
     with contextlib.suppress(Exception):
         if (folder := _folder()) is None:
             return None
         with open(path := folder / f"{name}{_SUFFIX}", "rb") as file:
-            private, seal, content = (
-                _is_private(os.fstat(file.fileno())),
-                file.read(32),
-                file.read(),
-            )
-        if private and seal == _seal(name, content):
+            private = _is_private(os.fstat(file.fileno()))
+            checksum, content = file.read(hashlib.sha256().digest_size), file.read()
+        if private and checksum == _checksum(name, content):
             with contextlib.suppress(OSError):
                 path.touch()
             code, given, returned, shapes = pickle.loads(zlib.decompress(content))
-            return returned.unflatten(
-                jax.ShapeDtypeStruct(*each) for each in shapes
-            ), lambda: serialize_executable.deserialize_and_load(
+            results = returned.unflatten(jax.ShapeDtypeStruct(*each) for each in shapes)
+            return results, lambda: serialize_executable.deserialize_and_load(
                 code, given, returned, device.client, [device]
             )
     return None
 
 
-def save(name: str, compiled: Any) -> None:
+def save(name: str, compiled: Compiled) -> None:
     with contextlib.suppress(Exception):
         if (folder := _folder()) is None:
             return
@@ -82,7 +79,7 @@ def save(name: str, compiled: Any) -> None:
         content = zlib.compress(
             pickle.dumps((*serialize_executable.serialize(compiled), shapes)), 1
         )
-        replace_whole(folder / f"{name}{_SUFFIX}", _seal(name, content) + content, 0o600)
+        replace_whole(folder / f"{name}{_SUFFIX}", _checksum(name, content) + content, 0o600)
         _prune(folder)
 
 
@@ -109,6 +106,17 @@ def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path:
 
     Returns:
         The folder in use.
+
+    Raises:
+        InputError: If the folder cannot be made, or other users can write to it.
+
+    Examples:
+        At the top of a script, here one that runs in a process of its own:
+
+        >>> import subprocess, sys
+        >>> script = "import jaxgps; print(jaxgps.enable_cache('compiled'))"
+        >>> subprocess.check_output([sys.executable, "-c", script], text=True).strip()
+        'compiled'
     """
     global _chosen
     home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")

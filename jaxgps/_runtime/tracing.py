@@ -2,16 +2,21 @@
 
 import contextlib
 from collections.abc import Iterator
-from typing import Any
 
 import jax
+import numpy as np
 
 from jaxgps._errors import InputError
 from jaxgps._runtime.devices import refuse_if_forked
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def under_transformation(tree: object) -> bool:
+    """Like `is_traced`, but also true inside a `jit` that traces none of the tree."""
+    return is_traced((tree, jax.lax.iota(np.int8, 1)))
 
 
 def require_x64() -> None:
@@ -25,6 +30,7 @@ def require_x64() -> None:
 
 @contextlib.contextmanager
 def traceable(name: str) -> Iterator[None]:
+    """Turn JAX's errors about the function `name` into advice."""
     refuse_if_forked()
     try:
         yield

@@ -1,11 +1,14 @@
-"""What a user's equations close over: other rows' data, and constants of another precision."""
+"""What a user's equations close over: other rows' data, and thresholds rounded to float32.
+
+Either would give a wrong number in silence. The checks are our own heuristics.
+"""
 
 import dataclasses
 from collections.abc import Iterable, Iterator
-from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 from jax.extend.core import ClosedJaxpr
 
 from jaxgps._errors import warn
@@ -16,6 +19,7 @@ from jaxgps._runtime.tracing import is_traced
 
 # Fewer values of a column than this may be knots, or a grid.
 _PART_OF_A_COLUMN = 20
+_TYPED_DECIMALS = 2  # so may values with no more decimals than this; both are judgements
 
 
 def _columns(data: OwnData) -> list[np.ndarray]:
@@ -23,23 +27,26 @@ def _columns(data: OwnData) -> list[np.ndarray]:
     return [leaf for leaf in leaves if leaf.dtype.kind == "f"]
 
 
-def _holds_rows(array: Any, data: OwnData, parameters: int) -> bool:
+def _holds_rows(array: Array, data: OwnData, parameters: int) -> bool:
+    """Whether it has an axis as long as the data, or many values of one column."""
     if any(length > parameters and length in data.lengths for length in np.shape(array)):
         return True
     if is_traced(array) or np.size(array) < _PART_OF_A_COLUMN or array.dtype.kind != "f":
         return False
     values = np.unique(np.asarray(array, np.float32))
-    values = values[np.isfinite(values) & (values != values.round(2))]
+    values = values[np.isfinite(values) & (values != values.round(_TYPED_DECIMALS))]
     if len(values) < _PART_OF_A_COLUMN:
         return False
     return any(np.isin(values, column.astype(np.float32)).all() for column in _columns(data))
 
 
-def _meant(numbers: Iterable[float], data: OwnData) -> Iterator[tuple[float, float, int]]:
+def _rounded_thresholds(
+    numbers: Iterable[float], data: OwnData
+) -> Iterator[tuple[float, float, int]]:
     """Each constant that stands for another number, that number, and how many values equal it."""
     columns = _columns(data)
     for number in numbers:
-        single, decimal = float(np.float32(number)), jaxprs.as_written(number)
+        single, decimal = float(np.float32(number)), jaxprs.shortest_decimal(number)
         if not np.isfinite(single) or single == decimal or number not in (single, decimal):
             continue
         near = [column[column.astype(np.float32) == np.float32(number)] for column in columns]
@@ -51,12 +58,12 @@ def _meant(numbers: Iterable[float], data: OwnData) -> Iterator[tuple[float, flo
                 yield number, single, count
         elif len(np.unique(values)) == 1:
             yield number, float(values[0]), len(values)
-        elif float(f"{decimal:.6g}") == decimal:
+        elif float(f"{decimal:.6g}") == decimal:  # short enough to have been typed
             yield number, decimal, int((values == decimal).sum())
 
 
 @np.errstate(over="ignore")
-def inspected(stage: Stage, name: str, traced: ClosedJaxpr, data: OwnData) -> Stage:
+def inspect_stage(stage: Stage, name: str, traced: ClosedJaxpr, data: OwnData) -> Stage:
     """The stage, with what its traced form shows. It warns of what the user should change."""
     parameters = traced.in_avals[0].size
     arrays = [] if stage.whole_sample else jaxprs.constants(traced)
@@ -69,7 +76,8 @@ def inspected(stage: Stage, name: str, traced: ClosedJaxpr, data: OwnData) -> St
         )
     cuts = []
     if all(leaf.dtype != np.float32 for leaf in jax.tree.leaves(data.rows)):
-        cuts = list(_meant(sorted(jaxprs.reaching_steps(traced) - {jaxprs.PARAMETERS}), data))
+        thresholds = (each for each in jaxprs.step_inputs(traced) if isinstance(each, float))
+        cuts = list(_rounded_thresholds(sorted(thresholds), data))
     for number, meant, count in cuts:
         if count:
             warn(

@@ -1,12 +1,13 @@
 """Any data that a user's own equations read, as a pytree of arrays with one entry a row."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
 import pandas as pd
+from jax import Array
 
 from jaxgps._data.sampling import (
     FEW_CLUSTERS,
@@ -18,15 +19,18 @@ from jaxgps._data.sampling import (
 from jaxgps._data.table import Table, is_missing
 from jaxgps._errors import InputError, warn
 from jaxgps._inference.sampling import Sampling
+from jaxgps._runtime.blocks import Tree
 
 
 @dataclass(frozen=True)
 class OwnData:
-    rows: Any
-    c: Any  # NumPy's
-    sampling: Sampling
-    index: pd.Index
-    text_columns: tuple[Any, ...]  # left out of `rows`, since JAX holds only numbers
+    """The rows that have weight."""
+
+    rows: Tree  # NumPy arrays, or tracers under the user's own transformation
+    c: np.ndarray  # the case weights, with mean one
+    sampling: Sampling  # clusters, and whether there are sampling weights
+    index: pd.Index  # the rows' labels
+    text_columns: tuple[Hashable, ...]  # left out of `rows`, since JAX holds only numbers
     dropped: int = 0  # rows with a sampling weight of zero
 
     @property
@@ -35,7 +39,7 @@ class OwnData:
         return len(self.c), len(self.c) + self.dropped
 
 
-def _numbers(values: Any) -> Any:
+def _numbers(values: Any) -> np.ndarray | Array | None:
     """A copy that JAX can hold, with NaN for what is missing; None for text."""
     if isinstance(values, jax.core.Tracer):
         return values
@@ -57,11 +61,12 @@ def _complete(values: pd.Series, option: str) -> pd.Series:
 
 
 def own_data(data: Any, cluster: Any, sample_weights: Any) -> OwnData:
+    """The arguments of `m_estimate`, checked and copied."""
     index, named = None, {}
     if hasattr(data, "columns") or hasattr(data, "column_names"):
         table = Table(data)
         index, data = table.index, {name: table.column(name) for name in table.names}
-    text: tuple[Any, ...] = ()
+    text: tuple[Hashable, ...] = ()
     if isinstance(data, Mapping):
         named = dict(data)
         rows = {k: jax.tree.map(_numbers, v, is_leaf=_is_column) for k, v in named.items()}
@@ -79,7 +84,6 @@ def own_data(data: Any, cluster: Any, sample_weights: Any) -> OwnData:
     n = lengths.pop()
     index = pd.RangeIndex(n) if index is None else index
     c = np.ones(n)
-    groups: Any = None
     if cluster is None and sample_weights is None:
         return OwnData(rows, c, Sampling(), index, text)
 
@@ -93,7 +97,7 @@ def own_data(data: Any, cluster: Any, sample_weights: Any) -> OwnData:
         c = non_negative(
             _complete(table.column_or_values("sample_weights", sample_weights), "sample_weights")
         )
-    keep = c > 0
+    keep, groups = c > 0, None
     if cluster is not None:
         groups = cluster_numbers(
             [_complete(v[keep], "cluster") for v in cluster_columns(table, cluster)]
@@ -101,10 +105,10 @@ def own_data(data: Any, cluster: Any, sample_weights: Any) -> OwnData:
         if groups.max() + 1 < FEW_CLUSTERS:
             warn(few_clusters(groups.max() + 1))
     rows = jax.tree.map(lambda leaf: leaf[keep], rows)
-    sampling = Sampling(groups, sample_weights is not None)
+    sampling = Sampling(cast("Array | None", groups), sample_weights is not None)
     return OwnData(rows, c[keep] / c[keep].mean(), sampling, index[keep], text, int((~keep).sum()))
 
 
-def _is_column(node: Any) -> bool:
+def _is_column(node: object) -> bool:
     """A list of values, or of lists, is one array. A list of arrays is a pytree."""
     return isinstance(node, list) and bool(node) and not getattr(node[0], "ndim", 0)

@@ -10,27 +10,28 @@ import numpy as np
 from jaxgps._errors import InputError, JaxgpsError, listing, suggestion
 from jaxgps._mestimation.data import OwnData
 from jaxgps._mestimation.solver.stage import Stage, merge
+from jaxgps._runtime.blocks import Tree
 from jaxgps._runtime.tracing import traceable
 
-_MOST_PARAMETERS = 2000
+_MOST_PARAMETERS = 2000  # the bread is dense, and inverting it takes their cube; a judgement
 
 
-def _as_floats(tree: Any) -> Any:
+def _as_floats(tree: Tree) -> Tree:
     """Like `jax.tree.map`, but dicts keep their order and a list of numbers becomes an array."""
     if type(tree) is dict:
         return {name: _as_floats(value) for name, value in tree.items()}
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), tree, is_leaf=_is_vector)
 
 
-def _is_vector(node: Any) -> bool:
+def _is_vector(node: object) -> bool:
     return isinstance(node, list) and all(jnp.isscalar(item) for item in node)
 
 
-def _size(tree: Any) -> int:
+def _size(tree: Tree) -> int:
     return sum(leaf.size for leaf in jax.tree.leaves(tree))
 
 
-def _shapes(tree: Any) -> str:
+def _shapes(tree: Tree) -> str:
     return (
         str(jax.tree.map(lambda leaf: str(leaf.shape), tree)).replace("'(", "(").replace(")'", ")")
     )
@@ -40,7 +41,7 @@ def stage_name(i: int, count: int) -> str:
     return "psi" if count == 1 else f"Stage {i + 1}"
 
 
-def as_stages(psi: Any, init: Any, whole_sample: Any) -> tuple[tuple[Stage, ...], tuple[Any, ...]]:
+def as_stages(psi: Any, init: Any, whole_sample: Any) -> tuple[tuple[Stage, ...], tuple[Tree, ...]]:
     """The stages and their starting values, from one function or a list of them."""
     functions, starts = ([psi], [init]) if callable(psi) else (psi, init)
     if not isinstance(functions, Sequence) or not functions or not all(map(callable, functions)):
@@ -67,7 +68,7 @@ def as_stages(psi: Any, init: Any, whole_sample: Any) -> tuple[tuple[Stage, ...]
     return tuple(Stage(functions[i], bool(whole[i])) for i in kept), tuple(starts[i] for i in kept)
 
 
-def _pairs_up(found: Any, start: Any) -> bool:
+def _pairs_up(found: Tree, start: Tree) -> bool:
     """Whether it is plain which equation belongs to which parameter."""
     if _shapes(found) == _shapes(start):
         return True
@@ -79,7 +80,7 @@ def _pairs_up(found: Any, start: Any) -> bool:
     return in_order and listed and _size(found) == _size(start)
 
 
-def _equation_shapes(stage: Stage, name: str, theta: Any, data: OwnData) -> Any:
+def _equation_shapes(stage: Stage, name: str, theta: Tree, data: OwnData) -> Tree:
     given = stage.data_shapes(data.rows)
     try:
         with traceable(name):
@@ -105,23 +106,23 @@ def _equation_shapes(stage: Stage, name: str, theta: Any, data: OwnData) -> Any:
         ) from error
 
 
-def check_shapes(stages: Sequence[Stage], starts: Sequence[Any], data: OwnData) -> list[str]:
+def check_shapes(stages: Sequence[Stage], starts: Sequence[Tree], data: OwnData) -> list[str]:
     """For each stage, how its equations' shapes compare with its parameters'."""
-    contrasts, n = [], len(data.c)
+    shapes, n = [], len(data.c)
     for i, (stage, start) in enumerate(zip(stages, starts, strict=True)):
         name = stage_name(i, len(stages))
         found = _equation_shapes(stage, name, merge(starts[: i + 1]), data)
-        contrasts.append(contrast := f"expected {_shapes(start)}, but got {_shapes(found)}")
+        shapes.append(compared := f"expected {_shapes(start)}, but got {_shapes(found)}")
         count = _size(found)
         if count <= _size(start) and not _pairs_up(found, start):
             raise InputError(
-                f"{name} must return one equation for each parameter, shaped like init: {contrast}."
+                f"{name} must return one equation for each parameter, shaped like init: {compared}."
             )
         if count > _size(start) and count >= min(n, _MOST_PARAMETERS):
             cure = "Return one row's equations, or see whole_sample=True."
             if stage.whole_sample:
                 cure = "Return the sums over rows, each row times its weight."
             raise InputError(
-                f"{name} returns {count:,} equations, too many for {n:,} rows: {contrast}. {cure}"
+                f"{name} returns {count:,} equations, too many for {n:,} rows: {compared}. {cure}"
             )
-    return contrasts
+    return shapes

@@ -2,23 +2,33 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxgps._errors import EstimationError, InputError, listing, warn
 from jaxgps._inference.linearize import flatten
 from jaxgps._mestimation.data import OwnData
 from jaxgps._mestimation.equations import stage_name
 from jaxgps._mestimation.solver import jaxprs
-from jaxgps._mestimation.solver.solving import Analysed, Findings
+from jaxgps._mestimation.solver.solving import NARROW_SUPPORT, Analysed, StageReport
 from jaxgps._mestimation.solver.stage import Equations, Stage, merge, positions
+from jaxgps._numerics.linalg import EQUILIBRATION_SWEEPS
 from jaxgps._numerics.status import Status
 from jaxgps._results.parameter_labels import Layout
+from jaxgps._runtime.blocks import Tree
 
-_FEW_UNITS = 8
+# Thresholds for warnings, which are judgements.
+_FEW_UNITS = 8  # the effective number of rows or clusters behind a step
+_PARTLY_TIED = 0.3  # the share of an equation's jumps at one point
+_ZERO_WEIGHT_EFFECT = 1e-6  # more than rounding
+# A singular value this far below the largest is rounding, and so is a smaller part in its vector.
+_NULL_VALUE, _NULL_PART = 1e-11, 1e-4
+_PROBES = (1e-6, 1e-2, 1, 100)  # distances at which to try the bread, since units are unknown
+_SECANT_REACH = 1e3  # times that distance, so as to span some steps
 _FALSE_ROOTS = (
     "Redescending equations, such as Tukey's biweight, have such false roots. Start from a "
     "least-squares or Huber fit, and check that the tuning constant suits the residuals' scale."
@@ -27,23 +37,25 @@ _FALSE_ROOTS = (
 
 def _null_columns(jacobian: np.ndarray) -> np.ndarray:
     """Marks the parameters that can move without changing the equations."""
-    for _ in range(12):
+    for _ in range(EQUILIBRATION_SWEEPS):
         for axis in (0, 1):
             sizes = np.abs(jacobian).max(axis, keepdims=True)
             jacobian = jacobian / np.sqrt(np.where(sizes > 0, sizes, 1))
     _, sizes, directions = np.linalg.svd(jacobian)
-    return np.linalg.norm(directions[sizes <= 1e-11 * sizes[0]], axis=0) > 1e-4
+    return np.linalg.norm(directions[sizes <= _NULL_VALUE * sizes[0]], axis=0) > _NULL_PART
 
 
 @dataclass(frozen=True)
 class _Failure:
+    """A stack that could not be solved."""
+
     stages: Sequence[Stage]
-    starts: Sequence[Any]
+    starts: Sequence[Tree]  # each stage's starting values
     data: OwnData
-    layout: Layout
+    layout: Layout  # the parameters' labels
     i: int  # the stage that failed
-    end: np.ndarray
-    found: Findings
+    end: np.ndarray  # all the parameters, where the solver stopped
+    found: StageReport  # on that stage
 
     @property
     def name(self) -> str:
@@ -60,7 +72,7 @@ class _Failure:
         return point
 
     @property
-    def square(self) -> bool:
+    def just_identified(self) -> bool:
         return len(self.found.jacobian) == len(self.own)
 
     def stopped(self) -> str:
@@ -68,14 +80,14 @@ class _Failure:
         values = dict(zip(self.layout.labels, self.end[self.layout.order], strict=True))
         return ", ".join(f"{label} = {values[label]:.4g}" for label in labels[:8])
 
-    def stray_index(self) -> InputError:
+    def index_error(self) -> InputError:
         traced = self.stages[self.i].traced(self.starts, self.i, self.data.rows)
-        reads = filter(jaxprs.clamps, jaxprs.operations(traced.jaxpr))
-        shapes = " or ".join(sorted({str(eqn.invars[0].aval.shape) for eqn in reads}))  # type: ignore[attr-defined]
+        reads = filter(jaxprs.clamps_index, jaxprs.operations(traced.jaxpr))
+        shapes = " or ".join(sorted({str(jaxprs.shape_of(eqn.invars[0]).shape) for eqn in reads}))
         return InputError(
             f"{self.name} uses an index that is out of range for an array of shape {shapes}, in "
-            f"{self.found.strays:,} rows. JAX would read the nearest entry instead. Indices start "
-            "at 0: correct the index, or give init more values."
+            f"{self.found.out_of_range:,} rows. JAX would read the nearest entry instead. Indices "
+            "start at 0: correct the index, or give init more values."
         )
 
     def not_finite(self, values: np.ndarray, what: str) -> str | None:
@@ -92,7 +104,9 @@ class _Failure:
         cure = "Start from other values, or guard the logarithm, root or division."
         if gaps:
             cure = f"Those rows have missing or infinite {listing(gaps)}: drop or fill them."
-        whose = listing(self.layout.named(self.own[bad.any(0)])) if self.square else self.name
+        whose = (
+            listing(self.layout.named(self.own[bad.any(0)])) if self.just_identified else self.name
+        )
         return (
             f"The {what} for {whose} are NaN or infinite in {rows.sum():,} rows (the "
             f"first: {listing(self.data.index[rows].tolist(), 3)}). {cure}"
@@ -100,10 +114,10 @@ class _Failure:
 
     def unidentified(self, equations: Equations) -> list[str]:
         """A bad start makes the bread singular at one point; a redundant parameter, everywhere."""
-        local = equations.of(jnp.asarray(self.end), self.own)
+        local = equations.restricted(jnp.asarray(self.end), self.own)
 
         @jax.jit
-        def slopes(x: Any, reach: float) -> Any:
+        def slopes(x: Array, reach: float) -> Array:
             exact = jax.jacfwd(local.mean)(x)
             if not self.stages[self.i].may_jump:
                 return exact
@@ -114,35 +128,36 @@ class _Failure:
 
         rng, null, seen = np.random.default_rng(0), np.ones(len(self.own), bool), False
         for centre in (self.end[self.own], self.start[self.own], 0):
-            for spread in (1e-6, 1e-2, 1, 100):
+            for spread in _PROBES:
                 point = centre + spread * rng.uniform(0.5, 1.5, len(self.own))
-                if np.isfinite(jacobian := np.asarray(slopes(point, 1e3 * spread))).all():
+                if np.isfinite(jacobian := np.asarray(slopes(point, _SECANT_REACH * spread))).all():
                     null, seen = null & _null_columns(jacobian), True
         return self.layout.named(self.own[null & seen])
 
     def cause(self) -> str:
+        """The first explanation that holds, from the most specific."""
         found, data = self.found, self.data
-        equations = self.stages[self.i].on(self.starts, self.i, data.rows, data.c)
+        equations = self.stages[self.i].on(self.starts, self.i, data.rows, cast(Array, data.c))
         sloped = jax.jit(lambda x: jax.jvp(equations.values, (x,), (np.ones(len(x)),)))
         values, slopes = jax.device_get(sloped(self.end))
         if message := self.not_finite(values, "equations"):
             return message
         if message := self.not_finite(slopes, "derivatives of the equations"):
             return message
-        if found.heaped:
+        if found.on_point_mass:
             return (
                 f"The solution ({self.stopped()}) sits on a step that many rows take at once, as "
                 "the median of discrete data does. It has no standard error there. Estimate the "
                 "share of rows at or below that value instead, or jitter the data."
             )
-        if np.isinf(found.leak):
+        if np.isinf(found.zero_weight_effect):
             return f"{self.name} must multiply each row's term by its weight, and does not."
         if not values.any() and not slopes.any():
             return (
                 f"No row contributes at {self.stopped()}: every equation is zero there, with no "
                 f"slope. The starting values are too far off. {_FALSE_ROOTS}"
             )
-        if found.starved and found.converged:
+        if found.too_few_rows and found.converged:
             return (
                 f"The only root found ({self.stopped()}) rests on {found.support.rows} of "
                 f"{len(data.c):,} rows, so the starting values are too far off. {_FALSE_ROOTS}"
@@ -168,27 +183,28 @@ class _Failure:
         )
 
 
-def explain_stack(
+def explain_failure(
     stages: Sequence[Stage],
-    starts: Sequence[Any],
+    starts: Sequence[Tree],
     data: OwnData,
     layout: Layout,
     found: Analysed,
-    contrasts: Sequence[str],
+    shapes: Sequence[str],
 ) -> InputError:
+    """The error to raise. `shapes` are from `check_shapes`."""
     i = next((i for i, each in enumerate(found.stages) if each.status), len(stages) - 1)
     end = np.asarray(flatten(found.theta))
     failure = _Failure(stages, starts, data, layout, i, end, found.stages[i])
-    if failure.found.strays:
-        return failure.stray_index()
-    surplus = f" {failure.name} has more equations than parameters ({contrasts[i]}): GMM was used."
-    return EstimationError(failure.cause() + ("" if failure.square else surplus))
+    if failure.found.out_of_range:
+        return failure.index_error()
+    surplus = f" {failure.name} has more equations than parameters ({shapes[i]}): GMM was used."
+    return EstimationError(failure.cause() + ("" if failure.just_identified else surplus))
 
 
-def warn_of_doubts(found: Analysed, n: int) -> None:
+def warn_if_unreliable(found: Analysed, n: int) -> None:
     for i, each in enumerate(found.stages):
         name = stage_name(i, len(found.stages))
-        if each.support.share < 0.25 and not each.crossed:
+        if each.support.share < NARROW_SUPPORT and not each.crossed:
             warn(
                 f"Only {each.support.rows:,} of {n:,} rows contribute to the root of {name}, so "
                 f"it may not be the one you want. {_FALSE_ROOTS}"
@@ -199,13 +215,13 @@ def warn_of_doubts(found: Analysed, n: int) -> None:
                 "extreme quantile does, so its standard error is likely too small. Choose a less "
                 "extreme quantile, or model the tail."
             )
-        if each.jumps.tied > 0.3:
+        if each.jumps.tied > _PARTLY_TIED:
             warn(
                 f"{name} has a step that many rows take at once, as tied or coarsely rounded data "
                 "do, within three standard errors of the estimate. The standard errors assume "
                 "continuous data, and may be far off. Jitter the data, or smooth the step."
             )
-        if each.leak > 1e-6:
+        if each.zero_weight_effect > _ZERO_WEIGHT_EFFECT:
             warn(
                 f"{name} depends on rows whose weight is zero, so its standard errors leave out "
                 "part of each row's influence. Use the weights in every sum and mean over rows, "

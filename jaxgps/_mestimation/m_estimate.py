@@ -1,4 +1,8 @@
-"""`m_estimate`."""
+"""M-estimation of a user's own equations (Stefanski and Boos 2002, Am Stat 56:29).
+
+The bread comes from autodiff. This module checks the arguments, chooses how much of the solver to
+compile, and runs the bootstrap.
+"""
 
 import dataclasses
 import functools
@@ -14,36 +18,43 @@ from jaxgps._api.options import check_resamples, those_given
 from jaxgps._errors import InputError, noting, one_of, warn, whole_number
 from jaxgps._inference.bootstrap import Bootstrap, Resamples
 from jaxgps._inference.linearize import flatten
-from jaxgps._inference.sampling import in_rounds, substream
-from jaxgps._mestimation.closures import inspected
+from jaxgps._inference.sampling import Sampling, in_rounds, substream
+from jaxgps._mestimation.closures import inspect_stage
 from jaxgps._mestimation.data import OwnData, own_data
 from jaxgps._mestimation.equations import as_stages, check_shapes, stage_name
-from jaxgps._mestimation.failures import explain_stack, warn_of_doubts
+from jaxgps._mestimation.failures import explain_failure, warn_if_unreliable
 from jaxgps._mestimation.m_fit import MFit
 from jaxgps._mestimation.solved_stack import Stack, StageFit, program_for, whole_view
-from jaxgps._mestimation.solver.roots import BROAD
-from jaxgps._mestimation.solver.solving import Analysed, Means, analyse_stages, refit_stages
+from jaxgps._mestimation.solver.roots import BROAD_SUPPORT
+from jaxgps._mestimation.solver.solving import Analysed, Means, analyse_stages
 from jaxgps._mestimation.solver.stage import Stage, merge, split
 from jaxgps._methods.failures import bootstrap_failures
 from jaxgps._numerics.newton import without_derivatives
 from jaxgps._results.parameter_labels import layout_of
 from jaxgps._runtime.batches import map_indices
+from jaxgps._runtime.blocks import LARGEST_BLOCK, Tree
 from jaxgps._runtime.compiling import Effort, unshared
 from jaxgps._runtime.devices import Device, DeviceChoice, batch_size_for, find_devices
-from jaxgps._runtime.tracing import is_traced, require_x64
+from jaxgps._runtime.tracing import is_traced, require_x64, under_transformation
 
 
 class TracedMFit(NamedTuple):
-    """What `m_estimate` returns under jit, vmap or grad, where it cannot raise."""
+    """What `m_estimate` returns under jit, vmap or grad, where it cannot raise.
 
-    params: Any
-    bse: Any
-    ok: Array  # if False, params and bse are NaN
+    Attributes:
+        params: The estimates, shaped like `init`.
+        bse: Their standard errors.
+        ok: Whether the equations were solved. If not, the others are NaN.
+    """
+
+    params: Tree
+    bse: Tree
+    ok: Array
 
 
 def m_estimate(
-    psi: Callable[..., Any] | Sequence[Callable[..., Any]],
-    init: Any,
+    psi: Callable[..., Tree] | Sequence[Callable[..., Tree]],
+    init: Tree,
     data: Any,
     *,
     whole_sample: bool | Sequence[bool] = False,
@@ -80,6 +91,25 @@ def m_estimate(
     Returns:
         An `MFit`. If the data are traced by your own jit, vmap or grad (with x64 on), a named
         tuple of `params`, `bse` and `ok` instead, which is differentiable in the data.
+
+    Raises:
+        InputError: If an argument is malformed, or `psi` cannot be traced, returns the wrong
+            shapes or indexes out of range.
+        EstimationError: If no usable solution is found. The message gives the likely cause.
+
+    Examples:
+        A mean and a variance:
+
+        >>> def psi(theta, y):
+        ...     error = y - theta["mean"]
+        ...     return {"mean": error, "variance": error**2 - theta["variance"]}
+        >>> y = np.array([1.0, 2.0, 4.0, 9.0])
+        >>> fit = jaxgps.m_estimate(psi, {"mean": 0.0, "variance": 1.0}, y)
+        >>> fit.to_frame()[["estimate", "se"]].round(2)
+                  estimate    se
+        term
+        mean           4.0  1.78
+        variance       9.5  5.48
     """
     resampled = one_of("variance", variance, ("linearized", "bootstrap")) == "bootstrap"
     given = those_given(replicates=replicates, seed=seed, batch_size=batch_size, progress=progress)
@@ -93,7 +123,7 @@ def m_estimate(
     with jax.enable_x64(True), noting() as notes:
         stages, starts = as_stages(psi, init, whole_sample)
         own = own_data(data, cluster, sample_weights)
-        contrasts, layout = check_shapes(stages, starts, own), layout_of(merge(starts))
+        shapes, layout = check_shapes(stages, starts, own), layout_of(merge(starts))
         with jax.default_device(devices[0]):
             stages, found = _analyse(stages, starts, own, devices[0])
         units = own.sampling.units(len(own.c))
@@ -108,23 +138,24 @@ def m_estimate(
                 layout.tree(flatten(found.theta) * poison), layout.tree(errors * poison), ok
             )
         if found.status:
-            raise explain_stack(stages, starts, own, layout, found, contrasts)
-        warn_of_doubts(found, len(own.c))
+            raise explain_failure(stages, starts, own, layout, found, shapes)
+        warn_if_unreliable(found, len(own.c))
         parts = tuple(split(found.theta, starts))
         fits = tuple(map(StageFit.of, found.stages))
-        bootstrap = _bootstrap(stages, fits, parts, own, how, devices) if resampled else None
-    theta = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(found.theta)])
-    numbers: tuple[Any, Any, Any, Any] = theta, found.influence, found.bread, covariance
-    return MFit(whole_view(Stack(stages, fits, parts, layout, own, *numbers, bootstrap, (*notes,))))
+        theta = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(found.theta)])
+        influence, bread, variances = map(np.asarray, (found.influence, found.bread, covariance))
+        stack = Stack(stages, fits, parts, layout, own, theta, influence, bread, variances, None)
+        bootstrap = _bootstrap(stack, how, devices) if resampled else None
+    return MFit(whole_view(dataclasses.replace(stack, bootstrap=bootstrap, notes=tuple(notes))))
 
 
 def _analyse(
-    written: Sequence[Stage], starts: Sequence[Any], own: OwnData, device: Device
+    written: Sequence[Stage], starts: Sequence[Tree], own: OwnData, device: Device
 ) -> tuple[tuple[Stage, ...], Analysed]:
     """Begin with the program that compiles fastest, and add only what the equations need."""
     traces = [stage.traced(starts, i, own.rows) for i, stage in enumerate(written)]
     stages = tuple(
-        inspected(stage, stage_name(i, len(written)), traces[i], own)
+        inspect_stage(stage, stage_name(i, len(written)), traces[i], own)
         for i, stage in enumerate(written)
     )
 
@@ -132,14 +163,14 @@ def _analyse(
         analyse = functools.partial(analyse_stages, stages, means=means)
         return program_for(analyse, stages, own, device)(starts, own.rows, own.c, own.sampling)
 
-    if is_traced((starts, own.rows, [each.consts for each in traces], jax.lax.iota(np.int8, 1))):
+    if under_transformation((starts, own.rows, [each.consts for each in traces])):
         stages = tuple(map(Stage.in_advance, stages, traces))
         return stages, run(Means.in_advance(traces))
-    means = Means(False, False, False)
+    means = Means(restarts=False, smoothing=False, zero_crossing=False)
     while True:
         with without_derivatives():
             found = jax.device_get(run(means))
-        further = _further(means, stages, found)
+        further = _escalate(means, stages, found)
         undefined = any(np.isnan(each.jacobian).any() for each in found.stages)
         if undefined and not stages[0].guarded:
             stages = tuple(dataclasses.replace(stage, guarded=True) for stage in stages)
@@ -148,51 +179,48 @@ def _analyse(
         means = further
 
 
-def _further(means: Means, stages: Sequence[Stage], found: Analysed) -> Means:
+def _escalate(means: Means, stages: Sequence[Stage], found: Analysed) -> Means:
     """What else to try, in view of how the stages fared."""
     further = means
     for stage, each in zip(stages, found.stages, strict=True):
-        if each.strays or each.heaped or np.isinf(each.leak):
+        if each.out_of_range or each.on_point_mass or np.isinf(each.zero_weight_effect):
             break
-        further = further._replace(windows=further.windows or bool(each.jumps.where.any()))
-        if each.status or (each.support.share < BROAD and not each.crossed):
+        further = further._replace(smoothing=further.smoothing or bool(each.jumps.where.any()))
+        if each.status or (each.support.share < BROAD_SUPPORT and not each.crossed):
             # Steps leave the Jacobian singular. Otherwise a poor start is the likelier cause.
             flat = not each.regular and np.isfinite(each.jacobian).all()
-            if stage.may_jump and each.status and not means.crossings and (flat or means.detours):
-                further = further._replace(windows=True, crossings=True)
+            if (
+                stage.may_jump
+                and each.status
+                and not means.zero_crossing
+                and (flat or means.restarts)
+            ):
+                further = further._replace(smoothing=True, zero_crossing=True)
             else:
-                further = further._replace(detours=True)
+                further = further._replace(restarts=True)
         if each.status:
             break  # what follows from a failure says nothing
     return further
 
 
-def _bootstrap(
-    stages: Sequence[Stage],
-    fits: Sequence[StageFit],
-    parts: Sequence[Any],
-    own: OwnData,
-    how: Resamples,
-    devices: list[Device],
-) -> Bootstrap:
-    def refit(arguments: Any, indices: Array) -> tuple[Array, Array]:
+def _bootstrap(stack: Stack, how: Resamples, devices: list[Device]) -> Bootstrap:
+    def refit(
+        arguments: tuple[Tree, Array, Sampling, Array], indices: Array
+    ) -> tuple[Array, Array]:
         rows, c, sampling, seed = arguments
 
         def one(index: Array) -> tuple[Array, Array]:
-            counts = sampling.resample(substream(seed, index), c)
-            theta, status = refit_stages(
-                stages, [fit.shortcut for fit in fits], parts, rows, counts
-            )
+            theta, status = stack.refit(rows, sampling.resample(substream(seed, index), c))
             return flatten(theta), status
 
         return in_rounds(one, indices)
 
-    size = sum(np.size(leaf) for leaf in jax.tree.leaves(parts))
-    numbers = len(own.c) + min(len(own.c), 4096) * size**2
-    if any(stage.whole_sample for stage in stages):
-        numbers = len(own.c) ** 2 * size  # it may compare every pair of rows
+    data, n, size = stack.data, len(stack.data.c), len(stack.theta)
+    numbers = n + min(n, LARGEST_BLOCK) * size**2  # the weights, and a block of rows' Jacobians
+    if any(stage.whole_sample for stage in stack.stages):
+        numbers = n**2 * size  # it may compare every pair of rows
     batch_size = how.batch_size or batch_size_for(devices[0], numbers, how.replicates)
-    arguments = (own.rows, own.c, own.sampling, np.uint64(how.seed))
+    arguments = (data.rows, data.c, data.sampling, np.uint64(how.seed))
     programs = dict.fromkeys(devices, unshared(refit, devices[0], Effort.ONE_CORE))
     draws, status = map_indices(programs, arguments, how.replicates, batch_size, how.progress)
     for note in bootstrap_failures(status):

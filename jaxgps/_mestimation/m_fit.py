@@ -1,11 +1,13 @@
 """The result of `jaxgps.m_estimate`."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
+from jax import Array
+from jax.typing import ArrayLike
 from scipy import special
 
 from jaxgps._errors import EstimationError, listing
@@ -20,11 +22,18 @@ from jaxgps._results.coefficients import Coefficients
 from jaxgps._results.display import Report, report
 from jaxgps._results.equations import Linearization, split_bread
 from jaxgps._results.parameter_labels import Layout, layout_of
+from jaxgps._runtime.blocks import Tree
 from jaxgps._runtime.tracing import traceable
 
 
 class HansenJ(NamedTuple):
-    """The chi-squared test that GMM's equations can all hold at once."""
+    """The test of overidentifying restrictions (Hansen 1982, Econometrica 50:1029).
+
+    Attributes:
+        statistic: J, which is chi-squared if GMM's equations can all hold at once.
+        df: The number of equations less the number of parameters.
+        pvalue: Its upper tail probability.
+    """
 
     statistic: float
     df: int
@@ -35,16 +44,22 @@ class MFit(Coefficients):
     """The solution of a user's estimating equations. Immutable and picklable.
 
     Tables have a row or column for each number in `init`, in the order in which it was written.
+
+    Examples:
+        >>> y = np.array([1.0, 2.0, 4.0, 9.0])
+        >>> fit = jaxgps.m_estimate(lambda p, y: {"mean": y - p["mean"]}, {"mean": 0.0}, y)
+        >>> print(fit.nobs, fit.params["mean"].round(2), fit.bse["mean"].round(2))
+        4 4.0 1.78
     """
 
     __module__ = "jaxgps"  # the name that pickles hold
     __slots__ = ()
     _record: View
 
-    def _plain(self) -> dict[str, Any]:
+    def _plain(self) -> dict[str, object]:
         return m_fit_state.plain(self._record)
 
-    def _restore(self, state: dict[str, Any]) -> View:
+    def _restore(self, state: dict[str, object]) -> View:
         return m_fit_state.restore(format_1.m_fit_state(state) if state["format"] == 1 else state)
 
     @property
@@ -56,27 +71,38 @@ class MFit(Coefficients):
         layout = self._record.layout
         return pd.Series(self._record.value[layout.order], layout.labels)
 
-    def _as_tree(self, values: pd.Series) -> Any:
+    def _as_tree(self, values: pd.Series) -> Tree:
         layout = self._record.layout
         return layout.tree(values.to_numpy()[np.argsort(layout.order)])
 
     @property
-    def params(self) -> Any:
+    def params(self) -> Tree:
         """The estimates, shaped like `init`."""
         return self._as_tree(self._estimates())
 
     @property
-    def bse(self) -> Any:
-        """Their standard errors."""
+    def bse(self) -> Tree:
+        """The standard errors, shaped like `init`."""
         return self._as_tree(self._errors())
 
     @property
-    def pvalues(self) -> Any:
-        """Their two-sided p-values."""
+    def pvalues(self) -> Tree:
+        """The two-sided p-values for a true value of zero, shaped like `init`."""
         return self._as_tree(self._pvalues())
 
     def cov_params(self) -> pd.DataFrame:
-        """Their covariance matrix."""
+        """The covariance of the estimates: the sandwich, or that of the bootstrap's replicates.
+
+        Returns:
+            A square frame, labelled by parameter.
+
+        Examples:
+            >>> y = np.array([1.0, 2.0, 4.0, 9.0])
+            >>> fit = jaxgps.m_estimate(lambda p, y: {"mean": y - p["mean"]}, {"mean": 0.0}, y)
+            >>> fit.cov_params().round(3)  # the sample variance over n
+                   mean
+            mean  3.167
+        """
         view = self._record
         if view.draws is not None:
             return _square(np.atleast_2d(np.cov(view.draws, rowvar=False)), view.layout)
@@ -84,7 +110,7 @@ class MFit(Coefficients):
 
     @property
     def replicates(self) -> pd.DataFrame | None:
-        """As `Fit.replicates`."""
+        """The estimates in each bootstrap replicate that was fitted; None without a bootstrap."""
         view, bootstrap = self._record, self._record.stack.bootstrap
         if view.draws is None or bootstrap is None:
             return None
@@ -93,7 +119,7 @@ class MFit(Coefficients):
 
     @property
     def failed_replicates(self) -> int:
-        """As `Fit.failed_replicates`."""
+        """How many bootstrap replicates could not be fitted, and were left out."""
         bootstrap = self._record.stack.bootstrap
         return 0 if bootstrap is None else int((~bootstrap.fitted).sum())
 
@@ -138,7 +164,7 @@ class MFit(Coefficients):
     def _hansen_tests(self) -> dict[int, HansenJ]:
         tests = {}
         for i, fit in enumerate(self._record.stack.fits):
-            if fit.hansen is not None:
+            if fit.hansen is not None and fit.combination is not None:
                 df = fit.combination.shape[1] - len(fit.combination)
                 tests[i] = HansenJ(fit.hansen, df, float(special.chdtrc(df, fit.hansen)))
         return tests
@@ -148,18 +174,35 @@ class MFit(Coefficients):
         """Hansen's test, for the last stage with more equations than parameters; else None."""
         return next(reversed(self._hansen_tests().values()), None)
 
-    def delta(self, function: Callable[[Any], Any]) -> "MFit":
-        """Inference on `function(params)`, a JAX function that returns a number or any pytree.
+    def delta(self, function: Callable[[Tree], Tree]) -> "MFit":
+        """Inference on a function of the parameters.
 
         After a bootstrap the function is applied to each replicate; otherwise this is the delta
         method.
+
+        Args:
+            function: A JAX function of `params` that returns a number or any pytree.
+
+        Returns:
+            An `MFit` whose `params` are `function(params)`.
+
+        Raises:
+            InputError: If JAX cannot trace the function.
+            EstimationError: If it or its derivative is not finite.
+
+        Examples:
+            >>> y = np.array([1.0, 2.0, 4.0, 9.0])
+            >>> fit = jaxgps.m_estimate(lambda p, y: {"mean": y - p["mean"]}, {"mean": 0.0}, y)
+            >>> logged = fit.delta(lambda p: jnp.log(p["mean"]))
+            >>> print(logged.params.round(3), logged.bse.round(3))  # log(4), and 1.78 / 4
+            1.386 0.445
         """
         view, stack = self._record, self._record.stack
 
-        def composed(theta: Any) -> Any:
+        def composed(theta: Tree) -> Tree:
             return function(view.of(theta))
 
-        def flat(x: Any) -> Any:
+        def flat(x: ArrayLike) -> Array:
             return flatten(composed(stack.layout.tree(x))).astype(float)
 
         with jax.enable_x64(True), traceable("The function"):
@@ -177,15 +220,54 @@ class MFit(Coefficients):
             )
         return MFit(View(stack, (*view.functions, function), layout, value, jacobian, draws))
 
-    def sensitivity(self, function: Callable[[Any], Any]) -> Any:
-        """The derivative of the number `function(params)` in every value of the data.
+    def sensitivity(self, function: Callable[[Tree], Array]) -> Tree:
+        """The derivative of an estimate in every value of the data, by implicit differentiation.
 
-        One reverse pass of implicit differentiation gives it all, shaped like the data.
+        Args:
+            function: A JAX function of `params` that returns one number.
+
+        Returns:
+            The derivatives, shaped like the rows used. If `psi` uses whole numbers as indices,
+            the columns of whole numbers get None.
+
+        Raises:
+            InputError: If the function cannot be traced or returns several numbers, or if the
+                estimate lies on a step of its equations, as a quantile does.
+
+        Examples:
+            >>> y = np.array([1.0, 2.0, 4.0, 9.0])
+            >>> fit = jaxgps.m_estimate(lambda p, y: {"mean": y - p["mean"]}, {"mean": 0.0}, y)
+            >>> fit.sensitivity(lambda p: p["mean"]).round(3)
+            array([0.25, 0.25, 0.25, 0.25])
         """
         return sensitivity(self._record, function)
 
     def summary(self, alpha: float = 0.05, *, interval: str = "normal") -> Report:
-        """The estimates, how they were found, and any warnings."""
+        """The estimates, how they were found, and any warnings.
+
+        Args:
+            alpha: One minus the confidence level.
+            interval: "normal", or after a bootstrap "percentile".
+
+        Returns:
+            Text, which a notebook shows as a table.
+
+        Raises:
+            InputError: If `alpha` is not between 0 and 1, or that interval is not available.
+
+        Examples:
+            >>> y = np.array([1.0, 2.0, 4.0, 9.0])
+            >>> fit = jaxgps.m_estimate(lambda p, y: {"mean": y - p["mean"]}, {"mean": 0.0}, y)
+            >>> print(fit.summary())
+            M-estimate
+            ==========
+            Rows       4
+            Variance   linearized
+            Intervals  95%, normal
+            <BLANKLINE>
+                  estimate     se   lower  upper   pvalue
+            mean         4 1.7795 0.51222 7.4878 0.024589
+        """
         data, bootstrap = self._record.stack.data, self._record.stack.bootstrap
         facts = {"Rows": f"{self.nobs:,}"}
         if data.sampling.cluster is not None:

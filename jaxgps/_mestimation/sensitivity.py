@@ -1,32 +1,33 @@
-"""The derivative of a user's estimate in every value of the data."""
+"""The derivative of a user's estimate in every value of the data, by implicit differentiation."""
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import cast
 
 import jax
 import numpy as np
+from jax import Array
 
 from jaxgps._errors import InputError, listing, warn
 from jaxgps._mestimation.solved_stack import View, program_for
-from jaxgps._mestimation.solver.solving import Means, Shortcut, analyse_stages, refit_stages
+from jaxgps._mestimation.solver.solving import Means, WarmStart, analyse_stages, refit_stages
+from jaxgps._runtime.blocks import Tree
 from jaxgps._runtime.tracing import traceable
 
 
-def _gradient(view: View, function: Callable[[Any], Any], guarded: bool) -> Any:
+def _gradient(view: View, function: Callable[[Tree], Array], guarded: bool) -> Tree:
     stack, data = view.stack, view.stack.data
     stages = [dataclasses.replace(each, guarded=each.guarded or guarded) for each in stack.stages]
 
-    def solve(rows: Any) -> Any:
+    def solve(rows: Tree) -> Tree:
+        c = cast(Array, data.c)
         if all(fit.hansen is None for fit in stack.fits):
-            return refit_stages(
-                stages, [Shortcut()] * len(stages), stack.parts, rows, data.c
-            ).params
+            return refit_stages(stages, [WarmStart()] * len(stages), stack.parts, rows, c).params
         # GMM's weight matrix moves with the data too.
-        means = Means(detours=True, windows=False, crossings=False)
-        return analyse_stages(stages, stack.parts, rows, data.c, data.sampling, means).theta
+        means = Means(restarts=True, smoothing=False, zero_crossing=False)
+        return analyse_stages(stages, stack.parts, rows, c, data.sampling, means).theta
 
-    def value(rows: Any) -> Any:
+    def value(rows: Tree) -> Array:
         found = function(view.of(solve(rows)))
         if np.size(found) != 1:
             raise InputError("The function must return one number, as in lambda p: p['slope'].")
@@ -43,7 +44,7 @@ def _gradient(view: View, function: Callable[[Any], Any], guarded: bool) -> Any:
     return jax.tree.map(np.array, gradient)
 
 
-def _not_finite(gradient: Any) -> list[str]:
+def _not_finite(gradient: Tree) -> list[str]:
     return [
         jax.tree_util.keystr(path, simple=True) or "data"
         for path, leaf in jax.tree.leaves_with_path(gradient)
@@ -51,7 +52,7 @@ def _not_finite(gradient: Any) -> list[str]:
     ]
 
 
-def sensitivity(view: View, function: Callable[[Any], Any]) -> Any:
+def sensitivity(view: View, function: Callable[[Tree], Array]) -> Tree:
     if any(fit.crossed for fit in view.stack.fits):
         raise InputError(
             "This estimate lies on a step of its equations, so it has no derivative in the data. "

@@ -1,25 +1,32 @@
 """The numbers behind the result of `m_estimate`."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import TypeVar
 
 import numpy as np
+from jax import Array
 
 from jaxgps._inference.bootstrap import Bootstrap
 from jaxgps._mestimation.data import OwnData
-from jaxgps._mestimation.solver.solving import Findings, Shortcut, Solved, refit_stages
+from jaxgps._mestimation.solver.solving import Solved, StageReport, WarmStart, refit_stages
 from jaxgps._mestimation.solver.stage import Stage
 from jaxgps._results.parameter_labels import Layout
+from jaxgps._runtime.blocks import Tree
 from jaxgps._runtime.compiling import Effort, effort_for, unshared
 from jaxgps._runtime.devices import Device, find_devices
 
-_FEW_PAIRS = 1000**2
+Result = TypeVar("Result")
+
+_FEW_PAIRS = 1000**2  # of rows; with more, optimizing whole-sample equations pays (a judgement)
 
 
 def program_for(
-    function: Callable[..., Any], stages: Sequence[Stage], data: OwnData, device: Device = None
-) -> Callable[..., Any]:
+    function: Callable[..., Result],
+    stages: Sequence[Stage],
+    data: OwnData,
+    device: Device | None = None,
+) -> Callable[..., Result]:
     """`function`, compiled with as much care as these stages and data repay."""
     paired = any(stage.whole_sample for stage in stages) and len(data.c) ** 2 > _FEW_PAIRS
     effort = Effort.FULL if paired else effort_for(data.rows)
@@ -28,55 +35,60 @@ def program_for(
 
 @dataclass(frozen=True)
 class StageFit:
-    """What was special about a stage's solution. The defaults are a smooth stage's."""
+    """What was special about a stage's solution. The defaults are a smooth stage's.
 
-    combination: Any = None  # these three are a `Shortcut`
-    gain: Any = None
-    errors: Any = None
-    hansen: float | None = None
-    jacobian: Any = None  # of GMM's equations before they are combined
+    Pickles hold these fields by name.
+    """
+
+    combination: Array | None = None  # for GMM: turns the equations into one for each parameter
+    gain: Array | None = None  # for equations that jump: the inverse bread
+    errors: Array | None = None  # and the standard errors
+    hansen: float | None = None  # GMM's J statistic
+    jacobian: Array | None = None  # of GMM's equations before they are combined
     jumps: np.ndarray = field(default_factory=lambda: np.zeros(0, bool))  # marks equations
-    shifts: Any = None  # their window
-    crossed: bool = False
+    shifts: Array | None = None  # their window
+    crossed: bool = False  # the solution is a zero-crossing, not a root
 
     @staticmethod
-    def of(found: Findings) -> "StageFit":
-        combination, gain, errors = found.shortcut
-        special: dict[str, Any] = {}
-        if combination is not None:
-            special |= {"hansen": float(found.hansen), "jacobian": found.jacobian}
-        if found.jumps.where.any():
-            special |= {"gain": gain, "errors": errors, "crossed": bool(found.crossed)}
-            special |= {"jumps": found.jumps.where, "shifts": found.shifts}
-        return StageFit(combination, **special)
-
-    @property
-    def shortcut(self) -> Shortcut:
-        return Shortcut(self.combination, self.gain, self.errors)
+    def of(found: StageReport) -> "StageFit":
+        fit = StageFit()
+        if found.combination is not None:
+            fit = StageFit(found.combination, hansen=float(found.hansen), jacobian=found.jacobian)
+        if not found.jumps.where.any():
+            return fit
+        return replace(
+            fit,
+            gain=found.inverse_bread,
+            errors=found.errors,
+            jumps=np.asarray(found.jumps.where),
+            shifts=found.shifts,
+            crossed=bool(found.crossed),
+        )
 
 
 @dataclass(frozen=True)
 class Stack:
     """A solved stack. Flat arrays follow JAX's order."""
 
-    stages: tuple[Stage, ...]
-    fits: tuple[StageFit, ...]
-    parts: tuple[Any, ...]  # each stage's fitted parameters
-    layout: Layout
+    stages: tuple[Stage, ...]  # in the order in which they were solved
+    fits: tuple[StageFit, ...]  # one for each
+    parts: tuple[Tree, ...]  # each stage's fitted parameters
+    layout: Layout  # their labels
     data: OwnData
-    theta: np.ndarray
-    influence: np.ndarray
-    bread: np.ndarray
-    covariance: np.ndarray
+    theta: np.ndarray  # the same, in one vector
+    influence: np.ndarray  # rows × parameters, before the case weights
+    bread: np.ndarray  # the mean of −∂psi/∂theta
+    covariance: np.ndarray  # the linearized one, even after a bootstrap
     bootstrap: Bootstrap | None
-    notes: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()  # the warnings given while fitting
 
     @property
     def smooth(self) -> bool:
         return not any(fit.jumps.any() for fit in self.fits)
 
-    def refit(self, rows: Any, c: Any) -> Solved:
-        return refit_stages(self.stages, [fit.shortcut for fit in self.fits], self.parts, rows, c)
+    def refit(self, rows: Tree, c: Array) -> Solved:
+        starts = [WarmStart(fit.combination, fit.gain, fit.errors) for fit in self.fits]
+        return refit_stages(self.stages, starts, self.parts, rows, c)
 
 
 @dataclass(frozen=True)
@@ -84,19 +96,20 @@ class View:
     """A function of a stack's parameters: they themselves, or what `delta` made of them."""
 
     stack: Stack
-    functions: tuple[Callable[[Any], Any], ...]  # applied in this order
-    layout: Layout
-    value: np.ndarray
-    jacobian: np.ndarray
-    draws: np.ndarray | None
+    functions: tuple[Callable[[Tree], Tree], ...]  # applied in this order
+    layout: Layout  # the labels of their result
+    value: np.ndarray  # that result at the estimate, flat
+    jacobian: np.ndarray  # its derivative in the stack's parameters
+    draws: np.ndarray | None  # its value in each bootstrap replicate that was fitted
 
-    def of(self, theta: Any) -> Any:
+    def of(self, theta: Tree) -> Tree:
         for function in self.functions:
             theta = function(theta)
         return theta
 
 
 def whole_view(stack: Stack) -> View:
+    """The parameters themselves."""
     bootstrap = stack.bootstrap
     draws = None if bootstrap is None else bootstrap.theta["flat"][bootstrap.fitted]
     return View(stack, (), stack.layout, stack.theta, np.eye(len(stack.theta)), draws)

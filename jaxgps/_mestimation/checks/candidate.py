@@ -1,6 +1,6 @@
 """A candidate's influence values as a frame, in whatever form they were given."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import jax
@@ -8,11 +8,13 @@ import numpy as np
 import pandas as pd
 
 from jaxgps._errors import InputError, listing
+from jaxgps._inference.linearize import RowFunction
 from jaxgps._mestimation.m_fit import MFit
 from jaxgps._results.fit import Fit
+from jaxgps._runtime.blocks import Tree
 
 
-def evaluate(function: Any, theta: Any, rows: Any) -> Any:
+def evaluate(function: RowFunction, theta: Tree, rows: Tree) -> Tree:
     """A function of one row on every row. One that JAX cannot trace is run row by row."""
     with jax.enable_x64(True):
         try:
@@ -54,7 +56,7 @@ def as_frame(candidate: Any, fit: Fit | MFit, truth: pd.DataFrame) -> pd.DataFra
     return pd.DataFrame(values, truth.index, columns)
 
 
-def _block(name: Any, values: Any, fit: Fit | MFit, truth: pd.DataFrame) -> pd.DataFrame:
+def _block(name: Hashable, values: Any, fit: Fit | MFit, truth: pd.DataFrame) -> pd.DataFrame:
     labels = [label for label in truth.columns if label == name or label.startswith(f"{name}[")]
     if not labels and isinstance(fit, Fit) and name == "beta":
         labels = list(truth.columns)

@@ -1,4 +1,8 @@
-"""`check_influence`."""
+"""Comparing hand-derived influence values with autodiff's.
+
+An influence value is the derivative of the estimate in a row's case weight (the infinitesimal
+jackknife), so autodiff's are themselves checked by central differences of refits.
+"""
 
 from typing import Any
 
@@ -6,18 +10,20 @@ import numpy as np
 import pandas as pd
 
 from jaxgps._errors import number_between
-from jaxgps._mestimation.checks import precision, slips
+from jaxgps._mestimation.checks import mistakes, precision
 from jaxgps._mestimation.checks.audit import Audit, audit, standard_errors
 from jaxgps._mestimation.checks.candidate import as_frame, evaluate
-from jaxgps._mestimation.checks.large_sample import Judge
+from jaxgps._mestimation.checks.large_sample import LargeSampleTest
 from jaxgps._mestimation.checks.report import Check
 from jaxgps._mestimation.m_fit import MFit
 from jaxgps._results.fit import Fit
 
-_TOLERANCE = 1e-6
-_DIRECTIONS = 6
-_STEP = 1e-4
-_REFIT_TOLERANCE = 1e-4
+# These are judgements.
+_TOLERANCE = 1e-6  # above the solver's error, and below a factor n/(n − 1) for n under a million
+_DIRECTIONS = 6  # of perturbation; each costs two refits
+_STEP = 1e-4  # in the case weights; central differences err by its square
+_REFIT_TOLERANCE = 1e-4  # the solver's error is divided by that step
+_REFIT_ROUNDING = 1e-14  # relative, of an estimate
 _ROWS_LISTED = 5
 
 
@@ -30,54 +36,62 @@ def _refit_error(facts: Audit) -> float | None:
     for direction in np.random.default_rng(0).choice([-1.0, 1.0], (_DIRECTIONS, n)):
         direction = direction - c @ direction / n  # the total weight is the sample size, and stays
         up, down = (facts.refit(c * (1 + step * direction)) for step in (_STEP, -_STEP))
-        rounding = 1e-14 * np.abs(up) / _STEP
+        rounding = _REFIT_ROUNDING * np.abs(up) / _STEP
         gap = np.abs((up - down) / (2 * _STEP) - direction @ facts.derivative / n)
         gaps.append(gap / (typical + rounding / _REFIT_TOLERANCE + np.finfo(float).tiny))
     return float(np.max(gaps))
 
 
+def _distance(values: np.ndarray, to: np.ndarray) -> float:
+    """The sum of the columns' relative errors. Values that are not finite count as zero."""
+    gaps = np.nan_to_num(values, posinf=0, neginf=0) - to
+    pairs = zip(gaps.T, to.T, strict=True)
+    return sum(mistakes.rms(gap) / (mistakes.rms(column) or 1) for gap, column in pairs)
+
+
 def _misalignment(values: np.ndarray, truth: np.ndarray) -> float:
-    """What no combination of the true columns accounts for, whatever other slips there are."""
+    """What no combination of the true columns accounts for, whatever else is wrong."""
     known = np.nan_to_num(values, posinf=0, neginf=0)
-    rests = known - truth @ np.linalg.lstsq(truth, known)[0]
-    return sum(
-        slips.size(rest) / (slips.size(v) or 1) for rest, v in zip(rests.T, known.T, strict=True)
-    )
+    return _distance(truth @ np.linalg.lstsq(truth, known)[0], known)
 
 
 def _explain(
-    comparison: slips.Comparison, wrong: list[int], given: list[int], fit: Fit | MFit, facts: Audit
+    comparison: mistakes.Comparison,
+    wrong: list[int],
+    given: list[int],
+    fit: Fit | MFit,
+    facts: Audit,
 ) -> dict[int, tuple[bool, str]]:
     """For each column that differs: whether it agrees in large samples, and the words for it."""
     misuse = comparison.misuse(facts.misuses(), given)
     # A missing first-stage term can look like a misused bread, and so can a constant factor.
-    if all(slips.factor_between(*comparison.columns(j), comparison.tolerance) for j in wrong):
+    if all(mistakes.factor_between(*comparison.columns(j), comparison.tolerance) for j in wrong):
         misuse = None
     if misuse and not all(map(comparison.lacks_a_term, wrong)):
         return dict.fromkeys(wrong, (False, misuse))
-    judge, found = Judge(fit._record) if isinstance(fit, MFit) else None, {}
+    test, found = LargeSampleTest(fit._record) if isinstance(fit, MFit) else None, {}
     for j in wrong:
-        verdict = judge and judge(*comparison.columns(j), j, comparison.tolerance)
-        if verdict and verdict.plausible and verdict.reason:
-            tested = f" (p = {verdict.pvalue:.2g})" if verdict.pvalue < 1 else ""
+        result = test and test(*comparison.columns(j), j, comparison.tolerance)
+        if result and result.plausible and result.reason:
+            tested = f" (p = {result.pvalue:.2g})" if result.pvalue < 1 else ""
             words = (
-                f"it is equal only in large samples, since {verdict.reason}. The gap, "
-                f"{verdict.gap:.1%} of the values' size, is within sampling error{tested}"
+                f"it is equal only in large samples, since {result.reason}. The gap, "
+                f"{result.gap:.1%} of the values' size, is within sampling error{tested}"
             )
             found[j] = True, words
             continue
-        slip = comparison.diagnose(j)
-        if slip == slips.UNKNOWN and verdict and verdict.omitted:
-            slip = slips.describe_term(tuple(verdict.omitted), 0, comparison.tolerance)
+        mistake = comparison.diagnose(j)
+        if mistake == mistakes.UNKNOWN and result and result.omitted:
+            mistake = mistakes.describe_term(tuple(result.omitted), 0, comparison.tolerance)
         if misuse and "transposed" in misuse:
-            slip += f" (or {misuse})"
-        if verdict and verdict.plausible:
-            slip += (
-                f". Its bread is within sampling error of autodiff's (p = {verdict.pvalue:.2g}), "
+            mistake += f" (or {misuse})"
+        if result and result.plausible:
+            mistake += (
+                f". Its bread is within sampling error of autodiff's (p = {result.pvalue:.2g}), "
                 "so it may be equal in large samples, as with expected in place of observed "
                 "information. If so, its error shrinks on a larger sample"
             )
-        found[j] = False, slip
+        found[j] = False, mistake
     return found
 
 
@@ -96,6 +110,23 @@ def check_influence(candidate: Any, fit: Fit | MFit, *, tolerance: float | None 
         fit: The result of `fit` or `m_estimate`.
         tolerance: The largest error allowed, relative to a column's root mean square. By default
             1e-6, or what rounding allows if the candidate was computed in single precision.
+
+    Returns:
+        A `Check`, whose table has a row for each coefficient given.
+
+    Raises:
+        InputError: If the candidate does not match the fit's rows and coefficients, or the fit has
+            no influence values to compare with, as when it pools imputations.
+
+    Examples:
+        The influence function of a mean is y − mean.
+
+        >>> y = np.array([1.0, 2.0, 4.0, 9.0])
+        >>> fit = jaxgps.m_estimate(lambda p, y: {"mean": y - p["mean"]}, {"mean": 0.0}, y)
+        >>> jaxgps.check_influence(lambda p, y: y - p["mean"], fit).ok
+        True
+        >>> jaxgps.check_influence(4 - y, fit).findings[0].split(".")[0]
+        'mean: the sign is flipped'
     """
     limit = _TOLERANCE if tolerance is None else number_between("tolerance", tolerance, 0, 1)
     facts, reference, findings = audit(fit), fit.influence, []
@@ -110,17 +141,12 @@ def check_influence(candidate: Any, fit: Fit | MFit, *, tolerance: float | None 
         given = weighted
         findings.append("Each row's values were multiplied by its sampling weight, w/mean(w).")
 
-    def distance(to: np.ndarray) -> float:
-        gaps = np.nan_to_num(given, posinf=0, neginf=0) - to[:, chosen]
-        return sum(
-            slips.size(gap) / (slips.size(to[:, j]) or 1)
-            for gap, j in zip(gaps.T, chosen, strict=True)
-        )
-
     corrected = not np.allclose(
-        facts.derivative, truth, rtol=1e-6, atol=1e-6 * np.abs(truth).max(0)
+        facts.derivative, truth, rtol=_TOLERANCE, atol=_TOLERANCE * np.abs(truth).max(0)
     )
-    if corrected and distance(facts.derivative) < distance(truth):
+    if corrected and _distance(given, facts.derivative[:, chosen]) < _distance(
+        given, truth[:, chosen]
+    ):
         truth = facts.derivative
         findings.append("Compared with the influence values before the leverage correction.")
     values = truth.copy()
@@ -128,7 +154,7 @@ def check_influence(candidate: Any, fit: Fit | MFit, *, tolerance: float | None 
     undefined = ~np.isfinite(values)
     values = np.where(undefined, 0, values)
 
-    scale = np.array([slips.size(column) or 1 for column in truth.T])
+    scale = np.array([mistakes.rms(column) or 1 for column in truth.T])
     errors = np.where(undefined, np.inf, np.abs(values - truth) / scale)
     if tolerance is None and errors.max() > limit:
         rounding = precision.single_tolerance(truth, fit._estimates().to_numpy())
@@ -146,7 +172,7 @@ def check_influence(candidate: Any, fit: Fit | MFit, *, tolerance: float | None 
         if undefined[:, j].any()
     }
     if finite := [j for j in differing if j not in explained]:
-        comparison = slips.Comparison(values, truth, labels, facts.terms(), facts.c, limit)
+        comparison = mistakes.Comparison(values, truth, labels, facts.terms(), facts.c, limit)
         explained |= _explain(comparison, finite, chosen, fit, facts)
     se, se_candidate = (standard_errors(side, facts.cluster) for side in (truth, values))
     for j in differing:
@@ -185,7 +211,23 @@ def check_influence(candidate: Any, fit: Fit | MFit, *, tolerance: float | None 
 
 
 def assert_influence(candidate: Any, fit: Fit | MFit, *, tolerance: float | None = None) -> None:
-    """`check_influence` for a test suite: a failure raises AssertionError with the report."""
+    """`check_influence` for a test suite, with the same arguments.
+
+    Returns:
+        None, if the candidate passes.
+
+    Raises:
+        AssertionError: If it fails. The message is the report.
+        InputError: As for `check_influence`.
+
+    Examples:
+        >>> y = np.array([1.0, 2.0, 4.0, 9.0])
+        >>> fit = jaxgps.m_estimate(lambda p, y: {"mean": y - p["mean"]}, {"mean": 0.0}, y)
+        >>> jaxgps.assert_influence(y - y.mean(), fit)
+        >>> jaxgps.assert_influence(y, fit)  # doctest: +ELLIPSIS
+        Traceback (most recent call last):
+        AssertionError: The candidate fails the check ...
+    """
     check = check_influence(candidate, fit, tolerance=tolerance)
     if not check.ok:
         raise AssertionError(str(check))

@@ -2,74 +2,88 @@
 
 Any influence function is a combination mᵀpsi of the equations, with mᵀ·bread equal to the
 estimate's gradient. A candidate's m is found by regression, and what it leaves over of that
-identity is tested against the bread's sampling error.
+identity gets a Wald test against the bread's sampling error. The test is our own, and its
+thresholds are judgements.
 """
 
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
 from scipy import special
 
 from jaxgps._inference.design_root import unit_totals
-from jaxgps._mestimation.checks.slips import size
+from jaxgps._mestimation.checks.mistakes import rms
 from jaxgps._mestimation.solved_stack import View, program_for
 from jaxgps._mestimation.solver.stage import positions
+from jaxgps._runtime.blocks import Tree
 
-_LEVEL = 1e-3
+_LEVEL = 1e-3  # small, so that a right derivation seldom fails a user's test suite
 # A larger gap, relative to the influence values, is not passed however noisy the bread.
 _WIDEST = 0.5
+_SLACK = 10  # times the check's tolerance, for what passes through the regression
+_CONSTANT = 1e-10  # of an equation's terms: with a smaller spread over rows, it reads no data
+_COLLINEAR = 1e-7  # for the window's shifts
 
 
-class Verdict(NamedTuple):
+class LargeSampleResult(NamedTuple):
+    """The test of one column."""
+
     reason: str | None  # why the two can differ in a sample and agree in the limit
     omitted: list[str]  # the parameters that the candidate treats as known
-    pvalue: float
-    gap: float
+    pvalue: float  # for a candidate's bread that equals autodiff's in expectation
+    gap: float  # the root mean square of the difference, relative to the truth's
 
     @property
     def plausible(self) -> bool:
         return self.pvalue > _LEVEL and self.gap < _WIDEST
 
 
-class Judge:
-    """Columns are on the scale of `fit.influence`."""
+class LargeSampleTest:
+    """Called with a column of the candidate and of the truth, on the scale of `fit.influence`."""
 
     def __init__(self, view: View) -> None:
         stack = self._stack = view.stack
         self._output, self._c = view.jacobian[view.layout.order], stack.data.c
-        breads, owners, jumps = [], [], []
+        breads: list[np.ndarray] = []
+        owners, jumps = [], []
         for own, fit in zip(positions(stack.parts), stack.fits, strict=True):
-            breads.append(stack.bread[own] if fit.jacobian is None else -fit.jacobian)
+            breads.append(stack.bread[own] if fit.jacobian is None else -np.asarray(fit.jacobian))
             owners.append(own if fit.jacobian is None else np.full(len(fit.jacobian), -1))
             jumps.append(fit.jumps if fit.jumps.any() else np.zeros(len(breads[-1]), bool))
         # Each equation's slopes, its parameter (none under GMM), and whether it jumps.
         self._bread, self._owner, self._jumps = map(np.concatenate, (breads, owners, jumps))
         self._values = self._run(self._equations)(stack.theta)
-        self._bends = self._run(self._derivatives)
+        self._slopes_and_curvature = self._run(self._derivatives)
 
-    def _run(self, function: Any) -> Any:
+    def _run(self, function: Callable[..., Tree]) -> Callable[[ArrayLike], Tree]:
         data = self._stack.data
         program = program_for(function, self._stack.stages, data)
 
-        def run(*arguments: Any) -> Any:
+        def run(vector: ArrayLike) -> Tree:
             with jax.enable_x64(True):
-                return jax.device_get(program(data.rows, data.c, *arguments))
+                return jax.device_get(program(data.rows, data.c, vector))
 
         return run
 
-    def _equations(self, rows: Any, c: Any, theta: Any) -> Any:
+    def _equations(self, rows: Tree, c: Array, theta: Array) -> Array:
         stages, parts = self._stack.stages, self._stack.parts
         return jnp.hstack([s.on(parts, i, rows, c).values(theta) for i, s in enumerate(stages)])
 
-    def _derivatives(self, rows: Any, c: Any, m: Any) -> Any:
+    def _derivatives(self, rows: Tree, c: Array, m: Array) -> tuple[Array, Array]:
         """Each row's slopes of mᵀpsi, and how the mean of the smooth ones moves with theta."""
-        equations, theta = functools.partial(self._equations, rows, c), self._stack.theta
+        equations, theta = (
+            functools.partial(self._equations, rows, c),
+            jnp.asarray(self._stack.theta),
+        )
         smooth = jax.jacfwd(lambda x: equations(x) @ (m * ~self._jumps))
         slopes, curvature = smooth(theta), jax.jacfwd(lambda x: c @ smooth(x) / c.sum())(theta)
-        windows = [fit.shifts for fit in self._stack.fits if fit.jumps.any()]
+        windows = [fit.shifts for fit in self._stack.fits if fit.shifts is not None]
         if windows:
             shifts, weights = windows[-1], m * self._jumps
             changes = jax.lax.map(
@@ -78,14 +92,14 @@ class Judge:
             )
             used = (weights != 0) @ (self._bread != 0)
             units = np.where(shifts.any(0), np.abs(shifts).max(0), 1)
-            inverse = jnp.asarray(np.linalg.pinv(shifts / units, 1e-7) / units[:, None])
+            inverse = jnp.asarray(np.linalg.pinv(shifts / units, _COLLINEAR) / units[:, None])
             slopes += (inverse @ jnp.nan_to_num(changes)).T * used
         return slopes, jnp.nan_to_num(curvature)
 
     def _combination(self, column: np.ndarray, j: int, slack: float) -> np.ndarray | None:
         """The candidate's m, if it has one. Equations that it does not use get exactly zero."""
         spread = self._values.std(0)
-        live = spread > 1e-10 * np.abs(self._bread) @ np.abs(self._stack.theta)
+        live = spread > _CONSTANT * np.abs(self._bread) @ np.abs(self._stack.theta)
         design, m = self._values[:, live] / spread[live], np.zeros(len(live))
         # A row that lies exactly on a step may fall on either side of it.
         excused = len(self._stack.theta) * self._jumps.any()
@@ -104,8 +118,9 @@ class Judge:
         return m
 
     def _pvalue(self, m: np.ndarray, left: np.ndarray, off: np.ndarray, slack: float) -> float:
+        """The Wald test that `left` has expectation zero, in the parameters `off`."""
         stack = self._stack
-        slopes, curvature = self._bends(m)
+        slopes, curvature = self._slopes_and_curvature(m)
         units = stack.influence.std(0)[off]
         noise = (slopes + stack.influence @ curvature.T)[:, off] * units
         noise = (noise - self._c @ noise / len(noise)) * self._c[:, None] / len(noise)
@@ -118,19 +133,24 @@ class Judge:
 
     def __call__(
         self, candidate: np.ndarray, truth: np.ndarray, j: int, tolerance: float
-    ) -> Verdict | None:
+    ) -> LargeSampleResult | None:
         """None if the candidate is no combination of the equations at all."""
-        stack, slack = self._stack, 10 * tolerance * size(truth)
+        stack, slack = self._stack, _SLACK * tolerance * rms(truth)
         if not slack or (m := self._combination(candidate / self._c, j, slack)) is None:
             return None
-        left, gap = m @ self._bread - self._output[j], size(candidate - truth) / size(truth)
+        left, gap = m @ self._bread - self._output[j], rms(candidate - truth) / rms(truth)
         off = np.abs(left) * stack.influence.std(0) > slack
         used = m != 0
         if not off.any():
+            # Two estimates of a weight matrix differ by about √(equations / n).
             if (used & (self._owner < 0)).any() and gap < 2 * np.sqrt(len(m) / len(truth)):
-                return Verdict("it estimates GMM's weight matrix in another way", [], 1.0, gap)
+                return LargeSampleResult(
+                    "it estimates GMM's weight matrix in another way", [], 1.0, gap
+                )
             if (used & self._jumps).any():
-                return Verdict("rows that lie on a step fall on its other side", [], 1.0, gap)
+                return LargeSampleResult(
+                    "rows that lie on a step fall on its other side", [], 1.0, gap
+                )
             return None
         known = np.setdiff1d(np.flatnonzero(off), self._owner[used])
         stepped = (self._bread[used & self._jumps] != 0).any(0)
@@ -142,4 +162,4 @@ class Judge:
             )
         elif stepped[np.setdiff1d(np.flatnonzero(off), known)].all() and stepped.any():
             reason = "it has another estimate of the slope of a step"
-        return Verdict(reason, omitted, self._pvalue(m, left, off, slack), gap)
+        return LargeSampleResult(reason, omitted, self._pvalue(m, left, off, slack), gap)

@@ -1,4 +1,8 @@
-"""Recognising the usual mistakes from how a candidate differs from the truth."""
+"""Recognising the usual mistakes in a derivation, from how a candidate differs from the truth.
+
+Each mistake predicts the candidate up to a constant factor, which least squares gives. The
+catalogue is our own.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,14 +13,15 @@ from jaxgps._methods.method import StageTerms
 
 UNKNOWN = "the error is none of the usual slips, so compare the rows listed with your derivation"
 _SYMBOLS = {"mu_T": "μ_T", "sigma2_T": "σ²_T", "alpha": "α", "sigma2": "σ²"}
+_REGRESSION_SLACK = 100  # times the tolerance: terms are correlated, so their multiples are noisier
 
 
-def size(values: np.ndarray) -> float:
+def rms(values: np.ndarray) -> float:
     return float(np.sqrt(np.mean(values**2)))
 
 
 def agrees(candidate: np.ndarray, truth: np.ndarray, tolerance: float) -> bool:
-    return bool(np.abs(candidate - truth).max() <= tolerance * size(truth))
+    return bool(np.abs(candidate - truth).max() <= tolerance * rms(truth))
 
 
 def factor_between(candidate: np.ndarray, truth: np.ndarray, tolerance: float) -> float | None:
@@ -56,8 +61,9 @@ def describe_term(names: tuple[str, ...], multiple: float, tolerance: float) -> 
 def _first_stage(
     candidate: np.ndarray, truth: np.ndarray, terms: StageTerms, tolerance: float
 ) -> list[str]:
-    n, least = len(truth), tolerance * size(truth)
-    terms = {k: term for k, term in terms.items() if min(size(term), size(truth - term)) > least}
+    """The first-stage terms that are missing, of the wrong sign or scaled, in words."""
+    n, least = len(truth), tolerance * rms(truth)
+    terms = {k: term for k, term in terms.items() if min(rms(term), rms(truth - term)) > least}
     found = []
     for names, term in terms.items():
         for multiple in (0, -1):
@@ -75,13 +81,13 @@ def _first_stage(
     if singles and agrees(basis[:, 1:].sum(1), truth, tolerance):
         # The terms are all there is, as for a ratio, so no common factor can be told from them.
         weights = np.append(1, weights[0] + weights[1:] - 1)
-    if abs(weights[0]) * size(truth) <= tolerance * size(candidate):
+    if abs(weights[0]) * rms(truth) <= tolerance * rms(candidate):
         return []
     multiples = 1 + weights[1:] / weights[0]
     return [
-        describe_term(names, multiple, 100 * tolerance)
+        describe_term(names, multiple, _REGRESSION_SLACK * tolerance)
         for names, multiple in zip(singles, multiples, strict=True)
-        if abs(multiple - 1) > 100 * tolerance
+        if abs(multiple - 1) > _REGRESSION_SLACK * tolerance
     ] + describe_factor(weights[0], n, tolerance)
 
 
@@ -89,12 +95,12 @@ def _first_stage(
 class Comparison:
     """Arrays are rows × coefficients. Columns that were not given hold the truth."""
 
-    candidate: np.ndarray
-    truth: np.ndarray
-    labels: list[str]
-    terms: StageTerms
-    c: np.ndarray
-    tolerance: float
+    candidate: np.ndarray  # the user's influence values
+    truth: np.ndarray  # autodiff's
+    labels: list[str]  # of the columns
+    terms: StageTerms  # what estimating each set of first-stage blocks adds to the truth
+    c: np.ndarray  # the case weights
+    tolerance: float  # relative to a column's root mean square
 
     def columns(self, j: int) -> tuple[np.ndarray, np.ndarray]:
         return self.candidate[:, j], self.truth[:, j]
@@ -121,7 +127,7 @@ class Comparison:
     def misuse(self, misuses: dict[str, np.ndarray], given: Sequence[int]) -> str | None:
         """A misused bread must account for every column that was given."""
         for words, values in misuses.items():
-            sizes = np.array([size(self.truth[:, j]) or 1 for j in given])
+            sizes = np.array([rms(self.truth[:, j]) or 1 for j in given])
             mine, theirs = self.candidate[:, given] / sizes, values[:, given] / sizes
             if np.abs(mine - theirs).max() <= self.tolerance:
                 return words

@@ -13,12 +13,21 @@ class Check(Reportable):
 
     Attributes:
         ok: Whether the candidate agrees with autodiff.
-        findings: The slips that explain a disagreement, in words.
+        findings: The mistakes that explain a disagreement, in words.
         table: The error of each coefficient, or of each block of a matrix.
         rows: The rows on which the candidate is furthest off; None if it agrees.
         refit_error: The largest relative gap between autodiff and refitting with perturbed case
             weights; None where the estimator is not smooth.
         large_sample: Whether it agrees only in large samples, as the findings then explain.
+
+    Examples:
+        A check is true if it passed.
+
+        >>> y = np.array([1.0, 2.0, 4.0, 9.0])
+        >>> fit = jaxgps.m_estimate(lambda p, y: {"mean": y - p["mean"]}, {"mean": 0.0}, y)
+        >>> check = jaxgps.check_influence(y, fit)
+        >>> bool(check), check.table["rows_off"].tolist()
+        (False, [4])
     """
 
     ok: bool
@@ -32,6 +41,17 @@ class Check(Reportable):
         return self.ok
 
     def summary(self) -> Report:
+        """The verdict, the table and the findings.
+
+        Returns:
+            Text, which a notebook shows as a table.
+
+        Examples:
+            >>> y = np.array([1.0, 2.0, 4.0, 9.0])
+            >>> fit = jaxgps.m_estimate(lambda p, y: {"mean": y - p["mean"]}, {"mean": 0.0}, y)
+            >>> jaxgps.check_influence(y - 4, fit).summary().splitlines()[0]
+            'The candidate agrees with autodiff'
+        """
         facts = {}
         if self.refit_error is not None:
             facts["Second route"] = f"refitting differs from autodiff by {self.refit_error:.1e}"

@@ -1,6 +1,10 @@
-"""Cautious ways toward a root, from a start at which Newton's method fails.
+"""Globally convergent steps toward a root, from a start at which Newton's method fails.
 
-Each is Newton's step with a damping that follows how well the last step was predicted.
+Levenberg–Marquardt minimizes the equations' sum of squares, with Moré's (1978) scaling of the
+parameters. Pseudo-transient continuation (Kelley and Keyes 1998, SIAM J Numer Anal 35:508) takes
+implicit Euler steps along dθ/dt = ±ψ(θ). For a score that climbs the likelihood, so it is not drawn
+to where the equations merely vanish. In both, the damping follows how well the linear model
+predicted the last step. That rule is our own, and its constants are judgements.
 """
 
 import enum
@@ -10,39 +14,42 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxgps._mestimation.solver.stage import Equations
+from jaxgps._mestimation.solver.stage import ROUNDING, TINY, Equations
 from jaxgps._numerics.linalg import solve_definite
 
 _MOST_STEPS = 400
+_TOLERANCE = 1e-7  # of an equation's size across rows; loose, since Newton's method goes on
+_WELL_PREDICTED = 0.3  # the largest error of the linear model after which the damping is eased
+_EASE, _TIGHTEN = 1 / 3, 4  # factors for the damping; the second follows a rejected step
+_LEAST_DAMPING, _MOST_DAMPING = 1e-25, 1e25  # beyond these, further steps change nothing
+_SLACK = 0.1  # of the terms' sizes, so that an equation near zero does not reject every step
 
 
-class Detour(enum.IntEnum):
-    """A flow lets each equation push its own parameter (pseudo-transient continuation). For a
-    score that climbs the likelihood, so it is not drawn to where the equations merely fade.
-    A descent is Levenberg and Marquardt's, on the sum of squares."""
+class Globalization(enum.IntEnum):
+    """What runs before Newton's method."""
 
     NONE = 0
-    DESCENT = 1
-    SCALED_DESCENT = 2  # with each equation in units of its size at the start
-    FLOW = 3  # in the direction that each equation's slope at the start suggests
-    FLOW_UP = 4  # as for a score
-    FLOW_DOWN = 5  # as for the gradient of a loss
+    LEVENBERG_MARQUARDT = 1
+    SCALED_LEVENBERG_MARQUARDT = 2  # with each equation in units of its size at the start
+    CONTINUATION = 3  # with the sign that each equation's slope at the start suggests
+    CONTINUATION_ASCENT = 4  # as for a score
+    CONTINUATION_DESCENT = 5  # as for the gradient of a loss
 
 
 class _Point(NamedTuple):
-    x: Array
-    value: Array
-    jacobian: Array
-    sizes: Array
+    x: Array  # the parameters
+    value: Array  # the equations' mean there
+    jacobian: Array  # its derivative
+    sizes: Array  # their mean absolute value
 
 
 class _State(NamedTuple):
-    here: _Point
-    first: _Point
-    step: Array
+    here: _Point  # the last point accepted
+    first: _Point  # the start
+    step: Array  # to try next
     scale: Array  # of each parameter: the steepest that its slope has been
-    damping: Array
-    steps: Array
+    damping: Array  # Marquardt's λ, or the inverse of the time step
+    steps: Array  # tried so far
     done: Array
 
 
@@ -50,58 +57,66 @@ def _choose(condition: Array, a: _Point, b: _Point) -> _Point:
     return jax.tree.map(lambda one, other: jnp.where(condition, one, other), a, b)
 
 
-def approach(equations: Equations, start: Array, detour: Array) -> Array:
-    """Where the detour ends, for Newton's method to go on from."""
+def _prediction_error(
+    old: _Point, value: Array, step: Array, weights: Array, continuation: Array
+) -> Array:
+    """The share of a step's effect that the linear model missed. At 1 the step is rejected.
+
+    For Levenberg–Marquardt, it is one minus the ratio of the actual reduction to the predicted.
+    """
+    change = old.jacobian @ step
+    room = jnp.abs(old.value) + jnp.abs(change) + _SLACK * old.sizes + TINY
+    room += _SLACK * jnp.abs(old.jacobian) @ jnp.abs(step)
+    before, predicted, actual = (
+        ((weights * v) ** 2).sum() for v in (old.value, old.value + change, value)
+    )
+    return jnp.where(
+        continuation,
+        2 * (jnp.abs(value - old.value - change) / room).max(),
+        (actual - predicted) / (before - predicted + TINY),
+    )
+
+
+def globalize(equations: Equations, start: Array, method: Array) -> Array:
+    """Where a `Globalization` ends, for Newton's method to go on from."""
     count, size = jax.eval_shape(equations.mean, start).size, len(start)
-    flows = (detour >= Detour.FLOW) & (count == size)
+    continuation = (method >= Globalization.CONTINUATION) & (count == size)
 
     def advance(state: _State) -> _State:
         old, fresh, x = state.here, state.steps == 0, state.here.x + state.step
-        jacobian, value = jax.jacfwd(lambda at: (equations.mean(at),) * 2, has_aux=True)(x)
+        jacobian, value = equations.jacobian_and_mean(x)
         new = _Point(x, value, jacobian, equations.sizes(x))
         first = _choose(fresh, new, state.first)
-        weights = 1 / jnp.where((detour != Detour.DESCENT) & (first.sizes > 0), first.sizes, 1)
+        scaled = (method != Globalization.LEVENBERG_MARQUARDT) & (first.sizes > 0)
+        weights = 1 / jnp.where(scaled, first.sizes, 1)
 
-        # The share of the step's effect that its linear prediction missed.
-        change = old.jacobian @ state.step
-        room = jnp.abs(old.value) + jnp.abs(change) + 0.1 * old.sizes + 1e-300
-        room += 0.1 * jnp.abs(old.jacobian) @ jnp.abs(state.step)
-        before, hoped, got = (
-            ((weights * v) ** 2).sum() for v in (old.value, old.value + change, value)
-        )
-        missed = jnp.where(
-            flows,
-            2 * (jnp.abs(value - old.value - change) / room).max(),
-            (got - hoped) / (before - hoped + 1e-300),
-        )
+        error = _prediction_error(old, value, state.step, weights, continuation)
         finite = jnp.isfinite(value.sum() + jacobian.sum())
-        taken = fresh | (finite & (missed < 1))
-        factor = jnp.where(taken, jnp.where(missed < 0.3, 1 / 3, 1), 4)
+        taken = fresh | (finite & (error < 1))
+        factor = jnp.where(taken, jnp.where(error < _WELL_PREDICTED, _EASE, 1), _TIGHTEN)
         damping, here = state.damping * jnp.where(fresh, 1, factor), _choose(taken, new, old)
 
         weighted = weights[:, None] * here.jacobian
         slopes = jnp.where(
-            flows, jnp.abs(jnp.diagonal(here.jacobian)), jnp.linalg.norm(weighted, axis=0)
+            continuation, jnp.abs(jnp.diagonal(here.jacobian)), jnp.linalg.norm(weighted, axis=0)
         )
         scale = jnp.maximum(state.scale, slopes)
-        brake = jnp.where(scale > 0, scale, 1)
-        matrix = weighted.T @ weighted + jnp.diag(damping * brake**2)
-        push = -weighted.T @ (weights * here.value)
+        diagonal = jnp.where(scale > 0, scale, 1)
+        matrix = weighted.T @ weighted + jnp.diag(damping * diagonal**2)
+        right = -weighted.T @ (weights * here.value)
         if count == size:
             suggested = jnp.where(jnp.diagonal(first.jacobian) > 0, -1, 1)
-            fixed = jnp.where(detour == Detour.FLOW_UP, 1, -1)
-            signs = jnp.where(detour == Detour.FLOW, suggested, fixed)
-            flow = jnp.diag(damping * brake) - signs[:, None] * here.jacobian
-            matrix, push = (
-                jnp.where(flows, flow, matrix),
-                jnp.where(flows, signs * here.value, push),
-            )
-        step, stable = solve_definite(matrix, push)
-        # A negative pivot would turn the step against the flow. NaN has it refused.
-        step = jnp.where(stable.all() | ~flows, step, jnp.nan)
-        rounding = 1e-13 * jnp.abs(here.jacobian) @ jnp.abs(here.x)
-        near = (jnp.abs(here.value) <= 1e-7 * here.sizes + rounding).all()
-        done = near | (damping > 1e25) | (damping < 1e-25) | (fresh & ~finite)
+            fixed = jnp.where(method == Globalization.CONTINUATION_ASCENT, 1, -1)
+            signs = jnp.where(method == Globalization.CONTINUATION, suggested, fixed)
+            euler = jnp.diag(damping * diagonal) - signs[:, None] * here.jacobian
+            matrix = jnp.where(continuation, euler, matrix)
+            right = jnp.where(continuation, signs * here.value, right)
+        step, stable = solve_definite(matrix, right)
+        # A negative pivot would turn the step against the flow. NaN has it rejected.
+        step = jnp.where(stable.all() | ~continuation, step, jnp.nan)
+        rounding = ROUNDING * jnp.abs(here.jacobian) @ jnp.abs(here.x)
+        near = (jnp.abs(here.value) <= _TOLERANCE * here.sizes + rounding).all()
+        done = near | (damping > _MOST_DAMPING) | (damping < _LEAST_DAMPING) | (fresh & ~finite)
         return _State(here, first, step, scale, damping, state.steps + 1, done)
 
     zeros = jnp.zeros(count, start.dtype)
@@ -110,5 +125,5 @@ def approach(equations: Equations, start: Array, detour: Array) -> Array:
     return lax.while_loop(
         lambda state: ~state.done & (state.steps < _MOST_STEPS),
         advance,
-        _State(unseen, unseen, still, still, one, jnp.array(0), detour == Detour.NONE),
+        _State(unseen, unseen, still, still, one, jnp.array(0), method == Globalization.NONE),
     ).here.x

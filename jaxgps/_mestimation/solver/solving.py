@@ -1,9 +1,15 @@
-"""Solving a user's own stack of estimating equations, one stage after another."""
+"""M-estimation of a user's stack, one stage after another (Stefanski and Boos 2002, Am Stat 56:29).
+
+Each stage is solved with the earlier ones held at their estimates, by two-step GMM if it has more
+equations than parameters. The checks that a solution can be used are our own, and their thresholds
+are judgements.
+"""
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,158 +21,206 @@ from jaxtyping import Float
 
 from jaxgps._inference.linearize import RowFunction
 from jaxgps._inference.sampling import Sampling
-from jaxgps._mestimation.solver import crossings, jaxprs
-from jaxgps._mestimation.solver.chain import Link
+from jaxgps._mestimation.solver import jaxprs
 from jaxgps._mestimation.solver.contributions import Support, support
-from jaxgps._mestimation.solver.jumps import Jumps, find_jumps
+from jaxgps._mestimation.solver.discontinuities import Jumps, find_jumps
 from jaxgps._mestimation.solver.roots import find_root
-from jaxgps._mestimation.solver.stage import FADING, Equations, Stage, merge, positions
-from jaxgps._mestimation.solver.windows import over_windows
+from jaxgps._mestimation.solver.sandwich import Sandwich
+from jaxgps._mestimation.solver.smoothing import smooth_stage
+from jaxgps._mestimation.solver.stage import VANISHING, Equations, Stage, merge, positions
+from jaxgps._mestimation.solver.zero_crossing import chord_search
 from jaxgps._numerics.status import Status, first_failure, unless
 from jaxgps._runtime.blocks import Tree
 
 # Operations with a pole or a limited domain, past which Newton's steps can carry a parameter.
 _BOUNDED = {"div", "sqrt", "rsqrt", "log", "log2", "log1p", "lgamma", "digamma", "tan", "atan"}
+NARROW_SUPPORT = 0.25  # a root to which a smaller share of the rows contribute is in doubt
+_ROWS_PER_PARAMETER = 3  # and with no more rows than this, it is refused
+_MOSTLY_TIED = 0.7  # the share of an equation's jumps at one point, above which it has no slope
+_UNSTABLE_CHANGE = 0.7  # in the logarithm of a standard error: it still doubles or halves
+_SAME_VALUE = 1e-9  # relative to an equation's largest
+_REFIT_PRECISION = 1e-4  # of a zero-crossing, in standard errors
 
 
 class Means(NamedTuple):
     """What to try when Newton's method and autodiff are not enough. Each takes time to compile."""
 
-    detours: bool = True
-    windows: bool = True
-    crossings: bool = True  # these need windows
+    restarts: bool = True  # after Levenberg–Marquardt or continuation
+    smoothing: bool = True  # slopes over a window, for equations that jump
+    zero_crossing: bool = True  # in place of a root; it needs smoothing
 
     @staticmethod
     def in_advance(traces: Sequence[ClosedJaxpr]) -> Means:
-        """For when there is no second try. Polynomial and logistic stacks seldom need a detour."""
-        steps = any(jaxprs.PARAMETERS in jaxprs.reaching_steps(each) for each in traces)
-        return Means(steps or any(jaxprs.uses(each, FADING | _BOUNDED) for each in traces))
+        """For when there is no second try. Polynomial and logistic stacks seldom need restarts."""
+        hard = VANISHING | _BOUNDED
+        return Means(any(jaxprs.has_steps(each) or jaxprs.uses(each, hard) for each in traces))
 
 
-class Shortcut(NamedTuple):
-    """What a refit takes over from the fit of a stage."""
+class WarmStart(NamedTuple):
+    """What a refit holds fixed from the fit of a stage."""
 
-    combination: Any = None  # for GMM: turns the equations into one for each parameter
-    gain: Any = None  # for equations that jump: the inverse bread
-    errors: Any = None
+    combination: Array | None = None  # for GMM: turns the equations into one for each parameter
+    inverse_bread: Array | None = None  # for equations that jump, like the next
+    errors: Array | None = None  # the standard errors of the stage's parameters
 
 
-class Findings(NamedTuple):
+class StageReport(NamedTuple):
     """How a stage fared."""
 
-    status: Array
+    status: Array  # a `Status`
     converged: Array
-    regular: Array
-    jacobian: Float[Array, "equations params"]
-    shortcut: Shortcut
-    support: Support
-    jumps: Jumps
-    shifts: Any  # the window, if there was a need to look for one
-    crossed: Array  # the solution is a crossing, not a root
-    hansen: Array
+    regular: Array  # the bread can be inverted
+    jacobian: Float[Array, "equations params"]  # of the mean, before GMM combines the equations
+    combination: Array | None  # this and the next two are as in `WarmStart`
+    inverse_bread: Array
+    errors: Array
+    support: Support  # the rows that contribute to the root
+    jumps: Jumps  # the equations that are discontinuous
+    shifts: Array | None  # their window, if there was a need to look for one
+    crossed: Array  # the solution is a zero-crossing, not a root
+    hansen: Array  # the J statistic; zero without GMM
     independent: Array  # GMM's equations have a regular covariance
-    strays: Array  # rows whose equations read an index out of range
-    leak: Array  # how much rows with no weight move whole-sample sums; infinite if none is used
+    out_of_range: Array  # how many rows' equations read an index that is out of range
+    zero_weight_effect: Array  # see `_zero_weight_effect`; zero for equations of one row
 
     @property
-    def starved(self) -> Any:
+    def too_few_rows(self) -> Array:
         """The root rests on hardly more rows than it has parameters."""
-        few = self.support.rows <= 3 * len(self.shortcut.errors)
-        return few & (self.support.share < 0.25) & ~self.crossed
+        few = self.support.rows <= _ROWS_PER_PARAMETER * len(self.errors)
+        return few & (self.support.share < NARROW_SUPPORT) & ~self.crossed
 
     @property
-    def heaped(self) -> Any:
+    def on_point_mass(self) -> Array:
         """The solution sits on one large step, where there is no slope to estimate."""
-        return self.crossed & (self.jumps.tied > 0.7)
+        return self.crossed & (self.jumps.tied > _MOSTLY_TIED)
 
 
 class Analysed(NamedTuple):
-    theta: Tree
+    """A solved stack. Matrices follow the order of `ravel_pytree(theta)`."""
+
+    theta: Tree  # the estimates
+    status: Array  # of the first stage to fail
+    influence: Float[Array, "n params"]  # before the case weights
+    bread: Float[Array, "params params"]  # the mean of −∂psi/∂theta
+    covariance: Float[Array, "params params"]  # under the sampling design
+    stages: list[StageReport]
+
+
+class Solved(NamedTuple):
+    """The result of `solve`.
+
+    Attributes:
+        params: The solution, shaped like `init`. It means nothing unless `status` is zero.
+        status: A `Status`, as an array.
+    """
+
+    params: Tree
     status: Array
-    influence: Float[Array, "n params"]
-    bread: Float[Array, "params params"]
-    covariance: Float[Array, "params params"]
-    stages: list[Findings]
 
 
 @jax.custom_jvp
-def _moved(root: Array, crossing: Array, crossed: Array) -> Array:
+def _solution(root: Array, crossing: Array, crossed: Array) -> Array:
     """A crossing has no derivative, and NaN is safer than the zero that autodiff would give."""
     return jnp.where(crossed, crossing, root)
 
 
-@_moved.defjvp
-def _moved_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    return _moved(*primals), tangents[0] * jnp.where(primals[2], jnp.nan, 1)
+@_solution.defjvp
+def _solution_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    return _solution(*primals), tangents[0] * jnp.where(primals[2], jnp.nan, 1)
+
+
+def _status(converged: Array, regular: Array) -> Array:
+    return first_failure(
+        unless(converged, Status.NOT_CONVERGED), unless(regular, Status.SINGULAR_BREAD)
+    )
 
 
 def _analyse_stage(
-    link: Link, theta: Array, may_jump: bool, means: Means, solve: bool
-) -> tuple[Array, Array, Findings]:
-    equations, own, no = link.equations, link.own, jnp.array(False)
-    start, local, slopes = theta[own], equations.of(theta, own), jax.jacfwd(equations.mean)
-    whitener: Any = None
-    independent, converged = ~no, ~no
+    sandwich: Sandwich, theta: Array, may_jump: bool, means: Means, solve: bool
+) -> tuple[Array, Array, StageReport]:
+    """All the parameters and their influence values, with this stage's filled in."""
+    equations, own, no = sandwich.equations, sandwich.own, jnp.array(False)
+    start, local, slopes = theta[own], equations.restricted(theta, own), jax.jacfwd(equations.mean)
+    whitener, independent, converged = None, ~no, ~no
     if solve:
-        x, converged, _ = find_root(local, start, means.detours)
+        x, converged, _ = find_root(local, start, means.restarts)
         theta = theta.at[own].set(x)
-    if not link.square:
-        whitener, independent = link.whitener(theta, slopes(theta))
-        x, again, _ = find_root(local.combined(whitener), theta[own], means.detours)
+    if not sandwich.just_identified:  # GMM's second step
+        whitener, independent = sandwich.whitener(theta, slopes(theta))
+        x, again, _ = find_root(local.combined(whitener), theta[own], means.restarts)
         theta, converged = theta.at[own].set(x), converged & again
     jacobian = slopes(theta)
-    gain, regular = link.gain(jacobian, whitener)
+    inverse, regular = sandwich.inverse_bread(jacobian, whitener)
     rests_on = support(local, *lax.stop_gradient((start, theta[own], jacobian[:, own])))
 
-    jumps, shifts, crossed, solved = Jumps.none(link.width), None, no, converged & regular
-    fixed = lax.stop_gradient((theta, jacobian, gain, whitener))
-    if may_jump and not means.windows:
-        jumps = lax.stop_gradient(find_jumps(equations, *fixed[:2], link.root(*fixed[:3]), False))
+    jumps, shifts, crossed, solved = Jumps.none(sandwich.n_equations), None, no, converged & regular
+    fixed = lax.stop_gradient((theta, jacobian, inverse, whitener))
+    if may_jump and not means.smoothing:  # only look, so that the caller can ask for it
+        root = sandwich.covariance_root(*fixed[:3])
+        jumps = lax.stop_gradient(find_jumps(equations, *fixed[:2], root, thorough=False))
         jumps = jumps._replace(where=jumps.where & solved)
-    if may_jump and means.windows:
-        unsolved = means.crossings and ~solved
-        found = over_windows(link, lax.stop_gradient(start), fixed[0], *fixed[2:], unsolved)
+    if may_jump and means.smoothing:
+        unsolved = means.zero_crossing and ~solved
+        found = smooth_stage(sandwich, lax.stop_gradient(start), fixed[0], *fixed[2:], unsolved)
         jumps, shifts, jumped = found.jumps, found.shifts, found.jumps.where.any()
-        crossed = jumped & (unsolved | (not link.square)) & solve
-        theta = theta.at[own].set(_moved(theta[own], found.theta[own], crossed))
-        converged = jnp.where(crossed, found.settled & (found.drift < 0.7), converged)
-        jacobian = slopes(theta) + jnp.where(jumped, found.hidden, 0)
-        if not link.square:
+        crossed = jumped & (unsolved | (not sandwich.just_identified)) & solve
+        theta = theta.at[own].set(_solution(theta[own], found.theta[own], crossed))
+        settled = found.converged & (found.change < _UNSTABLE_CHANGE)
+        converged = jnp.where(crossed, settled, converged)
+        jacobian = slopes(theta) + jnp.where(jumped, found.jump_slopes, 0)
+        if whitener is not None and found.whitener is not None:
             whitener = jnp.where(jumped, found.whitener, whitener)
-            independent = jnp.where(jumped, link.whitener(theta, jacobian)[1], independent)
-        gain, regular = link.gain(jacobian, whitener)
+            independent = jnp.where(jumped, sandwich.whitener(theta, jacobian)[1], independent)
+        inverse, regular = sandwich.inverse_bread(jacobian, whitener)
 
-    influence = link.influence(theta, jacobian, gain)
-    errors = jnp.linalg.norm(link.totals(lax.stop_gradient(influence[:, own])), axis=0)
-    shortcut, hansen = Shortcut(None, gain, errors), jnp.zeros(())
+    influence = sandwich.influence(theta, jacobian, inverse)
+    errors = jnp.linalg.norm(sandwich.totals(lax.stop_gradient(influence[:, own])), axis=0)
+    combination, hansen = None, jnp.zeros(())
     if whitener is not None:
         combination = -(whitener @ jacobian[:, own]).T @ whitener / len(equations.c)
-        shortcut = shortcut._replace(combination=combination)
         hansen = ((whitener @ equations.mean(theta)) ** 2).sum()
-    status = first_failure(
-        unless(converged, Status.NOT_CONVERGED),
-        unless(regular & independent, Status.SINGULAR_BREAD),
+    report = StageReport(
+        status=_status(converged, regular & independent),
+        converged=converged,
+        regular=regular,
+        jacobian=jacobian,
+        combination=combination,
+        inverse_bread=inverse,
+        errors=errors,
+        support=rests_on,
+        jumps=jumps,
+        shifts=shifts,
+        crossed=crossed,
+        hansen=hansen,
+        independent=independent,
+        out_of_range=jnp.array(0),
+        zero_weight_effect=jnp.zeros(()),
     )
-    facts = rests_on, jumps, shifts, crossed, hansen, independent, jnp.array(0), jnp.zeros(())
-    return theta, influence, Findings(status, converged, regular, jacobian, shortcut, *facts)
+    return theta, influence, report
 
 
-def _leak(bind: Callable[..., Equations], theta: Array, rows: Tree, c: Array) -> Array:
-    """Give every other row no weight, and see whether replacing those rows changes the sums."""
+def _out_of_range(bind: Callable[..., Equations], theta: Array, rows: Tree, c: Array) -> Array:
+    """How many rows' equations change when an index that is out of range is no longer clamped."""
+    plain, strict = (bind(rows, c, r).values(theta) for r in (None, jaxprs.poison_out_of_range))
+    differs = ~(jnp.abs(plain - strict) <= _SAME_VALUE * jnp.nanmax(jnp.abs(plain), 0))
+    return ((differs & jnp.isfinite(plain)).any(1) & (c > 0)).sum()
+
+
+def _zero_weight_effect(
+    bind: Callable[..., Equations], theta: Array, rows: Tree, c: Array
+) -> Array:
+    """Give every other row no weight, and see how far replacing those rows moves the sums.
+
+    It is in units of the equations' range over √n, and infinite if they ignore the weights.
+    """
     kept = np.arange(len(c)) // 2 * 2
     half = jnp.where(kept == np.arange(len(c)), c, 0)
     # Whole numbers may be positions in the sample, such as an order.
     copies = jax.tree.map(lambda v: jnp.asarray(v)[kept] if v.dtype.kind == "f" else v, rows)
     change = bind(rows, half).mean(theta) - bind(copies, half).mean(theta)
     spread = jnp.ptp(bind(rows, c).values(theta), axis=0) / len(c) ** 0.5
-    leak = jnp.where(spread > 0, jnp.nan_to_num(jnp.abs(change) / spread), 0).max()
-    return jnp.where(spread.any(), leak, jnp.inf)
-
-
-def _as_stage(stage: Stage | RowFunction, parts: Sequence[Tree], i: int, rows: Tree) -> Stage:
-    if isinstance(stage, Stage):
-        return stage
-    return Stage(stage).knowing(Stage(stage).traced(parts, i, rows))
+    effect = jnp.where(spread > 0, jnp.nan_to_num(jnp.abs(change) / spread), 0).max()
+    return jnp.where(spread.any(), effect, jnp.inf)
 
 
 def analyse_stages(
@@ -181,39 +235,36 @@ def analyse_stages(
     """Stages may be bare functions of one row. Without `solve`, `starts` are the solution."""
     theta, unravel = ravel_pytree(merge(starts))
     influence, bread = jnp.zeros((len(c), len(theta))), jnp.zeros((len(theta),) * 2)
-    findings = []
+    reports = []
     for i, own in enumerate(positions(starts)):
-        stage = _as_stage(stages[i], starts, i, rows)
-
-        def bind(*data: Any, stage: Stage = stage, i: int = i) -> Equations:
-            return stage.on(starts, i, *data)
-
+        if not isinstance(stage := stages[i], Stage):
+            stage = Stage(stage).knowing(Stage(stage).traced(starts, i, rows))
+        bind = functools.partial(stage.on, starts, i)
         equations = bind(rows, c)
         count = jax.eval_shape(equations.mean, theta).size
-        link = Link(equations, own, count, influence, sampling.cluster)
-        theta, influence, found = _analyse_stage(link, theta, stage.may_jump, means, solve)
-        combination = found.shortcut.combination
-        bread = bread.at[own].set(-found.jacobian if link.square else -combination @ found.jacobian)
+        sandwich = Sandwich(equations, own, count, influence, sampling.cluster)
+        theta, influence, found = _analyse_stage(sandwich, theta, stage.may_jump, means, solve)
+        gmm = found.combination
+        bread = bread.at[own].set(-found.jacobian if gmm is None else -gmm @ found.jacobian)
         fixed = lax.stop_gradient(theta)
         if stage.may_stray:
-            plain, strict = (bind(rows, c, r).values(fixed) for r in (None, jaxprs.spoiling_strays))
-            differs = ~(jnp.abs(plain - strict) <= 1e-9 * jnp.nanmax(jnp.abs(plain), 0))
-            found = found._replace(strays=((differs & jnp.isfinite(plain)).any(1) & (c > 0)).sum())
+            found = found._replace(out_of_range=_out_of_range(bind, fixed, rows, c))
         if stage.whole_sample:
-            found = found._replace(leak=lax.stop_gradient(_leak(bind, fixed, rows, c)))
-        usable = ~found.starved & ~found.heaped & (found.strays == 0) & jnp.isfinite(found.leak)
+            effect = lax.stop_gradient(_zero_weight_effect(bind, fixed, rows, c))
+            found = found._replace(zero_weight_effect=effect)
+        usable = ~found.too_few_rows & ~found.on_point_mass & (found.out_of_range == 0)
+        usable &= jnp.isfinite(found.zero_weight_effect)
         status = first_failure(found.status, unless(usable, Status.NOT_CONVERGED))
-        findings.append(found._replace(status=status))
-    spread = sampling.covariance(influence, c)
-    status = first_failure(
-        *(found.status for found in findings), unless(jnp.isfinite(spread).all(), Status.NOT_FINITE)
-    )
-    return Analysed(unravel(theta), status, influence, bread, spread, findings)
+        reports.append(found._replace(status=status))
+    covariance = sampling.covariance(influence, c)
+    finite = unless(jnp.isfinite(covariance).all(), Status.NOT_FINITE)
+    status = first_failure(*(found.status for found in reports), finite)
+    return Analysed(unravel(theta), status, influence, bread, covariance, reports)
 
 
 def refit_stages(
     stages: Sequence[Stage],
-    shortcuts: Sequence[Shortcut],
+    warm_starts: Sequence[WarmStart],
     fitted: Sequence[Tree],
     rows: Tree,
     c: Array,
@@ -222,24 +273,14 @@ def refit_stages(
     theta, unravel = ravel_pytree(merge(fitted))
     statuses = []
     for i, own in enumerate(positions(fitted)):
-        local = stages[i].on(fitted, i, rows, c).of(theta, own)
-        combination, gain, errors = shortcuts[i]
-        if gain is not None:
-            x, converged = crossings.settle(local, theta[own], gain, errors, 1e-4)
+        local = stages[i].on(fitted, i, rows, c).restricted(theta, own)
+        combination, inverse_bread, errors = warm_starts[i]
+        if inverse_bread is not None and errors is not None:
+            x, converged = chord_search(local, theta[own], inverse_bread, errors, _REFIT_PRECISION)
             regular = converged
         else:
             local = local if combination is None else local.combined(combination)
-            x, converged, regular = find_root(local, theta[own], detours=False)
+            x, converged, regular = find_root(local, theta[own], restarts=False)
         theta = theta.at[own].set(x)
-        statuses += [
-            unless(converged, Status.NOT_CONVERGED),
-            unless(regular, Status.SINGULAR_BREAD),
-        ]
+        statuses.append(_status(converged, regular))
     return Solved(unravel(theta), first_failure(*statuses))
-
-
-class Solved(NamedTuple):
-    """The result of `solve`. `params` means nothing unless `status` is zero."""
-
-    params: Tree
-    status: Array

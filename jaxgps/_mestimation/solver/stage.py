@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,25 +16,16 @@ from jaxtyping import Float
 from jaxgps._data.rows import Weights
 from jaxgps._inference.linearize import flatten
 from jaxgps._mestimation.solver import jaxprs
-from jaxgps._mestimation.solver.guarded import guarded
+from jaxgps._mestimation.solver.safe_derivatives import with_safe_derivatives
 from jaxgps._runtime.blocks import Tree, map_rows, row_mean
 
 # A row that a resample leaves out may be alone in its risk set, and 0 / 0 would spoil the sum.
 _LEAST_WEIGHT = 1e-20
-FADING = {
-    "exp",
-    "exp2",
-    "expm1",
-    "max",
-    "min",
-    "clamp",
-    "abs",
-    "erf",
-    "erfc",
-    "cosh",
-    "tanh",
-    "pow",
-}
+ROUNDING = 1e-13  # relative, of a sum over rows: some 500 machine epsilons
+TINY = 1e-300  # keeps a denominator off zero
+# Operations by which a row's equations can vanish, as a redescending function's do.
+VANISHING = {"exp", "exp2", "expm1", "erf", "erfc", "cosh", "tanh", "pow"}
+VANISHING |= {"max", "min", "clamp", "abs"}
 
 
 def merge(parts: Sequence[Tree]) -> Tree:
@@ -57,13 +48,20 @@ def positions(parts: Sequence[Tree]) -> list[np.ndarray]:
 class Equations(NamedTuple):
     """A stage on its data. Each function takes a flat vector of parameters."""
 
-    mean: Callable[[Array], Float[Array, " equations"]]
+    mean: Callable[[Array], Float[Array, " equations"]]  # over the rows, with case weights
     values: Callable[[Array], Float[Array, "n equations"]]  # what each row adds
     sizes: Callable[[Array], Float[Array, " equations"]]  # the mean absolute value
-    c: Weights
-    may_fade: bool
+    c: Weights  # the case weights
+    may_fade: bool  # as for `Stage`
 
-    def of(self, theta: Array, own: np.ndarray) -> "Equations":
+    @property
+    def shares(self) -> Array:
+        return self.c / self.c.sum()
+
+    def jacobian_and_mean(self, x: Array) -> tuple[Array, Array]:
+        return jax.jacfwd(lambda at: (self.mean(at),) * 2, has_aux=True)(x)
+
+    def restricted(self, theta: Array, own: np.ndarray) -> "Equations":
         """As functions of the parameters `own`, with the others as in `theta`."""
         if len(own) == len(theta):
             return self
@@ -83,25 +81,27 @@ class Equations(NamedTuple):
 
 @dataclass(frozen=True)
 class Stage:
-    """A user's function, and what is known about it before it runs."""
+    """A user's function, and what its jaxpr shows. Pickles hold these fields by name."""
 
-    function: Callable[..., Tree]
+    function: Callable[..., Tree]  # psi(theta, row)
     whole_sample: bool = False  # it takes (theta, data, weights), and returns sums
     may_jump: bool = False  # the parameters reach a comparison or a rounding
-    may_fade: bool = False  # they could switch a row's equations off
-    may_stray: bool = False  # it has an index that JAX would clamp
-    guarded: bool = False  # its derivatives need `guarded`
-    cuts: tuple[tuple[float, float], ...] = ()  # constants to read as other numbers
+    may_fade: bool = False  # they could make a row's equations vanish
+    may_stray: bool = False  # it has an index that JAX would clamp if out of range
+    guarded: bool = False  # its derivatives need `with_safe_derivatives`
+    cuts: tuple[tuple[float, float], ...] = ()  # thresholds rounded to float32, and their values
 
     def flat(self, parts: Sequence[Tree], i: int) -> Callable[..., Array]:
         """As stage `i` of `parts`, from all parameters in a vector to its equations in one."""
 
-        def function(x: Array, *data: Any) -> Array:
+        def function(x: Array, *data: Tree) -> Array:
             theta = ravel_pytree(merge(parts))[1](x)
             found = self.function(merge(split(theta, parts)[: i + 1]), *data)
             return flatten(found).astype(x.dtype)
 
-        return jaxprs.changed(function, jaxprs.replacing(self.cuts)) if self.cuts else function
+        if not self.cuts:
+            return function
+        return jaxprs.rewritten(function, jaxprs.replace_constants(self.cuts))
 
     def traced(self, parts: Sequence[Tree], i: int, rows: Tree) -> ClosedJaxpr:
         size = sum(np.size(leaf) for leaf in jax.tree.leaves(parts))
@@ -116,16 +116,17 @@ class Stage:
         return (data, weights) if self.whole_sample else (data,)
 
     def knowing(self, traced: ClosedJaxpr) -> "Stage":
-        may_jump = jaxprs.PARAMETERS in jaxprs.reaching_steps(traced)
+        """With the traits that its jaxpr shows."""
+        may_jump = jaxprs.has_steps(traced)
         return dataclasses.replace(
             self,
             may_jump=may_jump,
-            may_fade=may_jump or jaxprs.uses(traced, FADING),
-            may_stray=any(map(jaxprs.clamps, jaxprs.operations(traced.jaxpr))),
+            may_fade=may_jump or jaxprs.uses(traced, VANISHING),
+            may_stray=any(map(jaxprs.clamps_index, jaxprs.operations(traced.jaxpr))),
         )
 
     def in_advance(self, traced: ClosedJaxpr) -> "Stage":
-        """Guarded if it might need to be, for when there is no second try."""
+        """With safe derivatives if it might need them, for when there is no second try."""
         # A rule of our own cannot differentiate what the function closes over.
         closed = any(isinstance(value, jax.core.Tracer) for value in traced.consts)
         risky = jaxprs.uses(traced, {"pow", "select_n"})
@@ -134,10 +135,12 @@ class Stage:
     def on(
         self, parts: Sequence[Tree], i: int, rows: Tree, c: Weights, rule: jaxprs.Rule | None = None
     ) -> Equations:
+        """Stage `i` of `parts` on some data, with its operations passed through any `rule`."""
         function = self.flat(parts, i)
-        function = function if rule is None else jaxprs.changed(function, rule)
+        function = function if rule is None else jaxprs.rewritten(function, rule)
         if self.guarded:
-            function = guarded(jaxprs.changed(function, jaxprs.absorbing), not self.whole_sample)
+            function = jaxprs.rewritten(function, jaxprs.zero_times_infinity)
+            function = with_safe_derivatives(function, not self.whole_sample)
         # Traced once, however often it is used.
         function = jax.jit(function, inline=True)
         if self.whole_sample:
@@ -155,7 +158,7 @@ class Stage:
 def _over_the_sample(
     total: Callable[..., Array], rows: Tree, c: Weights, may_fade: bool
 ) -> Equations:
-    """A row adds the derivative of the sums in its weight, through its own term and the others'."""
+    """By the infinitesimal jackknife: a row adds the derivative of the sums in its weight."""
     weights = jnp.where(c > 0, c, _LEAST_WEIGHT)
 
     def mean(x: Array) -> Array:
@@ -166,10 +169,4 @@ def _over_the_sample(
         # They must average to the equations, even if those are not proportional to the weights.
         return slopes - c @ slopes / c.sum() + mean(x)
 
-    return Equations(
-        mean,
-        values,
-        lambda x: c @ jnp.abs(values(x)) / c.sum(),
-        c,
-        may_fade,
-    )
+    return Equations(mean, values, lambda x: c @ jnp.abs(values(x)) / c.sum(), c, may_fade)

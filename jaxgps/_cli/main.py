@@ -1,12 +1,13 @@
 """The `jaxgps` command's arguments. Nothing heavy is imported until they have been read."""
 
 import argparse
+import functools
 import itertools
 import os
 import re
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
 from jaxgps import __version__
@@ -16,6 +17,8 @@ from jaxgps._methods.options import OPTIONS
 
 
 class _Parser(argparse.ArgumentParser):
+    """argparse's, with errors of one line."""
+
     def __init__(self, **options: Any) -> None:
         # An abbreviation that works today would break when a later flag shares its start.
         super().__init__(allow_abbrev=False, **options)
@@ -33,17 +36,17 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"jaxgps: error: {message} (see '{self.prog} --help')\n")
 
 
-def _add_format(add: Any) -> None:
+def _add_format(add: Callable[..., argparse.Action]) -> None:
     add("--format", choices=["text", "csv", "json"], default="text", help="default: text")
 
 
 def _add_readings(parser: argparse.ArgumentParser, with_rows: bool) -> None:
     add = parser.add_argument_group("reading the curve").add_argument
-    numbers: dict[str, Any] = {"type": float, "nargs": "+"}
-    add("--predict", **numbers, metavar="DOSE", help="print the curve at these doses")
+    add_numbers = functools.partial(add, type=float, nargs="+")
+    add_numbers("--predict", metavar="DOSE", help="print the curve at these doses")
     add("--reference", type=float, metavar="DOSE", help="print and plot contrasts with this dose")
     add("--scale", help="of contrasts: difference, ratio, odds_ratio or hazard_ratio")
-    add("--times", **numbers, metavar="TIME", help="by when, for a time to an event")
+    add_numbers("--times", metavar="TIME", help="by when, for a time to an event")
     add("--measure", help="with --times: risk (default), survival or restricted_mean")
     add("--between", nargs=2, metavar="GROUP", help="compare two subgroups at --predict's doses")
     add("--test", nargs="+", choices=["flat", "linear", "parallel"], help="the curve's shape")
@@ -54,8 +57,8 @@ def _add_readings(parser: argparse.ArgumentParser, with_rows: bool) -> None:
     )
     if not with_rows:
         return
-    add("--shift", **numbers, metavar="DELTA", help="the effect of adding this to every dose")
-    add("--shift-factor", **numbers, metavar="FACTOR", help="or of multiplying every dose")
+    add_numbers("--shift", metavar="DELTA", help="the effect of adding this to every dose")
+    add_numbers("--shift-factor", metavar="FACTOR", help="or of multiplying every dose")
     add(
         "--unmeasured", type=float, nargs=2, metavar="DOSE", help="hidden confounding of a contrast"
     )
@@ -189,11 +192,12 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _say(kind: str, message: Any) -> None:
+def _say(kind: str, message: object) -> None:
     print(f"jaxgps: {kind}: {in_flags(' '.join(str(message).split()))}", file=sys.stderr)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command, and give its exit status."""
     parsed = _parser().parse_args(arguments)
     try:
         from jaxgps._cli.commands import COMMANDS
@@ -211,5 +215,5 @@ def main(arguments: Sequence[str] | None = None) -> int:
         _say("error", error)
         return 1
     except KeyboardInterrupt:
-        return 130
+        return 130  # 128 + SIGINT, as shells report it
     return 0

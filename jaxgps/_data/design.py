@@ -1,8 +1,8 @@
 """Evaluating a formula's terms into named columns."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import formulaic
 import numpy as np
@@ -22,13 +22,15 @@ from jaxgps._data.table import (
 )
 from jaxgps._errors import InputError
 
+_FEW_LEVELS = 10  # never taken for an identifier, however small the sample; a judgement
+
 
 @dataclass(frozen=True)
 class Design:
     """Columns after the intercept, which is implied."""
 
-    columns: dict[str, np.ndarray]
-    spec: Any = None  # formulaic's recipe for the terms that are not bare columns
+    columns: dict[str, np.ndarray]  # by name, in the formula's order
+    spec: formulaic.ModelSpec | None = None  # for the terms that are not bare columns
     baselines: tuple[tuple[str, tuple[str, ...]], ...] = ()  # reference level, and its siblings
     single_level: tuple[str, ...] = ()  # categorical terms that give no column
 
@@ -38,20 +40,19 @@ def _frame_for(terms: Terms, columns: dict[str, pd.Series]) -> dict[str, pd.Seri
     computed_on = {
         name for f in terms.factors for name in variables_of(f) if name != category_column(f)
     }
-    frame = {
-        name: with_gaps(columns[name])
-        if is_missing(columns[name]).any()
-        else as_covariate(columns[name])
-        if name in computed_on
-        else as_categories(columns[name])
-        for name in terms.variables
-    }
+
+    def convert(name: str) -> pd.Series:
+        if is_missing(values := columns[name]).any():
+            return with_gaps(values)
+        return as_covariate(values) if name in computed_on else as_categories(values)
+
+    frame = {name: convert(name) for name in terms.variables}
     # NumPy adds booleans as "or", where a user means a count.
     return {k: v.astype(float) if v.dtype == bool else v for k, v in frame.items()}
 
 
 def _check_width(terms: Terms, frame: dict[str, pd.Series], n: int) -> None:
-    def width(factor: Any) -> int:
+    def width(factor: Factor) -> int:
         name = category_column(factor)
         if name is None and is_lookup(factor) and frame[factor.expr].dtype == "category":
             name = factor.expr
@@ -61,7 +62,7 @@ def _check_width(terms: Terms, frame: dict[str, pd.Series], n: int) -> None:
     widest = max(widths, key=lambda term: widths[term], default="")
     if sum(widths.values()) > MOST_COLUMNS:
         raise InputError(too_wide(widest, widths[widest]))
-    if widths and widths[widest] > max(n / 2, 10):
+    if widths and widths[widest] > max(n / 2, _FEW_LEVELS):
         raise InputError(
             f"{widest!r} has {widths[widest] + 1:,} categories in only {n:,} rows. If it is an "
             "identifier, leave it out or pass it as cluster=; otherwise merge its categories."
@@ -86,7 +87,9 @@ def _numbers(values: pd.Series, name: str) -> np.ndarray:
 
 
 def evaluate(
-    terms: Terms, columns: dict[str, pd.Series], functions: dict[str, Any] = FUNCTIONS
+    terms: Terms,
+    columns: dict[str, pd.Series],
+    functions: dict[str, Callable[..., object]] = FUNCTIONS,
 ) -> Design:
     """Evaluate the terms on columns whose only missing values are ones that they deal with."""
     frame = _frame_for(terms, columns)

@@ -1,8 +1,7 @@
 """R's spellings in a formula, rewritten as Python's."""
 
 import re
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
 
 from jaxgps._errors import InputError
 
@@ -33,7 +32,7 @@ def has_dot(text: str) -> bool:
     return re.search(_DOT, re.sub(QUOTED, "name", text)) is not None
 
 
-def expand_dot(text: str, others: Sequence[Any] | None, role: str) -> str:
+def expand_dot(text: str, others: Sequence[Hashable] | None, role: str) -> str:
     """Write out the columns that a lone full stop stands for."""
     if not has_dot(text):
         return text
@@ -41,12 +40,13 @@ def expand_dot(text: str, others: Sequence[Any] | None, role: str) -> str:
         raise InputError(
             f"In {role}, '.' cannot stand for other columns. Name the exposure, as in 'y ~ t'."
         )
-    if not others or not all(isinstance(name, str) and "`" not in name for name in others):
+    names = [name for name in others if isinstance(name, str) and "`" not in name]
+    if not names or len(names) < len(others):
         raise InputError(
             f"In {role}, '.' needs other columns to stand for, each named in plain text. List the "
             "covariates instead."
         )
-    terms = " + ".join(name if name.isidentifier() else f"`{name}`" for name in others)
+    terms = " + ".join(name if name.isidentifier() else f"`{name}`" for name in names)
     if text.strip() == ".":
         return f" {terms}"
     return re.sub(f"({_DOT})|{QUOTED}", lambda m: f"({terms})" if m[1] else m[0], text)

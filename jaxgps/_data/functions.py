@@ -1,17 +1,27 @@
-"""The functions that formulas can call, beyond formulaic's own."""
+"""The functions that formulas can call, beyond formulaic's own, with R's meanings.
 
+Their arguments are whatever the user wrote. `_state` is where formulaic keeps what a function
+learned from the data, such as its knots.
+"""
+
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic import transforms
+from formulaic import FactorValues, transforms
 from formulaic.transforms.cubic_spline import cubic_spline
 
 from jaxgps._data.table import require_finite
 from jaxgps._errors import InputError, listing, whole_number
 from jaxgps._numerics.splines import cardinal_splines, dose_knots
 
-MOST_COLUMNS = 1000
+MOST_COLUMNS = 1000  # of a design, whose cross-products grow as their square; a judgement
+_KNOTS = (3, 40)  # the range of k in s(): two give a straight line, and the most is a judgement
+
+Columns = dict[int, np.ndarray]  # numbered, as formulaic labels them
+Knots = dict[str, list[float] | np.ndarray]
+_SUPPLIED: Knots = {}  # never used, since formulaic passes its own
 
 
 def too_wide(term: str, width: int) -> str:
@@ -21,8 +31,8 @@ def too_wide(term: str, width: int) -> str:
     )
 
 
-def _working_knots(x: np.ndarray, count: int, most_tied: int) -> np.ndarray:
-    """Interior knots at the quantiles of x, or of what is left of it where heaps would tie them."""
+def _quantile_knots(x: np.ndarray, count: int, most_tied: int) -> np.ndarray:
+    """Interior knots at the quantiles of x, or of its inner values if ties would merge them."""
     levels = np.arange(1, count + 1) / (count + 1)
     knots, inside = np.nanquantile(x, levels), x[(x > np.nanmin(x)) & (x < np.nanmax(x))]
     if not count or not len(inside):
@@ -35,7 +45,7 @@ def _working_knots(x: np.ndarray, count: int, most_tied: int) -> np.ndarray:
 
 
 @transforms.stateful_transform
-def _bs(x: Any, *args: Any, _state: Any = None, **options: Any) -> Any:
+def _bs(x: Any, *args: Any, _state: Knots, **options: Any) -> Columns:
     """A B-spline that extends past the observed doses instead of refusing them."""
     if (bounds := options.pop("boundary_knots", None)) is not None:
         options |= {"lower_bound": bounds[0], "upper_bound": bounds[1]}
@@ -44,26 +54,31 @@ def _bs(x: Any, *args: Any, _state: Any = None, **options: Any) -> Any:
 
 @transforms.stateful_transform
 def _bs_of_dose(
-    x: Any, df: Any = None, knots: Any = None, degree: int = 3, _state: Any = None, **options: Any
-) -> Any:
+    x: Any,
+    df: Any = None,
+    knots: Any = None,
+    degree: int = 3,
+    _state: Knots = _SUPPLIED,
+    **options: Any,
+) -> Columns:
     """A covariate's spline can lose a column to tied knots, but the curve needs all of its own."""
     if "knots" not in _state and knots is None and isinstance(df, int) and df > degree:
         count = df - degree - bool(options.get("include_intercept"))
-        df, knots = None, _working_knots(np.asarray(x, np.float64), count, degree + 1).tolist()
+        df, knots = None, _quantile_knots(np.asarray(x, np.float64), count, degree + 1).tolist()
     knots = None if knots is None else np.atleast_1d(knots).tolist()
     return _bs(x, df, knots, degree, _state=_state, **options)
 
 
 @transforms.stateful_transform
-def _cr(x: Any, *args: Any, _state: Any = None, **options: Any) -> Any:
+def _cr(x: Any, *args: Any, _state: Knots, **options: Any) -> Columns:
     """A natural spline that leaves room for the intercept."""
     return cubic_spline(x, *args, _state=_state, **{"constraints": "center"} | options)
 
 
 @transforms.stateful_transform
 def _ns(
-    x: Any, df: Any = None, knots: Any = None, boundary_knots: Any = None, _state: Any = None
-) -> Any:
+    x: Any, df: Any = None, knots: Any = None, boundary_knots: Any = None, _state: Knots = _SUPPLIED
+) -> Columns:
     """The natural spline of R's `splines::ns`: B-splines without curvature at either end."""
     from scipy.interpolate import BSpline
 
@@ -72,7 +87,7 @@ def _ns(
         low, high = (np.nanmin(x), np.nanmax(x)) if boundary_knots is None else boundary_knots
         if knots is None:
             count = whole_number("In ns(), df", 1 if df is None else df, 1, MOST_COLUMNS) - 1
-            knots = _working_knots(x[(x >= low) & (x <= high)], count, 3)
+            knots = _quantile_knots(x[(x >= low) & (x <= high)], count, 3)
         inner = np.sort(np.atleast_1d(knots)).astype(float)
         if not low < high or ((inner <= low) | (inner >= high)).any():
             raise InputError(
@@ -88,7 +103,7 @@ def _ns(
     return dict(enumerate((values @ straight).T, 1))
 
 
-def _categories(values: Any, *args: Any, **options: Any) -> Any:
+def _categories(values: Any, *args: Any, **options: Any) -> FactorValues:
     """C(), which refuses a flood of levels before memory is spent on them."""
     levels, name = pd.Series(values).nunique(), f"C({getattr(values, 'name', None) or '...'})"
     if levels > MOST_COLUMNS:
@@ -104,16 +119,16 @@ def _categories(values: Any, *args: Any, **options: Any) -> Any:
 
 
 @transforms.stateful_transform
-def _smooth(x: Any, k: int | None = None, _state: Any = None) -> Any:
-    """s(): the variable itself, then a cubic spline's bends, which the method shrinks."""
+def _smooth(x: Any, k: int | None = None, _state: Knots = _SUPPLIED) -> Columns:
+    """s(): the variable itself, then a natural cubic spline's nonlinear part, to be penalized."""
     values = np.asarray(x, np.float64)
     if "knots" not in _state:
-        count = None if k is None else whole_number("In s(), the number of knots k", k, 3, 40)
+        count = None if k is None else whole_number("In s(), the number of knots k", k, *_KNOTS)
         _state["knots"] = dose_knots(require_finite(values, "s()", "Check what it holds."), count)
-    return dict(enumerate([values, *cardinal_splines(_state["knots"])(values)]))
+    return dict(enumerate([values, *cardinal_splines(np.asarray(_state["knots"]))(values)]))
 
 
-FUNCTIONS: dict[str, Any] = {
+FUNCTIONS: dict[str, Callable[..., object]] = {
     "bs": _bs,
     "cr": _cr,
     "ns": _ns,

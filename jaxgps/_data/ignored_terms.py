@@ -1,18 +1,18 @@
 """Finding what the formula algebra would drop without a word, where the user meant arithmetic."""
 
-from typing import Any
-
 from formulaic.parser import DefaultFormulaParser
+from formulaic.parser.types import ASTNode, Term, Token
 
 from jaxgps._errors import InputError, listing
 
 
-def _terms(node: Any) -> set[Any]:
+def _terms(node: ASTNode | Token) -> set[Term]:
     return {term for term in node.to_terms() if str(term) != "1"}
 
 
-def _lost(symbol: str, operands: list[Any], node: Any) -> str | None:
+def _lost(node: ASTNode) -> str | None:
     """Why an operator has less effect than it seems to, and the cure."""
+    symbol, operands = node.operator.symbol, list(node.args)
     if symbol in ("**", "^") and operands[1].token != "1" and _terms(node) == _terms(operands[0]):
         return (
             "a power of a single term would be ignored, because formulas use ** for interactions. "
@@ -39,10 +39,8 @@ def _lost(symbol: str, operands: list[Any], node: Any) -> str | None:
 def refuse_ignored_terms(text: str) -> None:
     pending = [DefaultFormulaParser().get_ast(text)]
     while pending:
-        node: Any = pending.pop()
-        if not hasattr(node, "operator"):
+        if not isinstance(node := pending.pop(), ASTNode):
             continue
-        operands = list(node.args)
-        if reason := _lost(node.operator.symbol, operands, node):
+        if reason := _lost(node):
             raise InputError(f"In {text.strip()!r}, {reason}")
-        pending += operands
+        pending += node.args

@@ -25,11 +25,8 @@ def _numbers(values: pd.Series) -> np.ndarray:
 def split_long(data: Any, column: Any) -> tuple[dict[Any, pd.DataFrame], str]:
     """The imputations by their labels, and the column's name. There are none in a plain frame."""
     table = Table(data)
-    name = (
-        next((each for each in NUMBERING if each in table.names), None)
-        if column is None
-        else column
-    )
+    usual = next((each for each in NUMBERING if each in table.names), None)
+    name = usual if column is None else column
     if name is None or name is False:
         return {}, ""
     numbers = _numbers(table.column(name))
@@ -38,6 +35,7 @@ def split_long(data: Any, column: Any) -> tuple[dict[Any, pd.DataFrame], str]:
         {each: table.column(each) for each in table.names if each != name}, copy=False
     )
     frame.index, observed = table.index, numbers == 0
+    # In a column that the user named, zero is an imputation unless it has more gaps than the rest.
     incomplete = 0 in labels and (
         column is None
         or frame[observed].isna().sum().sum()

@@ -3,11 +3,11 @@
 import ast
 import builtins
 import re
-from collections.abc import Collection
-from typing import Any
+from collections.abc import Callable, Collection
 
 import numpy as np
 import pandas as pd
+from formulaic import ModelMatrix, ModelSpec
 from formulaic.parser.types import Factor, Term
 from formulaic.transforms import TRANSFORMS
 
@@ -29,8 +29,9 @@ def _conditions(node: ast.AST) -> list[ast.expr]:
     """The operands of &, | or ~."""
     if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitAnd | ast.BitOr):
         return [node.left, node.right]
-    is_not = isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Invert)
-    return [node.operand] if is_not else []  # type: ignore[attr-defined]
+    if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Invert):
+        return [node.operand]
+    return []
 
 
 def _kind(operand: ast.AST) -> str:
@@ -55,7 +56,7 @@ def _check_precedence(node: ast.AST, text: str) -> None:
         )
 
 
-def _runnable(factor: Any, columns: Collection[str]) -> Any:
+def _runnable(factor: Factor, columns: Collection[str]) -> Factor:
     if is_lookup(factor):
         return factor
     tree, quoted = syntax_of(factor)
@@ -73,12 +74,12 @@ def _runnable(factor: Any, columns: Collection[str]) -> Any:
     return Factor(after, eval_method="python")
 
 
-def runnable(term: Any, columns: Collection[str]) -> Any:
+def runnable(term: Term, columns: Collection[str]) -> Term:
     """The term as formulaic must be given it. `as_written` takes its columns' names back."""
     return Term([_runnable(factor, columns) for factor in term.factors])
 
 
-def as_written(name: Any) -> str:
+def as_written(name: object) -> str:
     return str(name).replace(_CALLED, "").replace(_TRUTH, "")
 
 
@@ -91,7 +92,9 @@ def _as_truth(values: pd.Series, name: str) -> pd.Series:
     return values == 1
 
 
-def _explained(error: Exception, text: str, functions: dict[str, Any]) -> InputError:
+def _explained(
+    error: Exception, text: str, functions: dict[str, Callable[..., object]]
+) -> InputError:
     cause = error.__cause__ or error
     if isinstance(cause, NameError) and cause.name:
         name = as_written(cause.name)
@@ -115,9 +118,12 @@ def _explained(error: Exception, text: str, functions: dict[str, Any]) -> InputE
 
 @np.errstate(all="ignore")
 def materialize(
-    recipe: Any, frame: dict[str, pd.Series], text: str, functions: dict[str, Any]
-) -> Any:
-    """`recipe` is a formulaic ModelSpec of `runnable` terms."""
+    recipe: ModelSpec,
+    frame: dict[str, pd.Series],
+    text: str,
+    functions: dict[str, Callable[..., object]],
+) -> ModelMatrix:
+    """The columns of a `recipe` whose terms are `runnable`."""
     code = " ".join(factor.expr for term in recipe.formula for factor in term.factors)
     frame = frame | {
         name + _TRUTH: _as_truth(values, name)

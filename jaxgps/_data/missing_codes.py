@@ -1,4 +1,8 @@
-"""Finding codes for missing values, such as 999, that would pass for measurements."""
+"""Finding codes for missing values, such as 999, that would pass for measurements.
+
+A value at either end of a column is suspect if a wide gap parts it from the rest, and it either
+looks like a code or is repeated. The rule is our own, and its thresholds are judgements.
+"""
 
 import re
 
@@ -9,9 +13,13 @@ from jaxgps._data.formulas import Terms, category_column, variables_of
 from jaxgps._errors import warn
 
 _CODE = re.compile(r"-?(9+[5-9]?|9+\.9*[7-9]|([5-8])\2+|[78])|-[1-9]|-(1)\3+")
-_MOST_CODES = 4
-# Gaps to the other values, in multiples of their range.
-_NEAR, _FAR = 0.5, 3.0
+_OFTEN_REAL = (7, 8, -1, -2, -3)  # codes that need the wider gap
+_MOST_CODES = 4  # at one end
+_NEAR, _FAR = 0.5, 3.0  # gaps to the other values, in multiples of their range
+_REPEATED = 3  # rows
+_SMALL_NEGATIVE = 5  # a negative code is at most the range of the other values over this
+_CONTINUOUS, _ROWS_READ = 10, 10_000  # a measurement has so many values in its first rows
+_ROWS_SAMPLED = 200  # for the quick test
 
 
 def _is_code(value: float) -> bool:
@@ -28,8 +36,8 @@ def _at_top(values: np.ndarray, sign: int, zero_is_real: bool) -> dict[float, in
         below = rest < top
         counts[sign * top + 0.0] = len(rest) - int(below.sum())
         coded, count = all(map(_is_code, counts)), sum(counts.values())
-        heaped = min(counts.values()) >= 3 and count < len(values) / 2
-        if not (coded or heaped) or (top == 0 and zero_is_real) or top == low:
+        repeated = min(counts.values()) >= _REPEATED and count < len(values) / 2
+        if not (coded or repeated) or (top == 0 and zero_is_real) or top == low:
             break
         rest = rest[below]
         gap, span = top - rest.max(), rest.max() - low
@@ -37,18 +45,20 @@ def _at_top(values: np.ndarray, sign: int, zero_is_real: bool) -> dict[float, in
             break
         if coded:
             # A negative code stands out from values that are never negative, however near.
-            negative = sign < 0 and rest.max() <= 0 < top and span >= 5 * top and count >= 3
-            near = _NEAR if sign * top not in (7, 8, -1, -2, -3) else _FAR
+            negative = sign < 0 and rest.max() <= 0 < top and span >= _SMALL_NEGATIVE * top
+            negative = negative and count >= _REPEATED
+            near = _NEAR if sign * top not in _OFTEN_REAL else _FAR
             suspect = negative or gap >= span * (near if count > 1 else _FAR)
         else:
-            suspect = gap >= _FAR * span and len(np.unique(rest[:10_000])) >= 10
+            suspect = gap >= _FAR * span and len(np.unique(rest[:_ROWS_READ])) >= _CONTINUOUS
         found = dict(counts) if suspect else found
     return found
 
 
 def _plainly_clean(values: np.ndarray) -> bool:
     """Whether neither extreme is a code, and a few rows show that no gap is wide."""
-    low, high, some = values.min(), values.max(), np.unique(values[:: len(values) // 200 + 1])
+    low, high = values.min(), values.max()
+    some = np.unique(values[:: len(values) // _ROWS_SAMPLED + 1])
     margin = (high - low) / (1 + _FAR)
     beyond = min((some > low + margin).sum(), (some < high - margin).sum())
     return beyond > _MOST_CODES and not (_is_code(low) or _is_code(high))

@@ -29,7 +29,8 @@ _WORDS = {
 }
 
 
-def condition_of(text: str, names: list[Any]) -> Python:
+def condition_of(text: str, names: list[str]) -> Python:
+    """The condition in Python, from R's, Stata's or pandas' spelling."""
     pattern = rf"{QUOTED}|(&&?|\|\|?|%in%|[!~](?!=)|\bTRUE\b|\bFALSE\b)"
     python = f"`{text}`" if text in names else quote_columns(text, names)
     python = re.sub(pattern, lambda found: _WORDS[found[1][0]] if found[1] else found[0], python)
@@ -52,7 +53,8 @@ def _truth(values: pd.Series) -> pd.Series:
     return known.astype(bool).astype("boolean").reindex(values.index)
 
 
-def _evaluated(table: Table, node: Any, quoted: dict[str, str]) -> pd.Series:
+def _evaluated(table: Table, node: ast.expr, quoted: dict[str, str]) -> pd.Series:
+    """In three-valued (Kleene) logic, as in R."""
     if isinstance(node, ast.BoolOp):
         join = operator.and_ if isinstance(node.op, ast.And) else operator.or_
         return functools.reduce(join, (_evaluated(table, each, quoted) for each in node.values))

@@ -1,17 +1,20 @@
 """Columns of any supported kind of frame, as clean NumPy or pandas values."""
 
 import numbers
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Hashable, Mapping
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from jaxgps._errors import InputError, listing, suggestion, warn
 
-# Text made only of this few whole numbers is taken for category codes.
-_MOST_CODES = 10
-_MOST_COMPARED = 1000
+if TYPE_CHECKING:
+    import narwhals
+
+# These are judgements.
+_MOST_CODES = 10  # text made only of this few whole numbers is taken for category codes
+_MOST_COMPARED = 1000  # levels searched for ones that look alike
 _TRUTH = {"yes": 1.0, "no": 0.0, "true": 1.0, "false": 0.0}
 
 
@@ -27,7 +30,7 @@ class Table:
         self.names = list(data.columns)
         self.index = data.index if isinstance(data, pd.DataFrame) else pd.RangeIndex(len(data))
 
-    def column(self, name: Any) -> pd.Series:
+    def column(self, name: Hashable) -> pd.Series:
         """The column, indexed by position."""
         if name not in self.names:
             raise InputError(f"The data have no column {name!r}. {suggestion(name, self.names)}")
@@ -35,10 +38,12 @@ class Table:
             raise InputError(f"Several columns are named {name!r}. Rename or drop all but one.")
         values = self._data[name]
         if isinstance(values, pd.Series):
-            return _without_views(values.reset_index(drop=True))
+            return _without_arrow_views(values.reset_index(drop=True))
         if values.dtype.is_numeric():
             return pd.Series(values.to_numpy(), name=name, copy=False)
-        kind: Any = "category" if str(values.dtype).startswith(("Categorical", "Enum")) else None
+        kind: str | pd.CategoricalDtype | None = (
+            "category" if str(values.dtype).startswith(("Categorical", "Enum")) else None
+        )
         if levels := getattr(values.dtype, "categories", None):  # an Enum, whose order counts
             kind = pd.CategoricalDtype(levels, ordered=True)
         return pd.Series(values.to_list(), name=name, dtype=kind)
@@ -59,11 +64,11 @@ class Table:
                 f"{option} must name a column or hold one value for each of the "
                 f"{len(self.index):,} rows, but has shape {np.shape(given)}."
             )
-        given = _without_views(given) if isinstance(given, pd.Series) else given
+        given = _without_arrow_views(given) if isinstance(given, pd.Series) else given
         return pd.Series(np.asarray(given), name=option)
 
 
-def _without_views(values: pd.Series) -> pd.Series:
+def _without_arrow_views(values: pd.Series) -> pd.Series:
     """Arrow cannot yet select from or count its newest kinds of text."""
     if not isinstance(values.dtype, pd.ArrowDtype) or "_view" not in str(values.dtype):
         return values
@@ -72,7 +77,7 @@ def _without_views(values: pd.Series) -> pd.Series:
     return pd.Series(cells, name=values.name, dtype="category" if coded else object)
 
 
-def _from_mapping(data: Mapping[Any, Any]) -> pd.DataFrame:
+def _from_mapping(data: Mapping[Hashable, Any]) -> pd.DataFrame:
     shapes = {name: np.shape(values) for name, values in data.items()}
     if len(set(shapes.values())) > 1 or any(len(shape) != 1 for shape in shapes.values()):
         raise InputError(f"Each entry of the data must be a column of one length; got {shapes}.")
@@ -82,7 +87,7 @@ def _from_mapping(data: Mapping[Any, Any]) -> pd.DataFrame:
     )
 
 
-def _from_other_library(data: Any) -> Any:
+def _from_other_library(data: Any) -> "narwhals.DataFrame":
     import narwhals
 
     try:
@@ -104,7 +109,7 @@ def is_missing(values: pd.Series) -> np.ndarray:
     return missing
 
 
-def require_finite(values: np.ndarray, name: Any, cure: str) -> np.ndarray:
+def require_finite(values: np.ndarray, name: Hashable, cure: str) -> np.ndarray:
     if not np.isfinite(values).all():
         count = int((~np.isfinite(values)).sum())
         raise InputError(f"{name!r} is infinite or undefined in {count:,} rows. {cure}")
@@ -136,31 +141,31 @@ def as_numbers(values: pd.Series, yes_no: bool = False) -> np.ndarray:
     )
 
 
-def _is_number(value: Any) -> bool:
+def _is_number(value: object) -> bool:
     return isinstance(value, numbers.Number | np.bool_)
 
 
 def as_categories(values: pd.Series) -> pd.Series:
     """A column as a categorical without unused levels."""
     if isinstance(values.dtype, pd.CategoricalDtype):
-        return _checked_for_twins(values.cat.remove_unused_categories())
+        return _warn_of_lookalikes(values.cat.remove_unused_categories())
     if values.dtype.kind == "f":
         require_finite(values.to_numpy(float), values.name, "Correct those values.")
     codes, levels = pd.factorize(values, sort=True)
-    return _checked_for_twins(
+    return _warn_of_lookalikes(
         pd.Series(pd.Categorical.from_codes(codes, levels.tolist()), name=values.name)
     )
 
 
-def _checked_for_twins(values: pd.Series) -> pd.Series:
+def _warn_of_lookalikes(values: pd.Series) -> pd.Series:
     shown: dict[str, list[str]] = {}
     for level in values.cat.categories[:_MOST_COMPARED]:
         if isinstance(level, str):
             visible = "".join(c for c in level if c.isprintable() or c in "\t\n\xa0")
             shown.setdefault(" ".join(visible.split()), []).append(level)
-    if twins := [level for levels in shown.values() if len(levels) > 1 for level in levels]:
+    if alike := [level for levels in shown.values() if len(levels) > 1 for level in levels]:
         warn(
-            f"Column {values.name!r} has the separate categories {listing(twins)}, which differ "
+            f"Column {values.name!r} has the separate categories {listing(alike)}, which differ "
             "only in spaces or characters that do not show. If they are one, clean the column."
         )
     return values
@@ -201,7 +206,8 @@ def with_gaps(values: pd.Series) -> pd.Series:
     return pd.Series(found, name=values.name, dtype=found.dtype)
 
 
-def _check_labels(name: Any, levels: pd.Series, counts: np.ndarray) -> None:
+def _check_labels(name: Hashable, levels: pd.Series, counts: np.ndarray) -> None:
+    """Refuse text that is mostly numbers, which would silently become categories."""
     parsed = pd.to_numeric(levels, errors="coerce")
     numeric = parsed.notna().to_numpy()
     if counts[numeric].sum() <= counts.sum() / 2 and numeric.sum() <= _MOST_CODES:

@@ -19,16 +19,16 @@ def needed_columns(sides: dict[str, Terms], columns: dict[str, pd.Series]) -> li
     unhandled = {name for f in factors for name in set(variables_of(f)) - gaps_handled(f)}
     needed = [values for name, values in columns.items() if name in unhandled]
     handled = {name for f in factors for name in variables_of(f)} - unhandled
-    gappy = {name for name in handled if is_missing(columns[name]).any()}
-    if not gappy:
+    incomplete = {name for name in handled if is_missing(columns[name]).any()}
+    if not incomplete:
         return needed
-    complete = np.ones(len(columns[next(iter(gappy))]), bool)
+    complete = np.ones(len(columns[next(iter(incomplete))]), bool)
     for values in needed:
         complete &= ~is_missing(values)
     for side in sides.values() if complete.any() else ():
         for term in side.terms:
             alone = Terms(str(term), (term,))
-            if gappy & set(alone.variables):
+            if incomplete & set(alone.variables):
                 some = {name: only(columns[name], complete) for name in alone.variables}
                 values = np.zeros(len(complete))
                 values[complete] = np.where(still_missing(alone, some), np.nan, 0)
@@ -43,7 +43,10 @@ def usable_rows(
     inside: np.ndarray,
     member: np.ndarray,
 ) -> tuple[np.ndarray, dict[str, int], dict[str, int]]:
-    """The rows to keep, how many go for each reason, and each column's missing values."""
+    """The rows to keep, how many go for each reason, and each column's missing values.
+
+    `inside` marks the rows in the subset, and `member` those in the subgroup being fitted.
+    """
     one_of("missing", missing, ("drop", "raise"))
     outside, inside = ~inside & member, inside & member  # other subgroups are not left out
     present = inside.copy()
@@ -70,4 +73,5 @@ def usable_rows(
 
 
 def only(values: pd.Series, keep: np.ndarray) -> pd.Series:
+    """The rows marked, indexed by position again."""
     return pd.Series(values.array[keep], name=values.name, dtype=values.dtype, copy=False)

@@ -3,15 +3,18 @@
 import numbers
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
 from jaxgps._errors import InputError, listing, suggestion, warn
-from jaxgps._io.files.header import Role, tidy
+from jaxgps._io.files.header import Role, Row, tidy
 
 MISSING = frozenset({"", ".", "na", "n/a", "#n/a", "nan", "null", "<na>"})
+# These are judgements.
+_MOST_NUMERIC_LABELS = 10  # with more distinct numbers among its text, a column is one of numbers
+_RARE = 2  # rows
 _PLAIN = str.maketrans("−０１２３４５６７８９．，", "-0123456789.,")
 _CONTROL = re.compile(r"\x1b\[[\d;]*m|[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f]")
 _CURRENCY = re.compile(r"^([+-]?)[$€£¥] ?| ?[$€£¥]$")
@@ -41,7 +44,7 @@ def to_number(text: str, decimal: str) -> float | None:
     return float(text.replace(found["mark"] or " ", "").replace(decimal, "."))
 
 
-def marks_shown(columns: Iterable[Iterable[Any]]) -> set[str]:
+def marks_shown(columns: Iterable[Iterable[object]]) -> set[str]:
     """The decimal marks without which some column would not be all numbers."""
     shown = set()
     for cells in columns:
@@ -69,7 +72,7 @@ def _decimal_mark(name: str, texts: dict[str, int], likely: set[str], usual: boo
 
 def read_column(
     name: str,
-    cells: Sequence[Any],
+    cells: Sequence[object],
     lines: Sequence[int],
     role: Role,
     missing: Iterable[str],
@@ -77,23 +80,27 @@ def read_column(
     likely: set[str],
     usual: bool,
 ) -> pd.Series:
-    """Numbers if the cells are numbers, text if they are text, and an error if they are a mix."""
+    """Numbers if the cells are numbers, text if they are text, and an error if they are a mix.
+
+    The decimal mark is `decimal` if the user gave it. Otherwise the column itself decides, then the
+    marks that other columns show (`likely`), and last whether a point is `usual` in such a file.
+    """
     marks = MISSING | {tidy(mark).casefold() for mark in missing}
     codes, distinct = pd.factorize(pd.Series(cells, dtype=object))
     first_lines = np.asarray(lines)[codes >= 0][np.unique(codes[codes >= 0], return_index=True)[1]]
-    values: list[Any] = [
-        cell if isinstance(cell, numbers.Real) else tidy(cell) for cell in distinct
+    values: list[float | str | None] = [
+        cast(float, cell) if isinstance(cell, numbers.Real) else tidy(cell) for cell in distinct
     ]
     values = [None if str(value).casefold() in marks else value for value in values]
     texts = {
         v: int(line) for v, line in zip(values, first_lines, strict=True) if isinstance(v, str)
     }
 
-    def spread(each: list[Any], dtype: type) -> pd.Series:
+    def by_row(each: Sequence[object], dtype: type) -> pd.Series:
         return pd.Series(np.array([*each, None], dtype)[codes], name=name, dtype=dtype)
 
     if texts and {text.casefold() for text in texts} <= {"true", "false"}:
-        return spread([v.casefold() == "true" if isinstance(v, str) else v for v in values], float)
+        return by_row([v.casefold() == "true" if isinstance(v, str) else v for v in values], float)
 
     def as_labels() -> pd.Series:
         labels = [None if value is None else str(value) for value in values]
@@ -105,7 +112,7 @@ def read_column(
                     f"Line {first_lines[j]}: {cell!r} in column {name!r} holds a control "
                     f"character, and was read as {label!r}. Check that the file is not damaged."
                 )
-        return spread(labels, object)
+        return by_row(labels, object)
 
     if role == "labels" and not all(
         re.fullmatch(r"-?(0|[1-9]\d{0,14})([.,]0)?", text) for text in texts
@@ -113,9 +120,9 @@ def read_column(
         return as_labels()
     mark = decimal or _decimal_mark(name, texts, likely, usual)
     parsed = [to_number(value, mark) if isinstance(value, str) else value for value in values]
-    odd = [v for v, number in zip(values, parsed, strict=True) if v is not None and number is None]
+    odd = [v for v, x in zip(values, parsed, strict=True) if isinstance(v, str) and x is None]
     if not odd:
-        found = spread(parsed, float)
+        found = by_row(parsed, float)
         return found.mask(is_missing_code(found, missing))
 
     numeric = [
@@ -123,7 +130,10 @@ def read_column(
         for v in values
     ]
     rows = np.bincount(codes[codes >= 0], minlength=len(values))
-    if rows[numeric].sum() > rows[[v is not None for v in values]].sum() / 2 or sum(numeric) > 10:
+    if (
+        rows[numeric].sum() > rows[[v is not None for v in values]].sum() / 2
+        or sum(numeric) > _MOST_NUMERIC_LABELS
+    ):
         raise InputError(
             f"Line {texts[odd[0]]}: column {name!r} holds numbers, but {odd[0]!r} cannot be read "
             f"as one. Correct it; or pass na=[{odd[0]!r}] if it means missing, decimal= if the "
@@ -135,7 +145,7 @@ def read_column(
     # A rare label that is another but for a few unusual characters is likely damaged.
     plain = spellings.str.replace(r"[^\x00-\x9f]", "", regex=True)
     counts = pd.Series(rows, values, int).groupby(level=0).sum()[spellings].to_numpy()
-    damaged = plain[(counts <= 2) & (plain != spellings) & plain.isin(spellings)]
+    damaged = plain[(counts <= _RARE) & (plain != spellings) & plain.isin(spellings)]
     if (alike := spellings[bare.duplicated(keep=False) | plain.isin(damaged)]).size:
         warn(f"Column {name!r} has the separate categories {listing(alike)}, which look alike.")
     return as_labels()
@@ -148,7 +158,7 @@ def is_missing_code(values: pd.Series, missing: Iterable[str]) -> pd.Series:
     return values.isin(wanted.astype(np.float32) if values.dtype == np.float32 else wanted)
 
 
-def marks_by_column(na: Any, header: Sequence[Any]) -> list[list[str]]:
+def marks_by_column(na: Any, header: Row) -> list[list[str]]:
     """The user's missing marks for each column. In a list, "bmi=9999" is for that column alone."""
 
     def listed(marks: Any) -> list[str]:

@@ -20,6 +20,13 @@ class File:
         sheet: The Excel sheet, the frame in an RData file, or the file in a zip archive.
         na: Further marks for a missing value: a list for every column, or a dict such as
             {"bmi": 9999, "age": [998, 999]}.
+
+    Examples:
+        >>> nhefs.fillna({"gain": 999}).to_csv("nhefs.csv", sep=";", decimal=",", index=False)
+        >>> file = jaxgps.File("nhefs.csv", decimal=",", na={"gain": 999})
+        >>> fit = jaxgps.fit(file, "gain ~ change", "change ~ age", method="naive", check=False)
+        >>> fit.nobs == len(nhefs.dropna(subset=["gain", "change"]))
+        True
     """
 
     path: str | os.PathLike[str]

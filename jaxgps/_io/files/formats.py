@@ -3,32 +3,38 @@
 import io
 import re
 import tempfile
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-Labels = Mapping[Any, Mapping[Any, str]]  # for each column, its values' labels
+_HEAD_BYTES = 200  # enough for every format's mark
 
 
 class Loaded(NamedTuple):
-    frame: pd.DataFrame
-    labels: Labels
+    """A table whose columns have types."""
+
+    frame: pd.DataFrame  # with the codes of labelled columns
+    labels: Mapping[Hashable, Mapping[float, str]]  # for each column, its values' labels
 
 
 class Format(NamedTuple):
-    name: str
+    """A kind of file. From its content and encoding, `load` gives a table, or several by name."""
+
+    name: str  # as messages call it
     mark: bytes  # a pattern for its first bytes
-    load: Callable[[bytes, str | None], Any]  # from content and encoding; a dict has several
-    needs: str
-    settings: frozenset[str] = frozenset()
+    load: Callable[[bytes, str | None], Loaded | dict[str, Loaded]]
+    needs: str  # the packages to install
+    settings: frozenset[str] = frozenset()  # those of `File` that apply
 
 
-def _excel(content: bytes, _: str | None) -> dict[str, pd.DataFrame]:
+def _excel(content: bytes, _: str | None) -> dict[str, Loaded]:
+    """Bare cells, among which the header is still to be found."""
     file = io.BytesIO(content)
-    return pd.read_excel(file, sheet_name=None, header=None, dtype=object, na_filter=False)
+    sheets = pd.read_excel(file, sheet_name=None, header=None, dtype=object, na_filter=False)
+    return {name: Loaded(cells, {}) for name, cells in sheets.items()}
 
 
 def _with_index(frame: pd.DataFrame) -> Loaded:
@@ -79,11 +85,13 @@ def _sas(content: bytes, encoding: str | None) -> Loaded:
 
 
 class _Labelled(NamedTuple):
-    values: Any
-    labels: dict[Any, str]
+    """A column of R's package haven."""
+
+    values: np.ndarray  # the codes
+    labels: dict[float, str]  # what some of them mean
 
 
-def _r_column(values: Any) -> Any:
+def _r_column(values: object) -> object:
     if isinstance(values, np.ndarray) and values.ndim > 1:  # as scale() leaves a column
         values = values[:, 0] if values.shape[1] == 1 else np.full(len(values), "matrix")
     if isinstance(values, np.ma.MaskedArray):
@@ -91,7 +99,7 @@ def _r_column(values: Any) -> Any:
     return pd.Series(values, dtype=object) if isinstance(values, list) else values
 
 
-def _r_object(value: Any, attributes: Mapping[str, Any]) -> Any:
+def _r_object(value: Any, attributes: Mapping[str, Any]) -> object:
     """Any object with a class. Tibbles, data tables and the like are all data frames."""
     classes = set(attributes["class"])
     if "data.frame" in classes:
@@ -116,7 +124,9 @@ def _r_object(value: Any, attributes: Mapping[str, Any]) -> Any:
 
 
 class _EveryClass(dict):
-    def get(self, name: Any, default: Any = None) -> Any:
+    """rdata's table of constructors, with the same one for every class."""
+
+    def get(self, name: object, default: object = None) -> Callable[..., object]:
         return _r_object
 
 
@@ -175,5 +185,5 @@ _FORMATS = (
 
 def format_of(content: bytes, name: str) -> Format | None:
     """None for text."""
-    marked = (each for each in _FORMATS if re.match(each.mark, content[:200], re.DOTALL))
+    marked = (each for each in _FORMATS if re.match(each.mark, content[:_HEAD_BYTES], re.DOTALL))
     return next(marked, _STATA if name.lower().endswith(".dta") else None)

@@ -4,7 +4,7 @@ import re
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
 from jaxgps._data.dialect import has_dot
 from jaxgps._data.formulas import (
@@ -22,49 +22,38 @@ from jaxgps._errors import InputError, listing, suggestion
 
 # "labels" may hold anything; a "covariate" is a bare name, so its cells decide what it is.
 Role = Literal["labels", "covariate", "other"]
+Row = Sequence[object]  # cells, which in a sheet may be numbers or dates
 
 
-def tidy(cell: Any) -> str:
+def tidy(cell: object) -> str:
     """Text without stray or invisible spaces, and with accents in one form."""
-    return " ".join(
-        unicodedata.normalize(
-            "NFC", re.sub("[\ufeff\u200b\u200e\u200f\u2060\xad]", "", str(cell))
-        ).split()
-    )
+    visible = re.sub("[\ufeff\u200b\u200e\u200f\u2060\xad]", "", str(cell))
+    return " ".join(unicodedata.normalize("NFC", visible).split())
 
 
 @dataclass(frozen=True)
 class Request:
     """Everything in a call that names columns."""
 
-    outcome: str
-    exposure: str
-    terms: list[str]
-    columns: list[str]
-    clusters: list[str]
-    offset: str = ""
-    subset: str = ""
+    outcome: str  # the formula
+    exposure: str  # the formula, or a column's name
+    terms: list[str]  # options that list a formula's terms
+    columns: list[str]  # options that name a column of numbers
+    clusters: list[str]  # options that name a column of labels
+    offset: str = ""  # an expression
+    subset: str = ""  # a condition
 
-    def spelling(self, cell: Any) -> str | None:
+    def spelling(self, cell: object) -> str | None:
         """How the call writes this header cell, if it mentions it at all."""
         name = tidy(cell)
         if not any(character.isalpha() for character in name):
             return None
-        text = "\n".join(
-            [
-                self.outcome,
-                self.exposure,
-                self.offset,
-                self.subset,
-                *self.terms,
-                *self.columns,
-                *self.clusters,
-            ]
-        )
+        formulas = [self.outcome, self.exposure, self.offset, self.subset, *self.terms]
+        text = "\n".join([*formulas, *self.columns, *self.clusters])
         found = re.search(rf"(?<!\w){re.escape(name)}(?![\w(])", text, re.IGNORECASE)
         return found[0] if found else None
 
-    def mentions(self, row: Sequence[Any]) -> int:
+    def mentions(self, row: Row) -> int:
         return len({self.spelling(cell) for cell in row} - {None})
 
     def _roles(self, header: list[str]) -> dict[str, Role]:
@@ -78,23 +67,21 @@ class Request:
         if self.offset:
             sides.insert(0, parse_expression(quote_columns(self.offset, names), "offset"))
         roles: dict[str, Role] = dict.fromkeys(self.clusters, "labels")
+        first_covariates = 3 + bool(self.offset)  # after the outcome, the curve and the exposure
         for position, side in reversed(list(enumerate(sides))):
             for factor in side.factors:
                 for name in variables_of(factor):
                     if name == category_column(factor):
                         roles.setdefault(name, "labels")
                     elif roles.get(name) != "other":
-                        roles[name] = (
-                            "covariate"
-                            if is_lookup(factor) and position > 2 + bool(self.offset)
-                            else "other"
-                        )
+                        bare = is_lookup(factor) and position >= first_covariates
+                        roles[name] = "covariate" if bare else "other"
         in_subset = variables_of(condition_of(self.subset, names)) if self.subset else []
         numbering = [name for name in header if name in (*NUMBERING, INCOMPLETE)]
         others: dict[str, Role] = dict.fromkeys([*in_subset, *numbering], "other")
         return others | roles | dict.fromkeys(self.columns, "other")
 
-    def locate(self, row: Sequence[Any], hint: str = "") -> dict[str, tuple[int, Role]]:
+    def locate(self, row: Row, hint: str = "") -> dict[str, tuple[int, Role]]:
         """Each wanted column's position and role. Letter case matters only to break a tie."""
         header, found = [tidy(cell) for cell in row], {}
         for name, role in self._roles(header).items():
@@ -115,7 +102,7 @@ class Request:
         return found
 
 
-def header_position(rows: Sequence[Sequence[Any]], request: Request) -> tuple[int, int]:
+def header_position(rows: Sequence[Row], request: Request) -> tuple[int, int]:
     """The first of the rows that names the most wanted columns, and how many it names."""
     scores = [(request.mentions(row), sum(bool(tidy(cell)) for cell in row)) for row in rows]
     best = max(scores, default=(0, 0))

@@ -4,15 +4,14 @@ import dataclasses
 import os
 import re
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import pandas as pd
 
 from jaxgps._errors import InputError, listing, one_of, warn, whole_number
 from jaxgps._io.files.archives import unpack
 from jaxgps._io.files.file import File
-from jaxgps._io.files.formats import EXCEL, format_of
-from jaxgps._io.files.header import Request, header_position
+from jaxgps._io.files.formats import EXCEL, Format, format_of
+from jaxgps._io.files.header import Request, Row, header_position
 from jaxgps._io.files.rows import from_rows
 from jaxgps._io.files.text import HEAD, decode, find_delimiter, rows_of
 from jaxgps._io.files.typed import from_typed
@@ -20,7 +19,12 @@ from jaxgps._io.files.typed import from_typed
 _TEXT_SETTINGS = frozenset({"encoding", "delimiter", "header_row", "skip_footer"})
 
 
-def _chosen(heads: Mapping[str, Sequence[Any]], request: Request, sheet: str | None) -> str:
+def _head(frame: pd.DataFrame, kind: Format) -> list[Row]:
+    """The rows that could be the header."""
+    return frame.head(HEAD).to_numpy().tolist() if kind is EXCEL else [list(frame.columns)]
+
+
+def _chosen(heads: Mapping[str, Sequence[Row]], request: Request, sheet: str | None) -> str:
     """Of several tables, the one whose first rows name the most wanted columns."""
     if sheet is not None:
         return one_of("sheet", sheet, heads)
@@ -71,11 +75,9 @@ def read_file(file: File, request: Request) -> pd.DataFrame:
         raise InputError(
             f"Cannot read {path} as {kind.name} data: {error}. Save it again, or as CSV."
         ) from None
-    if kind is EXCEL:
-        heads = {name: each.head(HEAD).to_numpy().tolist() for name, each in loaded.items()}
-        cells = loaded[_chosen(heads, request, sheet)].to_numpy().tolist()
-        return from_rows(enumerate(cells, 1), request, file, True)
     if isinstance(loaded, dict):
-        heads = {name: [list(each.frame.columns)] for name, each in loaded.items()}
+        heads = {name: _head(each.frame, kind) for name, each in loaded.items()}
         loaded = loaded[_chosen(heads, request, sheet)]
+    if kind is EXCEL:
+        return from_rows(enumerate(loaded.frame.to_numpy().tolist(), 1), request, file, usual=True)
     return from_typed(loaded, request, file)

@@ -1,29 +1,30 @@
 """Columns from rows of cells, as in a text file or a sheet."""
 
 import itertools
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Iterable
 
 import pandas as pd
 
 from jaxgps._errors import InputError, listing, warn, whole_number
 from jaxgps._io.files.cells import marks_by_column, marks_shown, read_column
 from jaxgps._io.files.file import File
-from jaxgps._io.files.header import Request, header_position, tidy
+from jaxgps._io.files.header import Request, Row, header_position, tidy
 from jaxgps._io.files.text import HEAD
 
 _TOTALS = frozenset({"total", "totals", "grand total", "sum", "mean", "average"})
-_Rows = Iterable[tuple[int, Sequence[Any]]]
+# These are judgements.
+_FOOTER = 3  # rows at the end that could be a summary
+_SAMPLED = 1000  # rows from which the file's decimal mark is learned
 
 
-def _filled(row: Sequence[Any]) -> bool:
+def _filled(row: Row) -> bool:
     return any(not isinstance(cell, str) or cell.strip() for cell in row)
 
 
 def from_rows(
-    rows: _Rows, request: Request, how: File, usual: bool, hint: str = ""
+    rows: Iterable[tuple[int, Row]], request: Request, how: File, usual: bool, hint: str = ""
 ) -> pd.DataFrame:
-    """`usual` says that a decimal point is the norm in this kind of file."""
+    """`rows` come with their line numbers. `usual` says that a decimal point is the norm."""
     rows = ((line, row) for line, row in rows if _filled(row) and line >= (how.header_row or 0))
     head = list(itertools.islice(rows, HEAD))
     position, named = (
@@ -39,12 +40,11 @@ def from_rows(
     body = [
         (line, row) for line, row in itertools.chain(head[position + 1 :], rows) if row != header
     ]
-    body = body[
-        : len(body) - whole_number("skip_footer", how.skip_footer, 0, max(len(body) - 1, 0))
-    ]
+    footer = whole_number("skip_footer", how.skip_footer, 0, max(len(body) - 1, 0))
+    body = body[: len(body) - footer]
     _check_rows(body, width, len(header))
     lines = [line for line, _ in body]
-    likely = marks_shown(itertools.zip_longest(*(row for _, row in body[:1000])))
+    likely = marks_shown(itertools.zip_longest(*(row for _, row in body[:_SAMPLED])))
     if usual and "," in likely:
         likely.add(".")  # a comma in another column, as in a list "1,3", does not overrule custom
     columns, marks = {}, marks_by_column(how.na, header)
@@ -55,7 +55,7 @@ def from_rows(
     return pd.DataFrame(columns).set_axis(pd.Index(lines, name="line"))
 
 
-def _check_rows(body: list[tuple[int, Sequence[Any]]], named: int, width: int) -> None:
+def _check_rows(body: list[tuple[int, Row]], named: int, width: int) -> None:
     for line, row in body:
         if len(row) > width and _filled(row[width:]):
             raise InputError(
@@ -64,10 +64,10 @@ def _check_rows(body: list[tuple[int, Sequence[Any]]], named: int, width: int) -
             )
     if short := [line for line, row in body if len(row) < named]:
         warn(f"Lines {listing(short)} have fewer cells than the header; the rest count as missing.")
-    for count, (line, row) in enumerate(reversed(body[-3:]), 1):
+    for count, (line, row) in enumerate(reversed(body[-_FOOTER:]), 1):
         for j, cell in enumerate(row):
             if tidy(cell).casefold().rstrip(":") in _TOTALS and not any(
-                other[j : j + 1] == [cell] for _, other in body[:-3]
+                other[j : j + 1] == [cell] for _, other in body[:-_FOOTER]
             ):
                 raise InputError(
                     f"Line {line} looks like a summary ({cell!r}), not a row of data. Pass "

@@ -10,8 +10,13 @@ from collections.abc import Iterator
 from jaxgps._errors import InputError
 from jaxgps._io.files.header import Request, header_position
 
+# These are judgements.
 HEAD = 60  # rows searched for the header
-_MARKS = (
+_HEAD_CHARACTERS = 200_000  # and how much text is searched for the delimiter
+_HEAD_BYTES = 2000  # searched for the zeros of UTF-16
+_MOST_LINES_IN_A_ROW = 20  # with more, a quotation mark is taken to be left open
+_VALID_TO_INVALID = 3  # with so many UTF-8 characters to each bad byte, the file is UTF-8
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -24,7 +29,7 @@ def _refuse_damaged_utf8(content: bytes) -> None:
     """Read in a code page, its stray byte would silently make a category of its own."""
     text = content.decode("utf-8", "replace")
     bad = text.count("\ufffd")
-    if len(text) - len(text.encode("ascii", "ignore")) - bad > 3 * bad:
+    if len(text) - len(text.encode("ascii", "ignore")) - bad > _VALID_TO_INVALID * bad:
         line = text.count("\n", 0, text.index("\ufffd")) + 1
         raise InputError(
             f"Line {line} holds a byte that is not UTF-8, though the rest of the file is. Correct "
@@ -34,10 +39,13 @@ def _refuse_damaged_utf8(content: bytes) -> None:
 
 def decode(content: bytes, encoding: str | None) -> tuple[str, bool]:
     """The text, and whether its code page was a guess."""
-    encoding = encoding or next((name for mark, name in _MARKS if content.startswith(mark)), None)
-    even, odd = content[:2000:2].count(0), content[1:2000:2].count(0)
+    encoding = encoding or next(
+        (name for mark, name in _BYTE_ORDER_MARKS if content.startswith(mark)), None
+    )
+    head = content[:_HEAD_BYTES]
+    even, odd = head[::2].count(0), head[1::2].count(0)
     # UTF-16 has its zeros on one side. A binary file has them on both.
-    if encoding is None and max(even, odd) > max(min(len(content), 2000) / 4, 4 * min(even, odd)):
+    if encoding is None and max(even, odd) > max(len(head) / 4, 4 * min(even, odd)):
         encoding = "utf-16-le" if odd > even else "utf-16-be"
     try:
         text, guessed = content.decode(encoding or "utf-8"), False
@@ -70,7 +78,7 @@ def _numbered_rows(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]
     line = 1
     try:
         for row in reader:
-            if reader.line_num - line > 20:
+            if reader.line_num - line > _MOST_LINES_IN_A_ROW:
                 raise csv.Error("a quotation mark is never closed")
             yield line, row
             line = reader.line_num + 1
@@ -115,7 +123,7 @@ def find_delimiter(text: str, request: Request, given: str | None) -> str:
         return delimiter
 
     def merit(delimiter: str) -> tuple[int, int]:
-        lines = itertools.islice(io.StringIO(text[:200_000], newline=None), HEAD)
+        lines = itertools.islice(io.StringIO(text[:_HEAD_CHARACTERS], newline=None), HEAD)
         try:
             rows = [
                 next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))

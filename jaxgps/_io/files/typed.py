@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Mapping
-from typing import Any
 
 import pandas as pd
 
@@ -12,15 +11,17 @@ from jaxgps._io.files.file import File
 from jaxgps._io.files.formats import Loaded
 from jaxgps._io.files.header import Request, Role
 
+_LABELS_SHOWN = 4
 _NO_ANSWER = re.compile(
     r"know|refus|missing|applicable|answer|respon|declin|ascertain|skip|\b(n/?a|dk|niu)\b",
     re.IGNORECASE,
 )
 
 
-def _heeding_labels(
-    name: str, values: pd.Series, labels: Mapping[Any, str], role: Role
+def _with_value_labels(
+    name: str, values: pd.Series, labels: Mapping[float, str], role: Role
 ) -> pd.Series:
+    """Categories if every value has a label; a warning if some labels may mean missing."""
     seen = set(values.dropna().unique().tolist())
     labels = {float(code): text for code, text in labels.items() if code in seen}
     if role == "labels" or not labels:
@@ -33,8 +34,10 @@ def _heeding_labels(
         return values.astype("category")
     doubtful = {code: text for code, text in labels.items() if _NO_ANSWER.search(text)}
     if doubtful := doubtful or (labels if len(labels) < len(seen) > 2 else {}):
-        shown = ", ".join(f"{code:g} {text!r}" for code, text in list(doubtful.items())[:4])
-        codes = [float(code) if code % 1 else int(code) for code in doubtful][:4]
+        shown = ", ".join(
+            f"{code:g} {text!r}" for code, text in list(doubtful.items())[:_LABELS_SHOWN]
+        )
+        codes = [float(code) if code % 1 else int(code) for code in doubtful][:_LABELS_SHOWN]
         warn(
             f"{name!r} was used as a number, though some of its values have labels: {shown}. If "
             f"they mean missing, pass na={ ({name: codes})!r}; for categories write C({name})."
@@ -54,6 +57,6 @@ def from_typed(loaded: Loaded, request: Request, file: File) -> pd.DataFrame:
             cells = values.tolist()
             values = read_column(name, cells, lines, role, missing, file.decimal, set(), True)
         else:
-            values = _heeding_labels(name, values, loaded.labels.get(values.name, {}), role)
+            values = _with_value_labels(name, values, loaded.labels.get(values.name, {}), role)
         columns[name] = values
     return pd.DataFrame(columns)

@@ -49,9 +49,9 @@ def _null_columns(jacobian: np.ndarray) -> np.ndarray:
 class _Failure:
     """A stack that could not be solved."""
 
-    stages: Sequence[Stage]
+    stages: Sequence[Stage]  # as they were last run
     starts: Sequence[Tree]  # each stage's starting values
-    data: OwnData
+    data: OwnData  # the rows used
     layout: Layout  # the parameters' labels
     i: int  # the stage that failed
     end: np.ndarray  # all the parameters, where the solver stopped

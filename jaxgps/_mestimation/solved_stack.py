@@ -74,12 +74,12 @@ class Stack:
     fits: tuple[StageFit, ...]  # one for each
     parts: tuple[Tree, ...]  # each stage's fitted parameters
     layout: Layout  # their labels
-    data: OwnData
+    data: OwnData  # the rows used
     theta: np.ndarray  # the same, in one vector
     influence: np.ndarray  # rows × parameters, before the case weights
     bread: np.ndarray  # the mean of −∂psi/∂theta
     covariance: np.ndarray  # the linearized one, even after a bootstrap
-    bootstrap: Bootstrap | None
+    bootstrap: Bootstrap | None  # the replicates, if there was one
     notes: tuple[str, ...] = ()  # the warnings given while fitting
 
     @property
@@ -95,7 +95,7 @@ class Stack:
 class View:
     """A function of a stack's parameters: they themselves, or what `delta` made of them."""
 
-    stack: Stack
+    stack: Stack  # the fit
     functions: tuple[Callable[[Tree], Tree], ...]  # applied in this order
     layout: Layout  # the labels of their result
     value: np.ndarray  # that result at the estimate, flat

@@ -25,7 +25,7 @@ def test_the_papers_formulas_pass(weighted):
     assert jaxgps.check_matrices(weighted, A=PAPER.A, B=PAPER.B, C=PAPER.C).ok
 
 
-SLIPS = {
+MISTAKES = {
     "t: the sign is flipped.": -RIGHT,
     "constant factor n/(n − 1)": RIGHT * 500 / 499,
     "constant factor 1/n": RIGHT / 500,
@@ -43,10 +43,10 @@ SLIPS = {
 }
 
 
-@pytest.mark.parametrize("slip", SLIPS)
-def test_each_slip_is_named(weighted, slip):
-    check = jaxgps.check_influence(SLIPS[slip], weighted)
-    assert not check.ok and slip in " ".join(check.findings)
+@pytest.mark.parametrize("mistake", MISTAKES)
+def test_each_mistake_is_named(weighted, mistake):
+    check = jaxgps.check_influence(MISTAKES[mistake], weighted)
+    assert not check.ok and mistake in " ".join(check.findings)
 
 
 def test_says_which_coefficient_which_rows_and_what_it_costs(weighted):

@@ -1,4 +1,4 @@
-"""Derivations that are right in another form, and slips that look like each other."""
+"""Derivations that are right in another form, and mistakes that look like each other."""
 
 import jax.numpy as jnp
 import numpy as np

@@ -50,7 +50,7 @@ class _State(NamedTuple):
     scale: Array  # of each parameter: the steepest that its slope has been
     damping: Array  # Marquardt's λ, or the inverse of the time step
     steps: Array  # tried so far
-    done: Array
+    done: Array  # near a root, or unable to move
 
 
 def _choose(condition: Array, a: _Point, b: _Point) -> _Point:

@@ -41,7 +41,7 @@ class _Newton(NamedTuple):
     x: Array  # the parameters
     jacobian: Array  # before the last step
     steps: Array  # taken so far
-    converged: Array
+    converged: Array  # the equations and the step are both negligible
     regular: Array  # the Jacobian has full rank
     stuck: Array  # no step makes progress
 

@@ -25,7 +25,7 @@ class Sandwich(NamedTuple):
 
     equations: Equations  # as functions of all the parameters
     own: np.ndarray  # the positions of the stage's own
-    n_equations: int
+    n_equations: int  # more than its parameters under GMM
     earlier: Float[Array, "n params"]  # influence values, zero for the parameters yet to come
     cluster: Labels | None  # of each row
 

@@ -68,12 +68,12 @@ class StageReport(NamedTuple):
     """How a stage fared."""
 
     status: Array  # a `Status`
-    converged: Array
+    converged: Array  # the solver met its tolerance
     regular: Array  # the bread can be inverted
     jacobian: Float[Array, "equations params"]  # of the mean, before GMM combines the equations
-    combination: Array | None  # this and the next two are as in `WarmStart`
-    inverse_bread: Array
-    errors: Array
+    combination: Array | None  # for GMM: turns the equations into one for each parameter
+    inverse_bread: Array  # with any slopes from the window
+    errors: Array  # the standard errors of the stage's parameters
     support: Support  # the rows that contribute to the root
     jumps: Jumps  # the equations that are discontinuous
     shifts: Array | None  # their window, if there was a need to look for one
@@ -103,7 +103,7 @@ class Analysed(NamedTuple):
     influence: Float[Array, "n params"]  # before the case weights
     bread: Float[Array, "params params"]  # the mean of −∂psi/∂theta
     covariance: Float[Array, "params params"]  # under the sampling design
-    stages: list[StageReport]
+    stages: list[StageReport]  # one for each
 
 
 class Solved(NamedTuple):
@@ -112,6 +112,12 @@ class Solved(NamedTuple):
     Attributes:
         params: The solution, shaped like `init`. It means nothing unless `status` is zero.
         status: A `Status`, as an array.
+
+    Examples:
+        >>> with jax.enable_x64(True):
+        ...     mean, status = jaxgps.core.solve(lambda m, y: y - m, 0.0, np.array([1.0, 4.0]))
+        ...     print(mean.round(2), status)
+        2.5 0
     """
 
     params: Tree

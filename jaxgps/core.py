@@ -50,7 +50,21 @@ __all__ = [
 
 
 class Estimate(NamedTuple):
-    """A curve's coefficients, intercept first, with their linearized variance."""
+    """A curve's coefficients, intercept first, with their linearized variance.
+
+    Attributes:
+        params: The coefficients. They mean nothing unless `status` is zero.
+        covariance: Their covariance, which allows for estimating the exposure model.
+        influence: Rows × coefficients: estimate − truth ≈ the weighted mean of a column.
+        status: A `Status`, as an array.
+
+    Examples:
+        >>> z, t = np.random.default_rng(0).normal(size=(2, 2000))
+        >>> with jax.enable_x64(True):
+        ...     estimate = jax.jit(jaxgps.core.weighted)(z, t, y=t + z)
+        >>> estimate.covariance.shape, estimate.influence.shape, int(estimate.status)
+        ((2, 2), (2000, 2), 0)
+    """
 
     params: Array
     covariance: Array
@@ -62,6 +76,16 @@ def F(gamma: Params, row: dict[str, Array], n: ArrayLike) -> Params:
     """The paper's Fᵢ(γ), for γ with keys mu_T, sigma2_T, alpha and sigma2, in a sample of n.
 
     The row holds the exposure `t` and its model's design `z` (the paper's Z̃).
+
+    Returns:
+        The row's equations, with the keys of γ. Their sum over rows is zero at the estimate.
+
+    Examples:
+        >>> gamma = {"mu_T": 1.0, "sigma2_T": 4.0, "alpha": np.array([0.0, 1.0]), "sigma2": 1.0}
+        >>> row = {"t": 3.0, "z": np.array([1.0, 2.0])}
+        >>> equations = jaxgps.core.F(gamma, row, n=100)
+        >>> print(equations["mu_T"], equations["alpha"])  # t − μ_T, and z times the residual
+        2.0 [1. 2.]
     """
     typed = named_row(row)
     conditional = _linearize.as_arrays(equations.conditional_normal(gamma, typed, n))
@@ -69,12 +93,33 @@ def F(gamma: Params, row: dict[str, Array], n: ArrayLike) -> Params:
 
 
 def H(beta: Array, row: dict[str, Array], family: Family = GAUSSIAN) -> Array:
-    """The paper's Hᵢ(β) = T̃ᵢ(Yᵢ − T̃ᵢᵀβ), for a row with `x` (T̃), `y` and perhaps an `offset`."""
+    """The paper's Hᵢ(β) = T̃ᵢ(Yᵢ − T̃ᵢᵀβ), for a row with `x` (T̃), `y` and perhaps an `offset`.
+
+    Returns:
+        The row's unweighted equations, one for each coefficient.
+
+    Examples:
+        >>> row = {"x": np.array([1.0, 2.0]), "y": 5.0}
+        >>> print(jaxgps.core.H(np.array([0.0, 1.0]), row))
+        [3. 6.]
+    """
     return equations.H(beta, named_row(row), family)
 
 
 def gps_weight(gamma: dict[str, Array], row: dict[str, Array]) -> Array:
-    """The paper's stabilized weight wᵢ(γ)."""
+    """The paper's stabilized weight wᵢ(γ), for γ and a row as in `F`.
+
+    Returns:
+        The dose's marginal normal density over its density given the covariates.
+
+    Examples:
+        At the centre of both densities, that is the ratio of their standard deviations.
+
+        >>> gamma = {"mu_T": 0.0, "sigma2_T": 4.0, "alpha": np.array([0.0, 1.0]), "sigma2": 1.0}
+        >>> row = {"t": 0.0, "z": np.array([1.0, 0.0])}
+        >>> round(float(jaxgps.core.gps_weight(gamma, row)), 3)
+        0.5
+    """
     return jnp.exp(log_weight(NORMAL, gamma, named_row(row)))
 
 
@@ -106,7 +151,31 @@ def weighted(
     x: ArrayLike | None = None,
     weights: ArrayLike | None = None,
 ) -> Estimate:
-    """The weighted estimator. Give `z` and the curve's basis `x` (default t) no intercept."""
+    """The paper's weighted estimator, with normal densities and a gaussian outcome.
+
+    Args:
+        z: Rows × covariates, without an intercept.
+        t: The doses.
+        y: The outcomes.
+        x: The curve's basis, without an intercept. By default `t`.
+        weights: Case weights.
+
+    Returns:
+        An `Estimate`, differentiable in the arrays.
+
+    Raises:
+        InputError: If 64-bit floats are off.
+
+    Examples:
+        The true slope is 2, and a regression on t alone would give about 2.4.
+
+        >>> z, noise = np.random.default_rng(0).normal(size=(2, 2000))
+        >>> t = z / 2 + noise
+        >>> with jax.enable_x64(True):
+        ...     estimate = jax.jit(jaxgps.core.weighted)(z, t, y=2 * t + z)
+        ...     print(round(float(estimate.params[1]), 1))
+        2.0
+    """
     return _estimate(WeightedEstimator(), z, t, y, x, weights)
 
 
@@ -119,7 +188,24 @@ def stratified(
     x: ArrayLike | None = None,
     weights: ArrayLike | None = None,
 ) -> Estimate:
-    """The stratified estimator. `grad` holds each row's stratum fixed."""
+    """The paper's stratified estimator. `grad` holds each row's stratum fixed.
+
+    The arguments are those of `weighted`, and the number of `strata` of the expected dose.
+
+    Returns:
+        An `Estimate`.
+
+    Raises:
+        InputError: If 64-bit floats are off, or `strata` is out of range.
+
+    Examples:
+        >>> z, noise = np.random.default_rng(0).normal(size=(2, 2000))
+        >>> t = z / 2 + noise
+        >>> with jax.enable_x64(True):
+        ...     fit = jax.jit(jaxgps.core.stratified)(z, t, y=2 * t + z)
+        ...     print(round(float(fit.params[1]), 1))
+        2.0
+    """
     count = whole_number("strata", strata, 1, MOST_STRATA)
     return _estimate(
         StratifiedEstimator(strata=count, merges=False, slots=max(count, 2)), z, t, y, x, weights
@@ -140,7 +226,30 @@ def _analyse(psi: Any, theta: Any, data: Any, weights: Any, solve: bool) -> Anal
 def solve(
     psi: Callable[[Any, Any], Any], init: Any, data: Any, weights: ArrayLike | None = None
 ) -> Solved:
-    """Solve Σ weights·psi(theta, row) = 0. The solution is differentiable in data and weights."""
+    """Solve Σ weights·psi(theta, row) = 0.
+
+    Args:
+        psi: A JAX function of the parameters and one row, as for `m_estimate`.
+        init: Starting values, in any pytree.
+        data: A pytree of arrays whose first axis is the row.
+        weights: Case weights.
+
+    Returns:
+        A `Solved`, whose `params` are differentiable in the data and weights.
+
+    Raises:
+        InputError: If 64-bit floats are off.
+
+    Examples:
+        A weighted mean moves with each value by that row's share of the weight.
+
+        >>> def mean(y):
+        ...     return jaxgps.core.solve(lambda m, y: y - m, 0.0, y, np.array([1, 3])).params
+        >>> with jax.enable_x64(True):
+        ...     value, slopes = jax.value_and_grad(mean)(np.array([2.0, 6.0]))
+        ...     print(value.round(2), slopes.round(2))
+        5.0 [0.25 0.75]
+    """
     found = _analyse(psi, init, data, weights, solve=True)
     return Solved(found.theta, found.stages[0].status)
 
@@ -148,6 +257,23 @@ def solve(
 def linearize(
     psi: Callable[[Any, Any], Any], theta: Any, data: Any, weights: ArrayLike | None = None
 ) -> Linearized:
-    """The influence values and bread of any stack at its solution `theta`."""
+    """The influence values and bread of any stack at its solution `theta`.
+
+    The other arguments are those of `solve`.
+
+    Returns:
+        A `Linearized`, in the order of `jax.flatten_util.ravel_pytree(theta)`.
+
+    Raises:
+        InputError: If 64-bit floats are off.
+
+    Examples:
+        The influence values of a mean are the deviations from it.
+
+        >>> with jax.enable_x64(True):
+        ...     found = jaxgps.core.linearize(lambda m, y: y - m, 3.0, np.array([1.0, 2.0, 6.0]))
+        ...     print(found.influence.ravel().round(2), found.bread.round(2))
+        [-2. -1.  3.] [[1.]]
+    """
     found = _analyse(psi, theta, data, weights, solve=False)
     return Linearized(found.influence, found.bread, found.stages[0].status == 0)

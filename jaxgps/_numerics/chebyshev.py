@@ -15,7 +15,8 @@ _TERMS = 14  # of each polynomial
 _NODES = chebyshev.chebpts1(_TERMS)
 _FROM_VALUES = np.linalg.inv(chebyshev.chebvander(_NODES, _TERMS - 1))
 _MOST_PIECES = 1000  # with more, the tolerance is loosened a hundredfold
-_TOLERANCE, _LOOSEST = 1e-12, 1e-7  # relative to the function's size
+_TOLERANCE = 1e-12  # relative to the function's size
+_LOOSE = 1e-7  # past this, it is loosened no further
 _CHECK_SLACK = 1e3  # times the tolerance, for the error at the doses that check the table
 _MOST_ATTEMPTS, _MOST_ADDED = 3, 100  # and for each, about how many failed checks become edges
 _SAME_VALUE = 1e-9  # relative: a smaller difference beside an edge is no jump
@@ -70,7 +71,7 @@ class _Fitter:
         """Halve the pieces that are not resolved."""
         found, lows, highs, finest = [edges], edges[:-1], edges[1:], _FINEST * self.rounding
         while (bad := ~self.is_resolved(lows, highs) & (highs - lows > finest)).any():
-            if sum(map(len, found)) + bad.sum() > _MOST_PIECES and self.tolerance < _LOOSEST:
+            if sum(map(len, found)) + bad.sum() > _MOST_PIECES and self.tolerance < _LOOSE:
                 self.tolerance *= 100  # what is left is the function's own rounding
                 return self.split(edges)
             if bad.sum() > 10 * _MOST_PIECES:

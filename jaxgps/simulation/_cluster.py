@@ -3,7 +3,7 @@
 import functools
 import pickle
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING
 
 import cloudpickle
 import jax
@@ -11,8 +11,13 @@ import jax
 from jaxgps._runtime.devices import find_devices
 from jaxgps.simulation._engine import Chunks, Plan, Task, run_task
 
+if TYPE_CHECKING:
+    from distributed import Client
 
-@functools.lru_cache(maxsize=4)
+_PLANS_KEPT = 4  # for studies that share a cluster; a judgement
+
+
+@functools.lru_cache(maxsize=_PLANS_KEPT)
 def _unpack(packed: bytes) -> Plan:
     """Once a worker: a generator unpickled again would be a new function, and compile again."""
     return pickle.loads(packed)
@@ -25,7 +30,7 @@ def _work(packed: bytes, task: bytes) -> bytes:
         return pickle.dumps(run_task(_unpack(packed), pickle.loads(task), device))
 
 
-def on_cluster(client: Any, plan: Plan, tasks: list[Task]) -> Iterator[Chunks]:
+def on_cluster(client: "Client", plan: Plan, tasks: list[Task]) -> Iterator[Chunks]:
     """Chunks as they finish. Each task carries all it needs, so Dask can rerun it anywhere."""
     from distributed import as_completed
 

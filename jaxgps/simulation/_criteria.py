@@ -1,10 +1,15 @@
-"""The paper's performance criteria, each with its Monte Carlo error."""
+"""The paper's performance criteria, each with its Monte Carlo standard error.
+
+The errors of bias and coverage are those of a mean (Morris, White and Crowther 2019, Stat Med
+38:2074). Those of the root mean squared error and the variability ratio are by the delta method.
+"""
 
 import numpy as np
 
 from jaxgps._results.coefficients import critical_value
 
 CRITERIA = ("bias", "rmse", "variability_ratio", "coverage")
+_ALPHA = 0.05  # the coverage is that of 95% intervals
 
 
 def _mean_and_error(values: np.ndarray) -> tuple[float, float]:
@@ -31,7 +36,7 @@ def criteria(
         mse_error / (2 * np.sqrt(mse)),
         ratio,
         ratio * np.hypot(se_error / mean_se, variance_error / (2 * variance)),
-        *_mean_and_error(np.abs(errors) <= critical_value(0.05, df) * se),
+        *_mean_and_error(np.abs(errors) <= critical_value(_ALPHA, df) * se),
         mean_se,
         sd,
     )

@@ -89,6 +89,19 @@ def run(
         `rmse`, `variability_ratio` and `coverage`, each with its Monte Carlo error (`bias_mcse`
         and so on); `mean_se` and `empirical_sd`; and the counts `failed`, `failed_reference` and
         `failed_replicates`. With `return_estimates`, that frame and a second one.
+
+    Raises:
+        InputError: If a scenario, method or option cannot be used, or `folder` holds another study.
+
+    Examples:
+        Confounding biases the naive slope.
+
+        >>> scenario = jaxgps.simulation.Scenario(n=200, alpha=(1,), covariances=(0.8,))
+        >>> study = jaxgps.simulation.run(scenario, ["naive"], datasets=50, reference_datasets=0)
+        >>> study.set_index("term").loc[["t"], ["bias", "coverage"]].round(1)
+              bias  coverage
+        term
+        t      0.2       0.0
     """
     listed = scenarios if isinstance(scenarios, Iterable) else [scenarios]
     sources = [as_source(scenario) for scenario in listed]

@@ -1,25 +1,33 @@
-"""Data-generating processes."""
+"""Data-generating processes: that of Garès, Chauvet and Hajage (2022), and the user's own.
+
+The paper is at https://doi.org/10.1002/bimj.202000267.
+"""
 
 import dataclasses
 import hashlib
 import itertools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxgps._api.options import MOST_SEED
 from jaxgps._errors import InputError, listing, number_between, one_of, whole_number
+from jaxgps._runtime.blocks import Tree
 from jaxgps._runtime.compiling import run
 from jaxgps._runtime.devices import find_devices, refuse_if_forked
 from jaxgps._runtime.identity import traced
 
-MAIN, REFERENCE = 0, 1
+MAIN, REFERENCE = 0, 1  # the data sets that are analysed, and those that give the true spread
+_MOST_ROWS = 10**8  # a judgement
+_SPARE_ROWS = 3  # beyond the covariates, so that the exposure model has residuals
+_DRAWS_HASHED = 3
 _MATRICES = ("z", "outcome_covariates", "modifiers")
 _VECTORS = ("t", "y", "cluster", "sample_weights", "offset")
 
@@ -42,6 +50,13 @@ class Scenario:
         covariances: Of each covariate with Z_U.
         noise: "uniform" gives the equation as the paper prints it, Y = β₀ + β₁T + σ²_Y·Φ(Z_U),
             whose true intercept is β₀ + σ²_Y/2.
+
+    Raises:
+        InputError: If a value is out of range, or no normal distribution has these covariances.
+
+    Examples:
+        >>> jaxgps.simulation.Scenario(n=500, beta1=2).truth
+        {'Intercept': 0.0, 't': 2.0}
     """
 
     n: int = 1000
@@ -55,15 +70,17 @@ class Scenario:
     noise: str = "normal"
 
     def __post_init__(self) -> None:
-        checked: dict[str, Any] = {
+        checked: dict[str, float | tuple[float, ...]] = {
             name: number_between(name, getattr(self, name)) for name in ("beta1", "beta0", "alpha0")
         }
         checked["r2"] = number_between("r2", self.r2, 0, 1)
         checked["sigma2_y"] = number_between("sigma2_y", self.sigma2_y, 0)
-        for name in ("alpha", "covariances"):
-            checked[name] = tuple(number_between(name, v) for v in np.ravel(getattr(self, name)))
-        alpha, covariances = checked["alpha"], checked["covariances"]
-        checked["n"] = whole_number("n", self.n, len(alpha) + 3, 10**8)
+        alpha, covariances = (
+            tuple(number_between(name, value) for value in np.ravel(getattr(self, name)))
+            for name in ("alpha", "covariances")
+        )
+        checked |= {"alpha": alpha, "covariances": covariances}
+        checked["n"] = whole_number("n", self.n, len(alpha) + _SPARE_ROWS, _MOST_ROWS)
         one_of("noise", self.noise, ("normal", "uniform"))
         if len(alpha) != len(covariances) or not any(alpha):
             raise InputError(
@@ -80,7 +97,7 @@ class Scenario:
 
     @property
     def truth(self) -> dict[str, float]:
-        """The true coefficients."""
+        """The true intercept and slope, by the names of their terms."""
         shift = self.sigma2_y / 2 if self.noise == "uniform" else 0
         return {"Intercept": self.beta0 + shift, "t": self.beta1}
 
@@ -97,29 +114,38 @@ class Design:
         name: What the results call it.
         curve: A JAX function from the doses to a list of the curve's columns after the intercept.
             By default the curve is a straight line.
+
+    Examples:
+        >>> def generate(key):
+        ...     z, noise, error = jax.random.normal(key, (3, 100))
+        ...     t = z + noise
+        ...     return {"z": z, "t": t, "y": 2 * t + z + error}
+        >>> design = jaxgps.simulation.Design(generate, truth={"Intercept": 0, "t": 2})
+        >>> list(jaxgps.simulation.draw(design).columns)
+        ['z1', 't', 'y']
     """
 
     generate: Callable[[Array], Mapping[str, Array]]
     truth: Mapping[str, float]
     name: str = "design"
-    curve: Callable[[Array], Any] | None = None
+    curve: Callable[[Array], Array | Sequence[Array]] | None = None
 
 
 @dataclass(frozen=True)
 class Source:
     """What the engine needs of either kind. Sources with equal `generate` share compiled code."""
 
-    generate: Callable[[Any, Array], dict[str, Array]]
-    parameters: Any
-    shapes: dict[str, tuple[int, ...]]
-    truth: dict[str, float]
-    fields: dict[str, Any]
+    generate: Callable[[Tree, Array], dict[str, Array]]  # from the parameters and a key
+    parameters: dict[str, np.ndarray] | None  # a `Scenario`'s numbers; a `Design` has none
+    shapes: dict[str, tuple[int, ...]]  # of the arrays drawn
+    truth: dict[str, float]  # the true coefficients
+    fields: dict[str, object]  # the columns that describe it in the results
 
 
 @dataclass(frozen=True)
 class _PaperGenerator:
-    n: int
-    uniform: bool
+    n: int  # rows
+    uniform: bool  # the outcome's noise
 
     def __call__(self, given: dict[str, Array], key: Array) -> dict[str, Array]:
         alpha, covariances = given["alpha"], given["covariances"]
@@ -137,8 +163,8 @@ class _PaperGenerator:
 
 @dataclass(frozen=True)
 class _UserGenerator:
-    generate: Callable[[Array], Mapping[str, Array]]
-    curve: Callable[[Array], Any] | None
+    generate: Callable[[Array], Mapping[str, Array]]  # this and `curve` are the `Design`'s
+    curve: Callable[[Array], Array | Sequence[Array]] | None
     behaviour: str = ""  # so that a changed value that they read makes a new program
 
     def __call__(self, _: None, key: Array) -> dict[str, Array]:
@@ -146,12 +172,13 @@ class _UserGenerator:
         data = {k: jnp.asarray(drawn[k], jnp.int32 if k == "cluster" else float) for k in drawn}
         data |= {k: jnp.column_stack([data[k]]) for k in _MATRICES if k in data}
         columns = [data["t"]] if self.curve is None else self.curve(data["t"])
-        return data | {
-            "x": jnp.column_stack(columns if isinstance(columns, list | tuple) else [columns])
-        }
+        listed = columns if isinstance(columns, list | tuple) else [cast(Array, columns)]
+        return data | {"x": jnp.column_stack(listed)}
 
 
-def _shapes(generate: Callable[..., Any], parameters: Any) -> dict[str, tuple[int, ...]]:
+def _shapes(
+    generate: Callable[..., dict[str, Array]], parameters: Tree
+) -> dict[str, tuple[int, ...]]:
     with jax.enable_x64(True):
         found = jax.eval_shape(lambda: generate(parameters, dataset_key(0, MAIN, 0)))
     return {name: value.shape for name, value in found.items()}
@@ -181,19 +208,16 @@ def _user_source(design: Design) -> Source:
         )
     if "Intercept" in list(design.truth)[1:]:
         raise InputError("truth must list 'Intercept' first, then the curve's terms in order.")
-    n = whole_number("The generator's number of rows", rows.pop(), shapes["z"][1] + 3, 10**8)
+    n = whole_number(
+        "The generator's number of rows", rows.pop(), shapes["z"][1] + _SPARE_ROWS, _MOST_ROWS
+    )
     truth = {term: number_between(term, float(value)) for term, value in design.truth.items()}
     behaviour = traced(lambda: generate(None, dataset_key(0, MAIN, 0)))
-    return Source(
-        dataclasses.replace(generate, behaviour=behaviour),
-        None,
-        shapes,
-        truth,
-        {"name": design.name, "n": n},
-    )
+    generate = dataclasses.replace(generate, behaviour=behaviour)
+    return Source(generate, None, shapes, truth, {"name": design.name, "n": n})
 
 
-def as_source(scenario: Any) -> Source:
+def as_source(scenario: object) -> Source:
     refuse_if_forked()
     if isinstance(scenario, Design):
         return _user_source(scenario)
@@ -205,14 +229,14 @@ def as_source(scenario: Any) -> Source:
     return Source(generate, parameters, _shapes(generate, parameters), scenario.truth, fields)
 
 
-def dataset_key(seed: Any, role: Any, index: Any) -> Array:
+def dataset_key(seed: ArrayLike, role: ArrayLike, index: ArrayLike) -> Array:
     """Independent of the scenario, so that scenarios share their random draws."""
     key = jax.random.key(seed, impl="threefry2x32")
     return jax.random.fold_in(jax.random.fold_in(key, role), index)
 
 
 def _draw(
-    generate: Callable[..., Any], parameters: Any, seed: int, index: int, role: int
+    generate: Callable[..., dict[str, Array]], parameters: Tree, seed: int, index: int, role: int
 ) -> dict[str, Array]:
     return generate(parameters, dataset_key(seed, role, index))
 
@@ -222,14 +246,14 @@ def draw_one(source: Source, seed: int, index: int, role: int = MAIN) -> dict[st
     return jax.device_get(run(_draw, (source.generate,), arguments, find_devices(None)[0]))
 
 
-def fingerprint(source: Source) -> dict[str, Any]:
+def fingerprint(source: Source) -> dict[str, object]:
     """What identifies a source on disk. A function is known by what it draws."""
     found = source.fields | {"truth": source.truth}
     if source.parameters is None:
         # Six digits of a few sums, so that another processor's rounding gives the same print.
         sums = [
             f"{name} {np.sum(np.abs(values)):.5e} {np.sum(np.abs(values[::2]) ** 1.5):.5e}"
-            for index in range(3)
+            for index in range(_DRAWS_HASHED)
             for name, values in draw_one(source, 0, index).items()
         ]
         found["draws"] = hashlib.sha256(repr(sums).encode()).hexdigest()
@@ -237,11 +261,27 @@ def fingerprint(source: Source) -> dict[str, Any]:
 
 
 def draw(scenario: Scenario | Design, seed: int = 0, *, dataset: int = 0) -> pd.DataFrame:
-    """Columns z1, z2, ..., t and y: data set number `dataset` of `run` at this seed."""
-    seed, index = (
-        whole_number("seed", seed, 0, MOST_SEED),
-        whole_number("dataset", dataset, 0, 2**31),
-    )
+    """One of the data sets that `run` analyses.
+
+    Args:
+        scenario: The paper's design, or your own.
+        seed: As in `run`.
+        dataset: Its number, from 0.
+
+    Returns:
+        A frame with the columns z1, z2, ..., t and y, and any others that a `Design` draws.
+
+    Raises:
+        InputError: If a number is out of range, or a `Design` does not draw what it should.
+
+    Examples:
+        >>> scenario = jaxgps.simulation.Scenario(n=200)
+        >>> data = jaxgps.simulation.draw(scenario, seed=1)
+        >>> data.shape, data.equals(jaxgps.simulation.draw(scenario, seed=1))
+        ((200, 12), True)
+    """
+    seed = whole_number("seed", seed, 0, MOST_SEED)
+    index = whole_number("dataset", dataset, 0, 2**31)
     data = draw_one(as_source(scenario), seed, index)
     columns = {
         f"{name}{j + 1}": column
@@ -253,6 +293,15 @@ def draw(scenario: Scenario | Design, seed: int = 0, *, dataset: int = 0) -> pd.
 
 
 def paper_scenarios() -> list[Scenario]:
-    """The paper's 72 combinations of n, R², σ²_Y and β₁."""
+    """The paper's 72 combinations of n, R², σ²_Y and β₁.
+
+    Returns:
+        The scenarios, with β₁ varying fastest.
+
+    Examples:
+        >>> scenarios = jaxgps.simulation.paper_scenarios()
+        >>> len(scenarios), sorted({scenario.n for scenario in scenarios})
+        (72, [500, 1000, 2000])
+    """
     grid = itertools.product((500, 1000, 2000), (0.2, 0.4, 0.6, 0.8), (0.25, 0.5), (0, 1, 2))
     return [Scenario(*values) for values in grid]

@@ -32,7 +32,7 @@ class RegressionEstimator(Estimator):
 
     def solve(self, sample, c):
         rows, k = self._with_covariates(sample.rows), sample.rows.x.shape[1]
-        both, status = regress(self.model, rows.x, rows.y, c)
+        both, status = self.model.regress(rows, c)
         return Solution({"beta": both[:k], "others": both[k:]}, status)
 
     def equations(self, sample, c, theta):

@@ -6,7 +6,7 @@ with a default does not. Reading builds only the kinds that the reader lists.
 """
 
 import dataclasses
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from jaxgps._runtime.blocks import Tree
@@ -19,8 +19,10 @@ class Kind(NamedTuple):
     """A class that may be stored. By default its subclasses may too, each by its own fields."""
 
     base: type
-    write: Callable[[Tree], State] | None = None  # for one that is stored in another way
-    read: Callable[[State], Tree] | None = None
+    write: Callable[[Tree], Mapping[str, Tree]] | None = (
+        None  # for one that is stored in another way
+    )
+    read: Callable[[Tree], Tree] | None = None
 
 
 def record(name: str, /, **fields: Tree) -> State:

@@ -104,9 +104,8 @@ def save(result: Result, path: Any, times: Any) -> Path:
         if not isinstance(result, Saved | SavedSubgroups):
             result = _saved(result, _targets(result, times))
         elif times is not None:
-            all_curves(
-                result, result.about.outcome.targets(times)
-            )  # which refuses any that it lacks
+            # This refuses any that it lacks.
+            all_curves(result, result.about.outcome.targets(times))
     return write_whole(path, archive.packed(to_state(result, ROWLESS)))
 
 

@@ -1,3 +1,5 @@
+"""`python -m jaxgps`."""
+
 import sys
 
 from jaxgps._cli.main import main

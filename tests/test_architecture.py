@@ -42,9 +42,14 @@ TREES = {
 }
 
 
+def is_in(module, package):
+    return f"{module}.".startswith(f"{package}.")
+
+
 def imported(tree):
-    """The package's modules that are imported anywhere, inside functions too."""
-    for node in ast.walk(tree):
+    """The package's modules that are imported when it runs, inside functions too."""
+    running = [each for each in tree.body if "if TYPE_CHECKING" not in ast.unparse(each)]
+    for node in (node for each in running for node in ast.walk(each)):
         if isinstance(node, ast.ImportFrom | ast.Import):
             assert not getattr(node, "level", 0)
             for alias in node.names:
@@ -58,14 +63,42 @@ IMPORTS = {module: set(imported(tree)) for module, tree in TREES.items()}
 
 
 def test_imports_point_only_downward():
-    height = {name: level for level, names in enumerate(LAYERS) for name in names}
+    def height(module):
+        holding = (i for i, names in enumerate(LAYERS) for v in names if is_in(module, v))
+        return max(holding)
+
     upward = [
         (module, other)
         for module, others in IMPORTS.items()
         for other in others
-        if height[other.split(".")[0]] > height[module.split(".")[0]]
+        if height(other) > height(module)
     ]
-    assert "_core.linearize" in IMPORTS["_core.own.solving"] and upward == []
+    assert "_inference.linearize" in IMPORTS["_stack.estimator"] and upward == []
+
+
+def test_few_modules_know_of_a_kind_of_outcome():
+    kinds = ("_outcomes.survival", "_outcomes.categories")
+    knowing = {
+        module
+        for module, others in IMPORTS.items()
+        if not is_in(module, "_outcomes") and any(is_in(v, kind) for v in others for kind in kinds)
+    }
+    # The list of what may be stored, and the kernel for equations that sum over risk sets.
+    assert knowing == {"_results.state", "_stack.coupled_rows"}
+
+
+def test_only_the_runtime_pads():
+    padding = {
+        module
+        for module, tree in TREES.items()
+        for node in ast.walk(tree)
+        if isinstance(node, ast.alias) and node.name.startswith("padded")
+    }
+    assert padding and all(is_in(module, "_runtime") for module in padding)
+
+
+def test_every_module_says_what_it_is_for():
+    assert [module for module, tree in TREES.items() if not ast.get_docstring(tree)] == []
 
 
 def test_there_is_no_import_circle():

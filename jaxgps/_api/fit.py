@@ -33,8 +33,8 @@ from jaxgps._results.fit import Fit
 from jaxgps._results.fitted import Fitted
 from jaxgps._results.several_fits import as_fit
 from jaxgps._results.subgroups import Subgroups
+from jaxgps._runtime.compiling import is_small
 from jaxgps._runtime.devices import Device, DeviceChoice, find_devices
-from jaxgps._runtime.padded.shapes import is_small
 
 
 def _given(arguments: dict[str, Any], keywords: dict[str, Any]) -> dict[str, Any]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any
 
 import jax
 import numpy as np
@@ -105,7 +105,7 @@ def own_data(data: Any, cluster: Any, sample_weights: Any) -> OwnData:
         if groups.max() + 1 < FEW_CLUSTERS:
             warn(few_clusters(groups.max() + 1))
     rows = jax.tree.map(lambda leaf: leaf[keep], rows)
-    sampling = Sampling(cast("Array | None", groups), sample_weights is not None)
+    sampling = Sampling[np.ndarray](groups, sample_weights is not None)
     return OwnData(rows, c[keep] / c[keep].mean(), sampling, index[keep], text, int((~keep).sum()))
 
 

@@ -29,13 +29,17 @@ from jaxgps._mestimation.solver.roots import BROAD_SUPPORT
 from jaxgps._mestimation.solver.solving import Analysed, Fallbacks, analyse_stages
 from jaxgps._mestimation.solver.stage import Stage, merge, split
 from jaxgps._methods.failures import bootstrap_failures
-from jaxgps._numerics.newton import without_derivatives
 from jaxgps._results.parameter_labels import layout_of
 from jaxgps._runtime.batches import map_indices
 from jaxgps._runtime.blocks import LARGEST_BLOCK, Tree
 from jaxgps._runtime.compiling import Effort, unshared
 from jaxgps._runtime.devices import Device, DeviceChoice, batch_size_for, find_devices
-from jaxgps._runtime.tracing import is_traced, require_x64, under_transformation
+from jaxgps._runtime.tracing import (
+    is_traced,
+    require_x64,
+    under_transformation,
+    without_derivatives,
+)
 
 
 class TracedMFit(NamedTuple):

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxgps._errors import InputError, listing, warn
+from jaxgps._inference.sampling import Sampling
 from jaxgps._mestimation.solved_stack import View, program_for
 from jaxgps._mestimation.solver.solving import Fallbacks, WarmStart, analyse_stages, refit_stages
 from jaxgps._runtime.blocks import Tree
@@ -20,12 +21,12 @@ def _gradient(view: View, function: Callable[[Tree], Array], guarded: bool) -> T
     stages = [dataclasses.replace(each, guarded=each.guarded or guarded) for each in stack.stages]
 
     def solve(rows: Tree) -> Tree:
-        c = cast(Array, data.c)
+        c, sampling = cast(Array, data.c), cast(Sampling, data.sampling)
         if all(fit.hansen is None for fit in stack.fits):
             return refit_stages(stages, [WarmStart()] * len(stages), stack.parts, rows, c).params
         # GMM's weight matrix moves with the data too.
         fallbacks = Fallbacks(restarts=True, smoothing=False, zero_crossing=False)
-        return analyse_stages(stages, stack.parts, rows, c, data.sampling, fallbacks).theta
+        return analyse_stages(stages, stack.parts, rows, c, sampling, fallbacks).theta
 
     def value(rows: Tree) -> Array:
         found = function(view.of(solve(rows)))

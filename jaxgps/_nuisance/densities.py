@@ -15,6 +15,7 @@ from typing import Literal
 import cloudpickle
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -59,6 +60,11 @@ class Density:
     support: tuple[float, float] = (-math.inf, math.inf)
     name: str = "user-defined"
     invariance: Invariance = "none"
+
+    @property
+    def _traceable(self) -> tuple[object, ...]:
+        """The function and arguments by whose trace a compiled program is recognised."""
+        return self.log_pdf, 1.0, 0.0, np.asarray(self.shape, float)
 
 
 @dataclass(frozen=True)

@@ -4,9 +4,7 @@ It fits whatever is not a GLM: densities, balancing weights, categories and Cox'
 of a solution come from the implicit function theorem, not from the iterations.
 """
 
-import contextlib
-from collections.abc import Callable, Iterator
-from contextvars import ContextVar
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -15,6 +13,7 @@ from jax import Array, lax
 
 from jaxgps._numerics.linalg import invert, solve_definite
 from jaxgps._runtime.blocks import Tree, sum_blocks
+from jaxgps._runtime.tracing import wants_derivatives
 
 MAX_STEPS = 200
 # Multiples of the Hessian's diagonal: after a first bad step, and where the step is Newton's own.
@@ -26,26 +25,13 @@ def step_tolerance(x: Array) -> float:
     return 1e-8 if x.dtype == jnp.float64 else 1e-3
 
 
-_differentiable = ContextVar("differentiable", default=True)
-
-
-@contextlib.contextmanager
-def without_derivatives() -> Iterator[None]:
-    """For tracing a whole program, which nothing differentiates. It saves a third of the time."""
-    token = _differentiable.set(False)
-    try:
-        yield
-    finally:
-        _differentiable.reset(token)
-
-
 def implicit(
     equations: Callable[[Array], Array],
     start: Array,
     search: Callable[[Array], tuple[Array, Array]],
 ) -> tuple[Array, Array]:
     """Run `search(start)` for a root and its flags; derivatives come from `equations` alone."""
-    if not _differentiable.get():
+    if not wants_derivatives():
         return search(start)
 
     def solve(_: Callable, guess: Array) -> tuple[Array, Array]:

@@ -16,17 +16,19 @@ import numpy as np
 from jax import Array
 from jax.stages import Compiled
 
-from jaxgps._numerics.newton import without_derivatives
 from jaxgps._runtime import identity, store
 from jaxgps._runtime.blocks import Tree
 from jaxgps._runtime.devices import Device, cores
-from jaxgps._runtime.padded.shapes import is_small
-from jaxgps._runtime.tracing import under_transformation
+from jaxgps._runtime.tracing import under_transformation, without_derivatives
 
 Result = TypeVar("Result")
 
 # Each holds hundreds of memory maps, and Linux allows a process 65,530.
 MOST_PROGRAMS = 48
+
+
+# Up to this size, a single fit takes far less time to run than to compile.
+SMALL_ROWS, SMALL_COLUMNS = 2**13, 24
 
 
 class Effort(enum.Enum):
@@ -64,6 +66,10 @@ def _with_options(
             raise
         _refused.update(unknown)
         return _with_options(compile, effort, device)
+
+
+def is_small(rows: int, columns: int) -> bool:
+    return rows * max(columns, SMALL_COLUMNS) <= SMALL_ROWS * SMALL_COLUMNS
 
 
 def effort_for(rows: Tree) -> Effort:

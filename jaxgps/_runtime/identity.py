@@ -6,16 +6,16 @@ import hashlib
 import os
 import platform
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from types import FunctionType
-from typing import Any
 
 import jax
 import jaxlib
 import numpy as np
 
 import jaxgps
-from jaxgps._nuisance.densities import Density
+from jaxgps._runtime.blocks import Tree
 from jaxgps._runtime.devices import Device, cores
 
 _PROCESSOR_FACTS = (
@@ -35,11 +35,11 @@ class _Foreign(Exception):
     """Code from outside the package, which can change while its name stays."""
 
 
-def _is_ours(thing: Any) -> bool:
+def _is_ours(thing: object) -> bool:
     return (thing.__module__ or "").startswith("jaxgps.")
 
 
-def _spelled(value: Any) -> Any:
+def _spelled(value: Tree) -> object:
     if value is None or value is ... or isinstance(value, str | int | float):
         return value
     if isinstance(value, tuple):
@@ -54,7 +54,7 @@ def _spelled(value: Any) -> Any:
     raise _Foreign
 
 
-def spelled(static: tuple[Any, ...]) -> str | None:
+def spelled(static: tuple[object, ...]) -> str | None:
     """A function and its static arguments as text; None if they include a user's own code."""
     try:
         return repr(_spelled(static))
@@ -62,7 +62,7 @@ def spelled(static: tuple[Any, ...]) -> str | None:
         return None
 
 
-def traced(function: Any, *arguments: Any) -> str:
+def traced(function: Callable[..., Tree], *arguments: Tree) -> str:
     """What a user's function computes now, given the values that it reads from around it."""
     with jax.enable_x64(True):
         found = jax.make_jaxpr(lambda *given: function(*given))(*arguments)
@@ -73,10 +73,10 @@ def traced(function: Any, *arguments: Any) -> str:
     return digest.hexdigest()
 
 
-def behaviour(value: Any) -> tuple[str, ...]:
-    """`traced` for each density among static arguments."""
-    if isinstance(value, Density):
-        return (traced(value.log_pdf, 1.0, 0.0, np.asarray(value.shape, float)),)
+def behaviour(value: Tree) -> tuple[str, ...]:
+    """`traced` for each of the user's functions that static arguments declare as `_traceable`."""
+    if hasattr(value, "_traceable"):
+        return (traced(*value._traceable),)
     parts = tuple(vars(value).values()) if dataclasses.is_dataclass(value) else value
     return sum(map(behaviour, parts), ()) if isinstance(parts, tuple) else ()
 
@@ -92,7 +92,7 @@ def _setting_names() -> list[str]:
     return [name for name in names if not any(part in name for part in _IRRELEVANT_SETTINGS)]
 
 
-def _processor() -> Any:
+def _processor() -> object:
     if sys.platform == "linux":
         lines = Path("/proc/cpuinfo").read_text().lower().splitlines()
         return sorted({line for line in lines if line.startswith(_PROCESSOR_FACTS)})

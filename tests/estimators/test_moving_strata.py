@@ -99,7 +99,7 @@ def test_memory_has_no_rows_by_strata_array(x64):
 
     import jax
 
-    problem = fit(confounded(n=20_000), check=False)._record.problem
+    problem = fit(confounded(n=20_000), check=False)._record.analyses[0].problem
 
     def temporary_bytes(slots):
         estimator = dataclasses.replace(problem.estimator, slots=slots)

@@ -59,7 +59,7 @@ def _mean_equations(estimator, sample, c):
 @settings(max_examples=5)
 @given(seed=seeds)
 def test_equations_vanish_at_the_solvers_solution(options, seed):
-    problem = fit(confounded(seed), **options)._record.problem
+    problem = fit(confounded(seed), **options)._record.analyses[0].problem
     c = problem.c * np.random.default_rng(seed).integers(0, 4, len(problem.c))
     means, status = problem.run(_mean_equations)(c=c)
     assert status == 0
@@ -94,7 +94,7 @@ def test_influence_is_the_derivative_in_the_case_weights(data, options):
 def test_the_fast_bootstrap_gives_what_a_plain_fit_of_the_repeated_rows_gives(options, seed):
     data = confounded(seed)
     found = fit(data, variance="bootstrap", replicates=3, seed=seed, **options)
-    plan = found._record.problem.resampling(seed)
+    plan = found._record.analyses[0].problem.resampling(seed)
     ordered = data if "cluster" in options else data.sort_values("t")
     for i, replicate in found.replicates.iterrows():
         with jax.enable_x64(True):

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from samples import fit, nhefs, quietly, with_outcomes
 
 import jaxgps
+from jaxgps._outcomes.outcome import Target
 from jaxgps._outcomes.survival.censoring import Censored
 
 R = json.loads((Path(__file__).parents[1] / "reference" / "r_outcomes.json").read_text())
@@ -76,8 +77,8 @@ def test_a_risks_variance_allows_for_the_weights():
     plain = fit(DATA, COX, **options)
     assert jaxgps.check_influence(plain.influence, plain).ok
     assert not jaxgps.check_influence(fit(DATA, COX, **SANDWICH).influence, plain).ok
-    curve = plain._record, jaxgps._results.panel.When((3.0,)), lambda influence: influence.T
-    influence = jaxgps._results.panel.curves_of(*curve)[3.0].means(np.array([[4.0]])).root.ravel()
+    ((curve,),) = plain._record.curves([Target(time=3.0)], [lambda influence, _: influence.T])
+    influence = curve.means(np.array([[4.0]])).root.ravel()
     assert plain.predict(4, times=3)["se"].item() == pytest.approx(influence.std(ddof=1) / 500**0.5)
     for row in (0, 7, int(np.abs(influence).argmax())):
         step = 1e-4 * (np.arange(500) == row)

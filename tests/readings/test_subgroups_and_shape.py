@@ -61,8 +61,8 @@ def test_a_surveys_groups_are_domains(cluster):
     both = fit(data := surveyed(), by="c", **design)
     with quietly():
         assert_same(both.groups[1], domain := fit(data, subset="c == 1", **design))
-    root = both._linkings[0].units(1)(domain._record.closed_form[0])
-    np.testing.assert_allclose(root @ root.T, domain._record.covariance, rtol=1e-9)
+    root = both._record.linkings[0].units(1)(domain._record.analyses[0].closed_form[0], None)
+    np.testing.assert_allclose(root @ root.T, domain._record.analyses[0].covariance, rtol=1e-9)
 
 
 @pytest.mark.parametrize(

@@ -66,12 +66,12 @@ def test_other_numbers_and_variances_compile_nothing(data, first, then):
     ids=lambda options: options["method"],
 )
 def test_padding_changes_nothing(data, options):
-    found = fit(data, **options)._record
+    found = fit(data, **options)._record.analyses[0]
     exact = found.problem.run(
         lambda estimator, *given: programs.analyse(estimator, "linearized", *given)
     )()
     assert_allclose(found.theta["beta"], exact.theta["beta"], rtol=1e-10)
-    assert_allclose(found.influence[:500], exact.spread.influence[:500], atol=1e-9)
+    assert_allclose(found.influence, exact.variance.influence, atol=1e-9)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")

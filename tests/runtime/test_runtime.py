@@ -14,9 +14,9 @@ from jaxgps._data.rows import Doses
 from jaxgps._inference.sampling import Sampling
 from jaxgps._mestimation.solver.solving import analyse_stages
 from jaxgps._methods import registry
-from jaxgps._numerics.newton import without_derivatives
 from jaxgps._runtime import compiling
 from jaxgps._runtime.devices import batch_size_for
+from jaxgps._runtime.tracing import without_derivatives
 from jaxgps._stack import programs
 from jaxgps.simulation import _engine, _scenarios
 
@@ -37,14 +37,14 @@ def drawn():
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("method", [name for name in METHODS if registry.METHODS[name].on_device])
+@pytest.mark.parametrize("method", [name for name in METHODS if not registry.METHODS[name].smooths])
 def test_every_program_lowers_for_cuda(x64, method):
     """With the options that need the most machinery. The plain ones are lowered below."""
     described = registry.METHODS[method]
     extras = {"density": "gamma", "trim": 0.99}
     given = {name: value for name, value in extras.items() if name in described.option_names()}
     choices = check_options(method, None, given | {"family": "binomial"})
-    estimator = choices.method.estimator(choices.family, 100)
+    estimator = choices.method.estimator(choices.outcome.model, 100)
 
     def everything(batch):
         data = jax.tree.map(lambda leaf: leaf[0], batch)
@@ -77,10 +77,10 @@ def test_every_program_lowers_for_cuda(x64, method):
         {"outcome": "y ~ bs(t, df=6)"},
         {"outcome": "count ~ bs(t, df=6)", "family": "poisson"},
     ],
-    ids=["flexible", "shared bends", "shared bends under a link"],
+    ids=["flexible", "shared terms", "shared terms under a link"],
 )
 def test_programs_that_are_posed_on_the_host_lower_for_cuda(data, x64, options):
-    problem = fit(data, check=False, **options)._record.problem
+    problem = fit(data, check=False, **options)._record.analyses[0].problem
 
     def both(plan):
         closed = programs.analyse(problem.estimator, "linearized", plan.sample, plan.c)
@@ -155,17 +155,19 @@ def test_the_large_sample_paths_agree_with_the_plain_ones(method, monkeypatch):
     [{"outcome": "Surv(entry, time, died) ~ t"}, {"outcome": "grade ~ t", "family": "ordinal"}],
 )
 def test_other_outcomes_lower_for_cuda(x64, method, options):
-    problem = fit(with_outcomes(), method=method, check=False, **options)._record.problem
+    problem = (
+        fit(with_outcomes(), method=method, check=False, **options)._record.analyses[0].problem
+    )
 
     def everything(plan):
         theta = programs.solve(problem.estimator, plan.sample, plan.c).theta
         shapes = {name: np.zeros(each.shape) for name, each in theta.items()}
         targets = jax.tree.map(jax.numpy.asarray, problem.estimator.beta_as_targets(shapes, 8))
-        spread = programs.variance_of(
+        variance = programs.variance_of(
             problem.estimator, "linearized", plan.sample, plan.c, theta, targets
         )
         return jax.tree.leaves(
-            (spread, programs.refit(problem.estimator, plan, np.arange(2)[None]))
+            (variance, programs.refit(problem.estimator, plan, np.arange(2)[None]))
         )
 
     with without_derivatives():

@@ -52,7 +52,7 @@ def test_every_method_pools_with_one_basis(method):
         for one in (found, pickle.loads(pickle.dumps(found))):
             mean = np.mean([part.predict([2, 4]).estimate for part in each], axis=0)
             assert_allclose(one.predict([2, 4]).estimate, mean)
-    bases = [part._record.study.basis.at(np.array([2.0, 4])) for part in each]
+    bases = [part._record.analyses[0].study.basis.at(np.array([2.0, 4])) for part in each]
     assert np.ptp(bases, axis=0).max() == 0
     assert_allclose(found.diagnostics().balance, sum(p.diagnostics().balance for p in each) / 3)
     assert "missing information" in " ".join(found.summary().split())

@@ -5,15 +5,15 @@ import numpy as np
 
 from jaxgps._data.rows import Doses
 from jaxgps._runtime.blocks import Tree
+from jaxgps._runtime.compiling import SMALL_COLUMNS, SMALL_ROWS
 from jaxgps._runtime.memory import aligned_empty
 from jaxgps._stack.estimator import Sample
 
 # Fewer rows than this sort faster than the histogram search compiles.
 _SORTING_LIMIT = 2**18
-_FEWEST_ROWS, _FEWEST_COLUMNS = 2048, 24
-# Up to this many rows, a single fit takes far less time to run than to compile.
-_SMALL = 2**13
-# From this many it takes longer, and a padded copy would double its memory.
+_FEWEST_ROWS = 2048
+# From this many rows a fit takes longer to run than to compile, and a padded copy would double its
+# memory.
 _LARGE = 2**19
 _WIDE = 100  # columns, beyond which padding the rows costs more than compiling
 
@@ -35,15 +35,11 @@ def padded_size(n: int) -> int:
     return rounded_up(n, 1 << (n - 1).bit_length() - (2 if n <= 4096 else 5))
 
 
-def is_small(rows: int, columns: int) -> bool:
-    return rows * max(columns, _FEWEST_COLUMNS) <= _SMALL * _FEWEST_COLUMNS
-
-
 def shared_shape(rows: int, columns: int) -> tuple[int, int]:
     """For a program that runs once. The smaller the sample, the less padding costs."""
-    if (rows := padded_size(rows)) <= 4 * _SMALL:
+    if (rows := padded_size(rows)) <= 4 * SMALL_ROWS:
         rows = max(1 << (rows - 1).bit_length(), _FEWEST_ROWS) if columns <= _WIDE else rows
-        return rows, rounded_up(columns, _FEWEST_COLUMNS if rows <= _SMALL else 8)
+        return rows, rounded_up(columns, SMALL_COLUMNS if rows <= SMALL_ROWS else 8)
     return rows, rounded_up(columns, 4 if rows <= _LARGE else 1)
 
 

@@ -15,16 +15,10 @@ from jaxgps._data.rows import Doses
 from jaxgps._inference.sampling import Sampling
 from jaxgps._numerics.arrays import Arrays
 from jaxgps._runtime.blocks import Tree
-from jaxgps._runtime.compiling import Effort, Program, program
+from jaxgps._runtime.compiling import Effort, Program, is_small, program
 from jaxgps._runtime.devices import Device
 from jaxgps._runtime.memory import aligned_empty
-from jaxgps._runtime.padded.shapes import (
-    TARGETS,
-    is_small,
-    padded_sample,
-    padded_targets,
-    shared_shape,
-)
+from jaxgps._runtime.padded.shapes import TARGETS, padded_sample, padded_targets, shared_shape
 from jaxgps._stack import programs
 from jaxgps._stack.estimator import Estimator, Sample, Variance
 from jaxgps._stack.programs import Analysed

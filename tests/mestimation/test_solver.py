@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from delicatessen import MEstimator
 from numpy.testing import assert_allclose
-from own_equations import hard_starts
+from mestimation import hard_starts
 
 import jaxgps
 

@@ -117,19 +117,19 @@ class Curves:
     def table(
         self, ask: Ask, alpha: float, interval: str = "normal", simultaneous: bool = False
     ) -> pd.DataFrame:
-        first = next(iter(self.groups.values()))
-        imputations = len(next(iter(first.each.values())))
+        group, first = next(iter(self.groups.items()))
+        resampled = first.first.resampled and len(next(iter(first.each.values()))) == 1
         with warning_once() if len(self.groups) * len(first.each) > 1 else contextlib.nullcontext():
-            questions, level = self.questions(ask), number_between("alpha", alpha, 0, 1)
-            percentile = wants_percentiles(interval, first.first.resampled and imputations == 1)
-            if percentile and simultaneous:
-                raise InputError(
-                    "A simultaneous band is not a percentile interval. Ask for one of them."
-                )
+            questions = self.questions(ask)
+            with within(self.by, group):
+                level = number_between("alpha", alpha, 0, 1)
+                if (percentile := wants_percentiles(interval, resampled)) and simultaneous:
+                    raise InputError(
+                        "A simultaneous band is not a percentile interval. Ask for one of them."
+                    )
             estimate = self.estimate(questions, level if percentile else None)
-            return tabulate(
-                estimate, self._band_alphas(questions, level) if simultaneous else level
-            )
+            alphas = self._band_alphas(questions, level) if simultaneous else level
+            return tabulate(estimate, alphas)
 
     def _band_alphas(self, questions: Mapping[Hashable, Question], alpha: float) -> np.ndarray:
         """By group and target: each curve has a band of its own."""

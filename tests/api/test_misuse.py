@@ -109,7 +109,6 @@ def test_a_tiny_p_value_is_not_zero(data):
     assert "<1e-16" in summary and "&lt;1e-16" in summary._repr_html_()
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("rare", "family", "outcome", "value"),
     [("A", "binomial", "event", 0), ("z", "binomial", "event", 1), ("z", "poisson", "count", 0)],

@@ -61,7 +61,6 @@ def test_a_product_and_a_wrong_shape_are_told_apart(data):
     assert "does not have the shape" in said and "'y ~ s(t)'" in said and "Confounding" not in said
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize("method", ["stratified", "balanced", "doubly_robust", "flexible"])
 def test_a_method_that_is_right_seldom_warns(method):
     assert np.mean([bool(cautions(confounded(seed), method=method)) for seed in range(40)]) <= 0.125

@@ -42,7 +42,6 @@ def test_risks_are_pooled_on_the_logit_scale():
     assert_allclose(np.log(odds), found.to_frame()[list(odds)][1:])
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize("method", METHODS)
 def test_every_method_pools_with_one_basis(method):
     outcome = "y ~ s(t)" if method == "flexible" else "y ~ center(t)"

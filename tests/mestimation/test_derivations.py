@@ -87,6 +87,5 @@ def test_aipws_efficient_influence_function_is_equal_in_large_samples():
     assert check.ok and check.large_sample and "in large samples" in check.findings[0]
 
 
-@pytest.mark.thorough
 def test_it_is_wrong_when_the_outcome_model_is():
     assert "term for gamma" in findings(efficient, aipw(DATA, np.array([True, False])))

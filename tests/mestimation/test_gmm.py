@@ -47,7 +47,6 @@ def test_instrumental_variables_agree_with_statsmodels(found):
     assert f"Hansen's J = {statistic:.5g} on 2 df" in again.summary()
 
 
-@pytest.mark.thorough
 def test_a_derivation_with_the_final_weight_matrix_is_equal_in_large_samples(found):
     moments = Z * (DATA["y"] - X @ found.params)[:, None]
     slope = Z.T @ X / 500
@@ -60,7 +59,6 @@ def test_a_derivation_with_the_final_weight_matrix_is_equal_in_large_samples(fou
     assert not jaxgps.check_influence(derived(np.diag([1, 0, 1, 0])), found).ok
 
 
-@pytest.mark.thorough
 def test_clusters_weights_sensitivity_and_the_bootstrap():
     w = np.random.default_rng(1).uniform(0.5, 2, 500)
     options = {"cluster": "site", "sample_weights": w}
@@ -76,7 +74,6 @@ def test_clusters_weights_sensitivity_and_the_bootstrap():
     assert_allclose(resampled.bse, errors, rtol=0.1)
 
 
-@pytest.mark.thorough
 def test_an_equation_that_repeats_another_is_refused():
     with pytest.raises(jaxgps.EstimationError, match=r"combination of the others.*GMM was used"):
         jaxgps.m_estimate(lambda m, y: (y - m, 2 * (y - m)), 0.0, U)

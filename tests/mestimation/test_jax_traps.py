@@ -17,8 +17,8 @@ GROUPS = {"y": Y, "g": np.arange(40) % 3}
     [
         lambda t, row: [row["y"] - t[0], row["y"] ** 2 - t[2]],
         lambda t, row: (jnp.arange(2) == row["g"] % 2) * (row["y"] - t[row["g"]]),
-        pytest.param(lambda t, row: row["y"] - t[np.array([0, 2])], marks=pytest.mark.thorough),
-        pytest.param(lambda t, row: row["y"] - t - t[-3], marks=pytest.mark.thorough),
+        lambda t, row: row["y"] - t[np.array([0, 2])],
+        lambda t, row: row["y"] - t - t[-3],
     ],
 )
 def test_an_index_out_of_range_is_refused(psi):
@@ -42,9 +42,7 @@ def cuts():
     yield lambda p, y: jax.nn.relu(jnp.where(y - tenth >= 0, 1.0, 0)) - p, Y, 0.75
 
 
-@pytest.mark.parametrize(
-    "number", [0, 1, *(pytest.param(i, marks=pytest.mark.thorough) for i in (2, 3))]
-)
+@pytest.mark.parametrize("number", range(4))
 def test_a_cut_and_data_of_different_precision_still_meet(number):
     psi, y, expected = list(cuts())[number]
     with pytest.warns(jaxgps.JaxgpsWarning, match="single precision"):

@@ -5,12 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from delicatessen import MEstimator
-from numpy.testing import assert_allclose
 from mestimation import hard_starts
+from numpy.testing import assert_allclose
 
 import jaxgps
-
-thorough = pytest.mark.thorough
 
 
 def made(case, **options):
@@ -27,11 +25,11 @@ def peer_of(case):
     "name",
     [
         "delta_method",
-        pytest.param("gamma", marks=thorough),
-        pytest.param("logistic_curve", marks=thorough),
+        "gamma",
+        "logistic_curve",
         "biweight",
-        pytest.param("tobit", marks=thorough),
-        pytest.param("negative_binomial", marks=thorough),
+        "tobit",
+        "negative_binomial",
     ],
 )
 def test_hard_starts_agree_with_delicatessen(name):
@@ -42,7 +40,6 @@ def test_hard_starts_agree_with_delicatessen(name):
     assert found.windowed == []
 
 
-@thorough
 @pytest.mark.parametrize("name", ["delta_method", "logistic_curve", "biweight"])
 def test_hard_starts_under_jit(x64, name):
     case = made(name)
@@ -51,7 +48,6 @@ def test_hard_starts_under_jit(x64, name):
     assert_allclose(found.params, peer_of(case).theta, rtol=1e-7)
 
 
-@thorough
 def test_a_gradient_whose_derivative_is_undefined_at_a_dose_of_zero():
     def loss(t, row):
         return (row["y"] - t[0] - (t[1] - t[0]) / (1 + (row["dose"] / t[2]) ** t[3])) ** 2
@@ -65,14 +61,12 @@ def biweight_location(t, y):
     return jnp.where(jnp.abs(y - t) < 4, (y - t) * (1 - ((y - t) / 4) ** 2) ** 2, 0)
 
 
-@thorough
 def test_a_root_that_rests_on_a_stray_row_is_refused():
     y = np.append(np.random.default_rng(0).normal(100, 1, 200), 1)
     with pytest.raises(jaxgps.EstimationError, match=r"rests on 1 of 201 rows.*starting values"):
         jaxgps.m_estimate(biweight_location, 3.0, y)
 
 
-@thorough
 def test_a_start_that_no_row_reaches_is_not_called_unidentified():
     with pytest.raises(jaxgps.EstimationError, match=r"No row contributes.*starting values"):
         jaxgps.m_estimate(biweight_location, 0.0, np.linspace(99, 101, 50))

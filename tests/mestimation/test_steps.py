@@ -12,7 +12,6 @@ from scipy import stats
 
 import jaxgps
 
-thorough = pytest.mark.thorough
 N = 2000
 RNG = np.random.default_rng(0)
 Y = RNG.normal(size=N)
@@ -48,7 +47,6 @@ def test_the_checker_passes_the_right_derivation_and_fails_the_naive_one(share):
     assert not wrong.ok and "term for mu is missing" in wrong.findings[0]
 
 
-@thorough
 def test_a_median_far_from_its_start_and_its_bootstrap():
     y = 5000 + 0.01 * Y[1:]
     found = jaxgps.m_estimate(median, 0.0, y, variance="bootstrap", replicates=200)
@@ -82,7 +80,6 @@ def test_a_kink_keeps_its_exact_derivative():
     assert found.bread.iloc[0, 0] == pytest.approx(np.mean(np.abs(Y - found.params) < 1))
 
 
-@thorough
 def test_the_median_of_discrete_data_is_refused():
     with pytest.raises(jaxgps.EstimationError, match="many rows take at once"):
         jaxgps.m_estimate(median, 0.0, np.round(3 + Y))
@@ -99,7 +96,6 @@ STEPS = {
 }
 
 
-@thorough
 @pytest.mark.parametrize("step", STEPS)
 def test_a_step_is_found_however_it_is_written_and_across_stages(share, step):
     stages = [
@@ -110,7 +106,6 @@ def test_a_step_is_found_however_it_is_written_and_across_stages(share, step):
     assert found.bse == pytest.approx(share.bse, rel=0.01)
 
 
-@thorough
 def test_steps_under_vmap_grad_and_in_the_core(x64, share):
     samples = np.stack([Y[1:], 3 * Y[1:] + 7])
     found = jax.vmap(lambda y: jaxgps.m_estimate(median, 0.0, y))(samples)
@@ -123,7 +118,6 @@ def test_steps_under_vmap_grad_and_in_the_core(x64, share):
     assert_allclose(influence, share.influence, atol=1e-9)
 
 
-@thorough
 def test_quartiles_and_their_range_in_one_stack():
     def psi(t, y):
         return 0.25 - (y <= t[0]), 0.75 - (y <= t[1]), t[1] - t[0] - t[2]

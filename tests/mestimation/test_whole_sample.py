@@ -37,7 +37,6 @@ def test_a_cox_score_has_lin_and_weis_standard_error():
     assert jaxgps.check_influence(found.influence, again).refit_error < 1e-6
 
 
-@pytest.mark.thorough
 def test_a_whole_sample_stage_before_one_of_rows_and_their_bootstrap():
     stages = [
         lambda t, data, weights: {"beta": cox(t["beta"], data, weights)},
@@ -53,7 +52,6 @@ def test_a_whole_sample_stage_before_one_of_rows_and_their_bootstrap():
     assert_allclose(resampled.to_frame().se, found.to_frame().se, rtol=0.15)
 
 
-@pytest.mark.thorough
 def test_weights_that_miss_the_risk_sets_are_noticed():
     with pytest.warns(jaxgps.JaxgpsWarning, match="rows whose weight is zero"):
         jaxgps.m_estimate(lambda *at: cox(*at, False), np.zeros(2), DATA, whole_sample=True)
@@ -65,7 +63,6 @@ def test_a_closure_over_other_rows_warns(others):
         jaxgps.m_estimate(lambda rank, time: jnp.mean(others < time) - rank, 0.0, TIME)
 
 
-@pytest.mark.thorough
 def test_a_u_statistic_written_as_a_mean_has_its_projections_variance():
     def gini(theta, time, weights):
         return weights @ jnp.abs(time - time[:, None]) @ weights / weights.sum() ** 2 - theta

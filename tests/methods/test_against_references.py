@@ -155,7 +155,6 @@ def test_adjusted_is_hirano_and_imbens_done_by_hand(data):
     assert_allclose(found.estimate, by_hand, rtol=1e-9)
 
 
-@pytest.mark.thorough
 def test_adjusted_recovers_the_curve_of_hirano_and_imbens():
     rng, doses = np.random.default_rng(1), np.array([0.25, 0.5, 1, 1.5, 2])
     x1, x2 = rng.exponential(size=(2, 4000))

@@ -32,7 +32,6 @@ def test_calibrated_where_the_pooled_variance_is_not():
     assert table.variability_ratio[3] > 1.3
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize("design", ["three binary, modified", "seven binary, modified"])
 def test_calibrated_with_tied_scores(design):
     chosen = [each for each in designs.awkward_designs() if each.name == design]
@@ -55,7 +54,6 @@ def test_a_single_factor_has_the_variance_of_post_stratification():
     assert_allclose(found.influence["t"], expected, atol=1e-8)
 
 
-@pytest.mark.thorough
 def test_near_the_bootstrap_on_nhefs():
     arguments = (nhefs(), "wt82_71 ~ smkintensity82_71", NHEFS_EXPOSURE)
     resampled = fit(*arguments, variance="bootstrap", replicates=2000, check=False)
@@ -93,7 +91,6 @@ def test_automatic_strata_give_way_when_one_cannot_be_fitted(data):
     assert found.strata.max() == 9 and "could not be fitted" in found.summary()
 
 
-@pytest.mark.thorough
 def test_memory_has_no_rows_by_strata_array(x64):
     import dataclasses
 

@@ -37,7 +37,6 @@ def _no_cautions():
         yield
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize("method", METHODS)
 @given(seed=seeds, powers=st.lists(st.integers(-6, 6), min_size=3, max_size=3))
 def test_row_order_and_units_change_nothing(method, seed, powers):
@@ -104,7 +103,6 @@ def test_the_fast_bootstrap_gives_what_a_plain_fit_of_the_repeated_rows_gives(op
         assert_allclose(replicate, fit(repeated, **options).params, rtol=1e-8)
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize("method", METHODS)
 def test_sampling_weights_have_no_scale_and_zero_means_absent(data, method):
     options = {"method": method, "sample_weights": "s"}
@@ -115,7 +113,6 @@ def test_sampling_weights_have_no_scale_and_zero_means_absent(data, method):
     assert_same(fit(data.assign(s=0.1, id=data.index), cluster="id", **options), fit(data, **plain))
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize(
     "options",
     [

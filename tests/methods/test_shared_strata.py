@@ -39,7 +39,6 @@ def rare_events(seed):
     return pd.DataFrame({"z": z, "t": z + rng.normal(size=2000), "y": y * 1.0})
 
 
-@pytest.mark.thorough
 def test_few_events_still_adjust():
     fits = [fit(rare_events(seed), exposure="t ~ z", family="binomial") for seed in range(30)]
     slopes, errors = np.array([(each.params["t"], each.bse["t"]) for each in fits]).T
@@ -78,7 +77,6 @@ def test_a_dose_that_is_constant_within_clusters_still_adjusts():
     assert abs(np.mean(slopes) - 0.5) < 0.1
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize(
     "options",
     [{"outcome": "y ~ bs(t, df=5)"}, {"outcome": "count ~ bs(t, df=6)", "family": "poisson"}],
@@ -89,7 +87,6 @@ def test_the_closed_form_agrees_with_the_bootstrap(data, options):
     assert_allclose(closed.predict([2, 3, 4]).se, resampled.predict([2, 3, 4]).se, rtol=0.15)
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize("strata", ["auto", 5])
 def test_a_spline_of_a_skewed_dose_is_no_wilder_than_no_adjustment(strata):
     truth = curve_designs.true_curve(curve_designs.costs)

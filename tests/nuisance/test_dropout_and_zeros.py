@@ -64,7 +64,6 @@ def test_dropout_against_a_stack_in_delicatessen():
     assert found.nobs == 2000 and f"{(~seen).sum():,} of the rows lack" in found.summary()
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize("method", sorted(set(METHODS) - {"naive", "adjusted"}))
 def test_dropout_removes_the_bias_of_complete_cases(method):
     data = with_dropout()
@@ -86,7 +85,6 @@ def test_the_influence_under_dropout_is_the_derivative(method):
     assert check.ok and check.refit_error < 1e-6
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("data", "options"),
     [(with_dropout(), DROPOUT), (with_zeros(), TWO_PART | {"outcome": JUMP})],
@@ -127,7 +125,6 @@ def test_two_part_weights_against_statsmodels():
     assert check.ok and check.refit_error < 1e-6
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize("method", ["weighted", "stratified", "doubly_robust", "adjusted"])
 def test_two_parts_remove_confounding_of_each(method):
     data = with_zeros()

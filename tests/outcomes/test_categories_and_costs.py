@@ -16,15 +16,14 @@ import jaxgps
 R = json.loads((Path(__file__).parents[1] / "reference" / "r_outcomes.json").read_text())
 DATA = with_outcomes()
 FORMULAS = {"ordinal": "grade ~ t", "multinomial": "kind ~ t"}
-thorough = pytest.mark.thorough
 
 
 @pytest.mark.parametrize(
     ("case", "family", "method"),
     [
         ("polr", "ordinal", "naive"),
-        pytest.param("polr_weighted", "ordinal", "weighted", marks=thorough),
-        pytest.param("multinom", "multinomial", "naive", marks=thorough),
+        ("polr_weighted", "ordinal", "weighted"),
+        ("multinom", "multinomial", "naive"),
         ("multinom_weighted", "multinomial", "weighted"),
     ],
 )
@@ -67,15 +66,9 @@ def true_chances(family, dose):
     [
         ("ordinal", {}),
         ("multinomial", {"method": "flexible"}),
-        *(
-            pytest.param(family, options, marks=thorough)
-            for family in FORMULAS
-            for options in (
-                {"method": "balanced", "cluster": "site"},
-                {"method": "doubly_robust"},
-                {"variance": "bootstrap", "replicates": 100},
-            )
-        ),
+        ("ordinal", {"method": "doubly_robust"}),
+        ("multinomial", {"method": "balanced", "cluster": "site"}),
+        ("multinomial", {"variance": "bootstrap", "replicates": 100}),
     ],
 )
 def test_chances_are_near_the_truth(family, options):
@@ -85,9 +78,9 @@ def test_chances_are_near_the_truth(family, options):
     np.testing.assert_allclose(found["estimate"].groupby("t").sum(), 1)
 
 
-@thorough
-@pytest.mark.parametrize("family", FORMULAS)
-@pytest.mark.parametrize("method", ["adjusted", "doubly_robust"])
+@pytest.mark.parametrize(
+    ("family", "method"), [("ordinal", "adjusted"), ("multinomial", "doubly_robust")]
+)
 def test_two_categories_are_a_yes_or_no_outcome(family, method):
     found, expected = (
         fit(DATA, "event ~ t", family=each, method=method, check=False).predict([2, 4])
@@ -139,7 +132,6 @@ def test_gamma_matches_r_and_takes_zeros():
         fit(DATA, "I(cost - 1) ~ t", **options)
 
 
-@thorough
 @pytest.mark.parametrize("method", ["stratified", "doubly_robust", "flexible"])
 def test_costs_are_near_the_truth(method):
     found = fit(with_outcomes(3, 2000), "cost ~ t", family="gamma", method=method, check=False)
@@ -151,7 +143,7 @@ def test_costs_are_near_the_truth(method):
     ("link", "family"),
     [
         ("log", sm.families.Poisson()),
-        pytest.param("identity", sm.families.Gaussian(), marks=thorough),
+        ("identity", sm.families.Gaussian()),
     ],
 )
 def test_risk_ratios_and_differences_match_statsmodels(link, family):

@@ -19,7 +19,6 @@ R = json.loads((Path(__file__).parents[1] / "reference" / "r_outcomes.json").rea
 COX, LATE = "Surv(time, died) ~ t", "Surv(entry, time, died) ~ t"
 DATA = with_outcomes()
 SANDWICH = {"method": "weighted", "variance": "sandwich", "check": False}
-thorough = pytest.mark.thorough
 
 
 def assert_like_r(found, expected, units=500):
@@ -31,8 +30,8 @@ def assert_like_r(found, expected, units=500):
     ("case", "outcome", "options"),
     [
         ("efron", COX, {}),
-        pytest.param("breslow", COX, {"ties": "breslow"}, marks=thorough),
-        pytest.param("entry", LATE, {}, marks=thorough),
+        ("breslow", COX, {"ties": "breslow"}),
+        ("entry", LATE, {}),
     ],
 )
 def test_weighted_cox_and_its_risks_match_r(case, outcome, options):
@@ -49,7 +48,6 @@ def test_weighted_cox_and_its_risks_match_r(case, outcome, options):
     assert gap == pytest.approx(np.diff(R[case]["risks"][1]).item())
 
 
-@thorough
 def test_restricted_means_and_clusters_match_r():
     found = fit(DATA, COX, **SANDWICH)
     means = found.predict([2, 4], times=5, measure="restricted_mean")
@@ -59,9 +57,7 @@ def test_restricted_means_and_clusters_match_r():
         assert_like_r(fit(DATA, f"{COX} + I(t**2)", **SANDWICH, **design), R["clusters"], 50)
 
 
-@pytest.mark.parametrize(
-    ("case", "outcome"), [pytest.param("strata", COX, marks=thorough), ("strata_entry", LATE)]
-)
+@pytest.mark.parametrize(("case", "outcome"), [("strata", COX), ("strata_entry", LATE)])
 def test_a_baseline_for_each_stratum_matches_r(case, outcome):
     found = fit(DATA, outcome, strata=5, variance="pooled_linearized", check=False)
     assert_like_r(found, R[case])
@@ -86,7 +82,7 @@ def test_a_risks_variance_allows_for_the_weights():
         assert change / 2e-4 * 500 == pytest.approx(influence[row], rel=2e-4)
 
 
-@pytest.mark.parametrize("method", ["stratified", pytest.param("balanced", marks=thorough)])
+@pytest.mark.parametrize("method", ["stratified", "balanced"])
 def test_the_default_removes_confounding(method):
     found = fit(with_outcomes(1, 2000), COX, method=method)
     a = np.random.default_rng(0).normal(size=100_000)
@@ -98,7 +94,6 @@ def test_the_default_removes_confounding(method):
     assert "Hazard ratios" in found.summary() and "Events" in found.summary()
 
 
-@thorough
 @pytest.mark.parametrize("method", ["stratified", "weighted"])
 def test_the_bootstrap_agrees_with_the_closed_form(method):
     data, options = with_outcomes(2, 1000), {"method": method, "check": False}
@@ -144,7 +139,6 @@ def test_cox_warns_where_the_smooth_curve_is_right():
     assert (abs(risks["estimate"] - truth) < 2.5 * risks["se"]).all() and risks["se"].max() < 0.04
 
 
-@thorough
 def test_informative_censoring_is_warned_of():
     with pytest.warns(jaxgps.JaxgpsWarning) as said:
         fit(crossing(), COX, method="balanced")
@@ -208,13 +202,11 @@ def test_times_are_checked():
     assert not found.predict(3, times=0).to_numpy().any()
 
 
-@thorough
 def test_separation_is_an_error():
     with pytest.raises(jaxgps.EstimationError, match="Separation"):
         fit(DATA.assign(died=DATA.died * (DATA.t > 2)), "Surv(time, died) ~ I(t > 2)", **SANDWICH)
 
 
-@thorough
 def test_deaths_in_nhefs_with_dropout_and_imputations():
     data = nhefs().eval("years = yrdth - 83 + modth / 12").fillna({"years": 10})
     formulas = "Surv(years, death) ~ wt71", "wt71 ~ age + sex + race"

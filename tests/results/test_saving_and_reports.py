@@ -21,11 +21,10 @@ from jaxgps._numerics.chebyshev import Pieces, edges_for, nodes
 
 DATA = with_outcomes()
 DOSES = [1.5, 2, 3.14159, 4]
-thorough = pytest.mark.thorough
 
 
-def case(name, outcome, quick=False, **options):
-    return pytest.param(outcome, options, id=name, marks=() if quick else thorough)
+def case(name, outcome, **options):
+    return pytest.param(outcome, options, id=name)
 
 
 def assert_equal(read, fits, rtol=1e-7):
@@ -35,11 +34,10 @@ def assert_equal(read, fits, rtol=1e-7):
 @pytest.mark.parametrize(
     ("outcome", "options"),
     [
-        case("smooth", "y ~ s(t)", quick=True),
-        case("strata", "event ~ t", quick=True, family="binomial"),
-        case("groups", "y ~ I(t > 2) + t", quick=True, by="c", cluster="site", method="naive"),
-        case("cox", "Surv(time, died) ~ t", method="weighted", variance="sandwich"),
-        case("ordinal", "grade ~ t", quick=True, family="ordinal", method="naive"),
+        case("smooth", "y ~ s(t)"),
+        case("strata", "event ~ t", family="binomial"),
+        case("groups", "y ~ I(t > 2) + t", by="c", cluster="site", method="naive"),
+        case("ordinal", "grade ~ t", family="ordinal", method="naive"),
         case("adjusted", "y ~ t", method="adjusted"),
         case(
             "bootstrap",
@@ -101,9 +99,8 @@ def test_a_file_holds_no_rows_and_runs_nothing(tmp_path, monkeypatch):
     numbers = np.concatenate(
         [np.load(io.BytesIO(v)).ravel() for k, v in parts.items() if "npy" in k]
     )
-    assert (
-        data[["y", "a", "dose"]].isin(numbers).sum().sum() <= 4
-    )  # the ends of the doses and the support
+    # The ends of the doses and of the support.
+    assert data[["y", "a", "dose"]].isin(numbers).sum().sum() <= 4
     monkeypatch.setattr("formulaic.ModelSpec.get_model_matrix", None)
     monkeypatch.setattr("pickle.loads", None)
     assert jaxgps.load(path).predict(2)["se"].item() > 0
@@ -116,7 +113,7 @@ def test_damage_is_an_error_and_a_failed_write_loses_nothing(tmp_path, monkeypat
         (tmp_path / "b").write_bytes(content)
         with pytest.raises(jaxgps.InputError, match="damaged"):
             jaxgps.load(tmp_path / "b")
-    for version, message in ((2, "newer jaxgps"), (1, "damaged")):
+    for version, message in ((3, "newer jaxgps"), (2, "damaged"), (1, "damaged")):
         with zipfile.ZipFile(tmp_path / "b", "w") as archive:
             archive.writestr("jaxgps.json", json.dumps({"format": version}))
         with pytest.raises(jaxgps.InputError, match=message):

@@ -13,7 +13,6 @@ import jaxgps
 
 SQUARE = "y ~ t + I(t**2)"
 PLAIN = {"method": "naive", "variance": "sandwich"}
-thorough = pytest.mark.thorough
 
 
 def test_each_group_is_fitted_as_if_alone(data):
@@ -55,7 +54,7 @@ def test_groups_that_share_clusters_match_statsmodels(data):
     assert flat.pvalue == pytest.approx(stats.f.sf(flat.f_statistic, 2, flat.df_denominator), abs=0)
 
 
-@pytest.mark.parametrize("cluster", ["psu", pytest.param(None, marks=thorough)])
+@pytest.mark.parametrize("cluster", ["psu", None])
 def test_a_surveys_groups_are_domains(cluster):
     design = {"design_strata": "stratum", "cluster": cluster, "sample_weights": "s"} | PLAIN
     both = fit(data := surveyed(), by="c", **design)
@@ -154,7 +153,6 @@ def test_a_shift_allows_for_effect_modification(smooth):
         fit(confounded()).shift(1)
 
 
-@thorough
 def test_shifts_with_learners_categories_and_times():
     from sklearn.linear_model import LinearRegression
 

@@ -115,7 +115,6 @@ def test_fits_in_threads_leave_the_warning_filters_alone(data):
     assert warnings.filters == filters
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize(
     "options",
     [{"method": "weighted", "variance": "bootstrap"}, {}],

@@ -36,7 +36,6 @@ def drawn():
     return functools.partial(_engine.draw_batch, source.generate), arguments
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize("method", [name for name in METHODS if not registry.METHODS[name].smooths])
 def test_every_program_lowers_for_cuda(x64, method):
     """With the options that need the most machinery. The plain ones are lowered below."""
@@ -107,7 +106,6 @@ def test_own_equations_lower_for_cuda(x64):
     assert_runs_on_a_gpu_alone(analyse, [np.float64(0)], np.ones(9), np.ones(9), Sampling())
 
 
-@pytest.mark.thorough
 def test_several_devices_give_the_results_of_one():
     code = """
 from jaxgps._runtime.batches import in_parallel
@@ -148,7 +146,6 @@ def test_the_large_sample_paths_agree_with_the_plain_ones(method, monkeypatch):
     np.testing.assert_allclose(blocked.influence, plain.influence, atol=1e-9)
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize("method", ["stratified", "weighted"])
 @pytest.mark.parametrize(
     "options",

@@ -93,7 +93,6 @@ def test_a_changed_generator_is_another_configuration(tmp_path):
         run(1.01)
 
 
-@pytest.mark.thorough
 def test_a_cluster_gives_the_same_results_though_a_worker_is_killed(tmp_path, expected):
     from distributed import Client, LocalCluster
 
@@ -121,7 +120,6 @@ def test_a_cluster_gives_the_same_results_though_a_worker_is_killed(tmp_path, ex
     pd.testing.assert_frame_equal(found, expected)
 
 
-@pytest.mark.thorough
 def test_a_run_with_clusters_that_was_begun_uncorrected_goes_on_so(tmp_path, monkeypatch):
     def generate(key):
         z, t, noise = jax.random.normal(key, (3, 200))

@@ -74,7 +74,6 @@ def test_batch_size_changes_nothing():
     )
 
 
-@pytest.mark.thorough
 def test_doubly_robust_needs_only_one_right_model():
     pairs = [(True, False), (False, True), (False, False)]
     table = simulation.run(

@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 
 serve_old_modules()
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 _IMPORTED = time.time()  # source that is newer may not be what this process runs
 __all__ = [
     "Check",

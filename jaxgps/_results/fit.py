@@ -49,7 +49,7 @@ class Fit(Coefficients):
     Examples:
         >>> fit = jaxgps.fit(nhefs, "gain ~ s(change)", "change ~ sex + age + wt71")
         >>> fit.method, fit.nobs
-        ('flexible', 0)
+        ('flexible', 1005)
     """
 
     __module__ = "jaxgps"  # the name that pickles hold
@@ -272,7 +272,10 @@ class Fit(Coefficients):
         Examples:
             >>> fit = jaxgps.fit(nhefs, "gain ~ s(change)", "change ~ sex + age + wt71")
             >>> fit.predict([-10, 0]).round(1)
-            @@
+                    estimate   se  lower  upper
+            change
+            -10.0        2.8  0.4    2.0    3.6
+             0.0         1.9  0.3    1.2    2.5
         """
         return readings.predict(self._curves(times, measure), doses, alpha, interval, simultaneous)
 
@@ -303,7 +306,9 @@ class Fit(Coefficients):
         Examples:
             >>> fit = jaxgps.fit(nhefs, "gain ~ s(change)", "change ~ sex + age + wt71")
             >>> fit.contrast(-10, 0).round(1)
-            @@
+                             estimate   se  lower  upper
+            dose  reference
+            -10.0 0.0             1.0  0.4    0.2    1.8
         """
         targets = self._outcome.targets(times, measure, level=False)
         how = self._outcome.contrast_scale(scale, targets), alpha, interval, simultaneous
@@ -375,8 +380,8 @@ class Fit(Coefficients):
         """Whether the curve is "flat", "linear", or "parallel" in the subgroups of `by`.
 
         Each is on the scale of the link, and holds of all groups and categories together. For s(),
-        it is judged by the line and the three smoothest departures from it. A flexible fit of a time to an event
-        tests the risk by one of `times`; by default the time in its summary.
+        it is judged by the line and the three smoothest departures from it. A flexible fit of a
+        time to an event tests the risk by one of `times`; by default the time in its summary.
 
         Returns:
             A `Test`.

@@ -1,74 +1,55 @@
-"""A flexible model of the exposure: its score, and its density given the covariates."""
+"""The exposure model: the dose's predicted score, and its density given the covariates.
+
+The dose's normal score u follows a location-scale model, u = m(z) + s(z)·ε, where ε has a kernel
+density. That gives the generalized propensity score (GPS), as in Kennedy, Ma, McHugh and Small
+(2017, JRSS B 79:1229). The standardized m(z), here "the score", is the propensity function of Imai
+and van Dyk (2004, JASA 99:854). The normal scores and the leave-one-out residuals are ours.
+"""
 
 import dataclasses
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from jaxgps._nuisance.penalized import features
-from jaxgps._nuisance.penalized.design import Design, Term
+from jaxgps._nuisance.penalized.additive import additive_model, log_variance_model, predict
 from jaxgps._nuisance.penalized.features import ONE, Feature
-from jaxgps._nuisance.penalized.pirls import PenalizedFit, fit_model
+from jaxgps._nuisance.penalized.pirls import PenalizedFit
 from jaxgps._nuisance.penalized.rows import TrainingRows
 from jaxgps._nuisance.penalized.selection import Selection
 from jaxgps._numerics.splines import NormalScores, crowded_levels
-from jaxgps._outcomes.families import GAUSSIAN
 
-_CONSTANT = np.ones((1, 1))
-_GRID = 256
+_ROWS_PER_COVARIATE = 20  # with no more, the linear terms are penalized too
+# The floor in `log_squares` flattens the log variance by about this much: 0.76 for normal errors.
+_ATTENUATION = 0.8
+_LOG_SPREAD_LIMIT = 1.5  # how far log s(z) may lie from its mean
+_REACH, _POINTS, _KERNEL_POINTS = 8.0, 256, 60  # of ε's grid in SDs; the kernel's, to each side
+_BANDWIDTH = 1.06  # times n^(−1/5): the normal reference rule
+_NORMAL_SHARE = 0.1  # of ε's density, so that its tails reach beyond the data
+_MARGINAL_ROWS, _MARGINAL_DOSES = 2000, 40  # on which the GPS is averaged
 # A dose is implausible for someone who has under this share of the average chance of having it.
 IMPLAUSIBLE = 0.001
 
 
-def additive_model(
-    free: list[Feature],
-    groups: list[Feature],
-    variables: np.ndarray,
-    data: TrainingRows,
-    steps: int,
-    known: dict | None = None,
-) -> PenalizedFit:
-    """A least squares model of `data.y`, in which the dose plays no part."""
-    terms = [Term(_CONSTANT, f, "free") for f in free] + [Term(_CONSTANT, f) for f in groups]
-    design = Design(terms, variables, np.ones((1, data.n)), known)
-    return fit_model(
-        design, GAUSSIAN, data._replace(offset=np.zeros(data.n)), data.weights, [steps]
-    )
-
-
-def predictor_of(model: PenalizedFit) -> Callable[[np.ndarray], np.ndarray]:
-    """An additive model as a function of other rows' variables, which keeps none of its own."""
-    terms, coefficients = model.design.terms, model.coefficients
-    return lambda variables: Design(terms, variables, np.ones((1, variables.shape[1]))).times(
-        coefficients
-    )
-
-
-def log_squares(residual: np.ndarray) -> np.ndarray:
-    """A response for a model of spread. The floor keeps tiny residuals from being outliers."""
-    return np.log(residual**2 + 0.05 * np.mean(residual**2) + 1e-300)
-
-
 @dataclass(frozen=True)
 class Gps:
-    """The dose's normal score is a centre plus a spread times noise, of any one shape."""
+    """Each row's density of the dose."""
 
-    scores: NormalScores
-    centre: np.ndarray  # of each row
-    spread: np.ndarray
-    noise: tuple[np.ndarray, np.ndarray]  # its density, on a grid
-    marginal: tuple[np.ndarray, np.ndarray]  # the average density of the normal score
+    scores: NormalScores  # from the dose to u
+    centre: np.ndarray  # m(z)
+    spread: np.ndarray  # s(z)
+    noise: tuple[np.ndarray, np.ndarray]  # a grid, and the density of ε there
+    marginal: tuple[np.ndarray, np.ndarray]  # a grid, and the rows' average density of u there
 
     def ratio(self, doses: np.ndarray, rows: slice | np.ndarray = slice(None)) -> np.ndarray:
-        """Each row's chance of a dose over the average chance. `doses` broadcasts against rows."""
+        """Each row's density over the marginal one, at `doses`, which broadcast against rows."""
         u, spread = self.scores(doses), self.spread[rows]
         own = np.interp((u - self.centre[rows]) / spread, *self.noise, 0, 0) / spread
         return own / np.interp(u, *self.marginal)
 
-    def reaches(self, doses: np.ndarray, side: int, rows: slice | np.ndarray) -> np.ndarray:
+    def tail(self, doses: np.ndarray, side: int, rows: slice | np.ndarray) -> np.ndarray:
         """Each row's chance of a dose at least as high as these, or with side −1 as low."""
         grid, density = self.noise
         below = (np.cumsum(density) - density / 2) / density.sum()
@@ -82,107 +63,103 @@ class Gps:
         return capped / total, max(1 - total, 0)
 
 
-def _density(values: np.ndarray, c: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A kernel estimate. A tenth is left to the normal, whose tails reach beyond the data."""
-    grid = np.linspace(-8, 8, _GRID)
-    step, width = grid[1] - grid[0], 1.06 * len(values) ** -0.2
+def _kernel_density(values: np.ndarray, c: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A Gaussian kernel estimate by linear binning, for values of variance one."""
+    grid, edge = np.linspace(-_REACH, _REACH, _POINTS), _REACH - 0.1
+    step, width = grid[1] - grid[0], _BANDWIDTH * len(values) ** -0.2
     # Shrinking first keeps the kernel from adding to the variance.
-    place = (np.clip(values / np.sqrt(1 + width**2), -7.9, 7.9) + 8) / step
+    place = (np.clip(values / np.sqrt(1 + width**2), -edge, edge) + _REACH) / step
     low = place.astype(int)
-    counts = np.bincount(low, c * (low + 1 - place), _GRID) + np.bincount(
-        low + 1, c * (place - low), _GRID
-    )
-    kernel = np.exp(-0.5 * (np.arange(-60, 61) * step / width) ** 2)
+    counts = np.bincount(low, c * (low + 1 - place), _POINTS)
+    counts += np.bincount(low + 1, c * (place - low), _POINTS)
+    kernel = np.exp(-0.5 * (np.arange(-_KERNEL_POINTS, _KERNEL_POINTS + 1) * step / width) ** 2)
     smooth = np.convolve(counts, kernel, "same") / (kernel.sum() * step * c.sum())
-    return grid, 0.9 * smooth + 0.1 * np.exp(-0.5 * grid**2) / np.sqrt(2 * np.pi)
+    normal = np.exp(-0.5 * grid**2) / np.sqrt(2 * np.pi)
+    return grid, (1 - _NORMAL_SHARE) * smooth + _NORMAL_SHARE * normal
 
 
 @dataclass(frozen=True)
 class Exposure:
-    pilot: Selection
-    scores: NormalScores
-    predicted: np.ndarray  # each row's normal score
-    residual: np.ndarray  # of the pilot's rows, each from a fit without it
-    found: list[Feature]  # what the search added to the dictionary
-    model: Any = None  # a `PenalizedFit`, unless a user's learner made the predictions
+    selection: Selection  # the rows and the candidate terms
+    scores: NormalScores  # from the dose to u
+    predicted: np.ndarray  # m(z), for every row
+    residual: np.ndarray  # u − m(z) in the subsample, each from a fit without its row
+    products: list[Feature]  # what MARS added to the dictionary
+    fitted: PenalizedFit | None = None  # the model of m, unless a user's learner stood in for it
 
-    def predict(self, x: np.ndarray) -> np.ndarray:
-        return predictor_of(self.model)(x)
+    @property
+    def model(self) -> PenalizedFit:
+        assert self.fitted is not None
+        return self.fitted
 
-    def standardized(self, predicted: np.ndarray) -> np.ndarray:
+    def _standardized(self, predicted: np.ndarray) -> np.ndarray:
         spread = max(self.predicted.std(), 1e-9 * self.residual.std(), 1e-300)
         return np.round((predicted - self.predicted.mean()) / spread, 6)
 
     @functools.cached_property
     def score(self) -> np.ndarray:
-        return self.standardized(self.predicted)
+        return self._standardized(self.predicted)
 
     @property
     def variables(self) -> np.ndarray:
         """The covariates and the score, × rows."""
-        return np.vstack([self.pilot.data.x, self.score])
+        return np.vstack([self.selection.data.x, self.score])
 
     def score_of(self, x: np.ndarray) -> np.ndarray:
-        return self.standardized(self.predict(x))
+        return self._standardized(predict(self.model, x))
 
     @functools.cached_property
-    def _spread(self) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
-        """The residual's standard deviation, as a function of the covariates and the score."""
-        pilot, p, score = self.pilot, len(self.pilot.data.x), self.score[self.pilot.rows]
-        groups = [features.lines([j]) for j in (*pilot.dictionary.leading, p)]
-        groups += features.splines(p, score, 5)[:1]
-        squares = pilot.some._replace(y=log_squares(self.residual))
-        model = additive_model([ONE], groups, np.vstack([pilot.some.x, score]), squares, 5)
-        logs_of, middle = predictor_of(model), model.predictor.mean()
+    def _spread(self) -> Callable[[np.ndarray], np.ndarray]:
+        """s(z), as a function of any rows' `variables`."""
+        selection, residual = self.selection, self.residual
+        lines = [features.lines([j]) for j in selection.dictionary.leading]
+        model = log_variance_model(lines, selection.subsample, self.score[selection.rows], residual)
 
         def relative(logs: np.ndarray) -> np.ndarray:
-            # The floor in `log_squares` flattens the logarithm by about a fifth.
-            return np.exp(np.clip((logs - middle) / 0.8 / 2, -1.5, 1.5))
+            log_spread = (logs - model.predictor.mean()) / _ATTENUATION / 2
+            return np.exp(np.clip(log_spread, -_LOG_SPREAD_LIMIT, _LOG_SPREAD_LIMIT))
 
-        squared = np.average((self.residual / relative(model.predictor)) ** 2, weights=pilot.some.c)
-        return lambda x, score: (squared**0.5 + 1e-300) * relative(logs_of(np.vstack([x, score])))
+        squares = selection.subsample.shares @ (residual / relative(model.predictor)) ** 2
+        return lambda variables: (squares**0.5 + 1e-300) * relative(predict(model, variables))
 
     @functools.cached_property
     def gps(self) -> Gps:
-        pilot, data, centres = self.pilot, self.pilot.data, self.predicted.copy()
-        centres[pilot.rows] = self.scores(pilot.some.t) - self.residual
-        spreads = self._spread(data.x, self.score)
-        noise = _density(self.residual / spreads[pilot.rows], pilot.some.c)
-        rows, levels = data.spread_out(2000), crowded_levels(40)
-        grid = np.unique(self.scores(np.quantile(pilot.some.t, levels)))
-        each = (
-            np.interp((grid[:, None] - centres[rows]) / spreads[rows], *noise, 0, 0) / spreads[rows]
-        )
-        marginal = grid, np.maximum(each @ data.c[rows] / data.c[rows].sum(), 1e-300)
+        data, subsample, rows = self.selection.data, self.selection.subsample, self.selection.rows
+        centres, spreads = self.predicted.copy(), self._spread(self.variables)
+        centres[rows] = self.scores(subsample.t) - self.residual
+        noise = _kernel_density(self.residual / spreads[rows], subsample.c)
+        few = data.spread_out(_MARGINAL_ROWS)
+        grid = np.unique(self.scores(np.quantile(subsample.t, crowded_levels(_MARGINAL_DOSES))))
+        each = np.interp((grid[:, None] - centres[few]) / spreads[few], *noise, 0, 0) / spreads[few]
+        marginal = grid, np.maximum(np.average(each, 1, data.c[few]), 1e-300)
         return Gps(self.scores, centres, spreads, noise, marginal)
 
     def gps_of(self, x: np.ndarray) -> Gps:
-        spread = self._spread(x, self.standardized(centre := self.predict(x)))
+        centre = predict(self.model, x)
+        spread = self._spread(np.vstack([x, self._standardized(centre)]))
         return dataclasses.replace(self.gps, centre=centre, spread=spread)
 
 
-def model_exposure(pilot: Selection) -> Exposure:
-    """Learned on the pilot's rows, and applied to all."""
-    some, dictionary = pilot.some, pilot.dictionary
-    scores = NormalScores.of(np.sort(some.t))
-    u, p = scores(some.t), len(some.x)
-    most = dictionary.size(4 if pilot.quick else 8, 2, 20)
-    products = pilot.search.run(
-        dictionary.additive(2), u, most, len(pilot.plain), some.design_effect(u)
-    )
-    found = dictionary.around([pilot.feature(each) for each in products])
+def model_exposure(selection: Selection) -> Exposure:
+    """Learned on the subsample, and applied to all rows."""
+    data, dictionary, settings = selection.subsample, selection.dictionary, selection.settings
+    scores = NormalScores.of(np.sort(data.t))
+    u, p = scores(data.t), len(data.x)
+    steps, first = settings.exposure_products(data.n), len(selection.dose_factors)
+    found = selection.mars.run(dictionary.additive(), u, steps, first, data.design_effect(u))
+    products = dictionary.with_tensors([selection.feature(each) for each in found])
     linear = [ONE, features.lines(range(p))]
-    # Many covariates for the rows would overfit without a penalty.
-    free, groups = (linear, []) if p < some.n / 20 else (linear[:1], linear[1:])
-    groups += [*dictionary.groups, *found]
-    steps = 3 if pilot.quick else 6
-    model = additive_model(free, groups, some.x, some._replace(y=u), steps, dictionary.known)
-    centres = model.predictor if pilot.whole else predictor_of(model)(pilot.data.x)
-    return Exposure(pilot, scores, centres, model.left_out(u - model.predictor), found, model)
+    fixed, groups = (linear, []) if p < data.n / _ROWS_PER_COVARIATE else (linear[:1], linear[1:])
+    groups += [*dictionary.groups, *products]
+    schedule = settings.exposure_schedule
+    model = additive_model(fixed, groups, data._replace(y=u), schedule, dictionary.cache)
+    centres = predict(model, selection.data.x) if selection.subsampled else model.predictor
+    residual = model.left_out(u - model.predictor)
+    return Exposure(selection, scores, centres, residual, products, model)
 
 
-def exposure_from(pilot: Selection, predicted: np.ndarray) -> Exposure:
-    """For doses that were predicted out of sample. They keep their own scale."""
-    ends = np.array([pilot.data.t.min(), pilot.data.t.max()])
-    residual = (pilot.data.t - predicted)[pilot.rows]
-    return Exposure(pilot, NormalScores(ends, ends), predicted, residual, [])
+def exposure_from(selection: Selection, predicted: np.ndarray) -> Exposure:
+    """For doses that a learner predicted out of sample. They keep their own scale."""
+    t = selection.data.t
+    ends, residual = np.array([t.min(), t.max()]), (t - predicted)[selection.rows]
+    return Exposure(selection, NormalScores(ends, ends), predicted, residual, [])

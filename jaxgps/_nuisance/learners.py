@@ -1,6 +1,11 @@
-"""Cross-fitting a user's scikit-learn estimators in place of the built-in models."""
+"""Cross-fitting a user's scikit-learn estimators in place of the built-in models.
 
-from typing import Any
+Each row is predicted by a model that was trained on the other folds, as in double machine learning
+(Chernozhukov and others 2018, Econometrics Journal 21:C1).
+"""
+
+from collections.abc import Collection
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,16 +15,16 @@ from jaxgps._nuisance.standardization import Average, DoseGrid
 from jaxgps._numerics.irls import project
 from jaxgps._outcomes.families import Family
 
-FOLDS = 5
+FOLDS = 5  # as is customary
 
 
-def folds_of(data: TrainingRows) -> np.ndarray:
-    """Each row's fold. Clusters stay whole; rows are dealt out in order of the dose."""
-    if data.cluster is not None:
-        return np.random.default_rng(0).permutation(data.cluster.max() + 1)[data.cluster] % FOLDS
-    folds = np.empty(data.n, int)
-    folds[data.spread_out(data.n)] = np.arange(data.n) % FOLDS
-    return folds
+def _folds(data: TrainingRows) -> list[np.ndarray]:
+    """Each fold's rows. Clusters stay whole; rows are dealt out in order of the dose."""
+    if data.cluster is None:
+        place = np.argsort(data.spread_out(data.n))
+    else:
+        place = np.random.default_rng(0).permutation(data.cluster.max() + 1)[data.cluster]
+    return [place % FOLDS == fold for fold in np.unique(place % FOLDS)]
 
 
 def _trained(learner: Any, x: np.ndarray, y: np.ndarray, weights: np.ndarray, role: str) -> Any:
@@ -66,47 +71,39 @@ def _predicted(model: Any, x: np.ndarray) -> np.ndarray:
     return found
 
 
-def predict_dose(learner: Any, data: TrainingRows, table: np.ndarray) -> np.ndarray:
-    """`table` is rows × (the dose, then the covariates), in the user's units."""
-    folds, found = folds_of(data), np.empty(data.n)
-    for fold in np.unique(folds):
-        out = folds == fold
-        model = _trained(learner, table[~out, 1:], table[~out, 0], data.c[~out], "exposure")
-        found[out] = _predicted(model, table[out, 1:])
-    return found
+class CrossFitting(NamedTuple):
+    family: Family  # of the outcome
+    data: TrainingRows  # which sets the folds and the weights
+    table: np.ndarray  # rows × (the dose, then the covariates), in the user's units
+    shift: float  # what has been taken off `data.y`
 
+    def doses(self, learner: Any) -> np.ndarray:
+        """Each row's predicted dose."""
+        data, table, found = self.data, self.table, np.empty(self.data.n)
+        for out in _folds(data):
+            model = _trained(learner, table[~out, 1:], table[~out, 0], data.c[~out], "exposure")
+            found[out] = _predicted(model, table[out, 1:])
+        return found
 
-def cross_fitted(
-    learner: Any, family: Family, data: TrainingRows, table: np.ndarray, shift: float, doses: Any
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's mean at each of the `doses` (one for all rows, or one each), and its residual.
+    def means(
+        self, learner: Any, doses: Collection[np.ndarray | float]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's mean at each of the `doses` (one for all, or one each), and its residual."""
+        family, data, table, shift = self
+        time, means = np.exp(data.offset), np.empty((1 + len(doses), data.n))
+        for out in _folds(data):
+            rates, weights = (data.y / time + shift)[~out], (data.c * time)[~out]
+            model, rows = _trained(learner, table[~out], rates, weights, "outcome"), table[out]
+            for mean, dose in zip(means, [table[:, 0], *doses], strict=True):
+                rows[:, 0] = np.broadcast_to(dose, data.n)[out]
+                mean[out] = np.clip(_predicted(model, rows), *family.bounds) - shift
+        return means[1:], data.y - means[0] * time
 
-    `data.y` lacks the `shift`.
-    """
-    folds, time = folds_of(data), np.exp(data.offset)
-    means = np.empty((1 + len(doses), data.n))
-    for fold in np.unique(folds):
-        out = folds == fold
-        rates, weights = (data.y / time + shift)[~out], (data.c * time)[~out]
-        model, rows = _trained(learner, table[~out], rates, weights, "outcome"), table[out]
-        for mean, dose in zip(means, [table[:, 0], *doses], strict=True):
-            rows[:, 0] = np.broadcast_to(dose, data.n)[out]
-            mean[out] = np.clip(_predicted(model, rows), *family.bounds) - shift
-    return means[1:], data.y - means[0] * time
-
-
-def predict_outcome(
-    learner: Any,
-    family: Family,
-    data: TrainingRows,
-    table: np.ndarray,
-    basis: np.ndarray,
-    shift: float,
-) -> tuple[Average, np.ndarray]:
-    """The average curve in the basis, and each row's residual."""
-    grid = DoseGrid.of(data, basis)
-    curves, residual = cross_fitted(learner, family, data, table, shift, table[grid.rows, 0])
-    means = curves @ data.c / data.c.sum()
-    coefficients, gain = project(family, basis[:, grid.rows], means, grid.weights)
-    by_row = coefficients[:, None] + gain @ (curves - means[:, None])
-    return Average(by_row, coefficients, np.zeros((len(basis), 0))), residual
+    def standardize(self, learner: Any, basis: np.ndarray) -> tuple[Average, np.ndarray]:
+        """The average curve in the basis, and each row's residual."""
+        grid = DoseGrid.of(self.data, basis)
+        curves, residual = self.means(learner, self.table[grid.rows, 0])
+        means = curves @ self.data.shares
+        coefficients, gain = project(self.family, basis[:, grid.rows], means, grid.weights)
+        by_row = coefficients[:, None] + gain @ (curves - means[:, None])
+        return Average(by_row, coefficients, np.zeros((len(basis), 0))), residual

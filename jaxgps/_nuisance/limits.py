@@ -1,7 +1,7 @@
 """Hard limits on the dose, as that nobody cuts down by more cigarettes than they smoke.
 
 A model of centre and spread gives every row some chance of every dose. Where it expects many rows
-at one end of a variable to reach a dose, and none does, the data overrule it.
+at one end of a variable to reach a dose, and none does, the data overrule it. The rule is ours.
 """
 
 import itertools
@@ -14,9 +14,10 @@ from jaxgps._nuisance.exposure import Exposure
 from jaxgps._nuisance.penalized.rows import TrainingRows
 from jaxgps._numerics.splines import crowded_levels
 
-# Finding no row where this many are expected has a chance of 6 in a million, which leaves room
+# Finding no row where this many are expected has a chance of 6 in a million, which allows
 # for trying each end and dose of ten variables. More variables raise it to match.
-_EXPECTED = 12.0
+_EXPECTED, _VARIABLES = 12.0, 10
+_DOSES = 61  # at which limits are looked for
 
 
 class Limit(NamedTuple):
@@ -24,27 +25,27 @@ class Limit(NamedTuple):
 
     variable: int  # a covariate; the score comes after the last
     end: int  # 1 for the rows above the cut, −1 for those below
-    cut: float
+    cut: float  # on the variable's standardized scale
     side: int  # 1 for the doses from `dose` up, −1 for those from it down
-    dose: float
+    dose: float  # the nearest that those rows did not reach
 
     def binds(self, variables: np.ndarray) -> np.ndarray:
         return self.end * variables[self.variable] > self.end * self.cut
 
 
 def doses_tried(data: TrainingRows) -> np.ndarray:
-    return np.unique(np.quantile(data.t, crowded_levels(61), method="nearest"))
+    return np.unique(np.quantile(data.t, crowded_levels(_DOSES), method="nearest"))
 
 
 def find_limits(exposure: Exposure, doses: np.ndarray) -> Iterator[Limit]:
-    data, rows = exposure.pilot.some, exposure.pilot.rows
+    data, rows = exposure.selection.subsample, exposure.selection.rows
     variables = np.vstack([data.x, exposure.score[rows]])
-    enough = _EXPECTED + np.log(max(len(variables) / 10, 1))
+    enough = _EXPECTED + np.log(max(len(variables) / _VARIABLES, 1))
     # Copies of a row, and rows of a cluster, are not separate chances to reach a dose.
-    keys = data.mixture + data.t / data.t.std()
+    keys = data.fingerprint + data.t / data.t.std()
     enough *= data.n / len(np.unique(keys.round(9)))
     for side in (1, -1):
-        chances = exposure.gps.reaches(doses[:, None], side, rows)
+        chances = exposure.gps.tail(doses[:, None], side, rows)
         common = chances.sum(1) > enough
         order = np.argsort(-side * data.t)
         last = np.searchsorted(-side * data.t[order], -side * doses, "right") - 1
@@ -59,7 +60,7 @@ def find_limits(exposure: Exposure, doses: np.ndarray) -> Iterator[Limit]:
 
 
 def ruled_out(limits: Iterable[Limit], variables: np.ndarray, doses: np.ndarray) -> np.ndarray:
-    """`doses` broadcasts against rows."""
+    """Whether a limit forbids each row its dose. `doses` broadcasts against rows."""
     ceilings = {side: np.full(variables.shape[1], np.inf) for side in (1, -1)}
     for limit in limits:
         ceiling = ceilings[limit.side]

@@ -1,171 +1,146 @@
-"""The outcome as a penalized function of the dose and the covariates."""
+"""The outcome surface: E[Y | dose, covariates] as a penalized generalized additive model.
 
+Its terms are those of `surface_terms`. If the outcome's variance departs from the family's, the
+surface is fitted again under estimated precision weights, which is feasible weighted least squares.
+"""
+
+import functools
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from jaxgps._nuisance.exposure import Exposure, additive_model, log_squares, predictor_of
-from jaxgps._nuisance.penalized import features
+from jaxgps._nuisance import surface_terms
+from jaxgps._nuisance.exposure import Exposure
+from jaxgps._nuisance.penalized.additive import log_squares, log_variance_model, predict
 from jaxgps._nuisance.penalized.design import Design, Term
-from jaxgps._nuisance.penalized.dose import DoseFunctions
-from jaxgps._nuisance.penalized.features import ONE, Dictionary
-from jaxgps._nuisance.penalized.mars import Mars
-from jaxgps._nuisance.penalized.pirls import PenalizedFit, fit_model, information, is_yes_or_no
+from jaxgps._nuisance.penalized.pirls import PenalizedFit, fit_model, is_yes_or_no, working_weights
+from jaxgps._nuisance.penalized.rows import TrainingRows
 from jaxgps._nuisance.penalized.selection import Selection
 from jaxgps._numerics.irls import slopes, working_residual
 from jaxgps._outcomes.families import Family
 
-# Steps of the priors before each Newton step, by whether the model is quick and its link linear.
-_STEPS = {
-    (False, True): [10],
-    (False, False): [5, 4, 3, 0],
-    (True, True): [5],
-    (True, False): [4, 1],
-}
+# REML updates before each IRLS step, of the model that starts a GLM and of a second fit.
+_ADDITIVE_SCHEDULE, _REFIT_SCHEDULE = (1, 0, 2, 0), (10, 0)
+_START_COLUMNS = 5  # of the dose's spline, in the model from which MARS starts
+_DISPERSED = 1.5  # Pearson's dispersion within this factor of one leaves the family's variance be
+_HETEROSCEDASTIC = 0.2  # the SD of the fitted log variances from which they are used
+_LOG_PRECISION_LIMIT = 1.5  # how far one may lie from their mean
+_MANY_MORE_ROWS = 4  # times the subsample's, for which one IRLS step from its solution is enough
 
 
 @dataclass(frozen=True)
 class Surface:
-    model: PenalizedFit
-    precision: np.ndarray  # each row's weight, beside its sampling weight and the link's slope
-    exposure: Exposure
+    family: Family  # of the outcome
+    data: TrainingRows  # all the rows
+    model: PenalizedFit  # on all of them
+    inverse_variance: np.ndarray  # each row's precision weight; ones if the family's variance fits
 
-    def residuals(self, family: Family) -> tuple[np.ndarray, np.ndarray]:
-        """Each row's, from a fit without it or its cluster; and the inverse link's slope there."""
-        data, predictor = self.exposure.pilot.data, self.model.predictor
-        slope, working = slopes(family, predictor), working_residual(family, data.y, predictor)
-        return slope * self.model.left_out(working, data.cluster), slope
+    @functools.cached_property
+    def mu_eta(self) -> np.ndarray:
+        return slopes(self.family, self.model.predictor)
 
+    @property
+    def precision(self) -> np.ndarray:
+        """What multiplies y − μ in a row's estimating equation, beside its sampling weight."""
+        return (
+            self.inverse_variance / self.mu_eta if self.family.relative else self.inverse_variance
+        )
 
-def curve_terms(dose: DoseFunctions) -> list[Term]:
-    return [Term(each, ONE, "curve") for each in (*dose.bends, *dose.lines[1:])]
+    @functools.cached_property
+    def residual(self) -> np.ndarray:
+        """Each row's y − μ, from a fit without it or its cluster."""
+        working = working_residual(self.family, self.data.y, self.model.predictor)
+        return self.mu_eta * self.model.left_out(working, self.data.cluster)
 
-
-def _terms(dictionary: Dictionary, dose: DoseFunctions, score: np.ndarray) -> list[Term]:
-    """The shrunk terms in the covariates that are always offered. The score follows them."""
-    p, quick = len(dictionary.data.x), dictionary.quick
-    line, bent = features.lines([p]), dictionary.bends_of(p, score)[:1]
-    terms = [Term(dose.one, each) for each in (*dictionary.groups, line, *bent)]
-    modifiers = [dictionary.margin(j, 0) for j in dictionary.leading[: dictionary.size(12, 6, 24)]]
-    if not modifiers:
-        return terms
-    terms += [Term(dose.lines[0], each) for each in modifiers]
-    gentle = dose.gentle(dictionary.size(3, 2, 6))
-    terms += [Term(each, line, "modifier") for each in (*dose.lines, gentle)]
-    terms += [Term(dose.lines[-1], each.first(3)) for each in bent]
-    if quick:
-        return terms
-    together = features.joined(modifiers)
-    terms += [Term(each, together) for each in (*dose.lines[1:], gentle[:2])]
-    terms += [Term(gentle, each.first(2)) for each in bent]
-    if curved := [each[0].first(1) for each in list(dictionary.splines.values())[:12]]:
-        terms.append(Term(dose.lines[0], features.joined(curved)))
-    return terms
+    def loadings(self, gradient: np.ndarray) -> np.ndarray:
+        """The derivative in each row's y of targets with this gradient in the coefficients."""
+        moved = self.model.design.times(self.model.solve(gradient))
+        return moved * (self.data.weights * self.precision)
 
 
-def _searched(
-    pilot: Selection, search: Mars, known: np.ndarray, response: np.ndarray, inflation: float
-) -> list[Term]:
-    """The terms that the outcome calls for."""
-    dictionary, dose, plain = pilot.dictionary, pilot.dose, pilot.plain
-    alone, terms = [], []
-    for product in search.run(
-        known, response, dictionary.size(5 if pilot.quick else 12, 3, 30), 0, inflation
-    ):
-        if product[0].variable >= len(plain):
-            alone.append(pilot.feature(product))
-        else:
-            terms.append(Term(plain[product[0].variable, None], pilot.feature(product[1:])))
-    modifiers = dict.fromkeys(term.feature.uses for term in terms if len(term.feature.uses) == 1)
-    for (j,) in list(modifiers)[: 0 if pilot.quick else 4]:
-        both = np.vstack([dose.lines[-1], dose.gentle(dictionary.size(3, 2, 6))])
-        terms.append(Term(both, dictionary.margin(j, dictionary.size(2, 2, 4))))
-    return terms + [Term(dose.one, each) for each in dictionary.around(alone)]
+def _search(
+    family: Family, selection: Selection, predictor: np.ndarray | None
+) -> tuple[list[Term], float]:
+    """The terms that MARS finds in the working model at `predictor`, and the design effect."""
+    data, dose, basis = selection.subsample, selection.dose, selection.subsample_basis
+    if predictor is None:
+        response, mars = data.y, selection.mars
+    else:
+        response = working_residual(family, data.y, predictor)
+        mars = selection.mars_under(
+            data.weights * working_weights(family, slopes(family, predictor))
+        )
+    of_dose = np.vstack([basis.fixed, *dose.lines, dose.smoothest(_START_COLUMNS)]) @ basis.x
+    model, design_effect = np.vstack([selection.dictionary.additive(), of_dose]), 1.0
+    if data.cluster is not None:
+        design_effect = data.design_effect(response - np.linalg.lstsq(model.T, response)[0] @ model)
+    steps = selection.settings.outcome_products(data.n)
+    products = mars.run(model, response, steps, 0, design_effect)
+    return surface_terms.mars_terms(selection, products), design_effect
 
 
-def _log_variances(
-    family: Family, model: PenalizedFit, pilot: Selection, u: np.ndarray
+def _fit_subsample(
+    family: Family, selection: Selection, exposure: Exposure
+) -> tuple[PenalizedFit, list[Term], float]:
+    """The surface on the subsample, every term that it was offered, and the design effect."""
+    data, settings, cache = selection.subsample, selection.settings, selection.dictionary.cache
+    variables = np.vstack([data.x, exposure.score[selection.rows]])
+    terms = surface_terms.linear_terms(selection) + surface_terms.curve_terms(selection.dose)
+    start, schedule, x = None, settings.linear_schedule, selection.subsample_basis.x
+    if not family.linear:
+        additive, schedule = Design(terms, variables, x, cache), settings.glm_schedule
+        start = fit_model(additive, family, data, data.weights, _ADDITIVE_SCHEDULE).predictor
+    found, design_effect = _search(family, selection, start)
+    terms += surface_terms.standing_terms(exposure) + found
+    design = Design(terms, variables, x, cache)
+    model = fit_model(design, family, data, data.weights, schedule, start, design_effect)
+    return model, terms, design_effect
+
+
+def _precision_weights(
+    family: Family, model: PenalizedFit, exposure: Exposure
 ) -> np.ndarray | None:
-    """For every row, the spread that the family leaves unexplained, if it varies enough to matter.
+    """For every row, if the variance that the family leaves unexplained varies enough to matter.
 
-    It may depend on the covariates and on the dose's normal score `u`. A row's own outcome stays
-    out of it, even by way of a fitted mean, or a skewed outcome's mean would come out too low.
+    It may depend on the covariates and on the dose's normal score. A row's own outcome stays out
+    of it, even by way of a fitted mean, or a skewed outcome's mean would come out too low.
     """
-    data, p = pilot.some, len(pilot.some.x)
-    if pilot.quick or is_yes_or_no(family, data.y):
+    selection, data = exposure.selection, exposure.selection.subsample
+    if not selection.settings.precision_weights or is_yes_or_no(family, data.y):
         return None
     left = model.left_out(working_residual(family, data.y, model.predictor))
-    pearson = left * np.sqrt(information(family, model.predictor))
-    if not family.linear and 2 / 3 < np.mean(pearson**2) < 3 / 2:
-        return None  # the family's own variance fits
-    groups = [pilot.dictionary.margin(j, 1) for j in pilot.dictionary.leading]
-    groups += [features.lines([p]), *features.splines(p, u[pilot.rows], 5)[:1]]
-    squares, variables = log_squares(pearson), np.vstack([pilot.data.x, u])
-    found = additive_model([ONE], groups, variables[:, pilot.rows], data._replace(y=squares), 5)
-    if found.predictor.std() < 0.2:
+    pearson = left * np.sqrt(working_weights(family, slopes(family, model.predictor)))
+    if not family.linear and 1 / _DISPERSED < np.mean(pearson**2) < _DISPERSED:
         return None
-    logs = np.empty(data.n) if pilot.whole else predictor_of(found)(variables)
-    logs[pilot.rows] = squares - found.left_out(squares - found.predictor)
-    return logs
+    margins = [selection.dictionary.margin(j, 1) for j in selection.dictionary.leading]
+    u, squares = exposure.scores(selection.data.t), log_squares(pearson)
+    variance = log_variance_model(margins, data, u[selection.rows], pearson)
+    if variance.predictor.std() < _HETEROSCEDASTIC:
+        return None
+    logs = np.empty(len(u))
+    if selection.subsampled:
+        logs = predict(variance, np.vstack([selection.data.x, u]))
+    logs[selection.rows] = squares - variance.left_out(squares - variance.predictor)
+    return np.exp(-np.clip(logs - logs.mean(), -_LOG_PRECISION_LIMIT, _LOG_PRECISION_LIMIT))
 
 
-def _fit_pilot(
-    family: Family, pilot: Selection, exposure: Exposure
-) -> tuple[PenalizedFit, list[Term], float]:
-    """The surface on the pilot's rows, every term that it was offered, and the design effect."""
-    some, dictionary, dose, basis = pilot.some, pilot.dictionary, pilot.dose, pilot.some_basis
-    p, score = len(some.x), exposure.score[pilot.rows]
-    variables = np.vstack([some.x, score])
-    # Shrinking a linear term would let confounding back in, so only too many of them are shrunk.
-    linear = Term(dose.one, features.lines(range(p)), "free" if p <= some.n / 4 else "")
-    terms = [Term(basis.free, ONE, "free"), linear]
+def fit_surface(family: Family, selection: Selection, exposure: Exposure) -> Surface:
+    """Fitted to the subsample, and again if there are precision weights or other rows."""
+    model, terms, design_effect = _fit_subsample(family, selection, exposure)
+    data, x, cache = selection.data, selection.basis.x, selection.dictionary.cache
+    if (precision := _precision_weights(family, model, exposure)) is None:
+        precision = np.ones(data.n)
+        if not selection.subsampled:
+            return Surface(family, data, model, precision)
 
-    def fitted(terms: list[Term], steps: list[int], **options: Any) -> PenalizedFit:
-        design = Design(terms, variables, basis.x, dictionary.known)
-        return fit_model(design, family, some, some.weights, steps, **options)
-
-    predictor, response, search = None, some.y, pilot.search
-    if not family.linear:
-        predictor = fitted([*terms, *curve_terms(dose)], [1, 0, 2, 0]).predictor
-        response = working_residual(family, some.y, predictor)
-        search = pilot.search_under(some.weights * information(family, predictor))
-    of_dose = np.vstack([basis.free, *dose.lines, dose.gentle(5)]) @ basis.x
-    known, inflation = np.vstack([dictionary.additive(2), of_dose]), 1.0
-    if some.cluster is not None:
-        inflation = some.design_effect(response - np.linalg.lstsq(known.T, response)[0] @ known)
-    terms += [*curve_terms(dose), *_terms(dictionary, dose, score)]
-    terms += [Term(dose.one, feature) for feature in exposure.found]
-    terms += _searched(pilot, search, known, response, inflation)
-    steps = _STEPS[pilot.quick, family.linear]
-    return fitted(terms, steps, predictor=predictor, inflation=inflation), terms, inflation
-
-
-def _surface(
-    family: Family, model: PenalizedFit, precision: np.ndarray, exposure: Exposure
-) -> Surface:
-    if family.relative:
-        precision = precision / slopes(family, model.predictor)
-    return Surface(model, precision, exposure)
-
-
-def fit_surface(family: Family, pilot: Selection, exposure: Exposure) -> Surface:
-    data, (model, terms, inflation) = pilot.data, _fit_pilot(family, pilot, exposure)
-    logs = _log_variances(family, model, pilot, exposure.scores(data.t))
-    precision = np.ones(data.n) if logs is None else np.exp(-np.clip(logs - logs.mean(), -1.5, 1.5))
-    if logs is None and pilot.whole:
-        return _surface(family, model, precision, exposure)
-
-    variables, start = exposure.variables, model.predictor if pilot.whole else None
-    if not pilot.whole:
-        pilot.dictionary.known.clear()
+    variables, start = exposure.variables, None if selection.subsampled else model.predictor
+    if selection.subsampled:
+        cache.clear()
         if not family.linear:
-            start = Design(model.design.terms, variables, pilot.basis.x).times(model.coefficients)
-            start += data.offset
-    del model
-    design = Design(terms, variables, pilot.basis.x, pilot.dictionary.known)
-    # From a pilot's solution, one Newton step on many more rows is enough.
-    steps = [10] if family.linear or data.n > 4 * pilot.some.n else [10, 0]
-    weights = data.weights * precision
-    model = fit_model(design, family, data, weights, steps, predictor=start, inflation=inflation)
-    return _surface(family, model, precision, exposure)
+            start = Design(model.design.terms, variables, x).times(model.coefficients) + data.offset
+    del model  # its memory is needed
+    one_step = family.linear or data.n > _MANY_MORE_ROWS * selection.subsample.n
+    schedule = _REFIT_SCHEDULE[:1] if one_step else _REFIT_SCHEDULE
+    design, weights = Design(terms, variables, x, cache), data.weights * precision
+    model = fit_model(design, family, data, weights, schedule, start, design_effect)
+    return Surface(family, data, model, precision)

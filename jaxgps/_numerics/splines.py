@@ -1,16 +1,28 @@
-"""Cubic splines, built from their second derivatives."""
+"""Cubic regression splines, their knots, and normal scores.
+
+A spline is built by integrating its second derivative, which is linear between the knots. The
+penalized form is the basis of Demmler and Reinsch (1975, Numerische Mathematik 24:375), in which
+the penalty ∫f″² is a ridge. It plays the part of a P-spline, with unequal knots and a derivative in
+place of differences. The rules for the knots are ours, and their constants are judgements.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
+_TAIL = 0.002  # the share of a covariate's values beyond each of its outer knots
+_HEAPED = 4  # rows to a distinct value, from which a variable is taken to be heaped throughout
+# The dose has so many knots at 1,000 rows, which grow as this power of the rows, within a range.
+_DOSE_KNOTS, _GROWTH, _KNOT_RANGE = 11, 0.15, (5, 18)
+_SCORE_POINTS = 13  # between which normal scores are interpolated
+
 
 @dataclass(frozen=True)
 class Spline:
     """Several functions, cubic between the knots and straight beyond them."""
 
-    knots: np.ndarray
+    knots: np.ndarray  # in increasing order
     pieces: np.ndarray  # powers × functions × intervals, about each interval's left end
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
@@ -23,6 +35,7 @@ class Spline:
         return found
 
     def mixed(self, matrix: np.ndarray) -> "Spline":
+        """These linear combinations of the functions."""
         return Spline(self.knots, matrix @ self.pieces)
 
     def less(self, level: np.ndarray, slope: np.ndarray) -> "Spline":
@@ -44,14 +57,14 @@ def _integrated(knots: np.ndarray, curvatures: np.ndarray) -> Spline:
     return Spline(knots, pieces)
 
 
-def place_knots(ordered: np.ndarray, count: int, tail: float = 0.002) -> np.ndarray:
+def place_knots(ordered: np.ndarray, count: int, tail: float = _TAIL) -> np.ndarray:
     """Up to `count` of the sorted values, at quantiles that crowd a little towards the tails."""
     starts = np.flatnonzero(np.append(True, ordered[1:] > ordered[:-1]))
     if len(starts) <= count:
         return ordered[starts]
-    # A heap of tied values would swallow several knots, so it counts as one interval at most.
+    # A heap of tied values would take several knots, so it counts as one interval at most.
     mass = np.minimum(np.diff(starts, append=len(ordered)), len(starts) / count + 1)
-    if len(starts) < len(ordered) / 4:
+    if len(starts) < len(ordered) / _HEAPED:
         mass = np.minimum(np.diff(starts, append=len(ordered)), len(ordered) / count / 2)
     even = np.linspace(0, 1, count)
     levels = tail + (1 - 2 * tail) * (even + (1 - np.cos(np.pi * even)) / 2) / 2
@@ -61,7 +74,7 @@ def place_knots(ordered: np.ndarray, count: int, tail: float = 0.002) -> np.ndar
 
 
 def cardinal_splines(knots: np.ndarray) -> Spline:
-    """Splines that are one at an inner knot and zero at every other, and two that bend the ends."""
+    """Splines that are one at an inner knot and zero at every other, and two curved at the ends."""
     if len(knots) < 3:
         return Spline(knots, np.zeros((4, 0, len(knots) + 1)))
     spline = _integrated(knots, np.eye(len(knots)))
@@ -72,20 +85,22 @@ def cardinal_splines(knots: np.ndarray) -> Spline:
 
 
 def crowded_levels(count: int) -> np.ndarray:
-    """From 0 to 1, closer together towards both ends."""
+    """Chebyshev points from 0 to 1, which are closer together towards both ends."""
     return (1 - np.cos(np.linspace(0, np.pi, count))) / 2
 
 
 def dose_knots(values: np.ndarray, count: int | None = None) -> np.ndarray:
     """From the least dose to the greatest. By default they grow slowly in number with the rows."""
-    count = count or int(np.clip(round(11 * (len(values) / 1000) ** 0.15), 5, 18))
+    count = count or int(
+        np.clip(round(_DOSE_KNOTS * (len(values) / 1000) ** _GROWTH), *_KNOT_RANGE)
+    )
     return place_knots(np.sort(values), count, 0)
 
 
 def demmler_reinsch(values: np.ndarray, knots: np.ndarray) -> Spline:
-    """What a spline adds to a line, gentlest part first, with a total variance of one.
+    """What a spline adds to a line, smoothest column first, with a total variance of one.
 
-    A ridge on its coefficients is the usual penalty on the squared second derivative.
+    A ridge on its coefficients is the penalty ∫f″², by the trapezoidal rule on the knots.
     """
     spans = np.convolve(np.diff(knots), [0.5, 0.5])
     spline = _integrated(knots, np.diag(spans**-0.5))
@@ -100,16 +115,16 @@ def demmler_reinsch(values: np.ndarray, knots: np.ndarray) -> Spline:
 
 @dataclass(frozen=True)
 class NormalScores:
-    """A smooth, increasing map that makes a variable nearly standard normal."""
+    """A piecewise linear, increasing map that makes a variable nearly standard normal."""
 
-    values: np.ndarray
-    scores: np.ndarray
+    values: np.ndarray  # some of the variable's, in increasing order
+    scores: np.ndarray  # the normal quantiles of their mid-ranks
 
     @classmethod
     def of(cls, ordered: np.ndarray) -> "NormalScores":
         n = len(ordered)
         reach = -special.ndtri(0.5 / n)
-        picks = (special.ndtr(np.linspace(-reach, reach, 13)) * n).astype(int)
+        picks = (special.ndtr(np.linspace(-reach, reach, _SCORE_POINTS)) * n).astype(int)
         values = np.unique(ordered[picks])
         ranks = np.searchsorted(ordered, values) + np.searchsorted(ordered, values, "right")
         return cls(values, special.ndtri(ranks / (2 * n)))

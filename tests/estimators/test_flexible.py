@@ -45,16 +45,16 @@ def test_the_terms_keep_up_with_the_rows():
     assert np.abs(errors_in_standard_errors(curve_designs.triple, 10_000, [0])).max() < 3
 
 
-def test_blocks_and_a_pilot_give_what_all_rows_at_once_give(monkeypatch):
+def test_blocks_and_a_subsample_give_what_all_rows_at_once_give(monkeypatch):
     data, exposure, options = curve_designs.study(curve_designs.counts, 0, 4000)
     whole = jaxgps.fit(data, SMOOTH, exposure, **options).predict([0.5, 1, 2])
     monkeypatch.setattr("jaxgps._nuisance.penalized.design._MOST_KEPT", 0)
     monkeypatch.setattr("jaxgps._nuisance.penalized.rows._BLOCK", 400)
     assert_allclose(jaxgps.fit(data, SMOOTH, exposure, **options).predict([0.5, 1, 2]), whole, 1e-6)
     monkeypatch.setattr("jaxgps._nuisance.penalized.selection._MOST_ROWS", 900)
-    piloted = jaxgps.fit(data, SMOOTH, exposure, **options).predict([0.5, 1, 2])
-    assert (abs(piloted.estimate - whole.estimate) < whole.se).all()
-    assert_allclose(piloted.se, whole.se, rtol=0.25)
+    subsampled = jaxgps.fit(data, SMOOTH, exposure, **options).predict([0.5, 1, 2])
+    assert (abs(subsampled.estimate - whole.estimate) < whole.se).all()
+    assert_allclose(subsampled.se, whole.se, rtol=0.25)
 
 
 def test_where_all_is_linear_it_is_nearly_the_regression():
@@ -108,9 +108,11 @@ def test_the_correction_mends_a_surface_that_cannot_fit(monkeypatch):
     """With no term but lines on offer, only the GPS weights can remove this confounding."""
     data, exposure, _ = curve_designs.study(curve_designs.kinks, 0, 4000)
     truth = curve_designs.true_curve(curve_designs.kinks).iloc[[1, 17]]
-    monkeypatch.setattr("jaxgps._nuisance.surface._terms", lambda *_: [])
-    monkeypatch.setattr("jaxgps._nuisance.surface._searched", lambda *_: [])
-    monkeypatch.setattr("jaxgps._nuisance.penalized.features.Dictionary.around", lambda *_: [])
+    monkeypatch.setattr("jaxgps._nuisance.surface_terms.standing_terms", lambda *_: [])
+    monkeypatch.setattr("jaxgps._nuisance.surface_terms.mars_terms", lambda *_: [])
+    monkeypatch.setattr(
+        "jaxgps._nuisance.penalized.features.Dictionary.with_tensors", lambda *_: []
+    )
 
     def error():
         with quietly():
@@ -118,7 +120,7 @@ def test_the_correction_mends_a_surface_that_cannot_fit(monkeypatch):
         return abs(found.estimate.item() + truth.diff().iloc[1])
 
     corrected = error()
-    monkeypatch.setattr("jaxgps._methods.flexible.method.correction._NOISE_MULTIPLE", np.inf)
+    monkeypatch.setattr("jaxgps._methods.flexible.correction._NOISE_MULTIPLE", np.inf)
     assert corrected < 0.35 * error()
 
 

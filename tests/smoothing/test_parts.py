@@ -7,10 +7,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import interpolate, optimize, stats
 
-from jaxgps._nuisance.exposure import additive_model
-from jaxgps._nuisance.penalized import features
-from jaxgps._nuisance.penalized import mars as search
-from jaxgps._nuisance.penalized import reml as ridge
+from jaxgps._nuisance.penalized import features, mars
+from jaxgps._nuisance.penalized.additive import additive_model
+from jaxgps._nuisance.penalized.algebra import moments_of
+from jaxgps._nuisance.penalized.reml import reml
 from jaxgps._nuisance.penalized.rows import TrainingRows
 from jaxgps._numerics import splines
 
@@ -25,7 +25,7 @@ def test_the_dose_spline_spans_scipys_cubic_splines(seed, skew):
     assert_allclose(mine @ np.linalg.lstsq(mine, theirs)[0], theirs, atol=1e-6)
 
 
-def test_a_ridge_on_the_bends_is_a_smoothing_spline():
+def test_a_ridge_on_the_demmler_reinsch_basis_is_a_smoothing_spline():
     t = np.linspace(0, 3, 60)
     y = np.sin(3 * t) + np.random.default_rng(0).normal(size=60) / 3
     design = np.vstack([np.ones(60), t, splines.demmler_reinsch(t, t)(t)])
@@ -41,7 +41,7 @@ def test_a_ridge_on_the_bends_is_a_smoothing_spline():
     )
 
 
-def test_priors_maximize_the_restricted_likelihood():
+def test_variance_components_maximize_the_restricted_likelihood():
     rng = np.random.default_rng(0)
     design, group = rng.normal(size=(22, 200)), np.repeat([-1, 0, 1], [2, 10, 10])
     y = rng.normal(size=22) * np.array([1, 0.2, 3])[group] @ design + rng.normal(size=200)
@@ -54,7 +54,7 @@ def test_priors_maximize_the_restricted_likelihood():
             rest @ y
         )
 
-    found = ridge.reml(ridge.moments_of(design, y, np.ones(200)), group, 20)
+    found = reml(moments_of(design, y, np.ones(200)), group, 20)
     expected = np.exp(optimize.minimize(loss, np.zeros(3)).x)
     assert_allclose([*found.variances, found.noise], expected, rtol=0.01)
 
@@ -68,7 +68,7 @@ def test_left_out_residuals_are_those_of_refitting(size):
         rng.uniform(1, 2, 120),
     )
     data = TrainingRows(x, x[0], x.sum(0) + rng.normal(size=120), c, np.zeros(120), None)
-    model = additive_model([features.ONE], [features.lines(range(4))], x, data, 5)
+    model = additive_model([features.ONE], [features.lines(range(4))], data, [5])
     found = model.left_out(data.y - model.predictor, cluster if size > 1 else None)
     design, w = np.vstack([np.ones(120), x]), data.weights * (cluster != 2)
     refit = np.linalg.solve((design * w) @ design.T + np.diag(model.penalty), (design * w) @ data.y)
@@ -78,9 +78,9 @@ def test_left_out_residuals_are_those_of_refitting(size):
 def test_the_search_finds_a_step_and_a_triple_and_nothing_in_noise():
     rng = np.random.default_rng(0)
     x, noise = rng.normal(size=(6, 3000)), rng.normal(size=3000)
-    seeker, known = search.Mars(x, 0, np.ones(3000)), np.vstack([np.ones(3000), x])
-    assert seeker.run(known, noise, 5) == []
-    found = seeker.run(known, 2 * (x[4] > 0.83) + x[0] * x[1] * x[2] / 2 + noise, 5)
+    search, model = mars.Mars(x, 0, np.ones(3000)), np.vstack([np.ones(3000), x])
+    assert search.run(model, noise, 5) == []
+    found = search.run(model, 2 * (x[4] > 0.83) + x[0] * x[1] * x[2] / 2 + noise, 5)
     shapes = {tuple((f.variable, f.shape) for f in product): product for product in found}
     assert ((0, "line"), (1, "line"), (2, "line")) in shapes
     assert shapes[((4, "step"),)][0].cut == pytest.approx(0.83, abs=0.03)
@@ -88,4 +88,4 @@ def test_the_search_finds_a_step_and_a_triple_and_nothing_in_noise():
 
 def test_the_search_stops_when_its_best_product_is_no_new_one():
     x = np.random.default_rng(0).normal(size=(1, 300))
-    assert search.Mars(x, 0, np.ones(300)).run(np.ones((1, 300)), x[0], 5) == []
+    assert mars.Mars(x, 0, np.ones(300)).run(np.ones((1, 300)), x[0], 5) == []

@@ -1,162 +1,136 @@
-"""Reducing a fitted surface to the small stack that the flexible estimator solves."""
+"""The doubly robust correction of a standardized curve.
 
-from typing import Any
+Kennedy, Ma, McHugh and Small (2017, JRSS B 79:1229) smooth on the dose the pseudo-outcome
+curve(t) + w·residual, where w is the stabilized GPS weight. We regress curve(t) + residual on the
+curve's basis under the weights w, which has the same limit. Two more changes are ours: the weights
+are capped, and the built-in surface's correction is shrunk by a positive-part James–Stein rule.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxgps._inference.design_root import unit_totals
-from jaxgps._methods.flexible.estimator import SurfaceColumns, SurfaceConstants
-from jaxgps._methods.flexible.smoothing_bias import smoothing_bias
-from jaxgps._nuisance.exposure import Exposure
+from jaxgps._nuisance.exposure import Exposure, Gps
 from jaxgps._nuisance.penalized.design import Design, Term
 from jaxgps._nuisance.penalized.features import ONE
 from jaxgps._nuisance.penalized.pirls import PenalizedFit, fit_model
 from jaxgps._nuisance.penalized.rows import TrainingRows
-from jaxgps._nuisance.penalized.selection import Selection
 from jaxgps._nuisance.standardization import Average
-from jaxgps._nuisance.surface import Surface, curve_terms
+from jaxgps._nuisance.surface import Surface
+from jaxgps._nuisance.surface_terms import curve_terms
 from jaxgps._numerics.irls import slopes
 from jaxgps._outcomes.families import Family
 
-# The correction is applied as far as its square exceeds this multiple of what noise would give.
-_NOISE_MULTIPLE = 2.0
+_CAP, _CAP_GROWTH = 5.0, 0.25  # of a weight up to 1,000 rows, and the power of the rows beyond
+_LEARNER_CAP = 4  # times that, since nothing else removes a learner's bias
+_NOISE_MULTIPLE = 2.0  # the correction counts as far as its square exceeds this many times noise's
+_MOST_PENALTY = 1e3  # times the data's own weight: as good as infinite, and safe in float32
+# REML updates before each IRLS step of smoothing a learner's pseudo-outcomes.
+_LINEAR_SCHEDULE, _GLM_SCHEDULE = (12,), (1, 1, 3, 3, 3, 0, 0, 0)
+
+
+class Correction(NamedTuple):
+    """The equation mean(weight·x·(residual − mu_eta·xᵀδ)) = score + penalty·δ, in δ.
+
+    The corrected curve's coefficients are the mean of `curve`, plus `share` times δ.
+    """
+
+    curve: np.ndarray  # columns × rows
+    residual: np.ndarray  # of each row, on the outcome's scale
+    mu_eta: np.ndarray  # dμ/dη on the curve, at each row's dose
+    weight: np.ndarray  # stabilized GPS weights, capped, which average one
+    lost_weight: float  # the share of their total that the cap cost
+    penalty: np.ndarray  # on δ's roughness
+    score: np.ndarray  # the penalty's gradient, if `curve` has been corrected already
+    share: float  # from 0 to 1
+    model: PenalizedFit  # the fit whose penalties bias the corrected curve
+    gradient: np.ndarray  # of that curve's coefficients in that fit's
 
 
 def _weight_cap(n: int) -> float:
-    return 5 * max(n / 1000, 1) ** 0.25
+    return _CAP * max(n / 1000, 1) ** _CAP_GROWTH
 
 
 def _curve_penalty(
-    model: PenalizedFit, total: float, free: np.ndarray, slope: np.ndarray
+    model: PenalizedFit, total: float, fixed: np.ndarray | None, mu_eta: np.ndarray, k: int
 ) -> np.ndarray:
-    """The model's penalty on the dose's own bends, in the basis and for a `total` weight of one."""
-    design = model.design
-    prior = np.zeros((len(design.basis),) * 2)
-    for term, variance in zip(design.terms[design.free :], model.priors.variances, strict=True):
+    """The model's penalty on the dose's own spline, in k columns, for a `total` weight of one."""
+    prior = np.zeros((k, k))
+    if fixed is None:
+        return prior
+    for term, variance in zip(model.design.penalized, model.priors.variances, strict=True):
         if term.role == "curve":
             prior += term.dose.T @ term.dose * (variance * total / model.priors.noise)
-    rest = np.linalg.svd(free)[2][len(free) :]
+    rest = np.linalg.svd(fixed)[2][len(fixed) :]
     sizes, axes = np.linalg.eigh(rest @ prior @ rest.T)
-    # A thousand times the data's own weight is as good as infinite, and safe in single precision.
-    return (rest.T @ axes / np.maximum(sizes, 1e-3 / slope.mean())) @ axes.T @ rest
+    least = 1 / (_MOST_PENALTY * mu_eta.mean())
+    return (rest.T @ axes / np.maximum(sizes, least)) @ axes.T @ rest
 
 
-def _mean_square(values: np.ndarray, data: TrainingRows) -> float:
-    """The expected squared length of the sum over rows of columns × rows that have mean zero."""
-    totals = unit_totals(values.T, data.cluster)
-    return float(np.einsum("ij,ij->", totals, totals))
+def _share(correction: np.ndarray, influence: np.ndarray, cluster: np.ndarray | None) -> float:
+    """The positive-part James–Stein factor, given each row's part in the correction's noise."""
+    totals = unit_totals(influence.T, cluster)
+    noise = np.einsum("ij,ij->", totals, totals)
+    return max(0.0, 1 - _NOISE_MULTIPLE * noise / (correction @ correction + 1e-300))
 
 
-def reduce_surface(
-    family: Family,
-    surface: Surface,
-    average: Average,
-    data: TrainingRows,
-    x: np.ndarray,
-    free: np.ndarray | None,
-) -> tuple[SurfaceColumns, SurfaceConstants]:
-    """Rows come last in the columns. `free` is None if the curve's basis x has no penalty."""
-    model, shares, k = surface.model, data.c / data.c.sum(), len(x)
-    design, total = model.design, data.weights.sum()
-    residual, slope = surface.residuals(family)
-    curve_mu_eta = slopes(family, average.coefficients @ x + data.offset)
-    weight, lost = surface.exposure.gps.weights(data, _weight_cap(data.n))
-
-    penalty = np.zeros((k, k))
-    if free is not None:
-        penalty = _curve_penalty(model, total, free, curve_mu_eta)
-    loadings = x * (shares * weight)
-    loadings = np.linalg.solve((loadings * curve_mu_eta) @ x.T + penalty, loadings)
-    correction = loadings @ residual
-    # Refitting the surface would take this much of the correction back.
-    (absorbed,) = design.over_blocks(lambda rows, d: [(loadings[:, rows] * slope[rows]) @ d.T])
-    inverse = model.root.T @ model.root
-    loadings -= design.times(absorbed @ inverse) * (data.weights * surface.precision)
-    loadings *= residual
-    noise = _NOISE_MULTIPLE * _mean_square(loadings, data)
-    share = max(0.0, 1 - noise / (correction @ correction + 1e-300))
-    loadings = np.empty(0)  # its memory is needed
-
-    gradient = average.gradient - share * absorbed
-    # The combinations of coefficients that move the curve, scaled so that their bread is one.
-    steps = (
-        np.linalg.svd(gradient @ model.root.T, full_matrices=False)[2] @ model.root * np.sqrt(total)
+def correct_surface(
+    surface: Surface, gps: Gps, average: Average, x: np.ndarray, fixed: np.ndarray | None
+) -> Correction:
+    """`fixed` has the unpenalized functions of the curve's basis x, or is None if all are."""
+    data, model, residual, k = surface.data, surface.model, surface.residual, len(x)
+    mu_eta = slopes(surface.family, average.coefficients @ x + data.offset)
+    weight, lost = gps.weights(data, _weight_cap(data.n))
+    penalty = _curve_penalty(model, data.weights.sum(), fixed, mu_eta, k)
+    smoother = x * (data.shares * weight)
+    smoother = np.linalg.solve((smoother * mu_eta) @ x.T + penalty, smoother)
+    correction = smoother @ residual
+    # Whatever moves the surface's coefficients takes this much out of the correction.
+    absorbed = model.design.totals(smoother, surface.mu_eta)
+    smoother -= surface.loadings(absorbed)
+    smoother *= residual
+    share = _share(correction, smoother, data.cluster)
+    gradient, score = average.gradient - share * absorbed, np.zeros(k)
+    return Correction(
+        average.by_row, residual, mu_eta, weight, lost, penalty, score, share, model, gradient
     )
-    directions = design.times(steps)
-    own: Any = {
-        "curve": average.by_row,
-        "directions": directions,
-        "residual": residual,
-        "precision": surface.precision,
-        "slope": slope,
-        "curve_mu_eta": curve_mu_eta,
-        "weight": weight,
-    }
-    shared: Any = {
-        "surface_score": directions @ (shares * surface.precision * residual),
-        "surface_penalty": (steps * model.penalty) @ steps.T / total,
-        "correction_score": np.zeros(k),
-        "correction_penalty": penalty,
-        "response": average.gradient @ steps.T,
-        "share": np.asarray(share),
-        "bias": smoothing_bias(model, gradient),
-        "lost_weight": np.asarray(lost),
-    }
-    return SurfaceColumns(**own), SurfaceConstants(**shared)
 
 
-def reduce_learned(
+def _smooth(
+    family: Family, design: Design, data: TrainingRows, weights: np.ndarray, residual: np.ndarray
+) -> PenalizedFit:
+    """The regression of the pseudo-outcomes `data.y`, whose weights are not their precisions."""
+    squares = weights * residual**2
+    of_weighting = (weights @ squares + 1e-300) / (squares.sum() + 1e-300)
+    design_effect = data.design_effect(residual) * of_weighting
+    schedule = _LINEAR_SCHEDULE if family.linear else _GLM_SCHEDULE
+    return fit_model(design, family, data, weights, schedule, None, design_effect)
+
+
+def correct_learner(
     family: Family,
-    pilot: Selection,
     exposure: Exposure,
     average: Average,
     residual: np.ndarray,
     x: np.ndarray,
-    smooth: bool,
-) -> tuple[SurfaceColumns, SurfaceConstants]:
-    """For a cross-fitted learner, which is not refitted, and so is always corrected in full."""
-    data, k = pilot.data, len(x)
-    weight, lost = exposure.gps.weights(data, 4 * _weight_cap(data.n))
-    # The corrected curve is a weighted regression of pseudo-outcomes, smoothed as they call for.
-    start = average.coefficients @ x + data.offset
-    pseudo, weights = data._replace(y=family.mean(start, np) + residual), data.c * weight
-    terms = [Term(pilot.basis.free if smooth else np.eye(k), ONE, "free")]
-    design = Design([*terms, *curve_terms(pilot.dose)] if smooth else terms, data.x, x)
-    squares = weights * residual**2
-    inflation = (
-        data.design_effect(residual) * (weights @ squares + 1e-300) / (squares.sum() + 1e-300)
-    )
-    steps = [12] if family.linear else [1, 1, 3, 3, 3, 0, 0, 0]
-    model = fit_model(design, family, pseudo, weights, steps, inflation=inflation)
+    fixed: np.ndarray | None,
+) -> Correction:
+    """A cross-fitted learner is corrected in full, with penalties that REML chooses afresh."""
+    data, k, start = exposure.selection.data, len(x), average.coefficients @ x
+    weight, lost = exposure.gps.weights(data, _LEARNER_CAP * _weight_cap(data.n))
+    pseudo = data._replace(y=family.mean(start + data.offset, np) + residual)
+    terms = [Term(np.eye(k), ONE, "fixed")]
+    if fixed is not None:
+        terms = [Term(fixed, ONE, "fixed"), *curve_terms(exposure.selection.dose)]
+    model = _smooth(family, Design(terms, data.x, x), pseudo, data.c * weight, residual)
     to_basis = np.vstack([term.dose for term in model.design.terms]).T
-    beta, penalty, bias = to_basis @ model.coefficients, np.zeros((k, k)), np.zeros((k, k))
-    residual = pseudo.y - family.mean(beta @ x + data.offset, np)
-    curve_mu_eta = slopes(family, beta @ x + data.offset)
-    if smooth:
-        penalty = _curve_penalty(model, data.c.sum(), pilot.basis.free, curve_mu_eta)
-        bias = smoothing_bias(model, to_basis)
-    gram, pull = (
-        (x * (weights * v)) @ x.T / data.c.sum() for v in (curve_mu_eta, slopes(family, start))
-    )
+    beta = to_basis @ model.coefficients
+    before, mu_eta = (slopes(family, each + data.offset) for each in (start, beta @ x))
+    penalty = _curve_penalty(model, data.c.sum(), fixed, mu_eta, k)
+    # The smoother passes on each row's part in the standardized curve.
+    gram, cross = ((x * (data.shares * weight * each)) @ x.T for each in (mu_eta, before))
     gaps = average.by_row - average.coefficients[:, None]
-    by_row = beta[:, None] + np.linalg.solve(gram + penalty, pull) @ gaps
-    own: Any = {
-        "curve": by_row,
-        "directions": np.zeros((k, data.n)),
-        "residual": residual,
-        "precision": np.ones(data.n),
-        "slope": np.ones(data.n),
-        "curve_mu_eta": curve_mu_eta,
-        "weight": weight,
-    }
-    shared: Any = {
-        "surface_score": np.zeros(k),
-        "surface_penalty": np.eye(k),
-        "correction_score": penalty @ beta,
-        "correction_penalty": penalty,
-        "response": np.zeros((k, k)),
-        "share": np.asarray(1.0),
-        "bias": bias,
-        "lost_weight": np.asarray(lost),
-    }
-    return SurfaceColumns(**own), SurfaceConstants(**shared)
+    curve = beta[:, None] + np.linalg.solve(gram + penalty, cross) @ gaps
+    left, score = pseudo.y - family.mean(beta @ x + data.offset, np), penalty @ beta
+    return Correction(curve, left, mu_eta, weight, lost, penalty, score, 1.0, model, to_basis)

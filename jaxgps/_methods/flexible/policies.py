@@ -1,44 +1,62 @@
-"""The change in the mean outcome if everyone's dose moved (Díaz and van der Laan, 2012).
+"""The change in the mean outcome under a modified treatment policy, which moves everyone's dose.
 
-It is the mean change in the rows' predictions, plus their residuals weighted by how much more
-common the policy makes their doses.
+This is the augmented estimator of Díaz and van der Laan (2012, Biometrics 68:541): the mean change
+in the rows' predictions, plus their residuals times the Riesz representer. The cap on the density
+ratio, and the variance's terms for refitting and smoothing the surface, are ours.
 """
 
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxgps._methods.flexible.smoothing_bias import smoothing_bias
 from jaxgps._nuisance.exposure import IMPLAUSIBLE, Exposure
-from jaxgps._nuisance.learners import cross_fitted
-from jaxgps._nuisance.limits import doses_tried, find_limits, ruled_out
+from jaxgps._nuisance.limits import Limit, doses_tried, find_limits, ruled_out
 from jaxgps._nuisance.penalized.design import Design
 from jaxgps._nuisance.standardization import bounded_means, ceiling_of
 from jaxgps._nuisance.surface import Surface
-from jaxgps._outcomes.families import Family
 
-_MOST_RATIO = 5.0
+_MOST_RATIO = 5.0  # of a dose's density under the policy to its density now
 
 
 class Policy(NamedTuple):
-    delta: float = 0.0
-    factor: float = 1.0
+    delta: float = 0.0  # what is added to the dose
+    factor: float = 1.0  # what multiplies it first
 
     def of(self, doses: np.ndarray) -> np.ndarray:
         return doses * self.factor + self.delta
 
 
 class Shift(NamedTuple):
-    estimate: float
-    influence: np.ndarray
+    estimate: float  # the change in the mean
+    influence: np.ndarray  # of each row, plus a constant
     allowance: float  # a standard deviation, for the bias of smoothing
-    unsupported: float = 0.0  # the share of rows whose new dose hardly anyone like them has
+    unsupported: float  # the share of rows whose new dose hardly anyone like them has
 
 
-def _gain(exposure: Exposure, policy: Policy) -> np.ndarray:
+class Change(NamedTuple):
+    """What a policy does to an outcome model's predictions."""
+
+    by_row: np.ndarray  # on the outcome's scale
+    gradient: np.ndarray | None = None  # of its mean in the surface's coefficients, if there is one
+
+
+def surface_change(surface: Surface, basis: np.ndarray) -> Change:
+    """`basis` has the dose's columns under the policy."""
+    model, ceiling = surface.model, ceiling_of(surface.family, surface.model, surface.data)
+
+    def predicted(design: Design) -> tuple[np.ndarray, np.ndarray]:
+        means, mu_eta = bounded_means(surface.family, design.times(model.coefficients), ceiling)
+        return means, design.totals(mu_eta, surface.data.shares)
+
+    moved = Design(model.design.terms, model.design.variables, basis)
+    return Change(*map(np.subtract, predicted(moved), predicted(model.design)))
+
+
+def _riesz_representer(exposure: Exposure, policy: Policy) -> np.ndarray:
     """The density of each row's dose under the policy, over its density now, less one."""
-    gps, t = exposure.gps, exposure.pilot.data.t
+    gps, t = exposure.gps, exposure.selection.data.t
     values, scores = gps.scores.values, gps.scores.scores
     middles, rates = (values[1:] + values[:-1]) / 2, np.diff(scores) / np.diff(values)
 
@@ -51,52 +69,31 @@ def _gain(exposure: Exposure, policy: Policy) -> np.ndarray:
     return np.minimum(before / np.maximum(density(t), 1e-300), _MOST_RATIO) - 1
 
 
-def unsupported_shares(exposure: Exposure, policies: list[Policy]) -> Iterator[float]:
-    data, variables = exposure.pilot.data, exposure.variables
-    limits = list(find_limits(exposure, doses_tried(data)))
-    for policy in policies:
-        doses = policy.of(data.t)
-        outside = (doses < data.t.min()) | (doses > data.t.max())
-        outside |= ruled_out(limits, variables, doses) | (exposure.gps.ratio(doses) < IMPLAUSIBLE)
-        yield float(data.c @ outside / data.c.sum())
+def _unsupported_share(exposure: Exposure, limits: list[Limit], policy: Policy) -> float:
+    data = exposure.selection.data
+    doses = policy.of(data.t)
+    outside = (doses < data.t.min()) | (doses > data.t.max())
+    outside |= exposure.gps.ratio(doses) < IMPLAUSIBLE
+    return float(data.shares @ (outside | ruled_out(limits, exposure.variables, doses)))
 
 
-def by_surface(family: Family, surface: Surface, policy: Policy, basis: np.ndarray) -> Shift:
-    """`basis` has the dose's columns under the policy."""
-    model, data = surface.model, surface.exposure.pilot.data
-    now, shares = model.design, data.c / data.c.sum()
-    moved, ceiling = Design(now.terms, now.variables, basis), ceiling_of(family, model, data)
-    (after, rise), (before, fall) = (
-        bounded_means(family, each.times(model.coefficients), ceiling) for each in (moved, now)
-    )
-    residual, slope = surface.residuals(family)
-    gain = _gain(surface.exposure, policy) / (shares @ np.exp(data.offset))
-
-    def total(design: Design, weights: np.ndarray) -> np.ndarray:
-        return design.over_blocks(lambda rows, columns: [columns @ (shares * weights)[rows]])[0]
-
-    gradient = total(moved, rise) - total(now, fall + gain * slope)
-    refitting = now.times(gradient @ model.root.T @ model.root) * data.weights * surface.precision
-    each = after - before + gain * residual
-    return Shift(
-        shares @ each,
-        each + refitting / shares * residual,
-        smoothing_bias(model, gradient[None]).item(),
-    )
-
-
-def by_learner(
-    learner: Any,
-    family: Family,
+def augmented(
     exposure: Exposure,
-    table: np.ndarray,
-    shift: float,
-    policies: list[Policy],
+    changes: Iterable[tuple[Policy, Change]],
+    residual: np.ndarray,
+    surface: Surface | None,
 ) -> Iterator[Shift]:
-    data = exposure.pilot.data
-    doses = [data.t, *(policy.of(data.t) for policy in policies)]
-    (before, *moved), residual = cross_fitted(learner, family, data, table, shift, doses)
-    shares = data.c / data.c.sum()
-    for policy, after in zip(policies, moved, strict=True):
-        each = after - before + _gain(exposure, policy) * residual / (shares @ np.exp(data.offset))
-        yield Shift(shares @ each, each, 0.0)
+    """There is no surface under a learner, which is not refitted."""
+    data, shares = exposure.selection.data, exposure.selection.data.shares
+    limits = list(find_limits(exposure, doses_tried(data)))
+    for policy, change in changes:
+        riesz = _riesz_representer(exposure, policy) / (shares @ np.exp(data.offset))
+        each = change.by_row + riesz * residual
+        influence, allowance = each, 0.0
+        if surface is not None:
+            gradient = change.gradient - surface.model.design.totals(riesz * surface.mu_eta, shares)
+            influence = each + surface.loadings(gradient) / shares * residual
+            allowance = smoothing_bias(surface.model, gradient[None]).item()
+        yield Shift(
+            shares @ each, influence, allowance, _unsupported_share(exposure, limits, policy)
+        )

@@ -1,54 +1,58 @@
-"""What an interval must allow for the penalties: the bias that they imply, and their choice."""
+"""What an interval adds to the sandwich for the penalties: their bias, and their choice.
+
+The first allowance gives the Bayesian intervals of Nychka (1988, JASA 83:1134), which cover on
+average over doses. The second is ours. The third is the first-order term of Wood, Pya and Säfken
+(2016, JASA 111:1548), with the expected information in place of the observed.
+"""
 
 import numpy as np
 
 from jaxgps._nuisance.penalized.pirls import PenalizedFit
 
-# How much a term may hide from the data, as the squared z value of its clearest part.
-_FAINT = {"curve": 1.5, "modifier": 0.5}
+# The least prior variance that is allowed for in a kind of term, as the expected z² that it would
+# add in the direction where the data show it best.
+_UNDETECTED = {"curve": 1.5, "modifier": 0.5}
+_LOG_PENALTY_VARIANCE = 4.0  # of a penalty's logarithm, where the data say nothing of it
 
 
 def smoothing_bias(model: PenalizedFit, gradient: np.ndarray) -> np.ndarray:
     """A root of the covariance to add, for targets with this gradient in the coefficients."""
-    passed_on = gradient @ model.root.T @ model.root
-    # Nychka's argument: averaged over the prior, the squared bias is this part of the posterior.
-    covariance = (passed_on * model.penalty) @ passed_on.T * model.priors.noise
-    covariance += _unseen_bends(model, passed_on) + _chosen_penalties(model, passed_on)
-    sizes, axes = np.linalg.eigh(covariance)
+    # The penalties bias the targets by −shrinkage·b, where b are the true coefficients.
+    shrinkage = model.solve(gradient) * model.penalty
+    allowances = _nychka, _undetected_curvature, _penalty_uncertainty
+    sizes, axes = np.linalg.eigh(sum(each(model, shrinkage) for each in allowances))
     return axes * np.sqrt(np.maximum(sizes, 0)) @ axes.T
 
 
-def _chosen_penalties(model: PenalizedFit, passed_on: np.ndarray) -> np.ndarray:
-    """The variance from having chosen the penalties, after Wood, Pya and Säfken (2016)."""
-    member = (model.design.group == np.arange(len(model.priors.variances))[:, None]) * 1.0
-    scaled = model.root * np.sqrt(model.penalty)
-    learned = np.eye(len(scaled)) - scaled.T @ scaled
-    # Of the penalties' logarithms. One that the data say nothing about may be off by e².
-    information = member @ learned**2 @ member.T / 2 + np.eye(len(member)) / 4
-    change = (passed_on * (model.penalty * model.coefficients)) @ member.T
-    return change @ np.linalg.solve(information, change.T)
+def _nychka(model: PenalizedFit, shrinkage: np.ndarray) -> np.ndarray:
+    """The squared bias, averaged over the prior that REML estimated."""
+    variances = np.append(model.priors.variances, 0)[model.design.group]
+    return (shrinkage * variances) @ shrinkage.T
 
 
-def _unseen_bends(model: PenalizedFit, passed_on: np.ndarray) -> np.ndarray:
-    """The bias that bends too faint for the data to show would leave.
+def _undetected_curvature(model: PenalizedFit, shrinkage: np.ndarray) -> np.ndarray:
+    """What `_nychka` would add if no protected term's variance were too small to detect.
 
-    Marginal likelihood often takes a faint bend for none at all, and then allows nothing for it.
+    REML often takes slight curvature for none at all, and then allows nothing for it.
     """
-    design, found = model.design, np.zeros((len(passed_on),) * 2)
-    curved = [i for i, term in enumerate(design.terms) if term.role in _FAINT]
-    for i in curved:
-        columns = slice(design.ends[i], design.ends[i + 1])
-        penalty, root = model.penalty[columns], model.root[:, columns]
+    design, found = model.design, np.zeros((len(shrinkage),) * 2)
+    roles = [term.role for term in design.penalized]
+    for i in np.flatnonzero(design.protected):
+        columns = design.group == i
+        penalty, root, part = model.penalty[columns], model.root[:, columns], shrinkage[:, columns]
         # What the data say of these coefficients once every other has been allowed for.
         information = np.diag(penalty) - penalty[:, None] * (root.T @ root) * penalty
-        faint = (
-            _FAINT[design.terms[i].role]
-            * model.priors.noise
-            / np.linalg.eigvalsh(information)[-1].clip(1e-12)
-        )
-        extra = max(faint - model.priors.noise / penalty[0], 0) / sum(
-            design.terms[j].role == design.terms[i].role for j in curved
-        )
-        shrinkage = passed_on[:, columns] * penalty
-        found += extra * shrinkage @ shrinkage.T
+        best = np.linalg.eigvalsh(information)[-1].clip(1e-12)
+        missing = _UNDETECTED[roles[i]] * model.priors.noise / best - model.priors.variances[i]
+        found += max(missing, 0) / roles.count(roles[i]) * part @ part.T
     return found
+
+
+def _penalty_uncertainty(model: PenalizedFit, shrinkage: np.ndarray) -> np.ndarray:
+    """The delta method's variance from estimating the logarithms of the penalties."""
+    member = (model.design.group == np.arange(len(model.priors.variances))[:, None]) * 1.0
+    scaled = model.root * np.sqrt(model.penalty)
+    edf = np.eye(len(scaled)) - scaled.T @ scaled  # a matrix, whose diagonal has each column's
+    information = member @ edf**2 @ member.T / 2 + np.eye(len(member)) / _LOG_PENALTY_VARIANCE
+    change = (shrinkage * model.coefficients) @ member.T
+    return change @ np.linalg.solve(information, change.T)

@@ -1,1 +1,10 @@
-"""Penalized regression in NumPy, since its terms depend on the data. Arrays are columns × rows."""
+"""The penalized regression that the exposure model and the outcome surface share.
+
+It is a generalized additive model in mixed-model form (Wood 2017, Generalized Additive Models).
+`features`, `dose` and `mars` offer terms, `design` makes them columns, `pirls` fits their
+coefficients, and `reml` chooses their penalties. It runs in NumPy, since the terms depend on the
+data. Arrays are columns × rows.
+
+A tuning constant of the flexible method is a judgement unless its comment gives a source or a
+measurement. Measurements are from benchmarks/ablation.py, as docs/evidence/curves.md reports them.
+"""

@@ -1,12 +1,18 @@
-"""Terms that are functions of the dose times functions of the covariates, as columns."""
+"""The design matrix of terms that are functions of the dose times functions of the covariates.
 
+A term's columns are the row-wise Kronecker product of the two, as in a varying-coefficient model.
+Each term is one group of coefficients, with one ridge penalty.
+"""
+
+import itertools
 from collections.abc import Callable, Sequence
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
+from jaxgps._nuisance.penalized.algebra import Moments, moments_of
 from jaxgps._nuisance.penalized.features import Feature
-from jaxgps._nuisance.penalized.reml import FREE, Moments, moments_of
+from jaxgps._nuisance.penalized.reml import FIXED
 from jaxgps._nuisance.penalized.rows import blocks, over_blocks
 
 _MOST_KEPT = 2**24  # numbers of a design that stay in memory between passes
@@ -14,44 +20,54 @@ _MOST_KEPT = 2**24  # numbers of a design that stay in memory between passes
 
 class Term(NamedTuple):
     dose: np.ndarray  # functions × the dose basis's columns
-    feature: Feature
-    # "free" has no penalty. The dose's own "curve" and its "modifier"s by the score are never
-    # dropped, since they decide what the data can hardly see.
-    role: Literal["", "free", "curve", "modifier"] = ""
+    feature: Feature  # the functions of the covariates that multiply each of them
+    # A "fixed" term has no penalty, and REML may drop an "optional" one. It never drops the dose's
+    # own "curve" or its "modifier"s by the score, whose smoothing bias the intervals allow for.
+    role: Literal["fixed", "optional", "curve", "modifier"] = "optional"
 
 
 class Design:
-    """The terms' columns for given rows, a block at a time. Free terms come first."""
+    """The terms' columns for given rows, made a block at a time if they are large.
+
+    Attributes:
+        terms: Those that have any columns. The fixed ones must come first.
+        variables: What the features read, × rows.
+        basis: The dose's columns × rows.
+        cache: As for `Feature.of`, on all of these rows.
+        ends: Term i has the columns from `ends[i]` up to `ends[i + 1]`.
+        penalized: The terms that are not fixed.
+        group: For each column, its term's place among those, or `FIXED`.
+        protected: For each of those, whether REML must keep it.
+    """
 
     def __init__(
         self,
         terms: Sequence[Term],
         variables: np.ndarray,
         basis: np.ndarray,
-        known: dict[Feature, np.ndarray] | None = None,
+        cache: dict[Feature, np.ndarray] | None = None,
     ) -> None:
-        """`known` is as for `Feature.of`, on all of these rows."""
         self.terms = [term for term in terms if len(term.dose) and term.feature.width]
         self.variables, self.basis, self.n = variables, basis, basis.shape[1]
         widths = [len(term.dose) * term.feature.width for term in self.terms]
         self.ends = np.cumsum([0, *widths])
-        self.free = sum(term.role == "free" for term in self.terms)
-        self.term_of = np.repeat(np.arange(len(widths)), widths)
-        self.group = np.maximum(self.term_of - self.free, FREE)
+        self.penalized = [term for term in self.terms if term.role != "fixed"]
+        self._fixed = len(self.terms) - len(self.penalized)
+        self.group = np.repeat(np.maximum(np.arange(len(widths)) - self._fixed, FIXED), widths)
+        self.protected = np.array([term.role != "optional" for term in self.penalized], bool)
         self._whole = self.n * self.ends[-1] <= _MOST_KEPT
-        self.known = {} if known is None else known
+        self.cache = {} if cache is None else cache
         self._columns = self._build(slice(None)) if self._whole else None
 
     def keeping(self, groups: np.ndarray) -> "Design":
-        """With only the free terms and the groups that are marked."""
-        kept = np.append(np.ones(self.free, bool), groups)
-        terms = [term for term, keep in zip(self.terms, kept, strict=True) if keep]
-        return Design(terms, self.variables, self.basis, self.known)
+        """With only the fixed terms and the groups that are marked."""
+        terms = [*self.terms[: self._fixed], *itertools.compress(self.penalized, groups)]
+        return Design(terms, self.variables, self.basis, self.cache)
 
     def features(self, rows: slice | np.ndarray) -> list[np.ndarray]:
         """Each term's function of the covariates."""
         whole = self._whole and isinstance(rows, slice) and rows == slice(None)
-        found, variables = self.known if whole else {}, self.variables[:, rows]
+        found, variables = self.cache if whole else {}, self.variables[:, rows]
         return [term.feature.of(variables, found) for term in self.terms]
 
     def _build(self, rows: slice | np.ndarray) -> np.ndarray:
@@ -71,21 +87,29 @@ class Design:
     def slices(self) -> list[slice]:
         return [slice(None)] if self._whole else blocks(self.n)
 
-    def over_blocks(self, work: Callable[[slice, np.ndarray], Any]) -> list[Any]:
-        return over_blocks(lambda rows: work(rows, self.columns(rows)), self.slices)
+    def by_row(self, work: Callable[[np.ndarray], np.ndarray], *shape: int) -> np.ndarray:
+        """`work` takes a block's columns to an array of this shape × its rows."""
+        found = np.empty((*shape, self.n))
+        over_blocks(lambda rows: np.copyto(found[..., rows], work(self.columns(rows))), self.slices)
+        return found
 
     def times(self, coefficients: np.ndarray) -> np.ndarray:
         """For one vector of coefficients, or a row of the result for each."""
-        found = np.empty((*coefficients.shape[:-1], self.n))
+        return self.by_row(lambda columns: coefficients @ columns, *coefficients.shape[:-1])
 
-        def fill(rows: slice, columns: np.ndarray) -> None:
-            found[..., rows] = coefficients @ columns
+    def totals(self, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """The transpose of `times`: each column's sum over the rows, times values and weights."""
 
-        self.over_blocks(fill)
-        return found
+        def block(rows: slice) -> list[np.ndarray]:
+            return [(values[..., rows] * weights[rows]) @ self.columns(rows).T]
+
+        return over_blocks(block, self.slices)[0]
 
     def moments(self, y: np.ndarray, weights: np.ndarray) -> Moments:
-        return Moments(*self.over_blocks(lambda rows, d: moments_of(d, y[rows], weights[rows])))
+        def block(rows: slice) -> Moments:
+            return moments_of(self.columns(rows), y[rows], weights[rows])
+
+        return Moments._make(over_blocks(block, self.slices))
 
     def by_term(self, coefficients: np.ndarray) -> list[np.ndarray]:
         """Each term's coefficients, as dose functions × features."""
@@ -93,3 +117,8 @@ class Design:
         return [
             part.reshape(len(term.dose), -1) for term, part in zip(self.terms, parts, strict=True)
         ]
+
+    def in_basis(self, coefficients: np.ndarray) -> np.ndarray:
+        """The dose basis's columns × all the features: what takes a row to its own curve."""
+        parts = zip(self.terms, self.by_term(coefficients), strict=True)
+        return np.hstack([term.dose.T @ part for term, part in parts])

@@ -1,6 +1,11 @@
-"""Functions of the dose, each a combination of the columns of one basis."""
+"""Functions of the dose, each a combination of the columns of one basis.
 
-from typing import Any, NamedTuple
+The dose gets a penalized cubic regression spline in Demmler–Reinsch form. It is our addition that
+a skewed dose gets a second one, on the scale of its normal scores, with a penalty of its own.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,12 +14,13 @@ from jaxgps._numerics.splines import NormalScores, demmler_reinsch, dose_knots
 
 
 class DoseBasis(NamedTuple):
-    """A basis that is rich enough for any curve."""
+    """The columns in which curves are written."""
 
     x: np.ndarray  # columns × rows, about orthonormal, with the intercept first
-    free: np.ndarray  # functions × columns: the terms that are never shrunk
+    fixed: np.ndarray  # functions × columns: the terms that have no penalty
     variable: np.ndarray  # in which the spline is straight: the dose, or the user's function of it
-    at: Any = None  # takes other rows' terms and doses to their columns
+    # Takes other rows' terms and doses to their columns, which by default are those terms.
+    at: Callable[[np.ndarray, np.ndarray], np.ndarray] = lambda x, t: x
 
     def take(self, rows: np.ndarray | slice) -> "DoseBasis":
         return self._replace(x=self.x[:, rows], variable=self.variable[rows])
@@ -23,29 +29,29 @@ class DoseBasis(NamedTuple):
 class DoseFunctions(NamedTuple):
     """Each is functions × the basis's columns."""
 
-    one: np.ndarray
+    one: np.ndarray  # the constant
     lines: list[np.ndarray]  # in the dose, and if it is skewed in its normal scores too
-    bends: list[np.ndarray]  # on the same scales, gentlest first
+    splines: list[np.ndarray]  # what a spline adds to each line, smoothest column first
 
     @classmethod
     def of(cls, basis: DoseBasis) -> "DoseFunctions":
-        gram = basis.x @ basis.x.T
-        inverse = np.linalg.pinv(gram, 1e-10, hermitian=True)
+        k, scales = len(basis.x), [basis.variable]
+        inverse = np.linalg.pinv(basis.x @ basis.x.T, 1e-10, hermitian=True)
 
         def projected(columns: np.ndarray) -> np.ndarray:
             return columns @ basis.x.T @ inverse
 
-        ordered = np.sort(basis.variable)
-        scales = [basis.variable]
-        if is_skewed(basis.variable, scores := NormalScores.of(ordered)(basis.variable)):
+        scores = NormalScores.of(np.sort(basis.variable))(basis.variable)
+        if is_skewed(basis.variable, scores):
             scales.append(scores)
-        lines, bent = [], []
+        lines, splines = [], []
         for values in scales:
             values = (values - values.mean()) / values.std()
             lines.append(projected(values[None]))
-            if len(knots := dose_knots(values, max(len(gram) - len(basis.free), 3))) > 2:
-                bent.append(projected(demmler_reinsch(values, knots)(values))[: len(gram) - 2])
-        return cls(np.eye(1, len(gram)), lines, [each for each in bent if len(each)])
+            if len(knots := dose_knots(values, max(k - len(basis.fixed), 3))) > 2:
+                splines.append(projected(demmler_reinsch(values, knots)(values))[: k - 2])
+        return cls(np.eye(1, k), lines, [each for each in splines if len(each)])
 
-    def gentle(self, count: int) -> np.ndarray:
-        return self.bends[-1][:count] if self.bends else self.one[:0]
+    def smoothest(self, count: int) -> np.ndarray:
+        """The first columns of the spline on the last scale."""
+        return self.splines[-1][:count] if self.splines else self.one[:0]

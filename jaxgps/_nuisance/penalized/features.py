@@ -1,4 +1,9 @@
-"""Functions of the covariates, in groups that share a penalty."""
+"""Functions of the covariates, in groups that share a ridge penalty.
+
+They are penalized cubic regression splines in Demmler–Reinsch form, products of pairs, tensor
+products of splines, and Nyström features of a Gaussian kernel (Williams and Seeger 2001, NIPS 13).
+The splines on normal scores, the screening of covariates and the choice of groups are ours.
+"""
 
 import functools
 import itertools
@@ -7,11 +12,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxgps._nuisance.penalized import mars as search
+from jaxgps._nuisance.penalized import mars
+from jaxgps._nuisance.penalized.algebra import orthonormalizer
 from jaxgps._nuisance.penalized.rows import TrainingRows
+from jaxgps._nuisance.penalized.settings import Settings
 from jaxgps._numerics.splines import NormalScores, demmler_reinsch, place_knots
 
 _CLIP = 4.0  # standard deviations, beyond which a covariate stops growing in products
+_SKEWED = 0.97  # a variable's correlation with its normal scores, below which it gets both scales
+_KERNEL_COVARIATES, _KERNEL_CLIP = 8, 3.0  # how many the kernel reads, and to how many SDs
+# Without splines, a variable is skewed if its top is so many times as far from the mean as its
+# bottom. It then gets the logarithm of its distance from the bottom, plus a share of the mean's.
+_LONG_TAIL, _LOG_SHIFT = 2.5, 0.1
+_NOTABLE = 4.0  # the z² beyond which a covariate's relevance grows only as the logarithm
+_START_COLUMNS = 2  # of each covariate's spline, in the model from which MARS starts
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,16 +33,16 @@ class Feature:
     """Columns × rows, from variables × rows. The variables begin with the covariates."""
 
     make: Callable[..., np.ndarray]  # from the values of its parts, or else from the variables
-    width: int
-    uses: tuple[int, ...]
+    width: int  # the number of columns
+    uses: tuple[int, ...]  # the variables that it reads
     linear: bool = False  # whether its columns are those variables themselves
-    parts: tuple["Feature", ...] = ()
+    parts: tuple["Feature", ...] = ()  # the features that it is made from
 
-    def of(self, x: np.ndarray, known: dict["Feature", np.ndarray]) -> np.ndarray:
-        """`known` has features' values on these rows, and gains those that are computed here."""
-        if self not in known:
-            known[self] = self.make(*[part.of(x, known) for part in self.parts] or [x])
-        return known[self]
+    def of(self, x: np.ndarray, cache: dict["Feature", np.ndarray]) -> np.ndarray:
+        """`cache` has features' values on these rows, and gains those that are computed here."""
+        if self not in cache:
+            cache[self] = self.make(*[part.of(x, cache) for part in self.parts] or [x])
+        return cache[self]
 
     def first(self, count: int) -> "Feature":
         return Feature(lambda v: v[:count], min(count, self.width), self.uses, parts=(self,))
@@ -52,7 +66,7 @@ def joined(features: Sequence[Feature]) -> Feature:
     return Feature(lambda *values: np.vstack(values), width, uses, parts=tuple(features))
 
 
-def crossed(a: Feature, b: Feature) -> Feature:
+def tensor_product(a: Feature, b: Feature) -> Feature:
     width = a.width * b.width
     return Feature(
         lambda u, v: (u[:, None] * v).reshape(width, -1), width, a.uses + b.uses, parts=(a, b)
@@ -61,11 +75,11 @@ def crossed(a: Feature, b: Feature) -> Feature:
 
 def is_skewed(values: np.ndarray, scores: np.ndarray) -> bool:
     """Whether the values are so far from their normal scores that both scales are worth trying."""
-    return bool(np.corrcoef(values, scores)[0, 1] < 0.97)
+    return bool(np.corrcoef(values, scores)[0, 1] < _SKEWED)
 
 
 def splines(j: int, values: np.ndarray, knots: int) -> list[Feature]:
-    """A variable's bends. A skewed one also gets a spline on the scale of its normal scores."""
+    """What a spline adds to a variable's line; if it is skewed, on its normal scores as well."""
     ordered = np.sort(values)
     places = place_knots(ordered, knots)
     if len(places) < 3:
@@ -85,8 +99,8 @@ def splines(j: int, values: np.ndarray, knots: int) -> list[Feature]:
     return found
 
 
-def _fixed_bends(j: int, values: np.ndarray) -> list[Feature]:
-    """A few shapes of a standardized variable, which cost nothing to set up."""
+def _fixed_shapes(j: int, values: np.ndarray) -> list[Feature]:
+    """A few shapes of a standardized variable, which need no knots and so no time to set up."""
     least, greatest = values.min(), values.max()
     if ((values == least) | (values == greatest)).all():
         return []
@@ -97,18 +111,20 @@ def _fixed_bends(j: int, values: np.ndarray) -> list[Feature]:
         return np.array([v * v / 2, 2 * v * bump, bump, v * bump * bump, v * v * v / 20])
 
     found = [Feature(shapes, 5, (j,))]
-    if greatest > -2.5 * least > 0:  # skewed to the right
+    if greatest > -_LONG_TAIL * least > 0:
         found.append(
-            Feature(lambda x: np.log(np.maximum(x[j : j + 1] / -least + 1, 0) + 0.1), 1, (j,))
+            Feature(
+                lambda x: np.log(np.maximum(x[j : j + 1] / -least + 1, 0) + _LOG_SHIFT), 1, (j,)
+            )
         )
     return found
 
 
-def product(factors: search.Product, variables: Sequence[int]) -> Feature:
+def product(factors: mars.Product, variables: Sequence[int]) -> Feature:
     """`variables` says which covariate each of the search's variables was."""
     uses = tuple(variables[factor.variable] for factor in factors)
     own = tuple(factor._replace(variable=i) for i, factor in enumerate(factors))
-    return Feature(lambda x: search.evaluate(own, clipped(x[list(uses)]))[None], 1, uses)
+    return Feature(lambda x: mars.evaluate(own, clipped(x[list(uses)]))[None], 1, uses)
 
 
 def _pairs(which: list[int]) -> Feature:
@@ -121,88 +137,88 @@ def _pairs(which: list[int]) -> Feature:
     return Feature(of, len(left), tuple(which))
 
 
-def _kernel(which: list[int], x: np.ndarray, landmarks: np.ndarray) -> Feature:
-    """Nyström's features of a Gaussian kernel, for whatever shape the other groups lack."""
-    scale = len(which) ** -0.5
-    centres = np.unique(np.clip(x[which][:, landmarks], -3, 3) * scale, axis=1)
+def _nystrom(which: list[int], landmarks: np.ndarray) -> Feature:
+    """Of the kernel exp(−‖a − b‖²/covariates), for whatever shape the other groups lack."""
 
-    def heights(points: np.ndarray) -> np.ndarray:
+    def scaled(x: np.ndarray) -> np.ndarray:
+        return np.clip(x[which], -_KERNEL_CLIP, _KERNEL_CLIP) * len(which) ** -0.5
+
+    def kernel(points: np.ndarray) -> np.ndarray:
         exponent = 2 * centres.T @ points
         exponent -= (centres**2).sum(0)[:, None]
         exponent -= (points**2).sum(0)
         return np.exp(exponent, out=exponent)
 
-    sizes, axes = np.linalg.eigh(heights(centres))
-    kept = sizes > 1e-7 * sizes[-1]
-    mixing = (axes[:, kept] / np.sqrt(sizes[kept])).T
-    return Feature(
-        lambda x: mixing @ heights(np.clip(x[which], -3, 3) * scale), len(mixing), tuple(which)
-    )
+    centres = np.unique(scaled(landmarks), axis=1)
+    mixing = orthonormalizer(kernel(centres), 1e-7)
+    return Feature(lambda x: mixing @ kernel(scaled(x)), len(mixing), tuple(which))
 
 
 def _by_relevance(data: TrainingRows) -> list[int]:
-    """Covariates in order of how much they, or their squares, tell of the dose or the outcome."""
+    """Covariates in order of the z² of their lines and squares, for the dose and the outcome."""
     x = clipped(data.x)
     squares = x**2 - (x**3).mean(1, keepdims=True) * x
     squares -= squares.mean(1, keepdims=True)
     linear = np.vstack([np.ones(data.n), data.x])
     merit = np.zeros(len(x))
-    for response, known in ((data.t, linear), (data.y, np.vstack([linear, data.t]))):
-        gram = known @ known.T
+    for response, model in ((data.t, linear), (data.y, np.vstack([linear, data.t]))):
+        gram = model @ model.T
         inverse = np.linalg.inv(gram + 1e-6 * np.diag(np.diagonal(gram) + 1))
-        slopes = inverse @ (known @ response)
-        left = response - slopes @ known
+        slopes = inverse @ (model @ response)
+        left = response - slopes @ model
         evidence = (slopes**2 / np.diagonal(inverse))[1 : len(x) + 1]
         evidence += (squares @ left) ** 2 / ((squares**2).sum(1) + 1e-3 * data.n)
-        merit += np.log1p(evidence / (left.var() + 1e-300) / 4)
+        merit += np.log1p(evidence / (left.var() + 1e-300) / _NOTABLE)
     return np.argsort(-merit, kind="stable").tolist()
 
 
 class Dictionary:
-    """The candidate groups, as many as the rows allow. A `quick` one is smaller."""
+    """The candidate groups, as many as the settings allow for these rows.
 
-    def __init__(self, data: TrainingRows, quick: bool) -> None:
-        self.data, self.quick = data, quick
-        self.room = (data.n / 1000) ** 0.25  # what most sizes grow by
-        self.ranked = _by_relevance(data)
-        wanted = self.size(10 if quick else 15, 6, 30)
-        each = ((j, self.bends_of(j, data.x[j])) for j in self.ranked)
-        self.splines = dict(itertools.islice(((j, found) for j, found in each if found), wanted))
-        self.leading = self.ranked[: self.size(10 if quick else 16, 6, 30)]
-        self.known: dict[Feature, np.ndarray] = {}  # values on these rows, once computed
+    Attributes:
+        ranked: The covariates, the most relevant first.
+        leading: The first of them.
+        splines: The nonlinear groups of each covariate that has any.
+        cache: As for `Feature.of`, on these rows.
+    """
 
-    def size(self, at_1000_rows: int, least: int, most: int) -> int:
-        return int(np.clip(round(at_1000_rows * self.room), least, most))
+    def __init__(self, data: TrainingRows, settings: Settings) -> None:
+        self.data, self.settings, self.ranked = data, settings, _by_relevance(data)
+        self.leading = self.ranked[: settings.leading(data.n)]
+        each = ((j, found) for j in self.ranked if (found := self.nonlinear(j, data.x[j])))
+        self.splines = dict(itertools.islice(each, settings.smoothed(data.n)))
+        self.cache: dict[Feature, np.ndarray] = {}
 
-    def bends_of(self, j: int, values: np.ndarray) -> list[Feature]:
-        return _fixed_bends(j, values) if self.quick else splines(j, values, self.size(7, 4, 14))
+    def nonlinear(self, j: int, values: np.ndarray) -> list[Feature]:
+        knots = self.settings.knots
+        return _fixed_shapes(j, values) if knots is None else splines(j, values, knots(self.data.n))
 
-    def additive(self, terms: int) -> np.ndarray:
-        """The columns of a plain additive model, with so many bends for each covariate."""
-        curved = [feature for each in self.splines.values() for feature in each]
-        bent = [feature.of(self.data.x, self.known)[:terms] for feature in curved]
-        return np.vstack([np.ones(self.data.n), self.data.x, *bent])
+    def additive(self) -> np.ndarray:
+        """The columns of a small additive model, from which MARS starts."""
+        each = (feature for found in self.splines.values() for feature in found)
+        smooth = [feature.of(self.data.x, self.cache)[:_START_COLUMNS] for feature in each]
+        return np.vstack([np.ones(self.data.n), self.data.x, *smooth])
 
-    def margin(self, j: int, bends: int) -> Feature:
+    def margin(self, j: int, columns: int) -> Feature:
+        """A covariate's line and the first columns of its spline, for use in a product."""
         line = Feature(lambda x: clipped(x[j : j + 1]), 1, (j,))
-        return joined([line, self.splines[j][0].first(bends)]) if j in self.splines else line
+        return joined([line, self.splines[j][0].first(columns)]) if j in self.splines else line
 
     @functools.cached_property
     def groups(self) -> list[Feature]:
-        found = [feature for each in self.splines.values() for feature in each]
-        if self.quick or len(self.ranked) < 2:
-            return found
-        landmarks = self.data.spread_out(min(round(60 * self.room**2), 160))
-        return [
-            *found,
-            _pairs(self.ranked[: self.size(10, 5, 14)]),
-            _kernel(self.ranked[:8], self.data.x, landmarks),
-        ]
+        """Those that both models are always offered."""
+        data, found = self.data, [feature for each in self.splines.values() for feature in each]
+        if len(paired := self.ranked[: self.settings.paired(data.n)]) > 1:
+            found.append(_pairs(paired))
+        if len(self.ranked) > 1 and (count := self.settings.landmarks(data.n)):
+            found.append(
+                _nystrom(self.ranked[:_KERNEL_COVARIATES], data.x[:, data.spread_out(count)])
+            )
+        return found
 
-    def around(self, products: list[Feature]) -> list[Feature]:
-        """Products that a search found, and a smooth surface for the first few pairs among them."""
+    def with_tensors(self, products: list[Feature]) -> list[Feature]:
+        """Products that MARS found, and a tensor product for the first few pairs among them."""
         pairs = dict.fromkeys(tuple(sorted(f.uses)) for f in products if len(f.uses) == 2)
-        smooth = [pair for pair in pairs if self.splines.keys() & pair and not self.quick]
-        terms = self.size(2, 2, 4)
-        surfaces = [crossed(*(self.margin(j, terms) for j in pair)) for pair in smooth[:4]]
-        return [*products, *surfaces]
+        smooth = [pair for pair in pairs if self.splines.keys() & pair][: self.settings.tensors]
+        columns = self.settings.covariate_margin(self.data.n)
+        return products + [tensor_product(*(self.margin(j, columns) for j in p)) for p in smooth]

@@ -1,130 +1,138 @@
-"""Fitting a penalized model, and what its residuals would be without their own rows."""
+"""Penalized iteratively reweighted least squares (PIRLS), and leave-out residuals.
 
+The penalties are chosen by REML on each step's working model, which is penalized quasi-likelihood
+(Breslow and Clayton 1993, JASA 88:9). The number of steps is fixed. A residual without its own row
+or cluster is the one-step approximation of Mancl and DeRouen (2001, Biometrics 57:126).
+"""
+
+import dataclasses
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from jaxgps._nuisance.penalized.algebra import Moments, inverse_root
 from jaxgps._nuisance.penalized.design import Design
-from jaxgps._nuisance.penalized.reml import FREE, VarianceComponents, inverse_root, reml
+from jaxgps._nuisance.penalized.reml import FIXED, VarianceComponents, reml
 from jaxgps._nuisance.penalized.rows import TrainingRows
-from jaxgps._numerics.irls import slopes, working_residual
+from jaxgps._numerics.irls import WorkingModel, irls
 from jaxgps._outcomes.families import Family
 
-_LARGEST_STEP = 5.0  # of a linear predictor
+_LARGEST_STEP = 5.0  # of a linear predictor, under a link
 # Under a link, a weak prior keeps a covariate that separates the outcome from running away.
-_FREE_PRECISION = 0.1
+_FIXED_PRECISION = 0.1
+_MOST_LEVERAGE = 0.99  # keeps a unit that has a column to itself from dividing zero by zero
+# Past this many rows, and units a column, the mean leverage is under 0.5% and not worth a pass.
+_MANY_ROWS, _MANY_UNITS = 50_000, 200
+_BATCH = 8192  # rows whose clusters are left out at once, which bounds the memory
 
 
 @dataclass(frozen=True)
 class PenalizedFit:
-    design: Design
-    priors: VarianceComponents
-    penalty: np.ndarray  # of each column
-    root: np.ndarray  # RᵀR is the inverse of the penalized normal equations
-    coefficients: np.ndarray
+    design: Design  # without the groups that REML dropped
+    priors: VarianceComponents  # REML's estimates
+    penalty: np.ndarray  # Λ, the ridge penalty of each column
+    root: np.ndarray  # R, with RᵀR = (DᵀWD + Λ)⁻¹
+    coefficients: np.ndarray  # of the columns D
     predictor: np.ndarray  # of each row, with its offset
-    weights: np.ndarray  # of the last least squares step
+    weights: np.ndarray  # W, the working weights of the last step
+
+    def solve(self, rows: np.ndarray) -> np.ndarray:
+        """These rows times (DᵀWD + Λ)⁻¹."""
+        return rows @ self.root.T @ self.root
 
     def leverage(self) -> np.ndarray:
-        found = np.empty(self.design.n)
-
-        def fill(rows: slice, columns: np.ndarray) -> None:
+        def lengths(columns: np.ndarray) -> np.ndarray:
             half = self.root @ columns
-            found[rows] = np.einsum("ij,ij->j", half, half)
+            return np.einsum("ij,ij->j", half, half)
 
-        self.design.over_blocks(fill)
-        return found * self.weights
+        return self.weights * self.design.by_row(lengths)
 
     def left_out(self, residual: np.ndarray, cluster: np.ndarray | None = None) -> np.ndarray:
-        """What each residual on the link's scale would be, had its row or cluster been left out."""
+        """What each working residual would be, had its row or cluster been left out."""
         units = len(residual) if cluster is None else len(np.unique(cluster))
-        if len(residual) > 50_000 and units > 200 * len(self.penalty):
-            return residual  # leverage is under half a percent, and not worth another pass
-        # The 0.99 keeps a unit that a column has to itself from dividing zero by zero.
+        if len(residual) > _MANY_ROWS and units > _MANY_UNITS * len(self.penalty):
+            return residual
         if cluster is None:
-            return residual / (1 - 0.99 * np.minimum(self.leverage(), 1))
+            return residual / (1 - _MOST_LEVERAGE * np.minimum(self.leverage(), 1))
         order, sizes = np.argsort(cluster, kind="stable"), np.bincount(cluster)
         found, starts = residual.copy(), np.cumsum(sizes) - sizes
         for size in np.unique(sizes[sizes > 0]):
             members = order[starts[sizes == size, None] + np.arange(size)]
-            for some in np.array_split(members, min(-(-members.size // 8192), len(members))):
-                found[some] += self._pulls(some, residual[some])
+            for some in np.array_split(members, min(-(-members.size // _BATCH), len(members))):
+                found[some] += self._deletion_effects(some, residual[some])
         return found
 
-    def _pulls(self, members: np.ndarray, residual: np.ndarray) -> np.ndarray:
-        """How far each of several clusters of one size pulled the fit towards its own rows."""
-        scale = np.sqrt(0.99 * self.weights[members])[..., None]
+    def _deletion_effects(self, members: np.ndarray, residual: np.ndarray) -> np.ndarray:
+        """(I − H)⁻¹H·residual for clusters of one size, where H is a block of the hat matrix."""
+        scale = np.sqrt(_MOST_LEVERAGE * self.weights[members])[..., None]
         half = (self.root @ self.design.columns(members.ravel())).T.reshape(*members.shape, -1)
         scaled, target = half * scale, residual[..., None] * scale
         size, width = half.shape[1:]
-        if size <= width:
-            push = scaled.mT @ np.linalg.solve(np.eye(size) - scaled @ scaled.mT, target)
+        if size <= width:  # Woodbury's identity lets us solve the smaller system
+            change = scaled.mT @ np.linalg.solve(np.eye(size) - scaled @ scaled.mT, target)
         else:
-            push = np.linalg.solve(np.eye(width) - scaled.mT @ scaled, scaled.mT @ target)
-        return (half @ push)[..., 0]
+            change = np.linalg.solve(np.eye(width) - scaled.mT @ scaled, scaled.mT @ target)
+        return (half @ change)[..., 0]
 
 
 def is_yes_or_no(family: Family, y: np.ndarray) -> bool:
-    """Such an outcome has the family's own variance. Any other may be more or less spread."""
+    """Such an outcome has the family's own variance. Any other has an unknown dispersion."""
     return bool(np.isin(y, family.bounds).all())
 
 
-def start_predictor(family: Family, data: TrainingRows) -> np.ndarray:
-    mean = data.c @ data.y / (data.c @ np.exp(data.offset))
-    return family.link(mean, np) + data.offset
+def working_weights(family: Family, mu_eta: np.ndarray) -> np.ndarray:
+    """(dμ/dη)² over the family's variance."""
+    return np.ones_like(mu_eta) if family.relative else mu_eta
 
 
-def information(family: Family, predictor: np.ndarray) -> np.ndarray:
-    """What a row tells of its predictor."""
-    return np.ones_like(predictor) if family.relative else slopes(family, predictor)
+def _ridge(
+    design: Design, moments: Moments, priors: VarianceComponents, w: np.ndarray, offset: np.ndarray
+) -> PenalizedFit:
+    """Penalized least squares under the weights w, on the groups that have any variance."""
+    if not (kept := priors.variances > 0).all():
+        design, moments = design.keeping(kept), moments.of(np.append(kept, True)[design.group])
+        priors = priors._replace(variances=priors.variances[kept])
+    penalty = np.append(priors.noise / priors.variances, 0)[design.group]
+    root = inverse_root(moments.gram + np.diag(penalty))
+    coefficients = root @ moments.moment @ root
+    predictor = design.times(coefficients) + offset
+    return PenalizedFit(design, priors, penalty, root, coefficients, predictor, w)
 
 
 def fit_model(
     design: Design,
     family: Family,
     data: TrainingRows,
-    precision: np.ndarray,
-    steps: Sequence[int],
-    *,
+    weights: np.ndarray,
+    schedule: Sequence[int],
     predictor: np.ndarray | None = None,
-    inflation: float = 1.0,
+    design_effect: float = 1.0,
 ) -> PenalizedFit:
-    """Penalized quasi-likelihood. Before each Newton step the priors take so many `steps`."""
-    predictor = start_predictor(family, data) if predictor is None else predictor
-    noise = float(precision @ precision / precision.sum()) if is_yes_or_no(family, data.y) else None
-    priors: VarianceComponents | None = None
-    for count in steps:
-        weights = precision * information(family, predictor)
-        response = predictor - data.offset + working_residual(family, data.y, predictor)
-        moments = design.moments(response, weights)
-        floor = 1e-9 * (np.diagonal(moments.gram) + 1e-9)
+    """From `predictor`, or else a constant. `schedule` has the REML updates before each step."""
+    dispersion = weights @ weights / weights.sum() if is_yes_or_no(family, data.y) else None
+    choose = functools.partial(reml, dispersion=dispersion, design_effect=design_effect)
+    limit = np.inf if family.linear else _LARGEST_STEP
+    fits: list[PenalizedFit] = []  # the latest
+
+    def regress(at: WorkingModel) -> np.ndarray:
+        current, priors = (fits[0].design, fits[0].priors) if fits else (design, None)
+        w = weights * working_weights(family, at.mu_eta)
+        moments = current.moments(at.predictor - data.offset + at.residual, w)
+        ridge = 1e-9 * (np.diagonal(moments.gram) + 1e-9)
         if not family.linear:
-            residual = response - predictor + data.offset
-            dispersion = noise or min(np.mean(weights * residual**2), 1.0)
-            floor[1:] += _FREE_PRECISION * dispersion * (design.group[1:] == FREE)
-        moments.gram.flat[:: len(floor) + 1] += floor
-        if count or priors is None:
-            lasting = np.array([term.role != "" for term in design.terms[design.free :]], bool)
-            priors = reml(
-                moments,
-                design.group,
-                count,
-                priors,
-                noise=noise,
-                inflation=inflation,
-                lasting=lasting,
-            )
-        if not (alive := priors.variances > 0).all():
-            columns = np.flatnonzero(np.append(alive, True)[design.group])
-            design, moments = design.keeping(alive), moments.of(columns)
-            priors = VarianceComponents(priors.variances[alive], priors.noise)
-        penalty = np.append(priors.noise / priors.variances, 0)[design.group]
-        root = inverse_root(moments.gram + np.diag(penalty))
-        coefficients = root @ moments.moment @ root
-        change = design.times(coefficients) + data.offset - predictor
-        if not family.linear:
-            change = np.clip(change, -_LARGEST_STEP, _LARGEST_STEP)
-        predictor = predictor + change
-    assert priors is not None
-    return PenalizedFit(design, priors, penalty, root, coefficients, predictor, weights)
+            scale = dispersion or min(np.mean(w * at.residual**2), 1.0)
+            ridge[1:] += _FIXED_PRECISION * scale * (current.group[1:] == FIXED)
+        moments.gram.flat[:: len(ridge) + 1] += ridge
+        if (updates := schedule[at.step]) or priors is None:
+            priors = choose(moments, current.group, updates, priors, protected=current.protected)
+        fit = _ridge(current, moments, priors, w, data.offset)
+        change = np.clip(fit.predictor - at.predictor, -limit, limit)
+        fits[:] = [dataclasses.replace(fit, predictor=at.predictor + change)]
+        return fits[0].predictor
+
+    if predictor is None:
+        predictor = family.link(data.c @ data.y / (data.c @ np.exp(data.offset)), np) + data.offset
+    irls(family, data.y, predictor, len(schedule), regress)
+    return fits[0]

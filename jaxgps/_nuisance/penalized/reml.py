@@ -1,112 +1,134 @@
-"""Ridge regression with a penalty for each group of columns, chosen by marginal likelihood."""
+"""Smoothing parameters by restricted maximum likelihood (REML).
+
+Each group of coefficients b is a Gaussian random effect with its own variance τ, which is a ridge
+penalty of σ²/τ. The Fellner–Schall update (Wood and Fasiolo 2017, Biometrics 73:1071) multiplies τ
+by ‖b‖²/(τ·edf), where edf is the group's effective degrees of freedom. We take instead a Fisher
+scoring step with a diagonal information matrix, which has the same fixed points, and bound it by
+that factor.
+
+Groups leave and re-enter the model as in sparse Bayesian learning (Tipping and Faul 2003, AISTATS).
+The rules for both are ours. The number of updates is fixed, so the maximum is only approached.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
 
-FREE = -1  # the group of the columns that are not shrunk, which come first
+from jaxgps._nuisance.penalized.algebra import Moments, inverse_root
 
+FIXED = -1  # the group of the fixed effects, which have no penalty and come first
 
-class Moments(NamedTuple):
-    """Weighted sums of products of a design D and a response y."""
-
-    gram: np.ndarray  # DᵀD
-    moment: np.ndarray  # Dᵀy
-    squares: float  # yᵀy
-    rows: float
-
-    def of(self, columns: np.ndarray) -> "Moments":
-        gram = self.gram.take(columns, 0).take(columns, 1)
-        return self._replace(gram=gram, moment=self.moment[columns])
-
-
-def moments_of(design: np.ndarray, response: np.ndarray, weights: np.ndarray) -> Moments:
-    root = np.sqrt(weights)
-    scaled, target = design * root, response * root
-    return Moments(scaled @ scaled.T, scaled @ target, float(target @ target), len(weights))
-
-
-def inverse_root(matrix: np.ndarray) -> np.ndarray:
-    """The lower triangular R with RᵀR the inverse of a positive definite matrix."""
-    for jitter in (0, 1e-12, 1e-9, 1e-6):
-        # Rounding can leave a matrix with tiny penalties just short of definite.
-        steadied = matrix + np.diag(jitter * np.diagonal(matrix)) if jitter else matrix
-        factor, failed = lapack.dpotrf(steadied.T, lower=False)
-        if not failed:
-            return lapack.dtrtri(factor, overwrite_c=True)[0].T
-    raise np.linalg.LinAlgError("The normal equations are not positive definite.")
+# A group starts, and one that is never dropped stays above, a variance at which its columns would
+# have about this many edf, if that were small.
+_START_EDF, _LEAST_EDF = 4.0, 0.02
+_DROPPED_EDF = 0.1  # a group that is shrinking is dropped below this
+_LEAST_INFORMATION = 0.3  # per edf, which keeps a scoring step short
+# A variance falls to no less than this share of itself, unless Fellner–Schall's falls further, and
+# rises to no more than this multiple of Fellner–Schall's.
+_LEAST_SHARE, _MOST_MULTIPLE = 0.25, 3.0
+_READMITTING = 5  # dropped groups are tested at every other one of the last so many updates but one
+_READMITTED = 2.0  # by this excess of a score statistic over one, for a group of one column
 
 
 class VarianceComponents(NamedTuple):
-    variances: np.ndarray  # of each group's coefficients; zero for a group that was dropped
-    noise: float
+    variances: np.ndarray  # τ of each group; zero for one that was dropped
+    noise: float  # σ², the response's variance at weight one, times the design effect
+
+
+def _without_fixed_effects(moments: Moments, fixed: int) -> Moments:
+    """Those of the residuals from the first columns, whose likelihood is the restricted one."""
+    gram, moment, squares, rows = moments
+    root = inverse_root(gram[:fixed, :fixed] + 1e-9 * np.diag(np.diagonal(gram)[:fixed] + 1e-9))
+    overlap, explained = root @ gram[:fixed, fixed:], root @ moment[:fixed]
+    gram, moment = gram[fixed:, fixed:] - overlap.T @ overlap, moment[fixed:] - explained @ overlap
+    return Moments(gram, moment, squares - explained @ explained, rows - fixed)
+
+
+class _Ridge:
+    """The ridge regression on the columns whose prior variance, as a multiple of σ², is not zero.
+
+    Attributes:
+        kept: Which columns those are.
+        root: RᵀR is the inverse of their penalized normal equations.
+        scaled: Their coefficients, over the roots of those multiples.
+        edf: The effective degrees of freedom of each.
+        squares: The residual sum of squares.
+    """
+
+    def __init__(self, moments: Moments, variances: np.ndarray) -> None:
+        self.kept = variances > 0
+        (gram, moment, squares, _), scale = moments.of(self.kept), np.sqrt(variances[self.kept])
+        root = inverse_root(scale[:, None] * gram * scale + np.eye(len(scale)))
+        half = root @ (scale * moment)
+        self.root, self.scaled = root * scale, half @ root
+        self.edf = np.maximum(1 - np.einsum("ij,ij->j", root, root), 1e-12)
+        self.squares = squares - half @ half - self.scaled @ self.scaled
+
+
+def _scoring_factor(ratio: np.ndarray, information: np.ndarray) -> np.ndarray:
+    """What multiplies each variance, given Fellner–Schall's factor and the information per edf."""
+    factor = 1 + (ratio - 1) / np.maximum(information, _LEAST_INFORMATION)
+    return np.clip(factor, np.minimum(ratio, _LEAST_SHARE), _MOST_MULTIPLE * ratio)
+
+
+def _readmitted(
+    moments: Moments, group: np.ndarray, ridge: _Ridge, noise: float, sizes: np.ndarray
+) -> np.ndarray:
+    """A moment estimate of τ for each dropped group that a score test calls back; else zero."""
+    kept, count = ridge.kept, len(sizes)
+    overlap = ridge.root @ moments.gram[kept][:, ~kept]
+    score = moments.moment[~kept] - ridge.root @ moments.moment[kept] @ overlap
+    own = np.maximum(np.diagonal(moments.gram)[~kept] - (overlap**2).sum(0), 0)
+    expected = np.bincount(group[~kept], own, count) + 1e-9 * sizes
+    excess = np.bincount(group[~kept], score**2, count) / expected - noise
+    return excess / expected * (excess > _READMITTED * noise / np.bincount(group) ** 0.25)
 
 
 def reml(
     moments: Moments,
     group: np.ndarray,
-    steps: int,
+    updates: int,
     start: VarianceComponents | None = None,
     *,
-    noise: float | None = None,
-    inflation: float = 1.0,
-    lasting: np.ndarray | None = None,
+    dispersion: float | None = None,
+    design_effect: float = 1.0,
+    protected: np.ndarray | bool = False,
 ) -> VarianceComponents:
-    """Raise the marginal likelihood by damped scoring steps, dropping groups that fade away.
+    """The variance components after so many updates.
 
     Args:
-        noise: The response's variance at weight one, if it is known.
-        inflation: The design effect, by which the noise is worse than it looks.
-        lasting: The groups that are never dropped.
+        group: Of each column.
+        dispersion: The response's variance at weight one, if it is known.
+        design_effect: By which clustering multiplies that variance.
+        protected: Which groups are never dropped.
     """
-    free, count = int((group == FREE).sum()), group.max() + 1
-    gram, moment, every = moments.gram, moments.moment, group[free:]
-    root = inverse_root(gram[:free, :free] + 1e-9 * np.diag(np.diagonal(gram)[:free] + 1e-9))
-    overlap, explained = root @ gram[:free, free:], root @ moment[:free]
-    gram = gram[free:, free:] - overlap.T @ overlap
-    moment = moment[free:] - explained @ overlap
-    floor = 1e-10 * moments.squares + 1e-300
-    squares = max(moments.squares - explained @ explained, floor)
-    whole = Moments(gram, moment, squares, moments.rows)
-    sizes = np.bincount(every, np.diagonal(gram), count)
-    usable = sizes > 1e-9 * np.bincount(every, np.diagonal(moments.gram)[free:], count)
-    spread = inflation * (noise or squares / max(moments.rows - free, 1))
-    if start is None:
-        variances = np.where(usable, 4 * spread / np.where(usable, sizes, 1), 0)
-    else:
-        variances, spread = np.where(usable, start.variances, 0), start.noise
-    for step in range(steps):
-        if not (kept := variances[every] > 0).any():
+    fixed, floor = int((group == FIXED).sum()), 1e-10 * moments.squares + 1e-300
+    restricted, group = _without_fixed_effects(moments, fixed), group[fixed:]
+    sizes = np.bincount(group, np.diagonal(restricted.gram))
+    # A group that the fixed effects span gets no variance.
+    usable = sizes > 1e-9 * np.bincount(group, np.diagonal(moments.gram)[fixed:])
+    sizes = np.where(usable, sizes, np.inf)
+
+    def noise_from(squares: float, edf: float) -> float:
+        return design_effect * (dispersion or max(squares, floor) / max(restricted.rows - edf, 1))
+
+    noise = noise_from(restricted.squares, 0) if start is None else start.noise
+    variances = _START_EDF * noise / sizes if start is None else start.variances * usable
+    for update in range(updates):
+        if not variances.any():
             break
-        gram, moment, group = whole.gram[kept][:, kept], whole.moment[kept], every[kept]
-        scale = np.sqrt(variances[group] / spread)
-        system = scale[:, None] * gram * scale
-        system.flat[:: len(system) + 1] += 1
-        root = inverse_root(system)
-        half = root @ (scale * moment)
-        standard = half @ root  # the coefficients, times √noise over their prior deviations
-        learned = np.maximum(1 - np.einsum("ij,ij->j", root, root), 1e-12)
-        freedom = np.bincount(group, learned, count) + 1e-300
-        residual = max(squares - half @ half - standard @ standard, floor)
-        ratio = np.bincount(group, standard**2, count) / freedom
-        spread = inflation * (noise or residual / max(moments.rows - free - freedom.sum(), 1))
-        ratio /= spread
-        # MacKay's update is this ratio. Scoring goes further for a group that the data barely see.
-        pace = np.maximum(np.bincount(group, learned**2, count) / freedom, 0.3)
-        variances = variances * np.clip(1 + (ratio - 1) / pace, np.minimum(ratio, 0.25), 3 * ratio)
-        fading = (ratio < 1) & (freedom * ratio < 0.1) & (step > 0 or start is not None)
-        if lasting is not None:
-            least = 0.02 * spread / np.where(usable, sizes, np.inf)
-            variances[lasting], fading[lasting] = np.maximum(variances, least)[lasting], False
-        variances[fading] = 0
-        if 0 < steps - 1 - step <= 5 and step % 2 and not kept.all():
-            # A group that was dropped while the others were far off may matter after all.
-            overlap = (root * scale) @ whole.gram[kept][:, ~kept]
-            score = whole.moment[~kept] - half @ overlap
-            own = np.maximum(np.diagonal(whole.gram)[~kept] - (overlap**2).sum(0), 0)
-            expected = np.bincount(every[~kept], own, count) + 1e-9 * sizes + 1e-300
-            excess = np.bincount(every[~kept], score**2, count) / expected - spread
-            back = usable & (excess > 2 * spread / np.bincount(every, minlength=count) ** 0.25)
-            variances[back] = (excess / expected)[back]
-    return VarianceComponents(variances, spread)
+        ridge = _Ridge(restricted, variances[group] / noise)
+        edf, information, squared = (
+            np.bincount(group[ridge.kept], each, len(sizes))
+            for each in (ridge.edf, ridge.edf**2, ridge.scaled**2)
+        )
+        noise = noise_from(ridge.squares, edf.sum())
+        ratio = squared / (edf + 1e-300) / noise  # Fellner–Schall's factor
+        variances = variances * _scoring_factor(ratio, information / (edf + 1e-300))
+        dropped = (ratio < 1) & (edf * ratio < _DROPPED_EDF) & (update > 0 or start is not None)
+        least = _LEAST_EDF * noise / sizes
+        variances = np.where(protected, np.maximum(variances, least), variances * ~dropped)
+        # A group that was dropped while the others were far off may matter after all.
+        if 0 < updates - 1 - update <= _READMITTING and update % 2 and not ridge.kept.all():
+            variances += _readmitted(restricted, group, ridge, noise, sizes)
+    return VarianceComponents(variances, noise)

@@ -1,4 +1,4 @@
-"""The rows on which terms are chosen, and what the two models share."""
+"""The rows on which terms are chosen, and the candidates that both models share."""
 
 import functools
 
@@ -8,35 +8,41 @@ from jaxgps._nuisance.penalized import features
 from jaxgps._nuisance.penalized.dose import DoseBasis, DoseFunctions
 from jaxgps._nuisance.penalized.mars import Mars, Product
 from jaxgps._nuisance.penalized.rows import TrainingRows
+from jaxgps._nuisance.penalized.settings import FULL, SMALL
 
-# Terms are chosen on at most this many rows. Their coefficients then use all.
-_MOST_ROWS = 40_000
+_MOST_ROWS = 40_000  # on which terms are chosen; the surface's coefficients then use all
 
 
 class Selection:
-    """A `quick` one offers fewer terms, and gives them fewer steps."""
+    """The candidate terms for a data set, under the `FULL` settings, or if `quick` the `SMALL`.
+
+    Attributes:
+        data, basis: Of all the rows.
+        rows: Which of them are in the subsample. Most data sets are their own.
+        subsample, subsample_basis: Of those.
+        dictionary: The functions of the covariates.
+        dose: The functions of the dose.
+        dose_factors: Those of them that MARS may multiply by covariates.
+    """
 
     def __init__(self, data: TrainingRows, basis: DoseBasis, quick: bool = False) -> None:
-        self.data, self.basis, self.quick = data, basis, quick
-        self.rows = slice(None) if data.n <= _MOST_ROWS else data.spread_out(_MOST_ROWS)
-        self.some, self.some_basis = data.take(self.rows), basis.take(self.rows)
-        self.dictionary = features.Dictionary(self.some, quick)
-        self.dose = DoseFunctions.of(self.some_basis)
-        # The functions of the dose that a search may multiply by covariates.
-        self.plain = np.vstack([self.dose.lines[0], self.dose.gentle(1 if quick else 2)])
+        self.data, self.basis, self.settings = data, basis, SMALL if quick else FULL
+        self.subsampled = data.n > _MOST_ROWS
+        self.rows = data.spread_out(_MOST_ROWS) if self.subsampled else slice(None)
+        self.subsample, self.subsample_basis = data.take(self.rows), basis.take(self.rows)
+        self.dictionary = features.Dictionary(self.subsample, self.settings)
+        self.dose = dose = DoseFunctions.of(self.subsample_basis)
+        self.dose_factors = np.vstack([dose.lines[0], dose.smoothest(self.settings.dose_factors)])
 
-    @property
-    def whole(self) -> bool:
-        return self.some.n == self.data.n
-
-    def search_under(self, weights: np.ndarray) -> Mars:
-        leading = features.clipped(self.some.x[self.dictionary.leading])
-        return Mars(np.vstack([self.plain @ self.some_basis.x, leading]), len(self.plain), weights)
+    def mars_under(self, weights: np.ndarray) -> Mars:
+        of_dose = self.dose_factors @ self.subsample_basis.x
+        leading = features.clipped(self.subsample.x[self.dictionary.leading])
+        return Mars(np.vstack([of_dose, leading]), len(of_dose), weights)
 
     @functools.cached_property
-    def search(self) -> Mars:
-        return self.search_under(self.some.weights)
+    def mars(self) -> Mars:
+        return self.mars_under(self.subsample.weights)
 
     def feature(self, factors: Product) -> features.Feature:
-        """Of a search's product of covariates."""
-        return features.product(factors, [0] * len(self.plain) + self.dictionary.leading)
+        """Of a product of covariates that MARS found."""
+        return features.product(factors, [0] * len(self.dose_factors) + self.dictionary.leading)

@@ -1,0 +1,43 @@
+"""The normal equations of weighted least squares, and two inverse square roots of their matrix."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+
+class Moments(NamedTuple):
+    """Weighted cross-products of a design D and a response y."""
+
+    gram: np.ndarray  # DᵀWD
+    moment: np.ndarray  # DᵀWy
+    squares: float  # yᵀWy
+    rows: float  # less the columns that have been projected out
+
+    def of(self, columns: np.ndarray) -> "Moments":
+        """Of the marked columns alone."""
+        return self._replace(gram=self.gram[columns][:, columns], moment=self.moment[columns])
+
+
+def moments_of(design: np.ndarray, response: np.ndarray, weights: np.ndarray) -> Moments:
+    root = np.sqrt(weights)
+    scaled, target = design * root, response * root
+    return Moments(scaled @ scaled.T, scaled @ target, float(target @ target), len(weights))
+
+
+def inverse_root(matrix: np.ndarray) -> np.ndarray:
+    """The inverse R of a positive definite matrix's Cholesky factor, so that RᵀR is its inverse."""
+    for jitter in (0, 1e-12, 1e-9, 1e-6):
+        # Rounding can leave a matrix with tiny penalties just short of definite.
+        steadied = matrix + np.diag(jitter * np.diagonal(matrix)) if jitter else matrix
+        factor, failed = lapack.dpotrf(steadied.T, lower=False)
+        if not failed:
+            return lapack.dtrtri(factor, overwrite_c=True)[0].T
+    raise np.linalg.LinAlgError("The normal equations are not positive definite.")
+
+
+def orthonormalizer(gram: np.ndarray, tolerance: float, size: float | None = None) -> np.ndarray:
+    """R with R·gram·Rᵀ = I, without eigenvalues below `tolerance` times `size` or the largest."""
+    values, axes = np.linalg.eigh(gram.astype(float))
+    kept = values > tolerance * (values[-1] if size is None else size)
+    return (axes[:, kept] / np.sqrt(values[kept])).T.astype(gram.dtype)

@@ -1,0 +1,100 @@
+"""The terms that the outcome surface is offered.
+
+Its main effects and low-order interactions are those of a functional ANOVA model. The exposure
+model's score is one more covariate, as in Imai and van Dyk (2004, JASA 99:854), and the products
+that predict the dose are offered too. The choice of terms is ours.
+"""
+
+import numpy as np
+
+from jaxgps._nuisance.exposure import Exposure
+from jaxgps._nuisance.penalized import features
+from jaxgps._nuisance.penalized.design import Term
+from jaxgps._nuisance.penalized.dose import DoseFunctions
+from jaxgps._nuisance.penalized.features import ONE, Feature
+from jaxgps._nuisance.penalized.mars import Product
+from jaxgps._nuisance.penalized.selection import Selection
+
+# Shrinking a linear term would let confounding back in, so it takes fewer rows than this for each.
+_ROWS_PER_COVARIATE = 4
+_SCORE_MARGIN = 3  # columns of the score's spline that multiply the dose's line
+_HIGHER_MARGIN, _CURVED_MODIFIERS = 2, 12  # columns and covariates, in the higher-order terms
+
+
+def linear_terms(selection: Selection) -> list[Term]:
+    p, n = selection.subsample.x.shape
+    lines = Term(selection.dose.one, features.lines(range(p)))
+    fixed = p <= n / _ROWS_PER_COVARIATE
+    return [
+        Term(selection.basis.fixed, ONE, "fixed"),
+        lines._replace(role="fixed") if fixed else lines,
+    ]
+
+
+def curve_terms(dose: DoseFunctions) -> list[Term]:
+    """The dose's own spline, on each of its scales."""
+    return [Term(each, ONE, "curve") for each in (*dose.splines, *dose.lines[1:])]
+
+
+def _score_terms(dose: DoseFunctions, line: Feature, spline: list[Feature]) -> list[Term]:
+    return [Term(dose.one, each) for each in (line, *spline)]
+
+
+def _dose_by_covariates(dose: DoseFunctions, modifiers: list[Feature]) -> list[Term]:
+    return [Term(dose.lines[0], each) for each in modifiers]
+
+
+def _dose_by_score(
+    dose: DoseFunctions, margin: np.ndarray, line: Feature, spline: list[Feature]
+) -> list[Term]:
+    terms = [Term(each, line, "modifier") for each in (*dose.lines, margin)]
+    return terms + [Term(dose.lines[-1], each.first(_SCORE_MARGIN)) for each in spline]
+
+
+def _higher_order(
+    selection: Selection, margin: np.ndarray, modifiers: list[Feature], spline: list[Feature]
+) -> list[Term]:
+    """The dose's spline by the covariates and by the score's spline, and its line by theirs."""
+    dose, together = selection.dose, features.joined(modifiers)
+    terms = [Term(each, together) for each in (*dose.lines[1:], margin[:_HIGHER_MARGIN])]
+    terms += [Term(margin, each.first(_HIGHER_MARGIN)) for each in spline]
+    curved = [each[0].first(1) for each in selection.dictionary.splines.values()]
+    return [*terms, Term(dose.lines[0], features.joined(curved[:_CURVED_MODIFIERS]))]
+
+
+def standing_terms(exposure: Exposure) -> list[Term]:
+    """The penalized terms in the covariates that are offered whatever the outcome."""
+    selection = exposure.selection
+    dictionary, dose, settings = selection.dictionary, selection.dose, selection.settings
+    p, n = selection.subsample.x.shape  # the score is the variable after the covariates
+    line, spline = features.lines([p]), dictionary.nonlinear(p, exposure.score[selection.rows])[:1]
+    terms = [Term(dose.one, each) for each in dictionary.groups] + _score_terms(dose, line, spline)
+    if p:
+        modifiers = [dictionary.margin(j, 0) for j in dictionary.leading[: settings.modifiers(n)]]
+        margin = dose.smoothest(settings.dose_margin(n))
+        terms += _dose_by_covariates(dose, modifiers)
+        terms += _dose_by_score(dose, margin, line, spline)
+        if settings.higher_order:
+            terms += _higher_order(selection, margin, modifiers, spline)
+    return terms + [Term(dose.one, each) for each in exposure.products]
+
+
+def _dose_tensors(selection: Selection, terms: list[Term]) -> list[Term]:
+    """A tensor product with the dose for the first covariates that alone multiply it in a term."""
+    dose, settings, n = selection.dose, selection.settings, selection.subsample.n
+    modifiers = dict.fromkeys(term.feature.uses for term in terms if len(term.feature.uses) == 1)
+    both = np.vstack([dose.lines[-1], dose.smoothest(settings.dose_margin(n))])
+    margins = (selection.dictionary.margin(j, settings.covariate_margin(n)) for (j,) in modifiers)
+    return [Term(both, each) for each in margins][: settings.tensors]
+
+
+def mars_terms(selection: Selection, products: list[Product]) -> list[Term]:
+    """Of the products that MARS found in the outcome."""
+    of_dose, alone, terms = selection.dose_factors, [], []
+    for product in products:
+        if (j := product[0].variable) < len(of_dose):
+            terms.append(Term(of_dose[j, None], selection.feature(product[1:])))
+        else:
+            alone.append(selection.feature(product))
+    terms += _dose_tensors(selection, terms)
+    return terms + [Term(selection.dose.one, f) for f in selection.dictionary.with_tensors(alone)]

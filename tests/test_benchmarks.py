@@ -1,5 +1,7 @@
 """The benchmarks' peers compute what jaxgps computes. Nothing here is timed."""
 
+import ablation
+import curve_designs
 import gpu
 import jax
 import numpy as np
@@ -9,8 +11,9 @@ import pytest
 from delicatessen_fit import weighted_fit
 from numpy.testing import assert_allclose
 from numpy_bootstrap import NumpyBootstrap
-from samples import fit
+from samples import fit, quietly
 
+import jaxgps
 from jaxgps.simulation import Scenario
 
 
@@ -28,6 +31,20 @@ def test_the_numpy_bootstrap(data, method, options):
 def test_the_delicatessen_stack(data):
     expected = fit(data, method="weighted")
     assert_allclose(weighted_fit(*arrays(data)), [expected.params, expected.bse], rtol=1e-5)
+
+
+@pytest.mark.parametrize("design", ["clustered", "counts"])
+def test_the_ablation_starts_from_the_fits_own_intervals(design):
+    data, exposure, options = curve_designs.study(ablation.DESIGNS[design], 0, 500)
+    inputs, doses = ablation.inputs_of(data, exposure, options), np.array([0.5, 1])
+    at = ablation.basis_at(inputs, data.t.to_numpy(), doses)
+    full, *others = (
+        ablation.predict(inputs, *each, at) for _, each, _ in ablation.variants(inputs)
+    )
+    with quietly():
+        expected = jaxgps.fit(data, "y ~ s(t)", exposure, **options).predict(doses)
+    assert_allclose(full.T, expected[["estimate", "lower", "upper"]], rtol=1e-6)
+    assert np.isfinite(others).all() and not np.allclose(others[-1], full)
 
 
 @pytest.mark.skipif(jax.default_backend() == "gpu", reason="there is a GPU")

@@ -62,6 +62,11 @@ OF_THE_MODELS: dict[str, Patch] = {
     "Dose × covariates": returning(surface_terms, "_dose_by_covariates", []),
     "Higher-order terms in the dose": settings(higher_order=False),
     "MARS for the dose": settings(exposure_products=NONE),
+    "The dose's products in the surface": (
+        steps,
+        "model_exposure",
+        lambda chosen: dataclasses.replace(exposure.model_exposure(chosen), products=[]),
+    ),
     "MARS for the outcome": settings(outcome_products=NONE),
     "Tensor products of covariates": (features.Dictionary, "with_tensors", lambda _, found: found),
     "Tensor products with the dose": returning(surface_terms, "_dose_tensors", []),

@@ -55,7 +55,8 @@ class Surface:
     def loadings(self, gradient: np.ndarray) -> np.ndarray:
         """The derivative in each row's y of targets with this gradient in the coefficients."""
         moved = self.model.design.times(self.model.solve(gradient))
-        return moved * (self.data.weights * self.precision)
+        moved *= self.data.weights * self.precision
+        return moved
 
 
 def _search(

@@ -16,7 +16,8 @@ class Moments(NamedTuple):
 
     def of(self, columns: np.ndarray) -> "Moments":
         """Of the marked columns alone."""
-        return self._replace(gram=self.gram[columns][:, columns], moment=self.moment[columns])
+        gram = self.gram.compress(columns, 0).compress(columns, 1)
+        return self._replace(gram=gram, moment=self.moment[columns])
 
 
 def moments_of(design: np.ndarray, response: np.ndarray, weights: np.ndarray) -> Moments:

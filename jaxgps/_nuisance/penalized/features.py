@@ -20,6 +20,7 @@ from jaxgps._numerics.splines import NormalScores, demmler_reinsch, place_knots
 
 _CLIP = 4.0  # standard deviations, beyond which a covariate stops growing in products
 _SKEWED = 0.97  # a variable's correlation with its normal scores, below which it gets both scales
+_SKEWED_KNOTS = 5  # that a covariate needs for that
 _KERNEL_COVARIATES, _KERNEL_CLIP = 8, 3.0  # how many the kernel reads, and to how many SDs
 # Without splines, a variable is skewed if its top is so many times as far from the mean as its
 # bottom. It then gets the logarithm of its distance from the bottom, plus a share of the mean's.
@@ -88,7 +89,7 @@ def splines(j: int, values: np.ndarray, knots: int) -> list[Feature]:
     width = min(spline.pieces.shape[1], len(places) - 2 if len(places) < knots else knots - 1)
     spline = spline.mixed(np.eye(width, spline.pieces.shape[1]))
     found = [Feature(lambda x: spline(x[j]), width, (j,))]
-    if len(places) > 4 and is_skewed(values, u := scores(values)):
+    if len(places) >= _SKEWED_KNOTS and is_skewed(values, u := scores(values)):
         warped = demmler_reinsch(u, np.unique(scores(places)))
 
         def on_scores(x: np.ndarray) -> np.ndarray:

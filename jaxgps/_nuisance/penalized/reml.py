@@ -27,7 +27,8 @@ _LEAST_INFORMATION = 0.3  # per edf, which keeps a scoring step short
 # rises to no more than this multiple of Fellner–Schall's.
 _LEAST_SHARE, _MOST_MULTIPLE = 0.25, 3.0
 _READMITTING = 5  # dropped groups are tested at every other one of the last so many updates but one
-_READMITTED = 2.0  # by this excess of a score statistic over one, for a group of one column
+# One comes back if its score statistic exceeds one by this much, over this power of its columns.
+_EXCESS, _EXCESS_POWER = 2.0, 0.25
 
 
 class VarianceComponents(NamedTuple):
@@ -81,7 +82,7 @@ def _readmitted(
     own = np.maximum(np.diagonal(moments.gram)[~kept] - (overlap**2).sum(0), 0)
     expected = np.bincount(group[~kept], own, count) + 1e-9 * sizes
     excess = np.bincount(group[~kept], score**2, count) / expected - noise
-    return excess / expected * (excess > _READMITTED * noise / np.bincount(group) ** 0.25)
+    return excess / expected * (excess > _EXCESS * noise / np.bincount(group) ** _EXCESS_POWER)
 
 
 def reml(

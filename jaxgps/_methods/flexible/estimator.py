@@ -1,9 +1,8 @@
 """The flexible curve, once its terms, penalties and GPS weights have been chosen.
 
-The outcome surface has hundreds of coefficients, but to first order only k combinations of them
-move the curve's k. The stack refits the surface in those directions, regresses what is left on the
-curve's basis under the GPS weights, and adds both to the average of the rows' own curves. Its
-influence values are exactly those of refitting the whole surface.
+This is the stack that `variance.py` sets up. It refits the surface in the directions that move the
+curve, regresses what is left on the curve's basis under the GPS weights, and adds both to the
+average of the rows' own curves.
 """
 
 from dataclasses import dataclass
@@ -27,7 +26,7 @@ class SurfaceColumns(NamedTuple):
     directions: Float[Array, "*n k"]  # the surface's design, in the directions that move the curve
     residual: Float[Array, "*n"]  # from a fit without this row, or its cluster
     precision: Float[Array, "*n"]  # the row's weight in the surface
-    slope: Float[Array, "*n"]  # of the inverse link, at the surface
+    slope: Float[Array, "*n"]  # dμ/dη at the surface
     curve_mu_eta: Float[Array, "*n"]  # and at the curve
     weight: Float[Array, "*n"]  # from the GPS
 
@@ -52,7 +51,7 @@ class FlexibleEstimator(Estimator):
     def _ridge(
         self, x: Array, y: Array, slope: Array, w: Array, score: Array, penalty: Array
     ) -> tuple[Array, Array]:
-        """Solve Σ w·x·(y − slope·xᵀb) = pull + penalty·b."""
+        """Solve Σ w·x·(y − slope·xᵀb) = score + penalty·b."""
         gram = cross_products([x], w * slope, self.batched)
         return solve_definite(gram + penalty, (w * y) @ x - score)
 
@@ -116,7 +115,7 @@ class FlexibleEstimator(Estimator):
 
 @dataclass(frozen=True, kw_only=True)
 class FlexibleComponents(FlexibleEstimator):
-    """That stack for each of a model's predictors, which are the first axis of a row's columns and of `shared`."""
+    """That stack for each of a model's predictors: the first axis of `own` and of `shared`."""
 
     def solve(self, sample: Sample, c: Weights) -> Solution:
         def one(own: SurfaceColumns, shared: SurfaceConstants) -> Solution:

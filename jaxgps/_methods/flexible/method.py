@@ -85,23 +85,12 @@ class Flexible(Method):
             raise InputError(
                 "This needs the learners, which a pickle does not keep. Fit again, and ask first."
             )
-        data, x = (
-            training_rows(study, study.with_outcome),
-            study.rows.x[study.with_outcome].T,
-        )
+        data, x = training_rows(study, study.with_outcome), study.rows.x[study.with_outcome].T
         smooth = study.basis.linear_term is not None
         basis = smooth_basis(study) if smooth else widened_basis(x, data.t)
         table = raw_table(study) if any(each is not None for each in self.learners) else None
-        return Inputs(
-            cast(Family, study.model),
-            data,
-            basis,
-            x,
-            smooth,
-            *self.learners,
-            table,
-            study.outcome_shift,
-        )
+        family = cast(Family, study.model)
+        return Inputs(family, data, basis, x, smooth, *self.learners, table, study.outcome_shift)
 
     def _learn(self, study: Study) -> tuple[list[Tree], SurfaceConstants]:
         inputs = self._inputs(study)

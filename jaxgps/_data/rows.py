@@ -2,6 +2,7 @@
 
 from typing import Any, Generic, NamedTuple, cast
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxgps._numerics.arrays import A
@@ -27,6 +28,10 @@ class Rows(NamedTuple, Generic[A]):
 
     def for_outcome(self, weights: Array) -> Array:
         return weights if self.factor is None else weights * cast(Array, self.factor)
+
+    def of_person_time(self) -> "Rows[A]":
+        """With the time at risk, whose logarithm is the offset, for the response."""
+        return self._replace(y=jnp.exp(cast(Array, self.offset)), offset=None)
 
     def for_amount(self, weights: Array) -> Array:
         return weights if self.dosed is None else weights * cast(Array, self.dosed)

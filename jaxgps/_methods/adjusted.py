@@ -1,7 +1,6 @@
 """Hirano and Imbens's (2004) estimator: regress on the dose and the GPS, and average over rows."""
 
 from dataclasses import dataclass
-from functools import partial
 from types import ModuleType
 
 import jax.numpy as jnp
@@ -60,7 +59,7 @@ class AdjustedEstimator(GComputation):
     def variance_of(
         self, sample: Sample, c: Weights, theta: Params, variance: str, targets: Tree
     ) -> Variance:
-        target = None if targets is None else partial(self.predictions, doses=targets)
+        target = None if targets is None else self.curve_by_row(sample, c, theta, targets)
         return stack_variance(self, sample, c, theta, variance, target)
 
 

@@ -18,7 +18,7 @@ from jaxgps._data.study import Study
 from jaxgps._errors import listing
 from jaxgps._methods.analysis import Analysis
 from jaxgps._methods.failures import separation
-from jaxgps._methods.g_computation import GComputation
+from jaxgps._methods.g_computation import TIME_BLOCKS, GComputation
 from jaxgps._methods.method import Description, Failure
 from jaxgps._methods.weighted import Weighted, WeightedEstimator
 from jaxgps._numerics.arrays import Params, Weights
@@ -57,7 +57,8 @@ class DoublyRobustEstimator(GComputation, WeightedEstimator):
         )
         products = 0 if rows.own.u is None else (k - 1) * (rows.own.u.shape[1] - 1)
         columns = xp.pad(covariates[1:], (k, products))
-        return super().inactive(sample, xp) | {"outcome": self.model.marks(columns)}
+        blocks = "outcome", *(() if sample.shared.crude_rate is None else TIME_BLOCKS)
+        return super().inactive(sample, xp) | dict.fromkeys(blocks, self.model.marks(columns))
 
     def computed_with(self, variance: str) -> tuple[str, ...]:
         return (variance,)

@@ -2,9 +2,14 @@
 
 The averaged predictions form a curve. beta is that curve's regression on the basis x over a fixed
 grid of doses.
+
+With an offset the curve is a rate: mean events over mean person-time, both at the dose. Person-time
+is then regressed on the same columns twice: plainly for the denominator, and weighted by the fitted
+rate for the numerator. Under the right weights, each then has the right mean whatever the models.
 """
 
 from dataclasses import dataclass
+from functools import partial
 from types import ModuleType
 from typing import NamedTuple
 
@@ -13,7 +18,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxgps._data.rows import Doses, Rows
-from jaxgps._inference.linearize import Blocks, applied, flatten
+from jaxgps._inference.linearize import Blocks, RowFunction, applied, flatten
 from jaxgps._numerics.arrays import Params, Weights
 from jaxgps._numerics.status import first_failure
 from jaxgps._outcomes.model import PLAIN, Solver, chosen
@@ -24,8 +29,10 @@ from jaxgps._stack.estimator import (
     Solution,
 )
 
+TIME_BLOCKS = "time", "time_at_rate"
 _DOSES_A_TERM = 16  # in the grid: a judgement
 _TRACE = 1e-7  # a weight that identifies a term, and moves no other
+_LEAST_RATE = 1e-4  # times the crude rate, added to that weight for a category without events
 
 
 class Grid(NamedTuple):
@@ -35,6 +42,7 @@ class Grid(NamedTuple):
     x: Float[Array, "doses k"]
     w: Float[Array, " doses"]
     dosed: Float[Array, " doses"] | None = None
+    crude_rate: Float[Array, ""] | None = None  # if the curve is a rate
 
     @property
     def doses(self) -> Doses:
@@ -47,10 +55,10 @@ class GComputation(Estimator):
         """The outcome model's columns in parts, had the row had this dose."""
         raise NotImplementedError
 
-    def predictor(self, theta: Params, row: Rows, dose: Doses) -> Array:
+    def predictor(self, theta: Params, row: Rows, dose: Doses, block: str = "outcome") -> Array:
         """`design` times its coefficients, without joining its parts, which XLA does slowly."""
         parts = self.design(theta, row, dose)
-        return applied(self.model.table(theta["outcome"], sum(v.size for v in parts)), parts)
+        return applied(self.model.table(theta[block], sum(v.size for v in parts)), parts)
 
     def arrange(self, sample: Sample, c: Weights, given: Params, xp: ModuleType = jnp) -> Sample:
         t, x = sample.rows.t, sample.rows.x
@@ -64,18 +72,54 @@ class GComputation(Estimator):
         chosen = xp.concatenate([chosen, order[:1], order[-1:]])
         weights = xp.where(xp.arange(size + 2) < size, 1 / size, _TRACE)
         dosed = None if sample.rows.dosed is None else sample.rows.dosed[chosen]
-        return sample._replace(shared=Grid(t[chosen], x[chosen], weights, dosed))
+        crude = None
+        if (offset := sample.rows.offset) is not None:
+            seen = c if sample.rows.followed is None else c * sample.rows.followed
+            crude = xp.asarray(seen @ sample.rows.y / (seen @ xp.exp(offset)))
+        return sample._replace(shared=Grid(t[chosen], x[chosen], weights, dosed, crude))
 
     def predictions(self, theta: Params, row: Rows, doses: Doses) -> Float[Array, "doses ..."]:
         """One row's predicted outcome at each dose; of several means, all or the dose's own."""
         predictors = jax.vmap(lambda dose: self.predictor(theta, row, dose))(doses)
         return chosen(self.model.response(predictors), doses.level)
 
+    def events_and_time(self, theta: Params, row: Rows, doses: Doses) -> Float[Array, "2 doses"]:
+        """One row's predicted events and person-time at each dose."""
+        rate, time, time_at_rate = (
+            jax.vmap(lambda dose, block=block: self.predictor(theta, row, dose, block)[0])(doses)
+            for block in ("outcome", *TIME_BLOCKS)
+        )
+        return jnp.exp(jnp.stack([rate + time_at_rate, time]))
+
+    def averaged(self, sample: Sample, c: Weights, theta: Params, doses: Doses) -> Array:
+        """The mean of `predictions`, or for a rate of `events_and_time`."""
+        of_row = self.predictions if sample.shared.crude_rate is None else self.events_and_time
+        width = len(doses.t) * len(theta["outcome"])
+        return row_mean(lambda row: of_row(theta, row, doses), sample.rows, c, width)
+
     def curve(
         self, sample: Sample, c: Weights, theta: Params, doses: Doses
     ) -> Float[Array, " doses"]:
-        width = len(doses.t) * len(theta["outcome"])
-        return row_mean(lambda row: self.predictions(theta, row, doses), sample.rows, c, width)
+        means = self.averaged(sample, c, theta, doses)
+        return means if sample.shared.crude_rate is None else means[0] / means[1]
+
+    def curve_by_row(self, sample: Sample, c: Weights, theta: Params, doses: Doses) -> RowFunction:
+        """A function whose mean over the rows is `curve`, to first order."""
+        if sample.shared.crude_rate is None:
+            return partial(self.predictions, doses=doses)
+        events, time = self.averaged(sample, c, theta, doses)
+
+        def linearized_ratio(at: Params, row: Rows) -> Array:
+            own_events, own_time = self.events_and_time(at, row, doses)
+            return (events + own_events - events / time * own_time) / time
+
+        return linearized_ratio
+
+    def _time_weights(self, grid: Grid, theta: Params, observed: Rows) -> dict[str, Array | float]:
+        if grid.crude_rate is None:
+            return {}
+        rate = jnp.exp(observed.x @ theta["outcome"]) / grid.crude_rate
+        return dict(zip(TIME_BLOCKS, (1.0, rate + _LEAST_RATE), strict=True))
 
     def _observed(self, theta: Params, row: Rows) -> Float[Array, " columns"]:
         return flatten(self.design(theta, row, Doses(row.t, row.x, row.dosed)))
@@ -90,26 +134,34 @@ class GComputation(Estimator):
     ) -> Solution:
         """Fit the outcome model under weights `w`, and project its average under `c`."""
         theta, rows, grid = dict(first_stage.theta), sample.rows, sample.shared
-        observed = map_rows(lambda row: self._observed(theta, row), rows)
-        theta["outcome"], fitted = self.model.canonical.regress(
-            rows._replace(x=observed), rows.for_outcome(w), solver
-        )
-        means = self.curve(sample, c, theta, grid.doses)
+        observed = rows._replace(x=map_rows(lambda row: self._observed(theta, row), rows))
+        model, w = self.model.canonical, rows.for_outcome(w)
+        theta["outcome"], fitted = model.regress(observed, w, solver)
+        for block, more in self._time_weights(grid, theta, observed).items():
+            weights = jnp.where(w > 0, w * more, 0)
+            theta[block], timed = model.regress(observed.of_person_time(), weights, solver)
+            fitted = first_failure(fitted, timed)
+        means = self.averaged(sample, c, theta, grid.doses)
         averaged = Rows(grid.t, grid.x, grid.x, means)
-        theta["beta"], projected = self.model.canonical.regress(averaged, grid.w)
+        if grid.crude_rate is not None:
+            averaged = averaged._replace(y=means[0], offset=jnp.log(means[1]))
+        theta["beta"], projected = model.regress(averaged, grid.w)
         return Solution(theta, first_failure(first_stage.status, fitted, projected))
 
     def outcome_equations(
         self, sample: Sample, theta: Params, row: Rows, w: Array | float
     ) -> Blocks:
-        grid = sample.shared
-        means = self.predictions(theta, row, grid.doses)
+        grid, model = sample.shared, self.model.canonical
         observed = row._replace(x=self._observed(theta, row))
-        model = self.model.canonical
-        return {
-            "outcome": model.wide_equations(theta["outcome"], observed, w),
-            "beta": model.total_equations(theta["beta"], grid.x, means, grid.w),
-        }
+        blocks = {"outcome": model.wide_equations(theta["outcome"], observed, w)}
+        if grid.crude_rate is None:
+            means = self.predictions(theta, row, grid.doses)
+            return blocks | {"beta": model.total_equations(theta["beta"], grid.x, means, grid.w)}
+        for block, more in self._time_weights(grid, theta, observed).items():
+            blocks[block] = model.wide_equations(theta[block], observed.of_person_time(), w * more)
+        events, time = self.events_and_time(theta, row, grid.doses)
+        left = events - time * model.means(theta["beta"], grid.x)
+        return blocks | {"beta": (grid.w * left) @ grid.x}
 
     def numbers_per_refit(self, n: int, p: int, k: int) -> int:
         return n * 2 * (p + k) + 4 * (p + k) ** 2

@@ -1,6 +1,9 @@
 """The paper's stratified estimator: a regression in each stratum of the score, then pooled.
 
 Garès, Chauvet and Hajage (2022, Biometrical Journal 64:33), after Imai and van Dyk (2004, JASA 99:854).
+
+With an offset, person-time is regressed on the dose in each stratum too. The curve weights the
+strata's rates by it, and so is mean events over mean person-time.
 """
 
 from collections.abc import Callable
@@ -127,6 +130,15 @@ class StratifiedEstimator(Estimator):
             sizes, no_outcome = group_sums(c, stratum, self.slots), sizes == 0
             lost = unless(~no_outcome | (sizes == 0), Status.CURVE_NOT_IDENTIFIED)
             fitted = first_failure(lost, fitted)
+        if rows.offset is not None:
+            theta["time"], _, timed = self.model.regress_in_strata(
+                rows.of_person_time(),
+                rows.for_outcome(c),
+                stratum,
+                self.slots,
+                sample.shared.sharing,
+            )
+            fitted = first_failure(fitted, timed)
         shares = sizes / sizes.sum()
         theta |= {"cuts": bounds, "betas": betas, "shares": shares, "beta": shares @ betas}
         return Solution(theta | {"failures": fitted}, first_failure(status, fitted.max()))
@@ -164,17 +176,33 @@ class StratifiedEstimator(Estimator):
     def curve(
         self, sample: Sample, c: Weights, theta: Params, doses: Doses
     ) -> Float[Array, " doses"]:
-        return theta["shares"] @ self.model.means(theta["betas"], doses.x, doses.level)
+        means = self.model.means(theta["betas"], doses.x, doses.level)
+        if "time" not in theta:
+            return theta["shares"] @ means
+        time = self.model.means(theta["time"], doses.x)
+        return theta["shares"] @ (time * means) / (theta["shares"] @ time)
 
     def gradients(
         self, theta: Arrays, x: np.ndarray | None, level: Level = None
     ) -> tuple[np.ndarray, np.ndarray] | None:
-        """Doses × strata × (the stratum's value, then its slopes in the stratum's coefficients)."""
-        model = GAUSSIAN if x is None else self.model
+        """Doses × strata × (the stratum's value, then its slopes in the stratum's coefficients).
+
+        A rate's slopes in the coefficients of person-time follow.
+        """
+        model, of_beta = (GAUSSIAN, True) if x is None else (self.model, False)
         x = np.eye(len(theta["beta"])) if x is None else x
         used = theta["shares"] > 0
         values = model.means(theta["betas"], x, level, np).T * used
         slopes = model.slopes(theta["betas"], x, level).swapaxes(0, 1) * used[:, None]
+        if "time" in theta and of_beta:
+            slopes = np.concatenate([slopes, 0 * slopes], -1)
+        elif "time" in theta:
+            time = model.means(theta["time"], x, None, np).T * used
+            time /= (time @ theta["shares"])[:, None]
+            rate = ((time * values) @ theta["shares"])[:, None]
+            excess = time * (values - rate)
+            slopes = np.concatenate([time[..., None] * slopes, excess[..., None] * x[:, None]], -1)
+            values = rate * used + excess
         return values @ theta["shares"], np.concatenate([values[..., None], slopes], -1)
 
     def _every_step(
@@ -207,6 +235,25 @@ class StratifiedEstimator(Estimator):
         return found._replace(influence=found.influence + added, status=status)
 
     def variance_of(
+        self, sample: Sample, c: Weights, theta: Params, variance: str, targets: Tree
+    ) -> Variance:
+        if "time" not in theta or targets is None:
+            return self._of_one_pool(sample, c, theta, variance, targets)
+        of_rate, of_time = jnp.split(targets, [1 + len(theta["beta"])], -1)
+        rate = self._of_one_pool(sample, c, theta, variance, of_rate)
+        time = self._of_one_pool(
+            sample._replace(rows=sample.rows.of_person_time()),
+            c,
+            theta | {"betas": theta["time"]},
+            variance if variance == "linearized" else "pooled_linearized",  # it has no likelihood
+            jnp.pad(of_time, ((0, 0), (0, 0), (1, 0))),
+        )
+        influence, covariance = rate.influence + time.influence, rate.covariance + time.covariance
+        if variance == "linearized":
+            covariance = sample.sampling.covariance(influence, c)
+        return rate._replace(covariance=covariance, influence=influence)
+
+    def _of_one_pool(
         self, sample: Sample, c: Weights, theta: Params, variance: str, targets: Tree
     ) -> Variance:
         rows, betas = self._placed(sample, theta), theta["betas"]

@@ -1,7 +1,7 @@
 """The stratified estimator's influence values, allowing for estimated α, cuts and shares.
 
 To first order the estimate is the mean of u(stratum of row, row), where u is the stratum's value
-plus the row's pull on it. Moving a row below cut l changes that mean by u(l) − u(l + 1), and the
+plus the row's effect on it. Moving a row below cut l changes that mean by u(l) − u(l + 1), and the
 derivative of `at_most` tells how fast rows cross as α and the cuts change.
 docs/reference/stratified-variance.md has the derivation.
 """

@@ -120,6 +120,7 @@ def fit(
     subset: Any = None,
     dropout: str | None = None,
     by: Any = None,
+    id: Any = None,
     imputations: str | Literal[False] | None = None,
     missing: str = "drop",
     common_support: bool | tuple[float, float] = False,
@@ -193,6 +194,8 @@ def fit(
         dropout: Terms, such as "t + age", of a logistic model for having an outcome. Rows without
             one then stay in the population, and the others are weighted to stand for them.
         by: A column of subgroups. Each gets a curve, adjusted within it.
+        id: The column of people, where Surv(start, stop, event) has several rows for each. Their
+            rows must join end to end and keep one dose, and are merged with the first's covariates.
         imputations: The column of a long frame that numbers its imputations. Those of mice, Stata,
             SAS and SPSS are found by their names, unless this is False.
         missing: "drop" leaves incomplete rows out of both models; "raise" refuses them.
@@ -257,6 +260,7 @@ def compare(
     subset: Any = None,
     dropout: str | None = None,
     by: Any = None,
+    id: Any = None,
     imputations: str | Literal[False] | None = None,
     missing: str = "drop",
     common_support: bool | tuple[float, float] = False,

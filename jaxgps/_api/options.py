@@ -25,6 +25,7 @@ STUDY_OPTIONS = (
     "subset",
     "dropout",
     "by",
+    "id",
 )
 OUTCOME_OPTIONS = ("family", "link", "ties")
 BOOTSTRAP_OPTIONS = ("replicates", "seed", "batch_size", "precision", "progress")

@@ -25,7 +25,7 @@ def _frame_of(data: Any, outcome: Any, exposure: Any, given: dict[str, Any]) -> 
     kinds = {name: option.names for name, option in OPTIONS.items()}
     kinds |= {"sample_weights": "weights", "dropout": "terms"}
     labels: list[Any] = []
-    for option in ("cluster", "design_strata", "imputations", "by"):
+    for option in ("cluster", "design_strata", "imputations", "by", "id"):
         value = given.get(option)
         labels += value if isinstance(value, list | tuple) and len(value) < 10 else [value]
     request = Request(

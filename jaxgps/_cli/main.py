@@ -98,6 +98,7 @@ def _add_analysis(parser: argparse.ArgumentParser) -> None:
     add("--link", help="for binomial: logit (default), log or identity")
     add("--ties", help='for an outcome "Surv(time, event) ~ t": efron (default) or breslow')
     add("--by", metavar="COLUMN", help="a curve for each subgroup")
+    add("--id", metavar="COLUMN", help="of people, whose Surv(start, stop, event) rows are merged")
     add("--offset", metavar="TERM", help='for poisson, such as "log(years)"')
     add("--cluster", action="append", metavar="COLUMN", help="repeat it to combine columns")
     add("--sample-weights", metavar="COLUMN", help="sampling weights")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import functools
 import gc
@@ -26,7 +27,7 @@ from jaxgps._data.study import Study
 from jaxgps._data.subset import in_subset
 from jaxgps._data.table import Table, as_numbers, is_missing
 from jaxgps._data.usable_rows import needed_columns, only, usable_rows
-from jaxgps._errors import InputError, listing, warn
+from jaxgps._errors import InputError, listing, noting, warn
 from jaxgps._numerics.whitening import Whitening, whiten
 from jaxgps._runtime.blas import one_blas_thread
 from jaxgps._runtime.memory import aligned_copy
@@ -95,13 +96,25 @@ def prepare(
     inside = np.ones(len(table.index), bool)
     if "subset" in extras:
         inside = in_subset(table, extras["subset"])
+    index = table.index
+    if "id" in given:
+        fixed = {"dose": columns[name]}
+        fixed |= {"weight": given[k] for k in ("sample_weights", "weights") if k in given}
+        first, sides["outcome"], columns = kind.one_row_each(
+            sides["outcome"], columns, given["id"], fixed
+        )
+        columns, given = ({k: only(v, first) for k, v in each.items()} for each in (columns, given))
+        clusters, strata = ([only(v, first) for v in each] for each in (clusters, strata))
+        index, inside = index[first], inside[first]
+    if group is None:
+        eligible = {each: only(columns[each], inside) for each in sides["outcome"].variables}
+        kind.check_gaps(sides["outcome"], eligible)
     needed = [*_required(sides, columns, given), *clusters, *strata]
     member = np.ones_like(inside) if group is None else given["by"].isin([group]).to_numpy()
     keep, dropped, gaps = usable_rows(needed, given, missing, inside, member)
     unplaced = int((is_missing(given["by"]) & inside).sum()) if "by" in given else 0
     if supported is not None and not supported.all():
         keep[keep], dropped["lack of common support"] = supported, int((~supported).sum())
-    index = table.index
     if not keep.all():
         index = index[keep]
         columns = {key: only(values, keep) for key, values in columns.items()}
@@ -177,6 +190,8 @@ def prepare(
         df=df,
         variables=tuple(sides["covariates"].variables),
     )
+    with noting(silent=True) if group is not None else contextlib.nullcontext():
+        study = dataclasses.replace(study, outcome=kind.screened(sides["outcome"], columns, study))
     by = given.get("by") if group is None else None
     return Prepared(study, keep, [] if by is None else groups_of(by).categories.tolist())
 

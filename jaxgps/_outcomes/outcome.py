@@ -32,6 +32,15 @@ if TYPE_CHECKING:
 Learn = Callable[[Study], np.ndarray | None]
 
 
+Columns = dict[str, pd.Series]
+
+
+class OneRowEach(NamedTuple):
+    kept: np.ndarray  # marks the row that stands for each person
+    side: Terms  # the response, as those rows hold it
+    columns: Columns  # with any that it needs
+
+
 class Target(NamedTuple):
     """Which of an outcome's curves. Other code only passes it on."""
 
@@ -69,9 +78,25 @@ class Outcome:
 
     # The data
 
-    def read(self, side: Terms, columns: dict[str, pd.Series]) -> tuple[Outcome, Tree]:
+    def read(self, side: Terms, columns: Columns) -> tuple[Outcome, Tree]:
         """Itself with what the data tell of it, and the response as the model takes it."""
         raise NotImplementedError
+
+    def one_row_each(
+        self, side: Terms, columns: Columns, person: pd.Series, fixed: Columns
+    ) -> OneRowEach:
+        """Merge each person's rows, over which the `fixed` columns may not change."""
+        raise InputError(
+            "id= merges the rows of Surv(start, stop, event). For another outcome, name the "
+            "person in cluster=."
+        )
+
+    def check_gaps(self, side: Terms, columns: Columns) -> None:
+        """Of the eligible rows, before the incomplete ones are left out."""
+
+    def screened(self, side: Terms, columns: Columns, study: Study) -> Outcome:
+        """Itself, after any warning about how the study's rows are laid out."""
+        return self
 
     def placeholder(self, response: Tree) -> Tree:
         """For a row that lacks a response. It gets no weight, but its equations must be finite."""

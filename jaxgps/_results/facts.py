@@ -7,7 +7,12 @@ import numpy as np
 from jaxgps._methods.analysis import Analysis
 from jaxgps._methods.options import OPTIONS
 
-_LABELS = {"subset": "Subset", "offset": "Offset", "sample_weights": "Sampling weights"}
+_LABELS = {
+    "id": "Rows merged by",
+    "subset": "Subset",
+    "offset": "Offset",
+    "sample_weights": "Sampling weights",
+}
 
 
 def facts(analysis: Analysis, support: Callable[[], tuple[float, float]]) -> dict[str, str]:

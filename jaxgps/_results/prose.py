@@ -17,6 +17,7 @@ def _outcome(study: Study) -> str:
 def _design(analysis: Analysis) -> list[str]:
     study, given = analysis.study, analysis.study.described
     sentences = {
+        "id": "Each person's rows ({}) were merged, with the first one's covariates.",
         "subset": "The analysis was of the domain {}.",
         "population": "It describes {}.",
         "sample_weights": "Sampling weights ({}) were applied at every step.",

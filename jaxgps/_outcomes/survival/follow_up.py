@@ -7,7 +7,13 @@ import pandas as pd
 
 from jaxgps._data.design import one_column
 from jaxgps._data.formulas import Surv, Terms, is_lookup
-from jaxgps._errors import InputError, listing
+from jaxgps._data.outcome import lacking
+from jaxgps._data.usable_rows import only
+from jaxgps._errors import InputError, listing, warn
+
+# Judgements: the fewest incomplete rows that tell anything, and a share or a gap between two
+# shares that would move a risk visibly.
+_FEW_GAPS, _UNEVEN_GAPS = 3, 0.1
 
 
 class FollowUp(NamedTuple):
@@ -18,6 +24,15 @@ class FollowUp(NamedTuple):
     rank: np.ndarray
     entry: np.ndarray | None = None  # the time, where entry is delayed
     entry_rank: np.ndarray | None = None
+
+    @property
+    def start(self) -> np.ndarray:
+        return np.zeros(len(self.time)) if self.entry is None else self.entry
+
+    def nobody_outlives(self, time: float) -> bool:
+        """Whether the last to be followed had all had the event by then."""
+        last = self.time.max()
+        return bool(time >= last and self.event[self.time == last].all())
 
     @property
     def event_times(self) -> np.ndarray:
@@ -54,7 +69,25 @@ def _events(side: Surv, part: Terms, columns: dict[str, pd.Series]) -> np.ndarra
     return values.to_numpy(float)
 
 
+def _refuse_if_swapped(side: Surv, columns: dict[str, pd.Series]) -> None:
+    def values(part: Terms) -> set[float]:
+        try:
+            return set(np.unique(one_column(part, columns, yes_no=True))[:3])
+        except InputError:
+            return set()
+
+    time, event, *entry = side.parts
+    for other in (time, *entry) if len(values(event)) > 2 else ():
+        if values(other) == {0, 1}:
+            times = [part.text for part in (*entry, time, event) if part != other]
+            raise InputError(
+                f"In {side.text}, {other.text!r} and {event.text!r} are the wrong way round: the "
+                f"event comes last. Write Surv({', '.join(times)}, {other.text})."
+            )
+
+
 def read_follow_up(side: Surv, columns: dict[str, pd.Series]) -> FollowUp:
+    _refuse_if_swapped(side, columns)
     of_time, of_event, *of_entry = side.parts
     time, *entry = times = [one_column(part, columns) for part in (of_time, *of_entry)]
     for part, values in zip((of_time, *of_entry), times, strict=True):
@@ -69,7 +102,45 @@ def read_follow_up(side: Surv, columns: dict[str, pd.Series]) -> FollowUp:
             f"{of_entry[0].text!r}. The order is Surv(entry, time, event). Correct those rows, or "
             "leave them out with subset=."
         )
-    return ranked(time, _events(side, of_event, columns), *entry)
+    delayed = [each for each in entry if each.any()]
+    return ranked(time, _events(side, of_event, columns), *delayed)
+
+
+def check_gaps(side: Surv, columns: dict[str, pd.Series]) -> None:
+    """Incomplete rows are left out, which must not favour those with or without the event."""
+    if not (incomplete := lacking(side, columns)).any():
+        return
+    time, event = (part.text for part in side.parts[:2])
+    known = ~lacking(side.parts[1], columns)
+    try:
+        some = {name: only(columns[name], known) for name in side.variables}
+        had = _events(side, side.parts[1], some) > 0
+    except InputError:
+        return  # reading the rows in use will say why
+    sizes, lost = (np.bincount(had, w, 2) for w in (None, incomplete[known]))
+    shares, cure = (
+        lost / np.maximum(sizes, 1),
+        "for those without the event, when they were last seen",
+    )
+    if sizes[0] == lost[0] >= _FEW_GAPS and shares[1] < 0.5:
+        raise InputError(
+            f"None of the {sizes[0]:,} rows without the event has a complete {time!r}, so only those "
+            f"with it would be left, and the risks far too high. Fill in the time: {cure}."
+        )
+    if not sizes[0] and (~known).sum() >= max(_FEW_GAPS, _UNEVEN_GAPS * len(known)):
+        raise InputError(
+            f"{event!r} is missing in {(~known).sum():,} rows, and marks an event in all the others, "
+            "so the risks would be far too high. If a blank means no event, fill it in with 0, and "
+            f"give as the time, {cure}. If not, leave those rows out with subset=."
+        )
+    overall = lost.sum() / sizes.sum()
+    error = np.sqrt(overall * (1 - overall) * (1 / np.maximum(sizes, 1)).sum())
+    if abs(shares[0] - shares[1]) > max(_UNEVEN_GAPS, 3 * error):
+        warn(
+            f"Follow-up is incomplete in {shares[0]:.0%} of the rows without the event, and "
+            f"{shares[1]:.0%} of those with it, so leaving them out biases the risks. Fill in the "
+            f"times: {cure}."
+        )
 
 
 def usual_horizon(follow_up: FollowUp) -> float:
@@ -90,7 +161,7 @@ def round_times(follow_up: FollowUp) -> tuple[float, ...]:
     last = max(
         np.quantile(follow_up.time, 1 - min(max(0.05, 20 / len(follow_up.time)), 0.5)), first
     )
-    start = 0.0 if follow_up.entry is None else follow_up.entry.min()
+    start = follow_up.start.min()
     unit = 10 ** np.floor(np.log10(max(last - start, 1e-300) / 20))
     step = next(each for each in unit * np.array([1, 2, 5, 10]) if last - start <= 20 * each)
     times = (

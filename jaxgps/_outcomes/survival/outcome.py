@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, cast
 
 import numpy as np
 import pandas as pd
@@ -12,17 +12,23 @@ import pandas as pd
 from jaxgps._data.arguments import finite_numbers
 from jaxgps._data.formulas import Surv, Terms
 from jaxgps._data.study import Study
-from jaxgps._errors import InputError, listing, one_of
+from jaxgps._errors import InputError, listing, one_of, warn
 from jaxgps._inference.curve import Curve
 from jaxgps._inference.linking import Units
 from jaxgps._numerics.links import IDENTITY, LOGIT
 from jaxgps._outcomes.curves import coefficient_curve, common_fields, constant_curve
 from jaxgps._outcomes.glm.families import GAUSSIAN, PSEUDO_RISK
-from jaxgps._outcomes.outcome import MAIN, Learn, Outcome, Target, Targets
-from jaxgps._outcomes.survival import cautions
+from jaxgps._outcomes.outcome import MAIN, Columns, Learn, OneRowEach, Outcome, Target, Targets
+from jaxgps._outcomes.survival import cautions, episodes
 from jaxgps._outcomes.survival.censoring import FEW_EVENTS, pseudo_outcomes
 from jaxgps._outcomes.survival.cox import Cox
-from jaxgps._outcomes.survival.follow_up import FollowUp, read_follow_up, round_times, usual_horizon
+from jaxgps._outcomes.survival.follow_up import (
+    FollowUp,
+    check_gaps,
+    read_follow_up,
+    round_times,
+    usual_horizon,
+)
 from jaxgps._outcomes.survival.risk_curve import RiskCurve
 
 if TYPE_CHECKING:
@@ -117,15 +123,15 @@ class TimeToEvent(Outcome):
     def cautions_at(self, analysis: Analysis, target: Target) -> list[str]:
         return cautions.thin_follow_up(analysis, target.time) if target.time else []
 
-    def _is_known(self, study: Study, time: float, area: bool) -> bool:
-        """Before the first event there is no risk, at any dose."""
-        return time < study.observed.event_times[0] or (area and time == 0)
+    def _known(self, study: Study, time: float, area: bool) -> float | None:
+        """The value at every dose, if it is certain: before the first event there is no risk."""
+        return time * area if time < study.observed.event_times[0] or (area and time == 0) else None
 
     def curve(self, analysis: Analysis, target: Target, units: Units | None) -> Curve:
         if target.time is None:
             return coefficient_curve(analysis, None, units)
-        if self._is_known(analysis.study, target.time, target.area):
-            return constant_curve(analysis, target.time * target.area, units)
+        if (known := self._known(analysis.study, target.time, target.area)) is not None:
+            return constant_curve(analysis, known, units)
         return self._by_time(analysis, target.time, target.area, units)
 
     def _by_time(self, analysis: Analysis, time: float, area: bool, units: Units | None) -> Curve:
@@ -158,9 +164,34 @@ class ProportionalHazards(TimeToEvent):
         assert isinstance(side, Surv)
         time, event, *entry = (part.text for part in side.parts)
         starts = [each if each.isidentifier() else f"({each})" for each in entry]
-        since_entry = f"Surv({time} - {starts[0]}, {event})" if entry else None
-        named = replace(self, name=side.text, left_side_for_smoothing=since_entry)
-        return named, read_follow_up(side, columns)
+        follow_up, since_entry = read_follow_up(side, columns), None
+        if follow_up.entry is not None and not isinstance(side, episodes.Merged):
+            since_entry = f"Surv({time} - {starts[0]}, {event})"
+        return replace(self, name=side.text, left_side_for_smoothing=since_entry), follow_up
+
+    def one_row_each(
+        self, side: Terms, columns: Columns, person: pd.Series, fixed: Columns
+    ) -> OneRowEach:
+        return episodes.merge(cast(Surv, side), columns, person, fixed)
+
+    def check_gaps(self, side: Terms, columns: Columns) -> None:
+        check_gaps(cast(Surv, side), columns)
+
+    def screened(self, side: Terms, columns: Columns, study: Study) -> Outcome:
+        rows, cluster = study.with_outcome, study.sampling.cluster
+        alike = np.round(study.rows.z @ np.sqrt(np.arange(study.rows.z.shape[1])), 9) + study.dose
+        keys = [each[rows] for each in (alike, study.dose, cluster) if each is not None]
+        followed = {
+            name: columns[name].iloc[rows].reset_index(drop=True) for name in side.variables
+        }
+        if not episodes.look_split(cast(Surv, side), followed, study.observed.event, keys):
+            return self
+        warn(
+            "Many rows start where a like row stops, as if they split one person's follow-up. "
+            "Taken for separate people, they give wrong risks. Name the person in id=, with "
+            "Surv(start, stop, event); cluster= does not merge them."
+        )
+        return replace(self, left_side_for_smoothing=None)
 
     def common_to(self, groups: list[list[Study]]) -> Outcome:
         return replace(self, horizon=min(usual_horizon(each[0].observed) for each in groups))
@@ -176,14 +207,26 @@ class ProportionalHazards(TimeToEvent):
     def for_smoothing(self, study: Study, learn: Learn) -> Study:
         if study.response.entry is not None:
             spline = study.formula_with("cr({0}, df=4)")
+            other = "" if "id" in study.described else ". For several rows a person, give id="
+            if self.left_side_for_smoothing:
+                other = (
+                    f"; or write '{study.formula_with_smooth}', with the time of entry among the "
+                    "covariates"
+                )
             raise InputError(
                 "method='flexible' needs everyone followed from time zero. With delayed entry use "
-                f"Cox's model, as in '{spline}'; or write '{study.formula_with_smooth}', with the "
-                "time of entry among the covariates."
+                f"Cox's model, as in '{spline}'{other}."
             )
         if not self.model.efron:
             raise InputError("ties applies to Cox's model, which this is not. Leave it out.")
-        return self.as_number(study, MAIN, learn)
+        follow_up, time = study.observed, self.horizon
+        if follow_up.nobody_outlives(time):  # a risk of one has no curve
+            if not (earlier := follow_up.event_times < time).any():
+                raise InputError(
+                    f"Every event is at time {time:g}. Analyse the event as a yes or no."
+                )
+            time = float(follow_up.event_times[earlier][-1])
+        return self.as_number(study, Target(time=time), learn)
 
     @property
     def main(self) -> Targets:
@@ -215,7 +258,8 @@ class ProportionalHazards(TimeToEvent):
         ratios = contrast("ratio")
         if not targets.relative:
             return ratios, ""
-        if study.observed.event.mean() <= _RARE:
+        weights = study.learning_weights(study.with_outcome)
+        if np.average(study.observed.event, weights=weights) <= _RARE:
             return ratios, "The hazard ratio of a rare event was taken for a risk ratio."
         converted = (1 - 0.5 ** np.sqrt(ratios)) / (1 - 0.5 ** (1 / np.sqrt(ratios)))
         return converted, "The hazard ratio of a common event was converted to a risk ratio."
@@ -262,7 +306,20 @@ class RiskByTime(TimeToEvent):
     def needs_refit(self, study: Study, target: Target) -> bool:
         if target.time is None or target == Target(time=self.horizon):
             return False
-        return not self._is_known(study, target.time, target.area)
+        return self._known(study, target.time, target.area) is None
+
+    def _known(self, study: Study, time: float, area: bool) -> float | None:
+        if not area and study.observed.nobody_outlives(time):
+            return 1.0
+        if area and time == study.observed.event_times[0]:
+            return time
+        return super()._known(study, time, area)
+
+    def require(self, study: Study, targets: Iterable[Target], varying: bool = False) -> None:
+        super().require(study, targets := list(targets), varying)
+        for _, time, area in targets if varying else ():
+            if time is not None and self._known(study, time, area) is not None:
+                raise InputError(f"By time {time:g} the outcome is the same for all. Use another.")
 
     def testable(self, saved: Iterable[Target]) -> list[Target]:
         return [target for target in saved if not target.area]

@@ -82,7 +82,8 @@ def warn(message: str) -> None:
     package = os.path.dirname(__file__) + os.sep
     frame, level = inspect.currentframe(), 1
     while frame is not None and (
-        frame.f_code.co_filename.startswith(package) or frame.f_globals["__name__"] == "contextlib"
+        frame.f_code.co_filename.startswith(package)
+        or frame.f_globals.get("__name__") == "contextlib"
     ):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, JaxgpsWarning, stacklevel=level)

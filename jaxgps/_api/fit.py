@@ -154,9 +154,10 @@ def fit(
         exposure: A formula such as "t ~ age + C(region)", with the confounders on the right.
         method: "flexible" (the default with s()), "stratified" (the default otherwise), "weighted",
             "balanced", "adjusted", "doubly_robust" or "naive".
-        variance: By default "linearized", which allows for every estimation step ("model" for
+        variance: By default "linearized", which allows for every estimating equation ("model" for
             naive). Also "bootstrap"; "sandwich" (naive, weighted, balanced); "pooled_linearized"
-            and "pooled_model" (stratified).
+            and "pooled_model" (stratified). For the flexible method the first two take the terms
+            and weights that it chose as given, and "full_bootstrap" chooses them again.
         family: "gaussian" (the default), "binomial", "poisson", "gamma" (a log link; zeros are
             allowed), "ordinal" (proportional odds) or "multinomial".
         link: For "binomial": "logit" (the default), "log" for risk ratios, or "identity" for risk
@@ -183,6 +184,7 @@ def fit(
         score: A column with the dose that a model of your own predicts from the covariates, to
             stratify on. It is not the GPS density.
         offset: A column, or a term such as "log(years)", added to a Poisson linear predictor.
+            The curve is then mean events over mean person-time, both had everyone had the dose.
         cluster: A column, or a list of columns whose combinations are the clusters.
         sample_weights: A column of sampling weights. Rows of zero weight are left out.
         design_strata: A survey's strata: a column, or a list of them. Clusters may be numbered
@@ -202,7 +204,7 @@ def fit(
         common_support: Keep only the rows that could plausibly have had every dose in a range:
             (low, high), or with True the central 90% of doses. The curve then describes them alone.
         check: False skips the estimate of the bias that the method's own assumptions leave.
-        replicates: Bootstrap resamples (default 1,000).
+        replicates: Bootstrap resamples (default 1,000; 200 for "full_bootstrap").
         seed: Of the bootstrap (default 0). Replicate i depends on the seed and i alone.
         batch_size: Resamples fitted at once. The default suits the device's memory.
         precision: "float32" runs the resamples, and nothing else, in single precision.

@@ -5,7 +5,8 @@ from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
 from jaxgps._errors import InputError, listing, one_of, suggestion, whole_number
-from jaxgps._inference.bootstrap import Resamples
+from jaxgps._inference.bootstrap import BOOTSTRAPS, FULL_BOOTSTRAP, Resamples
+from jaxgps._inference.sampling import FROM_LIKELIHOOD
 from jaxgps._methods.estimation import Choices
 from jaxgps._methods.options import OPTIONS
 from jaxgps._methods.registry import METHODS
@@ -29,9 +30,9 @@ STUDY_OPTIONS = (
 )
 OUTCOME_OPTIONS = ("family", "link", "ties")
 BOOTSTRAP_OPTIONS = ("replicates", "seed", "batch_size", "precision", "progress")
+_OF_ANY_BOOTSTRAP = ("replicates", "seed", "progress")  # the others are for batches on a device
 _UNEQUAL_ROWS = ("cluster", "sample_weights", "design_strata", "dropout")
-_FROM_LIKELIHOOD = frozenset({"model", "pooled_model"})
-_INDEPENDENT_ROWS_ONLY = _FROM_LIKELIHOOD | {"pooled_linearized"}
+_INDEPENDENT_ROWS_ONLY = FROM_LIKELIHOOD | {"pooled_linearized"}
 
 
 class _UnknownOption(InputError, TypeError):
@@ -83,6 +84,8 @@ def _takes(method: str, option: str) -> bool:
 
 
 def applies(option: str, method: str, variance: str) -> bool:
+    if variance == FULL_BOOTSTRAP and option in _OF_ANY_BOOTSTRAP:
+        return True
     return _takes(method, option) and _needed_variance(option) in (None, variance)
 
 
@@ -96,7 +99,7 @@ def _making_rows_unequal(method: str, given: Mapping[str, Any]) -> list[str]:
 def usable_variances(method: str, given: Mapping[str, Any]) -> list[str]:
     variances = METHODS[one_of("method", method, METHODS)].variances
     barred = _INDEPENDENT_ROWS_ONLY if _making_rows_unequal(method, given) else frozenset()
-    barred |= frozenset() if outcome_of(given).model.has_likelihood else _FROM_LIKELIHOOD
+    barred |= frozenset() if outcome_of(given).model.has_likelihood else FROM_LIKELIHOOD
     return [name for name in variances if name not in barred]
 
 
@@ -153,10 +156,10 @@ def _refuse(option: str, method: str, variance: str) -> InputError:
     )
 
 
-def check_resamples(given: Mapping[str, Any]) -> Resamples:
-    size = given.get("batch_size")
+def check_resamples(given: Mapping[str, Any], variance: str = "bootstrap") -> Resamples:
+    size, usual = given.get("batch_size"), BOOTSTRAPS.get(variance, BOOTSTRAPS["bootstrap"])
     return Resamples(
-        whole_number("replicates", given.get("replicates", 1000), 2, MOST_REPLICATES),
+        whole_number("replicates", given.get("replicates", usual), 2, MOST_REPLICATES),
         whole_number("seed", given.get("seed", 0), 0, MOST_SEED),
         None if size is None else whole_number("batch_size", size, 1, 2**16),
         one_of("precision", given.get("precision", "float64"), ("float64", "float32")),
@@ -176,4 +179,4 @@ def check_options(method: str, variance: str | None, given: Mapping[str, Any]) -
         if each.replaces in own:
             raise InputError(f"{each.replaces} does not apply when {name} is given. Leave one out.")
     chosen = METHODS[method](**{name: each.check(given[name]) for name, each in own.items()})
-    return Choices(chosen, outcome_of(given), variance, check_resamples(given))
+    return Choices(chosen, outcome_of(given), variance, check_resamples(given, variance))

@@ -15,6 +15,7 @@ import jaxgps
 from jaxgps._api.options import OUTCOME_OPTIONS, STUDY_OPTIONS, those_given
 from jaxgps._cli import readings
 from jaxgps._errors import InputError
+from jaxgps._inference.bootstrap import BOOTSTRAPS
 from jaxgps._io.files.file import SETTINGS, File
 from jaxgps._methods.options import OPTIONS
 from jaxgps._results.display import NUMBERS
@@ -110,15 +111,15 @@ def _present(fit: Fit, arguments: Namespace) -> Iterator[str]:
     if wish("save"):
         fit.save(arguments.save, times=arguments.times)
     if wish("report"):
-        doses = {"doses": arguments.predict, "reference": arguments.reference}
-        fit.report(arguments.report, **doses, times=arguments.times, alpha=arguments.alpha)
+        view = {name: vars(arguments)[name] for name in ("reference", "scale", "times", "measure")}
+        fit.report(arguments.report, doses=arguments.predict, alpha=arguments.alpha, **view)
     _save(lambda: readings.plot(fit, arguments), arguments.plot)
 
 
 def _fit(arguments: Namespace) -> Iterator[str]:
     _check_outputs(arguments)
     options = _options(arguments, *_MODEL, "method", "variance")
-    if arguments.quiet and arguments.variance == "bootstrap":
+    if arguments.quiet and arguments.variance in BOOTSTRAPS:
         options["progress"] = False
     fit = jaxgps.fit(_file(arguments), arguments.outcome, arguments.exposure, **options)
     yield from _present(fit, arguments)

@@ -26,9 +26,9 @@ _SENSITIVITY = (
 # Each of these means nothing without one of the flags beside it.
 _NEEDS = {
     "reference": ("predict", "plot", "report"),
-    "scale": ("reference", "between", "unmeasured", "plot"),
+    "scale": ("reference", "between", "unmeasured", "plot", "report"),
     "times": (*_TABLES, "plot", "report", "save"),
-    "measure": ("predict", "shift", "shift_factor", "plot"),
+    "measure": ("predict", "shift", "shift_factor", "plot", "report"),
     "between": ("predict",),
     "plot_kind": ("plot",),
 }

@@ -30,6 +30,11 @@ class CurveBasis:
         return next((name for name in self.names if re.fullmatch(r"s\(.*\)\[0\]", name)), None)
 
     @property
+    def smoothed(self) -> str:
+        """What s() is a spline of, such as "log(t)"."""
+        return re.sub(r"^s\(|(,\s*(k\s*=\s*)?\d+)?\)\[0\]$|`", "", str(self.linear_term))
+
+    @property
     def penalized_terms(self) -> tuple[str, ...]:
         """Its other columns."""
         return tuple(name for name in self.names if re.fullmatch(r"s\(.*\)\[[1-9]\d*\]", name))

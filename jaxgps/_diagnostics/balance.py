@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from jaxgps._numerics.weighted import centre_within
+from jaxgps._numerics.weighted import centre_within, quantile
 
 if TYPE_CHECKING:
     from jaxgps._methods.analysis import Analysis
@@ -58,10 +58,10 @@ def by_part(analysis: Analysis, covariates: pd.DataFrame, c: np.ndarray) -> pd.D
     return pd.concat(parts, names=["part"])
 
 
-def _bins(dose: np.ndarray, zero_apart: bool) -> tuple[np.ndarray, list[str]]:
+def _bins(dose: np.ndarray, c: np.ndarray, zero_apart: bool) -> tuple[np.ndarray, list[str]]:
     """Each row's fifth of the doses, and their ranges. A heap of one dose stays together."""
-    amounts, count = (dose[dose > 0], _BINS - 1) if zero_apart else (dose, _BINS)
-    cuts = np.quantile(amounts, np.arange(1, count) / count, method="lower")
+    amounts, count = dose > 0 if zero_apart else slice(None), _BINS - zero_apart
+    cuts = quantile(dose[amounts], np.arange(1, count) / count, c[amounts], "lower")
     cuts = np.unique(np.r_[[0.0] * zero_apart, cuts])
     bins = np.unique(np.searchsorted(cuts, dose), return_inverse=True)[1]
     ranges = pd.Series(dose).groupby(bins).agg(["min", "max"]).to_numpy()
@@ -74,7 +74,7 @@ def _bins(dose: np.ndarray, zero_apart: bool) -> tuple[np.ndarray, list[str]]:
 
 
 def means_by_dose(analysis: Analysis, covariates: pd.DataFrame, c: np.ndarray) -> pd.DataFrame:
-    bins, labels = _bins(analysis.study.dose, analysis.zero_apart)
+    bins, labels = _bins(analysis.study.dose, c, analysis.zero_apart)
     weights, _, strata = analysis.adjustment
     stages = {"before": c}
     if weights is not None:

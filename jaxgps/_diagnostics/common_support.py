@@ -8,6 +8,7 @@ from jaxgps._data.study import Study
 from jaxgps._diagnostics.support import could_have_had
 from jaxgps._errors import InputError, number_between
 from jaxgps._nuisance.working_models import WorkingModels
+from jaxgps._numerics.weighted import quantile
 from jaxgps._runtime.blas import one_blas_thread
 
 _CENTRAL = (0.05, 0.95)
@@ -16,7 +17,7 @@ _COVARIATES_NAMED = 3
 
 def _range(study: Study, choice: Any) -> tuple[float, float]:
     if choice is True:
-        low, high = np.quantile(study.dose, _CENTRAL)
+        low, high = quantile(study.dose, _CENTRAL, study.c)
         return low, high
     if np.shape(choice) != (2,):
         raise InputError(f"common_support must be True, or doses (low, high); got {choice!r}.")

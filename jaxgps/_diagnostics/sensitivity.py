@@ -33,6 +33,16 @@ def _left(moments: np.ndarray, of: np.ndarray, given: np.ndarray) -> np.ndarray:
     )
 
 
+def bias_scale(study: Study, residuals: np.ndarray, representers: np.ndarray) -> float:
+    """√(E[ε²]·E[α²]) over the population, or its person-time. Both are rows × components."""
+    rows = study.with_outcome
+    time = np.ones(study.outcomes) if study.rows.offset is None else np.exp(study.rows.offset[rows])
+    shares = study.learning_weights(rows) / study.outcomes
+    errors, alphas = residuals[rows], representers[rows]
+    of_errors, of_alphas = (errors.T * shares / time) @ errors, (alphas.T * shares * time) @ alphas
+    return float(np.sqrt(np.sum(of_errors * of_alphas)))
+
+
 def linear_bias_scale(
     study: Study, moments: np.ndarray, doses: np.ndarray, gradient: np.ndarray
 ) -> float:

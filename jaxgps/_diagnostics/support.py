@@ -9,6 +9,7 @@ from jaxgps._nuisance.exposure import IMPLAUSIBLE
 from jaxgps._nuisance.limits import Limit, doses_tried, find_limits, ruled_out
 from jaxgps._nuisance.training import training_rows
 from jaxgps._nuisance.working_models import WorkingModels
+from jaxgps._numerics.weighted import quantile
 
 # A dose is supported while it is implausible for no more than this share of the population.
 _LEFT_OUT = 0.1
@@ -25,7 +26,7 @@ class Support(NamedTuple):
 
 def _without_strays(models: WorkingModels) -> np.ndarray:
     """Normal scores would bring a stray dose in line with the rest."""
-    dose, (low, high) = models.study.dose, np.quantile(models.data.t, [0.01, 0.99])
+    dose, (low, high) = models.study.dose, quantile(models.data.t, [0.01, 0.99], models.data.c)
     return dose[np.abs(dose - (low + high) / 2) <= _STRAY * (high - low)] if high > low else dose
 
 

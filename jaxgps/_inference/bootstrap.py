@@ -4,6 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+FULL_BOOTSTRAP = "full_bootstrap"
+# With the usual replicates of each. The slower one's give a standard error to about 5%.
+BOOTSTRAPS = {"bootstrap": 1000, FULL_BOOTSTRAP: 200}
+
 
 @dataclass(frozen=True)
 class Resamples:

@@ -18,6 +18,7 @@ from jaxtyping import Float, Int
 from jaxgps._numerics.arrays import A, Either, Labels, Weights
 from jaxgps._runtime.blocks import Tree, group_sums, take
 
+FROM_LIKELIHOOD = frozenset({"model", "pooled_model"})  # the variances that read no residuals
 _GOLDEN = 0x9E3779B97F4A7C15
 
 

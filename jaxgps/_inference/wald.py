@@ -20,7 +20,7 @@ class Test:
     """What `Fit.test` returns.
 
     Attributes:
-        hypothesis: "flat", "linear" or "parallel".
+        hypothesis: "flat", "linear" or "parallel"; under s(log(t)), "linear in log(t)".
         statistic: Wald's, which is chi-squared on `df` in large samples.
         df: How many features of the curve were tested.
         pvalue: From an F distribution where clusters or imputations limit the degrees of freedom.

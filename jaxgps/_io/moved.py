@@ -38,7 +38,7 @@ MOVED = {
     "_results.stack": {
         "Equations": "_results.equations.Equations",
         "Linearization": "_results.equations.Linearization",
-        "_PaperStack": "_results.equations.paper_stack_of_format_2",
+        "_PaperStack": "_results.equations.PaperStackOfFormat2",
     },
 }
 _GONE_PACKAGES = ("_checks", "_core", "_files", "_results.saving")

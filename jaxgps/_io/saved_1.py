@@ -53,7 +53,7 @@ def _curves(group: State, shared: list[Tree] | None) -> Iterator[tuple[State, St
 
 
 def _about(old: State) -> State:
-    about = old["about"]
+    about = {"quick_tests": True} | old["about"]
     family = "multinomial" if about["levels"] else old["curves"][0]["curves"][0][0]["family"]
     family = "Cox" if about["hazard_ratios"] else family
     return record(

@@ -1,23 +1,24 @@
 """Running one method on a prepared study."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from jaxgps._data.study import Study
-from jaxgps._diagnostics import dropout
+from jaxgps._diagnostics import dropout, lone_units
 from jaxgps._diagnostics.bias import all_but_determined
 from jaxgps._errors import EstimationError, noting, warn
-from jaxgps._inference.bootstrap import Resamples
+from jaxgps._inference.bootstrap import BOOTSTRAPS, FULL_BOOTSTRAP, Bootstrap, Resamples
 from jaxgps._inference.curve import Curve
 from jaxgps._inference.linking import Units
 from jaxgps._methods import leverage, zeros
 from jaxgps._methods.analysis import Analysis
 from jaxgps._methods.exposure_checks import check_exposure
 from jaxgps._methods.failures import bootstrap_failures, explain
+from jaxgps._methods.full_bootstrap import full_bootstrap
 from jaxgps._methods.method import Failure, Method
 from jaxgps._nuisance.working_models import WorkingModels, learned_predictors
 from jaxgps._numerics.arrays import Arrays
@@ -57,13 +58,17 @@ class Estimation:
         self._study, self._devices = study, devices
         self._choices = dataclasses.replace(choices, method=method)
         estimator = method.estimator(study.model, study.n)
-        self._closed_form = None if choices.variance == "bootstrap" else choices.variance
+        self._closed_form = None if choices.variance in BOOTSTRAPS else choices.variance
         self._start(method.pose(study, estimator))
 
     def _start(self, problem: Problem) -> None:
         self._problem, self._programs = problem, problem.on(self._devices[0])
-        if self._closed_form is None:
-            self._bootstrap = problem.start_bootstrap(self._choices.resamples, self._devices)
+        method, how = self._choices.method, self._choices.resamples
+        if self._choices.variance == FULL_BOOTSTRAP:
+            given = self._study, method, problem, how, self._devices[0]
+            self._bootstrap: Callable[[], Bootstrap] = lambda: full_bootstrap(*given)
+        elif self._closed_form is None:
+            self._bootstrap = problem.start_bootstrap(how, self._devices)
         self._programs.start(self._closed_form)
 
     def _solve(self) -> Analysed[np.ndarray]:
@@ -140,7 +145,7 @@ class Estimation:
                 proxy = self._of_proxy(models)
             analysis = self.analysis()
         notes = list(analysis.notes)
-        for source in (leverage, dropout, zeros, outcome, method):
+        for source in (leverage, lone_units, dropout, zeros, outcome, method):
             notes += source.cautions(analysis)
         if models is not None:
             notes += self._check(analysis, proxy, models) + outcome.bias_cautions(analysis)

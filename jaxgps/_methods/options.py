@@ -1,5 +1,6 @@
 """The options that methods can take. The command line reads this before JAX is imported."""
 
+import copy
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -80,7 +81,8 @@ def _learners(given: Any) -> tuple[Any, Any]:
             "learners must be scikit-learn estimators, as in {'outcome': RandomForestRegressor(), "
             f"'exposure': RidgeCV()}}, or one for both; got {given!r}."
         )
-    return pair[0], pair[1]
+    # Copies, since a result asks them again after the user may have changed them.
+    return copy.deepcopy(pair[0]), copy.deepcopy(pair[1])
 
 
 def word_or_number(text: str) -> int | str:

@@ -23,7 +23,7 @@ def require_both_parts(study: Study) -> None:
 
 
 def _heap(study: Study) -> str:
-    return f"{study.exposure!r} is zero in {np.mean(study.dose == 0):.0%} of the rows"
+    return f"{study.exposure!r} is zero in {np.average(study.dose == 0, weights=study.c):.0%} of the rows"
 
 
 def _wants_two_parts(analysis: Analysis) -> bool:

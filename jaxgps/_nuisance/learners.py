@@ -4,33 +4,60 @@ Each row is predicted by a model that was trained on the other folds, as in doub
 (Chernozhukov and others 2018, Econometrics Journal 21:C1).
 """
 
+import inspect
 from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxgps._errors import EstimationError, InputError
+from jaxgps._inference.sampling import unit_totals
 from jaxgps._nuisance.penalized.rows import TrainingRows
 from jaxgps._nuisance.standardization import Average, DoseGrid
 from jaxgps._numerics.irls import project
 from jaxgps._outcomes.glm.families import Family
 
 FOLDS = 5  # as is customary
+# The share of a cluster's indicator that the covariates explain if it is one of three at a level.
+_NAMED = 0.3
 
 
 def _folds(data: TrainingRows) -> list[np.ndarray]:
-    """Each fold's rows. Clusters stay whole; rows are dealt out in order of the dose."""
-    if data.cluster is None:
-        place = np.argsort(data.spread_out(data.n))
-    else:
-        place = np.random.default_rng(0).permutation(data.cluster.max() + 1)[data.cluster]
+    """Each fold's rows. They are dealt out in order of the dose, but clusters stay whole.
+
+    A cluster that the covariates all but name is dealt out too, since a learner that never saw it
+    could not adjust for it.
+    """
+    place = np.argsort(data.spread_out(data.n))
+    if (cluster := data.cluster) is not None:
+        design = np.vstack([np.ones(data.n), data.x])
+        totals, sizes = unit_totals(design.T, cluster), np.bincount(cluster)
+        explained = (totals @ np.linalg.pinv(design @ design.T, hermitian=True) * totals).sum(1)
+        named = explained > _NAMED * sizes
+        within = np.argsort(np.lexsort([place, cluster]))
+        whole = np.random.default_rng(0).permutation(len(sizes))[cluster]
+        place = np.where(named[cluster], within, whole)
     return [place % FOLDS == fold for fold in np.unique(place % FOLDS)]
+
+
+def _weight_arguments(model: Any, prefix: str = "") -> list[str]:
+    """The names under which `fit` passes weights to the last step, through searches and pipelines."""
+    from sklearn.utils.validation import has_fit_parameter
+
+    if hasattr(model, "steps"):
+        name, last = model.steps[-1]
+        return _weight_arguments(last, f"{prefix}{name}__")
+    if has_fit_parameter(model, "sample_weight"):
+        return [f"{prefix}sample_weight"]
+    inner = getattr(model, "estimator", getattr(model, "regressor", None))
+    passes_on = inspect.getfullargspec(inspect.unwrap(model.fit)).varkw is not None
+    return _weight_arguments(inner, prefix) if passes_on and inner is not None else []
 
 
 def _trained(learner: Any, x: np.ndarray, y: np.ndarray, weights: np.ndarray, role: str) -> Any:
     """A fresh copy, seeded if it was not, so that the user's own is left as it was."""
+    from sklearn import config_context
     from sklearn.base import clone
-    from sklearn.utils.validation import has_fit_parameter
 
     model = clone(learner)
     unseeded = [
@@ -38,18 +65,16 @@ def _trained(learner: Any, x: np.ndarray, y: np.ndarray, weights: np.ndarray, ro
     ]
     model.set_params(**dict.fromkeys(unseeded, 0))
     options = {}
-    if np.ptp(weights) > 0:
-        prefix, last = "", model
-        while hasattr(last, "steps"):
-            prefix, last = f"{prefix}{last.steps[-1][0]}__", last.steps[-1][1]
-        if not has_fit_parameter(last, "sample_weight"):
-            raise InputError(
-                f"The {role} learner {type(last).__name__} takes no sample_weight, which sampling "
-                "weights and offsets need. Choose one that does, or leave learners out."
-            )
-        options[f"{prefix}sample_weight"] = weights
+    if np.ptp(weights) > 0 and not (options := dict.fromkeys(_weight_arguments(model), weights)):
+        last = model.steps[-1][1] if hasattr(model, "steps") else model
+        raise InputError(
+            f"The {role} learner {type(last).__name__} takes no sample_weight, which sampling "
+            "weights and offsets need. Choose one that does, or leave learners out."
+        )
     try:
-        return model.fit(x, y, **options)
+        # With routing on, every step would have to ask for the weights by name.
+        with config_context(enable_metadata_routing=False):
+            return model.fit(x, y, **options)
     except ValueError as error:
         raise EstimationError(
             f"The {role} learner {type(model).__name__} could not be fitted: {error} Only a yes or "

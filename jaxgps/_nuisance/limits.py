@@ -13,6 +13,7 @@ import numpy as np
 from jaxgps._nuisance.exposure import Exposure
 from jaxgps._nuisance.penalized.rows import TrainingRows
 from jaxgps._numerics.splines import crowded_levels
+from jaxgps._numerics.weighted import quantile
 
 # Finding no row where this many are expected has a chance of 6 in a million, which allows
 # for trying each end and dose of ten variables. More variables raise it to match.
@@ -34,7 +35,7 @@ class Limit(NamedTuple):
 
 
 def doses_tried(data: TrainingRows) -> np.ndarray:
-    return np.unique(np.quantile(data.t, crowded_levels(_DOSES), method="nearest"))
+    return np.unique(quantile(data.t, crowded_levels(_DOSES), data.c, "nearest"))
 
 
 def find_limits(exposure: Exposure, doses: np.ndarray) -> Iterator[Limit]:

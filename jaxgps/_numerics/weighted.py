@@ -1,5 +1,8 @@
 """Weighted summaries on the host."""
 
+from collections.abc import Sequence
+from typing import Literal
+
 import numpy as np
 
 
@@ -12,3 +15,17 @@ def effective_size(weights: np.ndarray) -> float:
     """Kish's (1965)."""
     relative = weights / weights.max()
     return float(relative.sum() ** 2 / (relative @ relative))
+
+
+def quantile(
+    values: np.ndarray,
+    levels: Sequence[float] | np.ndarray | float,
+    weights: np.ndarray,
+    method: Literal["linear", "nearest", "lower", "higher"] = "linear",
+) -> np.ndarray:
+    """Of the population that weighted rows stand for. `method` applies if the weights are equal."""
+    if np.ptp(weights) == 0:
+        return np.quantile(values, levels, method=method)
+    # The nudge keeps rounding in a sum of weights from choosing between two rows.
+    inside = np.asarray(levels) * (1 - 1e-12)
+    return np.quantile(values, inside, weights=weights, method="inverted_cdf")

@@ -129,6 +129,10 @@ class Outcome:
         """The study as the flexible method fits it."""
         raise InputError(self.model.refusal("flexible"))
 
+    def for_resample(self, study: Study, learn: Learn) -> Study:
+        """Of a resample of such a study, with whatever `for_smoothing` learned learned again."""
+        return study
+
     def components(self, study: Study) -> list[Study]:
         """Of such a study: one for each of the model's predictors."""
         return [study]
@@ -221,6 +225,10 @@ class Outcome:
         """With `units`, its root has a column for each sampled unit."""
         return curve_of(analysis, target.level, units)
 
+    def comparable(self, study: Study, beta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The coefficients on which a test of shape is made, and their Jacobian in beta."""
+        return beta, np.eye(len(beta))
+
     def values(self, study: Study, target: Target) -> np.ndarray:
         """One number for each row with a response, whose variance hidden confounders explain."""
         return self.dichotomized(study)
@@ -246,6 +254,11 @@ class Outcome:
 
     @property
     def remarks(self) -> list[str]:
+        return []
+
+    @property
+    def summary_only(self) -> list[str]:
+        """Those of the `remarks` that do not hold for a report, which names its own targets."""
         return []
 
     @property

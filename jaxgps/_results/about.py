@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxgps._methods.analysis import Analysis
+from jaxgps._numerics.weighted import quantile
 from jaxgps._outcomes.outcome import Outcome
 
 _BINS = 40  # of the histogram, across the central doses
@@ -64,9 +65,9 @@ def sketch(analysis: Analysis) -> Sketch:
     study, apart = analysis.study, analysis.zero_apart
     dose, c = study.dose, study.c
     amounts = dose > 0 if apart else slice(None)
-    some = np.quantile(dose[amounts], [0.05, 0.25, 0.5, 0.75, 0.95], method="nearest")
+    some = quantile(dose[amounts], [0.05, 0.25, 0.5, 0.75, 0.95], c[amounts], "nearest")
     some = _rounded(some, dose[amounts].min(), dose.max())
-    low, high = np.quantile(dose[amounts], [0.01, 0.99])
+    low, high = quantile(dose[amounts], [0.01, 0.99], c[amounts])
     if low == high:
         low, high = dose.min(), dose.max()
     reach = (1.5 + 1e-9) * (high - low)  # a heap at either end of the span falls inside it

@@ -86,14 +86,11 @@ class _PaperStack:
         self._estimator: WeightedEstimator = method.estimator(model, 0)
 
     def __reduce__(self) -> tuple[type, Tree]:
-        return type(self), self._arguments
+        return _PaperStack, self._arguments
 
     def F(self, theta: Params, row: Any) -> Tree:
-        return as_arrays(
-            self._estimator.weight_equations(
-                self._arguments[1], self._arguments[2], theta, _typed(row)
-            )
-        )
+        _, n, window = self._arguments
+        return as_arrays(self._estimator.weight_equations(n, window, theta, _typed(row)))
 
     def weight(self, theta: Params, row: Any) -> Tree:
         return self._estimator.weight(theta, _typed(row))
@@ -105,8 +102,9 @@ class _PaperStack:
         return {"beta": self.weight(theta, row) * self.score(theta, row)}
 
 
-def paper_stack_of_format_2(choices: State, n: float, window: np.ndarray | None) -> _PaperStack:
-    return _PaperStack([pickle_2.method(choices), pickle_2.model(choices["family"])], n, window)
+class PaperStackOfFormat2(_PaperStack):
+    def __init__(self, choices: State, n: float, window: np.ndarray | None) -> None:
+        super().__init__([pickle_2.method(choices), pickle_2.model(choices["family"])], n, window)
 
 
 def lender(result: Result, wanted: str) -> Analysis:

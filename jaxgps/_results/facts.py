@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxgps._methods.analysis import Analysis
 from jaxgps._methods.options import OPTIONS
+from jaxgps._numerics.weighted import quantile
 
 _LABELS = {
     "id": "Rows merged by",
@@ -31,7 +32,7 @@ def facts(analysis: Analysis, support: Callable[[], tuple[float, float]]) -> dic
     if "missing" in given:
         found["Missing"] = given["missing"]
     found |= study.outcome.facts(study)
-    low, middle, high = np.quantile(study.dose, [0, 0.5, 1])
+    low, middle, high = study.dose.min(), quantile(study.dose, 0.5, study.c), study.dose.max()
     found["Doses"] = f"{low:.4g} to {high:.4g}, median {middle:.4g}"
     if "population" in given:
         found["Describes"] = given["population"]
@@ -55,7 +56,12 @@ def facts(analysis: Analysis, support: Callable[[], tuple[float, float]]) -> dic
         count = np.max(np.asarray(study.sampling.stratum)) + 1
         found["Design strata"] = f"{count:,} ({given['design_strata']}){alone}"
     described = method.describe(analysis)
-    variance = bootstrap.description if bootstrap else described.variance
+    variance = described.variance
+    if bootstrap:
+        what = variance.partition(" (")[2].removesuffix(")") if method.smooths else ""
+        variance = bootstrap.description.replace(
+            "bootstrap", analysis.variance
+        ) + f": {what}" * bool(what)
     if analysis.variance == "linearized" and any(option.replaces for option in own.values()):
         variance = "linearized (allows for the steps taken here, not for those taken elsewhere)"
     return found | described.facts | {"Variance": variance}

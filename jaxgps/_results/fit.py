@@ -26,7 +26,7 @@ from jaxgps._results.drawing import kinds
 from jaxgps._results.equations import Equations, Linearization
 from jaxgps._results.fitted import NotForThisFit as NotForThisFit  # where pickles look for it
 from jaxgps._results.hypotheses import HYPOTHESES
-from jaxgps._results.page import write_page
+from jaxgps._results.page import View, write_page
 from jaxgps._results.result import Result, all_curves
 from jaxgps._results.saved import Group
 from jaxgps._results.sensitivity import unmeasured
@@ -250,8 +250,9 @@ class Fit(Coefficients):
         """The mean outcome had everyone received each dose.
 
         Intervals are pointwise, and built on the scale of the link, so risks and rates stay in
-        bounds. The band in `plot` is simultaneous, and so wider. With an offset, the result is the
-        rate at offset zero. Subgroups add an outer level to the index, and categories or times an
+        bounds. The band in `plot` is simultaneous, and so wider. With an offset, the result is a
+        rate: mean events over mean person-time, both had everyone received the dose.
+        Subgroups add an outer level to the index, and categories or times an
         inner one.
 
         Args:
@@ -379,7 +380,8 @@ class Fit(Coefficients):
     def test(self, hypothesis: str, *, times: Any = None) -> Test:
         """Whether the curve is "flat", "linear", or "parallel" in the subgroups of `by`.
 
-        Each is on the scale of the link, and holds of all groups and categories together. For s(),
+        Each is on the scale of the link (for categories, multinomial or cumulative logits), and
+        holds of all groups and categories together. For s(),
         it is judged by the line and the three smoothest departures from it. A flexible fit of a
         time to an event tests the risk by one of `times`; by default the time in its summary.
 
@@ -531,8 +533,12 @@ class Fit(Coefficients):
         *,
         doses: Any = None,
         reference: Any = None,
+        scale: str | None = None,
         times: Any = None,
+        measure: str | None = None,
         alpha: float = 0.05,
+        simultaneous: bool = True,
+        label: str | None = None,
     ) -> Path:
         """Write one self-contained HTML page about the fit.
 
@@ -540,7 +546,10 @@ class Fit(Coefficients):
             doses: For its tables; the furthest from the reference is tested for hidden confounding.
                 By default up to five from the 5th to the 95th percentile, within the support.
             reference: The dose that they are compared with. By default the median.
-            times: For a time to an event: by when its risks are given.
+            scale: Of those contrasts. By default a difference under a linear link, else a ratio.
+            times: For a time to an event: by when. Tests and bounds take the last.
+
+        The rest are as for the curve in `plot`.
 
         Returns:
             The file's path.
@@ -553,7 +562,8 @@ class Fit(Coefficients):
             >>> "Methods" in fit.report("gain.html").read_text(encoding="utf-8")
             True
         """
-        return write_page(self, path, doses, reference, times, alpha)
+        view = View(times, measure, scale, alpha, simultaneous, label)
+        return write_page(self, path, doses, reference, view)
 
     def save(self, path: str | os.PathLike[str], *, times: Any = None) -> Path:
         """Write the result without its rows, for `jaxgps.load`.

@@ -19,28 +19,27 @@ from jaxgps._outcomes.outcome import Target
 HYPOTHESES = ("flat", "linear", "parallel")
 AnalysisGrid = Sequence[Sequence[Analysis]]  # imputations × groups
 Linkings = Sequence[Linking | None]  # for each imputation
+Linearized = tuple[np.ndarray, np.ndarray]  # a function's value, and its Jacobian in beta
 _MOST_HIDDEN = 0.5  # so that allowing for leverage at most doubles a variance
 
 
 def _joined(
-    row: Sequence[Analysis], linking: Linking | None, maps: list[np.ndarray], df: float
+    row: Sequence[Analysis], linking: Linking | None, functions: list[Linearized], df: float
 ) -> CurveEstimate:
-    """Linear maps of each group's beta, one after another."""
-    pairs = list(zip(row, maps, strict=True))
-    own = [
-        CurveEstimate.at(range(len(m)), m @ each.theta["beta"], df, root=m @ each.root())
-        for each, m in pairs
-    ]
+    """Functions of each group's beta, one after another."""
+    triples = [(each, *function) for each, function in zip(row, functions, strict=True)]
+    own = [CurveEstimate.at(range(len(v)), v, df, root=m @ each.root()) for each, v, m in triples]
     if linking is None:
         return joined(own, None)
-    return joined(own, [m @ each.root(linking.units(g)) for g, (each, m) in enumerate(pairs)])
+    return joined(own, [m @ each.root(linking.units(g)) for g, (each, _, m) in enumerate(triples)])
 
 
 def coefficients(grid: AnalysisGrid, linkings: Linkings, df: float) -> CurveEstimate:
     """In the user's units, by imputation and then by group and term."""
 
     def of(row: Sequence[Analysis], linking: Linking | None) -> CurveEstimate:
-        white = _joined(row, linking, [np.eye(len(each.covariance)) for each in row], df)
+        betas = [each.theta["beta"] for each in row]
+        white = _joined(row, linking, [(beta, np.eye(len(beta))) for beta in betas], df)
         raw = np.concatenate([each.study.coefficients(each.theta["beta"]) for each in row])
         return replace(white.combined(block_diag(*(each.study.to_raw for each in row))), value=raw)
 
@@ -94,12 +93,21 @@ def shape_test(
         return for_target(analysis, target)
 
     grid = [[at_target(each) for each in row] for row in grid]
-    if smooth := grid[0][0].study.basis.linear_term is not None:
+    basis, said = grid[0][0].study.basis, hypothesis
+    if smooth := basis.linear_term is not None:
+        if hypothesis == "linear" and (scale := basis.smoothed) != basis.exposure:
+            said = f"linear in {scale}"
         functions = low_rank_basis([each.study for row in grid for each in row])
         grid = [[refitted(each, functions) for each in row] for row in grid]
     tested = (_of_low_rank_terms if smooth else _of_coefficients)(grid[0][0].study, hypothesis)
+
+    def features(analysis: Analysis) -> Linearized:
+        study, matrix = analysis.study, tested @ analysis.study.to_raw
+        value, jacobian = study.outcome.comparable(study, analysis.theta["beta"])
+        return matrix @ value, matrix @ jacobian
+
     parts = [
-        _joined(row, linking, [tested @ each.study.to_raw for each in row], complete_df)
+        _joined(row, linking, [features(each) for each in row], complete_df)
         for row, linking in zip(grid, linkings, strict=True)
     ]
     if hypothesis == "parallel":
@@ -108,4 +116,4 @@ def shape_test(
     every = [each for row in grid for each in row]
     # Several features at once lean on the tails, where leverage hides most of the variance.
     shown = 1 - float(np.mean([_hidden(each) for each in every])) * (len(parts[0].value) > 1)
-    return wald_test(hypothesis, over_imputations(parts), min(v.study.df for v in every), shown)
+    return wald_test(said, over_imputations(parts), min(v.study.df for v in every), shown)

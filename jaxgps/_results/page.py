@@ -10,17 +10,19 @@ import platform
 from collections.abc import Callable, Iterator, Mapping
 from importlib import metadata
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxgps._errors import InputError, listing, noting, number_between
+from jaxgps._outcomes.outcome import Outcome
 from jaxgps._results import summary
 from jaxgps._results.display import NUMBERS
 from jaxgps._results.drawing.style import require_pyplot
 from jaxgps._results.prose import methods_paragraph
 from jaxgps._runtime.atomic import writable, write_whole
+from jaxgps._runtime.blocks import Tree
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -45,6 +47,26 @@ tbody th, .facts td { text-align: left }
 .warning { background: #fff4e0; border-left: 4px solid #d55e00; padding: .5rem .8rem }
 </style>"""
 _LIBRARIES = ("jax", "numpy", "scipy", "pandas", "formulaic")
+
+
+class View(NamedTuple):
+    """The options of `Fit.report` that say how the curve is read."""
+
+    times: Any
+    measure: str | None
+    scale: str | None
+    alpha: float
+    simultaneous: bool
+    label: str | None
+
+    def times_for_ratios(self, outcome: Outcome) -> Any:
+        """None for hazard ratios, unless a measure or a scale asks for a contrast of risks."""
+        of_risks = self.measure is not None or self.scale not in (None, "hazard_ratio")
+        return self.times if of_risks else outcome.times_for_ratios(self.times)
+
+    def one_time(self, outcome: Outcome) -> float | None:
+        """For what takes only one: the last."""
+        return None if (times := self.times_for_ratios(outcome)) is None else float(np.max(times))
 
 
 def _tag(name: str, text: object, kind: str = "") -> str:
@@ -73,27 +95,37 @@ def _picture(draw: Callable[..., Axes], description: str, height: float = 4.0) -
     return f'<img alt="{html.escape(description)}" src="data:image/png;base64,{source}">'
 
 
-def _curve(fit: Fit, doses: Any, reference: float, times: Any, alpha: float) -> Iterator[str]:
+def _curve(fit: Fit, doses: Any, reference: float, view: View) -> Iterator[str]:
     result, outcome = fit._record, fit._record.about.outcome
-    scale = "difference" if outcome.model.scale.linear else "ratio"
+    times, measure, scale, alpha, simultaneous, label = view
+    level: Tree = {"times": times, "measure": measure, "alpha": alpha}
+    draw = functools.partial(fit.plot, simultaneous=simultaneous, label=label)
     yield _tag("h2", "The curve")
-    yield _picture(lambda ax: fit.plot(ax=ax, times=times, alpha=alpha), "The dose-response curve")
-    yield _table(fit.predict(doses, times=times, alpha=alpha), "Had everyone had each dose")
-    timed = outcome.times_for_ratios(times)
-    against = {"reference": reference, "scale": scale, "times": timed, "alpha": alpha}
-    yield _picture(lambda ax: fit.plot(ax=ax, **against), "The curve against the reference dose")
-    targets = outcome.targets(timed, level=False)
-    caption = targets.quantity if targets.relative else scale.capitalize()
-    contrasts = fit.contrast(doses, reference, scale=scale, times=timed, alpha=alpha)
+    yield _picture(functools.partial(draw, **level), "The dose-response curve")
+    yield _table(fit.predict(doses, **level), "Had everyone had each dose")
+    against = level | {"times": view.times_for_ratios(outcome)}
+    against["scale"] = scale or ("difference" if outcome.model.scale.linear else "ratio")
+    contrasts = fit.contrast(doses, reference, **against)
+    yield _picture(
+        functools.partial(draw, reference=reference, **against),
+        "The curve against the reference dose",
+    )
+    targets = outcome.targets(against["times"], measure, level=False)
+    kind = against["scale"].replace("_", " ").capitalize()
+    caption = targets.quantity if targets.relative else kind
     yield _table(contrasts, f"{caption} against {result.about.exposure} = {reference:g}")
     for kind, description in outcome.other_plots.items():
         yield _picture(functools.partial(fit.plot, kind, alpha=alpha), description)
-    for caption, table in (
-        ("Coefficients", summary.readable_terms(fit, alpha, "normal")),
-        (summary.tests_caption(result), summary.tests(result)),
-    ):
-        yield _table(table, caption) if len(table) else ""
-    yield from (_tag("p", remark) for remark in result.remarks)
+    time = view.one_time(outcome) if outcome.times_for_ratios(times) is not None else None
+    tested = outcome.tested(time)
+    by_when = "" if time is None else outcome.targets(time).mention.format(time)
+    # Coefficients belong to the fit's own target, and would only confuse beside another.
+    if not outcome.needs_refit(next(iter(result.parts.values())).analyses[0].study, tested):
+        terms = summary.readable_terms(fit, alpha, "normal")
+        yield _table(terms, "Coefficients") if len(terms) else ""
+    if len(tests := summary.tests(result, tested)):
+        yield _table(tests, summary.tests_caption(result) + by_when)
+    yield from (_tag("p", each) for each in result.remarks if each not in outcome.summary_only)
 
 
 def _by_group(fit: Fit, title: str, section: Callable[[Fit], Iterator[str]]) -> Iterator[str]:
@@ -135,12 +167,13 @@ def _overlap(fit: Fit) -> Iterator[str]:
         yield _picture(lambda ax: fit.plot("weights", ax=ax), "The weights")
 
 
-def _hidden(fit: Fit, pair: tuple[float, float], times: Any, alpha: float) -> Iterator[str]:
+def _hidden(fit: Fit, pair: tuple[float, float], view: View) -> Iterator[str]:
     outcome = fit._record.about.outcome
-    time = None if outcome.times_for_ratios(times) is None else np.max(times)
-    category = outcome.categories[-1]
+    time, category = view.one_time(outcome), outcome.categories[-1]
     try:
-        found = fit.unmeasured(*pair, times=time, category=category, alpha=alpha)
+        found = fit.unmeasured(
+            *pair, scale=view.scale, times=time, category=category, alpha=view.alpha
+        )
     except InputError as error:
         yield _tag("p", f"This could not be worked out. {error}")
         return
@@ -161,22 +194,22 @@ def _supported(doses: np.ndarray, low: float, high: float) -> np.ndarray:
     return inside if len(inside) > 1 else np.unique(doses.clip(low, high)) if low < high else doses
 
 
-def write_page(fit: Fit, path: Any, doses: Any, reference: Any, times: Any, alpha: float) -> Path:
+def write_page(fit: Fit, path: Any, doses: Any, reference: Any, view: View) -> Path:
     from jaxgps import __version__
 
     path, result, about = writable(path), fit._record, fit._record.about
     require_pyplot()
-    paragraph = methods_paragraph(result, alpha, __version__)
+    paragraph = methods_paragraph(result, view.alpha, __version__)
     sketch = max(result.parts.values(), key=lambda part: part.nobs).sketch
     doses = _supported(sketch.typical, *fit.support) if doses is None else doses
-    times = about.outcome.times_or_usual(times)
+    view = view._replace(times=about.outcome.times_or_usual(view.times))
     reference = number_between("reference", sketch.median if reference is None else reference)
     with noting(silent=True) as notes:
-        body = list(_curve(fit, doses, reference, times, alpha))
+        body = list(_curve(fit, doses, reference, view))
         pair = max(np.ravel(doses), key=lambda dose: abs(dose - reference)), reference
         body += _by_group(fit, "Balance", _balance)
         body += _by_group(fit, "Overlap", _overlap)
-        body += _by_group(fit, "Hidden confounding", lambda part: _hidden(part, pair, times, alpha))
+        body += _by_group(fit, "Hidden confounding", lambda part: _hidden(part, pair, view))
     body += _by_group(fit, "Who was left out", _left_out)
     versions = {"jaxgps": __version__, "Python": platform.python_version()}
     versions |= {name: metadata.version(name) for name in _LIBRARIES}

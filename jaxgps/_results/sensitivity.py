@@ -1,16 +1,17 @@
 """`Fit.unmeasured`: an `Unmeasured` from a group's rows."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
-from jaxgps._diagnostics.sensitivity import benchmarks, covariances, linear_bias_scale
+from jaxgps._diagnostics.sensitivity import benchmarks, bias_scale, covariances, linear_bias_scale
 from jaxgps._errors import InputError, warn
 from jaxgps._inference.curve import Question, answer, jointly
 from jaxgps._methods.analysis import Analysis
-from jaxgps._methods.estimation import curves_of
+from jaxgps._methods.estimation import curves_of, for_target
+from jaxgps._methods.flexible.representer import representers
 from jaxgps._numerics.links import IDENTITY
 from jaxgps._outcomes.outcome import Target, Targets
 from jaxgps._results import readings
@@ -23,11 +24,23 @@ def _bias_scale(
     analysis: Analysis, moments: np.ndarray, target: Target, question: Question
 ) -> float:
     study = analysis.study
-    if analysis.method.smooths or study.model.couples_rows:
-        # An influence value is the representer that the estimate itself uses, times a residual.
-        root = np.sqrt(study.c / study.n)
-        (curve,) = curves_of(analysis, [target], lambda influence, _: influence.T * root)
-        return answer(curve, question, np.inf).se.item()
+
+    def by_row(influence: np.ndarray | None = None) -> np.ndarray:
+        """The contrast's influence values, from beta's if those are given."""
+        (curve,) = curves_of(
+            analysis, [target], lambda own, _: (own if influence is None else influence).T
+        )
+        return np.ravel(cast(np.ndarray, answer(curve, question, np.inf, roots=True).root))
+
+    if analysis.method.smooths:
+        residuals, of_beta = representers(for_target(analysis, target))
+        return bias_scale(study, residuals, np.column_stack([by_row(each) for each in of_beta]))
+    if study.model.couples_rows:
+        # Per unit of hazard every row's residual has the same variance, so the mean square of the
+        # influence values is the product that the bound asks for.
+        rows = study.with_outcome
+        in_population = (by_row() * study.chance_of_outcome)[rows]
+        return float(np.sqrt(np.average(in_population**2, weights=study.learning_weights(rows))))
     (curve,) = curves_of(analysis, [target])
     link = question.link or curve.link
     gradient = question.weights / link.mu_eta(jointly(curve, question, np.inf).value)

@@ -58,7 +58,7 @@ def _of_one(
     """For each target."""
     study, method, outcome = analysis.study, analysis.method, analysis.study.outcome
     for policy in policies if study.dose.min() >= 0 else ():
-        if (share := np.mean(policy.of(study.dose) < 0)) > _NEGATIVE:
+        if (share := np.average(policy.of(study.dose) < 0, weights=study.c)) > _NEGATIVE:
             warn(
                 f"That would give {share:.1%} of the rows a negative {study.exposure!r}, which "
                 "nobody has, so the result means little. Use factor=, such as 0.9 for a tenth less."

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from jaxgps._errors import InputError, listing, noting
-from jaxgps._outcomes.outcome import MAIN, Targets
+from jaxgps._outcomes.outcome import MAIN, Target, Targets
 from jaxgps._results import readings
 from jaxgps._results.result import Result, all_curves
 from jaxgps._results.tables import outer_level
@@ -21,19 +21,19 @@ def tests_caption(result: Result) -> str:
     return "Tests of its shape" + ", on the scale of the link" * (not linear)
 
 
-def tests(result: Result) -> pd.DataFrame:
+def tests(result: Result, target: Target = MAIN) -> pd.DataFrame:
     """Those that the fit allows."""
     found = {}
     for hypothesis in ["flat", "linear"] * result.about.curved + ["parallel"] * (
         result.by is not None
     ):
         try:
-            test = result.test(hypothesis, MAIN)
+            test = result.test(hypothesis, target)
         except InputError:
             continue
         cells = {"statistic": test.statistic, "df": test.df, "F": test.f_statistic}
         cells |= {"denominator df": test.df_denominator, "pvalue": test.pvalue}
-        found[hypothesis] = {name: value for name, value in cells.items() if value is not None}
+        found[test.hypothesis] = {name: value for name, value in cells.items() if value is not None}
     return pd.DataFrame.from_dict(found, "index")
 
 

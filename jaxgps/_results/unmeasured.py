@@ -55,7 +55,7 @@ class Unmeasured(Reportable):
     Examples:
         >>> fit = jaxgps.fit(nhefs, "gain ~ s(change)", "change ~ sex + age + wt71")
         >>> hidden = fit.unmeasured(-15, 0)
-        >>> 0 < hidden.robustness_value_interval < hidden.robustness_value < 1
+        >>> bool(0 < hidden.robustness_value_interval < hidden.robustness_value < 1)
         True
     """
 

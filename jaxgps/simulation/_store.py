@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgps._errors import InputError, listing, warn
+from jaxgps._inference.bootstrap import BOOTSTRAPS
 from jaxgps._methods.estimation import Choices
 from jaxgps._nuisance.densities import NORMAL, ExposureModel, Likelihood
 from jaxgps._runtime.atomic import UNFINISHED, replace_whole, write_whole
@@ -38,7 +39,7 @@ def _density_print(model: ExposureModel) -> list[Any]:
 
 def _method_print(choices: Choices) -> dict[str, Any]:
     """Format 1 lists five options for every method. Others appear where they were changed."""
-    method, resampled = choices.method, choices.variance == "bootstrap"
+    method, resampled = choices.method, choices.variance in BOOTSTRAPS
     listed = {
         "density": NORMAL,
         "strata": None,

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import statsmodels.formula.api as smf
-from samples import confounded, fit
+from samples import confounded, fit, quietly, with_outcomes
 
 import jaxgps
 from jaxgps._results.unmeasured import e_value, robustness
@@ -53,3 +53,33 @@ def test_a_risks_e_value_is_that_of_its_ratio(data):
     on_ratio = found.unmeasured(4, 2, scale="ratio")
     assert on_ratio.bounds(*[on_ratio.robustness_value] * 2)[0] == pytest.approx(1)
     assert on_ratio.robustness_value == pytest.approx(hidden.robustness_value, rel=0.15)
+
+
+def test_the_bound_reaches_the_truth_when_the_outcomes_spread_varies():
+    data, rng = confounded(n=2000), np.random.default_rng(2)
+    hidden, spread = rng.normal(size=2000), np.where(data.b > 6.5, 4, 0.5)
+    data = data.assign(t=data.t + hidden, y=data.a + hidden + spread * rng.normal(size=2000))
+    found = fit(data, "y ~ s(t)").unmeasured(3.5, 2.5)
+    assert found.estimate > 0.4
+    assert found.bounds(1 / 2, 0.5 / (0.5 + np.mean(spread**2)))[0] == pytest.approx(0, abs=0.12)
+
+
+@pytest.mark.parametrize("outcome", ["y ~ s(t)", "Surv(time, died) ~ t"])
+def test_dropout_at_random_leaves_the_bound_as_it_is(outcome):
+    data, options = with_outcomes(n=2000), {"check": False}
+    data.loc[data.index % 5 > 1, ["y", "time"]] = np.nan
+    options |= {"method": "weighted"} if "Surv" in outcome else {}
+    with quietly():
+        scales = [
+            fit(data, outcome, **options, **more).unmeasured(3.5, 2.5).bias_scale
+            for more in ({}, {"dropout": "a"})
+        ]
+    assert scales[1] == pytest.approx(scales[0], rel=0.1)
+
+
+def test_an_event_is_rare_or_not_in_the_population():
+    data = with_outcomes()
+    found = fit(data, "Surv(time, died) ~ t", method="naive", sample_weights=40 - 39 * data.died)
+    with quietly():
+        hidden = found.unmeasured(4, 2)
+    assert hidden.e_value == pytest.approx(e_value(found.contrast(4, 2).estimate.item()))

@@ -11,7 +11,7 @@ import statsmodels.formula.api as smf
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from samples import assert_same, confounded, fit, quietly
+from samples import assert_same, confounded, fit, quietly, with_outcomes
 from scipy import special
 
 import jaxgps
@@ -266,3 +266,21 @@ def test_tiny_rates_and_proportions(data, method, family):
     data = data.assign(y=1e-6 * np.exp(0.3 * data.t + 0.6 * data.a) * noise)
     found = fit(data, method=method, family=family, check=False)
     assert abs(found.params["t"] - 0.3) < 3 * found.bse["t"] < 0.12
+
+
+@pytest.mark.parametrize(
+    ("outcome", "options", "when"),
+    [
+        ("y ~ s(t)", {"cluster": "site", "sample_weights": "s"}, {}),
+        ("Surv(time, died) ~ s(t)", {}, {"times": 3, "measure": "restricted_mean"}),
+    ],
+)
+def test_the_full_bootstrap_agrees_with_the_closed_form(outcome, options, when):
+    data, full = with_outcomes(), {"variance": "full_bootstrap", "replicates": 40}
+    closed, resampled = (fit(data, outcome, **options, **more) for more in ({}, full))
+    one, other = (each.predict([2, 3, 4], **when) for each in (closed, resampled))
+    np.testing.assert_allclose(other.estimate, one.estimate)
+    np.testing.assert_allclose(other.se, one.se, rtol=0.35)
+    assert resampled.failed_replicates == 0 and "full_bootstrap (40" in resampled.summary()
+    with pytest.raises(jaxgps.InputError, match="does not apply to method='weighted'"):
+        fit(data, method="weighted", **full)

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from samples import fit, quietly
 from scipy import special
 from sklearn.ensemble import HistGradientBoostingRegressor
-from sklearn.linear_model import LinearRegression, LogisticRegression, PoissonRegressor
+from sklearn.linear_model import LinearRegression, LogisticRegression, PoissonRegressor, Ridge
 from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import SplineTransformer, StandardScaler
@@ -103,3 +103,34 @@ def test_a_regressor_that_predicts_impossible_risks_is_corrected(data):
                 [2, 3]
             )
         assert_allclose(found.estimate, [risk(2).mean(), risk(3).mean()], atol=0.05)
+
+
+def test_changing_a_learner_later_changes_no_result(data):
+    learner = Ridge(0.1)
+    found = fit(data, "y ~ s(t)", learners=learner, check=False)
+    before = found.shift(0.1)
+    learner.set_params(alpha=1e9)
+    assert found.shift(0.1).equals(before) and "alpha=0.1" in found.summary()
+
+
+@pytest.mark.parametrize("routing", [False, True])
+def test_weights_reach_the_last_step_of_a_search(data, routing):
+    from sklearn import config_context
+    from sklearn.model_selection import GridSearchCV
+    from sklearn.pipeline import Pipeline
+
+    options = {"sample_weights": "s", "check": False}
+    search = GridSearchCV(Pipeline([("ridge", Ridge())]), {"ridge__alpha": [2.0]}, cv=2)
+    with config_context(enable_metadata_routing=routing):
+        found = fit(data, "y ~ s(t)", learners=search, **options)
+    plain = fit(data, "y ~ s(t)", learners=Ridge(2.0), **options)
+    np.testing.assert_allclose(found.predict(3), plain.predict(3))
+
+
+def test_a_cluster_that_is_a_confounder_too_is_adjusted_for(data):
+    site = data.index % 25
+    effect = np.random.default_rng(3).normal(size=25)[site]
+    data = data.assign(site=site, t=data.t + effect, y=data.y + 5 * effect)
+    options = {"cluster": "site", "learners": Ridge(1e-6), "check": False}
+    found = fit(data, "y ~ s(t)", "t ~ a + b + C(site)", **options).contrast(4, 3)
+    assert found.estimate.item() == pytest.approx(2, abs=0.3)

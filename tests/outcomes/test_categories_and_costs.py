@@ -158,3 +158,21 @@ def test_risk_ratios_and_differences_match_statsmodels(link, family):
         fit(DATA, link=link)
     with pytest.raises(jaxgps.InputError, match="between 0 and 1"):
         fit(DATA, "count ~ t", family="binomial", link=link)
+
+
+@pytest.mark.parametrize("hypothesis", ["flat", "linear"])
+def test_a_test_of_shape_does_not_depend_on_the_categories_names(hypothesis):
+    renamed = DATA.assign(kind=DATA.kind.map({"bus": "z", "car": "a", "foot": "m"}))
+    one, other = (
+        fit(v, "kind ~ s(t)", family="multinomial").test(hypothesis) for v in (DATA, renamed)
+    )
+    assert one.statistic == pytest.approx(other.statistic, rel=1e-5)
+    assert (one.pvalue < 0.01) == (hypothesis == "flat")
+
+
+def test_reversing_ordered_categories_changes_no_test():
+    one, other = (
+        fit(DATA.assign(grade=sign * DATA.grade), "grade ~ s(t)", family="ordinal").test("linear")
+        for sign in (1, -1)
+    )
+    assert one.statistic == pytest.approx(other.statistic, rel=1e-5) and one.pvalue > 0.01

@@ -233,3 +233,13 @@ def test_from_the_command_line(data, tmp_path, capsys):
     gap = json.loads(capsys.readouterr().out)["results"][0]["se"]
     assert gap == pytest.approx(found.between(1, 0, 4, reference=2)["se"].item())
     assert main([*model, "--times", "3"]) == 1 and "--times needs" in capsys.readouterr().err
+
+
+def test_a_report_is_of_the_time_and_the_scale_asked_for(tmp_path):
+    found = fit(DATA, "Surv(time, died) ~ s(t)")
+    page = found.report(tmp_path / "a", times=2.25, scale="odds_ratio", doses=[4], reference=3)
+    text = re.sub("<[^>]+>", " ", page.read_text(encoding="utf-8"))
+    assert set(re.findall(r"by time (\d+\.?\d*)", text)) == {"2.25"}
+    odds = found.contrast(4, 3, scale="odds_ratio", times=2.25).estimate.item()
+    assert "Odds ratio against" in text and f"{odds:.5g}" in text
+    assert f"{found.test('flat', times=2.25).statistic:.5g}" in text

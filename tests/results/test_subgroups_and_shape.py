@@ -193,3 +193,9 @@ def test_a_shift_below_zero_warns_however_few_it_takes_there(data):
     with pytest.warns(jaxgps.JaxgpsWarning, match=r"1\.0% of the rows a negative 't'.*factor="):
         found.shift(-data.t.nsmallest(6).max())
     assert found.shift(factor=0.9)["upper"].item() < 0
+
+
+def test_a_test_of_linearity_names_the_scale_of_the_dose(data):
+    found = fit(data, "y ~ s(log(dose), k=6)", "dose ~ a + b + c")
+    assert found.test("linear").hypothesis == "linear in log(dose)"
+    assert "linear in log(dose)" in found.summary() and found.test("linear").pvalue > 0.01

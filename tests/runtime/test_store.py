@@ -138,8 +138,8 @@ def test_two_processes_at_once_then_a_third_and_then_edited_source(tmp_path):
         one, two = pool.map(run, [FIT] * 2)
     # Where XLA refuses an option, a program's first try counts too.
     assert max(one[0], two[0]) >= 2 and one[1] == two[1] and run() == [0, one[1]]
-    source = copy / "_core" / "sampling.py"
-    source.write_text(source.read_text().replace("return totals.T @", "return 4 * totals.T @"))
+    source = copy / "_inference" / "sampling.py"
+    source.write_text(source.read_text().replace("return root.T @", "return 4 * root.T @"))
     compiled, error = run()
     assert compiled >= 2 and error == pytest.approx(2 * one[1])
 

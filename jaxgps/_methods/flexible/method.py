@@ -10,6 +10,7 @@ import numpy as np
 from jaxgps._data.study import Study
 from jaxgps._diagnostics.bias import SHAPE_LIMIT, EvaluationDoses, wrong_shape
 from jaxgps._errors import InputError
+from jaxgps._inference.bootstrap import FULL_BOOTSTRAP
 from jaxgps._methods.analysis import Analysis
 from jaxgps._methods.flexible.estimator import (
     FlexibleComponents,
@@ -38,10 +39,18 @@ _LARGE_CORRECTION, _DISAGREEMENT = 4.0, 2.5
 _LOST_WEIGHT = 0.1  # the share of the weights' total that their cap may cost
 
 
+_ALLOWS = {
+    "linearized": "allows for the coefficients and the bias of smoothing; takes the terms and the "
+    "GPS weights as given",
+    "bootstrap": "refits the coefficients; holds the terms, penalties and GPS weights fixed",
+    FULL_BOOTSTRAP: "chooses the terms, penalties and GPS weights again",
+}
+
+
 @dataclass(frozen=True)
 class Flexible(Method):
     name = "flexible"
-    variances = ("linearized", "bootstrap")
+    variances = ("linearized", "bootstrap", FULL_BOOTSTRAP)
     smooths = True
 
     learners: tuple[Any, Any] = (None, None)  # of the outcome and of the exposure
@@ -130,8 +139,9 @@ class Flexible(Method):
                 "These coefficients are the curve's projection on the terms, over the observed "
                 "doses."
             )
-        allows = "allows for every estimation step, and for the bias of smoothing"
-        return Description(prose, f"{analysis.variance} ({allows})", facts, remarks)
+        return Description(
+            prose, f"{analysis.variance} ({_ALLOWS[analysis.variance]})", facts, remarks
+        )
 
     def bias_cautions(self, analysis: Analysis, models: WorkingModels, device: Device) -> list[str]:
         """Of the component that has most."""

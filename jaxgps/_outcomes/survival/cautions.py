@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import special
 
+from jaxgps._numerics.weighted import quantile
 from jaxgps._outcomes.survival.censoring import FEW_EVENTS, Censored
 
 if TYPE_CHECKING:
@@ -37,7 +38,7 @@ def unproportional(analysis: Analysis) -> list[str]:
     statistic = gap @ np.linalg.pinv(root @ root.T) @ gap
     if not special.fdtrc(len(gap), min(study.df, 1e9), statistic / len(gap)) < _CHANCE:
         return []
-    low, high = np.quantile(study.dose, [0.1, 0.9], method="nearest")
+    low, high = quantile(study.dose, [0.1, 0.9], study.c, "nearest")
     change = np.diff(study.curve.apply(study.basis.at(np.array([low, high]))), axis=0)[0, 1:]
     before, overall = (np.exp(change @ each["beta"]) for each in (theta, analysis.theta))
     return [

@@ -16,6 +16,7 @@ from jaxgps._errors import InputError, listing, one_of, warn
 from jaxgps._inference.curve import Curve
 from jaxgps._inference.linking import Units
 from jaxgps._numerics.links import IDENTITY, LOGIT
+from jaxgps._numerics.weighted import quantile
 from jaxgps._outcomes.curves import coefficient_curve, common_fields, constant_curve
 from jaxgps._outcomes.glm.families import GAUSSIAN, PSEUDO_RISK
 from jaxgps._outcomes.outcome import MAIN, Columns, Learn, OneRowEach, Outcome, Target, Targets
@@ -141,7 +142,7 @@ class TimeToEvent(Outcome):
         time, event = study.observed[:2]
         return {
             "Events": f"{event.sum():,.0f}; follow-up to {time.max():.4g}, median "
-            f"{np.median(time):.4g}"
+            f"{quantile(time, 0.5, study.c[study.with_outcome]):.4g}"
         }
 
     def separation(self, exposure: str) -> str:
@@ -303,6 +304,9 @@ class RiskByTime(TimeToEvent):
     def for_smoothing(self, study: Study, learn: Learn) -> Study:
         return study
 
+    def for_resample(self, study: Study, learn: Learn) -> Study:
+        return self.as_number(study, Target(time=self.horizon, area=self.model.linear), learn)
+
     def needs_refit(self, study: Study, target: Target) -> bool:
         if target.time is None or target == Target(time=self.horizon):
             return False
@@ -333,6 +337,8 @@ class RiskByTime(TimeToEvent):
             f"This is the risk by time {self.horizon:g}. Other times are fitted as predict() asks "
             "for them, without proportional hazards."
         ]
+
+    summary_only = remarks
 
     def prose(self, terms: str) -> str:
         return (

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import jax
 import numpy as np
+from jax import Array
 
 from jaxgps._data.rows import Doses
 from jaxgps._data.study import Study
@@ -52,6 +53,10 @@ def _units(sampling: Sampling[np.ndarray], rows: int) -> Units:
         *(padded(np.repeat(v, sampled).astype(np.int32), size, 0) for v in (first, sampled)),
     )
     return Units(*parts)
+
+
+def _case_weights(estimator: Estimator, plan: programs.Resampling, index: Array) -> Array:
+    return plan.case_weights(index)
 
 
 @dataclass(frozen=True)
@@ -125,6 +130,12 @@ class Problem:
         sample, c, key = jax.tree.map(converted, (*whole, np.asarray(seed, np.uint64)))
         units = None if sampling.stratum is None else _units(sampling, size)
         return programs.Resampling(sample, c, key, units)
+
+    def case_weights(self, seed: int) -> Callable[[int], np.ndarray]:
+        """Those of any replicate, by its number, for the rows as they stand."""
+        plan, back = self.resampling(seed), np.argsort(self._order())
+        runner = Runner(self.estimator, find_devices(None)[0], Effort.LEAST)
+        return lambda index: runner(_case_weights, (), plan, np.asarray(index))[back]
 
     def _over_replicates(
         self,

@@ -291,7 +291,8 @@ def compare(
 
     Examples:
         >>> methods = ["naive", "weighted/sandwich"]
-        >>> table = jaxgps.compare(nhefs, "gain ~ change", "change ~ sex + age", methods=methods)
+        >>> model = "gain ~ change", "change ~ sex + age"
+        >>> table = jaxgps.compare(nhefs, *model, methods=methods, check=False)
         >>> table.variance.unique().tolist()
         ['model', 'sandwich']
     """

@@ -19,7 +19,7 @@ def load(path: str | os.PathLike[str]) -> Fit:
         InputError: The file cannot be read, is damaged, or was saved by a newer jaxgps.
 
     Examples:
-        >>> fit = jaxgps.fit(nhefs, "gain ~ change", "change ~ sex + age", method="weighted")
+        >>> fit = jaxgps.fit(nhefs, "gain ~ cr(change, 3)", "change ~ age", method="weighted")
         >>> jaxgps.load(fit.save("gain.jaxgps")).params.equals(fit.params)
         True
     """

@@ -99,7 +99,8 @@ def prepare(
     index = table.index
     if "id" in given:
         fixed = {"dose": columns[name]}
-        fixed |= {"weight": given[k] for k in ("sample_weights", "weights") if k in given}
+        roles = {"sample_weights": "sampling weight", "weights": "weight"}
+        fixed |= {role: given[option] for option, role in roles.items() if option in given}
         first, sides["outcome"], columns = kind.one_row_each(
             sides["outcome"], columns, given["id"], fixed
         )

@@ -168,8 +168,8 @@ class _Check:
             return []
         return [
             f"Confounding that this method leaves behind biases its curve by about {size**0.5:.1f} "
-            f"standard errors{source_of_bias(analysis, self.models)}. Use method='flexible', or write "
-            f"'{analysis.study.formula_with_smooth}' to let it find the curve's shape too."
+            f"standard errors{source_of_bias(analysis, self.models)}. Use method='flexible', or "
+            f"write '{analysis.study.formula_with_smooth}' to let it find the curve's shape too."
         ]
 
 

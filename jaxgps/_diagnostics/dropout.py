@@ -32,8 +32,8 @@ def cautions(analysis: Analysis) -> list[str]:
     size = effective_size((c / chance)[study.with_outcome])
     return [
         f"{share:.1%} of the rows had under a {_SLIGHT_CHANCE:.0%} chance of having "
-        f"{study.outcome.name!r}, so hardly any row with an outcome stands for them (effective sample "
-        f"size {size:,.0f} of {study.outcomes:,}). Leave them out with subset=, or impute."
+        f"{study.outcome.name!r}, so hardly any row with an outcome stands for them (effective "
+        f"sample size {size:,.0f} of {study.outcomes:,}). Leave them out with subset=, or impute."
     ]
 
 

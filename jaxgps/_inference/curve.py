@@ -1,7 +1,7 @@
 """A fitted curve, and how it answers a `Question` with a `CurveEstimate`.
 
-Every reading is a weighted sum of link(mean) at a few doses. Its standard error comes from the delta
-method, or after a bootstrap from the same sum in each replicate.
+Every reading is a weighted sum of link(mean) at a few doses. Its standard error comes from the
+delta method, or after a bootstrap from the same sum in each replicate.
 """
 
 import collections

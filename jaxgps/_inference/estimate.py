@@ -1,7 +1,8 @@
 """`CurveEstimate`, the one record between estimating and reading.
 
-Predictions, contrasts, slopes, shifts and coefficients all take this form. Pooling, intervals, bands
-and tests are functions of it, so they do not know which method, outcome or design it came from.
+Predictions, contrasts, slopes, shifts and coefficients all take this form. Pooling, intervals,
+bands and tests are functions of it, so they do not know which method, outcome or design it came
+from.
 """
 
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence

@@ -1,7 +1,7 @@
 """Confidence intervals and simultaneous bands.
 
-An interval is Wald's on the scale of a link, with Student's quantile where the degrees of freedom are
-finite, and is then taken through the inverse link. A band is the sup-t band (Montiel Olea and
+An interval is Wald's on the scale of a link, with Student's quantile where the degrees of freedom
+are finite, and is then taken through the inverse link. A band is the sup-t band (Montiel Olea and
 Plagborg-Møller 2019, Journal of Applied Econometrics 34:1).
 """
 

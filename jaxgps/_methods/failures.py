@@ -72,8 +72,8 @@ def explain(method: Method, failure: Failure) -> str:
         return _exposure_model(study, failure.problem)
     if status == Status.DROPOUT_MODEL_FAILED:
         return (
-            f"The terms of dropout tell perfectly which rows have {study.outcome.name!r}, so those rows "
-            "cannot stand for the others. Remove the term that does it, or use subset=."
+            f"The terms of dropout tell perfectly which rows have {study.outcome.name!r}, so those "
+            "rows cannot stand for the others. Remove the term that does it, or use subset=."
         )
     if status == Status.SEPARATION and (message := study.outcome.separation(study.exposure)):
         return message

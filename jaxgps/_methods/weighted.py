@@ -1,7 +1,7 @@
 """The paper's weighted estimator: a marginal structural model under stabilized inverse GPS weights.
 
-The weights are Robins, Hernán and Brumback's (2000). Their stack, and so the linearized variance, is
-Garès, Chauvet and Hajage's (2022, Biometrical Journal 64:33).
+The weights are Robins, Hernán and Brumback's (2000). Their stack, and so the linearized variance,
+is Garès, Chauvet and Hajage's (2022, Biometrical Journal 64:33).
 """
 
 from dataclasses import dataclass

@@ -1,7 +1,7 @@
 """Parametric models of the exposure: its density given the covariates, and its marginal density.
 
-The first is the generalized propensity score (Hirano and Imbens 2004), and their ratio the stabilized
-weight (Robins, Hernán and Brumback 2000, Epidemiology 11:550).
+The first is the generalized propensity score (Hirano and Imbens 2004), and their ratio the
+stabilized weight (Robins, Hernán and Brumback 2000, Epidemiology 11:550).
 """
 
 import functools

@@ -1,7 +1,7 @@
 """The paper's F for one row: the equations of a normal exposure, without and with the covariates.
 
-Garès, Chauvet and Hajage (2022, Biometrical Journal 64:33). The terms in 1/n give the variances their
-n − 1 and n − p divisors. The paper's H is `Family.equations`.
+Garès, Chauvet and Hajage (2022, Biometrical Journal 64:33). The terms in 1/n give the variances
+their n − 1 and n − p divisors. The paper's H is `Family.equations`.
 """
 
 import jax.numpy as jnp

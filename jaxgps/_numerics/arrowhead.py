@@ -1,7 +1,7 @@
 """Regressions in groups that have some coefficients in common.
 
-Their normal equations form a block arrowhead matrix, which is solved through the Schur complement of
-the groups' own blocks, in time that is linear in the groups.
+Their normal equations form a block arrowhead matrix, which is solved through the Schur complement
+of the groups' own blocks, in time that is linear in the groups.
 """
 
 from typing import Generic, NamedTuple

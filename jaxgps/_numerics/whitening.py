@@ -1,7 +1,8 @@
 """Whitening a design once, so that normal equations are safe from then on.
 
-The centred columns are multiplied by the inverse of their covariance's Cholesky factor. Users' frames
-go through `whiten`, which also drops redundant columns; traced arrays through `whiten_traced`.
+The centred columns are multiplied by the inverse of their covariance's Cholesky factor. Users'
+frames go through `whiten`, which also drops redundant columns; traced arrays through
+`whiten_traced`.
 """
 
 from collections.abc import Iterator

@@ -1,7 +1,7 @@
 """`Outcome`: a kind of response, and everything that depends on the kind.
 
-No code outside this folder asks which outcome it has. It asks the outcome, whose answers here suit a
-response with one mean. An outcome holds no rows, so a saved result keeps it as it is.
+No code outside this folder asks which outcome it has. It asks the outcome, whose answers here suit
+a response with one mean. An outcome holds no rows, so a saved result keeps it as it is.
 """
 
 from __future__ import annotations
@@ -27,8 +27,8 @@ from jaxgps._runtime.blocks import Tree
 if TYPE_CHECKING:
     from jaxgps._methods.analysis import Analysis
 
-# Fits a flexible model to a study of one number, and gives the linear predictor of each row that has
-# an outcome; None if the rows are too few.
+# Fits a flexible model to a study of one number, and gives the linear predictor of each row that
+# has an outcome; None if the rows are too few.
 Learn = Callable[[Study], np.ndarray | None]
 
 

@@ -87,7 +87,7 @@ class Coefficients(Reportable):
             InputError: `alpha` is not between 0 and 1, or percentiles lack a bootstrap.
 
         Examples:
-            >>> fit = jaxgps.fit(nhefs, "gain ~ change", "change ~ sex + age", method="weighted")
+            >>> fit = jaxgps.fit(nhefs, "gain ~ cr(change, 3)", "change ~ age", method="weighted")
             >>> fit.conf_int(0.1).columns.tolist()
             ['lower', 'upper']
         """
@@ -108,7 +108,7 @@ class Coefficients(Reportable):
             InputError: `alpha` is not between 0 and 1, or percentiles lack a bootstrap.
 
         Examples:
-            >>> fit = jaxgps.fit(nhefs, "gain ~ change", "change ~ sex + age", method="weighted")
+            >>> fit = jaxgps.fit(nhefs, "gain ~ change", "change ~ 1", method="naive")
             >>> fit.to_frame().index.tolist()
             ['Intercept', 'change']
         """

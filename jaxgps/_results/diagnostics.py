@@ -46,7 +46,7 @@ class Diagnostics(Reportable):
             "any dose" and, among those who had some, "amount".
 
     Examples:
-        >>> fit = jaxgps.fit(nhefs, "gain ~ change", "change ~ sex + age", method="balanced")
+        >>> fit = jaxgps.fit(nhefs, "gain ~ cr(change, 3)", "change ~ age", method="balanced")
         >>> bool(fit.diagnostics().balance["after"].abs().max() < 1e-6)
         True
     """
@@ -69,7 +69,7 @@ class Diagnostics(Reportable):
         """All of it as text, which a notebook shows as HTML.
 
         Examples:
-            >>> fit = jaxgps.fit(nhefs, "gain ~ change", "change ~ sex + age", method="balanced")
+            >>> fit = jaxgps.fit(nhefs, "gain ~ cr(change, 3)", "change ~ age", method="balanced")
             >>> "Effective sample size" in fit.diagnostics().summary()
             True
         """

@@ -168,7 +168,7 @@ class Fit(Coefficients):
             Terms × terms, on the scale of the link.
 
         Examples:
-            >>> fit = jaxgps.fit(nhefs, "gain ~ change", "change ~ sex + age", method="weighted")
+            >>> fit = jaxgps.fit(nhefs, "gain ~ cr(change, 3)", "change ~ age", method="weighted")
             >>> np.allclose(np.diag(fit.cov_params()), fit.bse**2)
             True
         """
@@ -229,7 +229,7 @@ class Fit(Coefficients):
             InputError: The fit is not the paper's weighted one, on one data set.
 
         Examples:
-            >>> fit = jaxgps.fit(nhefs, "gain ~ change", "change ~ sex + age", method="weighted")
+            >>> fit = jaxgps.fit(nhefs, "gain ~ cr(change, 3)", "change ~ age", method="weighted")
             >>> parts = fit.equations()
             >>> own = jaxgps.m_estimate([parts.F, parts.H], [parts.gamma, parts.beta], parts.data)
             >>> np.allclose(own.bse["beta"], fit.bse)
@@ -333,7 +333,7 @@ class Fit(Coefficients):
             InputError: As for `predict`, or the curve jumps or turns a corner at a dose.
 
         Examples:
-            >>> fit = jaxgps.fit(nhefs, "gain ~ change", "change ~ sex + age", method="weighted")
+            >>> fit = jaxgps.fit(nhefs, "gain ~ change", "change ~ 1", method="naive")
             >>> np.allclose(fit.slope(-5).estimate, fit.params["change"])
             True
         """
@@ -475,7 +475,7 @@ class Fit(Coefficients):
             InputError: The result was loaded, and so has no rows.
 
         Examples:
-            >>> fit = jaxgps.fit(nhefs, "gain ~ change", "change ~ sex + age", method="weighted")
+            >>> fit = jaxgps.fit(nhefs, "gain ~ cr(change, 3)", "change ~ age", method="weighted")
             >>> fit.diagnostics().balance.columns.tolist()
             ['before', 'after']
         """
@@ -558,7 +558,7 @@ class Fit(Coefficients):
             InputError: The file cannot be written, or the result was loaded.
 
         Examples:
-            >>> fit = jaxgps.fit(nhefs, "gain ~ change", "change ~ sex + age", method="weighted")
+            >>> fit = jaxgps.fit(nhefs, "gain ~ cr(change, 3)", "change ~ age", method="weighted")
             >>> "Methods" in fit.report("gain.html").read_text(encoding="utf-8")
             True
         """
@@ -577,7 +577,7 @@ class Fit(Coefficients):
             InputError: The file cannot be written. Any earlier one is left as it was.
 
         Examples:
-            >>> fit = jaxgps.fit(nhefs, "gain ~ change", "change ~ sex + age", method="weighted")
+            >>> fit = jaxgps.fit(nhefs, "gain ~ cr(change, 3)", "change ~ age", method="weighted")
             >>> fit.save("gain.jaxgps").name
             'gain.jaxgps'
         """

@@ -1,7 +1,7 @@
 """What is read off a result's curves: predictions, contrasts, slopes and extremes.
 
-Each poses a `Question`, and none knows the method, the outcome or the design. `marked` says that the
-caller shows the support itself, so that doses beyond it need no warning.
+Each poses a `Question`, and none knows the method, the outcome or the design. `marked` says that
+the caller shows the support itself, so that doses beyond it need no warning.
 """
 
 from collections.abc import Hashable
@@ -23,7 +23,8 @@ from jaxgps._results.tables import some_doses, tabulate
 
 # A contrast is a difference on the scale of a link.
 SCALES = {"difference": IDENTITY, "ratio": LOG, "odds_ratio": LOGIT}
-# Of a central difference, in standard deviations of the dose: its error is about the square of this.
+# Of a central difference, in standard deviations of the dose: its error is about the square of
+# this.
 _STEP = 1e-4
 _CORNER = 0.02  # a second difference, as a share of the first, that no smooth function has over it
 
@@ -152,8 +153,8 @@ def _steps(group: GroupCurves, doses: np.ndarray) -> np.ndarray:
             return step
         step = np.where(smooth, step, np.maximum(step / 100, least))
     raise InputError(
-        f"The curve has no slope at {some_doses(doses[~smooth])}: it jumps, turns a corner or is not "
-        "defined on both sides. Use a dose beside it, or contrast() for the change across it."
+        f"The curve has no slope at {some_doses(doses[~smooth])}: it jumps, turns a corner or is "
+        "not defined on both sides. Use a dose beside it, or contrast() for the change across it."
     )
 
 

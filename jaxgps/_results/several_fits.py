@@ -20,7 +20,7 @@ class GroupedFit(Fit):
     """A `Fit` for each subgroup, with a joint covariance. Tables gain an outer level.
 
     Examples:
-        >>> fit = jaxgps.fit(nhefs, "gain ~ change", "change ~ age", method="weighted", by="sex")
+        >>> fit = jaxgps.fit(nhefs, "gain ~ change", "change ~ 1", method="naive", by="sex")
         >>> fit.predict([0]).index.names
         FrozenList(['sex', 'change'])
     """
@@ -60,7 +60,7 @@ class GroupedFit(Fit):
             InputError: As for `contrast`, or the two are not different groups.
 
         Examples:
-            >>> fit = jaxgps.fit(nhefs, "gain ~ change", "change ~ age", method="weighted", by="sex")
+            >>> fit = jaxgps.fit(nhefs, "gain ~ change", "change ~ 1", method="naive", by="sex")
             >>> women, men = fit.groups
             >>> gap = fit.between(women, men, 0).estimate.item()
             >>> np.isclose(gap, -fit.params.xs("Intercept", level="term").diff().iloc[1]).item()
@@ -91,7 +91,7 @@ class PooledFit(Fit):
 
     Examples:
         >>> filled = [nhefs.fillna({"gain": value}) for value in (0, 2, 4)]  # a poor imputation
-        >>> fit = jaxgps.fit(filled, "gain ~ change", "change ~ age", method="weighted")
+        >>> fit = jaxgps.fit(filled, "gain ~ change", "change ~ 1", method="naive")
         >>> list(fit.imputations)
         [1, 2, 3]
     """

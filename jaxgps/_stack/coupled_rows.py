@@ -1,8 +1,8 @@
 """Estimators for a model whose rows are coupled, as Cox's are through their risk sets.
 
 No equation then belongs to one row. But to first order, any function of a weighted sample is the
-weighted mean of its derivatives in the weights (the infinitesimal jackknife). That mean has equations
-for one row, so it stacks on those of the weights.
+weighted mean of its derivatives in the weights (the infinitesimal jackknife). That mean has
+equations for one row, so it stacks on those of the weights.
 """
 
 import dataclasses

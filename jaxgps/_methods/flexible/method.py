@@ -33,8 +33,8 @@ from jaxgps._runtime.memory import aligned_empty
 from jaxgps._runtime.padded.problem import Problem
 from jaxgps._stack.estimator import Estimator
 
-# The sizes from which a fit warns, in squared standard errors: of the correction, and of a learner's
-# distance from the built-in surface. docs/evidence/ has the rates.
+# The sizes from which a fit warns, in squared standard errors: of the correction, and of a
+# learner's distance from the built-in surface. docs/evidence/ has the rates.
 _LARGE_CORRECTION, _DISAGREEMENT = 4.0, 2.5
 _LOST_WEIGHT = 0.1  # the share of the weights' total that their cap may cost
 

@@ -1,6 +1,7 @@
 """The paper's stratified estimator: a regression in each stratum of the score, then pooled.
 
-Garès, Chauvet and Hajage (2022, Biometrical Journal 64:33), after Imai and van Dyk (2004, JASA 99:854).
+Garès, Chauvet and Hajage (2022, Biometrical Journal 64:33), after Imai and van Dyk (2004, JASA
+99:854).
 
 With an offset, person-time is regressed on the dose in each stratum too. The curve weights the
 strata's rates by it, and so is mean events over mean person-time.

@@ -124,12 +124,13 @@ def check_gaps(side: Surv, columns: dict[str, pd.Series]) -> None:
     )
     if sizes[0] == lost[0] >= _FEW_GAPS and shares[1] < 0.5:
         raise InputError(
-            f"None of the {sizes[0]:,} rows without the event has a complete {time!r}, so only those "
-            f"with it would be left, and the risks far too high. Fill in the time: {cure}."
+            f"None of the {sizes[0]:,} rows without the event has a complete {time!r}, so only "
+            f"those with it would be left, and the risks far too high. Fill in the time: {cure}."
         )
     if not sizes[0] and (~known).sum() >= max(_FEW_GAPS, _UNEVEN_GAPS * len(known)):
         raise InputError(
-            f"{event!r} is missing in {(~known).sum():,} rows, and marks an event in all the others, "
+            f"{event!r} is missing in {(~known).sum():,} rows, and marks an event in all the "
+            "others, "
             "so the risks would be far too high. If a blank means no event, fill it in with 0, and "
             f"give as the time, {cure}. If not, leave those rows out with subset=."
         )

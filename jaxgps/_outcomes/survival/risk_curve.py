@@ -1,7 +1,7 @@
 """Risks and restricted means under Cox's model.
 
-A stratum's risk is 1 − exp(−Λ·exp(xᵀβ)), with Breslow's (or Efron's) cumulative hazard Λ. Strata are
-then averaged by their shares.
+A stratum's risk is 1 − exp(−Λ·exp(xᵀβ)), with Breslow's (or Efron's) cumulative hazard Λ. Strata
+are then averaged by their shares.
 """
 
 import functools

@@ -25,7 +25,8 @@ def forest(table: pd.DataFrame, term: str | None = None, *, ax: Axes | None = No
 
     Examples:
         >>> methods = ["naive", "balanced"]
-        >>> table = jaxgps.compare(nhefs, "gain ~ change", "change ~ sex + age", methods=methods)
+        >>> model = "gain ~ change", "change ~ sex + age"
+        >>> table = jaxgps.compare(nhefs, *model, methods=methods, check=False)
         >>> jaxgps.plots.forest(table).get_xlabel()
         'Coefficient of change on gain (95% interval)'
     """

@@ -328,4 +328,5 @@ def compare(
     table = pd.concat(tables, names=["method", "variance"]).reset_index()
     table.attrs = {"outcome": study.outcome.name, "exposure": study.exposure, "alpha": alpha}
     table.attrs |= {} if studies.by is None else {"by": studies.by}
+    table.attrs["dropped"] = studies.dropped
     return table

@@ -1,9 +1,19 @@
 """What `fit` takes as its data, as frames."""
 
 import os
+import re
+from collections import Counter
 from typing import Any
 
-from jaxgps._data.imputations import require_alike, split_long
+from jaxgps._data.dialect import has_dot
+from jaxgps._data.imputations import (
+    require_alike,
+    split_long,
+    with_common_categories,
+    without_the_original,
+)
+from jaxgps._data.stacked import warn_if_stacked
+from jaxgps._data.table import Table
 from jaxgps._errors import InputError
 from jaxgps._io.files.file import SETTINGS, File
 from jaxgps._methods.options import OPTIONS
@@ -45,6 +55,20 @@ def _frame_of(data: Any, outcome: Any, exposure: Any, given: dict[str, Any]) -> 
         raise InputError(f"{error}{_IN_PYTHON}") from None
 
 
+def _shared_columns(frames: list[Any]) -> list[str]:
+    """Those that each frame has once."""
+    counts = [Counter(Table(frame).names) for frame in frames]
+    return [k for k in counts[0] if isinstance(k, str) and all(each[k] == 1 for each in counts)]
+
+
+def _mentioned(columns: list[str], *arguments: Any) -> list[str]:
+    """The columns that the arguments seem to use, before any formula has been read."""
+    text = "\n".join(each for each in arguments if isinstance(each, str))
+    if has_dot(text):
+        return columns
+    return [k for k in columns if k in text and re.search(rf"(?<!\w){re.escape(k)}(?!\w)", text)]
+
+
 def frames_of(
     data: Any, outcome: Any, exposure: Any, given: dict[str, Any]
 ) -> tuple[dict[Any, Any], str]:
@@ -60,6 +84,12 @@ def frames_of(
         frame = _frame_of(data, outcome, exposure, given)
         frames, source = split_long(frame, given.get("imputations"))
         if not source:
+            if "imputations" not in given:
+                every = _shared_columns([frame])
+                views = [_mentioned(every, outcome), _mentioned(every, outcome, exposure), every]
+                warn_if_stacked(Table(frame), views, given.get("subset"), given.get("by"))
             return {None: frame}, ""
     require_alike(frames)
-    return frames, source
+    used = _mentioned(_shared_columns(list(frames.values())), outcome, exposure, *given.values())
+    require_alike(frames := without_the_original(frames, used))
+    return with_common_categories(frames, used), source

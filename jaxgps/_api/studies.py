@@ -1,5 +1,6 @@
 """From the data and formulas of a call to its studies: one for each subgroup and imputation."""
 
+from collections import Counter
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypeVar
@@ -8,6 +9,7 @@ import numpy as np
 
 from jaxgps._api.options import STUDY_OPTIONS
 from jaxgps._api.sources import frames_of
+from jaxgps._data.formulas import split_offsets
 from jaxgps._data.prepare import Named, Prepared, prepare
 from jaxgps._data.study import Study
 from jaxgps._diagnostics.common_support import common_support
@@ -30,6 +32,13 @@ class Studies:
     @property
     def first(self) -> Study:
         return _first(_first(self.each))
+
+    @property
+    def dropped(self) -> dict[str, int]:
+        """How many rows the first imputation loses, by reason, over all groups."""
+        unplaced = self.first.described.get("without a group", "0").replace(",", "")
+        counts = [Counter(_first(each).dropped) for each in self.each.values()]
+        return dict(sum(counts, Counter()) + Counter({f"lacking {self.by}": int(unplaced)}))
 
 
 def _first(mapping: Mapping[Hashable, Value]) -> Value:
@@ -105,7 +114,21 @@ class _Call(NamedTuple):
         return found
 
 
+def _with_offset(outcome: Any, given: dict[str, Any]) -> dict[str, Any]:
+    """The options, with the sum of the outcome formula's offset() terms as one of them."""
+    if not (offsets := split_offsets(outcome)[1] if isinstance(outcome, str) else []):
+        return given
+    if "offset" in given:
+        raise InputError(
+            "The outcome formula has an offset(), and offset= gives another. Leave offset= out: "
+            "several in the formula add up, as in 'count ~ t + offset(log(years)) + offset(base)'."
+        )
+    total = " + ".join(f"({each})" for each in offsets) if len(offsets) > 1 else offsets[0]
+    return given | {"offset": total}
+
+
 def studies_of(data: Any, outcome: Any, exposure: Any, given: dict[str, Any]) -> Studies:
+    given = _with_offset(outcome, given)
     frames, source = frames_of(data, outcome, exposure, given)
     call = _Call(frames, outcome, exposure, given)
     wholes, by = call.imputed(), given.get("by")

@@ -14,6 +14,7 @@ import pandas as pd
 import jaxgps
 from jaxgps._api.options import OUTCOME_OPTIONS, STUDY_OPTIONS, those_given
 from jaxgps._cli import readings
+from jaxgps._cli.wording import say
 from jaxgps._errors import InputError
 from jaxgps._io.files.file import SETTINGS, File
 from jaxgps._methods.options import OPTIONS
@@ -88,10 +89,19 @@ def _check_outputs(arguments: Namespace) -> None:
         writable(path)
 
 
+def _say_dropped(facts: dict[str, str]) -> None:
+    """In the summary's words, since a bare table has no place for them."""
+    for label in ("Rows", "Subgroups"):
+        if " dropped for " in facts.get(label, ""):
+            say("note", f"{label}: {facts[label]}")
+
+
 def _present(fit: Fit, arguments: Namespace) -> Iterator[str]:
     """In JSON, "results" holds what --predict asks for, or else the coefficients."""
     asked, form, wish = readings.tables(fit, arguments), arguments.format, vars(arguments).get
     terms = fit.to_frame(arguments.alpha).drop(columns="pvalue").reset_index()
+    if form != "text":
+        _say_dropped(fit._record.facts)
     if form == "text":
         parts = [str(fit.summary(arguments.alpha))]
         for name, table in asked.items():
@@ -135,6 +145,8 @@ def _compare(arguments: Namespace) -> Iterator[str]:
     if arguments.quiet and any("bootstrap" in name for name in arguments.methods or ["bootstrap"]):
         options["progress"] = False
     table = jaxgps.compare(_file(arguments), arguments.outcome, arguments.exposure, **options)
+    lost = [f"{count:,} dropped for {reason}" for reason, count in table.attrs["dropped"].items()]
+    _say_dropped({"Rows": "; ".join([f"{table.nobs.iloc[0]:,}", *lost])})
     yield _render(table, arguments.format)
     _save(lambda: jaxgps.plots.forest(table), arguments.plot)
 

@@ -11,7 +11,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
 from jaxgps import __version__
-from jaxgps._cli.wording import in_flags
+from jaxgps._cli.wording import in_flags, say
 from jaxgps._errors import JaxgpsError, JaxgpsWarning, suggestion
 from jaxgps._methods.options import OPTIONS
 
@@ -192,10 +192,6 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _say(kind: str, message: object) -> None:
-    print(f"jaxgps: {kind}: {in_flags(' '.join(str(message).split()))}", file=sys.stderr)
-
-
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and give its exit status."""
     parsed = _parser().parse_args(arguments)
@@ -204,7 +200,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
         with warnings.catch_warnings():
             warnings.simplefilter("always", JaxgpsWarning)
-            warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+            warnings.showwarning = lambda message, *_, **__: say("warning", message)
             encoding = sys.stdout.encoding or "utf-8"
             for text in COMMANDS[parsed.command](parsed):
                 text = in_flags(text) if parsed.format == "text" else text
@@ -212,7 +208,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except (JaxgpsError, OSError) as error:
-        _say("error", error)
+        say("error", error)
         return 1
     except KeyboardInterrupt:
         return 130  # 128 + SIGINT, as shells report it

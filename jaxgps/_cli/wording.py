@@ -1,8 +1,9 @@
-"""Saying the library's advice about a file in the command line's terms."""
+"""Saying the library's messages in the command line's terms."""
 
 import ast
 import re
 import shlex
+import sys
 
 from jaxgps._io.files.file import SETTINGS
 
@@ -24,3 +25,7 @@ def _as_flags(found: re.Match[str]) -> str:
 def in_flags(message: str) -> str:
     """`skip_footer=1` becomes `--skip-footer 1`."""
     return re.sub(rf"(?<!\S)({'|'.join(SETTINGS)})=(?!=)({_VALUE})?", _as_flags, message)
+
+
+def say(kind: str, message: object) -> None:
+    print(f"jaxgps: {kind}: {in_flags(' '.join(str(message).split()))}", file=sys.stderr)

@@ -10,9 +10,11 @@ import pandas as pd
 from formulaic.parser.types import Factor, Term
 
 from jaxgps._data.design import Design, evaluate
+from jaxgps._data.dialect import as_term, calls
 from jaxgps._data.formulas import Terms, is_smooth
 from jaxgps._data.functions import DOSE_FUNCTIONS
 from jaxgps._data.materialize import as_written, materialize
+from jaxgps._data.width import checked_width
 from jaxgps._errors import InputError, listing
 
 MOST_CURVE_TERMS = 50
@@ -34,11 +36,22 @@ class CurveBasis:
         """Its other columns."""
         return tuple(name for name in self.names if re.fullmatch(r"s\(.*\)\[[1-9]\d*\]", name))
 
+    @property
+    def breaks(self) -> list[float]:
+        """Those of any cut(), where the curve may jump."""
+        return [v for state in self.recipe()["learned"].values() for v in state.get("breaks", ())]
+
     def at(self, doses: np.ndarray) -> np.ndarray:
         """doses × terms, without the intercept."""
         found: dict[str, Any] = {self.exposure: pd.Series(doses)}
         if self.spec is not None:
-            matrix = materialize(self.spec, found, " + ".join(self.names), DOSE_FUNCTIONS)
+            text = " + ".join(self.names)
+            if calls("cut", as_written(self.spec.formula)):
+                # A dose in no band would otherwise be coded as the first.
+                spec = self.spec.update(na_action="drop")
+                matrix = materialize(spec, found, text, DOSE_FUNCTIONS).reindex(range(len(doses)))
+            else:
+                matrix = materialize(self.spec, found, text, DOSE_FUNCTIONS)
             found |= {as_written(name): matrix[name] for name in matrix.columns}
         return np.column_stack([found[name].to_numpy(np.float64) for name in self.names])
 
@@ -69,16 +82,17 @@ class CurveBasis:
 
 
 def dose_basis(terms: Terms, exposure: str, dose: np.ndarray) -> tuple[Design, CurveBasis]:
-    if any(factor.expr.startswith("C(") for factor in terms.factors):
+    if any(re.match(r"C\((?!cut\()", factor.expr) for factor in terms.factors):
         raise InputError(
             f"The outcome formula treats {exposure!r} as categories, but the exposure must be "
-            f"continuous. For a flexible curve use bs({exposure}, df=4)."
+            f"continuous. For a flexible curve use bs({as_term(exposure)}, df=4), and for "
+            f"bands cut({as_term(exposure)}, 4)."
         )
     if smooth := [term for term in terms.terms if any(map(is_smooth, term.factors))]:
         if len(smooth) > 1 or len(smooth[0].factors) > 1:
             raise InputError(
                 f"The outcome formula may have one s(), as a term of its own, as in 'y ~ "
-                f"s({exposure})' or 'y ~ I({exposure} > 0) + s({exposure})'."
+                f"s({as_term(exposure)})' or 'y ~ I({as_term(exposure)} > 0) + s({as_term(exposure)})'."
             )
         # The spline comes last, so that where it repeats another term it is the one to give way.
         others = [term for term in terms.terms if term not in smooth]
@@ -88,11 +102,13 @@ def dose_basis(terms: Terms, exposure: str, dose: np.ndarray) -> tuple[Design, C
             if f"s({term}" != smooth[0].factors[0].expr.split(",")[0].removesuffix(")")
         ]
         terms = Terms(terms.text, (*others, *smooth))
-    design = evaluate(terms, {exposure: pd.Series(dose, name=exposure, copy=False)}, DOSE_FUNCTIONS)
-    if not 0 < len(design.columns) <= MOST_CURVE_TERMS:
+    frame = {exposure: pd.Series(dose, name=exposure, copy=False)}
+    if (width := checked_width(terms, frame, DOSE_FUNCTIONS)) <= MOST_CURVE_TERMS:
+        width = len((design := evaluate(terms, frame, DOSE_FUNCTIONS)).columns)
+    if not 0 < width <= MOST_CURVE_TERMS:
         raise InputError(
             f"The outcome formula needs 1 to {MOST_CURVE_TERMS} terms in {exposure!r} on its right "
-            f"side, and has {len(design.columns)}."
+            f"side, and has {width}."
         )
     basis = CurveBasis(exposure, tuple(design.columns), design.spec)
     if design.spec is not None:
@@ -104,6 +120,11 @@ def explain_redundant(basis: CurveBasis, redundant: list[str], dose: np.ndarray)
     """Why some of the curve's columns add nothing to the others."""
     name, distinct = basis.exposure, len(np.unique(dose))
     term = re.sub(r"\[\d+\]$", "", redundant[0])
+    if all(calls("cut", each) for each in basis.names):
+        return (
+            f"Some band of {name!r} has no rows, or repeats others, so {listing(redundant)} adds "
+            "nothing. Use fewer breaks in cut()."
+        )
     if distinct <= len(basis.names):
         return (
             f"{name!r} has only {distinct} distinct values, so {listing(redundant)} adds nothing "
@@ -117,11 +138,12 @@ def explain_redundant(basis: CurveBasis, redundant: list[str], dose: np.ndarray)
         return (
             f"The knots of {term}, {listing(inner.tolist())}, are tied, or have too few distinct "
             f"doses between them and the ends, {dose.min():g} and {dose.max():g}. Use a smaller "
-            f"df, other knots, or s({name})."
+            f"df, other knots, or s({as_term(name)})."
         )
     return (
         f"In the outcome formula, {listing(redundant)} adds nothing to the other terms. Drop "
-        f"it, or if {name!r} lies far from zero write the curve with poly({name}, 2) or center()."
+        f"it, or if {name!r} lies far from zero write the curve with "
+        f"poly({as_term(name)}, 2) or center()."
     )
 
 

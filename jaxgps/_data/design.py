@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 from formulaic.parser.types import Factor, Term
 
+from jaxgps._data.expansion import MOST_COLUMNS
 from jaxgps._data.formulas import Terms, category_column, is_lookup, variables_of
-from jaxgps._data.functions import FUNCTIONS, MOST_COLUMNS, too_wide
+from jaxgps._data.functions import FUNCTIONS
 from jaxgps._data.materialize import as_written, materialize, runnable
 from jaxgps._data.table import (
     as_categories,
@@ -20,6 +21,7 @@ from jaxgps._data.table import (
     require_finite,
     with_gaps,
 )
+from jaxgps._data.width import checked_width, too_wide
 from jaxgps._errors import InputError
 
 _FEW_LEVELS = 10  # never taken for an identifier, however small the sample; a judgement
@@ -51,7 +53,7 @@ def _frame_for(terms: Terms, columns: dict[str, pd.Series]) -> dict[str, pd.Seri
     return {k: v.astype(float) if v.dtype == bool else v for k, v in frame.items()}
 
 
-def _check_width(terms: Terms, frame: dict[str, pd.Series], n: int) -> None:
+def _refuse_identifiers(terms: Terms, frame: dict[str, pd.Series], n: int) -> None:
     def width(factor: Factor) -> int:
         name = category_column(factor)
         if name is None and is_lookup(factor) and frame[factor.expr].dtype == "category":
@@ -60,8 +62,6 @@ def _check_width(terms: Terms, frame: dict[str, pd.Series], n: int) -> None:
 
     widths = {str(term): math.prod(width(f) for f in term.factors) for term in terms.terms}
     widest = max(widths, key=lambda term: widths[term], default="")
-    if sum(widths.values()) > MOST_COLUMNS:
-        raise InputError(too_wide(widest, widths[widest]))
     if widths and widths[widest] > max(n / 2, _FEW_LEVELS):
         raise InputError(
             f"{widest!r} has {widths[widest] + 1:,} categories in only {n:,} rows. If it is an "
@@ -72,6 +72,7 @@ def _check_width(terms: Terms, frame: dict[str, pd.Series], n: int) -> None:
 def still_missing(terms: Terms, columns: dict[str, pd.Series]) -> np.ndarray:
     """The rows that terms which deal with missing values leave without a value all the same."""
     frame = _frame_for(terms, columns)
+    checked_width(terms, frame, FUNCTIONS)
     formula = formulaic.Formula([runnable(term, frame) for term in terms.terms])
     recipe = formulaic.ModelSpec(formula, na_action="drop")
     left = materialize(recipe, frame, terms.text, FUNCTIONS).index
@@ -93,7 +94,8 @@ def evaluate(
 ) -> Design:
     """Evaluate the terms on columns whose only missing values are ones that they deal with."""
     frame = _frame_for(terms, columns)
-    _check_width(terms, frame, len(next(iter(columns.values()))))
+    checked_width(terms, frame, functions)
+    _refuse_identifiers(terms, frame, len(next(iter(columns.values()))))
     # Bare numeric columns skip formulaic, which would copy them several times. One that also
     # appears in an interaction stays, since it affects how that interaction is coded.
     uses = [factor.expr for factor in terms.factors]

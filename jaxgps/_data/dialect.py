@@ -19,13 +19,34 @@ _SPELLINGS = {
     r"(?<==)\s*TRUE(?=\s*[,)])": "True",
     r"(?<==)\s*FALSE(?=\s*[,)])": "False",
 }
+# Only beside cut(), since elsewhere Inf, T and F may well be columns.
+_WITH_CUT = {
+    r"(?<![\w.])Inf(?=\s*[],)])(?<!cut\(Inf)": "np.inf",
+    r"(?<![\w.])include\.lowest(?=\s*=)": "include_lowest",
+    r"(?<![\w.])dig\.lab(?=\s*=)": "dig_lab",
+    r"(?<=[\w\s]=)\s*T(?=\s*[,)])": "True",
+    r"(?<=[\w\s]=)\s*F(?=\s*[,)])": "False",
+}
+
+
+def calls(function: str, text: str) -> bool:
+    """`function` is a pattern for its name."""
+    return re.search(rf"(?<![\w.]){function}\s*\(", re.sub(QUOTED, "name", text)) is not None
 
 
 def as_python(text: str) -> str:
     """On the text itself, since Python would parse t^2 + 1 as t^(2 + 1)."""
-    pattern = "|".join([*(f"({each})" for each in _SPELLINGS), QUOTED])
-    written = list(_SPELLINGS.values())
+    if calls(r"as\.(?:numeric|integer)\s*\(\s*cut", text):
+        raise InputError("For the bands' numbers, write cut(..., labels=False) by itself.")
+    spellings = _SPELLINGS | _WITH_CUT if calls("cut", text) else _SPELLINGS
+    pattern = "|".join([*(f"({each})" for each in spellings), QUOTED])
+    written = list(spellings.values())
     return re.sub(pattern, lambda m: written[m.lastindex - 1] if m.lastindex else m[0], text)
+
+
+def as_term(name: Hashable) -> str:
+    """A column's name as a formula must have it."""
+    return str(name) if str(name).isidentifier() else f"`{name}`"
 
 
 def has_dot(text: str) -> bool:
@@ -46,7 +67,7 @@ def expand_dot(text: str, others: Sequence[Hashable] | None, role: str) -> str:
             f"In {role}, '.' needs other columns to stand for, each named in plain text. List the "
             "covariates instead."
         )
-    terms = " + ".join(name if name.isidentifier() else f"`{name}`" for name in names)
+    terms = " + ".join(map(as_term, names))
     if text.strip() == ".":
         return f" {terms}"
     return re.sub(f"({_DOT})|{QUOTED}", lambda m: f"({terms})" if m[1] else m[0], text)

@@ -13,7 +13,8 @@ from formulaic.errors import FormulaicError
 from formulaic.parser.types import Factor, Term
 from formulaic.transforms import TRANSFORMS
 
-from jaxgps._data.dialect import QUOTED, as_python, expand_dot
+from jaxgps._data.dialect import QUOTED, as_python, calls, expand_dot
+from jaxgps._data.expansion import PARSER
 from jaxgps._data.ignored_terms import refuse_ignored_terms
 from jaxgps._errors import InputError
 
@@ -79,7 +80,7 @@ def is_smooth(factor: Factor) -> bool:
 def asks_for_smooth(formula: Any) -> bool:
     """Whether s() stands on the right side, as far as can be told without the data."""
     right = re.sub(QUOTED, "name", formula).partition("~")[2] if isinstance(formula, str) else ""
-    return bool(re.search(r"(?<![\w.])s\s*\(", right))
+    return calls("s", right)
 
 
 def asks_for_survival(formula: Any) -> bool:
@@ -170,8 +171,13 @@ def quote_columns(text: str, columns: Sequence[Hashable]) -> str:
 
 @functools.lru_cache(maxsize=256)
 def parse_terms(text: str, role: str) -> Terms:
+    if calls("offset", text):
+        raise InputError(
+            f"In {role}, offset() cannot stand where it does. Add it to the outcome formula as a "
+            "term of its own, as in 'count ~ t + offset(log(years))'."
+        )
     try:
-        parsed = formulaic.Formula(python := as_python(text))
+        parsed = formulaic.Formula(python := as_python(text), _parser=PARSER)
         if not isinstance(parsed, formulaic.SimpleFormula):
             raise ValueError("It has several parts, parted by | or ~.")
         refuse_ignored_terms(python)
@@ -207,23 +213,56 @@ def parse_expression(text: str, role: str) -> Terms:
     return parse_terms(text if is_name or is_call else f"I({text.strip()})", role)
 
 
-def _arguments(text: str) -> list[str]:
-    """Parted at the commas outside any brackets."""
+def _parted(text: str, separator: str = ",") -> list[str]:
+    """At the separators outside any brackets. Nothing, if a bracket closes that was not open."""
     depth, cuts = 0, [-1]
-    for found in re.finditer(rf"{QUOTED}|[][(),]", text):
-        depth += (found[0] in ("(", "[")) - (found[0] in (")", "]"))
+    for found in re.finditer(rf"{QUOTED}|[][(){{}}{separator}]", text):
+        depth += (found[0] in ("(", "[", "{")) - (found[0] in (")", "]", "}"))
         if depth < 0:
             return []
-        cuts += [found.start()] * (found[0] == "," and not depth)
+        cuts += [found.start()] * (found[0] == separator and not depth)
     return [text[a + 1 : b] for a, b in zip(cuts, [*cuts[1:], len(text)], strict=True)]
+
+
+def _arguments(function: str, text: str) -> list[str]:
+    """Those of a text that is one call of the function, and otherwise none."""
+    inside = re.fullmatch(rf"\s*(?:\w+::)?{function}\s*\((.*)\)\s*", text, re.DOTALL)
+    return [each.strip() for each in _parted(inside[1])] if inside else []
+
+
+def split_offsets(formula: str) -> tuple[str, list[str]]:
+    """An outcome formula without its offset() terms, and what each of them holds."""
+    left, *right = _parted(formula, "~") or [formula]
+    terms = _parted(right[0], "+") if len(right) == 1 else []
+    held = {term: found[0] for term in terms if len(found := _arguments("offset", term)) == 1}
+    if not held:
+        return formula, []
+    # A term that is written twice counts once, as any other does.
+    offsets = {"".join(each.split()): each for each in held.values()}
+    rest = "+".join(term for term in terms if term not in held)
+    return f"{left}~{rest or 1}", list(offsets.values())
+
+
+def _refuse_counts(left: str, right: str) -> None:
+    """Rows of several trials would each count as one person in the exposure's model."""
+    if len(counts := _arguments("cbind", left)) != 2:
+        return
+    successes, failures = (re.sub(r"^\w+\s*=(?!=)\s*", "", each) for each in counts)
+    raise InputError(
+        f"{left.strip()} holds several trials a row, and the methods need a row for each. Write "
+        "trials = data.reset_index(drop=True); trials = trials.loc[trials.index.repeat(trials.eval("
+        f"{f'{successes} + ({failures})'!r}).astype(int))].reset_index(names='source_row'); "
+        f"trials['success'] = trials.groupby('source_row').cumcount() < trials.eval({successes!r})"
+        f"; then fit {f'success ~ {right.strip()}'!r} to trials, with family='binomial' and "
+        "cluster='source_row', or any wider clusters that you have."
+    )
 
 
 def _parse_surv(text: str) -> Surv:
     """Arguments go by R's order and names. `entry` names a time of entry too."""
-    inside = re.fullmatch(_SURV + r"(.*)\)\s*", text, re.DOTALL)
     given = [
         re.match(r"\s*(?:(\w+)\s*=(?!=))?(.*)", each, re.DOTALL).groups()  # type: ignore[union-attr]
-        for each in _arguments(inside[1] if inside else "")
+        for each in _arguments("Surv", text)
     ]
     names = {name for name, _ in given}
     order = ["time", "time2", "event"] if len(given) == 3 else ["time", "event"]
@@ -264,10 +303,12 @@ def parse_formula(
     """The left and right sides."""
     if not isinstance(formula, str):
         raise InputError(f"{role} must be a formula such as {example!r}, not {formula!r}.")
-    text = quote_columns(formula, columns)
+    text = quote_columns(split_offsets(formula)[0] if role == "outcome" else formula, columns)
     tilde = next((m.start() for m in re.finditer(f"{QUOTED}|~", text) if m[0] == "~"), None)
     if tilde is None or not text[:tilde].strip():
         raise InputError(f"{role} must have two sides, as in {example!r}; got {formula!r}.")
+    if role == "outcome":
+        _refuse_counts(text[:tilde], text[tilde + 1 :])
     survival = role == "outcome" and asks_for_survival(text)
     left = _parse_surv(text[:tilde]) if survival else parse_expression(text[:tilde], role)
     others = others and [name for name in others if name not in left.variables]

@@ -12,23 +12,32 @@ import pandas as pd
 from formulaic import FactorValues, transforms
 from formulaic.transforms.cubic_spline import cubic_spline
 
+from jaxgps._data.bands import cut
+from jaxgps._data.expansion import MOST_COLUMNS
 from jaxgps._data.table import require_finite
 from jaxgps._errors import InputError, listing, whole_number
 from jaxgps._numerics.splines import cardinal_splines, dose_knots
 
-MOST_COLUMNS = 1000  # of a design, whose cross-products grow as their square; a judgement
 _KNOTS = (3, 40)  # the range of k in s(): two give a straight line, and the most is a judgement
+_BOUNDS = ("lower_bound", "upper_bound")
 
 Columns = dict[int, np.ndarray]  # numbered, as formulaic labels them
 Knots = dict[str, list[float] | np.ndarray]
 _SUPPLIED: Knots = {}  # never used, since formulaic passes its own
 
 
-def too_wide(term: str, width: int) -> str:
-    return (
-        f"{term!r} would take {width:,} columns, and a model may have {MOST_COLUMNS:,} in all. If "
-        "it is an identifier, leave it out or pass it as cluster=; otherwise merge its categories."
-    )
+def _in_order(knots: Any) -> list[float] | None:
+    """Repeats stay, and lower a B-spline's smoothness there as they do in R."""
+    return None if knots is None else sorted(map(float, knots if np.iterable(knots) else [knots]))
+
+
+def _with_bounds_in_order(options: dict[str, Any]) -> dict[str, Any]:
+    """As formulaic takes them."""
+    bounds = options.pop("boundary_knots", None)
+    bounds = [options.get(name) for name in _BOUNDS] if bounds is None else list(bounds)
+    if len(bounds) != 2:
+        raise InputError(f"A spline has two boundary knots, not {len(bounds)}. Give its two ends.")
+    return options if None in bounds else options | dict(zip(_BOUNDS, sorted(bounds), strict=True))
 
 
 def _quantile_knots(x: np.ndarray, count: int, most_tied: int) -> np.ndarray:
@@ -45,11 +54,12 @@ def _quantile_knots(x: np.ndarray, count: int, most_tied: int) -> np.ndarray:
 
 
 @transforms.stateful_transform
-def _bs(x: Any, *args: Any, _state: Knots, **options: Any) -> Columns:
+def _bs(
+    x: Any, df: Any = None, knots: Any = None, *args: Any, _state: Knots, **options: Any
+) -> Columns:
     """A B-spline that extends past the observed doses instead of refusing them."""
-    if (bounds := options.pop("boundary_knots", None)) is not None:
-        options |= {"lower_bound": bounds[0], "upper_bound": bounds[1]}
-    return transforms.basis_spline(x, *args, _state=_state, **{"extrapolation": "extend"} | options)
+    options = {"extrapolation": "extend"} | _with_bounds_in_order(options)
+    return transforms.basis_spline(x, df, _in_order(knots), *args, _state=_state, **options)
 
 
 @transforms.stateful_transform
@@ -65,14 +75,20 @@ def _bs_of_dose(
     if "knots" not in _state and knots is None and isinstance(df, int) and df > degree:
         count = df - degree - bool(options.get("include_intercept"))
         df, knots = None, _quantile_knots(np.asarray(x, np.float64), count, degree + 1).tolist()
-    knots = None if knots is None else np.atleast_1d(knots).tolist()
     return _bs(x, df, knots, degree, _state=_state, **options)
 
 
-@transforms.stateful_transform
-def _cr(x: Any, *args: Any, _state: Knots, **options: Any) -> Columns:
-    """A natural spline that leaves room for the intercept."""
-    return cubic_spline(x, *args, _state=_state, **{"constraints": "center"} | options)
+def _cubic(**defaults: object) -> Callable[..., Columns]:
+    """A natural or cyclic spline. A centred one leaves room for the intercept."""
+
+    @transforms.stateful_transform
+    def spline(
+        x: Any, df: Any = None, knots: Any = None, *args: Any, _state: Knots, **options: Any
+    ) -> Columns:
+        options = defaults | _with_bounds_in_order(options)
+        return cubic_spline(x, df, _in_order(knots), *args, _state=_state, **options)
+
+    return spline
 
 
 @transforms.stateful_transform
@@ -84,11 +100,11 @@ def _ns(
 
     x = np.asarray(x, np.float64)
     if "knots" not in _state:
-        low, high = (np.nanmin(x), np.nanmax(x)) if boundary_knots is None else boundary_knots
+        low, high = _in_order(boundary_knots) or (np.nanmin(x), np.nanmax(x))
         if knots is None:
             count = whole_number("In ns(), df", 1 if df is None else df, 1, MOST_COLUMNS) - 1
             knots = _quantile_knots(x[(x >= low) & (x <= high)], count, 3)
-        inner = np.sort(np.atleast_1d(knots)).astype(float)
+        inner = np.array(_in_order(knots))
         if not low < high or ((inner <= low) | (inner >= high)).any():
             raise InputError(
                 f"The knots of ns(), {listing(inner.tolist())}, must lie strictly between {low:g} "
@@ -104,10 +120,8 @@ def _ns(
 
 
 def _categories(values: Any, *args: Any, **options: Any) -> FactorValues:
-    """C(), which refuses a flood of levels before memory is spent on them."""
-    levels, name = pd.Series(values).nunique(), f"C({getattr(values, 'name', None) or '...'})"
-    if levels > MOST_COLUMNS:
-        raise InputError(too_wide(name, levels))
+    """C(), which refuses values that its levels leave out."""
+    name = f"C({getattr(values, 'name', None) or '...'})"
     if options.get("levels") is not None:
         listed = set(options["levels"])
         if others := [v for v in pd.Series(values).dropna().unique().tolist() if v not in listed]:
@@ -130,7 +144,10 @@ def _smooth(x: Any, k: int | None = None, _state: Knots = _SUPPLIED) -> Columns:
 
 FUNCTIONS: dict[str, Callable[..., object]] = {
     "bs": _bs,
-    "cr": _cr,
+    "cr": _cubic(constraints="center"),
+    "cs": _cubic(),
+    "cc": _cubic(cyclic=True),
+    "cut": cut,
     "ns": _ns,
     "C": _categories,
     "s": _smooth,
@@ -143,4 +160,8 @@ FUNCTIONS: dict[str, Callable[..., object]] = {
     **{name: getattr(np, name) for name in ("sqrt", "log1p", "expm1", "floor", "sign")},
     **{name: getattr(np, name) for name in ("sin", "cos", "tanh")},
 }
-DOSE_FUNCTIONS = FUNCTIONS | {"bs": _bs_of_dose}
+DOSE_FUNCTIONS = FUNCTIONS | {
+    "bs": _bs_of_dose,
+    "cs": FUNCTIONS["cr"],
+    "cc": _cubic(cyclic=True, constraints="center"),
+}

@@ -1,8 +1,8 @@
 """Finding what the formula algebra would drop without a word, where the user meant arithmetic."""
 
-from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.types import ASTNode, Term, Token
 
+from jaxgps._data.expansion import PARSER
 from jaxgps._errors import InputError, listing
 
 
@@ -37,7 +37,7 @@ def _lost(node: ASTNode) -> str | None:
 
 
 def refuse_ignored_terms(text: str) -> None:
-    pending = [DefaultFormulaParser().get_ast(text)]
+    pending = [PARSER.get_ast(text)]
     while pending:
         if not isinstance(node := pending.pop(), ASTNode):
             continue

@@ -10,7 +10,9 @@ import pandas as pd
 from formulaic import ModelMatrix, ModelSpec
 from formulaic.parser.types import Factor, Term
 from formulaic.transforms import TRANSFORMS
+from formulaic.utils.stateful_transforms import stateful_eval
 
+from jaxgps._data.dialect import as_term
 from jaxgps._data.formulas import is_lookup, syntax_of
 from jaxgps._errors import InputError, JaxgpsError, suggestion
 
@@ -18,9 +20,8 @@ from jaxgps._errors import InputError, JaxgpsError, suggestion
 _CALLED, _TRUTH = "__called", "__truth"
 
 _INSTEAD = {
-    "cut": "Write C(np.digitize(age, [30, 50])).",
     "relevel": "Write C(g, levels=[...]), with the reference first.",
-    "offset": "Pass it as offset=.",
+    "seq": "Write the numbers out, as in c(0, 10, 20).",
     "rcs": "Write ns(age, 3) for a restricted cubic spline with four knots.",
 }
 
@@ -87,7 +88,7 @@ def _as_truth(values: pd.Series, name: str) -> pd.Series:
     if not values.isin([0, 1]).all():
         raise InputError(
             f"&, | and ~ need {name!r} to be 0 or 1, and it has other values. Write out the "
-            f"condition, as in I(({name} == 1) & (age > 50))."
+            f"condition, as in I(({as_term(name)} == 1) & (age > 50))."
         )
     return values == 1
 
@@ -116,6 +117,29 @@ def _explained(
     )
 
 
+def _names_for(
+    code: str, frame: dict[str, pd.Series], functions: dict[str, Callable[..., object]]
+) -> tuple[dict[str, pd.Series], dict[str, Callable[..., object]]]:
+    """The columns and the functions, with those that `runnable` has renamed."""
+    frame = frame | {
+        name + _TRUTH: _as_truth(values, name)
+        for name, values in frame.items()
+        if re.search(rf"(?<!\w){re.escape(name)}{_TRUTH}", code)
+    }
+    every = vars(builtins) | TRANSFORMS | functions
+    return frame, functions | {name + _CALLED: every[name] for name in frame if name in every}
+
+
+@np.errstate(all="ignore")
+def value_of(
+    factor: Factor, frame: dict[str, pd.Series], functions: dict[str, Callable[..., object]]
+) -> np.ndarray | pd.Series:
+    """What a factor's code gives, before it is coded as columns."""
+    code = _runnable(factor, frame).expr
+    frame, functions = _names_for(code, frame, functions)
+    return stateful_eval(code, TRANSFORMS | functions | frame, None, None, None)
+
+
 @np.errstate(all="ignore")
 def materialize(
     recipe: ModelSpec,
@@ -125,15 +149,9 @@ def materialize(
 ) -> ModelMatrix:
     """The columns of a `recipe` whose terms are `runnable`."""
     code = " ".join(factor.expr for term in recipe.formula for factor in term.factors)
-    frame = frame | {
-        name + _TRUTH: _as_truth(values, name)
-        for name, values in frame.items()
-        if re.search(rf"(?<!\w){re.escape(name)}{_TRUTH}", code)
-    }
-    every = vars(builtins) | TRANSFORMS | functions
-    hidden = {name + _CALLED: every[name] for name in frame if name in every}
+    frame, context = _names_for(code, frame, functions)
     try:
-        return recipe.get_model_matrix(pd.DataFrame(frame, copy=False), context=functions | hidden)
+        return recipe.get_model_matrix(pd.DataFrame(frame, copy=False), context=context)
     except Exception as error:
         if isinstance(error.__cause__, JaxgpsError):
             raise error.__cause__ from None

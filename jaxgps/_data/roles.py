@@ -3,6 +3,7 @@
 from collections.abc import Hashable
 from typing import Any
 
+from jaxgps._data.dialect import as_term
 from jaxgps._data.formulas import (
     Terms,
     is_lookup,
@@ -60,7 +61,7 @@ def read_formulas(
             f"The outcome formula's right side may hold only functions of the exposure {name!r}, "
             f"but has {listing(others)}. Confounders belong in the exposure formula. For a curve "
             f"in each group use by={others[0]!r}; to let the effect vary with a covariate, "
-            f"method='doubly_robust' with modifiers={others[0]!r}."
+            f"method='doubly_robust' with modifiers={as_term(others[0])!r}."
         )
     if name in sides["outcome"].variables:
         raise InputError(f"{name!r} is both the outcome and the exposure. Name two columns.")

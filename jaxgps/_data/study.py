@@ -12,6 +12,8 @@ import numpy as np
 import pandas as pd
 
 from jaxgps._data.curve_basis import CurveBasis
+from jaxgps._data.dialect import as_term
+from jaxgps._data.formulas import split_offsets
 from jaxgps._data.rows import Rows
 from jaxgps._inference.sampling import Sampling
 from jaxgps._numerics.arrays import Arrays
@@ -126,9 +128,10 @@ class Study:
 
     def formula_with(self, terms: str, left: str | None = None) -> str:
         """An outcome formula to suggest, with {0} for the exposure."""
-        name = self.exposure if self.exposure.isidentifier() else f"`{self.exposure}`"
+        name = as_term(self.exposure)
         left = left or self.described["outcome"].partition("~")[0].strip()
-        return f"{left} ~ {terms.format(name)}"
+        offsets = "".join(f" + offset({v})" for v in split_offsets(self.described["outcome"])[1])
+        return f"{left} ~ {terms.format(name)}{offsets}"
 
     @property
     def formula_with_smooth(self) -> str:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from jaxgps._data.dialect import as_term
 from jaxgps._errors import InputError, listing, suggestion, warn
 
 if TYPE_CHECKING:
@@ -212,7 +213,7 @@ def _check_labels(name: Hashable, levels: pd.Series, counts: np.ndarray) -> None
     numeric = parsed.notna().to_numpy()
     if counts[numeric].sum() <= counts.sum() / 2 and numeric.sum() <= _MOST_CODES:
         return
-    cure = f"Convert it with pandas.to_numeric, or write C({name}) if these are categories."
+    cure = f"Convert it with pandas.to_numeric, or write C({as_term(name)}) for categories."
     if not numeric.all():
         raise InputError(
             f"Column {name!r} holds numbers, but also text such as "

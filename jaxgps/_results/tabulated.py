@@ -83,6 +83,7 @@ def table_basis(studies: list[Study]) -> TableBasis:
     """It reaches as far again beyond the doses as they span."""
     low, high = min(each.dose.min() for each in studies), max(each.dose.max() for each in studies)
     start, at = np.array([2 * low - high, low, high, 2 * high - low]), studies[0].basis.at
+    start = np.union1d(start, np.clip(studies[0].basis.breaks, start[0], start[-1]))
     edges = edges_for(at, start, _checks(studies[0]))
     return TableBasis(studies[0].exposure, Pieces(edges, at(nodes(edges))))
 

@@ -122,3 +122,17 @@ def test_a_survey_with_dropout_and_imputations(tmp_path, capsys):
     assert main(["fit", *map(str, sorted(tmp_path.glob("*.csv"))), *flags]) == 0
     table = pd.read_csv(io.StringIO(capsys.readouterr().out))
     assert_allclose(table.lower, fit(frames, method="weighted", **options).conf_int().lower)
+
+
+@pytest.mark.parametrize("form", ["csv", "json"])
+def test_dropped_rows_are_counted_on_standard_error(run, data, tmp_path, capsys, form):
+    data = data.assign(b=data.b.mask(data.index < 9), g=data.c.mask(data.index >= 496))
+    data.to_csv(tmp_path / "data.csv")
+    note, saved = "jaxgps: note: Rows: 491; 9 dropped for missing values\n", tmp_path / "a.jaxgps"
+    for command in (["fit", "--method=naive", "--save", saved], ["compare", "--methods=naive"]):
+        status, out, err = run(*command, "--format", form)
+        assert (status, err) == (0, note) and "dropped" not in out
+    assert main(["show", str(saved), "--format", form]) == 0 and capsys.readouterr().err == note
+    assert "4 rows dropped" in run("fit", "--method=naive", "--by=g", "--format", form)[2]
+    err = run("compare", "--methods=naive", "--by=g", "--format", form)[2]
+    assert "487; 9 dropped for missing values; 4 dropped for lacking g" in err

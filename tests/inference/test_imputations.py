@@ -125,3 +125,61 @@ def test_a_dot_leaves_out_the_imputers_own_columns():
     options = {"method": "balanced", "check": False}
     found = fit(frame.assign(_mi_id=frame.index), exposure="t ~ .", **options)
     assert_same(found, fit(imputed(), **options))
+
+
+@pytest.mark.parametrize("place", [0, 2, 5])
+@pytest.mark.parametrize("options", [{}, {"dropout": "a"}, {"subset": "y > 3"}])
+def test_the_original_among_the_imputations_is_left_out(place, options):
+    # Some gaps stay in all of them.
+    frames = [frame.assign(y=frame.y.mask(frame.index % 10 == 1)) for frame in imputed()]
+    original = frames[0].assign(y=frames[0].y.mask(frames[0].index % 3 == 0))
+    with pytest.warns(jaxgps.JaxgpsWarning, match=f"Left out data set {place + 1} .*'y'"):
+        found = fit([*frames[:place], original, *frames[place:]], **options, **NAIVE)
+    assert_same(found, fit(frames, **options, **NAIVE))
+
+
+def test_gaps_in_a_column_that_is_not_used_leave_no_imputation_out():
+    frames = imputed()
+    assert_same(fit([frames[0].assign(s=np.nan), *frames[1:]], **NAIVE), fit(frames, **NAIVE))
+
+
+@pytest.mark.parametrize("name", ["_imputation_", "_MJ", "imp", "Imp_No", ".IMP", "imputation id"])
+def test_rows_that_repeat_under_a_likely_name(name, tmp_path):
+    frame = pd.concat(each.assign(**{name: m}) for m, each in enumerate(imputed(), 1))
+    frame.to_csv(tmp_path / "long.csv", index=False)
+    for source in (frame.sample(frac=1, random_state=0), tmp_path / "long.csv"):
+        with pytest.warns(jaxgps.JaxgpsWarning, match=f"pass imputations='{name}'"):
+            fit(source, **NAIVE)
+        assert_same(fit(source, imputations=name, **NAIVE), fit(imputed(), **NAIVE))
+    assert fit(frame, imputations=False, **NAIVE).nobs == 600
+    assert fit(frame, subset=frame[name] == 2, **NAIVE).nobs == 120
+
+
+@pytest.mark.parametrize("step", [1e-9, 0.5, 3])
+def test_a_real_column_of_such_a_name_draws_no_warning(data, step):
+    """Coarse rows are equal by chance."""
+    data = (data[["y", "t", "c"]] / [step, step, 1]).round().assign(imp=data.index % 2)
+    assert not fit(data, exposure="t ~ c", check=False, **NAIVE).diagnostics().warnings
+
+
+@pytest.mark.parametrize("ordered", [False, True])
+def test_categories_in_another_order(ordered):
+    def frames(*orders):
+        labels = np.array(list("abc"))[imputed()[0].site % 3]
+        return [
+            each.assign(g=pd.Categorical(labels, list(order), ordered) if order else labels)
+            for each, order in zip(imputed(3), orders, strict=True)
+        ]
+
+    mixed, alike = frames("cab", "bac", None), frames("cab", "cab", "cab")
+    for options in ({"by": "g"}, {"outcome": "g ~ t", "family": "multinomial"}):
+        with quietly():
+            found, expected = (fit(each, **options, **NAIVE) for each in (mixed, alike))
+        assert_same(found, expected)
+    found, expected = (
+        fit(each, exposure="t ~ g", **NAIVE).diagnostics() for each in (mixed, alike)
+    )
+    pd.testing.assert_frame_equal(found.balance, expected.balance)
+    assert mixed[1].g.cat.categories.tolist() == list("bac")
+    with pytest.raises(jaxgps.InputError, match="order is not known"):
+        fit(mixed, "g ~ t", family="ordinal", **NAIVE)

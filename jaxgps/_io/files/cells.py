@@ -8,6 +8,7 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
+from jaxgps._data.dialect import as_term
 from jaxgps._errors import InputError, listing, suggestion, warn
 from jaxgps._io.files.header import Role, Row, tidy
 
@@ -137,7 +138,7 @@ def read_column(
         raise InputError(
             f"Line {texts[odd[0]]}: column {name!r} holds numbers, but {odd[0]!r} cannot be read "
             f"as one. Correct it; or pass na=[{odd[0]!r}] if it means missing, decimal= if the "
-            f"mark is wrong, or skip_footer= for a note; or write C({name}) if these are "
+            f"mark is wrong, or skip_footer= for a note; or write C({as_term(name)}) if these are "
             "categories."
         )
     spellings = pd.Series(list(texts))

@@ -17,6 +17,7 @@ from jaxgps._data.formulas import (
     variables_of,
 )
 from jaxgps._data.imputations import INCOMPLETE, NUMBERING
+from jaxgps._data.stacked import may_number_imputations
 from jaxgps._data.subset import condition_of
 from jaxgps._errors import InputError, listing, suggestion
 
@@ -79,7 +80,12 @@ class Request:
         in_subset = variables_of(condition_of(self.subset, names)) if self.subset else []
         numbering = [name for name in header if name in (*NUMBERING, INCOMPLETE)]
         others: dict[str, Role] = dict.fromkeys([*in_subset, *numbering], "other")
-        return others | roles | dict.fromkeys(self.columns, "other")
+        roles = others | roles | dict.fromkeys(self.columns, "other")
+        folded = [name.casefold() for name in (*header, *roles)]
+        suspects = [
+            k for k in filter(may_number_imputations, header) if folded.count(k.casefold()) == 1
+        ]
+        return roles | dict.fromkeys(suspects, "labels")
 
     def locate(self, row: Row, hint: str = "") -> dict[str, tuple[int, Role]]:
         """Each wanted column's position and role. Letter case matters only to break a tie."""

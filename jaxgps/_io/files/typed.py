@@ -5,6 +5,7 @@ from collections.abc import Mapping
 
 import pandas as pd
 
+from jaxgps._data.dialect import as_term
 from jaxgps._errors import warn
 from jaxgps._io.files.cells import is_missing_code, marks_by_column, read_column
 from jaxgps._io.files.file import File
@@ -28,7 +29,8 @@ def _with_value_labels(
         return values
     if role == "covariate" and len(labels) == len(seen) > 2:
         warn(
-            f"{name!r} has value labels, so it was read as categories. Write I({name}) for its "
+            f"{name!r} has value labels, so it was read as categories. Write "
+            f"I({as_term(name)}) for its "
             "codes."
         )
         return values.astype("category")
@@ -40,7 +42,8 @@ def _with_value_labels(
         codes = [float(code) if code % 1 else int(code) for code in doubtful][:_LABELS_SHOWN]
         warn(
             f"{name!r} was used as a number, though some of its values have labels: {shown}. If "
-            f"they mean missing, pass na={ ({name: codes})!r}; for categories write C({name})."
+            f"they mean missing, pass na={ ({name: codes})!r}; for categories write "
+            f"C({as_term(name)})."
         )
     return values
 

@@ -32,6 +32,7 @@ from jaxgps._numerics.whitening import whiten_traced
 from jaxgps._outcomes.glm.families import GAUSSIAN, Family
 from jaxgps._runtime.compiling import effort_for, unshared
 from jaxgps._runtime.devices import find_devices
+from jaxgps._runtime.settings import usual_settings
 from jaxgps._runtime.tracing import require_x64
 from jaxgps._stack import programs
 from jaxgps._stack.estimator import Estimator
@@ -74,6 +75,7 @@ class Estimate(NamedTuple):
     status: Array
 
 
+@usual_settings()
 def F(gamma: Params, row: dict[str, Array], n: ArrayLike) -> Params:
     """The paper's Fᵢ(γ), for γ with keys mu_T, sigma2_T, alpha and sigma2, in a sample of n.
 
@@ -94,6 +96,7 @@ def F(gamma: Params, row: dict[str, Array], n: ArrayLike) -> Params:
     return equations.marginal_normal(gamma, typed, n) | conditional
 
 
+@usual_settings()
 def H(beta: Array, row: dict[str, Array], family: Family = GAUSSIAN) -> Array:
     """The paper's Hᵢ(β) = T̃ᵢ(Yᵢ − T̃ᵢᵀβ), for a row with `x` (T̃), `y` and perhaps an `offset`.
 
@@ -108,6 +111,7 @@ def H(beta: Array, row: dict[str, Array], family: Family = GAUSSIAN) -> Array:
     return family.equations(beta, named_row(row))
 
 
+@usual_settings()
 def gps_weight(gamma: dict[str, Array], row: dict[str, Array]) -> Array:
     """The paper's stabilized weight wᵢ(γ), for γ and a row as in `F`.
 
@@ -131,6 +135,7 @@ def _case_weights(weights: ArrayLike | None, rows: Any) -> Array:
     return jnp.ones(n) if weights is None else jnp.asarray(weights, float)
 
 
+@usual_settings()
 def _estimate(estimator: Estimator, z: Any, t: Any, y: Any, x: Any, weights: Any) -> Estimate:
     c = _case_weights(weights, jnp.asarray(t))
     z, t, y, x = (jnp.asarray(values, float) for values in (z, t, y, t if x is None else x))
@@ -214,6 +219,7 @@ def stratified(
     )
 
 
+@usual_settings()
 def _analyse(psi: Any, theta: Any, data: Any, weights: Any, solve: bool) -> Analysed:
     c, rows = _case_weights(weights, data), jax.tree.map(jnp.asarray, data)
     parts = [jax.tree.map(lambda leaf: jnp.asarray(leaf, float), theta)]

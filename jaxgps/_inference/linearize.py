@@ -19,6 +19,7 @@ from jaxgps._inference.sampling import Sampling
 from jaxgps._numerics.arrays import Weights
 from jaxgps._numerics.linalg import invert
 from jaxgps._runtime.blocks import Tree, map_rows, row_dot, row_mean, sum_blocks
+from jaxgps._runtime.settings import usual_settings
 
 RowFunction = Callable[[Tree, Tree], Tree]
 
@@ -175,6 +176,7 @@ def at_most(value: Array, cut: Array, width: Array) -> Array:
 
 
 @at_most.defjvp
+@usual_settings()
 def _at_most_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     value, cut, width = primals
     kernel = 0.75 * jnp.maximum(1 - ((cut - value) / width) ** 2, 0) / width

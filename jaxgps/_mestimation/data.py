@@ -19,6 +19,7 @@ from jaxgps._data.sampling import (
 from jaxgps._data.table import Table, is_missing
 from jaxgps._errors import InputError, warn
 from jaxgps._inference.sampling import Sampling
+from jaxgps._mestimation.labels import is_column, option_in_order, paired
 from jaxgps._runtime.blocks import Tree
 
 
@@ -50,6 +51,8 @@ def _numbers(values: Any) -> np.ndarray | Array | None:
     array = np.array(values)
     if array.dtype.kind not in "biuf":
         return None
+    if np.ma.is_masked(values):
+        return np.where(values.mask, np.nan, array.astype(np.float64))
     # Whole numbers stay whole, to serve as indices, but wide enough not to overflow.
     return array.astype(np.int64 if array.dtype.kind in "iu" else np.float64)
 
@@ -66,14 +69,18 @@ def own_data(data: Any, cluster: Any, sample_weights: Any) -> OwnData:
     if hasattr(data, "columns") or hasattr(data, "column_names"):
         table = Table(data)
         index, data = table.index, {name: table.column(name) for name in table.names}
+    else:
+        data, index = paired(data)
+        cluster = option_in_order(cluster, "cluster", index)
+        sample_weights = option_in_order(sample_weights, "sample_weights", index)
     text: tuple[Hashable, ...] = ()
     if isinstance(data, Mapping):
         named = dict(data)
-        rows = {k: jax.tree.map(_numbers, v, is_leaf=_is_column) for k, v in named.items()}
+        rows = {k: jax.tree.map(_numbers, v, is_leaf=is_column) for k, v in named.items()}
         text = tuple(name for name, values in rows.items() if values is None)
         rows = {name: values for name, values in rows.items() if values is not None}
     else:
-        rows = jax.tree.map(_numbers, data, is_leaf=_is_column)
+        rows = jax.tree.map(_numbers, data, is_leaf=is_column)
     shapes = jax.tree.map(lambda leaf: str(leaf.shape), rows)
     lengths = {leaf.shape[0] if leaf.ndim else 0 for leaf in jax.tree.leaves(rows)}
     if len(lengths) != 1 or min(lengths) < 2:
@@ -107,8 +114,3 @@ def own_data(data: Any, cluster: Any, sample_weights: Any) -> OwnData:
     rows = jax.tree.map(lambda leaf: leaf[keep], rows)
     sampling = Sampling[np.ndarray](groups, sample_weights is not None)
     return OwnData(rows, c[keep] / c[keep].mean(), sampling, index[keep], text, int((~keep).sum()))
-
-
-def _is_column(node: object) -> bool:
-    """A list of values, or of lists, is one array. A list of arrays is a pytree."""
-    return isinstance(node, list) and bool(node) and not getattr(node[0], "ndim", 0)

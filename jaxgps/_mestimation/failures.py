@@ -1,6 +1,6 @@
 """Explaining why a user's equations could not be solved, or why their solution is in doubt."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import cast
 
@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import JaxprEqn
 
 from jaxgps._errors import EstimationError, InputError, listing, warn
 from jaxgps._inference.linearize import flatten
@@ -20,6 +21,7 @@ from jaxgps._numerics.linalg import EQUILIBRATION_SWEEPS
 from jaxgps._numerics.status import Status
 from jaxgps._results.parameter_labels import Layout
 from jaxgps._runtime.blocks import Tree
+from jaxgps._runtime.tracing import is_traced
 
 # Thresholds for warnings, which are judgements.
 _FEW_UNITS = 8  # the effective number of rows or clusters behind a step
@@ -33,6 +35,43 @@ _FALSE_ROOTS = (
     "Redescending equations, such as Tukey's biweight, have such false roots. Start from a "
     "least-squares or Huber fit, and check that the tuning constant suits the residuals' scale."
 )
+_SMOOTH_PENALTY = "Leave the penalty out, or use a smooth one, such as a ridge's."
+# Where to look for a step: within so many standard errors, or failing that so near, relatively.
+_STEP_REACH, _ON_A_STEP = 5, 1e-4
+
+
+def _steps_alone(
+    stage: Stage,
+    starts: Sequence[Tree],
+    i: int,
+    data: OwnData,
+    theta: Array | np.ndarray,
+    found: StageReport,
+    widely: Array,
+) -> bool:
+    """Whether a step that reads no data lies at `theta`, or if `widely` near it."""
+    if not stage.may_jump:
+        return False
+    own, reach = positions(starts)[i], np.zeros(len(theta))
+    reach[own] = _ON_A_STEP * (np.abs(theta[own]) + _ON_A_STEP)
+    reach[own] += _STEP_REACH * np.nan_to_num(found.errors, posinf=0) * bool(widely)
+    reach *= 1 + np.sin(np.arange(len(theta))) / 2  # unequal, so that differences move too
+    batch = jax.tree.map(lambda v: np.ones((1, *v.shape), v.dtype), stage.data_shapes(data.rows))
+
+    def sides(x: np.ndarray) -> list[Array]:
+        seen: list[Array] = []
+
+        def note(eqn: JaxprEqn, inputs: list[Array], bind: Callable[..., list[Array]]) -> Tree:
+            outputs = bind(*inputs)
+            # Only what reads the data is traced by the `vmap`.
+            seen.extend(v for v in outputs if jaxprs.is_step(eqn) and not is_traced(v))
+            return outputs
+
+        function = jaxprs.rewritten(stage.flat(starts, i), note)
+        jax.vmap(lambda *given: function(x, *given))(*batch)
+        return seen
+
+    return not all(map(np.array_equal, *(sides(np.asarray(theta) + v) for v in (reach, -reach))))
 
 
 def _null_columns(jacobian: np.ndarray) -> np.ndarray:
@@ -144,6 +183,12 @@ class _Failure:
             return message
         if message := self.not_finite(slopes, "derivatives of the equations"):
             return message
+        stage = self.stages[self.i]
+        if _steps_alone(stage, self.starts, self.i, data, self.end, found, found.on_point_mass):
+            return (
+                f"The solution ({self.stopped()}) sits on a step in the parameters alone, as a "
+                f"lasso's penalty has at zero. It has no standard error there. {_SMOOTH_PENALTY}"
+            )
         if found.on_point_mass:
             return (
                 f"The solution ({self.stopped()}) sits on a step that many rows take at once, as "
@@ -201,7 +246,10 @@ def explain_failure(
     return EstimationError(failure.cause() + ("" if failure.just_identified else surplus))
 
 
-def warn_if_unreliable(found: Analysed, n: int) -> None:
+def warn_if_unreliable(
+    stages: Sequence[Stage], starts: Sequence[Tree], data: OwnData, found: Analysed
+) -> None:
+    n = len(data.c)
     for i, each in enumerate(found.stages):
         name = stage_name(i, len(found.stages))
         if each.support.share < NARROW_SUPPORT and not each.crossed:
@@ -215,7 +263,14 @@ def warn_if_unreliable(found: Analysed, n: int) -> None:
                 "extreme quantile does, so its standard error is likely too small. Choose a less "
                 "extreme quantile, or model the tail."
             )
-        if each.jumps.tied > _PARTLY_TIED:
+        tied = each.jumps.tied > _PARTLY_TIED
+        if tied and _steps_alone(stages[i], starts, i, data, flatten(found.theta), each, tied):
+            warn(
+                f"{name} has a step in the parameters alone, as a lasso's penalty has at zero, "
+                "within three standard errors of the estimate. The standard errors may be far "
+                f"off. {_SMOOTH_PENALTY}"
+            )
+        elif tied:
             warn(
                 f"{name} has a step that many rows take at once, as tied or coarsely rounded data "
                 "do, within three standard errors of the estimate. The standard errors assume "

@@ -23,17 +23,21 @@ from jaxgps._mestimation.closures import inspect_stage
 from jaxgps._mestimation.data import OwnData, own_data
 from jaxgps._mestimation.equations import as_stages, check_shapes, stage_name
 from jaxgps._mestimation.failures import explain_failure, warn_if_unreliable
+from jaxgps._mestimation.leverage import warn_of_leverage
 from jaxgps._mestimation.m_fit import MFit
+from jaxgps._mestimation.missing import gap_checks
 from jaxgps._mestimation.solved_stack import Stack, StageFit, program_for, whole_view
 from jaxgps._mestimation.solver.roots import BROAD_SUPPORT
 from jaxgps._mestimation.solver.solving import Analysed, Fallbacks, analyse_stages
 from jaxgps._mestimation.solver.stage import Stage, merge, split
 from jaxgps._methods.failures import bootstrap_failures
+from jaxgps._numerics.status import Status, first_failure, unless
 from jaxgps._results.parameter_labels import layout_of
 from jaxgps._runtime.batches import map_indices
 from jaxgps._runtime.blocks import LARGEST_BLOCK, Tree
 from jaxgps._runtime.compiling import Effort, unshared
 from jaxgps._runtime.devices import Device, DeviceChoice, batch_size_for, find_devices
+from jaxgps._runtime.settings import own_settings
 from jaxgps._runtime.tracing import (
     is_traced,
     require_x64,
@@ -82,13 +86,15 @@ def m_estimate(
             parameters. Or a list of such stages, solved in order: each sees its own parameters and
             the earlier ones in one dict, and returns the equations for its own.
         init: Starting values, such as {"mean": 0.0}. For stages, a list of dicts.
-        data: A frame, or any pytree of arrays whose first axis is the row.
+        data: A frame, or any pytree of arrays whose first axis is the row. Series and frames in
+            it that have the same labels are paired by them.
         whole_sample: True for equations in which rows read each other, such as a Cox score. They
             are written `psi(theta, data, weights)` and return sums over all rows, with the case
             weights in every sum. For stages, a list may give one flag for each.
         variance: "linearized" or "bootstrap".
         cluster: As in `fit`, like `sample_weights`, `replicates`, `seed`, `batch_size`, `progress`
-            and `device`.
+            and `device`. Intervals and p-values are then Student's, on clusters − 1 degrees of
+            freedom.
         ddof: 1 (the default) for the paper's factor n/(n − 1), or G/(G − 1) with clusters. 0 leaves
             it out, as delicatessen and statsmodels' HC0 do.
 
@@ -98,7 +104,7 @@ def m_estimate(
 
     Raises:
         InputError: If an argument is malformed, or `psi` cannot be traced, returns the wrong
-            shapes or indexes out of range.
+            shapes, indexes out of range, or reads a missing value without masking it.
         EstimationError: If no usable solution is found. The message gives the likely cause.
 
     Examples:
@@ -124,12 +130,11 @@ def m_estimate(
     if is_traced((data, init)):
         require_x64()
 
-    with jax.enable_x64(True), noting() as notes:
+    with own_settings(devices[0]), noting() as notes:
         stages, starts = as_stages(psi, init, whole_sample)
         own = own_data(data, cluster, sample_weights)
         shapes, layout = check_shapes(stages, starts, own), layout_of(merge(starts))
-        with jax.default_device(devices[0]):
-            stages, found = _analyse(stages, starts, own, devices[0])
+        stages, found = _analyse(stages, starts, own, devices[0])
         units = own.sampling.units(len(own.c))
         covariance = found.covariance * ((units - 1) / (units - ddof))
         if is_traced(found):
@@ -143,12 +148,14 @@ def m_estimate(
             )
         if found.status:
             raise explain_failure(stages, starts, own, layout, found, shapes)
-        warn_if_unreliable(found, len(own.c))
+        warn_if_unreliable(stages, starts, own, found)
         parts = tuple(split(found.theta, starts))
         fits = tuple(map(StageFit.of, found.stages))
         theta = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(found.theta)])
         influence, bread, variances = map(np.asarray, (found.influence, found.bread, covariance))
         stack = Stack(stages, fits, parts, layout, own, theta, influence, bread, variances, None)
+        stack = dataclasses.replace(stack, device=devices[0])
+        warn_of_leverage(stack, [np.asarray(each.inverse_bread) for each in found.stages])
         bootstrap = _bootstrap(stack, how, devices) if resampled else None
     return MFit(whole_view(dataclasses.replace(stack, bootstrap=bootstrap, notes=tuple(notes))))
 
@@ -169,7 +176,14 @@ def _analyse(
 
     if under_transformation((starts, own.rows, [each.consts for each in traces])):
         stages = tuple(map(Stage.in_advance, stages, traces))
-        return stages, run(Fallbacks.in_advance(traces))
+        found = run(Fallbacks.in_advance(traces))
+        for check in gap_checks(stages, starts, traces, own.rows):
+            read = check(*jax.lax.stop_gradient((flatten(found.theta), own.rows, own.c))).any()
+            found = found._replace(
+                status=first_failure(found.status, unless(~read, Status.NOT_FINITE))
+            )
+        return stages, found
+    stages = tuple(stage.frozen(starts, i, own.rows) for i, stage in enumerate(stages))
     fallbacks = Fallbacks(restarts=False, smoothing=False, zero_crossing=False)
     while True:
         with without_derivatives():
@@ -179,8 +193,14 @@ def _analyse(
         if undefined and not stages[0].guarded:
             stages = tuple(dataclasses.replace(stage, guarded=True) for stage in stages)
         elif further == fallbacks:
-            return stages, found
+            break
         fallbacks = further
+    for check in gap_checks(stages, starts, traces, own.rows):
+        end = np.nan_to_num(flatten(found.theta))
+        marks = np.asarray(program_for(check, stages, own, device)(end, own.rows, own.c))
+        if marks.any():
+            raise check.error(marks, own)
+    return stages, found
 
 
 def _escalate(fallbacks: Fallbacks, stages: Sequence[Stage], found: Analysed) -> Fallbacks:

@@ -16,13 +16,14 @@ from jaxgps._inference.sampling import unit_totals
 from jaxgps._io.state import State
 from jaxgps._mestimation import state as m_fit_state
 from jaxgps._mestimation.sensitivity import sensitivity
-from jaxgps._mestimation.solved_stack import View, whole_view
+from jaxgps._mestimation.solved_stack import View
 from jaxgps._mestimation.solver.stage import positions
 from jaxgps._results.coefficients import Coefficients
 from jaxgps._results.display import Report, report
 from jaxgps._results.equations import Linearization, split_bread
 from jaxgps._results.parameter_labels import Layout, layout_of
 from jaxgps._runtime.blocks import Tree
+from jaxgps._runtime.settings import own_settings
 from jaxgps._runtime.tracing import traceable
 
 
@@ -70,6 +71,10 @@ class MFit(Coefficients):
     def _estimates(self) -> pd.Series:
         layout = self._record.layout
         return pd.Series(self._record.value[layout.order], layout.labels)
+
+    def _degrees_of_freedom(self) -> float:
+        sampling = self._record.stack.data.sampling
+        return np.inf if sampling.cluster is None else sampling.units(self.nobs) - 1
 
     def _as_tree(self, values: pd.Series) -> Tree:
         layout = self._record.layout
@@ -199,18 +204,14 @@ class MFit(Coefficients):
         """
         view, stack = self._record, self._record.stack
 
-        def composed(theta: Tree) -> Tree:
-            return function(view.of(theta))
-
         def flat(x: ArrayLike) -> Array:
-            return flatten(composed(stack.layout.tree(x))).astype(float)
+            return flatten(function(view.layout.tree(x))).astype(float)
 
-        with jax.enable_x64(True), traceable("The function"):
-            theta = jax.numpy.asarray(stack.theta)
-            jacobian, value = np.asarray(jax.jacfwd(flat)(theta)), np.asarray(flat(theta))
-            layout = layout_of(composed(stack.layout.tree(theta)), "value")
-            draws = whole_view(stack).draws
-            draws = None if draws is None else np.asarray(jax.vmap(flat)(draws))
+        with own_settings(stack.device), traceable("The function"):
+            at = jax.numpy.asarray(view.value)
+            jacobian, value = np.asarray(jax.jacfwd(flat)(at)) @ view.jacobian, np.array(flat(at))
+            layout = layout_of(function(view.layout.tree(at)), "value")
+            draws = None if view.draws is None else np.array(jax.vmap(flat)(view.draws))
         if not all(
             np.isfinite(part).all() for part in (value, jacobian, draws) if part is not None
         ):
@@ -218,7 +219,7 @@ class MFit(Coefficients):
                 "The function or its derivative is not finite at the estimate, or at a bootstrap "
                 "replicate. Check it for a division by zero or the logarithm of a negative number."
             )
-        return MFit(View(stack, (*view.functions, function), layout, value, jacobian, draws))
+        return MFit(View(stack, True, layout, value, jacobian, draws))
 
     def sensitivity(self, function: Callable[[Tree], Array]) -> Tree:
         """The derivative of an estimate in every value of the data, by implicit differentiation.
@@ -247,7 +248,7 @@ class MFit(Coefficients):
 
         Args:
             alpha: One minus the confidence level.
-            interval: "normal", or after a bootstrap "percentile".
+            interval: "normal" (Student's t with clusters), or after a bootstrap "percentile".
 
         Returns:
             Text, which a notebook shows as a table.
@@ -283,7 +284,9 @@ class MFit(Coefficients):
             facts[f"Two-step GMM{stage}"] = (
                 f"Hansen's J = {test.statistic:.5g} on {test.df} df, p = {test.pvalue:.3g}"
             )
-        facts["Intervals"] = f"{100 * (1 - alpha):g}%, {interval}"
+        student = interval == "normal" and np.isfinite(df := self._degrees_of_freedom())
+        kind = f"Student's t on {df:,} df" if student else interval
+        facts["Intervals"] = f"{100 * (1 - alpha):g}%, {kind}"
         table = self.to_frame(alpha, interval=interval).rename_axis(None)
         warnings = [f"Warning: {note}" for note in self._record.stack.notes]
         return report("M-estimate", facts, {"": table}, warnings)

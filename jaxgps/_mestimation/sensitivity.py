@@ -13,6 +13,7 @@ from jaxgps._inference.sampling import Sampling
 from jaxgps._mestimation.solved_stack import View, program_for
 from jaxgps._mestimation.solver.solving import Fallbacks, WarmStart, analyse_stages, refit_stages
 from jaxgps._runtime.blocks import Tree
+from jaxgps._runtime.settings import own_settings
 from jaxgps._runtime.tracing import traceable
 
 
@@ -34,13 +35,15 @@ def _gradient(view: View, function: Callable[[Tree], Array], guarded: bool) -> T
             raise InputError("The function must return one number, as in lambda p: p['slope'].")
         return found.reshape(())
 
-    with jax.enable_x64(True), traceable("The function"):
+    with own_settings(stack.device), traceable("The function"):
         try:
             floats = jax.tree.map(lambda x: x.astype(float), data.rows)
-            gradient = program_for(jax.grad(value), stages, data)(floats)
+            gradient = program_for(jax.grad(value), stages, data, stack.device)(floats)
         except TypeError:
             # Whole numbers serve as indices here, so the estimate has no slope in them.
-            found = program_for(jax.grad(value, allow_int=True), stages, data)(data.rows)
+            found = program_for(jax.grad(value, allow_int=True), stages, data, stack.device)(
+                data.rows
+            )
             gradient = jax.tree.map(lambda x: None if x.dtype == jax.dtypes.float0 else x, found)
     return jax.tree.map(np.array, gradient)
 

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxgps._inference.bootstrap import Bootstrap
+from jaxgps._inference.linearize import flatten
 from jaxgps._mestimation.data import OwnData
 from jaxgps._mestimation.solver.solving import Solved, StageReport, WarmStart, refit_stages
 from jaxgps._mestimation.solver.stage import Stage
@@ -25,12 +26,12 @@ def program_for(
     function: Callable[..., Result],
     stages: Sequence[Stage],
     data: OwnData,
-    device: Device | None = None,
+    device: Device | None,
 ) -> Callable[..., Result]:
     """`function`, compiled with as much care as these stages and data repay."""
     paired = any(stage.whole_sample for stage in stages) and len(data.c) ** 2 > _FEW_PAIRS
     effort = Effort.FULL if paired else effort_for(data.rows)
-    return unshared(function, device or find_devices(None)[0], effort)
+    return unshared(function, find_devices(device)[0], effort)
 
 
 @dataclass(frozen=True)
@@ -81,6 +82,7 @@ class Stack:
     covariance: np.ndarray  # the linearized one, even after a bootstrap
     bootstrap: Bootstrap | None  # the replicates, if there was one
     notes: tuple[str, ...] = ()  # the warnings given while fitting
+    device: Device | None = None  # for later readings; never stored
 
     @property
     def smooth(self) -> bool:
@@ -96,20 +98,21 @@ class View:
     """A function of a stack's parameters: they themselves, or what `delta` made of them."""
 
     stack: Stack  # the fit
-    functions: tuple[Callable[[Tree], Tree], ...]  # applied in this order
-    layout: Layout  # the labels of their result
+    derived: bool  # by `delta`, whose function is not kept, since what it reads may change
+    layout: Layout  # the labels of the result
     value: np.ndarray  # that result at the estimate, flat
     jacobian: np.ndarray  # its derivative in the stack's parameters
     draws: np.ndarray | None  # its value in each bootstrap replicate that was fitted
 
     def of(self, theta: Tree) -> Tree:
-        for function in self.functions:
-            theta = function(theta)
-        return theta
+        """The result at other parameters, to first order."""
+        if not self.derived:
+            return theta
+        return self.layout.tree(self.value + self.jacobian @ (flatten(theta) - self.stack.theta))
 
 
 def whole_view(stack: Stack) -> View:
     """The parameters themselves."""
     bootstrap = stack.bootstrap
     draws = None if bootstrap is None else bootstrap.theta["flat"][bootstrap.fitted]
-    return View(stack, (), stack.layout, stack.theta, np.eye(len(stack.theta)), draws)
+    return View(stack, False, stack.layout, stack.theta, np.eye(len(stack.theta)), draws)

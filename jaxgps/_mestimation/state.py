@@ -13,6 +13,7 @@ from jaxgps._mestimation.solved_stack import Stack, StageFit, View
 from jaxgps._mestimation.solver.stage import Stage
 from jaxgps._results.parameter_labels import Layout
 from jaxgps._runtime.blocks import Tree
+from jaxgps._runtime.frozen import Frozen
 
 _STACK_KEYS = ("theta", "influence", "bread", "covariance", "notes")
 _VIEW_KEYS = ("value", "jacobian", "draws")
@@ -22,11 +23,15 @@ def _fields(value: Tree) -> State | None:
     return None if value is None else dict(vars(value))
 
 
+def _code(function: Tree) -> Tree:
+    return function.plain() if isinstance(function, Frozen) else function
+
+
 def plain(view: Tree) -> State:
     stack, data = view.stack, view.stack.data
     # The user's functions and pytrees go through cloudpickle, which can take a lambda.
-    functions = tuple(stage.function for stage in stack.stages)
-    users = functions, stack.parts, view.functions, data.rows, data.text_columns
+    functions = tuple(_code(stage.function) for stage in stack.stages)
+    users = functions, stack.parts, view.derived, data.rows, data.text_columns
     return {
         **{key: getattr(stack, key) for key in _STACK_KEYS},
         **{key: getattr(view, key) for key in _VIEW_KEYS},
@@ -42,11 +47,13 @@ def plain(view: Tree) -> State:
 
 def restore(state: State) -> View:
     state = _from_format_1(state) if state["format"] == 1 else state
-    stages, parts, functions, rows, text, whole, shown = pickle.loads(state["users"])
-    state = {"notes": (), "traits": [{}] * len(stages), "fits": [{}] * len(stages)} | state
+    # Earlier releases stored bare functions, and those of `delta` in place of `derived`.
+    functions, parts, derived, rows, text, whole, shown = pickle.loads(state["users"])
+    state = {"notes": (), "traits": [{}] * len(functions), "fits": [{}] * len(functions)} | state
     index = row_labels.restore(state["index"])
+    stages = (Stage(**t | {"function": f}) for f, t in zip(functions, state["traits"], strict=True))
     stack = Stack(
-        tuple(Stage(**t | {"function": f}) for f, t in zip(stages, state["traits"], strict=True)),
+        tuple(stage.frozen(parts, i, rows) for i, stage in enumerate(stages)),
         tuple(StageFit(**fit) for fit in state["fits"]),
         parts,
         Layout(**whole),
@@ -54,22 +61,13 @@ def restore(state: State) -> View:
         bootstrap=state["bootstrap"] and Bootstrap(**state["bootstrap"]),
         **{key: state[key] for key in _STACK_KEYS},
     )
-    return View(stack, functions, Layout(**shown), **{key: state[key] for key in _VIEW_KEYS})
-
-
-def _functions(view: Tree) -> tuple[Tree, ...]:
-    """`delta` wrapped each function in a closure over the view before it."""
-    if view.function is None:
-        return ()
-    cells = zip(view.function.__code__.co_freevars, view.function.__closure__, strict=True)
-    inner = {name: cell.cell_contents for name, cell in cells}
-    return (*_functions(inner["view"]), inner["function"])
+    return View(stack, bool(derived), Layout(**shown), **{key: state[key] for key in _VIEW_KEYS})
 
 
 def _from_format_1(state: State) -> State:
     view = pickle_1.read(state)
     data = view.stack.data
-    view.functions, data.sampling = _functions(view), Sampling(data.cluster, data.weighted)
+    view.derived, data.sampling = view.function is not None, Sampling(data.cluster, data.weighted)
     view.stack.notes, view.stack.stages = (), [Stage(each) for each in view.stack.stages]
     view.stack.fits = [StageFit()] * len(view.stack.stages)
     return plain(view)

@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, cast
 
-import jax
 import numpy as np
 
 from jaxgps._data.study import Study
@@ -21,7 +20,9 @@ from jaxgps._outcomes.model import OutcomeModel
 from jaxgps._outcomes.outcome import Target
 from jaxgps._runtime.blas import one_blas_thread
 from jaxgps._runtime.blocks import Tree
+from jaxgps._runtime.devices import Device, find_devices
 from jaxgps._runtime.padded.problem import Problem
+from jaxgps._runtime.settings import own_settings
 from jaxgps._stack.estimator import Adjustment, Estimator, Sample
 
 if TYPE_CHECKING:
@@ -44,6 +45,11 @@ class Analysis:
     adjustment: Adjustment[np.ndarray]
     bootstrap: Bootstrap | None
     notes: tuple[str, ...] = ()  # its warnings
+    devices: list[Device] | None = None  # for later readings; never stored, so None in a pickle
+
+    @property
+    def device(self) -> Device:
+        return find_devices(self.devices)[0]
 
     @property
     def model(self) -> OutcomeModel:
@@ -55,7 +61,8 @@ class Analysis:
 
     @cached_property
     def problem(self) -> Problem:
-        return Problem.of(self.study, self.estimator, self.own, self.shared)
+        problem = Problem.of(self.study, self.estimator, self.own, self.shared)
+        return replace(problem, devices=self.devices)
 
     @property
     def closed_variance(self) -> str:
@@ -120,6 +127,6 @@ class Analysis:
             return covariance_root(self.covariance)
         if (influence := self.closed_form[0]) is None:
             raise EstimationError("This fit has no closed-form variance, so no influence values.")
-        with jax.enable_x64(True):
+        with own_settings(self.device):
             allowance = self.estimator.allowance(cast(Sample, self.problem.sample))
         return units(influence, None if allowance is None else np.asarray(allowance))

@@ -61,7 +61,8 @@ class Estimation:
         self._start(method.pose(study, estimator))
 
     def _start(self, problem: Problem) -> None:
-        self._problem, self._programs = problem, problem.on(self._devices[0])
+        problem = replace(problem, devices=self._devices)
+        self._problem, self._programs = problem, problem.on()
         if self._closed_form is None:
             self._bootstrap = problem.start_bootstrap(self._choices.resamples, self._devices)
         self._programs.start(self._closed_form)
@@ -107,6 +108,7 @@ class Estimation:
             adjustment=adjustment,
             bootstrap=bootstrap,
             notes=tuple(notes),
+            devices=self._devices,
         )
 
     def _of_proxy(self, models: WorkingModels) -> "Estimation | None":
@@ -153,7 +155,7 @@ def again(analysis: Analysis, study: Study) -> Analysis:
     bootstrap = analysis.bootstrap
     how = Resamples(2, 0) if bootstrap is None else Resamples(len(bootstrap.status), bootstrap.seed)
     choices = Choices(analysis.method, study.outcome, analysis.variance, how)
-    return Estimation(study, choices, find_devices(None)).analysis()
+    return Estimation(study, choices, find_devices(analysis.devices)).analysis()
 
 
 @one_blas_thread()

@@ -12,6 +12,7 @@ from jaxgps._methods.naive import NaiveEstimator
 from jaxgps._nuisance.densities import Likelihood
 from jaxgps._numerics.status import Status
 from jaxgps._runtime.padded.problem import Problem
+from jaxgps._runtime.settings import own_settings
 
 REASONS = {
     Status.EXPOSURE_MODEL_FAILED: "the exposure model could not be fitted",
@@ -37,7 +38,7 @@ def dominant_covariates(study: Study, white: np.ndarray) -> list[str]:
 def _exposure_model(study: Study, problem: Problem) -> str:
     model = problem.estimator.density
     if isinstance(model, Likelihood):
-        with jax.enable_x64(True):
+        with own_settings(problem.device):
             t = jax.numpy.asarray(problem.sample.rows.t)
             values = model.log_pdf(t, *model.start(t, jax.numpy.ones_like(t)))
         if outside := int((~np.isfinite(values)).sum()):

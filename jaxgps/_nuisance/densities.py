@@ -8,11 +8,10 @@ import functools
 import math
 import pickle
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from types import ModuleType
-from typing import Literal
+from typing import Literal, cast
 
-import cloudpickle
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -26,6 +25,7 @@ from jaxgps._numerics.arrays import Either, Params, Weights
 from jaxgps._numerics.linalg import cross_products, eliminate, pivot_tolerance, unpack
 from jaxgps._numerics.newton import minimize
 from jaxgps._runtime.blocks import Tree
+from jaxgps._runtime.frozen import Frozen
 
 Invariance = Literal["none", "scale", "affine"]
 Location = tuple[ArrayLike, ArrayLike]  # the shift and scale that standardize an exposure
@@ -60,11 +60,6 @@ class Density:
     support: tuple[float, float] = (-math.inf, math.inf)
     name: str = "user-defined"
     invariance: Invariance = "none"
-
-    @property
-    def _traceable(self) -> tuple[object, ...]:
-        """The function and arguments by whose trace a compiled program is recognised."""
-        return self.log_pdf, 1.0, 0.0, np.asarray(self.shape, float)
 
 
 @dataclass(frozen=True)
@@ -243,6 +238,17 @@ DENSITIES: dict[str, ExposureModel] = {
 }
 
 
+def frozen(density: Density, stored: dict[str, Tree] | None = None) -> Likelihood:
+    """With its function as it is now, or as it was `stored`."""
+    if student_df(density) is not None or isinstance(density.log_pdf, Frozen):
+        return Likelihood(density)
+    forms = [
+        tuple(jax.ShapeDtypeStruct(shape, dtype) for shape in ((), (), np.shape(density.shape)))
+        for dtype in (np.float64, np.float32)  # a bootstrap may run in single precision
+    ]
+    return Likelihood(replace(density, log_pdf=Frozen(stored or density.log_pdf, forms)))
+
+
 def plain_density(model: ExposureModel) -> str | float | dict[str, Tree]:
     """A name, a t distribution's degrees of freedom, or a user's own density with its code."""
     for name, known in DENSITIES.items():
@@ -251,12 +257,15 @@ def plain_density(model: ExposureModel) -> str | float | dict[str, Tree]:
     assert isinstance(model, Likelihood)
     if (df := student_df(model.density)) is not None:
         return df
-    return vars(model.density) | {"log_pdf": cloudpickle.dumps(model.density.log_pdf)}
+    log_pdf = cast(Frozen, frozen(model.density).density.log_pdf)
+    return vars(model.density) | {"log_pdf": log_pdf.plain()}
 
 
 def restore_density(state: str | float | dict[str, Tree]) -> ExposureModel:
     if isinstance(state, str):
         return DENSITIES[state]
-    if isinstance(state, dict):
-        return Likelihood(Density(**state | {"log_pdf": pickle.loads(state["log_pdf"])}))
-    return Likelihood(student_t(state))
+    if not isinstance(state, dict):
+        return Likelihood(student_t(state))
+    if isinstance(code := state["log_pdf"], bytes):  # as earlier releases stored it
+        return frozen(Density(**state | {"log_pdf": pickle.loads(code)}))
+    return frozen(Density(**state), code)

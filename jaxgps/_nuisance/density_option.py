@@ -7,8 +7,9 @@ import jax.numpy as jnp
 
 from jaxgps._errors import InputError, listing, number_between, one_of
 from jaxgps._nuisance import densities
-from jaxgps._nuisance.densities import DENSITIES, Density, ExposureModel, Likelihood
+from jaxgps._nuisance.densities import DENSITIES, Density, ExposureModel
 from jaxgps._runtime.devices import refuse_if_forked
+from jaxgps._runtime.settings import own_settings
 
 
 def student_t(df: float) -> Density:
@@ -27,6 +28,7 @@ def student_t(df: float) -> Density:
     return densities.student_t(number_between("df", df, 0))
 
 
+@own_settings()
 def check_density(choice: Any) -> ExposureModel:
     if isinstance(choice, str):
         return DENSITIES[one_of("density", choice, DENSITIES)]
@@ -45,4 +47,4 @@ def check_density(choice: Any) -> ExposureModel:
         ) from error
     if getattr(value, "shape", None) != ():
         raise InputError("The density's log_pdf(t, eta, shape) must return one number.")
-    return Likelihood(density)
+    return densities.frozen(density)

@@ -2,7 +2,6 @@
 
 import math
 
-import jax
 import numpy as np
 import pandas as pd
 from scipy import special
@@ -12,6 +11,7 @@ from jaxgps._inference.intervals import critical_value, percentiles, wants_perce
 from jaxgps._io.state import State
 from jaxgps._results.display import Reportable
 from jaxgps._runtime.blocks import Tree
+from jaxgps._runtime.settings import own_settings
 
 PICKLE_FORMAT = 3
 
@@ -37,7 +37,7 @@ class Coefficients(Reportable):
     def __setstate__(self, state: State) -> None:
         if state["format"] > PICKLE_FORMAT:
             raise InputError("This result was saved by a newer jaxgps. Upgrade to open it.")
-        with jax.enable_x64(True):  # or a JAX array that a function closes over loses digits
+        with own_settings():  # or a JAX array that a function closes over loses digits
             object.__setattr__(self, "_record", self._restore(state))
 
     def _plain(self) -> State:

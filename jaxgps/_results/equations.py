@@ -25,6 +25,7 @@ from jaxgps._results.result import Result
 from jaxgps._results.state import WITH_ROWS
 from jaxgps._runtime.blocks import Tree
 from jaxgps._runtime.devices import refuse_if_forked
+from jaxgps._runtime.settings import own_settings, usual_settings
 
 
 @dataclass(frozen=True)
@@ -88,6 +89,7 @@ class _PaperStack:
     def __reduce__(self) -> tuple[type, Tree]:
         return type(self), self._arguments
 
+    @usual_settings()
     def F(self, theta: Params, row: Any) -> Tree:
         return as_arrays(
             self._estimator.weight_equations(
@@ -95,12 +97,15 @@ class _PaperStack:
             )
         )
 
+    @usual_settings()
     def weight(self, theta: Params, row: Any) -> Tree:
         return self._estimator.weight(theta, _typed(row))
 
+    @usual_settings()
     def score(self, theta: Params, row: Any) -> Tree:
         return self._estimator.model.equations(theta["beta"], _typed(row))
 
+    @usual_settings()
     def H(self, theta: Params, row: Any) -> Tree:
         return {"beta": self.weight(theta, row) * self.score(theta, row)}
 
@@ -180,7 +185,7 @@ def equations(analysis: Analysis) -> Equations:
     refuse_if_forked()
     data, gamma = raw_rows(analysis), raw_gamma(analysis)
     estimator = cast(WeightedEstimator, analysis.estimator)
-    with jax.enable_x64(True):
+    with own_settings(analysis.device):
         rows, c, theta = jax.device_put((data, _case_weights(data), gamma))
         window = jax.device_get(estimator.cap_window(_typed(rows), c, theta))
     choices = to_state([analysis.method, analysis.model], WITH_ROWS)
@@ -196,7 +201,7 @@ def linearization(analysis: Analysis) -> Linearization:
     def bread(theta: Params, rows: Params, c: Weights) -> Array:
         return -mean_jacobian(lambda at, row: stack.F(at, row) | stack.H(at, row), theta, rows, c)
 
-    with jax.enable_x64(True):
+    with own_settings(analysis.device):
         matrix = np.asarray(jax.jit(bread)(theta, stack.data, _case_weights(stack.data)))
     labels = []
     for name, value in stack.gamma.items():

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 
-from jaxgps._runtime.blocks import Tree
+from jaxgps._runtime.blocks import Tree, in_written_order
 
 
 @dataclass(frozen=True)
@@ -34,13 +34,7 @@ class Layout:
         return names
 
     def tree(self, flat: Tree) -> Tree:
-        return _in_written_order(jax.tree.map(lambda at: flat[at], self.template), self.template)
-
-
-def _in_written_order(tree: Tree, like: Tree) -> Tree:
-    if type(like) is dict:
-        return {key: _in_written_order(tree[key], like[key]) for key in like}
-    return tree
+        return in_written_order(jax.tree.map(lambda at: flat[at], self.template), self.template)
 
 
 def _written_rank(tree: Tree, path: tuple[Tree, ...]) -> list[int]:
@@ -70,4 +64,4 @@ def layout_of(tree: Tree, root: str = "theta") -> Layout:
         blocks[name] = np.ravel(positions[i])
         cells = np.ndindex(np.shape(positions[i]))
         labels += [f"{name}[{','.join(map(str, cell))}]" if cell else name for cell in cells]
-    return Layout(_in_written_order(jax.tree.unflatten(structure, positions), tree), blocks, labels)
+    return Layout(in_written_order(jax.tree.unflatten(structure, positions), tree), blocks, labels)

@@ -55,6 +55,11 @@ def _read_study(state: State) -> Study:
     return Study(**state)
 
 
+def _write_analysis(analysis: Analysis) -> State:
+    """Devices belong to one process."""
+    return {name: value for name, value in fields_of(analysis).items() if name != "devices"}
+
+
 def _write_density(model: ExposureModel) -> State:
     return {"given": plain_density(model)}
 
@@ -78,8 +83,9 @@ WITH_ROWS = [
         Kind(kind, _write_density, lambda state: restore_density(state["given"]))
         for kind in (Normal, Likelihood)
     ),
+    Kind(Analysis, _write_analysis),
     Kind(pd.Index, row_labels.plain, row_labels.restore),
-    *map(Kind, (Fitted, Subgroups, Linking, Analysis, Adjustment, Bootstrap, Rows, Sampling)),
+    *map(Kind, (Fitted, Subgroups, Linking, Adjustment, Bootstrap, Rows, Sampling)),
     *map(Kind, (FollowUp, WeightColumns, OutcomeColumns, Grid, ScoreColumns, StrataPlan)),
     *map(Kind, (SurfaceColumns, SurfaceConstants)),
 ]

@@ -11,6 +11,7 @@ import numpy as np
 from jaxgps._runtime.blocks import Tree
 from jaxgps._runtime.devices import Device, cores
 from jaxgps._runtime.progress import progress_bar
+from jaxgps._runtime.settings import own_settings
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -39,7 +40,7 @@ def in_parallel(
     def run(task: Task) -> Result:
         device = free.get()
         try:
-            with jax.enable_x64(True), jax.default_device(device):
+            with own_settings(device):
                 return work(task, device)
         finally:
             free.put(device)
@@ -68,7 +69,7 @@ def map_indices(
 ) -> Tree:
     """Stack `program(arguments, indices)` over range(count), with indices as `in_rounds` takes."""
     devices = list(programs)
-    with jax.enable_x64(True):
+    with own_settings():
         placed = {device: jax.device_put(arguments, device, may_alias=True) for device in devices}
     batches, threads = -(-count // batch_size), _in_flight(devices) * len(devices)
     turns = -(-batches // (_ROUNDS * threads))

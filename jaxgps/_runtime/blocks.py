@@ -102,3 +102,10 @@ def fold(step: Callable[..., Array], start: Array, *columns: Array) -> Array:
     return lax.scan(
         lambda running, each: (step(running, *each), None), start, columns, unroll=_UNROLLED
     )[0]
+
+
+def in_written_order(tree: Tree, like: Tree) -> Tree:
+    """JAX sorts a dict's keys. This puts them back in the order that they have in `like`."""
+    if type(like) is dict:
+        return {key: in_written_order(tree[key], like[key]) for key in like}
+    return tree

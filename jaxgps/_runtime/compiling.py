@@ -19,6 +19,7 @@ from jax.stages import Compiled
 from jaxgps._runtime import identity, store
 from jaxgps._runtime.blocks import Tree
 from jaxgps._runtime.devices import Device, cores
+from jaxgps._runtime.settings import own_settings
 from jaxgps._runtime.tracing import under_transformation, without_derivatives
 
 Result = TypeVar("Result")
@@ -110,7 +111,7 @@ def _in_background(work: Callable[[], Compiled]) -> Future[Compiled]:
 
     def run() -> None:
         try:
-            with _compilers, jax.enable_x64(True):
+            with _compilers, own_settings():
                 future.set_result(work())
         except BaseException as error:
             future.set_exception(error)
@@ -155,7 +156,7 @@ class Program:
         return self
 
     def _compile(self) -> None:
-        with jax.enable_x64(True), jax.disable_jit(False), without_derivatives():
+        with own_settings(), without_derivatives():
             # A function of its own, so that JAX's caches let go of it with this program.
             lowered = jax.jit(lambda *leaves: self._flat(*leaves)).lower(*self._leaves)
 
@@ -172,7 +173,7 @@ class Program:
             compiled, untried = self._compiled, self._untried
         assert compiled is not None
         leaves = _arrays(jax.tree.leaves(arguments))
-        with jax.enable_x64(True):
+        with own_settings():
             if compiled is not untried:
                 return compiled.result()(*leaves)
             with contextlib.suppress(Exception):
@@ -184,6 +185,7 @@ class Program:
         return self(*arguments)
 
 
+@own_settings()
 def program(
     function: Callable[..., Tree],
     static: tuple[object, ...],
@@ -195,7 +197,7 @@ def program(
     leaves, structure = jax.tree.flatten(arguments)
     shapes = tuple((leaf.shape, leaf.dtype) for leaf in _arrays(leaves))
     code, settings = identity.spelled((function, *static)), identity.settings()
-    source = code or (function, static, identity.behaviour(static))
+    source = code or (function, static)
     key = (source, structure, shapes, effort, settings, device)
     with _lock:
         if key not in _kept:

@@ -6,7 +6,6 @@ import hashlib
 import os
 import platform
 import sys
-from collections.abc import Callable
 from pathlib import Path
 from types import FunctionType
 
@@ -60,25 +59,6 @@ def spelled(static: tuple[object, ...]) -> str | None:
         return repr(_spelled(static))
     except _Foreign:
         return None
-
-
-def traced(function: Callable[..., Tree], *arguments: Tree) -> str:
-    """What a user's function computes now, given the values that it reads from around it."""
-    with jax.enable_x64(True):
-        found = jax.make_jaxpr(lambda *given: function(*given))(*arguments)
-    digest = hashlib.sha256(str(found).encode())
-    for constant in found.consts:
-        is_key = jax.dtypes.issubdtype(constant.dtype, jax.dtypes.prng_key)
-        digest.update(np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes())
-    return digest.hexdigest()
-
-
-def behaviour(value: Tree) -> tuple[str, ...]:
-    """`traced` for each of the user's functions that static arguments declare as `_traceable`."""
-    if hasattr(value, "_traceable"):
-        return (traced(*value._traceable),)
-    parts = tuple(vars(value).values()) if dataclasses.is_dataclass(value) else value
-    return sum(map(behaviour, parts), ()) if isinstance(parts, tuple) else ()
 
 
 def settings() -> str:

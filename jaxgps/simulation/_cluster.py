@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import cloudpickle
-import jax
 
 from jaxgps._runtime.devices import find_devices
+from jaxgps._runtime.settings import own_settings
 from jaxgps.simulation._engine import Chunks, Plan, Task, run_task
 
 if TYPE_CHECKING:
@@ -26,7 +26,7 @@ def _unpack(packed: bytes) -> Plan:
 def _work(packed: bytes, task: bytes) -> bytes:
     """All goes as pickles, since some versions of Dask turn named tuples into plain ones."""
     device = find_devices(None)[0]
-    with jax.enable_x64(True), jax.default_device(device):
+    with own_settings(device):
         return pickle.dumps(run_task(_unpack(packed), pickle.loads(task), device))
 
 

@@ -22,7 +22,8 @@ from jaxgps._errors import InputError, listing, number_between, one_of, whole_nu
 from jaxgps._runtime.blocks import Tree
 from jaxgps._runtime.compiling import run
 from jaxgps._runtime.devices import find_devices, refuse_if_forked
-from jaxgps._runtime.identity import traced
+from jaxgps._runtime.settings import own_settings
+from jaxgps._runtime.traces import Trace
 
 MAIN, REFERENCE = 0, 1  # the data sets that are analysed, and those that give the true spread
 _MOST_ROWS = 10**8  # a judgement
@@ -179,7 +180,7 @@ class _UserGenerator:
 def _shapes(
     generate: Callable[..., dict[str, Array]], parameters: Tree
 ) -> dict[str, tuple[int, ...]]:
-    with jax.enable_x64(True):
+    with own_settings():
         found = jax.eval_shape(lambda: generate(parameters, dataset_key(0, MAIN, 0)))
     return {name: value.shape for name, value in found.items()}
 
@@ -212,7 +213,7 @@ def _user_source(design: Design) -> Source:
         "The generator's number of rows", rows.pop(), shapes["z"][1] + _SPARE_ROWS, _MOST_ROWS
     )
     truth = {term: number_between(term, float(value)) for term, value in design.truth.items()}
-    behaviour = traced(lambda: generate(None, dataset_key(0, MAIN, 0)))
+    behaviour = Trace.of(lambda: generate(None, dataset_key(0, MAIN, 0))).digest
     generate = dataclasses.replace(generate, behaviour=behaviour)
     return Source(generate, None, shapes, truth, {"name": design.name, "n": n})
 

@@ -12,7 +12,6 @@ import zipfile
 from pathlib import Path
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -20,6 +19,7 @@ from jaxgps._errors import InputError, listing, warn
 from jaxgps._methods.estimation import Choices
 from jaxgps._nuisance.densities import NORMAL, ExposureModel, Likelihood
 from jaxgps._runtime.atomic import UNFINISHED, replace_whole, write_whole
+from jaxgps._runtime.settings import own_settings
 from jaxgps.simulation._engine import Chunk, Plan
 from jaxgps.simulation._scenarios import fingerprint
 
@@ -30,7 +30,7 @@ def _density_print(model: ExposureModel) -> list[Any]:
     """A user's density is known by a few of its values."""
     if not isinstance(model, Likelihood):
         return [model.name]
-    with jax.enable_x64(True):
+    with own_settings():
         shape = jnp.asarray(model.density.shape, float) + 0.3
         values = model.log_pdf(jnp.array([0.2, 0.7, 3.0]), jnp.array(0.4), shape)
     return [model.name, *(f"{value:.6e}" for value in np.asarray(values))]

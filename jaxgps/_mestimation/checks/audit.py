@@ -6,7 +6,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxgps._errors import InputError
@@ -22,6 +21,7 @@ from jaxgps._results.parameter_labels import layout_of
 from jaxgps._results.several_fits import PooledFit
 from jaxgps._runtime.blocks import Tree
 from jaxgps._runtime.devices import refuse_if_forked
+from jaxgps._runtime.settings import own_settings
 from jaxgps._stack import programs
 from jaxgps._stack.estimator import Estimator, Sample
 
@@ -124,11 +124,14 @@ def _own(fit: MFit) -> Audit:
     view, solved = fit._record, fit._record.stack
     data, order = solved.data, view.layout.order
     estimates = program_for(
-        lambda rows, c: flatten(view.of(solved.refit(rows, c).params)), solved.stages, data
+        lambda rows, c: flatten(view.of(solved.refit(rows, c).params)),
+        solved.stages,
+        data,
+        solved.device,
     )
 
     def refit(weights: np.ndarray) -> np.ndarray:
-        with jax.enable_x64(True):
+        with own_settings(solved.device):
             return np.asarray(estimates(data.rows, weights))[order]
 
     influence, bread, layout = solved.influence * data.c[:, None], solved.bread, solved.layout
@@ -147,7 +150,7 @@ def _own(fit: MFit) -> Audit:
 
     return Audit(
         fit.influence.to_numpy(),
-        lambda: _stage_terms(influence, bread, blocks, output, bool(view.functions)),
+        lambda: _stage_terms(influence, bread, blocks, output, view.derived),
         refit if solved.smooth else None,
         lambda: (layout.tree(solved.theta), data.rows),
         data.c,

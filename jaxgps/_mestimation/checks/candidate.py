@@ -12,11 +12,12 @@ from jaxgps._inference.linearize import RowFunction
 from jaxgps._mestimation.m_fit import MFit
 from jaxgps._results.fit import Fit
 from jaxgps._runtime.blocks import Tree
+from jaxgps._runtime.settings import own_settings
 
 
 def evaluate(function: RowFunction, theta: Tree, rows: Tree) -> Tree:
     """A function of one row on every row. One that JAX cannot trace is run row by row."""
-    with jax.enable_x64(True):
+    with own_settings():
         try:
             return jax.device_get(jax.vmap(function, (None, 0))(theta, rows))
         except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):

@@ -22,6 +22,7 @@ from jaxgps._mestimation.checks.mistakes import rms
 from jaxgps._mestimation.solved_stack import View, program_for
 from jaxgps._mestimation.solver.stage import positions
 from jaxgps._runtime.blocks import Tree
+from jaxgps._runtime.settings import own_settings
 
 _LEVEL = 1e-3  # small, so that a right derivation seldom fails a user's test suite
 # A larger gap, relative to the influence values, is not passed however noisy the bread.
@@ -63,10 +64,10 @@ class LargeSampleTest:
 
     def _run(self, function: Callable[..., Tree]) -> Callable[[ArrayLike], Tree]:
         data = self._stack.data
-        program = program_for(function, self._stack.stages, data)
+        program = program_for(function, self._stack.stages, data, self._stack.device)
 
         def run(vector: ArrayLike) -> Tree:
-            with jax.enable_x64(True):
+            with own_settings(self._stack.device):
                 return jax.device_get(program(data.rows, data.c, vector))
 
         return run

@@ -8,6 +8,7 @@ from jax.typing import ArrayLike
 from jaxgps._inference.linearize import RowFunction
 from jaxgps._mestimation.solver import jaxprs
 from jaxgps._runtime.blocks import Tree
+from jaxgps._runtime.settings import own_settings
 
 # These are judgements.
 _LOOSEST = 1e-2  # any wider tolerance would pass real mistakes
@@ -30,7 +31,7 @@ def is_single(values: ArrayLike) -> bool:
 
 def reads_single(function: RowFunction, theta: Tree, rows: Tree) -> bool:
     """Whether a function of one row closes over a number in single precision."""
-    with jax.enable_x64(True):
+    with own_settings():
         try:
             traced = jax.make_jaxpr(function)(theta, jax.tree.map(lambda leaf: leaf[0], rows))
         except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):

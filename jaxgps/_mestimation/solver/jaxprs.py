@@ -34,6 +34,7 @@ _LARGEST_CONSTANT = 1000  # entries; a larger array is taken for data, not thres
 _COMPARISONS = {"lt", "le", "gt", "ge", "eq", "ne", "lt_to", "le_to", "eq_to"}
 _STEPS = {"sign", "floor", "ceil", "round", "rem", "argmax", "argmin", "sort", "top_k"}
 _CONTROL = ("jit", "cond", "scan", "while")
+_WRAPPERS = ("custom_jvp_call", "custom_vjp_call", "remat", "checkpoint")
 
 
 def operations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
@@ -79,7 +80,7 @@ def _is_float(variable: Var | Literal) -> bool:
     return jnp.issubdtype(shape_of(variable).dtype, jnp.floating)
 
 
-def _is_step(eqn: JaxprEqn) -> bool:
+def is_step(eqn: JaxprEqn) -> bool:
     name = eqn.primitive.name
     if name in _COMPARISONS:
         return eqn.invars[0] is not eqn.invars[1]  # x != x only looks for NaN
@@ -117,7 +118,7 @@ def step_inputs(traced: ClosedJaxpr) -> set[float | str]:
                 known |= zip(eqn.outvars, follow(eqn.params["jaxpr"], inputs), strict=True)
                 continue
             sources = frozenset().union(*inputs)
-            if _is_step(eqn):
+            if is_step(eqn):
                 found.update(sources)
             # Whoever gave a function its own derivative has already allowed for its steps.
             for inner in () if name.startswith("custom_jvp") else _called(eqn):
@@ -177,6 +178,16 @@ def rewritten(function: Callable[..., Array], rule: Rule) -> Callable[..., Array
         return _run(traced, jax.tree.leaves(arguments), rule)[0]
 
     return run
+
+
+def through_wrappers(
+    rule: Rule, eqn: JaxprEqn, inputs: list[Array], bind: Callable[..., list[Array]]
+) -> list[Array]:
+    """Run the operation, with `rule` reaching into a checkpoint or a function with its own
+    derivative. That derivative is then lost."""
+    if eqn.primitive.name.startswith(_WRAPPERS):
+        return _run(_called(eqn)[0], inputs, rule)
+    return bind(*inputs)
 
 
 def replace_constants(pairs: Sequence[tuple[float, float]]) -> Rule:

@@ -8,6 +8,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from jaxgps._runtime.blocks import Tree
+from jaxgps._runtime.settings import usual_settings
 
 _STEP = 1e-5  # relative; near the cube root of machine epsilon, which suits central differences
 _LEAST_SIZE = 1e-3  # so that a parameter at zero has a step too; a judgement
@@ -28,6 +29,7 @@ def with_safe_derivatives(function: Callable[..., Array], of_one_row: bool) -> C
     Reverse mode multiplies the branch that `where` drops by zero, which leaves a NaN as it is.
     """
 
+    @usual_settings()  # JAX may call it after the package has returned
     def rule(primals: tuple[Tree, ...], tangents: tuple[Tree, ...]) -> tuple[Array, Array]:
         leaves, structure = jax.tree.flatten(primals)
         value = safe(*primals)

@@ -31,6 +31,7 @@ from jaxgps._mestimation.solver.stage import VANISHING, Equations, Stage, merge,
 from jaxgps._mestimation.solver.zero_crossing import chord_search
 from jaxgps._numerics.status import Status, first_failure, unless
 from jaxgps._runtime.blocks import Tree
+from jaxgps._runtime.settings import usual_settings
 
 # Operations with a pole or a limited domain, past which Newton's steps can carry a parameter.
 _BOUNDED = {"div", "sqrt", "rsqrt", "log", "log2", "log1p", "lgamma", "digamma", "tan", "atan"}
@@ -38,7 +39,7 @@ NARROW_SUPPORT = 0.25  # a root to which a smaller share of the rows contribute 
 _ROWS_PER_PARAMETER = 3  # and with no more rows than this, it is refused
 _MOSTLY_TIED = 0.7  # the share of an equation's jumps at one point, above which it has no slope
 _UNSTABLE_CHANGE = 0.7  # in the logarithm of a standard error: it still doubles or halves
-_SAME_VALUE = 1e-9  # relative to an equation's largest
+SAME_VALUE = 1e-9  # relative to an equation's largest
 _REFIT_PRECISION = 1e-4  # of a zero-crossing, in standard errors
 
 
@@ -131,6 +132,7 @@ def _solution(root: Array, crossing: Array, crossed: Array) -> Array:
 
 
 @_solution.defjvp
+@usual_settings()
 def _solution_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     return _solution(*primals), tangents[0] * jnp.where(primals[2], jnp.nan, 1)
 
@@ -208,7 +210,7 @@ def _analyse_stage(
 def _out_of_range(bind: Callable[..., Equations], theta: Array, rows: Tree, c: Array) -> Array:
     """How many rows' equations change when an index that is out of range is no longer clamped."""
     plain, strict = (bind(rows, c, r).values(theta) for r in (None, jaxprs.poison_out_of_range))
-    differs = ~(jnp.abs(plain - strict) <= _SAME_VALUE * jnp.nanmax(jnp.abs(plain), 0))
+    differs = ~(jnp.abs(plain - strict) <= SAME_VALUE * jnp.nanmax(jnp.abs(plain), 0))
     return ((differs & jnp.isfinite(plain)).any(1) & (c > 0)).sum()
 
 

@@ -18,6 +18,7 @@ from jaxgps._mestimation.solver import jaxprs
 from jaxgps._mestimation.solver.safe_derivatives import with_safe_derivatives
 from jaxgps._numerics.arrays import Weights
 from jaxgps._runtime.blocks import Tree, map_rows, row_mean
+from jaxgps._runtime.frozen import Frozen
 
 # A row that a resample leaves out may be alone in its risk set, and 0 / 0 would spoil the sum.
 _LEAST_WEIGHT = 1e-20
@@ -114,6 +115,16 @@ class Stage:
         data = jax.tree.map(lambda v: jax.ShapeDtypeStruct(v.shape[first:], v.dtype), rows)
         weights = jax.ShapeDtypeStruct(jax.tree.leaves(rows)[0].shape[:1], jnp.float64)
         return (data, weights) if self.whole_sample else (data,)
+
+    def frozen(self, parts: Sequence[Tree], i: int, rows: Tree) -> "Stage":
+        """With its function as it is now. In a stage just read, that may be a `Frozen`'s state."""
+        theta = jax.tree.map(lambda v: jax.ShapeDtypeStruct(np.shape(v), float), merge(parts))
+        forms = [(merge(split(theta, parts)[: i + 1]), *self.data_shapes(rows))]
+        if any(leaf.dtype.kind != "f" for leaf in jax.tree.leaves(rows)):
+            # For derivatives in the whole numbers, if they are not indices.
+            floats = jax.tree.map(lambda v: jax.ShapeDtypeStruct(v.shape, float), forms[0][1:])
+            forms.append((forms[0][0], *floats))
+        return dataclasses.replace(self, function=Frozen(self.function, forms))
 
     def with_traits(self, traced: ClosedJaxpr) -> "Stage":
         """With the traits that its jaxpr shows."""

@@ -63,6 +63,7 @@ class Problem:
     c: np.ndarray  # the case weights
     units: Location
     sort_keys: Sequence[np.ndarray] = ()  # as the outcome gives them
+    devices: Sequence[Device] | None = None  # the fit's; None for JAX's default
 
     @classmethod
     def of(
@@ -78,6 +79,10 @@ class Problem:
     @property
     def n(self) -> int:
         return len(self.c)
+
+    @property
+    def device(self) -> Device:
+        return find_devices(self.devices)[0]
 
     @np.errstate(all="ignore")
     def doses(self, raw: np.ndarray, x: np.ndarray, level: int | None = None) -> Doses[np.ndarray]:
@@ -95,11 +100,11 @@ class Problem:
 
     def on(self, device: Device | None = None) -> SharedPrograms:
         """For a single fit and its variances."""
-        return SharedPrograms(self.estimator, self.sample, self.c, device or find_devices(None)[0])
+        return SharedPrograms(self.estimator, self.sample, self.c, device or self.device)
 
     def run(self, function: Callable[..., Tree]) -> Callable[..., Tree]:
         """`function(estimator, sample, c, ...)` at the sample's own shape, given the rest."""
-        runner = Runner(self.estimator, find_devices(None)[0], effort_for(self.sample.rows.z))
+        runner = Runner(self.estimator, self.device, effort_for(self.sample.rows.z))
         return lambda *arguments, c=self.c: runner(function, (), self.sample, c, *arguments)
 
     def _order(self) -> np.ndarray:
@@ -170,7 +175,7 @@ class Problem:
 
         def curves(at: Tree) -> np.ndarray:
             at, doses = padded_targets(at) if isinstance(at, Doses) else (at, None)
-            arguments, devices = (plan, bootstrap.theta, at), find_devices(None)
+            arguments, devices = (plan, bootstrap.theta, at), find_devices(self.devices)
             work = self._over_replicates(programs.replicate_curves, arguments, count, devices)
             return work(False)[bootstrap.fitted, :doses]
 

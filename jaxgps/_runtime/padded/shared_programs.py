@@ -19,6 +19,7 @@ from jaxgps._runtime.compiling import Effort, Program, is_small, program
 from jaxgps._runtime.devices import Device
 from jaxgps._runtime.memory import aligned_empty
 from jaxgps._runtime.padded.shapes import TARGETS, padded_sample, padded_targets, shared_shape
+from jaxgps._runtime.settings import own_settings
 from jaxgps._stack import programs
 from jaxgps._stack.estimator import Estimator, Sample, Variance
 from jaxgps._stack.programs import Analysed
@@ -102,7 +103,7 @@ class SharedPrograms:
             padded_sample(sample, c, size),
         )
         if device.platform != "cpu":  # a CPU reads NumPy's arrays in place
-            with jax.enable_x64(True):
+            with own_settings():
                 self._data = jax.device_put(self._data, device)
 
     @property

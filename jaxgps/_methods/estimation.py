@@ -62,10 +62,11 @@ class Estimation:
         self._start(method.pose(study, estimator))
 
     def _start(self, problem: Problem) -> None:
-        self._problem, self._programs = problem, problem.on(self._devices[0])
+        problem = replace(problem, devices=self._devices)
+        self._problem, self._programs = problem, problem.on()
         method, how = self._choices.method, self._choices.resamples
         if self._choices.variance == FULL_BOOTSTRAP:
-            given = self._study, method, problem, how, self._devices[0]
+            given = self._study, method, problem, how
             self._bootstrap: Callable[[], Bootstrap] = lambda: full_bootstrap(*given)
         elif self._closed_form is None:
             self._bootstrap = problem.start_bootstrap(how, self._devices)
@@ -112,6 +113,7 @@ class Estimation:
             adjustment=adjustment,
             bootstrap=bootstrap,
             notes=tuple(notes),
+            devices=self._devices,
         )
 
     def _of_proxy(self, models: WorkingModels) -> "Estimation | None":
@@ -158,7 +160,7 @@ def again(analysis: Analysis, study: Study) -> Analysis:
     bootstrap = analysis.bootstrap
     how = Resamples(2, 0) if bootstrap is None else Resamples(len(bootstrap.status), bootstrap.seed)
     choices = Choices(analysis.method, study.outcome, analysis.variance, how)
-    return Estimation(study, choices, find_devices(None)).analysis()
+    return Estimation(study, choices, find_devices(analysis.devices)).analysis()
 
 
 @one_blas_thread()

@@ -153,7 +153,8 @@ def _parser() -> argparse.ArgumentParser:
     )
     add(
         "--variance",
-        help="linearized, bootstrap, full_bootstrap, sandwich, pooled_linearized, pooled_model or model",
+        help="linearized, bootstrap, full_bootstrap, sandwich, pooled_linearized, pooled_model "
+        "or model",
     )
     _add_readings(fit, with_rows=True)
 

@@ -71,7 +71,8 @@ def cut(
     if labels is False:
         return pd.Series(np.where(np.isin(band, filled), band, np.nan), index)
     if labels is not None:
-        if not np.iterable(labels) or not len(labels) == len(set(labels)) == len(names):
+        labels = list(labels) if np.iterable(labels) else []
+        if not len(labels) == len(set(labels)) == len(names):
             raise InputError(f"cut() makes {len(names)} bands. Give each a label of its own.")
         names = list(labels)
     levels = [names[each - 1] for each in filled]

@@ -97,7 +97,8 @@ def dose_basis(terms: Terms, exposure: str, dose: np.ndarray) -> tuple[Design, C
         if len(smooth) > 1 or len(smooth[0].factors) > 1:
             raise InputError(
                 f"The outcome formula may have one s(), as a term of its own, as in 'y ~ "
-                f"s({as_term(exposure)})' or 'y ~ I({as_term(exposure)} > 0) + s({as_term(exposure)})'."
+                f"s({as_term(exposure)})' or 'y ~ I({as_term(exposure)} > 0) + "
+                f"s({as_term(exposure)})'."
             )
         # The spline comes last, so that where it repeats another term it is the one to give way.
         others = [term for term in terms.terms if term not in smooth]

@@ -78,7 +78,7 @@ def require_alike(frames: dict[Any, Any]) -> None:
 def without_the_original(frames: dict[Any, Any], used: list[str]) -> dict[Any, Any]:
     """The data as observed have gaps that the imputations agree in filling."""
     tables, labels = [Table(frame) for frame in frames.values()], list(frames)
-    unfilled = {}
+    unfilled: dict[str, int] = {}
     for name in used:
         gaps = np.array([is_missing(table.column(name)).sum() for table in tables])
         more = np.flatnonzero(gaps > gaps.min())

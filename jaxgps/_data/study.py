@@ -95,6 +95,13 @@ class Study:
             self, outcome=outcome, rows=self.rows._replace(**whole), original=self.response
         )
 
+    def reweighted(self, c: np.ndarray) -> Study:
+        """Under other case weights, and without the rows that they leave out."""
+        kept = c > 0
+        parts: Tree = {"rows": self.rows, "sampling": self.sampling, "original": self.original}
+        parts = jax.tree.map(lambda values: values[kept], parts)
+        return replace(self, c=c[kept] / c[kept].mean(), index=self.index[kept], **parts)
+
     @functools.cached_property
     def chance_of_outcome(self) -> np.ndarray:
         """Near enough to the compiled stage's, for what must be chosen before that runs."""
@@ -111,10 +118,10 @@ class Study:
     @functools.cached_property
     def heap_at_zero(self) -> bool:
         """Whether no dose is the least there is, and far more common than any other."""
-        zeros = np.count_nonzero(self.dose == 0)
+        zeros = self.c @ (self.dose == 0)
         if zeros < _HEAP * self.n or self.dose.min() < 0:
             return False
-        counts = np.unique(self.dose, return_counts=True)[1][1:]
+        counts = np.bincount(np.unique(self.dose, return_inverse=True)[1], self.c)[1:]
         return len(counts) >= 4 and bool(zeros > 2 * counts.max())
 
     @functools.cached_property

@@ -14,7 +14,6 @@ import numpy as np
 
 from jaxgps._data.study import Study
 from jaxgps._diagnostics.bias_source import source_of_bias
-from jaxgps._nuisance.standardization import curve_at
 from jaxgps._nuisance.working_models import WorkingModels
 from jaxgps._numerics.irls import project
 from jaxgps._runtime.devices import Device
@@ -100,7 +99,7 @@ class _Check:
     def trial(self, coefficients: np.ndarray) -> _Trial:
         family, problem, x = self.models.family, self.analysis.problem, self.at.x
         theta, status, _, _ = (again := self._refit(coefficients)).solve()
-        truth = curve_at(family, self.surface, coefficients, self.models.data, self.at.rows)
+        truth = self.models.curve(coefficients, self.at.rows)
         found = x @ theta["beta"]
         if not problem.estimator.parametric:
             found = family.link(again.curve(theta, self.doses), np)
@@ -129,7 +128,7 @@ class _Check:
         normal = np.random.default_rng(0).standard_normal((_NOISE_DRAWS, len(self.surface.root)))
         draws = (
             self.surface.coefficients
-            + np.sqrt(self.surface.priors.noise) * normal @ self.surface.root
+            + np.sqrt(self.surface.components.noise) * normal @ self.surface.root
         )
         others = np.array([self.trial(each).confounding for each in draws])
         return at.contrast_size(others - first.confounding) / _NOISE_DRAWS
@@ -146,7 +145,7 @@ class _Check:
         if not self.models.source.outcome.proxy_keeps_shape:
             shape = 0 * shape
         error = confounding + shape
-        if at.size(error) < at.size(shape):  # the method follows bends of its own
+        if at.size(error) < at.size(shape):  # the method has curvature of its own
             confounding, shape = error, 0 * shape
         suspect = at.size(error) + at.contrast_size(confounding) > _CONFOUNDING_LIMIT
         if suspect and not analysis.problem.estimator.parametric:

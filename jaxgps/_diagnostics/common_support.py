@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxgps._data.study import Study
-from jaxgps._diagnostics.support import could_have_had
+from jaxgps._diagnostics.support import could_have_had, without_copies
 from jaxgps._errors import InputError, number_between
 from jaxgps._nuisance.working_models import WorkingModels
 from jaxgps._numerics.weighted import quantile
@@ -47,10 +47,11 @@ def _who(study: Study, kept: np.ndarray) -> str:
 @one_blas_thread()
 def common_support(study: Study, choice: Any) -> tuple[np.ndarray, str]:
     """Marks on the rows to keep, and whom they describe."""
-    (low, high), models = _range(study, choice), WorkingModels(study)
+    (low, high), (distinct, places) = _range(study, choice), without_copies(study)
+    models = WorkingModels(distinct)
     if not study.covariates.names or not models.learnable:
         raise InputError("common_support needs covariates, and enough rows to model. Leave it out.")
-    kept = could_have_had(models, low, high)
+    kept = could_have_had(models, low, high)[places]
     doses = f"any {study.exposure} from {low:.4g} to {high:.4g}"
     if kept.sum() < max(20, 0.02 * study.n):
         raise InputError(

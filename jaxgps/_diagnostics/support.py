@@ -15,6 +15,7 @@ from jaxgps._numerics.weighted import quantile
 _LEFT_OUT = 0.1
 # Rows are kept for common support by a stricter rule, so that the range is supported among them.
 _PLAUSIBLE = 0.05
+_UNTIED = 0.9  # distinct doses for each distinct row, from which no two people are taken to match
 _STRAY = 4  # times the central 98% of doses, from their middle
 
 
@@ -75,7 +76,24 @@ def _around_the_best(models: WorkingModels) -> Support:
     return Support(float(ends[-1]), float(ends[1]), remarks)
 
 
+def without_copies(study: Study) -> tuple[Study, np.ndarray | slice]:
+    """With copies of a row as one row of their weight, and each row's place among those.
+
+    Copies would vouch for each other in the exposure model. Where doses are often tied, equal rows
+    are different people, and stay.
+    """
+    key = study.rows.z @ np.sqrt(np.arange(2, study.rows.z.shape[1] + 2)) + study.rows.x[:, 1]
+    key += 0 if study.rows.followed is None else study.rows.followed
+    _, first, place = np.unique(key.round(12), return_index=True, return_inverse=True)
+    if len(first) == study.n or len(np.unique(study.dose)) < _UNTIED * len(first):
+        return study, slice(None)
+    return study.reweighted(np.bincount(first[place], study.c, study.n)), np.argsort(
+        np.argsort(first)
+    )[place]
+
+
 def find_support(study: Study) -> Support:
+    study = without_copies(study)[0]
     if not study.heap_at_zero:
         return _around_the_best(WorkingModels(study))
     # One model of centre and spread would take every large amount for implausible.

@@ -19,7 +19,7 @@ _FEW_EFFECTIVE_ROWS = 10  # for each coefficient
 
 
 def tail_shape(log_weights: np.ndarray) -> float:
-    """Hill's (1975) estimate from the largest min(n/5, 3√n) weights, as many as Pareto smoothing uses."""
+    """Hill's (1975) estimate from the largest min(n/5, 3√n) weights, as in Pareto smoothing."""
     n = len(log_weights)
     count = max(int(min(n / 5, 3 * np.sqrt(n))), 1)
     top = np.partition(log_weights, n - count - 1)[n - count - 1 :]

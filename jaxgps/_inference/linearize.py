@@ -122,7 +122,7 @@ def mean_jacobian(
 
 
 def bread_of(psi: RowFunction, theta: Tree, rows: Tree, c: Weights, inactive: Tree = None) -> Array:
-    """`inactive` marks, by block, the parameters of columns that are all zero. They are held at zero."""
+    """`inactive` marks, by block, the parameters of all-zero columns, which are held at zero."""
     bread = -mean_jacobian(psi, theta, rows, c)
     if not inactive:
         return bread

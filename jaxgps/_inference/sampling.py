@@ -79,7 +79,7 @@ class Units(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Sampling(Generic[A]):
-    """The sampling design. Case weights `c` carry any sampling weights; a row without any is absent."""
+    """The sampling design. Case weights `c` carry any sampling weights, and zero an absent row."""
 
     cluster: A | None = None  # numbered from 0; None if rows were sampled one by one
     weighted: bool = field(default=False, metadata={"static": True})
@@ -154,7 +154,7 @@ def in_rounds(one: Callable[[Array], Tree], indices: Array) -> Tree:
 
 
 def unit_totals(values: Either, units: Either | None, xp: ModuleType = np) -> Either:
-    """Rows (× columns), summed by unit if there are units. Under JAX there is a slot for each row."""
+    """Rows (× columns), summed by unit if there are any. Under JAX each row has a slot."""
     if units is None:
         return values
     if xp is jnp:

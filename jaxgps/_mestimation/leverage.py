@@ -1,8 +1,8 @@
 """Noticing that one sampled unit, or a very few, alone determine some parameters.
 
-A unit's leverage is bread⁻¹ · its own part of the bread (Mancl and DeRouen 2001, Biometrics 57:126).
-Along an eigenvector whose value is near one, the fit follows the unit, so its equations are near
-zero and the sandwich sees none of its noise. The thresholds are our own judgements.
+A unit's leverage is bread⁻¹ · its own part of the bread (Mancl and DeRouen 2001, Biometrics
+57:126). Along an eigenvector whose value is near one, the fit follows the unit, so its equations
+are near zero and the sandwich sees none of its noise. The thresholds are our own judgements.
 """
 
 from collections.abc import Callable

@@ -178,7 +178,8 @@ def _analyse(
         stages = tuple(map(Stage.in_advance, stages, traces))
         found = run(Fallbacks.in_advance(traces))
         for check in gap_checks(stages, starts, traces, own.rows):
-            read = check(*jax.lax.stop_gradient((flatten(found.theta), own.rows, own.c))).any()
+            held: Tree = jax.lax.stop_gradient((flatten(found.theta), own.rows, own.c))
+            read = check(*held).any()
             found = found._replace(
                 status=first_failure(found.status, unless(~read, Status.NOT_FINITE))
             )

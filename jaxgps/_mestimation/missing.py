@@ -56,7 +56,7 @@ def _gaps(traced: ClosedJaxpr, rows: Tree) -> list[int]:
 
 def _fillings(traced: ClosedJaxpr) -> np.ndarray:
     """The constants are there for a test of equality with one."""
-    held = [*jaxprs.literals(traced), *jaxprs.constants(traced)]
+    held: list[Tree] = [*jaxprs.literals(traced), *jaxprs.constants(traced)]
     small = [v for v in held if not is_traced(v) and v.size <= _CONSTANTS and v.dtype.kind in "iuf"]
     numbers = dict.fromkeys(float(each) for v in small for each in np.asarray(v).ravel())
     return np.array([_FAR, -_FAR, 0, *[v for v in numbers if np.isfinite(v)][:_CONSTANTS]])

@@ -5,10 +5,8 @@ censoring. Only the curve's knots stay, so that the replicates share a basis. A 
 twice gets twice the weight: as two rows, each would vouch for the other in the search for terms.
 """
 
-from dataclasses import replace
 from typing import cast
 
-import jax
 import numpy as np
 
 from jaxgps._data.study import Study
@@ -17,35 +15,25 @@ from jaxgps._inference.bootstrap import Bootstrap, Resamples
 from jaxgps._methods.method import Method
 from jaxgps._nuisance.working_models import learned_predictors
 from jaxgps._numerics.status import Status
-from jaxgps._runtime.blocks import Tree
-from jaxgps._runtime.devices import Device
 from jaxgps._runtime.padded.problem import Problem
 from jaxgps._runtime.progress import progress_bar
+from jaxgps._runtime.settings import own_settings
 from jaxgps._stack.estimator import Sample
 
 
-def _resample(study: Study, c: np.ndarray) -> Study:
-    drawn = c > 0
-    rows, sampling, original = jax.tree.map(
-        lambda values: values[drawn], (study.rows, study.sampling, study.original)
-    )
-    parts: Tree = {"rows": rows, "sampling": sampling, "original": original}
-    return replace(study, c=c[drawn] / c[drawn].mean(), index=study.index[drawn], **parts)
-
-
-def full_bootstrap(
-    study: Study, method: Method, problem: Problem, how: Resamples, device: Device
-) -> Bootstrap:
-    with jax.enable_x64(True):
+def full_bootstrap(study: Study, method: Method, problem: Problem, how: Resamples) -> Bootstrap:
+    with own_settings(problem.device):
         allowance = problem.estimator.allowance(cast(Sample, problem.sample))
     root, weights_of = np.asarray(allowance), problem.case_weights(how.seed)
     betas, status = np.zeros((how.replicates, len(root))), np.zeros(how.replicates, np.int32)
     with progress_bar(how.replicates, "replicate", how.progress) as advance, noting(silent=True):
         for i in range(how.replicates):
             try:
-                own = _resample(study, weights_of(i))
+                own = study.reweighted(weights_of(i))
                 own = own.outcome.for_resample(own, learned_predictors)
-                theta, status[i], *_ = method.pose(own, problem.estimator).on(device).solve()
+                theta, status[i], *_ = (
+                    method.pose(own, problem.estimator).on(problem.device).solve()
+                )
                 # No resample shows the bias of smoothing, so its allowance is drawn in.
                 bias = root @ np.random.default_rng([how.seed, i]).standard_normal(root.shape[1])
                 betas[i] = theta["beta"] + bias

@@ -123,7 +123,7 @@ class Method:
         return []
 
     def bias_cautions(self, analysis: Analysis, models: WorkingModels, device: Device) -> list[str]:
-        """Those that `check=False` skips. The outcome is one number, unless the method `smooths`."""
+        """Those that `check=False` skips. The outcome is one number, unless this `smooths`."""
         return leftover_bias(analysis, models, device)
 
     def shifts(self, study: Study, policies: list[Policy]) -> list[Shift]:

@@ -23,7 +23,8 @@ def require_both_parts(study: Study) -> None:
 
 
 def _heap(study: Study) -> str:
-    return f"{study.exposure!r} is zero in {np.average(study.dose == 0, weights=study.c):.0%} of the rows"
+    share = np.average(study.dose == 0, weights=study.c)
+    return f"{study.exposure!r} is zero in {share:.0%} of the rows"
 
 
 def _wants_two_parts(analysis: Analysis) -> bool:

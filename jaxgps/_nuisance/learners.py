@@ -13,7 +13,8 @@ import numpy as np
 from jaxgps._errors import EstimationError, InputError
 from jaxgps._inference.sampling import unit_totals
 from jaxgps._nuisance.penalized.rows import TrainingRows
-from jaxgps._nuisance.standardization import Average, DoseGrid
+from jaxgps._nuisance.standardization import Average, DoseGrid, PersonTime
+from jaxgps._nuisance.surface import Surface
 from jaxgps._numerics.irls import project
 from jaxgps._outcomes.glm.families import Family
 
@@ -41,7 +42,7 @@ def _folds(data: TrainingRows) -> list[np.ndarray]:
 
 
 def _weight_arguments(model: Any, prefix: str = "") -> list[str]:
-    """The names under which `fit` passes weights to the last step, through searches and pipelines."""
+    """The names by which `fit` passes weights to the last step, through searches and pipelines."""
     from sklearn.utils.validation import has_fit_parameter
 
     if hasattr(model, "steps"):
@@ -124,11 +125,17 @@ class CrossFitting(NamedTuple):
                 mean[out] = np.clip(_predicted(model, rows), *family.bounds) - shift
         return means[1:], data.y - means[0] * time
 
-    def standardize(self, learner: Any, basis: np.ndarray) -> tuple[Average, np.ndarray]:
+    def standardize(
+        self, learner: Any, basis: np.ndarray, times: Surface | None
+    ) -> tuple[Average, np.ndarray]:
         """The average curve in the basis, and each row's residual."""
         grid = DoseGrid.of(self.data, basis)
         curves, residual = self.means(learner, self.table[grid.rows, 0])
-        means = curves @ self.data.shares
+        time = PersonTime(times, grid.rows)
+        relative = time.relative(slice(None))
+        means = (curves * relative) @ self.data.shares
         coefficients, gain = project(self.family, basis[:, grid.rows], means, grid.weights)
-        by_row = coefficients[:, None] + gain @ (curves - means[:, None])
+        curves -= means[:, None]
+        by_row = coefficients[:, None] + gain @ (curves * relative)
+        by_row += time.influence(gain, lambda rows: curves[:, rows])
         return Average(by_row, coefficients, np.zeros((len(basis), 0))), residual

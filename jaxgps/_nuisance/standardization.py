@@ -2,8 +2,12 @@
 
 The outcome model's predictions are averaged over the rows at each dose of a grid. Those means are
 then projected on the curve's basis by quasi-likelihood, which gives the curve's coefficients.
+
+A rate is events over person-time, both at the dose. So each row's predicted rate counts by its
+predicted person-time there, which a second surface gives.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -68,49 +72,90 @@ class Average(NamedTuple):
     gradient: np.ndarray  # of β in the surface's coefficients
 
 
-def standardize(surface: Surface) -> Average:
-    """The surface's mean had everyone had each dose."""
-    family, model, data, design = surface.family, surface.model, surface.data, surface.model.design
-    grid, ceiling, shares = (
-        DoseGrid.of(data, design.basis),
-        ceiling_of(family, model, data),
-        data.shares,
-    )
-    at, stacked = design.basis[:, grid.rows], design.in_basis(model.coefficients)
-    # Each row's own curve, in the basis. No array of rows × doses is kept.
-    curves = np.zeros((len(at), data.n))
+class _Predictions:
+    """A surface's means at some rows' doses. No array of rows × doses is kept."""
 
-    def totals(rows: slice) -> tuple[np.ndarray, np.ndarray]:
-        values = np.vstack(design.features(rows))
-        curves[:, rows] = stacked @ values
-        predicted, slope = bounded_means(family, at.T @ curves[:, rows], ceiling)
-        return predicted @ shares[rows], (slope * shares[rows]) @ values.T
+    def __init__(self, surface: Surface, dose_rows: np.ndarray) -> None:
+        self.surface, basis = surface, surface.model.design.basis
+        self.at = basis[:, dose_rows]
+        self.ceiling = ceiling_of(surface.family, surface.model, surface.data)
+        self.curves = np.zeros(basis.shape)  # each row's own, in the basis; `average` fills them
 
-    means, sums = over_blocks(totals, design.slices)
-    coefficients, gain = project(family, at, means, grid.weights)
-    for rows in blocks(data.n):
-        predicted = bounded_means(family, at.T @ curves[:, rows], ceiling)[0]
-        curves[:, rows] = coefficients[:, None] + gain @ (predicted - means[:, None])
-    by_term = np.split(sums, np.cumsum([term.feature.width for term in design.terms])[:-1], axis=1)
-    gradient = [
-        ((term.dose @ at).T[:, :, None] * total[:, None]).reshape(len(total), -1)
-        for term, total in zip(design.terms, by_term, strict=True)
-    ]
-    return Average(curves, coefficients, gain @ np.hstack(gradient))
+    def of(self, rows: slice) -> tuple[np.ndarray, np.ndarray]:
+        """Doses × rows of means, and of their derivatives in the predictors."""
+        return bounded_means(self.surface.family, self.at.T @ self.curves[:, rows], self.ceiling)
+
+    def average(self, factors: Callable[[slice], np.ndarray | float]) -> list[np.ndarray]:
+        """At each dose, the mean of the predictions times `factors`; and its gradient."""
+        model, shares = self.surface.model, self.surface.data.shares
+        terms, stacked = model.design.terms, model.design.in_basis(model.coefficients)
+
+        def totals(rows: slice) -> tuple[np.ndarray, np.ndarray]:
+            values = np.vstack(model.design.features(rows))
+            self.curves[:, rows] = stacked @ values
+            (predicted, slope), weights = self.of(rows), factors(rows) * shares[rows]
+            return np.vecdot(predicted, weights), (slope * weights) @ values.T
+
+        means, sums = over_blocks(totals, model.design.slices)
+        by_term = np.split(sums, np.cumsum([term.feature.width for term in terms])[:-1], axis=1)
+        gradient = [
+            ((term.dose @ self.at).T[:, :, None] * total[:, None]).reshape(len(total), -1)
+            for term, total in zip(terms, by_term, strict=True)
+        ]
+        return [means, np.hstack(gradient)]
+
+
+class PersonTime:
+    """How much each row counts at some rows' doses: all alike, if there is no surface."""
+
+    def __init__(self, surface: Surface | None, dose_rows: np.ndarray) -> None:
+        self._times = None if surface is None else _Predictions(surface, dose_rows)
+        if self._times is not None:
+            self._mean = self._times.average(lambda rows: 1.0)[0][:, None]
+
+    def relative(self, rows: slice) -> np.ndarray | float:
+        """Doses × rows, over each dose's mean."""
+        return 1.0 if self._times is None else self._times.of(rows)[0] / self._mean
+
+    def influence(
+        self, gain: np.ndarray, deviations: Callable[[slice], np.ndarray]
+    ) -> np.ndarray | float:
+        """What fitting the surface adds to each row's part in the curve's coefficients.
+
+        `deviations` are the rows' rates less their average, and `gain` takes those to the curve.
+        """
+        if self._times is None:
+            return 0.0
+        gradient = self._times.average(lambda rows: deviations(rows) / self._mean)[1]
+        return self._times.surface.influence(gain @ gradient)
+
+
+def standardize(surface: Surface, times: Surface | None) -> Average:
+    """The surface's mean had everyone had each dose. `times` is that of any person-time."""
+    grid = DoseGrid.of(surface.data, surface.model.design.basis)
+    predictions, time = _Predictions(surface, grid.rows), PersonTime(times, grid.rows)
+    means, gradient = predictions.average(time.relative)
+    coefficients, gain = project(surface.family, predictions.at, means, grid.weights)
+
+    def deviations(rows: slice) -> np.ndarray:
+        return predictions.of(rows)[0] - means[:, None]
+
+    of_time, by_row = time.influence(gain, deviations), predictions.curves  # to spare a copy
+    for rows in blocks(surface.data.n):
+        by_row[:, rows] = coefficients[:, None] + gain @ (time.relative(rows) * deviations(rows))
+    by_row += of_time
+    return Average(by_row, coefficients, gain @ gradient)
 
 
 def curve_at(
-    family: Family,
-    model: PenalizedFit,
-    coefficients: np.ndarray,
-    data: TrainingRows,
-    rows: np.ndarray,
+    surface: Surface, times: Surface | None, coefficients: np.ndarray, rows: np.ndarray
 ) -> np.ndarray:
     """The mean of a small surface with these coefficients, had everyone had these rows' doses."""
-    design = model.design
+    family, data, design = surface.family, surface.data, surface.model.design
     curves = design.in_basis(coefficients) @ np.vstack(design.features(slice(None)))
-    predictors = design.basis[:, rows].T @ curves
-    return bounded_means(family, predictors, ceiling_of(family, model, data))[0] @ data.shares
+    ceiling = ceiling_of(family, surface.model, data)
+    means = bounded_means(family, design.basis[:, rows].T @ curves, ceiling)[0]
+    return (means * PersonTime(times, rows).relative(slice(None))) @ data.shares
 
 
 def onto_terms(

@@ -5,7 +5,7 @@ surface is fitted again under estimated precision weights, which is feasible wei
 """
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from jaxgps._nuisance.penalized.pirls import PenalizedFit, fit_model, is_yes_or_
 from jaxgps._nuisance.penalized.rows import TrainingRows
 from jaxgps._nuisance.penalized.selection import Selection
 from jaxgps._numerics.irls import slopes, working_residual
-from jaxgps._outcomes.glm.families import Family
+from jaxgps._outcomes.glm.families import GAMMA, Family
 
 # REML updates before each IRLS step, of the model that starts a GLM and of a second fit.
 _ADDITIVE_SCHEDULE, _REFIT_SCHEDULE = (1, 0, 2, 0), (10, 0)
@@ -57,6 +57,11 @@ class Surface:
         moved = self.model.design.times(self.model.solve(gradient))
         moved *= self.data.weights * self.precision
         return moved
+
+    def influence(self, gradient: np.ndarray) -> np.ndarray:
+        """Each row's centred influence on those targets, by way of the coefficients."""
+        moves = self.loadings(gradient) * self.residual
+        return moves / self.data.shares - moves.sum(-1, keepdims=True)
 
 
 def _search(
@@ -145,3 +150,12 @@ def fit_surface(family: Family, selection: Selection, exposure: Exposure) -> Sur
     design, weights = Design(terms, variables, x, cache), data.weights * precision
     model = fit_model(design, family, data, weights, schedule, start, design_effect)
     return Surface(family, data, model, precision)
+
+
+def fit_person_time(exposure: Exposure) -> Surface | None:
+    """The surface of the time at risk, whose logarithm is the offset. None if that is constant."""
+    offset = exposure.selection.data.offset
+    if np.ptp(offset) == 0:
+        return None
+    selection = exposure.selection.for_outcome(np.exp(offset))
+    return fit_surface(GAMMA, selection, replace(exposure, selection=selection))

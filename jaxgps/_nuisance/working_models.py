@@ -15,7 +15,8 @@ from jaxgps._nuisance.exposure import Exposure, model_exposure
 from jaxgps._nuisance.penalized.design import Design
 from jaxgps._nuisance.penalized.rows import TrainingRows, blocks, over_blocks
 from jaxgps._nuisance.penalized.selection import Selection
-from jaxgps._nuisance.surface import Surface, fit_surface
+from jaxgps._nuisance.standardization import curve_at
+from jaxgps._nuisance.surface import Surface, fit_person_time, fit_surface
 from jaxgps._nuisance.training import standardized_covariates, training_rows, widened_basis
 from jaxgps._outcomes.glm.families import Family
 
@@ -61,13 +62,13 @@ class WorkingModels:
         return order[(2 * np.arange(most) + 1) * count // (2 * most)]
 
     @functools.cached_property
-    def pilot(self) -> Selection:
+    def selection(self) -> Selection:
         data, x = training_rows(self.study, self.rows), self.study.rows.x[self.rows]
         return Selection(data, widened_basis(x.T, data.t, _KNOTS), quick=True)
 
     @property
     def data(self) -> TrainingRows:
-        return self.pilot.data
+        return self.selection.data
 
     @functools.cached_property
     def learnable(self) -> bool:
@@ -78,11 +79,19 @@ class WorkingModels:
 
     @functools.cached_property
     def exposure(self) -> Exposure:
-        return model_exposure(self.pilot)
+        return model_exposure(self.selection)
 
     @functools.cached_property
     def surface(self) -> Surface:
-        return fit_surface(self.family, self.pilot, self.exposure)
+        return fit_surface(self.family, self.selection, self.exposure)
+
+    @functools.cached_property
+    def _person_time(self) -> Surface | None:
+        return fit_person_time(self.exposure)
+
+    def curve(self, coefficients: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Of the surface with these coefficients, at the doses of these rows of `data`."""
+        return curve_at(self.surface, self._person_time, coefficients, rows)
 
     def score(self) -> np.ndarray:
         """Each row's predicted dose, on a scale that keeps only its order."""
@@ -103,7 +112,7 @@ class WorkingModels:
         def fill(rows: slice) -> None:
             data = training_rows(study, rows)
             variables = np.vstack([data.x, self.exposure.score_of(data.x)])
-            basis = self.pilot.basis.at(study.rows.x[rows].T, data.t)
+            basis = self.selection.basis.at(study.rows.x[rows].T, data.t)
             found[..., rows] = Design(design.terms, variables, basis).times(coefficients)
 
         over_blocks(fill, blocks(study.n))

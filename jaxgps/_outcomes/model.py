@@ -129,7 +129,7 @@ class OutcomeModel:
         return chosen(self.response(x @ self.table(beta, x.shape[-1]).mT, xp), level)
 
     def slopes(self, beta: np.ndarray, x: np.ndarray, level: Level = None) -> np.ndarray:
-        """Those of one mean a dose in beta, along a last axis, by a complex step, which is exact."""
+        """Those of one mean a dose in beta, along a last axis, exactly, by a complex step."""
         predictors = x @ self.table(beta, x.shape[-1]).mT
         steps = [
             chosen(self.response(predictors + 1e-100j * step, np), level).imag * 1e100

@@ -115,7 +115,7 @@ def contrast(
 def between(
     own: Curves, by_unit: Curves | None, doses: Any, reference: Any, scale: str, alpha: float
 ) -> pd.DataFrame:
-    """The first of two groups against the second. `by_unit` is rooted in the units that they share."""
+    """The first of two groups against the second. `by_unit` is rooted in their shared units."""
 
     def ask(group: GroupCurves) -> Question:
         if reference is None:

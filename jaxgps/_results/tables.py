@@ -1,4 +1,4 @@
-"""A `CurveEstimate` as a frame. Groups make an outer level of its index, and targets an inner one."""
+"""A `CurveEstimate` as a frame. Groups are an outer level of its index, and targets an inner."""
 
 from collections.abc import Hashable, Mapping
 from typing import TypeVar

@@ -40,7 +40,7 @@ class Frozen:
                 self._state = self.plain()
 
     def _traced(self) -> list[Trace]:
-        traces = []
+        traces: list[Trace] = []
         for form in self._forms:
 
             def function(*given: Tree, form: Arguments = form) -> Tree:

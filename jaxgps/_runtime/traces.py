@@ -6,9 +6,11 @@ import hashlib
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import cast
 
 import jax
 import numpy as np
+from jax import Array
 from jax.extend import linear_util
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 from jax.tree_util import PyTreeDef
@@ -45,7 +47,8 @@ class _Copier:
         self.constants.append(kept := next(self._given, own))
         self.steps.append((own.shape, own.dtype))
         if _is_key(value):  # which cannot be changed in place
-            return value if kept is own else jax.random.wrap_key_data(kept, impl=value.dtype)
+            bits = cast(Array, kept)
+            return value if kept is own else jax.random.wrap_key_data(bits, impl=value.dtype)
         return value if isinstance(value, int | float) and kept == own else kept
 
     def _operand(self, atom: Var | Literal) -> Var | Literal:

@@ -73,7 +73,7 @@ def test_a_power_beyond_the_terms_is_their_whole_product(data):
 def test_the_limit_is_exact(data):
     """The widest design passes, and fails only later for want of rows."""
     terms = "C(site % 10) * C(site % 7) * poly(a, {}) + poly(b, {})"  # 70·14 − 1, and 21 more
-    with pytest.raises(jaxgps.InputError, match="Too few rows.*1,002"):
+    with pytest.raises(jaxgps.InputError, match=r"Too few rows.*1,002"):
         fit(data, exposure=f"t ~ {terms.format(13, 21)}")
     with pytest.raises(jaxgps.InputError, match="1,001 columns"):
         fit(data, exposure=f"t ~ {terms.format(13, 22)}")

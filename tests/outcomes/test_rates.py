@@ -64,3 +64,21 @@ def test_a_constant_offset_only_rescales(method):
     data, options = cohort(500).assign(years=365.0), RATE | {"method": method, "check": False}
     plain = fit(data, **options | {"offset": None}).predict(DOSES)
     assert_allclose(fit(data, **options).predict(DOSES) * 365, plain, rtol=1e-6)
+
+
+@pytest.mark.parametrize("learned", [False, True], ids=["built in", "a learner"])
+def test_a_shift_changes_events_over_person_time(learned):
+    from sklearn.linear_model import PoissonRegressor
+
+    a, b, noise = np.random.default_rng(9).normal(size=(3, 10**6))
+    (time, rate), (later, higher) = (follow_up(0.35 * a + noise + step, a, b) for step in (0, 0.5))
+    options = RATE | {
+        "outcome": "k ~ s(t)",
+        "learners": PoissonRegressor(alpha=0) if learned else None,
+    }
+    result = fit(cohort(4000), **options)
+    (found,) = result.shift(0.5).itertuples()
+    change = later @ higher / later.sum() - time @ rate / time.sum()
+    assert abs(found.estimate - change) < 3 * found.se < change / 3
+    (level,) = result.predict(0).itertuples()
+    assert abs(level.estimate - truth(0)) < 3 * level.se < 0.1

@@ -59,9 +59,9 @@ def _curve_penalty(
     prior = np.zeros((k, k))
     if fixed is None:
         return prior
-    for term, variance in zip(model.design.penalized, model.priors.variances, strict=True):
+    for term, variance in zip(model.design.penalized, model.components.variances, strict=True):
         if term.role == "curve":
-            prior += term.dose.T @ term.dose * (variance * total / model.priors.noise)
+            prior += term.dose.T @ term.dose * (variance * total / model.components.noise)
     rest = np.linalg.svd(fixed)[2][len(fixed) :]
     sizes, axes = np.linalg.eigh(rest @ prior @ rest.T)
     least = 1 / (_MOST_PENALTY * mu_eta.mean())

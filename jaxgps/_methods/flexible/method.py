@@ -22,7 +22,6 @@ from jaxgps._methods.flexible.policies import Policy, Shift
 from jaxgps._methods.flexible.steps import Inputs, estimate_curve, estimate_shifts
 from jaxgps._methods.method import Description, Method
 from jaxgps._nuisance import learners
-from jaxgps._nuisance.standardization import curve_at
 from jaxgps._nuisance.training import raw_table, smooth_basis, training_rows, widened_basis
 from jaxgps._nuisance.working_models import WorkingModels
 from jaxgps._outcomes.glm.families import Family
@@ -185,9 +184,8 @@ def _learner_cautions(
     if models.study.outcome != study.outcome:  # they are of a proxy
         return []
     doses = EvaluationDoses.of(study, analysis.covariance, models.rows)
-    family, surface = models.family, models.surface.model
-    means = curve_at(family, surface, surface.coefficients, models.data, doses.rows)
-    size = doses.size(doses.x @ analysis.theta["beta"] - family.link(means, np))
+    means = models.curve(models.surface.model.coefficients, doses.rows)
+    size = doses.size(doses.x @ analysis.theta["beta"] - models.family.link(means, np))
     if size <= _DISAGREEMENT * study.outcomes / models.data.n:
         return []
     return [

@@ -5,6 +5,8 @@ in the rows' predictions, plus their residuals times the Riesz representer. The 
 ratio, and the variance's terms for refitting and smoothing the surface, are ours.
 """
 
+import itertools
+import math
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
@@ -35,27 +37,54 @@ class Shift(NamedTuple):
     unsupported: float  # the share of rows whose new dose hardly anyone like them has
 
 
-class Change(NamedTuple):
-    """What a policy does to an outcome model's predictions."""
+class Predicted(NamedTuple):
+    """A model's predictions at one dose for each row."""
 
-    by_row: np.ndarray  # on the outcome's scale
-    gradient: np.ndarray | None = None  # of its mean in the surface's coefficients, if there is one
-
-
-def surface_change(surface: Surface, basis: np.ndarray) -> Change:
-    """`basis` has the dose's columns under the policy."""
-    model, ceiling = surface.model, ceiling_of(surface.family, surface.model, surface.data)
-
-    def predicted(design: Design) -> tuple[np.ndarray, np.ndarray]:
-        means, mu_eta = bounded_means(surface.family, design.times(model.coefficients), ceiling)
-        return means, design.totals(mu_eta, surface.data.shares)
-
-    moved = Design(model.design.terms, model.design.variables, basis)
-    return Change(*map(np.subtract, predicted(moved), predicted(model.design)))
+    means: np.ndarray
+    # For a surface: its design there, and the means' derivatives in its predictors.
+    design: Design | None = None
+    mu_eta: np.ndarray | None = None
 
 
-def _riesz_representer(exposure: Exposure, policy: Policy) -> np.ndarray:
-    """The density of each row's dose under the policy, over its density now, less one."""
+class OutcomePredictions(NamedTuple):
+    """Of the outcome, or of person-time."""
+
+    before: Predicted
+    after: Iterator[Predicted]  # under each policy
+    residual: np.ndarray
+    surface: Surface | None = None  # there is none under a learner, which is not refitted
+
+    @classmethod
+    def of(cls, surface: Surface, bases: Iterable[np.ndarray]) -> "OutcomePredictions":
+        """`bases` have the dose's columns under each policy."""
+        model, ceiling = surface.model, ceiling_of(surface.family, surface.model, surface.data)
+
+        def predicted(design: Design) -> Predicted:
+            means, mu_eta = bounded_means(surface.family, design.times(model.coefficients), ceiling)
+            return Predicted(means, design, mu_eta)
+
+        moved = (Design(model.design.terms, model.design.variables, basis) for basis in bases)
+        return cls(predicted(model.design), map(predicted, moved), surface.residual, surface)
+
+    def refitting(
+        self, riesz: np.ndarray, *parts: tuple[Predicted, np.ndarray]
+    ) -> tuple[np.ndarray | float, float]:
+        """Its influence values and allowance for smoothing, in a mean over rows.
+
+        That is of `riesz` times the residual, plus each part's predictions times its factors.
+        """
+        if (surface := self.surface) is None:
+            return 0.0, 0.0
+        shares = surface.data.shares
+        gradient = -surface.model.design.totals(riesz * surface.mu_eta, shares)
+        for (_, design, mu_eta), factors in parts:
+            assert design is not None
+            gradient += design.totals(mu_eta * factors, shares)
+        return surface.influence(gradient), smoothing_bias(surface.model, gradient[None]).item()
+
+
+def _density_ratio(exposure: Exposure, policy: Policy) -> np.ndarray:
+    """The density of each row's dose under the policy, over its density now."""
     gps, t = exposure.gps, exposure.selection.data.t
     values, scores = gps.scores.values, gps.scores.scores
     middles, rates = (values[1:] + values[:-1]) / 2, np.diff(scores) / np.diff(values)
@@ -66,7 +95,7 @@ def _riesz_representer(exposure: Exposure, policy: Policy) -> np.ndarray:
         return gps.ratio(doses) * marginal * inside
 
     before = density((t - policy.delta) / policy.factor) / policy.factor
-    return np.minimum(before / np.maximum(density(t), 1e-300), _MOST_RATIO) - 1
+    return np.minimum(before / np.maximum(density(t), 1e-300), _MOST_RATIO)
 
 
 def _unsupported_share(exposure: Exposure, limits: list[Limit], policy: Policy) -> float:
@@ -79,21 +108,30 @@ def _unsupported_share(exposure: Exposure, limits: list[Limit], policy: Policy) 
 
 def augmented(
     exposure: Exposure,
-    changes: Iterable[tuple[Policy, Change]],
-    residual: np.ndarray,
-    surface: Surface | None,
+    policies: list[Policy],
+    outcome: OutcomePredictions,
+    time: OutcomePredictions | None,
 ) -> Iterator[Shift]:
-    """There is no surface under a learner, which is not refitted."""
+    """A rate is a ratio of two means, of events and of person-time, and both are augmented."""
     data, shares = exposure.selection.data, exposure.selection.data.shares
-    limits = list(find_limits(exposure, doses_tried(data)))
-    for policy, change in changes:
-        riesz = _riesz_representer(exposure, policy) / (shares @ np.exp(data.offset))
-        each = change.by_row + riesz * residual
-        influence, allowance = each, 0.0
-        if surface is not None:
-            gradient = change.gradient - surface.model.design.totals(riesz * surface.mu_eta, shares)
-            influence = each + surface.loadings(gradient) / shares * residual
-            allowance = smoothing_bias(surface.model, gradient[None]).item()
-        yield Shift(
-            shares @ each, influence, allowance, _unsupported_share(exposure, limits, policy)
+    limits, before = list(find_limits(exposure, doses_tried(data))), outcome.before
+    if time is None:  # it is the same for all, and one for an outcome that is no rate
+        fixed = Predicted(np.exp(data.offset))
+        time = OutcomePredictions(fixed, itertools.repeat(fixed), np.zeros(data.n))
+    for policy, after, time_after in zip(policies, outcome.after, time.after, strict=False):
+        ratio = _density_ratio(exposure, policy)
+        new_time, old_time = shares @ time_after.means, shares @ time.before.means
+        new_weight, old_weight = time_after.means / new_time, time.before.means / old_time
+        new, old = shares @ (new_weight * after.means), shares @ (old_weight * before.means)
+        new_gap, old_gap = (after.means - new) / new_time, (before.means - old) / old_time
+        riesz = ratio / new_time - 1 / old_time
+        time_riesz = ratio * (before.means - new) / new_time - old_gap
+        each = new - old + time_after.means * new_gap - time.before.means * old_gap
+        each += riesz * outcome.residual + time_riesz * time.residual
+        influences, allowances = zip(
+            outcome.refitting(riesz, (after, new_weight), (before, -old_weight)),
+            time.refitting(time_riesz, (time_after, new_gap), (time.before, -old_gap)),
+            strict=True,
         )
+        unsupported = _unsupported_share(exposure, limits, policy)
+        yield Shift(shares @ each, each + sum(influences), math.hypot(*allowances), unsupported)

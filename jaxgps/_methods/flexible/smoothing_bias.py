@@ -26,7 +26,7 @@ def smoothing_bias(model: PenalizedFit, gradient: np.ndarray) -> np.ndarray:
 
 def _nychka(model: PenalizedFit, shrinkage: np.ndarray) -> np.ndarray:
     """The squared bias, averaged over the prior that REML estimated."""
-    variances = np.append(model.priors.variances, 0)[model.design.group]
+    variances = np.append(model.components.variances, 0)[model.design.group]
     return (shrinkage * variances) @ shrinkage.T
 
 
@@ -43,14 +43,16 @@ def _undetected_curvature(model: PenalizedFit, shrinkage: np.ndarray) -> np.ndar
         # What the data say of these coefficients once every other has been allowed for.
         information = np.diag(penalty) - penalty[:, None] * (root.T @ root) * penalty
         best = np.linalg.eigvalsh(information)[-1].clip(1e-12)
-        missing = _UNDETECTED[roles[i]] * model.priors.noise / best - model.priors.variances[i]
+        missing = (
+            _UNDETECTED[roles[i]] * model.components.noise / best - model.components.variances[i]
+        )
         found += max(missing, 0) / roles.count(roles[i]) * part @ part.T
     return found
 
 
 def _penalty_uncertainty(model: PenalizedFit, shrinkage: np.ndarray) -> np.ndarray:
     """The delta method's variance from estimating the logarithms of the penalties."""
-    member = (model.design.group == np.arange(len(model.priors.variances))[:, None]) * 1.0
+    member = (model.design.group == np.arange(len(model.components.variances))[:, None]) * 1.0
     scaled = model.root * np.sqrt(model.penalty)
     edf = np.eye(len(scaled)) - scaled.T @ scaled  # a matrix, whose diagonal has each column's
     information = member @ edf**2 @ member.T / 2 + np.eye(len(member)) / _LOG_PENALTY_VARIANCE

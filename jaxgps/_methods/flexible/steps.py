@@ -9,7 +9,6 @@
 A user's learner may stand in for either model. docs/reference/flexible.md has the equations.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -18,14 +17,20 @@ import numpy as np
 from jaxgps._methods.flexible import variance
 from jaxgps._methods.flexible.correction import correct_learner, correct_surface
 from jaxgps._methods.flexible.estimator import SurfaceColumns, SurfaceConstants
-from jaxgps._methods.flexible.policies import Change, Policy, Shift, augmented, surface_change
+from jaxgps._methods.flexible.policies import (
+    OutcomePredictions,
+    Policy,
+    Predicted,
+    Shift,
+    augmented,
+)
 from jaxgps._nuisance import learners
 from jaxgps._nuisance.exposure import Exposure, exposure_from, model_exposure
 from jaxgps._nuisance.penalized.dose import DoseBasis
 from jaxgps._nuisance.penalized.rows import TrainingRows
 from jaxgps._nuisance.penalized.selection import Selection
 from jaxgps._nuisance.standardization import onto_terms, standardize
-from jaxgps._nuisance.surface import fit_surface
+from jaxgps._nuisance.surface import Surface, fit_person_time, fit_surface
 from jaxgps._outcomes.glm.families import Family
 
 
@@ -59,12 +64,12 @@ def estimate_curve(inputs: Inputs) -> tuple[SurfaceColumns, SurfaceConstants]:
     family, data, basis, x, smooth, learner = inputs[:6]
     exposure = _exposure_model(inputs)
 
-    surface = None
+    surface, times = None, fit_person_time(exposure)
     if learner is None:
         surface = fit_surface(family, exposure.selection, exposure)
-        average = standardize(surface)
+        average = standardize(surface, times)
     else:
-        average, residual = inputs.cross_fitting().standardize(learner, basis.x)
+        average, residual = inputs.cross_fitting().standardize(learner, basis.x, times)
 
     fixed, misfit = basis.fixed if smooth else None, np.zeros(data.n)
     if not smooth:
@@ -84,11 +89,15 @@ def estimate_shifts(
 ) -> list[Shift]:
     """`terms_at` takes the rows' doses to what `inputs.x` would then be."""
     exposure, doses = _exposure_model(inputs), [policy.of(inputs.data.t) for policy in policies]
+
+    def built_in(surface: Surface) -> OutcomePredictions:
+        bases = (inputs.basis.at(terms_at(t), t) for t in doses)
+        return OutcomePredictions.of(surface, bases)
+
     if (learner := inputs.outcome_learner) is None:
-        surface = fit_surface(inputs.family, exposure.selection, exposure)
-        bases, residual = (inputs.basis.at(terms_at(t), t) for t in doses), surface.residual
-        changes = map(functools.partial(surface_change, surface), bases)
+        outcome = built_in(fit_surface(inputs.family, exposure.selection, exposure))
     else:
         (before, *after), residual = inputs.cross_fitting().means(learner, [inputs.data.t, *doses])
-        changes, surface = map(Change, after - before), None
-    return list(augmented(exposure, zip(policies, changes, strict=True), residual, surface))
+        outcome = OutcomePredictions(Predicted(before), map(Predicted, after), residual)
+    time = None if (times := fit_person_time(exposure)) is None else built_in(times)
+    return list(augmented(exposure, policies, outcome, time))

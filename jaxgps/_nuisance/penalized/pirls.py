@@ -31,7 +31,7 @@ _BATCH = 8192  # rows whose clusters are left out at once, which bounds the memo
 @dataclass(frozen=True)
 class PenalizedFit:
     design: Design  # without the groups that REML dropped
-    priors: VarianceComponents  # REML's estimates
+    components: VarianceComponents  # REML's estimates
     penalty: np.ndarray  # Λ, the ridge penalty of each column
     root: np.ndarray  # R, with RᵀR = (DᵀWD + Λ)⁻¹
     coefficients: np.ndarray  # of the columns D
@@ -88,17 +88,21 @@ def working_weights(family: Family, mu_eta: np.ndarray) -> np.ndarray:
 
 
 def _ridge(
-    design: Design, moments: Moments, priors: VarianceComponents, w: np.ndarray, offset: np.ndarray
+    design: Design,
+    moments: Moments,
+    components: VarianceComponents,
+    w: np.ndarray,
+    offset: np.ndarray,
 ) -> PenalizedFit:
     """Penalized least squares under the weights w, on the groups that have any variance."""
-    if not (kept := priors.variances > 0).all():
+    if not (kept := components.variances > 0).all():
         design, moments = design.keeping(kept), moments.of(np.append(kept, True)[design.group])
-        priors = priors._replace(variances=priors.variances[kept])
-    penalty = np.append(priors.noise / priors.variances, 0)[design.group]
+        components = components._replace(variances=components.variances[kept])
+    penalty = np.append(components.noise / components.variances, 0)[design.group]
     root = inverse_root(moments.gram + np.diag(penalty))
     coefficients = root @ moments.moment @ root
     predictor = design.times(coefficients) + offset
-    return PenalizedFit(design, priors, penalty, root, coefficients, predictor, w)
+    return PenalizedFit(design, components, penalty, root, coefficients, predictor, w)
 
 
 def fit_model(
@@ -117,7 +121,7 @@ def fit_model(
     fits: list[PenalizedFit] = []  # the latest
 
     def regress(at: WorkingModel) -> np.ndarray:
-        current, priors = (fits[0].design, fits[0].priors) if fits else (design, None)
+        current, components = (fits[0].design, fits[0].components) if fits else (design, None)
         w = weights * working_weights(family, at.mu_eta)
         moments = current.moments(at.predictor - data.offset + at.residual, w)
         ridge = 1e-9 * (np.diagonal(moments.gram) + 1e-9)
@@ -125,9 +129,11 @@ def fit_model(
             scale = dispersion or min(np.mean(w * at.residual**2), 1.0)
             ridge[1:] += _FIXED_PRECISION * scale * (current.group[1:] == FIXED)
         moments.gram.flat[:: len(ridge) + 1] += ridge
-        if (updates := schedule[at.step]) or priors is None:
-            priors = choose(moments, current.group, updates, priors, protected=current.protected)
-        fit = _ridge(current, moments, priors, w, data.offset)
+        if (updates := schedule[at.step]) or components is None:
+            components = choose(
+                moments, current.group, updates, components, protected=current.protected
+            )
+        fit = _ridge(current, moments, components, w, data.offset)
         change = np.clip(fit.predictor - at.predictor, -limit, limit)
         fits[:] = [dataclasses.replace(fit, predictor=at.predictor + change)]
         return fits[0].predictor

@@ -1,5 +1,6 @@
 """The rows on which terms are chosen, and the candidates that both models share."""
 
+import copy
 import functools
 
 import numpy as np
@@ -33,6 +34,13 @@ class Selection:
         self.dictionary = features.Dictionary(self.subsample, self.settings)
         self.dose = dose = DoseFunctions.of(self.subsample_basis)
         self.dose_factors = np.vstack([dose.lines[0], dose.smoothest(self.settings.dose_factors)])
+
+    def for_outcome(self, y: np.ndarray) -> "Selection":
+        """The same candidates for another outcome, which has no offset."""
+        other = copy.copy(self)
+        other.data = self.data._replace(y=y, offset=np.zeros(len(y)))
+        other.subsample = other.data.take(self.rows)
+        return other
 
     def mars_under(self, weights: np.ndarray) -> Mars:
         of_dose = self.dose_factors @ self.subsample_basis.x

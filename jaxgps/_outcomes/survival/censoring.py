@@ -38,7 +38,7 @@ class Exits(NamedTuple):
     c: np.ndarray  # case weights
 
     def cumulative(self, relative: np.ndarray) -> np.ndarray:
-        """Breslow's baseline hazard through each place. With equal rows it is Kaplan and Meier's."""
+        """Breslow's baseline hazard through each place. With equal rows, Kaplan and Meier's."""
         at_risk, risk = (
             np.cumsum(np.bincount(self.place, w)[::-1])[::-1] for w in (self.c, self.c * relative)
         )

@@ -42,9 +42,7 @@ def returning(owner: Any, name: str, value: Any) -> Patch:
 
 def sizes_times(factor: float) -> Patch:
     sizes = {name: each for name, each in FULL._asdict().items() if isinstance(each, Size)}
-    return settings(
-        **{k: Size(*(round(factor * v) for v in each[:3]), each.power) for k, each in sizes.items()}
-    )
+    return settings(**{k: Size(*(round(factor * v) for v in each)) for k, each in sizes.items()})
 
 
 def without(allowance: str) -> Patch:
@@ -56,7 +54,6 @@ OF_THE_MODELS: dict[str, Patch] = {
     "Covariates' splines on normal scores": returning(features, "is_skewed", False),
     "The dose's spline on normal scores": returning(dose, "is_skewed", False),
     "Pairs of covariates": settings(paired=NONE),
-    "Nyström features": settings(landmarks=NONE),
     "The score and its spline": returning(surface_terms, "_score_terms", []),
     "Dose × score": returning(surface_terms, "_dose_by_score", []),
     "Dose × covariates": returning(surface_terms, "_dose_by_covariates", []),

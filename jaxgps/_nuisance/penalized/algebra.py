@@ -1,4 +1,4 @@
-"""The normal equations of weighted least squares, and two inverse square roots of their matrix."""
+"""The normal equations of weighted least squares, and the root of their matrix's inverse."""
 
 from typing import NamedTuple
 
@@ -35,10 +35,3 @@ def inverse_root(matrix: np.ndarray) -> np.ndarray:
         if not failed:
             return lapack.dtrtri(factor, overwrite_c=True)[0].T
     raise np.linalg.LinAlgError("The normal equations are not positive definite.")
-
-
-def orthonormalizer(gram: np.ndarray, tolerance: float, size: float | None = None) -> np.ndarray:
-    """R with R·gram·Rᵀ = I, without eigenvalues below `tolerance` times `size` or the largest."""
-    values, axes = np.linalg.eigh(gram.astype(float))
-    kept = values > tolerance * (values[-1] if size is None else size)
-    return (axes[:, kept] / np.sqrt(values[kept])).T.astype(gram.dtype)

@@ -1,8 +1,8 @@
 """Functions of the covariates, in groups that share a ridge penalty.
 
-They are penalized cubic regression splines in Demmler–Reinsch form, products of pairs, tensor
-products of splines, and Nyström features of a Gaussian kernel (Williams and Seeger 2001, NIPS 13).
-The splines on normal scores, the screening of covariates and the choice of groups are ours.
+They are penalized cubic regression splines in Demmler–Reinsch form, products of pairs, and tensor
+products of splines. The splines on normal scores, the screening of covariates and the choice of
+groups are ours.
 """
 
 import functools
@@ -13,7 +13,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxgps._nuisance.penalized import mars
-from jaxgps._nuisance.penalized.algebra import orthonormalizer
 from jaxgps._nuisance.penalized.rows import TrainingRows
 from jaxgps._nuisance.penalized.settings import Settings
 from jaxgps._numerics.splines import NormalScores, demmler_reinsch, place_knots
@@ -21,7 +20,6 @@ from jaxgps._numerics.splines import NormalScores, demmler_reinsch, place_knots
 _CLIP = 4.0  # standard deviations, beyond which a covariate stops growing in products
 _SKEWED = 0.97  # a variable's correlation with its normal scores, below which it gets both scales
 _SKEWED_KNOTS = 5  # that a covariate needs for that
-_KERNEL_COVARIATES, _KERNEL_CLIP = 8, 3.0  # how many the kernel reads, and to how many SDs
 # Without splines, a variable is skewed if its top is so many times as far from the mean as its
 # bottom. It then gets the logarithm of its distance from the bottom, plus a share of the mean's.
 _LONG_TAIL, _LOG_SHIFT = 2.5, 0.1
@@ -138,23 +136,6 @@ def _pairs(which: list[int]) -> Feature:
     return Feature(of, len(left), tuple(which))
 
 
-def _nystrom(which: list[int], landmarks: np.ndarray) -> Feature:
-    """Of the kernel exp(−‖a − b‖²/covariates), for whatever shape the other groups lack."""
-
-    def scaled(x: np.ndarray) -> np.ndarray:
-        return np.clip(x[which], -_KERNEL_CLIP, _KERNEL_CLIP) * len(which) ** -0.5
-
-    def kernel(points: np.ndarray) -> np.ndarray:
-        exponent = 2 * centres.T @ points
-        exponent -= (centres**2).sum(0)[:, None]
-        exponent -= (points**2).sum(0)
-        return np.exp(exponent, out=exponent)
-
-    centres = np.unique(scaled(landmarks), axis=1)
-    mixing = orthonormalizer(kernel(centres), 1e-7)
-    return Feature(lambda x: mixing @ kernel(scaled(x)), len(mixing), tuple(which))
-
-
 def _by_relevance(data: TrainingRows) -> list[int]:
     """Covariates in order of the z² of their lines and squares, for the dose and the outcome."""
     x = clipped(data.x)
@@ -208,14 +189,8 @@ class Dictionary:
     @functools.cached_property
     def groups(self) -> list[Feature]:
         """Those that both models are always offered."""
-        data, found = self.data, [feature for each in self.splines.values() for feature in each]
-        if len(paired := self.ranked[: self.settings.paired(data.n)]) > 1:
-            found.append(_pairs(paired))
-        if len(self.ranked) > 1 and (count := self.settings.landmarks(data.n)):
-            found.append(
-                _nystrom(self.ranked[:_KERNEL_COVARIATES], data.x[:, data.spread_out(count)])
-            )
-        return found
+        pairs = _pairs(self.ranked[: self.settings.paired(self.data.n)])
+        return [*(feature for each in self.splines.values() for feature in each), pairs]
 
     def with_tensors(self, products: list[Feature]) -> list[Feature]:
         """Products that MARS found, and a tensor product for the first few pairs among them."""

@@ -15,8 +15,6 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from jaxgps._nuisance.penalized.algebra import orthonormalizer
-
 _MOST_FACTORS = 3
 _PAIRED_PARENTS = 10  # the first variables, whose pairs are parents
 _SHORTLIST = 12  # candidates, the best by an approximate gain, whose exact gain is computed
@@ -234,4 +232,8 @@ def _gains(columns: np.ndarray, basis: np.ndarray, residual: np.ndarray) -> np.n
 
 
 def _orthonormal(columns: np.ndarray, tolerance: float, size: float | None = None) -> np.ndarray:
-    return (orthonormalizer(columns @ columns.T, tolerance, size) @ columns).astype(np.float32)
+    """A basis of their span, without eigenvalues below `tolerance` times `size` or the largest."""
+    values, axes = np.linalg.eigh((columns @ columns.T).astype(float))
+    kept = values > tolerance * (values[-1] if size is None else size)
+    mixing = (axes[:, kept] / np.sqrt(values[kept])).T.astype(columns.dtype)
+    return (mixing @ columns).astype(np.float32)

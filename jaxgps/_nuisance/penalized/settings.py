@@ -2,20 +2,16 @@
 
 from typing import NamedTuple
 
-import numpy as np
-
 
 class Size(NamedTuple):
-    """A count that grows as a power of the number of rows, between bounds."""
+    """A count that grows as the fourth root of the number of rows, between bounds."""
 
     at_1000_rows: int
     least: int
     most: int
-    power: float = 0.25
 
     def __call__(self, n: int) -> int:
-        count = round(self.at_1000_rows * (n / 1000) ** self.power)
-        return int(np.clip(count, self.least, self.most))
+        return min(max(round(self.at_1000_rows * (n / 1000) ** 0.25), self.least), self.most)
 
 
 class Settings(NamedTuple):
@@ -25,7 +21,6 @@ class Settings(NamedTuple):
     smoothed: Size = Size(15, 6, 30)  # covariates that get a spline
     knots: Size | None = Size(7, 4, 14)  # of each; with None, fixed shapes stand in for splines
     paired: Size = Size(10, 5, 14)  # covariates whose products in pairs make one group
-    landmarks: Size = Size(60, 0, 160, 0.5)  # of the Nyström features
     modifiers: Size = Size(12, 6, 24)  # covariates that multiply the dose
     dose_margin: Size = Size(3, 2, 6)  # columns of the dose's spline in an interaction
     covariate_margin: Size = Size(2, 2, 4)  # columns of a covariate's spline in a tensor product
@@ -48,7 +43,6 @@ SMALL = Settings(
     smoothed=Size(10, 6, 30),
     knots=None,
     paired=Size(0, 0, 0),
-    landmarks=Size(0, 0, 0),
     tensors=0,
     higher_order=False,
     dose_factors=1,

@@ -59,6 +59,7 @@ nav:
       - reference/own-equations.md
       - reference/simulation.md
       - reference/formulas.md
+      - reference/features.md
       - reference/files.md
       - reference/diagnostics.md
       - reference/compilation.md

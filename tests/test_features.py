@@ -1,0 +1,269 @@
+"""Every pair of features in the table, held to properties that need no known truth."""
+
+import inspect
+import itertools
+import pickle
+
+import feature_table as table
+import numpy as np
+import pandas as pd
+import pytest
+from feature_table import FEATURES, METHODS, OPTIONS, OUTCOMES, READINGS, REFUSED, TIME
+from numpy.testing import assert_allclose
+from samples import quietly
+
+import jaxgps
+from jaxgps._methods import registry
+from jaxgps._outcomes import registry as outcomes
+
+CASES, COHORT = table.covering_cases(), table.cohort()
+# Each name stands for the same thing as before, and the order of all but the grades changes.
+RENAMED = {"bus": "2 bus", "car": "1 car", "foot": "0 foot", "f": "woman", "m": "man"}
+RENAMED |= {"g1": "h1", "g2": "h2", "g3": "h3", "m0": "second", "m1": "first"}
+DOSE_UNIT, TIME_UNIT, OUTCOME_UNIT = 8.0, 365.25, 50.0
+
+
+@pytest.fixture(autouse=True)
+def _no_cautions():
+    with quietly():
+        yield
+
+
+def fitted(case, data=COHORT, before=None, after=None, **changes):
+    """`before` and `after` change the data, on either side of the features' own preparation."""
+    data, options = data if before is None else before(data), {}
+    for name in sorted(case, key=lambda name: name in OUTCOMES):
+        data, options = FEATURES[name].prepare(data), options | FEATURES[name].options
+    left = "".join(FEATURES[name].left for name in case)
+    right = changes.pop("right", "s(t)" if "flexible" in case else "t")
+    data, options = data if after is None else after(data), options | {"check": False} | changes
+    return jaxgps.fit(data, f"{left} ~ {right}", "t ~ a + b", **options)
+
+
+def readable(case):
+    return [name for name in READINGS if table.is_allowed([*case, name])]
+
+
+def read(result, case, name="predict", dose=1.0, time=1.0):
+    found = READINGS[name].ask(result, dose, **({"times": time * TIME} if "Surv()" in case else {}))
+    if resampled(case):  # another order of the clusters draws other resamples
+        found = found.drop(columns=["se", "lower", "upper", "pvalue"], errors="ignore")
+    return found.select_dtypes("number")
+
+
+def resampled(case):
+    return any("bootstrap" in name for name in case)
+
+
+def without(case, *names):
+    return tuple(each for each in case if each not in names)
+
+
+def respelled(data):
+    """The same people: in another order, under other names, and in other units."""
+    data = data.sample(frac=1, random_state=0).reset_index(drop=True)
+    for name in data.columns.intersection(["kind", "sex", "copy"]):
+        data[name] = data[name].map(RENAMED)
+    return data.assign(
+        grade=data.grade.map(RENAMED, na_action="ignore"),
+        site=data.site.str[::-1],
+        region=data.region.str[::-1],
+        person=-data.person,
+        s=data.s * 1e3,
+        a=2 * data.a + 5,
+        t=data.t * DOSE_UNIT,
+        y=data.y * OUTCOME_UNIT,
+        cost=data.cost * OUTCOME_UNIT,
+        start=data.start * TIME_UNIT,
+        time=data.time * TIME_UNIT,
+    )
+
+
+def in_one_order(found):
+    """By the names of the groups and categories, whichever spelling they have."""
+    names = [
+        [RENAMED.get(v, v) for v in row if isinstance(v, str)]
+        for row in found.index.to_frame().to_numpy()
+    ]
+    return found.iloc[sorted(range(len(found)), key=names.__getitem__)]
+
+
+def assert_alike(found, expected, tolerance=1e-6, name=""):
+    assert np.isfinite(expected.filter(["estimate", "se", "e_value"])).all(axis=None)
+    size = tolerance * np.nan_to_num(expected.abs().to_numpy(), posinf=0).max(initial=0)
+    assert_allclose(in_one_order(found), in_one_order(expected), tolerance, size, err_msg=name)
+
+
+def check_spelling(case, result, answers):
+    other = fitted(case, after=respelled)
+    size = OUTCOME_UNIT if {"gaussian", "gamma"} & set(case) else 1
+    units = {"predict": size, "contrast": size, "shift": size, "slope": size / DOSE_UNIT}
+    for name, expected in answers.items():
+        found = read(other, case, name, DOSE_UNIT, TIME_UNIT)
+        scaled = found.columns.intersection(["estimate", "se", "lower", "upper"])
+        found[scaled] /= (units | {"minimum": DOSE_UNIT}).get(name, 1)
+        assert_alike(found, expected, 1e-3 if "flexible" in case else 1e-6, name)
+    assert_allclose(np.array(other.support) / DOSE_UNIT, result.support, 1e-3)
+
+
+def check_storage(case, result, answers, folder):
+    """A result that has been asked much saves the numbers of one that has been asked nothing."""
+    times = {"times": TIME} if "Surv()" in case else {}
+    unasked = fitted(case)
+    pickled = pickle.loads(pickle.dumps(unasked))
+    asked, fresh = (jaxgps.load(v.save(folder / "fit.jaxgps", **times)) for v in (result, unasked))
+    for name, expected in answers.items():
+        if READINGS[name].needs_rows:
+            with pytest.raises(jaxgps.InputError, match="rows"):
+                read(asked, case, name)
+        else:
+            assert_alike(read(asked, case, name), expected, 1e-5, name)
+            pd.testing.assert_frame_equal(read(asked, case, name), read(fresh, case, name))
+    if not {"learners", "Surv()"} <= set(case):  # a pickle has no learners to fit a new time with
+        assert_alike(read(pickled, case), answers["predict"], 1e-9)
+    assert result.method in str(asked.summary()) and result.plot(**times).lines
+
+
+def check_copies(case, answers):
+    """Whole-number weights are repeated rows, in all but the standard errors and the tuning."""
+    if "flexible" in case:
+        return
+    fixed = {"strata": 3} if "stratified" in case else {}
+    fixed |= {"ties": "breslow"} if "Surv()" in case else {}  # copies are ties to Efron's method
+
+    def repeated(data):
+        copies = data.loc[data.index.repeat(data.s)]
+        return copies.assign(
+            s=1.0, person=copies.person + 4000 * copies.groupby(level=0).cumcount()
+        )
+
+    weighted, copied = fitted(case, **fixed), fitted(case, before=repeated, **fixed)
+    order_of_one_row = 10 / len(COHORT)
+    found, expected = (read(each, case)[["estimate"]] for each in (copied, weighted))
+    assert_alike(found, expected, order_of_one_row)
+    assert_allclose(copied.support, weighted.support, 0.02)
+    balances = (read(each, case, "diagnostics") for each in (copied, weighted))
+    assert_allclose(*balances, atol=2 * order_of_one_row)
+
+
+def check_group(case, answers):
+    within = " and ".join(
+        ["sex == 'f'", *[OPTIONS["subset"].options["subset"]] * ("subset" in case)]
+    )
+    alone = read(fitted(without(case, "by"), subset=within), case)
+    assert_alike(
+        answers["predict"].loc["f"].filter(["estimate", "se"]), alone.filter(["estimate", "se"])
+    )
+
+
+def check_identical_imputations(case, answers):
+    same, one = (
+        read(fitted(each, COHORT.assign(noise=0)), case)
+        for each in (case, without(case, "imputations"))
+    )
+    assert_alike(same.filter(["estimate", "se"]), one.filter(["estimate", "se"]))
+
+
+def check_nobody_missing(case, answers):
+    full, none = (
+        read(fitted(each, COHORT.assign(seen=True)), case)
+        for each in (case, without(case, "dropout"))
+    )
+    assert_alike(full, none)
+
+
+def check_constant_offset(case, answers):
+    data = COHORT.assign(years=12.0)
+    assert_alike(
+        12 * read(fitted(case, data), case), read(fitted(case, data, offset=None), case), 1e-4
+    )
+
+
+def check_whole_rows(case, answers):
+    def merged(data):
+        return (
+            data.sort_values("start", kind="stable")
+            .drop_duplicates(data.columns.intersection(["person", "copy"]), keep="last")
+            .assign(start=0.0)
+        )
+
+    assert_alike(read(fitted(case, after=merged, id=None), case), answers["predict"])
+
+
+EQUIVALENTS = {
+    "sample_weights": check_copies,
+    "by": check_group,
+    "imputations": check_identical_imputations,
+    "dropout": check_nobody_missing,
+    "poisson": check_constant_offset,
+    "Surv()": check_whole_rows,
+}
+
+
+@pytest.mark.parametrize("case", CASES, ids=" ".join)
+def test_features_together(case, tmp_path):
+    result = fitted(case, **table.INERT)
+    answers = {name: read(result, case, name) for name in readable(case)}
+    check_spelling(case, result, answers)
+    check_storage(case, result, answers, tmp_path)
+    for name in EQUIVALENTS.keys() & set(case):
+        EQUIVALENTS[name](case, answers)
+
+
+def test_the_cases_have_every_pair_that_is_not_refused():
+    covered = {pair for case in CASES for pair in table.pairs_in([*case, *readable(case)])}
+    for pair in itertools.product([*METHODS, *OUTCOMES], [*OUTCOMES, *OPTIONS, *READINGS]):
+        if not set(pair) <= set(OUTCOMES):
+            assert (frozenset(pair) in covered) == table.is_allowed(pair) or pair in UNREACHED, pair
+    assert table.possible_pairs() <= covered
+
+
+UNREACHED = {("Surv()", "modifiers")}  # the one method that takes it refuses the outcome
+
+
+@pytest.mark.parametrize("pair", REFUSED, ids=" ".join)
+def test_a_refusal_names_a_cure_that_works(pair):
+    def answer(*names):
+        options = [name for name in names if name in FEATURES]
+        methods = (m for m in METHODS if all(table.is_allowed([m, name]) for name in names))
+        case = options if METHODS.keys() & names else [next(methods), *options]
+        case += [] if OUTCOMES.keys() & names else ["gaussian"]
+        return read(fitted(case), case, *READINGS.keys() & names)
+
+    message, cure = REFUSED[pair]
+    with pytest.raises(jaxgps.InputError, match=message) as refusal:
+        answer(*pair)
+    assert cure in str(refusal.value) or pair[1] == "full_bootstrap"
+    assert np.isfinite(answer(*filter(None, (cure, pair[1])))).all(axis=None)
+
+
+def test_every_argument_method_outcome_and_member_is_in_the_table():
+    used = {name for feature in FEATURES.values() for name in feature.options} | set(table.INERT)
+    arguments = inspect.signature(jaxgps.fit).parameters.values()
+    assert {each.name for each in arguments if each.kind is each.KEYWORD_ONLY} == used
+    assert set(METHODS) == set(registry.METHODS)
+    assert {*outcomes.OUTCOMES, *outcomes.FAMILIES} <= set(OUTCOMES)
+    members = {name for kind in (jaxgps.GroupedFit, jaxgps.PooledFit) for name in dir(kind)}
+    listed = {*READINGS, *table.OUTPUTS, *table.FACTS}
+    listed |= {name for each in READINGS.values() for name in each.names}
+    assert {name for name in members if not name.startswith("_")} == listed
+
+
+def test_the_manual_shows_the_table():
+    assert table.PAGE.read_text(encoding="utf-8") == table.page()
+
+
+@pytest.mark.parametrize("outcome", without(OUTCOMES, "link"))
+def test_methods_agree_where_every_model_is_right(outcome):
+    """The dose is normal, and has no effect on a confounded outcome. So any formula is right."""
+    data, rng = table.cohort(8000), np.random.default_rng(0)
+    data["t"] = 3 + 0.3 * data.a + 0.2 * data.b + rng.normal(size=len(data))
+    found = {
+        method: read(fitted((method, outcome), data, right="t"), (outcome,))
+        for method in without(METHODS, "adjusted")  # whose model of the outcome is never right here
+        if table.is_allowed([method, outcome])
+    }
+    naive, reference = found.pop("naive"), found["balanced"]
+    for method, each in found.items():
+        assert (abs(each.estimate - reference.estimate) < 1.5 * reference.se).all(), method
+    assert (abs(naive.estimate - reference.estimate) > 2.5 * reference.se).any()

@@ -15,7 +15,7 @@ from unittest import mock
 
 import numpy as np
 import pandas as pd
-from curve_designs import AWKWARD, HELD_OUT, PUBLISHED, study, true_curve
+from curve_designs import AWKWARD, FOR_ONE_PART, HELD_OUT, PUBLISHED, study, true_curve
 from reporting import machine, percent, write
 from scipy import stats
 from threadpoolctl import threadpool_limits
@@ -27,7 +27,7 @@ from jaxgps._nuisance.penalized import dose, features, mars, pirls, reml, select
 from jaxgps._nuisance.penalized.settings import FULL, Size
 from jaxgps._numerics.splines import cardinal_splines, dose_knots
 
-DESIGNS = PUBLISHED | AWKWARD | HELD_OUT
+DESIGNS = PUBLISHED | AWKWARD | HELD_OUT | FOR_ONE_PART
 NONE = Size(0, 0, 0)
 Patch = tuple[Any, str, Any]  # a module or class, one of its names, and what that becomes
 

@@ -2,6 +2,7 @@
 
 Each function draws n people. `PUBLISHED` follow simulation studies in the literature. `AWKWARD`
 were invented, and used to develop the flexible method. `HELD_OUT` were not used until it was done.
+`FOR_ONE_PART` were made for the ablation, each for a kind of term that no other design needs.
 """
 
 import functools
@@ -238,6 +239,29 @@ def radial(rng, n):
     return People(z, dose, rate, lambda r, mean: r.poisson(mean), "poisson")
 
 
+def incomes(rng, n):
+    """Confounders with long tails, which act through their logarithms."""
+    z = rng.normal(size=(5, n))
+    level = z[:3].sum(0) / 2
+    dose = 0.6 * level + rng.normal(size=n)
+    return People(np.exp(1.5 * z), dose, lambda t: np.tanh(t) + 2 * level + np.sin(2 * z[0]))
+
+
+def weak_pairs(rng, n):
+    """Every pair of covariates interacts, and none enough to be found alone."""
+    z, signs = rng.normal(size=(8, n)), np.random.default_rng(0).choice([-1, 1], (8, 8))
+    level = 0.12 * np.einsum("in,ij,jn->n", z, np.triu(signs, 1), z)
+    dose = 0.5 * level + 0.3 * z[0] + rng.normal(size=n)
+    return People(z, dose, lambda t: np.tanh(t) + level + z[0])
+
+
+def moving_peak(rng, n):
+    """The best dose depends on a confounder."""
+    z = rng.normal(size=(4, n))
+    dose = 0.6 * z[0] + 0.3 * z[1] + rng.normal(size=n)
+    return People(z, dose, lambda t: 3 * np.exp(-((t - np.tanh(z[0])) ** 2) / 2) + z[1], 0.5)
+
+
 def _named(*designs: Design) -> dict[str, Design]:
     return {design.__name__.replace("_", " "): design for design in designs}
 
@@ -258,6 +282,7 @@ AWKWARD = _named(
     smokers,
 )
 HELD_OUT = _named(threshold, friedman, categories, radial)
+FOR_ONE_PART = _named(incomes, weak_pairs, moving_peak)
 
 
 def study(design: Design, seed: int, n: int) -> tuple[pd.DataFrame, str, dict[str, Any]]:

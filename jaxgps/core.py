@@ -6,36 +6,40 @@ padding.
 """
 
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxgps._data.rows import Rows, named_row
+from jaxgps._api import arrays
+from jaxgps._api.arrays import Estimate
+from jaxgps._api.options import require_known, showing_options, those_given
+from jaxgps._data.rows import named_row
 from jaxgps._errors import whole_number
 from jaxgps._inference import linearize as _linearize
+from jaxgps._inference.current_sample import CurrentSample
 from jaxgps._inference.linearize import Linearized
-from jaxgps._inference.sampling import Sampling
-from jaxgps._mestimation.solver.solving import Analysed, Fallbacks, Solved, analyse_stages
+from jaxgps._inference.sampling import Sampling, without_absent_rows
+from jaxgps._mestimation.equations import as_stages
+from jaxgps._mestimation.solver.solving import Analysed, Solved
 from jaxgps._mestimation.solver.stage import Stage
+from jaxgps._mestimation.traced import in_one_attempt
 from jaxgps._methods.options import MOST_STRATA
-from jaxgps._methods.stratified.estimator import StratifiedEstimator
-from jaxgps._methods.weighted import WeightedEstimator
+from jaxgps._methods.registry import default_method
 from jaxgps._nuisance import equations
 from jaxgps._nuisance.densities import NORMAL, log_weight
 from jaxgps._numerics.arrays import Params
-from jaxgps._numerics.status import Status
-from jaxgps._numerics.whitening import whiten_traced
+from jaxgps._numerics.status import Status, first_failure
 from jaxgps._outcomes.glm.families import GAUSSIAN, Family
+from jaxgps._runtime.blocks import Tree
 from jaxgps._runtime.compiling import effort_for, unshared
 from jaxgps._runtime.devices import find_devices
+from jaxgps._runtime.pure import on_any_mesh
 from jaxgps._runtime.settings import usual_settings
 from jaxgps._runtime.tracing import require_x64
-from jaxgps._stack import programs
-from jaxgps._stack.estimator import Estimator
 
 __all__ = [
     "Estimate",
@@ -44,6 +48,7 @@ __all__ = [
     "Linearized",
     "Solved",
     "Status",
+    "estimate",
     "gps_weight",
     "linearize",
     "solve",
@@ -52,27 +57,7 @@ __all__ = [
 ]
 
 
-class Estimate(NamedTuple):
-    """A curve's coefficients, intercept first, with their linearized variance.
-
-    Attributes:
-        params: The coefficients. They mean nothing unless `status` is zero.
-        covariance: Their covariance, which allows for estimating the exposure model.
-        influence: Rows × coefficients: estimate − truth ≈ the weighted mean of a column.
-        status: A `Status`, as an array.
-
-    Examples:
-        >>> z, t = np.random.default_rng(0).normal(size=(2, 2000))
-        >>> with jax.enable_x64(True):
-        ...     estimate = jax.jit(jaxgps.core.weighted)(z, t, y=t + z)
-        >>> estimate.covariance.shape, estimate.influence.shape, int(estimate.status)
-        ((2, 2), (2000, 2), 0)
-    """
-
-    params: Array
-    covariance: Array
-    influence: Array
-    status: Array
+Psi = Callable[[Any, Any], Any]
 
 
 @usual_settings()
@@ -129,25 +114,63 @@ def gps_weight(gamma: dict[str, Array], row: dict[str, Array]) -> Array:
     return jnp.exp(log_weight(NORMAL, gamma, named_row(row)))
 
 
-def _case_weights(weights: ArrayLike | None, rows: Any) -> Array:
-    require_x64()
-    n = len(jax.tree.leaves(rows)[0])
-    return jnp.ones(n) if weights is None else jnp.asarray(weights, float)
+@showing_options()
+def estimate(
+    z: ArrayLike,
+    t: ArrayLike,
+    y: ArrayLike,
+    *,
+    x: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
+    cluster: ArrayLike | None = None,
+    offset: ArrayLike | None = None,
+    method: str | None = None,
+    variance: str | None = None,
+    family: str | None = None,
+    link: str | None = None,
+    **options: Any,
+) -> Estimate:
+    """Any method whose curve has coefficients, by the code that `jaxgps.fit` runs.
 
+    Derivatives, of any order, hold fixed who is in which stratum, who is trimmed, which rows are
+    absent, and which rows' doses make the grid of "adjusted" and "doubly_robust". Strata share no
+    terms, and one that cannot be fitted is a failure.
 
-@usual_settings()
-def _estimate(estimator: Estimator, z: Any, t: Any, y: Any, x: Any, weights: Any) -> Estimate:
-    c = _case_weights(weights, jnp.asarray(t))
-    z, t, y, x = (jnp.asarray(values, float) for values in (z, t, y, t if x is None else x))
-    basis, to_raw = whiten_traced(x)
-    rows = Rows(t, whiten_traced(z)[0], basis, y)
-    sample = programs.pose(estimator, rows, Sampling(), c, {})
-    theta, status, spread, _ = programs.analyse(estimator, "linearized", sample, c)
-    assert spread is not None
-    influence = spread.influence @ to_raw.T
-    centred = jnp.where(c[:, None] > 0, influence - c @ influence / c.sum(), 0)
-    covariance = (centred.T * c) @ centred / (c.sum() * (c.sum() - 1))
-    return Estimate(to_raw @ theta["beta"], covariance, influence, status)
+    Args:
+        z: Rows × covariates, without an intercept. A redundant column is left out.
+        t: The doses.
+        y: The outcomes.
+        x: The curve's basis, without an intercept. By default `t`.
+        weights: Counts of repeated rows. A row with none may hold anything.
+        cluster: Each row's, as a whole number.
+        offset: The logarithm of the time at risk, for family="poisson".
+        method: As in `fit`, like `variance`, `family`, `link` and the methods' own options, such as
+            `density`, `strata` and `trim`. All are static, but `outcome_covariates`, `modifiers`
+            and `score`, which are arrays here.
+
+    Returns:
+        An `Estimate`, differentiable in the arrays.
+
+    Raises:
+        InputError: If 64-bit floats are off, the shapes disagree, an option does not apply, or it
+            needs the host, as "flexible" and a bootstrap do.
+
+    Examples:
+        How the slope's standard error responds to each outcome:
+
+        >>> z, noise, error = np.random.default_rng(0).normal(size=(3, 500))
+        >>> t = z / 2 + noise
+        >>> def se(y):
+        ...     return jaxgps.core.estimate(z, t, y, method="balanced").covariance[1, 1] ** 0.5
+        >>> with jax.enable_x64(True):
+        ...     jax.jit(jax.grad(se))(2 * t + z + error).shape
+        (500,)
+    """
+    require_known(options, estimate)
+    given = those_given(cluster=cluster, offset=offset, family=family, link=link, **options)
+    data = {"t": t, "z": z, "y": y, "x": t if x is None else x} | those_given(weights=weights)
+    method = default_method(smooth=False) if method is None else method
+    return arrays.estimate(method, variance, data, given)
 
 
 def weighted(
@@ -158,7 +181,7 @@ def weighted(
     x: ArrayLike | None = None,
     weights: ArrayLike | None = None,
 ) -> Estimate:
-    """The paper's weighted estimator, with normal densities and a gaussian outcome.
+    """The paper's weighted estimator: `estimate` with normal densities and a gaussian outcome.
 
     Args:
         z: Rows × covariates, without an intercept.
@@ -183,7 +206,7 @@ def weighted(
         ...     print(round(float(estimate.params[1]), 1))
         2.0
     """
-    return _estimate(WeightedEstimator(), z, t, y, x, weights)
+    return estimate(z, t, y, x=x, weights=weights, method="weighted")
 
 
 def stratified(
@@ -214,31 +237,47 @@ def stratified(
         2.0
     """
     count = whole_number("strata", strata, 1, MOST_STRATA)
-    return _estimate(
-        StratifiedEstimator(strata=count, merges=False, slots=max(count, 2)), z, t, y, x, weights
-    )
+    return estimate(z, t, y, x=x, weights=weights, method="stratified", strata=count)
 
 
 @usual_settings()
 def _analyse(psi: Any, theta: Any, data: Any, weights: Any, solve: bool) -> Analysed:
-    c, rows = _case_weights(weights, data), jax.tree.map(jnp.asarray, data)
-    parts = [jax.tree.map(lambda leaf: jnp.asarray(leaf, float), theta)]
-    traced = Stage(psi).traced(parts, 0, rows)
-    stages = [Stage(psi).with_traits(traced).in_advance(traced)]
-    analyse = functools.partial(
-        analyse_stages, stages, fallbacks=Fallbacks.in_advance([traced]), solve=solve
+    require_x64()
+    stages, starts = (
+        as_stages(psi, theta, False) if isinstance(psi, list | tuple) else ((Stage(psi),), (theta,))
     )
-    return unshared(analyse, find_devices(None)[0], effort_for(rows))(parts, rows, c, Sampling())
+
+    def analyse(starts: Tree, rows: Tree, weights: Array | None) -> Analysed:
+        c = jnp.ones(len(jax.tree.leaves(rows)[0]))
+        starts = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), starts)
+        if weights is not None:
+            rows, c = without_absent_rows(rows, jnp.asarray(weights, float))
+        sample = CurrentSample(float(len(c)) if weights is None else c.sum(), data)
+        with sample.entered():
+            traces = [stage.traced(starts, i, rows) for i, stage in enumerate(stages)]
+        known = list(map(Stage.with_traits, stages, traces))
+        return in_one_attempt(known, traces, sample, starts, rows, c, Sampling(), solve)
+
+    given = (
+        starts,
+        jax.tree.map(jnp.asarray, data),
+        None if weights is None else jnp.asarray(weights),
+    )
+    run = unshared(
+        functools.partial(on_any_mesh, analyse), find_devices(None)[0], effort_for(given[1])
+    )
+    return run(*given)
 
 
 def solve(
-    psi: Callable[[Any, Any], Any], init: Any, data: Any, weights: ArrayLike | None = None
+    psi: Psi | Sequence[Psi], init: Any, data: Any, weights: ArrayLike | None = None
 ) -> Solved:
     """Solve Σ weights·psi(theta, row) = 0.
 
     Args:
-        psi: A JAX function of the parameters and one row, as for `m_estimate`.
-        init: Starting values, in any pytree.
+        psi: A JAX function of the parameters and one row, or a list of such stages, as for
+            `m_estimate`.
+        init: Starting values, in any pytree. For stages, a list of dicts.
         data: A pytree of arrays whose first axis is the row.
         weights: Case weights.
 
@@ -259,18 +298,19 @@ def solve(
         5.0 [0.25 0.75]
     """
     found = _analyse(psi, init, data, weights, solve=True)
-    return Solved(found.theta, found.stages[0].status)
+    return Solved(found.theta, first_failure(*(each.status for each in found.stages)))
 
 
 def linearize(
-    psi: Callable[[Any, Any], Any], theta: Any, data: Any, weights: ArrayLike | None = None
+    psi: Psi | Sequence[Psi], theta: Any, data: Any, weights: ArrayLike | None = None
 ) -> Linearized:
     """The influence values and bread of any stack at its solution `theta`.
 
     The other arguments are those of `solve`.
 
     Returns:
-        A `Linearized`, in the order of `jax.flatten_util.ravel_pytree(theta)`.
+        A `Linearized`, in the order of `jax.flatten_util.ravel_pytree(theta)`. Stages'
+        parameters count as one dict.
 
     Raises:
         InputError: If 64-bit floats are off.
@@ -284,4 +324,5 @@ def linearize(
         [-2. -1.  3.] [[1.]]
     """
     found = _analyse(psi, theta, data, weights, solve=False)
-    return Linearized(found.influence, found.bread, found.stages[0].status == 0)
+    status = first_failure(*(each.status for each in found.stages))
+    return Linearized(found.influence, found.bread, status == 0)

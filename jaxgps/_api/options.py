@@ -65,7 +65,7 @@ def showing_options(data: bool = True) -> Callable[[Function], Function]:
         shown = [
             inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None)
             for name, option in OPTIONS.items()
-            if data or not option.names
+            if (data or not option.names) and name not in signature.parameters
         ]
         function.__signature__ = signature.replace(parameters=[*own, *shown, rest])  # type: ignore[attr-defined]
         return function

@@ -10,10 +10,12 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from jaxgps._inference.sampling import Sampling
 from jaxgps._numerics.arrays import Labels, Weights
+from jaxgps._runtime import loops
 from jaxgps._runtime.blocks import Tree, group_sums, map_rows, take
 
 ROUNDS = 6  # of that iteration, so a unit's residuals grow at most sixfold
@@ -42,7 +44,7 @@ def left_out_equations(
     rows: Tree,
     c: Weights,
     inverse: Array,
-    cluster: Labels | None,
+    sampling: Sampling,
 ) -> Array:
     """Each row's flat equations, at the estimate without its unit."""
     flat, unravel = ravel_pytree(theta)
@@ -51,10 +53,10 @@ def left_out_equations(
         return moved_back(lambda at: psi(unravel(at), both[0]), flat, both[1])
 
     def improve(_: int, values: Array) -> Array:
-        shifts = totals_by_row(c[:, None] * values, cluster) @ (inverse.T / c.sum())
+        totals = totals_by_row(sampling.left_out(c)[:, None] * values, sampling.cluster)
+        shifts = totals @ (inverse.T / c.sum())
         return map_rows(one, (rows, shifts), 4 * len(flat))
 
-    values = lax.fori_loop(0, ROUNDS, improve, jnp.zeros((len(c), len(flat)), c.dtype))
+    values = loops.fori_loop(0, ROUNDS, improve, jnp.zeros((len(c), len(flat)), c.dtype))
     # The jackknife's variance has (G − 1)/G, where a design's has its inverse.
-    units = ((c if cluster is None else group_sums(c, cluster, len(c))) > 0).sum(dtype=c.dtype)
-    return values * (1 - 1 / units)
+    return values * (1 - 1 / sampling.count(c))

@@ -159,7 +159,7 @@ def linearize(
     own, through_theta = map_rows(on_target, rows, len(bread) + len(gain))
     if jackknife is not None:
         values = left_out_equations(
-            lambda at, row: flatten(psi(at, row)), theta, rows, c, inverse, jackknife.cluster
+            lambda at, row: flatten(psi(at, row)), theta, rows, c, inverse, jackknife
         )
         through_theta += share_applied(jackknife.cluster) * (values @ gain.T - through_theta)
     return Linearized(own + through_theta, bread, ok)
@@ -179,5 +179,15 @@ def at_most(value: Array, cut: Array, width: Array) -> Array:
 @usual_settings()
 def _at_most_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     value, cut, width = primals
-    kernel = 0.75 * jnp.maximum(1 - ((cut - value) / width) ** 2, 0) / width
+    gap = jnp.where(jnp.abs(cut - value) < width, cut - value, width)  # a cut may be infinite
+    kernel = 0.75 * (1 - (gap / width) ** 2) / width
     return at_most(value, cut, width), kernel * (tangents[1] - tangents[0])
+
+
+def only_in_the_bread(at: Array, fitted: Array) -> Array:
+    """A value whose derivative is wanted in the stack's parameters alone.
+
+    `fitted` is the same value at the estimate. Any derivative in the data, such as a user takes of
+    a standard error, is then the same in both, and cancels.
+    """
+    return jax.lax.stop_gradient(fitted) + (at - fitted)

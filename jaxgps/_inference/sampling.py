@@ -87,6 +87,26 @@ class Sampling(Generic[A]):
     # clusters (or rows) were sampled there, in the domain or not. One means taken with certainty.
     stratum: A | None = None
     sampled: A | None = None
+    # Whether a case weight counts repeated rows, each sampled by itself or within its cluster.
+    counted: bool = field(default=False, metadata={"static": True})
+
+    def copies(self, c: Either) -> Either:
+        """How many sampled rows each stands for."""
+        return c if self.counted else (c > 0).astype(c.dtype)
+
+    def weight_of_one(self, c: Either) -> Either:
+        """The case weight of each of those."""
+        return (c > 0).astype(c.dtype) if self.counted else c
+
+    def left_out(self, c: Either) -> Either:
+        """The case weight that each row loses if one of its sampled units is left out."""
+        return self.weight_of_one(c) if self.cluster is None else c
+
+    def count(self: "Sampling", c: Weights) -> Array:
+        """`units`, where the weights may leave some out."""
+        if self.cluster is None:
+            return self.copies(c).sum()
+        return (group_sums(c, self.cluster, len(c)) > 0).sum(dtype=c.dtype)
 
     def units(self: "Sampling[np.ndarray]", n: int) -> int:
         """How many clusters, or rows, were sampled."""
@@ -110,6 +130,9 @@ class Sampling(Generic[A]):
         self: "Sampling", influence: Float[Array, "n k"], c: Weights
     ) -> Float[Array, "k k"]:
         """The paper's variance, Σ(I − Ī)(I − Ī)ᵀ / (n(n − 1)), with clusters in place of rows."""
+        if self.counted and self.cluster is None:
+            centred = influence - c @ influence / c.sum()
+            return (centred.T * c) @ centred / (c.sum() * (c.sum() - 1))
         root = _root(self, influence, c, jnp, None)
         return root.T @ root
 
@@ -137,7 +160,7 @@ class Sampling(Generic[A]):
         t = values - (c * values).sum() / c.sum()
         mass, totals = (xp.bincount(self.cluster, w, **size) for w in (c, c * t))
         between = (totals**2 / xp.where(mass > 0, mass, 1)).sum() / (c * t**2).sum()
-        n, count = (c > 0).sum(), (mass > 0).sum()
+        n, count = self.copies(c).sum(), (mass > 0).sum()
         correlation = xp.clip((between * n - count) / xp.maximum(n - count, 1), 0, 1)
         return 1 + (n / count - 1) * correlation**2
 
@@ -185,3 +208,18 @@ def _root(
     absent = xp.sqrt(xp.maximum(sampled - unit_totals(seen, stratum, xp), 0))
     deviations = (totals - mean[stratum]) * (seen * scale[stratum])[:, None]
     return xp.concatenate([deviations, -mean * (scale * absent)[:, None]])
+
+
+def renumbered(labels: Array) -> Labels:
+    """Any clusters' labels, as numbers below the count of rows."""
+    return jnp.unique(labels, return_inverse=True, size=len(labels))[1].astype(jnp.int32)
+
+
+def without_absent_rows(rows: Tree, weights: Array) -> tuple[Tree, Weights]:
+    """The rows and their weights, with a present row's values in each that has no weight.
+
+    Zero times NaN, or times an overflow, would not be zero. Derivatives keep those rows absent.
+    """
+    present = weights > 0
+    source = jnp.where(present, jnp.arange(len(weights)), jnp.argmax(present))
+    return jax.tree.map(lambda v: jnp.asarray(v)[source], rows), jnp.where(present, weights, 0)

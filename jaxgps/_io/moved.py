@@ -14,7 +14,7 @@ from types import ModuleType
 MOVED = {
     "_api.m_estimate": {
         "m_estimate": "m_estimate",
-        "TracedMFit": "_mestimation.m_estimate.TracedMFit",
+        "TracedMFit": "_mestimation.traced.TracedMFit",
     },
     "_checks.influence": {name: name for name in ("check_influence", "assert_influence")},
     "_checks.matrices": {"check_matrices": "check_matrices"},

@@ -12,6 +12,7 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr
 
 from jaxgps._errors import warn
+from jaxgps._inference.current_sample import CURRENT
 from jaxgps._mestimation.data import OwnData
 from jaxgps._mestimation.solver import jaxprs
 from jaxgps._mestimation.solver.stage import Stage
@@ -67,6 +68,8 @@ def inspect_stage(stage: Stage, name: str, traced: ClosedJaxpr, data: OwnData) -
     """The stage, with what its traced form shows. It warns of what the user should change."""
     parameters = traced.in_avals[0].size
     arrays = [] if stage.whole_sample else jaxprs.constants(traced)
+    lent = sample.lent if (sample := CURRENT.get()) else []
+    arrays = [v for v in arrays if is_traced(v) or not any(np.array_equal(v, w) for w in lent)]
     if shapes := [np.shape(each) for each in arrays if _holds_rows(each, data, parameters)]:
         warn(
             f"{name} closes over an array of shape {shapes[0]}, which seems to hold the data's "

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
@@ -18,9 +19,10 @@ from jaxgps._data.sampling import (
 )
 from jaxgps._data.table import Table, is_missing
 from jaxgps._errors import InputError, warn
-from jaxgps._inference.sampling import Sampling
+from jaxgps._inference.sampling import Sampling, renumbered, without_absent_rows
 from jaxgps._mestimation.labels import is_column, option_in_order, paired
 from jaxgps._runtime.blocks import Tree
+from jaxgps._runtime.tracing import is_traced
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,11 @@ class OwnData:
     index: pd.Index  # the rows' labels
     text_columns: tuple[Hashable, ...]  # left out of `rows`, since JAX holds only numbers
     dropped: int = 0  # rows with a sampling weight of zero
+
+    @property
+    def present(self) -> Array | float:
+        """How many have weight. Where the weights are traced, the others cannot be dropped."""
+        return (self.c > 0).sum(dtype=float) if is_traced(self.c) else float(len(self.c))
 
     @property
     def lengths(self) -> tuple[int, int]:
@@ -61,6 +68,20 @@ def _complete(values: pd.Series, option: str) -> pd.Series:
     if count := int(is_missing(values).sum()):
         raise InputError(f"{option} is missing in {count:,} rows. Fill in or drop those rows.")
     return values
+
+
+def _traced(option: str, given: Any, named: Mapping[Hashable, Any], n: int) -> Tree:
+    """The values that an option gives or names, if they are traced."""
+    values = named.get(given) if isinstance(given, str) else given
+    if isinstance(values, list | tuple) and len(values) < n:
+        values = [named.get(each) if isinstance(each, str) else each for each in values]
+    if not is_traced(values):
+        return None
+    if (values := jnp.asarray(values)).shape not in ((n,), (1, n)):
+        raise InputError(
+            f"A traced {option} must be one array, with a number for each of the {n:,} rows."
+        )
+    return values.ravel()
 
 
 def own_data(data: Any, cluster: Any, sample_weights: Any) -> OwnData:
@@ -94,23 +115,33 @@ def own_data(data: Any, cluster: Any, sample_weights: Any) -> OwnData:
     if cluster is None and sample_weights is None:
         return OwnData(rows, c, Sampling(), index, text)
 
+    traced = {
+        option: _traced(option, given, named, n)
+        for option, given in {"cluster": cluster, "sample_weights": sample_weights}.items()
+    }
     columns = {
         name: values.array if isinstance(values, pd.Series) else values
         for name, values in named.items()
         if np.ndim(values) == 1 and not isinstance(values, jax.core.Tracer)
     }
     table = Table(pd.DataFrame(columns, index))
-    if sample_weights is not None:
+    if sample_weights is not None and traced["sample_weights"] is None:
         c = non_negative(
             _complete(table.column_or_values("sample_weights", sample_weights), "sample_weights")
         )
     keep, groups = c > 0, None
-    if cluster is not None:
+    if traced["cluster"] is not None:
+        groups = renumbered(traced["cluster"][keep])
+    elif cluster is not None:
         groups = cluster_numbers(
             [_complete(v[keep], "cluster") for v in cluster_columns(table, cluster)]
         )
         if groups.max() + 1 < FEW_CLUSTERS:
             warn(few_clusters(groups.max() + 1))
     rows = jax.tree.map(lambda leaf: leaf[keep], rows)
+    if (weights := traced["sample_weights"]) is not None:
+        (rows, groups), present = without_absent_rows((rows, groups), weights.astype(float))
+        shares = jnp.where((weights >= 0).all(), present / present.sum(), jnp.nan)
+        return OwnData(rows, shares * (present > 0).sum(), Sampling(groups, True), index, text)
     sampling = Sampling[np.ndarray](groups, sample_weights is not None)
     return OwnData(rows, c[keep] / c[keep].mean(), sampling, index[keep], text, int((~keep).sum()))

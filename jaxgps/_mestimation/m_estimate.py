@@ -7,16 +7,17 @@ compile, and runs the bootstrap.
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import ClosedJaxpr
 
 from jaxgps._api.options import check_resamples, those_given
 from jaxgps._errors import InputError, noting, one_of, warn, whole_number
 from jaxgps._inference.bootstrap import Bootstrap, Resamples
+from jaxgps._inference.current_sample import CurrentSample
 from jaxgps._inference.linearize import flatten
 from jaxgps._inference.sampling import Sampling, in_rounds, substream
 from jaxgps._mestimation.closures import inspect_stage
@@ -30,13 +31,14 @@ from jaxgps._mestimation.solved_stack import Stack, StageFit, program_for, whole
 from jaxgps._mestimation.solver.roots import BROAD_SUPPORT
 from jaxgps._mestimation.solver.solving import Analysed, Fallbacks, analyse_stages
 from jaxgps._mestimation.solver.stage import Stage, merge, split
+from jaxgps._mestimation.traced import TracedMFit, in_one_attempt
 from jaxgps._methods.failures import bootstrap_failures
-from jaxgps._numerics.status import Status, first_failure, unless
 from jaxgps._results.parameter_labels import layout_of
 from jaxgps._runtime.batches import map_indices
 from jaxgps._runtime.blocks import LARGEST_BLOCK, Tree
 from jaxgps._runtime.compiling import Effort, unshared
 from jaxgps._runtime.devices import Device, DeviceChoice, batch_size_for, find_devices
+from jaxgps._runtime.pure import on_any_mesh
 from jaxgps._runtime.settings import own_settings
 from jaxgps._runtime.tracing import (
     is_traced,
@@ -44,20 +46,6 @@ from jaxgps._runtime.tracing import (
     under_transformation,
     without_derivatives,
 )
-
-
-class TracedMFit(NamedTuple):
-    """What `m_estimate` returns under jit, vmap or grad, where it cannot raise.
-
-    Attributes:
-        params: The estimates, shaped like `init`.
-        bse: Their standard errors.
-        ok: Whether the equations were solved. If not, the others are NaN.
-    """
-
-    params: Tree
-    bse: Tree
-    ok: Array
 
 
 def m_estimate(
@@ -99,8 +87,9 @@ def m_estimate(
             it out, as delicatessen and statsmodels' HC0 do.
 
     Returns:
-        An `MFit`. If the data are traced by your own jit, vmap or grad (with x64 on), a named
-        tuple of `params`, `bse` and `ok` instead, which is differentiable in the data.
+        An `MFit`. Under your own jit, vmap or grad (with x64 on), a named tuple of `params`, `bse`
+        and `ok` instead, which also has `covariance` and `influence`. It is differentiable in the
+        data and the weights, and those and the clusters may be traced.
 
     Raises:
         InputError: If an argument is malformed, or `psi` cannot be traced, returns the wrong
@@ -127,25 +116,40 @@ def m_estimate(
         raise InputError(f"{unused[0]} does not apply to variance={variance!r}. Leave it out.")
     how, ddof = check_resamples(given), whole_number("ddof", 1 if ddof is None else ddof, 0, 1)
     devices = find_devices(device)
-    if is_traced((data, init)):
+    had_x64 = jax.enable_x64.value
+    if is_traced((data, init, cluster, sample_weights)):
         require_x64()
-
     with own_settings(devices[0]), noting() as notes:
-        stages, starts = as_stages(psi, init, whole_sample)
+        written, starts = as_stages(psi, init, whole_sample)
         own = own_data(data, cluster, sample_weights)
-        shapes, layout = check_shapes(stages, starts, own), layout_of(merge(starts))
-        stages, found = _analyse(stages, starts, own, devices[0])
+        sample = CurrentSample(own.present, own.rows)
+        with sample.entered():
+            shapes, layout = check_shapes(written, starts, own), layout_of(merge(starts))
+            traces = [stage.traced(starts, i, own.rows) for i, stage in enumerate(written)]
+            stages = tuple(
+                inspect_stage(stage, stage_name(i, len(written)), traces[i], own)
+                for i, stage in enumerate(written)
+            )
+            closed = [each.consts for each in traces]
+            if is_traced(closed):
+                require_x64(had_x64)
+            given = starts, own.rows, own.c, own.sampling
+            if under_transformation((given, closed)):
+                if resampled:
+                    raise InputError(
+                        "A bootstrap cannot run under jit, vmap or grad. Leave it out."
+                    )
+                attempt = functools.partial(in_one_attempt, stages, traces, sample)
+                found = program_for(
+                    functools.partial(on_any_mesh, attempt), stages, own, devices[0]
+                )(*given)
+                units = own.sampling.count(own.c)
+                covariance = found.covariance * ((units - 1) / (units - ddof))
+                return TracedMFit.of(found, layout, covariance, own.c)
+            stages = tuple(stage.frozen(starts, i, own.rows) for i, stage in enumerate(stages))
+        stages, found = _analyse(stages, traces, starts, own, devices[0])
         units = own.sampling.units(len(own.c))
         covariance = found.covariance * ((units - 1) / (units - ddof))
-        if is_traced(found):
-            if resampled:
-                raise InputError("A bootstrap cannot run under jit, vmap or grad. Leave it out.")
-            ok = found.status == 0
-            poison = jnp.where(ok, 1, jnp.nan)
-            errors = jnp.sqrt(jnp.diagonal(covariance))
-            return TracedMFit(
-                layout.tree(flatten(found.theta) * poison), layout.tree(errors * poison), ok
-            )
         if found.status:
             raise explain_failure(stages, starts, own, layout, found, shapes)
         warn_if_unreliable(stages, starts, own, found)
@@ -161,30 +165,18 @@ def m_estimate(
 
 
 def _analyse(
-    written: Sequence[Stage], starts: Sequence[Tree], own: OwnData, device: Device
+    stages: tuple[Stage, ...],
+    traces: Sequence[ClosedJaxpr],
+    starts: Sequence[Tree],
+    own: OwnData,
+    device: Device,
 ) -> tuple[tuple[Stage, ...], Analysed]:
     """Begin with the program that compiles fastest, and add only what the equations need."""
-    traces = [stage.traced(starts, i, own.rows) for i, stage in enumerate(written)]
-    stages = tuple(
-        inspect_stage(stage, stage_name(i, len(written)), traces[i], own)
-        for i, stage in enumerate(written)
-    )
 
     def run(fallbacks: Fallbacks) -> Analysed:
         analyse = functools.partial(analyse_stages, stages, fallbacks=fallbacks)
         return program_for(analyse, stages, own, device)(starts, own.rows, own.c, own.sampling)
 
-    if under_transformation((starts, own.rows, [each.consts for each in traces])):
-        stages = tuple(map(Stage.in_advance, stages, traces))
-        found = run(Fallbacks.in_advance(traces))
-        for check in gap_checks(stages, starts, traces, own.rows):
-            held: Tree = jax.lax.stop_gradient((flatten(found.theta), own.rows, own.c))
-            read = check(*held).any()
-            found = found._replace(
-                status=first_failure(found.status, unless(~read, Status.NOT_FINITE))
-            )
-        return stages, found
-    stages = tuple(stage.frozen(starts, i, own.rows) for i, stage in enumerate(stages))
     fallbacks = Fallbacks(restarts=False, smoothing=False, zero_crossing=False)
     while True:
         with without_derivatives():

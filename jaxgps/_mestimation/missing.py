@@ -20,6 +20,7 @@ from jaxgps._mestimation.equations import stage_name
 from jaxgps._mestimation.solver import jaxprs
 from jaxgps._mestimation.solver.solving import SAME_VALUE
 from jaxgps._mestimation.solver.stage import Stage
+from jaxgps._runtime import loops
 from jaxgps._runtime.blocks import Tree
 from jaxgps._runtime.tracing import is_traced
 
@@ -106,10 +107,10 @@ class GapCheck:
         shifts = np.r_[np.zeros(len(self.fillings), int), spread]
 
         def search() -> Array:
-            changed = lax.scan(attempt, jnp.zeros(len(c), bool), (numbers, shifts))[0]
+            changed = loops.scan(attempt, jnp.zeros(len(c), bool), (numbers, shifts))[0]
             return lacking & (changed.any() if stage.whole_sample else changed)
 
-        return lax.cond(lacking.any(), search, lambda: lacking)
+        return loops.cond(lacking.any(), search, lambda: lacking)
 
     def error(self, marks: np.ndarray, data: OwnData) -> InputError:
         paths = [path for path, _ in jax.tree.leaves_with_path(data.rows)]

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxgps._data.rows import Doses, Rows
-from jaxgps._inference.linearize import Blocks, RowFunction
+from jaxgps._inference.linearize import Blocks
 from jaxgps._methods.analysis import Analysis
 from jaxgps._methods.g_computation import GComputation
 from jaxgps._methods.method import Correctable, Description
@@ -16,6 +16,7 @@ from jaxgps._numerics.arrays import Params, Weights
 from jaxgps._runtime.blocks import Tree
 from jaxgps._stack.estimator import (
     Estimator,
+    Fixed,
     Sample,
     Solution,
     Variance,
@@ -39,14 +40,9 @@ class AdjustedEstimator(GComputation):
         gamma, ok = fit_conditional(self.density, sample.rows, c, self.batched)
         return self.solve_outcome(sample, c, c, Solution(gamma, exposure_status(ok)))
 
-    def equations(self, sample: Sample, c: Weights, theta: Params) -> RowFunction:
-        n = c.sum()
-
-        def psi(at: Params, row: Rows) -> Blocks:
-            outcome = self.outcome_equations(sample, at, row, 1.0)
-            return self.density.conditional_equations(at, row, n, sample.columns) | outcome
-
-        return psi
+    def first_stage(self, fixed: Fixed, gamma: Params, row: Rows) -> Blocks:
+        exposure = self.density.conditional_equations(gamma, row, fixed.n, fixed.columns)
+        return exposure | super().first_stage(fixed, gamma, row)
 
     @property
     def parametric(self) -> bool:
@@ -66,7 +62,7 @@ class AdjustedEstimator(GComputation):
 @dataclass(frozen=True)
 class Adjusted(Correctable):
     name = "adjusted"
-    needs_means = True
+    needs_means = lends_equations = True
     variances = ("linearized", "bootstrap")
 
     density: ExposureModel = NORMAL

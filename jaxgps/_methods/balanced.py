@@ -18,7 +18,7 @@ from jaxgps._data.rows import Rows
 from jaxgps._data.study import Study
 from jaxgps._diagnostics.weights import one_row_dominates, uneven_weights
 from jaxgps._errors import InputError, listing
-from jaxgps._inference.linearize import Blocks, Product, RowFunction, mean_jacobian, multiplied
+from jaxgps._inference.linearize import Blocks, Product, mean_jacobian, multiplied
 from jaxgps._methods.analysis import Analysis
 from jaxgps._methods.failures import dominant_covariates
 from jaxgps._methods.method import Description, Failure, Method
@@ -29,7 +29,15 @@ from jaxgps._numerics.status import Status, first_failure, unless
 from jaxgps._runtime.blocks import Tree, group_sums, map_rows, row_mean
 from jaxgps._runtime.padded.problem import Problem
 from jaxgps._stack.coupled_rows import CoupledAndWeighted
-from jaxgps._stack.estimator import Adjustment, Estimator, Sample, Solution, Variance, variance_from
+from jaxgps._stack.estimator import (
+    Adjustment,
+    Estimator,
+    Fixed,
+    Sample,
+    Solution,
+    Variance,
+    variance_from,
+)
 
 _MOST_LOG_WEIGHT = 60  # only keeps a row that is absent from a resample from overflowing
 # A fit is refused if it has more constraints than this, and more multiplications in a Newton step.
@@ -67,7 +75,7 @@ class BalancedEstimator(Estimator):
 
     def solve(self, sample: Sample, c: Weights) -> Solution:
         rows = sample.rows
-        theta = row_mean(lambda row: {"mean_t": self._powers(row), "mean_z": row.z}, rows, c)
+        theta = row_mean(self.mean_blocks, rows, c)
         goal = jnp.outer(theta["mean_t"], theta["mean_z"]).ravel()
 
         def dual(multipliers: Array, row: Rows) -> Array:
@@ -77,18 +85,22 @@ class BalancedEstimator(Estimator):
         theta["beta"], status = self.regress(rows, c * self._weights(theta["multipliers"], rows))
         return Solution(theta, first_failure(unless(feasible, Status.BALANCE_INFEASIBLE), status))
 
-    def equations(self, sample: Sample, c: Weights, theta: Params) -> RowFunction:
-        def psi(at: Params, row: Rows) -> Blocks:
-            w = self._weight(at["multipliers"], row)
-            goal = jnp.outer(at["mean_t"], at["mean_z"]).ravel()
-            return {
-                "mean_t": self._powers(row) - at["mean_t"],
-                "mean_z": Product(jnp.ones_like(w), row.z, at["mean_z"]),
-                "multipliers": Product(w * self._powers(row), row.z, goal),
-                "beta": w * self.model.equations(at["beta"], row),
-            }
+    def weight(self, gamma: Params, row: Rows) -> Array:
+        return self._weight(gamma["multipliers"], row)
 
-        return psi
+    def mean_blocks(self, row: Rows) -> Params:
+        return {"mean_t": self._powers(row), "mean_z": row.z}
+
+    def linear_blocks(self, theta: Params, row: Rows) -> Params:
+        return {"multipliers": self._features(row)}
+
+    def first_stage(self, fixed: Fixed, gamma: Params, row: Rows) -> Blocks:
+        w, goal = self.weight(gamma, row), jnp.outer(gamma["mean_t"], gamma["mean_z"]).ravel()
+        return {
+            "mean_t": self._powers(row) - gamma["mean_t"],
+            "mean_z": Product(jnp.ones_like(w), row.z, gamma["mean_z"]),
+            "multipliers": Product(w * self._powers(row), row.z, goal),
+        }
 
     def _leverage(self, sample: Sample, c: Weights, multipliers: Array) -> Weights:
         """Each row's leverage in the weighted balancing design."""
@@ -104,7 +116,7 @@ class BalancedEstimator(Estimator):
             features = self._features(row)
             return self._weight(multipliers, row) * (features @ inverse @ features)
 
-        leverage = c / c.sum() * map_rows(one, rows, len(design))
+        leverage = sample.sampling.weight_of_one(c) / c.sum() * map_rows(one, rows, len(design))
         if cluster is None:
             return leverage
         # Rows that move together have the leverage of their cluster's weighted mean, if it is more.
@@ -141,6 +153,7 @@ class Balanced(Method):
     name = "balanced"
     coupled: ClassVar[type[Estimator] | None] = CoupledBalanced
     variances = ("linearized", "sandwich", "bootstrap")
+    lends_equations = True
 
     moments: int | str = 1  # or "curve"
     leverage_correction: bool = True

@@ -52,9 +52,7 @@ class DoublyRobustEstimator(GComputation, WeightedEstimator):
 
     def inactive(self, sample: Sample, xp: ModuleType = jnp) -> dict[str, Array]:
         rows, k = sample.rows, sample.rows.x.shape[1]
-        covariates = (
-            sample.inactive_columns if rows.own.v is None else xp.zeros(rows.own.v.shape[1], bool)
-        )
+        covariates = sample.inactive_columns if rows.own.v is None else ~rows.own.v.any(0)
         products = 0 if rows.own.u is None else (k - 1) * (rows.own.u.shape[1] - 1)
         columns = xp.pad(covariates[1:], (k, products))
         blocks = "outcome", *(() if sample.shared.crude_rate is None else TIME_BLOCKS)
@@ -103,7 +101,6 @@ class DoublyRobust(Weighted):
     coupled = None
     needs_means = True
     variances = ("linearized", "bootstrap")
-    lends_equations = False
 
     outcome_covariates: bool = False
     modifiers: bool = False

@@ -24,6 +24,7 @@ REASONS = {
     Status.NOT_CONVERGED: "no convergence",
     Status.NO_RESIDUAL_FREEDOM: "a stratum too small for a variance",
     Status.DROPOUT_MODEL_FAILED: "the model of dropout could not be fitted",
+    Status.INVALID_DATA: "a value that is missing or out of range",
 }
 
 

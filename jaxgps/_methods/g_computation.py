@@ -19,12 +19,13 @@ from jaxtyping import Array, Float
 
 from jaxgps._data.rows import Doses, Rows
 from jaxgps._inference.linearize import Blocks, RowFunction, applied, flatten
-from jaxgps._numerics.arrays import Params, Weights
+from jaxgps._numerics.arrays import Beta, Params, Weights
 from jaxgps._numerics.status import first_failure
 from jaxgps._outcomes.model import PLAIN, Solver, chosen
 from jaxgps._runtime.blocks import map_rows, row_mean
 from jaxgps._stack.estimator import (
     Estimator,
+    Fixed,
     Sample,
     Solution,
 )
@@ -67,6 +68,8 @@ class GComputation(Estimator):
             t if sample.rows.dosed is None else xp.where(sample.rows.dosed > 0, t, -xp.inf)
         )
         levels = (xp.arange(size) + 0.5 + 1e-7) / size * c.sum()
+        if sample.sampling.counted:  # the same rows, which a slight change of weights then keeps
+            levels = xp.ceil(levels / c.sum() * xp.round(c.sum())) - 0.5
         chosen = order[xp.searchsorted(xp.cumsum(c[order]), levels)]
         # The extremes get just enough weight to identify a term that only a tail shows.
         chosen = xp.concatenate([chosen, order[:1], order[-1:]])
@@ -148,20 +151,27 @@ class GComputation(Estimator):
         theta["beta"], projected = model.regress(averaged, grid.w)
         return Solution(theta, first_failure(first_stage.status, fitted, projected))
 
-    def outcome_equations(
-        self, sample: Sample, theta: Params, row: Rows, w: Array | float
-    ) -> Blocks:
-        grid, model = sample.shared, self.model.canonical
-        observed = row._replace(x=self._observed(theta, row))
-        blocks = {"outcome": model.wide_equations(theta["outcome"], observed, w)}
+    def first_stage(self, fixed: Fixed, gamma: Params, row: Rows) -> Blocks:
+        """With the outcome model's equations, and any of person-time."""
+        model, w = self.model.canonical, self.weight(gamma, row)
+        observed = row._replace(x=self._observed(gamma, row))
+        blocks = {"outcome": model.wide_equations(gamma["outcome"], observed, w)}
+        for block, more in self._time_weights(fixed.shared, gamma, observed).items():
+            blocks[block] = model.wide_equations(gamma[block], observed.of_person_time(), w * more)
+        return super().first_stage(fixed, gamma, row) | blocks
+
+    def last_stage(self, fixed: Fixed, theta: Params, row: Rows) -> Beta:
+        """The regression of the row's predictions on the basis, over the grid."""
+        grid, model = fixed.shared, self.model.canonical
         if grid.crude_rate is None:
             means = self.predictions(theta, row, grid.doses)
-            return blocks | {"beta": model.total_equations(theta["beta"], grid.x, means, grid.w)}
-        for block, more in self._time_weights(grid, theta, observed).items():
-            blocks[block] = model.wide_equations(theta[block], observed.of_person_time(), w * more)
+            return model.total_equations(theta["beta"], grid.x, means, grid.w)
         events, time = self.events_and_time(theta, row, grid.doses)
-        left = events - time * model.means(theta["beta"], grid.x)
-        return blocks | {"beta": (grid.w * left) @ grid.x}
+        return (grid.w * (events - time * model.means(theta["beta"], grid.x))) @ grid.x
+
+    def linear_blocks(self, theta: Params, row: Rows) -> Params:
+        blocks = "outcome", *(() if row.offset is None else TIME_BLOCKS)
+        return dict.fromkeys(blocks, self._observed(theta, row))
 
     def numbers_per_refit(self, n: int, p: int, k: int) -> int:
         return n * 2 * (p + k) + 4 * (p + k) ** 2

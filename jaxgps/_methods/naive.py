@@ -5,7 +5,6 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 
-from jaxgps._inference.linearize import RowFunction
 from jaxgps._methods.analysis import Analysis
 from jaxgps._methods.method import Description, Method
 from jaxgps._methods.stratified.regressions import PlacedRows, linearize_within, model_covariance
@@ -31,9 +30,6 @@ class NaiveEstimator(Estimator):
         beta, status = self.regress(sample.rows, c)
         return Solution({"beta": beta}, status)
 
-    def equations(self, sample: Sample, c: Weights, theta: Params) -> RowFunction:
-        return lambda at, row: {"beta": self.model.equations(at["beta"], row)}
-
     def variance_of(
         self, sample: Sample, c: Weights, theta: Params, variance: str, targets: Tree
     ) -> Variance:
@@ -55,6 +51,7 @@ class Naive(Method):
     name = "naive"
     coupled: ClassVar[type[Estimator] | None] = CoupledNaive
     variances = ("model", "sandwich", "bootstrap")
+    lends_equations = True
     robust_variance = "sandwich"
     adjusts = False
 

@@ -8,14 +8,13 @@ from dataclasses import dataclass
 from types import ModuleType
 from typing import ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxgps._data.rows import Rows
 from jaxgps._diagnostics import imbalance
 from jaxgps._diagnostics.weights import HEAVY_TAIL, one_row_dominates, uneven_weights
-from jaxgps._inference.linearize import Blocks, RowFunction, at_most
+from jaxgps._inference.linearize import Blocks, at_most, only_in_the_bread
 from jaxgps._methods.analysis import Analysis
 from jaxgps._methods.method import Correctable, Description, Failure
 from jaxgps._nuisance.densities import (
@@ -28,15 +27,19 @@ from jaxgps._nuisance.densities import (
 from jaxgps._numerics.arrays import Params, Weights
 from jaxgps._numerics.quantiles import order_statistics
 from jaxgps._numerics.status import first_failure
+from jaxgps._runtime.tracing import wants_derivatives
 from jaxgps._stack.coupled_rows import CoupledAndWeighted
 from jaxgps._stack.estimator import (
     Adjustment,
     Estimator,
+    Fixed,
     Sample,
     Solution,
     exposure_status,
     with_own,
 )
+
+_TIED = 1e-12  # a log weight this near the cap is not above it, however the two were rounded
 
 
 class WeightColumns(NamedTuple):
@@ -71,7 +74,7 @@ class WeightedEstimator(Estimator):
     def weight(self, gamma: Params, row: Rows) -> Float[Array, "*n"]:
         logged = self.log_untrimmed(gamma, row)
         if self.trim is not None:
-            logged = jnp.where(logged <= gamma["log_cap"], logged, gamma["log_cap"])
+            logged = jnp.where(logged <= gamma["log_cap"] + _TIED, logged, gamma["log_cap"])
         return jnp.exp(row.for_amount(logged))
 
     def _log_quantiles(self, gamma: Params, rows: Rows, c: Weights, levels: Array) -> Array:
@@ -98,45 +101,36 @@ class WeightedEstimator(Estimator):
             gamma["log_cap"] = self._log_quantiles(gamma, rows, c, level)[0]
         return Solution(gamma, status), jnp.where(c > 0, c * self.weight(gamma, rows), 0)
 
-    def cap_window(self, rows: Rows, c: Weights, theta: Params) -> Array | None:
-        """The half-width over which the cap's indicator is differentiated."""
+    def window(self, rows: Rows, c: Weights, theta: Params) -> Array | None:
         if (trim := self.trim) is None:
             return None
         # The window is set in ranks, since the weights thin out quickly in the tail.
         count = rows.for_amount(c).sum()
         reach = jnp.minimum(count ** (-1 / 3) * (trim * (1 - trim)) ** 0.5 * 2, 0.9 * (1 - trim))
         low, high = self._log_quantiles(theta, rows, c, jnp.stack([trim - reach, trim + reach]))
-        return jax.lax.stop_gradient(jnp.maximum(high - low, 1e-6))
+        return jnp.maximum(high - low, 1e-6)
 
-    def weight_equations(
-        self, n: Array, window: Array | None, gamma: Params, row: Rows, p: Array | None = None
-    ) -> Blocks:
+    def first_stage(self, fixed: Fixed, gamma: Params, row: Rows) -> Blocks:
         """The paper's F, and the equation that makes the cap a quantile."""
+
+        def under_cap(at: Params) -> Array:
+            return at_most(self.log_untrimmed(at, row), at["log_cap"] + _TIED, fixed.window)
+
         values: Blocks = {}
         if not self.known:
-            values |= self.density.marginal_equations(gamma, row, n)
-            values |= self.density.conditional_equations(gamma, row, n, p)
+            values |= self.density.marginal_equations(gamma, row, fixed.n)
+            values |= self.density.conditional_equations(gamma, row, fixed.n, fixed.columns)
         if self.trim is not None:
-            below = at_most(self.log_untrimmed(gamma, row), gamma["log_cap"], window)
+            below = under_cap(gamma)
+            if fixed.fitted is not None and wants_derivatives():
+                below = only_in_the_bread(below, under_cap(fixed.fitted))
             values["log_cap"] = row.for_amount(below - self.trim)
         return values
-
-    def outcome_equations(self, sample: Sample, theta: Params, row: Rows, w: Array) -> Blocks:
-        return {"beta": w * self.model.equations(theta["beta"], row)}
 
     def solve(self, sample: Sample, c: Weights) -> Solution:
         (gamma, status), w = self.solve_weights(sample.rows, c)
         beta, fitted = self.regress(sample.rows, w)
         return Solution(gamma | {"beta": beta}, first_failure(status, fitted))
-
-    def equations(self, sample: Sample, c: Weights, theta: Params) -> RowFunction:
-        n, window = c.sum(), self.cap_window(sample.rows, c, theta)
-
-        def psi(at: Params, row: Rows) -> Blocks:
-            outcome = self.outcome_equations(sample, at, row, self.weight(at, row))
-            return self.weight_equations(n, window, at, row, sample.columns) | outcome
-
-        return psi
 
     def adjustment(self, sample: Sample, theta: Params) -> Adjustment:
         untrimmed = None if self.trim is None else self.log_untrimmed(theta, sample.rows)

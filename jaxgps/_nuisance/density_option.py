@@ -7,9 +7,10 @@ import jax.numpy as jnp
 
 from jaxgps._errors import InputError, listing, number_between, one_of
 from jaxgps._nuisance import densities
-from jaxgps._nuisance.densities import DENSITIES, Density, ExposureModel
+from jaxgps._nuisance.densities import DENSITIES, Density, ExposureModel, Likelihood
 from jaxgps._runtime.devices import refuse_if_forked
 from jaxgps._runtime.settings import own_settings
+from jaxgps._runtime.tracing import is_traced
 
 
 def student_t(df: float) -> Density:
@@ -47,4 +48,6 @@ def check_density(choice: Any) -> ExposureModel:
         ) from error
     if getattr(value, "shape", None) != ():
         raise InputError("The density's log_pdf(t, eta, shape) must return one number.")
-    return densities.frozen(density)
+    # One that reads a value which the user is tracing stays as it is, to pass derivatives on.
+    closed = jax.make_jaxpr(lambda *given: density.log_pdf(*given))(1.0, 0.0, shape).consts
+    return Likelihood(density) if is_traced(closed) else densities.frozen(density)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxgps._runtime import loops
 from jaxgps._runtime.blocks import group_sums, sum_blocks
 
 EQUILIBRATION_SWEEPS = 12  # each about halves the log of the imbalance, and floats span 2^±1024
@@ -93,7 +94,7 @@ def eliminate(matrix: Array, size: int) -> tuple[Array, Array]:
         kept = current[j, j] > floor[j]
         return _pivot(current, j, j, kept, jnp.arange(len(current)) == j), kept
 
-    return lax.scan(pivot_on, matrix, jnp.arange(size))
+    return loops.scan(pivot_on, matrix, jnp.arange(size))
 
 
 def solve_definite(matrix: Array, right: Array) -> tuple[Array, Array]:
@@ -119,7 +120,7 @@ def equilibrate(matrix: Array) -> tuple[Array, Array]:
 
     matrix = lax.stop_gradient(matrix)
     ones = jnp.ones(len(matrix), matrix.dtype)
-    return lax.fori_loop(0, EQUILIBRATION_SWEEPS, rescale, (ones, ones))
+    return loops.fori_loop(0, EQUILIBRATION_SWEEPS, rescale, (ones, ones))
 
 
 def invert(matrix: Array) -> tuple[Array, Array]:
@@ -141,7 +142,7 @@ def invert(matrix: Array) -> tuple[Array, Array]:
         return (_pivot(current, i, j, kept, is_pivot_row), used | is_pivot_row), (i, kept)
 
     joined = jnp.column_stack([by_row[:, None] * matrix * by_column, jnp.diag(by_row)])
-    (reduced, _), (rows, kept) = lax.scan(
+    (reduced, _), (rows, kept) = loops.scan(
         pivot_on, (joined, jnp.zeros(size, bool)), jnp.arange(size)
     )
     return (by_column * kept)[:, None] * reduced[rows, size:], kept.all()

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxgps._numerics.linalg import invert, solve_definite
+from jaxgps._runtime import loops
 from jaxgps._runtime.blocks import Tree, sum_blocks
 from jaxgps._runtime.tracing import wants_derivatives
 
@@ -103,7 +104,7 @@ def descend(
     zero, size = jnp.zeros((), start.dtype), start.shape[-1]
     identity = jnp.broadcast_to(jnp.eye(size, dtype=start.dtype), (*start.shape, size))
     unseen = Quadratic(zero + jnp.inf, jnp.zeros_like(start), identity)
-    end = lax.while_loop(
+    end = loops.while_loop(
         lambda state: ~state.converged & (state.steps < MAX_STEPS // 2),
         advance,
         _Descent(start, unseen, start, zero, jnp.array(0), jnp.array(False)),

@@ -5,12 +5,17 @@ give exactly what repeated rows would. They are found by sorting, or on a CPU by
 The sizes of the buckets and tables are judgements, and affect only speed.
 """
 
+import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxgps._runtime import loops
 from jaxgps._runtime.blocks import fold, group_sums, take
+from jaxgps._runtime.settings import usual_settings
+from jaxgps._runtime.tracing import wants_derivatives
 
 # Ranks are met half a row early, so that rounding in a running sum never decides. The odd
 # fraction keeps weights such as 0.5 off the threshold too.
@@ -26,10 +31,27 @@ def order_statistics(values: Array, c: Array, ranks: Array, *, histogram: bool =
 
     `histogram` avoids XLA's slow CPU sort, and takes longer to compile. Other platforms sort.
     """
-    values, c, targets = lax.stop_gradient((values, c, ranks.astype(c.dtype) - _SLACK))
+    search = _selected if wants_derivatives() else _selected.fun
+    return search(values, c, ranks.astype(c.dtype) - _SLACK, histogram)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
+def _selected(values: Array, c: Array, targets: Array, histogram: bool) -> Array:
     if not histogram:
         return _by_sorting(values, c, targets)
     return lax.platform_dependent(values, c, targets, cpu=_by_histogram, default=_by_sorting)
+
+
+@_selected.defjvp
+@usual_settings()
+def _selected_jvp(
+    histogram: bool, primals: tuple[Array, Array, Array], tangents: tuple[Array, ...]
+) -> tuple[Array, Array]:
+    """An order statistic moves with the row that holds it."""
+    found, (values, c, _) = _selected(*primals, histogram), primals
+    present = jnp.where(c > 0, values, jnp.inf)
+    order = jnp.argsort(present)
+    return found, tangents[0][order[jnp.searchsorted(present[order], found)]]
 
 
 def _by_sorting(values: Array, c: Array, targets: Array) -> Array:
@@ -102,7 +124,7 @@ def _by_histogram(values: Array, c: Array, targets: Array) -> Array:
         return finer, ~((spread > 0) & jnp.isfinite(spread)).any(), high[home]
 
     start = (search, jnp.array(False), jnp.zeros(count, values.dtype))
-    search, settled, tied = lax.while_loop(crowded, refine, start)
+    search, settled, tied = loops.while_loop(crowded, refine, start)
     where, present = _positions(search.group < count, room)
     candidates = jnp.where(present, values[where], jnp.inf)
     picked = _pick(candidates, jnp.where(present, c[where], 0), search.targets)

@@ -24,6 +24,7 @@ class Status(enum.IntEnum):
     NOT_CONVERGED = 7  # the solver found no usable root
     NO_RESIDUAL_FREEDOM = 8  # too few rows are left to estimate a variance
     DROPOUT_MODEL_FAILED = 9  # the model for having an outcome could not be fitted
+    INVALID_DATA = 10  # a value is not finite, or a dose, outcome or weight is out of its range
 
 
 def unless(ok: Array, failure: Status) -> Array:

@@ -2,7 +2,7 @@
 
 The centred columns are multiplied by the inverse of their covariance's Cholesky factor. Users'
 frames go through `whiten`, which also drops redundant columns; traced arrays through
-`whiten_traced`.
+`whiten_traced` or `whiten_counted`.
 """
 
 from collections.abc import Iterator
@@ -15,11 +15,14 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxgps._numerics.arrays import Either
+from jaxgps._runtime import loops
 from jaxgps._runtime.memory import aligned_empty
 
 _CHUNK = 4096  # rows, so that no centred copy of the whole design is made
 # R's `lm` drops a column of which less than this fraction is its own.
 _REDUNDANT = 1e-7
+_ROUNDING = 1e-14  # of a raw value
+_RIDGE = 100.0  # times a redundant column's variance, which is above a cross-product's rounding
 
 
 @dataclass(frozen=True)
@@ -65,21 +68,47 @@ def _to_raw(centre: Either, rotation: Either, xp: ModuleType) -> Either:
     return xp.hstack([intercept, xp.vstack([-centre @ rotation, rotation])])
 
 
-def whiten_traced(columns: Array) -> tuple[Float[Array, "n k"], Float[Array, "k k"]]:
-    """The white design with its intercept, and `to_raw`. Gram–Schmidt stands in for LAPACK."""
-    raw = jnp.column_stack([columns])
-    centre, size = raw.mean(0), raw.shape[1]
-    gram = (raw - centre).T @ (raw - centre) / len(raw)
+def _gram_schmidt(gram: Array, floor: float = 0.0) -> tuple[Array, Array]:
+    """The triangular rotation that whitens this covariance, without LAPACK; and the columns kept.
 
-    def orthogonalize(basis: Array, j: Array) -> tuple[Array, None]:
-        unit = basis[:, j] * lax.rsqrt(basis[:, j] @ gram @ basis[:, j])
+    One that has no more variance of its own than `floor` becomes zero.
+    """
+    size = len(gram)
+
+    def orthogonalize(basis: Array, j: Array) -> tuple[Array, Array]:
+        own = basis[:, j] @ gram @ basis[:, j]
+        unit = basis[:, j] * (own > floor) * lax.rsqrt(jnp.where(own > floor, own, 1))
         overlap = jnp.where(jnp.arange(size) > j, unit @ gram @ basis, 0)
-        return (basis - jnp.outer(unit, overlap)).at[:, j].set(unit), None
+        return (basis - jnp.outer(unit, overlap)).at[:, j].set(unit), own > floor
 
-    rotation = jnp.eye(size, dtype=raw.dtype)
-    if size:
-        rotation = lax.scan(orthogonalize, rotation, jnp.arange(size))[0]
+    start = jnp.eye(size, dtype=gram.dtype)
+    return loops.scan(orthogonalize, start, jnp.arange(size)) if size else (start, np.ones(0, bool))
+
+
+def whiten_traced(columns: Array) -> tuple[Float[Array, "n k"], Float[Array, "k k"]]:
+    """The white design with its intercept, and `to_raw`."""
+    raw = jnp.column_stack([columns])
+    centre = raw.mean(0)
+    rotation = _gram_schmidt((raw - centre).T @ (raw - centre) / len(raw))[0]
     return _apply(raw, centre, rotation, jnp), _to_raw(centre, rotation, jnp)
+
+
+def whiten_counted(columns: Array, c: Array) -> tuple[Array, Array, Array]:
+    """`whiten_traced` for rows repeated c times, and how many columns `whiten` would keep.
+
+    The others are zero, and come last. A first pass under a slight ridge lets the second see as
+    little of a column's own as QR would (Fukaya and others' shifted Cholesky QR, 2020).
+    """
+    raw, shares = jnp.column_stack([columns]), c / c.sum()
+    centre = shares @ raw
+    centre += shares @ (raw - centre)  # which leaves nothing of a constant column
+    gram = lax.stop_gradient(((raw - centre).T * shares) @ (raw - centre))
+    floor = jnp.maximum(_REDUNDANT**2 * jnp.diagonal(gram), (_ROUNDING * centre) ** 2)
+    first = _gram_schmidt(gram + jnp.diag(_RIDGE * lax.stop_gradient(floor)))[0]
+    rough = (raw - centre) @ first
+    second, kept = _gram_schmidt((rough.T * shares) @ rough, 1 / _RIDGE)
+    rotation = (first @ second)[:, jnp.argsort(~kept, stable=True)]
+    return _apply(raw, centre, rotation, jnp), _to_raw(centre, rotation, jnp), 1 + kept.sum()
 
 
 def _centred_chunks(
@@ -103,7 +132,7 @@ def _triangular_factor(
     gram = sum(chunk @ chunk.T for _, chunk in _centred_chunks(columns, centre, n)) / n
     spread = np.sqrt(np.diagonal(gram))
     # What a column has of its own must also rise above the rounding of its raw values.
-    floor = np.maximum(_REDUNDANT * spread, 1e-14 * np.abs(centre))
+    floor = np.maximum(_REDUNDANT * spread, _ROUNDING * np.abs(centre))
     try:
         factor = np.linalg.cholesky(gram).T
         if (np.diagonal(factor) > 1e3 * floor).all():

@@ -1,8 +1,9 @@
 """A fit's estimating equations and their matrices, in the user's units."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any
 
 import jax
 import numpy as np
@@ -10,13 +11,16 @@ import pandas as pd
 from jax import Array
 
 from jaxgps._data.rows import Rows, named_row
-from jaxgps._errors import listing
+from jaxgps._errors import listing, warn
+from jaxgps._inference.current_sample import CURRENT
 from jaxgps._inference.linearize import as_arrays, mean_jacobian
 from jaxgps._io import pickle_2
 from jaxgps._io.state import State, from_state, to_state
 from jaxgps._methods.analysis import Analysis
+from jaxgps._methods.doubly_robust import OutcomeColumns
+from jaxgps._methods.g_computation import Grid
 from jaxgps._methods.registry import METHODS
-from jaxgps._methods.weighted import WeightColumns, WeightedEstimator
+from jaxgps._nuisance import reweighting
 from jaxgps._nuisance.densities import Normal, standardize
 from jaxgps._numerics.arrays import Arrays, Params, Weights
 from jaxgps._results.fitted import NotForThisFit
@@ -26,6 +30,8 @@ from jaxgps._results.state import WITH_ROWS
 from jaxgps._runtime.blocks import Tree
 from jaxgps._runtime.devices import refuse_if_forked
 from jaxgps._runtime.settings import own_settings, usual_settings
+from jaxgps._runtime.tracing import is_traced
+from jaxgps._stack.estimator import Estimator, Fixed
 
 
 @dataclass(frozen=True)
@@ -53,19 +59,23 @@ def split_bread(bread: pd.DataFrame, first: int) -> Linearization:
 
 @dataclass(frozen=True)
 class Equations:
-    """The weighted estimator's two stages, ready for `m_estimate([F, H], [gamma, beta], data)`.
+    """A method's two stages, ready for `m_estimate([F, H], [gamma, beta], data)`.
 
-    Every function takes `(theta, row)`, where theta holds the parameters of both stages.
+    Every function takes `(theta, row)`, where theta holds the parameters of both stages. Given to
+    `m_estimate` or `core.solve` with other rows, F's divisors follow their number.
 
     Attributes:
-        F: The equations for γ.
-        H: The weighted equations for β, under the key "beta".
-        weight: The row's stabilized weight.
-        score: The unweighted equations for β, as an array.
+        F: The equations for γ, which is all that is estimated before β: the exposure model, the
+            multipliers of "balanced", or the outcome model of "adjusted" and "doubly_robust".
+        H: The equations for β, under the key "beta". They are `weight` times `score`, but for those
+            last two methods, which regress the row's predictions on the basis over a grid of doses.
+        weight: The row's stabilized or balancing weight; one if the method has none.
+        score: The unweighted regression's equations for β, as an array.
         gamma: The fitted first-stage parameters, by name.
         beta: The fitted coefficients, under the key "beta".
         data: The rows used: t (its logarithm for "lognormal"), z, x and y, and where the fit had
-            them, offset, weight, cluster and sample_weights.
+            them, offset, weight, cluster and sample_weights. Any v and u span `outcome_covariates`
+            and `modifiers`, after an intercept.
     """
 
     F: Callable[[Params, Any], Tree]
@@ -78,21 +88,49 @@ class Equations:
 
 
 class _PaperStack:
-    """The weighted estimator's equations on rows as users hold them."""
+    """An estimator's equations on rows as users hold them."""
 
-    def __init__(self, choices: list[State], n: float, window: np.ndarray | None) -> None:
+    def __init__(
+        self,
+        choices: list[State],
+        n: float,
+        window: np.ndarray | None,
+        grid: tuple[np.ndarray | None, ...] | None = None,
+        dose_total: float | None = None,
+    ) -> None:
         """`choices` is the state of the method and of the outcome's model."""
-        self._arguments: Tree = choices, n, window
+        self._arguments: Tree = choices, n, window, grid, dose_total
         method, model = from_state(choices, WITH_ROWS)
-        self._estimator: WeightedEstimator = method.estimator(model, 0)
+        self._estimator: Estimator = method.estimator(model, 0)
 
     def __reduce__(self) -> tuple[type, Tree]:
         return _PaperStack, self._arguments
 
+    def _is_own(self, rows: Tree) -> bool:
+        _, n, _, _, dose_total = self._arguments
+        if len(jax.tree.leaves(rows)[0]) != round(n):
+            return False
+        t = rows.get("t") if isinstance(rows, dict) else None
+        return t is None or dose_total is None or is_traced(t) or math.isclose(t.sum(), dose_total)
+
+    def _fixed(self) -> Fixed:
+        _, n, window, grid, _ = self._arguments
+        fixed = Fixed(n, None if grid is None else Grid(*grid), window=window)
+        if (sample := CURRENT.get()) is None:
+            return fixed
+        sample.lent.extend(jax.tree.leaves(grid))
+        exact = grid is None or (self._estimator.model.linear and self._estimator.parametric)
+        if (window is not None or not exact) and not self._is_own(sample.rows):
+            kept = "grid of doses" if window is None else "window for the slope at the cap"
+            warn(
+                f"These equations keep the {kept} of the fit that lent them, so on other rows they "
+                "differ a little from those rows' own fit. Take that fit's equations()."
+            )
+        return fixed._replace(n=sample.n)
+
     @usual_settings()
     def F(self, theta: Params, row: Any) -> Tree:
-        _, n, window = self._arguments
-        return as_arrays(self._estimator.weight_equations(n, window, theta, _typed(row)))
+        return as_arrays(self._estimator.first_stage(self._fixed(), theta, _typed(row)))
 
     @usual_settings()
     def weight(self, theta: Params, row: Any) -> Tree:
@@ -104,7 +142,7 @@ class _PaperStack:
 
     @usual_settings()
     def H(self, theta: Params, row: Any) -> Tree:
-        return {"beta": self.weight(theta, row) * self.score(theta, row)}
+        return {"beta": self._estimator.last_stage(self._fixed(), theta, _typed(row))}
 
 
 class PaperStackOfFormat2(_PaperStack):
@@ -113,7 +151,7 @@ class PaperStackOfFormat2(_PaperStack):
 
 
 def lender(result: Result, wanted: str) -> Analysis:
-    """The result's analysis, if it is the paper's weighted one."""
+    """The result's analysis, if its stack is smooth and has two stages."""
     analysis = result.single(wanted)
     if not analysis.method.lends_equations:
         lenders = listing(name for name, method in METHODS.items() if method.lends_equations)
@@ -122,7 +160,7 @@ def lender(result: Result, wanted: str) -> Analysis:
         )
     if not analysis.model.one_number:
         raise NotForThisFit(f"{wanted} is for an outcome of one number, as in the paper.")
-    if analysis.study.rows.followed is not None or analysis.estimator.density.two_part:
+    if reweighting.applies(analysis.problem.sample.rows):
         raise NotForThisFit(
             f"{wanted} is for the paper's two stages, without dropout or a two-part density."
         )
@@ -130,7 +168,7 @@ def lender(result: Result, wanted: str) -> Analysis:
 
 
 def _typed(row: Any) -> Rows:
-    return named_row(row, WeightColumns(row.get("weight")))
+    return named_row(row, OutcomeColumns(*map(row.get, OutcomeColumns._fields)))
 
 
 def raw_rows(analysis: Analysis) -> Arrays:
@@ -179,15 +217,41 @@ def _case_weights(data: Arrays) -> np.ndarray:
     return data.get("sample_weights", np.ones(len(data["y"])))
 
 
+def _first_stage(analysis: Analysis, data: Arrays) -> Arrays:
+    """All of γ. Coefficients in the user's units are those that give the same predictors."""
+    estimator, gamma = analysis.estimator, raw_gamma(analysis)
+    white, raw = analysis.problem.sample.rows, _typed(data)
+    with own_settings(analysis.device):
+        means = jax.device_get(jax.vmap(estimator.mean_blocks)(raw))
+        old, new = (
+            jax.device_get(jax.vmap(estimator.linear_blocks, (None, 0))(*given))
+            for given in ((analysis.theta, white), (gamma, raw))
+        )
+    gamma |= {name: np.average(each, 0, _case_weights(data)) for name, each in means.items()}
+    for name, columns in new.items():
+        shift = analysis.study.outcome_shift * (name == "outcome")
+        predictor, sizes = old[name] @ analysis.theta[name] + shift, np.abs(columns).max(0)
+        gamma[name] = np.linalg.lstsq(columns / sizes, predictor)[0] / sizes
+    return gamma
+
+
+def _raw_grid(analysis: Analysis) -> tuple[np.ndarray | None, ...] | None:
+    if (grid := analysis.shared) is None:
+        return None
+    shift, scale = analysis.problem.units
+    return tuple(grid._replace(t=grid.t * scale + shift, x=analysis.study.curve.undo(grid.x)))
+
+
 def equations(analysis: Analysis) -> Equations:
     refuse_if_forked()
-    data, gamma = raw_rows(analysis), raw_gamma(analysis)
-    estimator = cast(WeightedEstimator, analysis.estimator)
+    data = raw_rows(analysis)
+    gamma, weights = _first_stage(analysis, data), _case_weights(data)
     with own_settings(analysis.device):
-        rows, c, theta = jax.device_put((data, _case_weights(data), gamma))
-        window = jax.device_get(estimator.cap_window(_typed(rows), c, theta))
+        rows, c, theta = jax.device_put((data, weights, gamma))
+        window = jax.device_get(analysis.estimator.window(_typed(rows), c, theta))
     choices = to_state([analysis.method, analysis.model], WITH_ROWS)
-    stack = _PaperStack(choices, float(_case_weights(data).sum()), window)
+    fixed = float(weights.sum()), window, _raw_grid(analysis), float(data["t"].sum())
+    stack = _PaperStack(choices, *fixed)
     beta = {"beta": analysis.study.coefficients(analysis.theta["beta"])}
     return Equations(stack.F, stack.H, stack.weight, stack.score, gamma, beta, data)
 

@@ -216,11 +216,11 @@ class Fit(Coefficients):
 
     @property
     def linearization(self) -> Linearization:
-        """The paper's matrices A, B and C, in the user's units (method "weighted")."""
+        """The paper's matrices A, B and C, in the user's units, for the stack of `equations`."""
         return equations.linearization(equations.lender(self._record, "linearization"))
 
     def equations(self) -> Equations:
-        """F, H and their data, to build on with `m_estimate` (method "weighted").
+        """F, H and their data, to build on with `m_estimate`. Not for "stratified" or "flexible".
 
         Returns:
             An object with F, H, weight, score, gamma, beta and data.

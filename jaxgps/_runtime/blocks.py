@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxgps._runtime import loops
+
 Tree = Any  # a pytree, which may be the user's
 
 # These sizes are judgements.
@@ -47,7 +49,7 @@ def sum_blocks(total: Callable[[Tree, Array], Tree], rows: Tree, c: Array, width
         return jax.tree.map(jnp.add, running, total(block, weights)), None
 
     shapes = jax.eval_shape(lambda *both: total(*_block(both, 0, size)), rows, c)
-    return lax.scan(add, jax.tree.map(jnp.zeros_like, shapes), jnp.arange(0, n, size))[0]
+    return loops.scan(add, jax.tree.map(jnp.zeros_like, shapes), jnp.arange(0, n, size))[0]
 
 
 def row_mean(function: Callable[[Tree], Tree], rows: Tree, c: Array, width: int = 1) -> Tree:
@@ -73,7 +75,7 @@ def map_rows(function: Callable[[Tree], Tree], rows: Tree, width: int = 1) -> Tr
         ), None
 
     empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(jax.vmap(function), rows))
-    return lax.scan(fill, empty, jnp.minimum(jnp.arange(0, n, size), n - size))[0]
+    return loops.scan(fill, empty, jnp.minimum(jnp.arange(0, n, size), n - size))[0]
 
 
 def group_sums(values: Array, groups: Array, slots: int) -> Array:
@@ -99,7 +101,7 @@ def fold(step: Callable[..., Array], start: Array, *columns: Array) -> Array:
 
     As a reduction, XLA would first write out the whole table of entries × `start`.
     """
-    return lax.scan(
+    return loops.scan(
         lambda running, each: (step(running, *each), None), start, columns, unroll=_UNROLLED
     )[0]
 

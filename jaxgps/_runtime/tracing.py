@@ -20,9 +20,10 @@ def under_transformation(tree: object) -> bool:
     return is_traced((tree, jax.lax.iota(np.int8, 1)))
 
 
-def require_x64() -> None:
+def require_x64(was_on: bool = True) -> None:
+    """`was_on` is the user's own setting, where the package has entered its own since."""
     refuse_if_forked()
-    if not jax.enable_x64.value:
+    if not (was_on and jax.enable_x64.value):
         raise InputError(
             "Under your own jit, vmap or grad, jaxgps needs 64-bit floats, which are off. Call "
             'jax.config.update("jax_enable_x64", True) first, or work inside jax.enable_x64(True).'

@@ -11,7 +11,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxgps._data.rows import Doses, Rows
-from jaxgps._inference.linearize import RowFunction, linearize
+from jaxgps._inference.linearize import Blocks, RowFunction, linearize
 from jaxgps._inference.sampling import Sampling
 from jaxgps._nuisance import reweighting
 from jaxgps._nuisance.densities import NORMAL, ExposureModel
@@ -58,12 +58,22 @@ class Adjustment(NamedTuple, Generic[A]):
     strata: A | None = None  # from 0
 
 
+class Fixed(NamedTuple):
+    """What one row's equations read of the whole sample."""
+
+    n: Array | float  # the total weight
+    shared: Tree = None  # as in `Sample`, like the next
+    columns: Array | None = None
+    window: Array | None = None  # the half-width over which a step is differentiated
+    fitted: Params | None = None  # the estimate, if the equations are only linearized there
+
+
 @dataclass(frozen=True, kw_only=True)
 class Estimator:
     """Its fields shape the compiled program.
 
-    `solve` and `equations` must be written. The rest suit a smooth stack whose beta determines the
-    curve.
+    `solve` must be written, with `first_stage` and `weight`, or with all of `equations`. The rest
+    suit a smooth stack whose beta determines the curve.
     """
 
     model: OutcomeModel = GAUSSIAN
@@ -86,7 +96,38 @@ class Estimator:
 
     def equations(self, sample: Sample, c: Weights, theta: Params) -> RowFunction:
         """The stack for one row, with a block for each of theta's."""
-        raise NotImplementedError
+        window = self.window(sample.rows, c, theta)
+        fixed = Fixed(c.sum(), sample.shared, sample.columns, window, theta)
+        return lambda at, row: (
+            self.first_stage(fixed, at, row) | {"beta": self.last_stage(fixed, at, row)}
+        )
+
+    def first_stage(self, fixed: Fixed, gamma: Params, row: Rows) -> Blocks:
+        """The paper's F: the equations of all the parameters but beta."""
+        return {}
+
+    def weight(self, gamma: Params, row: Rows) -> Array:
+        """The paper's w(γ)."""
+        return jnp.ones((), row.x.dtype)
+
+    def last_stage(self, fixed: Fixed, theta: Params, row: Rows) -> Beta:
+        """The paper's w(γ)·H(β)."""
+        return self.weight(theta, row) * self.model.equations(theta["beta"], row)
+
+    def window(self, rows: Rows, c: Weights, theta: Params) -> Array | None:
+        """As in `Fixed`, if the first stage has a step."""
+        return None
+
+    def linear_blocks(self, theta: Params, row: Rows) -> Params:
+        """For each block of coefficients, the columns that it multiplies.
+
+        They let `Fit.equations` restate the block in the user's units.
+        """
+        return {}
+
+    def mean_blocks(self, row: Rows) -> Params:
+        """The same for each block that is a mean over the rows: what is averaged."""
+        return {}
 
     def stack(self, sample: Sample, c: Weights, theta: Params) -> RowFunction:
         """`equations`, after those of the stages that reweight the outcome."""

@@ -40,11 +40,18 @@ class Resampling(NamedTuple):
         return (self.units or self.sample.sampling).resample(substream(self.seed, index), self.c)
 
 
-def pose(estimator: Estimator, rows: Rows, sampling: Sampling, c: Weights, given: Params) -> Sample:
+def pose(
+    estimator: Estimator,
+    rows: Rows,
+    sampling: Sampling,
+    c: Weights,
+    given: Params,
+    columns: Array | None = None,
+) -> Sample:
     """Whitened rows with raw doses, as the estimator takes them."""
     t = standardize(estimator.density, rows.t, exposure_units(estimator.density, rows.t, c))
     rows = rows._replace(t=t, dosed=any_dose(estimator.density, rows.t))
-    return estimator.arrange(Sample(rows, sampling), c, given)
+    return estimator.arrange(Sample(rows, sampling, columns=columns), c, given)
 
 
 def _reweighted(sample: Sample, theta: Params) -> Sample:

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxgps._data.rows import Rows
-from jaxgps._inference.sampling import Sampling, substream
+from jaxgps._inference.sampling import Sampling, renumbered, substream
 from jaxgps._methods.estimation import Choices
 from jaxgps._numerics.arrays import Weights
 from jaxgps._numerics.status import Status, first_failure, unless
@@ -93,8 +93,7 @@ def draw_batch(
         t, y, offset = drawn.pop("t"), drawn.pop("y"), drawn.pop("offset", None)
         c, cluster = drawn.pop("sample_weights", jnp.ones_like(t)), drawn.pop("cluster", None)
         if cluster is not None:
-            labels = jnp.where(c > 0, cluster, cluster[0])
-            cluster = jnp.unique(labels, return_inverse=True, size=len(c))[1]
+            cluster = renumbered(jnp.where(c > 0, cluster, cluster[0]))
         x, to_raw = whiten_traced(drawn.pop("x"))
         designs = {name: whiten_traced(values)[0] for name, values in drawn.items()}
         rows, sampling = Rows(t, designs.pop("z"), x, y, offset), Sampling(cluster, weighted)

@@ -14,6 +14,7 @@ from jaxgps._inference.sampling import unit_totals
 from jaxgps._mestimation.m_fit import MFit
 from jaxgps._mestimation.solved_stack import program_for
 from jaxgps._methods.method import StageTerms
+from jaxgps._nuisance import reweighting
 from jaxgps._numerics.arrays import Params, Weights
 from jaxgps._results import equations as stack
 from jaxgps._results.fit import Fit
@@ -83,6 +84,9 @@ def _built_in(fit: Fit) -> Audit:
                 "For categories or a time to an event, give the candidate as rows × coefficients, "
                 "not as a function."
             )
+        if method.lends_equations and not reweighting.applies(record.problem.sample.rows):
+            parts = fit.equations()
+            return parts.gamma | parts.beta, parts.data
         return stack.raw_gamma(record) | {"beta": fit.params.to_numpy()}, stack.raw_rows(record)
 
     if not method.whole_stack or study.model.couples_rows:

@@ -15,6 +15,7 @@ from jax import Array, lax
 from jaxtyping import Bool
 
 from jaxgps._mestimation.solver.stage import ROUNDING, Equations
+from jaxgps._runtime import loops
 
 _REACH = 3  # standard errors to each side
 _MANY_ROWS = 20_000  # so many that some cross a step along any one line
@@ -48,7 +49,7 @@ def _is_jump(values: Callable[[Array], Array], centre: Array, reach: Array) -> A
         second = jnp.nansum(jnp.abs(jnp.diff(lax.map(values, nodes), 2, axis=0)), 1)
         return (nodes[1 + second.argmax()], reach / 2), second.max()
 
-    largest = lax.scan(halve, (centre, reach), length=_HALVINGS)[1]
+    largest = loops.scan(halve, (centre, reach), length=_HALVINGS)[1]
     return largest[-1] > _PERSISTING * largest[-5]
 
 
@@ -76,7 +77,7 @@ def find_jumps(
         return (last[1], values), jnp.stack(sums)
 
     zeros = jnp.zeros_like(jax.eval_shape(equations.values, theta))
-    sums = lax.scan(visit, (zeros, zeros), points.reshape(-1, len(theta)))[1]
+    sums = loops.scan(visit, (zeros, zeros), points.reshape(-1, len(theta)))[1]
     second, squares, sizes = jnp.moveaxis(sums.reshape(*points.shape[:2], 3, -1), 2, 0)
     first = len(grids[0]) + 2
     coarse, fine, squares = second[:, 2 : first - 2], second[:, first:], squares[:, first:]
@@ -87,7 +88,7 @@ def find_jumps(
         k = jnp.where(where, total / (coarse.sum((0, 1)) + total), 0).argmax()
         line, node = jnp.unravel_index(fine[..., k].argmax(), fine.shape[:2])
         peak = points[line, first - 1 + node], 2 / intervals * lines[line]
-        where &= lax.cond(
+        where &= loops.cond(
             where.any(),
             lambda: _is_jump(lambda x: equations.values(x)[:, k] * equations.c, *peak),
             lambda: False,

@@ -12,10 +12,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxgps._mestimation.solver.stage import ROUNDING, TINY, Equations
 from jaxgps._numerics.linalg import solve_definite
+from jaxgps._runtime import loops
 
 _MOST_STEPS = 400
 _TOLERANCE = 1e-7  # of an equation's size across rows; loose, since Newton's method goes on
@@ -122,7 +123,7 @@ def globalize(equations: Equations, start: Array, method: Array) -> Array:
     zeros = jnp.zeros(count, start.dtype)
     unseen = _Point(start, zeros, jnp.zeros((count, size), start.dtype), zeros)
     still, one = jnp.zeros_like(start), jnp.ones((), start.dtype)
-    return lax.while_loop(
+    return loops.while_loop(
         lambda state: ~state.done & (state.steps < _MOST_STEPS),
         advance,
         _State(unseen, unseen, still, still, one, jnp.array(0), method == Globalization.NONE),

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
+from jaxgps._runtime import loops
+
 # Shares of a column's length below which the rest of it is taken for rounding; judgements.
 _DEPENDENT, _DEPENDENT_IN_ROOT = 1e-12, 1e-9
 
@@ -32,7 +34,7 @@ def orthonormalize(
         return (basis.at[j].set(scale * column), change.at[j].set(scale * mixture)), kept
 
     empty = jnp.zeros_like(matrix.T), jnp.zeros((size, size), matrix.dtype)
-    (basis, change), kept = lax.scan(add, empty, jnp.arange(size))
+    (basis, change), kept = loops.scan(add, empty, jnp.arange(size))
     return basis.T, change.T, kept
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxgps._mestimation.solver.contributions import support
 from jaxgps._mestimation.solver.globalization import Globalization, globalize
@@ -17,6 +17,7 @@ from jaxgps._mestimation.solver.gram_schmidt import pseudo_inverse
 from jaxgps._mestimation.solver.stage import ROUNDING, Equations
 from jaxgps._numerics.linalg import equilibrate, invert
 from jaxgps._numerics.newton import MAX_STEPS, implicit
+from jaxgps._runtime import loops
 
 # "Zero" is judged against each equation's size across rows, and the rounding of its terms.
 _VALUE_TOLERANCE, _VALUE_ROUNDING = 1e-10, 1e-14
@@ -74,14 +75,14 @@ def _newton(equations: Equations, start: Array, count: int) -> _Newton:
                 shorter &= there @ there <= (1 + _SQUARES_ROUNDING) * (value @ value)
             return ~shorter & (fraction > _SHORTEST_STEP) & ~small
 
-        fraction = lax.while_loop(too_long, lambda fraction: fraction / 2, jnp.ones((), x.dtype))
+        fraction = loops.while_loop(too_long, lambda fraction: fraction / 2, jnp.ones((), x.dtype))
         stuck = (fraction <= _SHORTEST_STEP) | ~jnp.isfinite(length) | ((length == 0) & ~small)
         moved = jnp.where(stuck, x, x + fraction * step)
         converged = small & still & jnp.isfinite(value).all()
         return _Newton(moved, jacobian, state.steps + 1, converged, regular, stuck)
 
     no = jnp.array(False)
-    return lax.while_loop(
+    return loops.while_loop(
         lambda state: ~state.converged & ~state.stuck & (state.steps < MAX_STEPS),
         advance,
         _Newton(start, jnp.zeros((count, len(start)), start.dtype), jnp.array(0), no, no, no),
@@ -108,7 +109,7 @@ def _with_restarts(equations: Equations, start: Array, count: int) -> tuple[Arra
         new = _Best(end.x, jnp.stack([end.converged, end.regular]), merit)
         return i + 1, jax.tree.map(lambda a, b: jnp.where(better, a, b), new, best)
 
-    _, best = lax.while_loop(
+    _, best = loops.while_loop(
         lambda state: (state[0] < len(methods)) & (state[1].merit < BROAD_SUPPORT),
         attempt,
         (jnp.array(0), _Best(start, jnp.zeros(2, bool), jnp.zeros((), start.dtype))),

@@ -19,6 +19,7 @@ from jaxgps._mestimation.solver.gram_schmidt import pseudo_inverse
 from jaxgps._mestimation.solver.sandwich import Sandwich
 from jaxgps._mestimation.solver.stage import Equations
 from jaxgps._mestimation.solver.zero_crossing import chord_search, design_points, secant_search
+from jaxgps._runtime import loops
 
 Result = TypeVar("Result")
 
@@ -77,7 +78,7 @@ def _jump_slopes(
 def _when(condition: Array | bool, work: Callable[[], Result], otherwise: Result) -> Result:
     """`work` is not differentiated, and outside `jit` it is compiled only if it is needed."""
     if isinstance(condition, jax.core.Tracer):
-        return lax.stop_gradient(lax.cond(condition, work, lambda: otherwise))
+        return lax.stop_gradient(loops.cond(condition, work, lambda: otherwise))
     return lax.stop_gradient(work() if condition else otherwise)
 
 
@@ -147,4 +148,4 @@ def smooth_stage(
     shifts = jnp.zeros_like(jax.eval_shape(_window, jnp.eye(len(theta)), none))
     progress = jnp.array(True), jnp.array(0), 0 * x, jnp.zeros(())
     first = Smoothed(theta.at[own].set(x), added, inverse, whitener, none, shifts, *progress)
-    return lax.stop_gradient(lax.while_loop(going, iterate, first))
+    return lax.stop_gradient(loops.while_loop(going, iterate, first))

@@ -32,6 +32,7 @@ from jaxgps._mestimation.solver.zero_crossing import chord_search
 from jaxgps._numerics.status import Status, first_failure, unless
 from jaxgps._runtime.blocks import Tree
 from jaxgps._runtime.settings import usual_settings
+from jaxgps._runtime.tracing import wants_derivatives
 
 # Operations with a pole or a limited domain, past which Newton's steps can carry a parameter.
 _BOUNDED = {"div", "sqrt", "rsqrt", "log", "log2", "log1p", "lgamma", "digamma", "tan", "atan"}
@@ -137,6 +138,21 @@ def _solution_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tu
     return _solution(*primals), tangents[0] * jnp.where(primals[2], jnp.nan, 1)
 
 
+@jax.custom_jvp
+def _no_derivative(values: Array, theta: Array, jumped: Array) -> Array:
+    """The values. Their derivative is NaN if they rest on a window's slopes, which have none."""
+    return values
+
+
+@_no_derivative.defjvp
+@usual_settings()
+def _no_derivative_jvp(
+    primals: tuple[Array, ...], tangents: tuple[Array, ...]
+) -> tuple[Array, Array]:
+    poison = jnp.where(primals[2], jnp.nan, 0)
+    return _no_derivative(*primals), tangents[0] + poison * tangents[1].sum()
+
+
 def _status(converged: Array, regular: Array) -> Array:
     return first_failure(
         unless(converged, Status.NOT_CONVERGED), unless(regular, Status.SINGULAR_BREAD)
@@ -176,6 +192,8 @@ def _analyse_stage(
         settled = found.converged & (found.change < _UNSTABLE_CHANGE)
         converged = jnp.where(crossed, settled, converged)
         jacobian = slopes(theta) + jnp.where(jumped, found.jump_slopes, 0)
+        if wants_derivatives():
+            jacobian = _no_derivative(jacobian, theta, jumped)
         if whitener is not None and found.whitener is not None:
             whitener = jnp.where(jumped, found.whitener, whitener)
             independent = jnp.where(jumped, sandwich.whitener(theta, jacobian)[1], independent)

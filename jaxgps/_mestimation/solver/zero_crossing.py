@@ -16,6 +16,7 @@ from jax.typing import ArrayLike
 
 from jaxgps._mestimation.solver.gram_schmidt import orthonormalize, pseudo_inverse, square_root
 from jaxgps._mestimation.solver.stage import TINY, Equations
+from jaxgps._runtime import loops
 
 # Bisection, with distances in units of the parameter's size.
 _FIRST_BRACKET, _WIDEST_BRACKET = 1e-4, 1e15
@@ -52,7 +53,7 @@ def _bisect(holds: Callable[[Array], Array], low: ArrayLike, high: ArrayLike, st
         further = holds(middle)
         return jnp.where(further, middle, ends[0]), jnp.where(further, ends[1], middle)
 
-    return lax.fori_loop(0, steps, halve, (jnp.asarray(low, float), jnp.asarray(high, float)))[0]
+    return loops.fori_loop(0, steps, halve, (jnp.asarray(low, float), jnp.asarray(high, float)))[0]
 
 
 def _coordinate_bisection(equations: Equations, start: Array) -> tuple[Array, Array]:
@@ -71,7 +72,7 @@ def _coordinate_bisection(equations: Equations, start: Array) -> tuple[Array, Ar
 
         values = shares * equations.values(x)[:, j]
         level, most = values.sum(), _WIDEST_BRACKET * unit
-        far = lax.while_loop(
+        far = loops.while_loop(
             lambda shift: ~(own(shift) * level <= 0) & (jnp.abs(shift) < most),
             lambda shift: -2 * shift,
             _FIRST_BRACKET * unit,
@@ -89,7 +90,7 @@ def _coordinate_bisection(equations: Equations, start: Array) -> tuple[Array, Ar
         return moved, widths.at[j].set(width)
 
     # The second sweep measures the widths where the first has left the parameters.
-    return lax.fori_loop(0, 2 * len(start), move, (start, jnp.zeros_like(start)))
+    return loops.fori_loop(0, 2 * len(start), move, (start, jnp.zeros_like(start)))
 
 
 def design_points(size: int, count: int) -> np.ndarray:
@@ -159,7 +160,7 @@ def secant_search(equations: Equations, start: Array) -> tuple[Array, Array]:
         )
 
     axes, zero = jnp.diag(widths), jnp.array(0)
-    end = lax.while_loop(
+    end = loops.while_loop(
         lambda state: (state.stable < _STABLE_STEPS) & (state.steps < _MOST_SECANT_STEPS),
         advance,
         _Secant(start, axes, jnp.zeros((size, count), start.dtype), zero, zero),
@@ -197,7 +198,7 @@ def chord_search(
         return (state.steps == 0) | (far & (state.steps < _MOST_CHORD_STEPS))
 
     zeros, one = jnp.zeros_like(start), jnp.ones((), start.dtype)
-    end = lax.while_loop(going, advance, _Chord(start, zeros, zeros, zeros, one, jnp.array(0)))
+    end = loops.while_loop(going, advance, _Chord(start, zeros, zeros, zeros, one, jnp.array(0)))
     slight = jnp.abs(end.correction) <= _SMALL_CORRECTION
     crossed = slight | (jnp.abs(end.net) <= _CANCELLING * end.gross)
     return end.x, crossed.all() & jnp.isfinite(end.x).all()

@@ -5,11 +5,9 @@ The rule for how many strata to have is ours. docs/evidence/stratified-variance.
 
 from types import ModuleType
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxgps._data.rows import Rows
 from jaxgps._numerics.arrays import Weights
 from jaxgps._numerics.quantiles import order_statistics
 from jaxgps._outcomes.model import OutcomeModel
@@ -27,13 +25,13 @@ def most_strata(n: int) -> int:
     return round(2 * n ** (1 / 3)) + 1
 
 
-def _resolvable(rows: Rows, c: Weights, xp: ModuleType) -> Array:
+def _resolvable(sample: Sample, c: Weights, xp: ModuleType) -> Array:
     """The strata that the score can tell apart. √F is its spread over its own standard error."""
-    present = c > 0
-    n, p = present.sum(), rows.z.shape[1]
-    t = xp.where(present, rows.t - (rows.t * present).sum() / n, 0)
-    explained = ((t @ rows.z) ** 2).sum() / n  # the columns are orthonormal
-    f_statistic = explained / (p - 1) / (xp.maximum(t @ t - explained, 1e-30) / (n - p))
+    rows, copies = sample.rows, sample.sampling.copies(c)
+    n, p = copies.sum(), rows.z.shape[1] - sample.inactive_columns.sum()
+    t = rows.t - copies @ rows.t / n
+    explained = ((copies * t @ rows.z) ** 2).sum() / n  # the columns are orthonormal
+    f_statistic = explained / (p - 1) / (xp.maximum(copies @ t**2 - explained, 1e-30) / (n - p))
     return xp.maximum(5 * xp.sqrt(f_statistic), 10)
 
 
@@ -47,14 +45,14 @@ def count_within(
 ) -> Array:
     """About 2·n^(1/3) strata, as far as the score and the rows (or their events) allow."""
     rows, n = sample.rows, c.sum()
-    effective = n**2 / (c**2).sum()
+    effective = n**2 / (c @ sample.sampling.weight_of_one(c))
     information = effective / sample.sampling.design_effect(rows.x[:, 1], c, xp)
     information *= model.information(rows.y, c / n, xp)
     if rows.followed is not None:
         information *= c @ rows.followed / n
     affordable = xp.floor(information / rows_each + 1e-6)
     wanted = xp.round(
-        xp.minimum(2 * effective ** (1 / 3), xp.inf if known else _resolvable(rows, c, xp))
+        xp.minimum(2 * effective ** (1 / 3), xp.inf if known else _resolvable(sample, c, xp))
     )
     return xp.maximum(xp.minimum(wanted, affordable), 1).astype(xp.int32)
 
@@ -97,7 +95,6 @@ def find_cuts(
 
     A cut at the largest score leaves the stratum above it empty.
     """
-    scores, c = jax.lax.stop_gradient((scores, c))
     number = jnp.arange(1, slots, dtype=jnp.int64)
     last = jnp.round(c.sum()).astype(jnp.int64) - 1
     ranks = last * jnp.minimum(number, count - 1) // count + 1

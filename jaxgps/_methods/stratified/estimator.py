@@ -98,7 +98,9 @@ class StratifiedEstimator(Estimator):
 
     def arrange(self, sample: Sample, c: Weights, given: Params, xp: ModuleType = jnp) -> Sample:
         each = cuts.rows_wanted(sample.rows.x.shape[1])
-        count = self.strata or cuts.count_within(self.model, sample, c, self.known, each, xp)
+        count = self.strata or xp.minimum(
+            cuts.count_within(self.model, sample, c, self.known, each, xp), self.slots
+        )
         shared = StrataPlan(xp.asarray(count, xp.int64), xp.asarray(count, xp.int64))
         return with_own(sample, ScoreColumns(given.get("score")))._replace(shared=shared)
 
@@ -265,9 +267,8 @@ class StratifiedEstimator(Estimator):
         if targets is not None:
             values, slopes = targets[..., 0].T, targets[..., 1:].swapaxes(0, 1)
         gains = within.gains(slopes)
-        counts = group_sums(
-            (sample.rows.for_outcome(c) > 0).astype(c.dtype), rows.stratum, len(betas)
-        )
+        copies = sample.sampling.copies(c) * (sample.rows.for_outcome(c) > 0)
+        counts = group_sums(copies, rows.stratum, len(betas))
         saturated = (counts > 0) & (counts <= sample.shared.own_terms(betas.shape[1]))
         status = unless(~saturated.any(), Status.NO_RESIDUAL_FREEDOM)
         details = {"hidden": mean_leverage(within, rows, c)}
@@ -279,7 +280,7 @@ class StratifiedEstimator(Estimator):
             found = self._every_step(sample, rows, c, theta, values, effect, gains[0].size)
             influence = found.influence
             if self.jackknife:
-                influence += leverage_terms(within, slopes, rows, c, sample.sampling.cluster)
+                influence += leverage_terms(within, slopes, rows, c, sample.sampling)
             whole = variance_from(influence, sample, c, first_failure(status, found.status))
             return whole._replace(details=found.details | details)
         influence = map_rows(

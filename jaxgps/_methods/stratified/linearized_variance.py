@@ -65,7 +65,7 @@ def _narrowed(wanted: Array, cuts: Array, band: int) -> Array:
     """Each cut's kernel half-width, narrowed until it reaches no further than `band` cuts."""
     padded = jnp.pad(cuts, band, constant_values=(-jnp.inf, jnp.inf))
     room = jnp.minimum(padded[2 * band :] - cuts, cuts - padded[: -2 * band])
-    return jax.lax.stop_gradient(jnp.where(jnp.isfinite(cuts), jnp.minimum(wanted, room), 1))
+    return jnp.where(jnp.isfinite(cuts), jnp.minimum(wanted, room), 1)
 
 
 def _ties_at_cuts(rows: PlacedRows, c: Weights, cuts: Array) -> Array:

@@ -11,11 +11,13 @@ from jaxtyping import Array, Float, Int
 from jaxgps._data.rows import Rows
 from jaxgps._inference.leverage import ROUNDS, moved_back, share_applied, totals_by_row
 from jaxgps._inference.linearize import linearize
+from jaxgps._inference.sampling import Sampling
 from jaxgps._nuisance import reweighting
-from jaxgps._numerics.arrays import Labels, Params, Weights
+from jaxgps._numerics.arrays import Params, Weights
 from jaxgps._numerics.arrowhead import WEAK_RIDGE, ArrowheadInverse, Sharing, arrowhead_inverse
 from jaxgps._numerics.linalg import solve_definite
 from jaxgps._outcomes.model import OutcomeModel
+from jaxgps._runtime import loops
 from jaxgps._runtime.blocks import group_sums, map_rows, row_dot, sum_blocks, take
 
 
@@ -97,8 +99,10 @@ def reweighting_terms(
     """Each row's influence through the estimated weights of dropout and of any dose."""
 
     def change_in_effect(at: Params, row: PlacedRows) -> Array:
-        value = effect(row.stratum, reweighting.weighted(at, row.data))
-        return value - jax.lax.stop_gradient(value)
+        moved, fitted = (
+            effect(row.stratum, reweighting.weighted(v, row.data)) for v in (at, theta)
+        )
+        return moved - fitted
 
     own = {name: theta[name] for name in reweighting.BLOCKS if name in theta}
     found = linearize(
@@ -117,10 +121,11 @@ def leverage_terms(
     slopes: Array | np.ndarray,
     rows: PlacedRows,
     c: Weights,
-    cluster: Labels | None,
+    sampling: Sampling,
 ) -> Float[Array, "n targets"]:
     """What each row's influence gains when its stratum is fitted without its unit."""
-    (slots, k), stratum, cell = within.beta.shape, rows.stratum, cluster
+    (slots, k), stratum = within.beta.shape, rows.stratum
+    cell = cluster = sampling.cluster
     if cluster is not None:
         keys = cluster.astype(jnp.int64) * slots + stratum
         cell = jnp.searchsorted(jnp.sort(keys), keys)
@@ -141,7 +146,7 @@ def leverage_terms(
         return map_rows(one, (rows, shifts), 4 * k)
 
     def improve(_: int, shifts: Array) -> Array:
-        effects = c[:, None] * equations(shifts)
+        effects = sampling.left_out(c)[:, None] * equations(shifts)
         shifts = times(inverse, totals_by_row(effects, cell))
         if (shared := within.shared) is None or not len(shared.common):
             return shifts
@@ -149,7 +154,7 @@ def leverage_terms(
         return shifts + times(shared.loading, common)
 
     none = jnp.zeros((len(c), k), c.dtype)
-    shifts = jax.lax.fori_loop(1, ROUNDS, improve, none)
+    shifts = loops.fori_loop(1, ROUNDS, improve, none)
     gains = within.gains(slopes)
     effect = times(gains, equations(shifts) - equations(none))
     return share_applied(cluster) * (effect - times(jnp.broadcast_to(slopes, gains.shape), shifts))

@@ -21,6 +21,7 @@ from jaxgps._numerics.linalg import cross_products, eliminate, normal_equations
 from jaxgps._numerics.newton import implicit, step_tolerance
 from jaxgps._numerics.status import Status, first_failure, unless
 from jaxgps._outcomes.model import PLAIN, Solver
+from jaxgps._runtime import loops
 from jaxgps._runtime.blocks import group_sums, row_dot, take
 
 if TYPE_CHECKING:
@@ -111,7 +112,7 @@ def fit_glm(
         return beta + step / jnp.maximum(1, change / _MAX_CHANGE), steps + 1, small, failed
 
     def search(guess: Array) -> tuple[Array, Array]:
-        beta, _, small, failed = lax.while_loop(
+        beta, _, small, failed = loops.while_loop(
             lambda state: ~state[2].all() & (state[1] < _MAX_STEPS),
             newton,
             (guess, jnp.array(0), jnp.zeros(slots, bool), ~(varied | empty)),

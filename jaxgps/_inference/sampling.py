@@ -182,6 +182,8 @@ def unit_totals(values: Either, units: Either | None, xp: ModuleType = np) -> Ei
         return values
     if xp is jnp:
         return group_sums(values, units, len(units))  # type: ignore[arg-type,return-value]
+    if not values.size:
+        return values[: units.max() + 1]
     return xp.apply_along_axis(lambda column: xp.bincount(units, column), 0, values)
 
 

@@ -123,3 +123,14 @@ class Trace:
         for constant in self.constants:
             found.update(constant.tobytes())
         return found.hexdigest()
+
+    @property
+    def portable_digest(self) -> str:
+        """One that another process, or another processor's rounding, leaves the same."""
+        found = hashlib.sha256(self.outline.encode())
+        with np.errstate(over="ignore"):
+            for each in self.constants:
+                found.update(
+                    (each.astype(np.float32) if each.dtype.kind == "f" else each).tobytes()
+                )
+        return found.hexdigest()

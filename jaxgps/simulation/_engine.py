@@ -24,6 +24,7 @@ from jaxgps._runtime.devices import Device, batch_size_for
 from jaxgps._stack import programs
 from jaxgps._stack.estimator import Estimator, Sample
 from jaxgps.simulation._on_host import fit_on_host
+from jaxgps.simulation._own import OwnEstimator, own_batch
 from jaxgps.simulation._scenarios import MAIN, REFERENCE, Source, dataset_key, draw_one
 
 # Part of the format of saved runs: a change needs a new version there.
@@ -45,11 +46,14 @@ Chunks = dict[Chunk, dict[str, np.ndarray]]  # arrays of data sets Ã— methods (Ã
 @dataclass(frozen=True)
 class Plan:
     sources: list[Source]
-    choices: list[list[Choices]]  # for each source, for each method
+    choices: list[list[Choices | OwnEstimator]]  # for each source, for each method
     datasets: int
     reference_datasets: int
     seed: int
     batch_size: int | None
+
+    def built_in(self, scenario: int) -> list[Choices]:
+        return [each for each in self.choices[scenario] if isinstance(each, Choices)]
 
     @property
     def tasks(self) -> list[Task]:
@@ -187,17 +191,23 @@ def _fit_batch(
 ) -> dict[str, np.ndarray]:
     source, size = plan.sources[chunk.scenario], len(indices)
     n, p = source.shapes["z"]
-    listed = [
-        (each, each.method.estimator(each.outcome.model, n))
-        for each in plan.choices[chunk.scenario]
-    ]
+    listed = [(v, v.method.estimator(v.outcome.model, n)) for v in plan.built_in(chunk.scenario)]
 
     @functools.cache
     def shared(function: Callable[..., Any], *static: Any) -> Any:
         return run(function, static, (batch,), device)
 
     found = []
-    for choices, estimator in listed:
+    for choices in plan.choices[chunk.scenario]:
+        if isinstance(choices, OwnEstimator):
+            which = source.parameters, plan.seed, chunk.role, indices
+            own = run(own_batch, (choices, source.generate), which, device)
+            own["failed_replicates"] = np.zeros(size, int)
+            found.append(
+                {k: own[k] for k in (own if chunk.role == MAIN else ("estimate", "status"))}
+            )
+            continue
+        estimator = choices.method.estimator(choices.outcome.model, n)
         if choices.method.smooths:
             found.append(_host_batch(plan, chunk, choices, indices, batch.seed, device))
         elif chunk.role == REFERENCE:

@@ -2,7 +2,7 @@
 
 import functools
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,12 +11,8 @@ import pandas as pd
 
 from jaxgps._api.options import (
     MOST_SEED,
-    STUDY_OPTIONS,
-    check_options,
     require_known,
-    share_out,
     showing_options,
-    split_label,
     those_given,
 )
 from jaxgps._errors import InputError, one_of, warn, whole_number
@@ -32,6 +28,8 @@ from jaxgps._runtime.progress import progress_bar
 from jaxgps.simulation._cluster import on_cluster
 from jaxgps.simulation._criteria import criteria
 from jaxgps.simulation._engine import Chunks, Plan, run_task
+from jaxgps.simulation._methods import choices_for, named_methods
+from jaxgps.simulation._own import OWN_FAILURE, OwnEstimator
 from jaxgps.simulation._scenarios import (
     MAIN,
     REFERENCE,
@@ -41,7 +39,7 @@ from jaxgps.simulation._scenarios import (
     as_source,
     draw_one,
 )
-from jaxgps.simulation._store import Store, configuration, holds
+from jaxgps.simulation._store import Store, configuration, holds, traces
 
 _MOST_DATASETS = 10**8
 
@@ -49,7 +47,7 @@ _MOST_DATASETS = 10**8
 @showing_options(data=False)
 def run(
     scenarios: Iterable[Scenario | Design] | Scenario | Design,
-    methods: Sequence[str] = COMPARED,
+    methods: Sequence[str] | Mapping[str, Any] = COMPARED,
     *,
     datasets: int = 1000,
     reference_datasets: int = 10_000,
@@ -70,7 +68,11 @@ def run(
 
     Args:
         scenarios: `Scenario`s of the paper's design, or `Design`s of your own.
-        methods: Labels such as "weighted/linearized". By default those of `compare`.
+        methods: Labels such as "weighted/linearized". By default those of `compare`. Or a dict,
+            whose keys fill the column "method". Each value is a label, a dict such as
+            {"method": "weighted", "trim": 0.99}, or your own estimator: a JAX function of the
+            generator's dict for one data set. It returns anything with `params`, in the order of
+            the truth, and `covariance`. A `status` other than 0, or a NaN, is a failure.
         datasets: Data sets on which every method gives an estimate and a standard error.
         reference_datasets: Further, independent ones that give the estimates' true spread. With 0,
             the first set is used for that too.
@@ -104,19 +106,20 @@ def run(
         t      0.2       0.0
     """
     listed = scenarios if isinstance(scenarios, Iterable) else [scenarios]
-    sources = [as_source(scenario) for scenario in listed]
+    named = named_methods(methods)
+    sources = [as_source(each, any(callable(entry) for _, entry in named)) for each in listed]
     if not sources:
         raise InputError("scenarios is empty. Give at least one, such as Scenario(n=1000).")
     if client is not None and device is not None:
         raise InputError("device does not apply with a client: each worker uses its own.")
     if reference_datasets != 0:
         whole_number("reference_datasets (unless 0)", reference_datasets, 2, _MOST_DATASETS)
-    labels = [methods] if isinstance(methods, str) else list(methods)
     require_known(options, run, data=False)
-    given = those_given(family=one_of("family", family, FAMILIES), replicates=replicates, **options)
+    given = those_given(replicates=replicates, **options)
+    given |= {} if one_of("family", family, FAMILIES) == "gaussian" else {"family": family}
     plan = Plan(
         sources,
-        [_choices(source, labels, given) for source in sources],
+        [choices_for(source, named, given) for source in sources],
         whole_number("datasets", datasets, 2, _MOST_DATASETS),
         int(reference_datasets),
         whole_number("seed", seed, 0, MOST_SEED),
@@ -125,26 +128,15 @@ def run(
     # A folder that 0.1.0 began has variances without the correction for clusters, and goes on so.
     if folder is None or not holds(folder, configuration(plan)):
         plan = _with_corrections(plan)
-    store = None if folder is None else Store(folder, configuration(plan))
+    store = None if folder is None else Store(folder, configuration(plan), traces(plan))
     done = _run_chunks(plan, store, client, device, progress)
-    summary, estimates = _tabulate(plan, done, return_estimates)
+    summary, estimates = _tabulate(plan, [name for name, _ in named], done, return_estimates)
     if failed := summary.query("failed + failed_reference > 0").shape[0]:
         warn(
             f"Some fits failed in {failed} of {len(summary)} rows, whose criteria rest on the "
             "other data sets. See the columns failed and failed_reference."
         )
     return (summary, estimates) if return_estimates else summary
-
-
-def _choices(source: Source, labels: list[str], given: dict[str, Any]) -> list[Choices]:
-    drawn: dict[str, Any] = {name: True for name in STUDY_OPTIONS if name in source.shapes}
-    pairs = [split_label(label, given | drawn) for label in labels]
-    found = []
-    for (method, variance), share in zip(pairs, share_out(given, pairs), strict=True):
-        default = {"replicates": 200} if variance == "bootstrap" else {}
-        found.append(check_options(method, variance, default | share | drawn))
-        found[-1].method.require_rows(source.shapes["t"][0], len(source.truth))
-    return found
 
 
 def _run_chunks(
@@ -191,13 +183,29 @@ def _with_corrections(plan: Plan) -> Plan:
         choices.append(
             [
                 replace(each, method=corrected_if_needed(each.method, each.variance, count, n))
+                if isinstance(each, Choices)
+                else each
                 for each in listed
             ]
         )
     return replace(plan, choices=choices)
 
 
-def _tabulate(plan: Plan, done: Chunks, detailed: bool) -> tuple[pd.DataFrame, pd.DataFrame | None]:
+def _names(choices: Choices | OwnEstimator, name: str | None) -> dict[str, str | None]:
+    if isinstance(choices, OwnEstimator):
+        return {"method": name, "variance": "own"}
+    return {"method": choices.method.name if name is None else name, "variance": choices.variance}
+
+
+def _reason(status: int, choices: Choices | OwnEstimator) -> str:
+    if isinstance(choices, OwnEstimator) and status:
+        return "a status other than 0" if status == OWN_FAILURE else "NaN or infinity"
+    return REASONS.get(Status(status), "")
+
+
+def _tabulate(
+    plan: Plan, given_names: list[str | None], done: Chunks, detailed: bool
+) -> tuple[pd.DataFrame, pd.DataFrame | None]:
     summary, details = [], []
     for number, source in enumerate(plan.sources):
         df = _degrees_of_freedom(source, plan.seed)
@@ -213,7 +221,7 @@ def _tabulate(plan: Plan, done: Chunks, detailed: bool) -> tuple[pd.DataFrame, p
             }
             for j, (term, truth) in enumerate(source.truth.items()):
                 estimates, se = main["estimate"][:, m, j], main["se"][:, m, j]
-                names = {"method": choices.method.name, "variance": choices.variance, "term": term}
+                names = _names(choices, given_names[m]) | {"term": term}
                 found = criteria(
                     estimates[fitted] - truth, se[fitted], reference["estimate"][usable, m, j], df
                 )
@@ -224,7 +232,7 @@ def _tabulate(plan: Plan, done: Chunks, detailed: bool) -> tuple[pd.DataFrame, p
                         "dataset": np.arange(plan.datasets),
                         "estimate": np.where(fitted, estimates, np.nan),
                         "se": np.where(fitted, se, np.nan),
-                        "failure": [REASONS.get(Status(code), "") for code in main["status"][:, m]],
+                        "failure": [_reason(code, choices) for code in main["status"][:, m]],
                     }
                     scalars = {k: v for k, v in labels.items() if not isinstance(v, tuple)}
                     details.append(pd.DataFrame(scalars | columns))

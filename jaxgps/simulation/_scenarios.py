@@ -8,7 +8,7 @@ import hashlib
 import itertools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import cast
+from typing import Protocol, cast
 
 import jax
 import jax.numpy as jnp
@@ -28,7 +28,7 @@ from jaxgps._runtime.traces import Trace
 MAIN, REFERENCE = 0, 1  # the data sets that are analysed, and those that give the true spread
 _MOST_ROWS = 10**8  # a judgement
 _SPARE_ROWS = 3  # beyond the covariates, so that the exposure model has residuals
-_DRAWS_HASHED = 3
+DRAWS_HASHED = 3
 _MATRICES = ("z", "outcome_covariates", "modifiers")
 _VECTORS = ("t", "y", "cluster", "sample_weights", "offset")
 
@@ -110,7 +110,8 @@ class Design:
     Attributes:
         generate: A pure JAX function from a random key to a dict with `z` (rows × covariates, no
             intercept), `t` and `y`. It may add `cluster` (whole numbers), `sample_weights`,
-            `offset`, and the matrices `outcome_covariates` and `modifiers`.
+            `offset`, and the matrices `outcome_covariates` and `modifiers`; and anything else that
+            your own estimators read. All its noise must come from the key.
         truth: The true coefficients by name, intercept first, on the scale of the link.
         name: What the results call it.
         curve: A JAX function from the doses to a list of the curve's columns after the intercept.
@@ -132,11 +133,19 @@ class Design:
     curve: Callable[[Array], Array | Sequence[Array]] | None = None
 
 
+class Generator(Protocol):
+    def __call__(self, parameters: Tree, key: Array, /) -> dict[str, Array]:
+        """One data set as the built-in methods take it, with the curve's columns as x."""
+
+    def raw(self, parameters: Tree, key: Array, /) -> dict[str, Array]:
+        """The same one as it was drawn, for a user's own estimator."""
+
+
 @dataclass(frozen=True)
 class Source:
     """What the engine needs of either kind. Sources with equal `generate` share compiled code."""
 
-    generate: Callable[[Tree, Array], dict[str, Array]]  # from the parameters and a key
+    generate: Generator
     parameters: dict[str, np.ndarray] | None  # a `Scenario`'s numbers; a `Design` has none
     shapes: dict[str, tuple[int, ...]]  # of the arrays drawn
     truth: dict[str, float]  # the true coefficients
@@ -149,6 +158,10 @@ class _PaperGenerator:
     uniform: bool  # the outcome's noise
 
     def __call__(self, given: dict[str, Array], key: Array) -> dict[str, Array]:
+        drawn = self.raw(given, key)
+        return drawn | {"x": drawn["t"][:, None]}
+
+    def raw(self, given: dict[str, Array], key: Array) -> dict[str, Array]:
         alpha, covariances = given["alpha"], given["covariances"]
         normal = jax.random.normal(key, (self.n, len(alpha) + 2))
         z = normal[:, 2:]
@@ -159,7 +172,7 @@ class _PaperGenerator:
             noise = given["sigma2_y"] * jax.scipy.special.ndtr(z_u)
         else:
             noise = jnp.sqrt(given["sigma2_y"]) * z_u
-        return {"z": z, "t": t, "y": given["beta0"] + given["beta1"] * t + noise, "x": t[:, None]}
+        return {"z": z, "t": t, "y": given["beta0"] + given["beta1"] * t + noise}
 
 
 @dataclass(frozen=True)
@@ -168,8 +181,11 @@ class _UserGenerator:
     curve: Callable[[Array], Array | Sequence[Array]] | None
     behaviour: str = ""  # so that a changed value that they read makes a new program
 
+    def raw(self, _: None, key: Array) -> dict[str, Array]:
+        return jax.tree.map(jnp.asarray, dict(self.generate(key)))
+
     def __call__(self, _: None, key: Array) -> dict[str, Array]:
-        drawn = self.generate(key)
+        drawn = {k: v for k, v in self.generate(key).items() if k in (*_MATRICES, *_VECTORS)}
         data = {k: jnp.asarray(drawn[k], jnp.int32 if k == "cluster" else float) for k in drawn}
         data |= {k: jnp.column_stack([data[k]]) for k in _MATRICES if k in data}
         columns = [data["t"]] if self.curve is None else self.curve(data["t"])
@@ -185,7 +201,33 @@ def _shapes(
     return {name: value.shape for name, value in found.items()}
 
 
-def _user_source(design: Design) -> Source:
+def _keyed_trace(generate: _UserGenerator, name: str) -> Trace:
+    """Refuses noise that does not come from the key, which a second trace draws anew."""
+
+    def drawn(key: Array) -> Tree:
+        return generate.raw(None, key), generate(None, key)
+
+    def again(key: Array) -> Tree:
+        with jax.default_matmul_precision(
+            "highest"
+        ):  # or a user's `jit` would keep its first trace
+            return drawn(key)
+
+    with own_settings():
+        first, second = (Trace.of(each, dataset_key(0, MAIN, 0)) for each in (drawn, again))
+    if [each.tobytes() for each in first.constants] != [
+        each.tobytes() for each in second.constants
+    ]:
+        raise InputError(
+            f"The generator of {name!r} draws something that does not come from its key, as with "
+            "np.random or random. It is traced once, so every data set would get the same draw. "
+            "Use jax.random with that key. Draw what should stay fixed, such as covariates, "
+            "outside it."
+        )
+    return first
+
+
+def _user_source(design: Design, extras: bool) -> Source:
     generate = _UserGenerator(design.generate, design.curve)
     try:
         shapes = _shapes(generate, None)
@@ -196,7 +238,9 @@ def _user_source(design: Design) -> Source:
             f"dict with z, t and y. Trying it failed with {type(error).__name__}: "
             f"{str(error).splitlines()[0]}"
         ) from error
-    if unknown := set(shapes) - {"x", *_MATRICES, *_VECTORS}:
+    with own_settings():
+        names = jax.eval_shape(lambda: generate.raw(None, dataset_key(0, MAIN, 0)))
+    if not extras and (unknown := set(names) - {"x", *_MATRICES, *_VECTORS}):
         raise InputError(
             f"The generator returns {listing(unknown)}. Use only {listing(_MATRICES + _VECTORS)}."
         )
@@ -213,15 +257,15 @@ def _user_source(design: Design) -> Source:
         "The generator's number of rows", rows.pop(), shapes["z"][1] + _SPARE_ROWS, _MOST_ROWS
     )
     truth = {term: number_between(term, float(value)) for term, value in design.truth.items()}
-    behaviour = Trace.of(lambda: generate(None, dataset_key(0, MAIN, 0))).digest
-    generate = dataclasses.replace(generate, behaviour=behaviour)
+    generate = dataclasses.replace(generate, behaviour=_keyed_trace(generate, design.name).digest)
     return Source(generate, None, shapes, truth, {"name": design.name, "n": n})
 
 
-def as_source(scenario: object) -> Source:
+def as_source(scenario: object, extras: bool = False) -> Source:
+    """With `extras`, a generator may draw more than the built-in methods read."""
     refuse_if_forked()
     if isinstance(scenario, Design):
-        return _user_source(scenario)
+        return _user_source(scenario, extras)
     if not isinstance(scenario, Scenario):
         raise InputError(f"Expected a Scenario or a Design, not {scenario!r}.")
     fields = dataclasses.asdict(scenario)
@@ -254,7 +298,7 @@ def fingerprint(source: Source) -> dict[str, object]:
         # Six digits of a few sums, so that another processor's rounding gives the same print.
         sums = [
             f"{name} {np.sum(np.abs(values)):.5e} {np.sum(np.abs(values[::2]) ** 1.5):.5e}"
-            for index in range(_DRAWS_HASHED)
+            for index in range(DRAWS_HASHED)
             for name, values in draw_one(source, 0, index).items()
         ]
         found["draws"] = hashlib.sha256(repr(sums).encode()).hexdigest()

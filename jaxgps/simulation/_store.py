@@ -1,7 +1,7 @@
 """A folder of finished chunks, from which a run resumes.
 
-Format 1: `run.json` holds {"format", "configuration"}, and each chunk is a NumPy archive without
-pickles, named `<scenario>-<role>-<first data set>.npz`.
+Format 1: `run.json` holds {"format", "configuration"}, and "traces" if there are own estimators.
+Each chunk is a NumPy archive without pickles, named `<scenario>-<role>-<first data set>.npz`.
 """
 
 import dataclasses
@@ -12,17 +12,22 @@ import zipfile
 from pathlib import Path
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
+import jaxgps
 from jaxgps._errors import InputError, listing, warn
 from jaxgps._inference.bootstrap import BOOTSTRAPS
 from jaxgps._methods.estimation import Choices
 from jaxgps._nuisance.densities import NORMAL, ExposureModel, Likelihood
 from jaxgps._runtime.atomic import UNFINISHED, replace_whole, write_whole
+from jaxgps._runtime.compiling import run
+from jaxgps._runtime.devices import find_devices
 from jaxgps._runtime.settings import own_settings
 from jaxgps.simulation._engine import Chunk, Plan
-from jaxgps.simulation._scenarios import fingerprint
+from jaxgps.simulation._own import OwnEstimator, own_batch
+from jaxgps.simulation._scenarios import DRAWS_HASHED, MAIN, Source, fingerprint
 
 FORMAT = 1
 
@@ -61,15 +66,42 @@ def _method_print(choices: Choices) -> dict[str, Any]:
     }
 
 
+def _own_print(estimator: OwnEstimator, source: Source) -> dict[str, Any]:
+    """A user's function is known by what it gives on a few data sets, to six digits."""
+    which = source.parameters, 0, MAIN, np.arange(DRAWS_HASHED)
+    found = jax.device_get(
+        run(own_batch, (estimator, source.generate), which, find_devices(None)[0])
+    )
+    return {name: [f"{v:.5e}" for v in np.ravel(values)] for name, values in found.items()}
+
+
+def traces(plan: Plan) -> dict[str, list[str]]:
+    """Of users' functions, to show a change that a few data sets do not.
+
+    They are listed under the versions that made them, since others may trace the same function
+    anew.
+    """
+    found = [
+        each.trace(source).portable_digest
+        for source, listed in zip(plan.sources, plan.choices, strict=True)
+        for each in listed
+        if isinstance(each, OwnEstimator)
+    ]
+    return {f"jaxgps {jaxgps.__version__}, jax {jax.__version__}": found} if found else {}
+
+
 def configuration(plan: Plan) -> dict[str, Any]:
     """Everything that the results depend on."""
     corrected = [
         [each.method.estimator(each.outcome.model, 1).jackknife for each in listed]
-        for listed in plan.choices
+        for listed in map(plan.built_in, range(len(plan.sources)))
     ]
     return ({"jackknife": corrected} if np.any(corrected) else {}) | {
         "scenarios": [fingerprint(source) for source in plan.sources],
-        "methods": [_method_print(choices) for choices in plan.choices[0]],
+        "methods": [
+            _method_print(each) if isinstance(each, Choices) else _own_print(each, plan.sources[0])
+            for each in plan.choices[0]
+        ],
         "datasets": plan.datasets,
         "reference_datasets": plan.reference_datasets,
         "seed": plan.seed,
@@ -86,10 +118,17 @@ def holds(folder: str | os.PathLike[str], wanted: dict[str, Any]) -> bool:
 
 
 class Store:
-    def __init__(self, folder: str | os.PathLike[str], configuration: dict[str, Any]) -> None:
+    def __init__(
+        self,
+        folder: str | os.PathLike[str],
+        configuration: dict[str, Any],
+        traces: dict[str, list[str]],
+    ) -> None:
+        self._traces = traces
         self.folder = Path(folder)
         manifest = self.folder / "run.json"
-        text = json.dumps({"format": FORMAT, "configuration": configuration}, indent=1)
+        contents = {"format": FORMAT, "configuration": configuration}
+        text = json.dumps(contents | ({"traces": traces} if traces else {}), indent=1)
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
             if manifest.exists():
@@ -115,6 +154,11 @@ class Store:
             raise InputError(
                 f"{self.folder} holds a run with another configuration ({listing(differing)}), and "
                 "was left as it is. Name another folder, or repeat the settings in its run.json."
+            )
+        if any(saved.get("traces", {}).get(k, own) != own for k, own in self._traces.items()):
+            raise InputError(
+                f"{self.folder} holds a run in which a function among the methods took other "
+                "steps, or read other values, and was left as it is. Name another folder."
             )
 
     def _path(self, chunk: Chunk) -> Path:

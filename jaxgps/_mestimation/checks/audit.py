@@ -39,6 +39,7 @@ class Audit:
     arguments: Callable[[], tuple[Tree, Tree]]  # theta and the rows, for a candidate function
     c: np.ndarray
     cluster: np.ndarray | None  # of each row, or None
+    parameters: int  # of the whole stack; with strata, of the exposure model and one curve
     # What a misused bread would give, by the words that describe it.
     misuses: Callable[[], dict[str, np.ndarray]] = dict
 
@@ -98,7 +99,9 @@ def _built_in(fit: Fit) -> Audit:
         plain = fit.influence.to_numpy()
         if record.uncorrected is not None and record.variance != "sandwich":
             plain = record.uncorrected @ to_raw.T * c[:, None]
-        return Audit(plain, terms, None, arguments, c, cluster)
+        return Audit(
+            plain, terms, None, arguments, c, cluster, study.rows.z.shape[1] + 1 + len(to_raw)
+        )
 
     influence, bread, _ = record.problem.run(_whole_stack)(record.theta)
     influence, blocks = influence * c[:, None], layout_of(record.theta).blocks
@@ -115,6 +118,7 @@ def _built_in(fit: Fit) -> Audit:
         arguments,
         c,
         cluster,
+        len(bread),
     )
     if record.variance == "sandwich" and blocks:
         # These influence values leave the first stage out by design, so no refit can match them.
@@ -159,6 +163,7 @@ def _own(fit: MFit) -> Audit:
         lambda: (layout.tree(solved.theta), data.rows),
         data.c,
         data.sampling.cluster,
+        len(bread),
         misuses,
     )
 

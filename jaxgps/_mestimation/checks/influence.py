@@ -4,15 +4,16 @@ An influence value is the derivative of the estimate in a row's case weight (the
 jackknife), so autodiff's are themselves checked by central differences of refits.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxgps._errors import number_between
+from jaxgps._errors import listing, noting, number_between, warn
 from jaxgps._mestimation.checks import mistakes, precision
 from jaxgps._mestimation.checks.audit import Audit, audit, standard_errors
 from jaxgps._mestimation.checks.candidate import as_frame, evaluate
+from jaxgps._mestimation.checks.equivalence import CONFIDENCE, MARGIN, Equivalence
 from jaxgps._mestimation.checks.large_sample import LargeSampleTest
 from jaxgps._mestimation.checks.report import Check
 from jaxgps._mestimation.m_fit import MFit
@@ -55,30 +56,49 @@ def _misalignment(values: np.ndarray, truth: np.ndarray) -> float:
     return _distance(truth @ np.linalg.lstsq(truth, known)[0], known)
 
 
+class _Verdict(NamedTuple):
+    """On a column that differs."""
+
+    words: str
+    equivalence: Equivalence | None = None  # if it may agree in large samples
+
+
+def _undecided(verdicts: dict[str, Equivalence], n: int) -> str:
+    bound, multiple = np.max(list(verdicts.values()), 0)
+    rows = f"{float(f'{n * multiple:.1g}'):,.0f}"
+    cure = f"About {rows} rows would tell" if multiple < np.inf else "Only far more rows could tell"
+    return (
+        f"These {n:,} rows cannot tell whether the candidate is right: its standard error for "
+        f"{listing(verdicts)} may be off by as much as {bound:.1%}, where a pass allows "
+        f"{MARGIN:.0%}. {cure}. Check it again on a simulated sample of that size."
+    )
+
+
 def _explain(
     comparison: mistakes.Comparison,
     wrong: list[int],
     given: list[int],
     fit: Fit | MFit,
     facts: Audit,
-) -> dict[int, tuple[bool, str]]:
-    """For each column that differs: whether it agrees in large samples, and the words for it."""
+) -> dict[int, _Verdict]:
     misuse = comparison.misuse(facts.misuses(), given)
     # A missing first-stage term can look like a misused bread, and so can a constant factor.
     if all(mistakes.factor_between(*comparison.columns(j), comparison.tolerance) for j in wrong):
         misuse = None
     if misuse and not all(map(comparison.lacks_a_term, wrong)):
-        return dict.fromkeys(wrong, (False, misuse))
+        return dict.fromkeys(wrong, _Verdict(misuse))
     test, found = LargeSampleTest(fit._record) if isinstance(fit, MFit) else None, {}
     for j in wrong:
         result = test and test(*comparison.columns(j), j, comparison.tolerance)
         if result and result.plausible and result.reason:
             tested = f" (p = {result.pvalue:.2g})" if result.pvalue < 1 else ""
             words = (
-                f"it is equal only in large samples, since {result.reason}. The gap, "
-                f"{result.gap:.1%} of the values' size, is within sampling error{tested}"
+                f"it {'is' if result.equivalence.shown else 'may be'} equal only in large samples, "
+                f"since {result.reason}. The gap, {result.gap:.1%} of the values' size, is within "
+                f"sampling error{tested}. With {CONFIDENCE:.0%} confidence its lasting effect on "
+                f"the standard error is at most {result.equivalence.bound:.1%}"
             )
-            found[j] = True, words
+            found[j] = _Verdict(words, result.equivalence)
             continue
         mistake = comparison.diagnose(j)
         if mistake == mistakes.UNKNOWN and result and result.omitted:
@@ -91,7 +111,7 @@ def _explain(
                 "so it may be equal in large samples, as with expected in place of observed "
                 "information. If so, its error shrinks on a larger sample"
             )
-        found[j] = False, mistake
+        found[j] = _Verdict(mistake)
     return found
 
 
@@ -100,7 +120,9 @@ def check_influence(candidate: Any, fit: Fit | MFit, *, tolerance: float | None 
 
     For a smooth estimator, autodiff's values are themselves confirmed by refitting with perturbed
     case weights. For `m_estimate`, a candidate that drops a term of expectation zero, as AIPW's
-    efficient influence function does, passes with `large_sample` set.
+    efficient influence function does, passes with `large_sample` set. It is `conclusive` only if
+    the data show that the term moves the standard error by at most 2%. If they cannot tell, a
+    warning says about how many rows would.
 
     Args:
         candidate: Rows × coefficients, on the scale of `fit.influence`. A frame or dict with the
@@ -167,19 +189,21 @@ def check_influence(candidate: Any, fit: Fit | MFit, *, tolerance: float | None 
 
     differing = [j for j in chosen if errors[:, j].max() > limit]
     explained = {
-        j: (False, f"NaN or infinite in {undefined[:, j].sum():,} rows")
+        j: _Verdict(f"NaN or infinite in {undefined[:, j].sum():,} rows")
         for j in differing
         if undefined[:, j].any()
     }
     if finite := [j for j in differing if j not in explained]:
-        comparison = mistakes.Comparison(values, truth, labels, facts.terms(), facts.c, limit)
+        comparison = mistakes.Comparison(
+            values, truth, labels, facts.terms(), facts.c, limit, facts.parameters
+        )
         explained |= _explain(comparison, finite, chosen, fit, facts)
     se, se_candidate = (standard_errors(side, facts.cluster) for side in (truth, values))
     for j in differing:
         change = 100 * (se_candidate[j] / (se[j] or 1) - 1)
         effect = f" This changes its standard error by {change:+.3g}%." * (j in finite)
-        findings.append(f"{labels[j]}: {explained[j][1]}.{effect}")
-    wrong = [j for j in differing if not explained[j][0]]
+        findings.append(f"{labels[j]}: {explained[j].words}.{effect}")
+    wrong = [j for j in differing if explained[j].equivalence is None]
 
     refit_error = _refit_error(facts)
     confirmed = refit_error is None or refit_error <= _REFIT_TOLERANCE
@@ -207,11 +231,23 @@ def check_influence(candidate: Any, fit: Fit | MFit, *, tolerance: float | None 
         cells = {"term": np.array(labels)[at[1]], "candidate": shown[at], "autodiff": truth[at]}
         rows = pd.DataFrame(cells, reference.index[worst])
     ok = confirmed and not wrong
-    return Check(ok, tuple(findings), table, rows, refit_error, ok and bool(differing))
+    bounds = {labels[j]: explained[j].equivalence for j in differing}
+    undecided = {label: each for label, each in bounds.items() if ok and each and not each.shown}
+    if undecided:
+        findings.append(_undecided(undecided, len(truth)))
+        warn(findings[-1])
+    return Check(
+        ok, tuple(findings), table, rows, refit_error, ok and bool(differing), not undecided
+    )
 
 
-def assert_influence(candidate: Any, fit: Fit | MFit, *, tolerance: float | None = None) -> None:
+def assert_influence(
+    candidate: Any, fit: Fit | MFit, *, tolerance: float | None = None, strict: bool = False
+) -> None:
     """`check_influence` for a test suite, with the same arguments.
+
+    Args:
+        strict: Whether a pass must also be `conclusive`.
 
     Returns:
         None, if the candidate passes.
@@ -228,6 +264,7 @@ def assert_influence(candidate: Any, fit: Fit | MFit, *, tolerance: float | None
         Traceback (most recent call last):
         AssertionError: The candidate fails the check ...
     """
-    check = check_influence(candidate, fit, tolerance=tolerance)
-    if not check.ok:
+    with noting(silent=strict):  # the error then says it
+        check = check_influence(candidate, fit, tolerance=tolerance)
+    if not check.ok or (strict and not check.conclusive):
         raise AssertionError(str(check))

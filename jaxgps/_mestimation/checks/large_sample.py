@@ -18,6 +18,7 @@ from jax.typing import ArrayLike
 from scipy import special
 
 from jaxgps._inference.sampling import unit_totals
+from jaxgps._mestimation.checks.equivalence import Equivalence, equivalence
 from jaxgps._mestimation.checks.mistakes import rms
 from jaxgps._mestimation.solved_stack import View, program_for
 from jaxgps._mestimation.solver.stage import positions
@@ -39,10 +40,20 @@ class LargeSampleResult(NamedTuple):
     omitted: list[str]  # the parameters that the candidate treats as known
     pvalue: float  # for a candidate's bread that equals autodiff's in expectation
     gap: float  # the root mean square of the difference, relative to the truth's
+    equivalence: Equivalence  # of the two standard errors
 
     @property
     def plausible(self) -> bool:
         return self.pvalue > _LEVEL and self.gap < _WIDEST
+
+
+def _pvalue(left: np.ndarray, totals: np.ndarray, slack: float) -> float:
+    """The Wald test that `left` has expectation zero, given each unit's part in its error."""
+    if not np.isfinite(totals).all():
+        return 0.0
+    _, errors, axes = np.linalg.svd(totals, full_matrices=False)
+    z = axes @ left / np.maximum(errors, slack)
+    return float(special.chdtrc(max((errors > slack).sum(), 1), z @ z))
 
 
 class LargeSampleTest:
@@ -118,19 +129,15 @@ class LargeSampleTest:
         m[~live] = np.linalg.lstsq(self._bread[np.ix_(~live, owned)].T, left)[0]
         return m
 
-    def _pvalue(self, m: np.ndarray, left: np.ndarray, off: np.ndarray, slack: float) -> float:
-        """The Wald test that `left` has expectation zero, in the parameters `off`."""
+    def _errors(self, m: np.ndarray, off: np.ndarray) -> np.ndarray:
+        """What each unit adds to the error of mᵀ·bread in the parameters `off`, in their SDs."""
         stack = self._stack
+        if not off.any():
+            return np.zeros((stack.data.sampling.units(len(self._c)), 0))
         slopes, curvature = self._slopes_and_curvature(m)
-        units = stack.influence.std(0)[off]
-        noise = (slopes + stack.influence @ curvature.T)[:, off] * units
+        noise = -(slopes + stack.influence @ curvature.T)[:, off] * stack.influence.std(0)[off]
         noise = (noise - self._c @ noise / len(noise)) * self._c[:, None] / len(noise)
-        totals = unit_totals(noise, stack.data.sampling.cluster)
-        if not np.isfinite(totals).all():
-            return 0.0
-        _, errors, axes = np.linalg.svd(totals, full_matrices=False)
-        z = axes @ (left[off] * units) / np.maximum(errors, slack)
-        return float(special.chdtrc(max((errors > slack).sum(), 1), z @ z))
+        return unit_totals(noise, stack.data.sampling.cluster)
 
     def __call__(
         self, candidate: np.ndarray, truth: np.ndarray, j: int, tolerance: float
@@ -140,17 +147,23 @@ class LargeSampleTest:
         if not slack or (m := self._combination(candidate / self._c, j, slack)) is None:
             return None
         left, gap = m @ self._bread - self._output[j], rms(candidate - truth) / rms(truth)
-        off = np.abs(left) * stack.influence.std(0) > slack
-        used = m != 0
+        spreads = stack.influence.std(0)
+        off, used = np.abs(left) * spreads > slack, m != 0
+        terms, errors = (
+            stack.influence[:, off] / spreads[off] * self._c[:, None],
+            self._errors(m, off),
+        )
+        totals = [unit_totals(v, stack.data.sampling.cluster) for v in (candidate, truth, terms)]
+        sizes = gap, equivalence(totals[0], totals[1], totals[2], errors)
         if not off.any():
             # Two estimates of a weight matrix differ by about √(equations / n).
             if (used & (self._owner < 0)).any() and gap < 2 * np.sqrt(len(m) / len(truth)):
                 return LargeSampleResult(
-                    "it estimates GMM's weight matrix in another way", [], 1.0, gap
+                    "it estimates GMM's weight matrix in another way", [], 1.0, *sizes
                 )
             if (used & self._jumps).any():
                 return LargeSampleResult(
-                    "rows that lie on a step fall on its other side", [], 1.0, gap
+                    "rows that lie on a step fall on its other side", [], 1.0, *sizes
                 )
             return None
         known = np.setdiff1d(np.flatnonzero(off), self._owner[used])
@@ -163,4 +176,6 @@ class LargeSampleTest:
             )
         elif stepped[np.setdiff1d(np.flatnonzero(off), known)].all() and stepped.any():
             reason = "it has another estimate of the slope of a step"
-        return LargeSampleResult(reason, omitted, self._pvalue(m, left, off, slack), gap)
+        return LargeSampleResult(
+            reason, omitted, _pvalue((left * spreads)[off], errors, slack), *sizes
+        )

@@ -14,6 +14,10 @@ from jaxgps._methods.method import StageTerms
 UNKNOWN = "the error is none of the usual slips, so compare the rows listed with your derivation"
 _SYMBOLS = {"mu_T": "μ_T", "sigma2_T": "σ²_T", "alpha": "α", "sigma2": "σ²"}
 _REGRESSION_SLACK = 100  # times the tolerance: terms are correlated, so their multiples are noisier
+# Divisors such as n − p move influence values by about parameters/n. These multiples of that bound
+# the root mean square of a gap that is put down to them, and its largest relative size in a row.
+_FINITE_SAMPLE, _FINITE_SAMPLE_ROW = (0.002, 2.0), 10.0
+_MOST_OF_A_TERM = 0.5  # by which a term's multiple may then differ from one
 
 
 def rms(values: np.ndarray) -> float:
@@ -101,6 +105,7 @@ class Comparison:
     terms: StageTerms  # what estimating each set of first-stage blocks adds to the truth
     c: np.ndarray  # the case weights
     tolerance: float  # relative to a column's root mean square
+    parameters: int  # how many the stack has
 
     def columns(self, j: int) -> tuple[np.ndarray, np.ndarray]:
         return self.candidate[:, j], self.truth[:, j]
@@ -135,10 +140,47 @@ class Comparison:
                 return ", and ".join([words, *describe_factor(factor, len(mine), self.tolerance)])
         return None
 
+    def _divisor(self, factor: float) -> str | None:
+        """The name of a constant that is (n − p)/n, or its inverse, for some p above one."""
+        n = len(self.truth)
+        lost = round(n * (1 - min(abs(factor), 1 / abs(factor))))
+        close = abs(min(abs(factor), 1 / abs(factor)) - 1 + lost / n) <= self.tolerance
+        if factor < 0 or not close or not 1 < lost <= self.parameters:
+            return None
+        return f"(n − {lost})/n" if factor < 1 else f"n/(n − {lost})"
+
+    def _finite_sample(self, j: int) -> str | None:
+        """If every row is off by no more than divisors would make it, and no term is lacking."""
+        (mine, right), size = self.columns(j), self.parameters / len(self.truth)
+        gap, (least, most) = mine - right, _FINITE_SAMPLE
+        in_rows = np.abs(gap) / (np.abs(right) + rms(right))
+        everywhere = np.median(in_rows) > least * size / _FINITE_SAMPLE_ROW
+        small = (
+            least < rms(gap) / rms(right) / size < most
+            and in_rows.max() < _FINITE_SAMPLE_ROW * size
+        )
+        if not (small and everywhere):
+            return None
+        terms = [term[:, j] for names, term in self.terms.items() if len(names) == 1]
+        basis = np.column_stack([self.c, right, *(v for v in terms if rms(v) > rms(gap) / 2)])
+        multiples = np.linalg.lstsq(basis, gap)[0]
+        if np.abs(multiples[1:]).max() > _MOST_OF_A_TERM:
+            return None
+        exact = rms(basis @ multiples - gap) <= self.tolerance * rms(right)
+        return (
+            f"it {'differs' if exact else 'seems to differ'} only by finite-sample factors such as "
+            "(n − p)/n, which the variances' divisors bring in. The gap is "
+            f"{rms(gap) / rms(right):.2%} of the values' size, and should shrink as 1/n"
+        )
+
     def diagnose(self, j: int) -> str:
         """What is wrong with column j."""
         mine, right = self.columns(j)
         if found := self._as_multiple(j, right):
+            if name := self._divisor(mine @ right / (right @ right)):
+                found.append(f"that is only the finite-sample factor {name}")
+            elif "(n − 1)" in found[0] and "1/(" not in found[0]:
+                found.append("that is only a finite-sample factor")
             return ", and ".join(found)
         # A column can be a multiple of another by losing a term, so a swap takes two wrong ones.
         others = [k for k in range(len(self.labels)) if k != j]
@@ -149,4 +191,6 @@ class Comparison:
             return f"it is shifted by the constant {shift:.6g}, so is not centred"
         unweighted = "it lacks the sampling weights: multiply each row by w/mean(w)"
         found = found or self._as_multiple(j, right / self.c, unweighted)
+        if not found and not self.lacks_a_term(j) and (words := self._finite_sample(j)):
+            return words
         return ", and ".join(found or self.first_stage(j) or self._swapped(j, others) or [UNKNOWN])

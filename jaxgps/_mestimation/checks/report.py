@@ -19,6 +19,7 @@ class Check(Reportable):
         refit_error: The largest relative gap between autodiff and refitting with perturbed case
             weights; None where the estimator is not smooth.
         large_sample: Whether it agrees only in large samples, as the findings then explain.
+        conclusive: False if it passes only because the rows are too few to show a gap.
 
     Examples:
         A check is true if it passed.
@@ -36,6 +37,11 @@ class Check(Reportable):
     rows: pd.DataFrame | None = None
     refit_error: float | None = None
     large_sample: bool = False
+    conclusive: bool = True
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        """Releases before 0.3.0 put no bound on a gap."""
+        vars(self).update({"conclusive": not state.get("large_sample")} | state)
 
     def __bool__(self) -> bool:
         return self.ok
@@ -59,4 +65,9 @@ class Check(Reportable):
         if self.rows is not None:
             tables["Furthest off"] = self.rows
         title = "The candidate " + ("agrees with autodiff" if self.ok else "fails the check")
-        return report(title + " in large samples" * self.large_sample, facts, tables, self.findings)
+        title += " in large samples" * self.large_sample
+        if not self.conclusive:
+            title = (
+                "Inconclusive: too few rows to tell whether the candidate agrees in large samples"
+            )
+        return report(title, facts, tables, self.findings)

@@ -180,6 +180,12 @@ OPTIONS = {
     "score": Feature("Your own predicted dose, taken as known", {"score": "predicted"}),
 }
 FEATURES = METHODS | OUTCOMES | OPTIONS
+# What `core.estimate` has too, where the estimate and its variance can be differentiated.
+PURE = {*METHODS, *OUTCOMES, *OPTIONS} - {
+    *("flexible", "ordinal", "multinomial", "Surv()", "design_strata", "subset", "dropout", "by"),
+    *("imputations", "common_support", "bootstrap", "full_bootstrap", "learners"),
+    *("sample_weights", "weights"),  # its weights are counts
+}
 # Arguments of `fit` that change no number.
 INERT = {"check": True, "device": "cpu"}
 
@@ -194,6 +200,7 @@ class Reading(NamedTuple):
 
 
 def _tested(result, unit, **times):
+    times = times if result.method == "flexible" else {}  # Cox's hazard ratio has no time
     tests = [
         result.test(each, **times) for each in ["flat", "parallel"][: 1 + hasattr(result, "groups")]
     ]
@@ -231,7 +238,7 @@ READINGS = {
     "slope": Reading("Of that mean in the dose", lambda r, unit, **at: r.slope(unit * DOSES, **at)),
     "minimum": Reading(
         "The dose with the least mean",
-        lambda r, unit, **at: r.minimum(unit * np.linspace(2, 4, 5), **at),
+        lambda r, unit, **at: r.minimum(unit * DOSES, **at),
         ("maximum",),
     ),
     "test": Reading("Of all categories and groups at once", _tested),
@@ -317,20 +324,25 @@ def is_allowed(case):
     return not any(pair in barred for pair in itertools.permutations(case, 2))
 
 
-def possible_pairs():
+def possible_pairs(among=FEATURES):
     """Of features that some fit can have together."""
     options = itertools.combinations_with_replacement(OPTIONS, 2)
     cases = [(m, o, *two) for two in options for m in METHODS for o in OUTCOMES]
-    return {pair for case in cases if is_allowed(case) for pair in pairs_in(case)}
+    return {
+        pair
+        for case in cases
+        if is_allowed(case) and set(case) <= set(among)
+        for pair in pairs_in(case)
+    }
 
 
 def pairs_in(case):
     return {frozenset(pair) for pair in itertools.combinations(set(case), 2)}
 
 
-def covering_cases():
+def covering_cases(among=FEATURES):
     """Few fits that have every possible pair between them: a greedy covering array."""
-    wanted, rng, cases = possible_pairs(), random.Random(0), []
+    wanted, rng, cases = possible_pairs(among), random.Random(0), []
 
     def grown(case):
         for kind, most in ((METHODS, 1), (OUTCOMES, 1), (OPTIONS, _MOST_OPTIONS)):
@@ -338,7 +350,7 @@ def covering_cases():
                 free = [
                     k
                     for k in rng.sample(list(kind), len(kind))
-                    if k not in case and is_allowed([*case, k])
+                    if k in among and k not in case and is_allowed([*case, k])
                 ]
                 gains = {k: len(pairs_in([*case, k]) & wanted) for k in free}
                 best = max(gains, key=gains.get, default=None)
@@ -367,6 +379,7 @@ def _rows(features):
         if name not in METHODS:
             cells.append("All" if len(methods) == len(METHODS) else _listed(methods))
             cells.append(_listed(refused))
+        cells += ["Yes" if name in PURE else ""] * (name in FEATURES)
         yield "| " + " | ".join(cells) + " |\n"
 
 
@@ -383,6 +396,7 @@ def page():
         strict=True,
     ):
         heads = [kind, "What it means", "Methods", "Refused with"][: 2 if kind == "Method" else 4]
+        heads += ["Differentiable"] * (kind != "Reading")
         table = f"| {' | '.join(heads)} |\n|{' --- |' * len(heads)}\n" + "".join(_rows(features))
         text = re.sub(rf"(?m)^\| {kind} \|.*\n(\|.*\n)*", table, text)
     return text

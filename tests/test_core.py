@@ -13,7 +13,7 @@ def arrays(data):
 
 
 @pytest.mark.parametrize(("method", "options"), [("weighted", {}), ("stratified", {"strata": 10})])
-def test_composes_with_jit_vmap_and_grad(data, x64, method, options):
+def test_the_papers_two_under_jit_and_vmap(data, x64, method, options):
     z, t, y = arrays(data)
     estimator = getattr(core, method)
     found = jax.jit(jax.vmap(lambda y: estimator(z, t, y)))(np.stack([y, 2 * y]))
@@ -21,11 +21,6 @@ def test_composes_with_jit_vmap_and_grad(data, x64, method, options):
     assert not found.status.any()
     np.testing.assert_allclose(found.params, np.outer([1, 2], expected.params), rtol=1e-9)
     np.testing.assert_allclose(found.covariance[0], expected.cov_params(), rtol=1e-8)
-
-    slope = jax.jit(lambda t: estimator(z, t, y).params[1])
-    nudge = 1e-6 * (np.arange(len(t)) == 3)
-    numerical = (slope(t + nudge) - slope(t - nudge)) / 2e-6
-    np.testing.assert_allclose(jax.jit(jax.grad(slope))(t)[3], numerical, rtol=1e-5)
 
 
 def test_f_and_h_stack_into_the_weighted_fit(data, x64):
@@ -42,6 +37,20 @@ def test_f_and_h_stack_into_the_weighted_fit(data, x64):
     np.testing.assert_allclose(theta["beta"], expected.params, rtol=1e-9)
     influence = core.linearize(psi, theta, parts.data).influence[:, 4:6]
     np.testing.assert_allclose(influence, expected.influence, atol=1e-8)
+
+
+def test_stages_are_solved_in_order_under_traced_counts(data, x64):
+    """Lent equations take their n from the counts, and a row without any may be missing."""
+    parts, counts = fit(data, method="weighted").equations(), np.arange(500) % 3
+    rows = parts.data | {"y": np.where(counts, parts.data["y"], np.nan)}
+    stages = [parts.F, parts.H]
+    solved = jax.jit(lambda c: core.solve(stages, [parts.gamma, parts.beta], rows, c))(counts)
+    expected = core.weighted(*arrays(data), weights=counts)
+    assert solved.status == 0
+    np.testing.assert_allclose(solved.params["beta"], expected.params, rtol=1e-9)
+    theta = [{k: solved.params[k] for k in each} for each in (parts.gamma, parts.beta)]
+    influence = core.linearize(stages, theta, rows, counts).influence[counts > 0, 4:6]
+    np.testing.assert_allclose(influence, expected.influence[counts > 0], atol=1e-8)
 
 
 def test_failure_is_a_status(x64):

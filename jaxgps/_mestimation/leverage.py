@@ -59,7 +59,7 @@ def _determined(stack: Stack, i: int, inverse: np.ndarray) -> dict[int, np.ndarr
     places[suspects] = np.arange(len(suspects))
     slot = places if cluster is None else places[cluster]
     blocks = inverse @ np.stack([slopes(axis, inverse[0], slot)[1] for axis in axes], -1)
-    found, scales = {}, np.sqrt(np.abs(np.diagonal(stack.bread)[own]))
+    found, scales = {}, np.abs(np.diagonal(np.linalg.pinv(stack.bread[np.ix_(own, own)]))) ** -0.5
     for unit, block in zip(suspects, np.nan_to_num(blocks), strict=False):
         values, vectors = np.linalg.eig(block)
         if (leverage := values.real.max()) < 1 / _FEWEST_UNITS:
@@ -70,7 +70,7 @@ def _determined(stack: Stack, i: int, inverse: np.ndarray) -> dict[int, np.ndarr
         parts = np.abs(unit_totals(slopes(right, left @ inverse, slot)[0], cluster))
         units = parts.sum() ** 2 / (parts @ parts)
         if leverage > _ALONE or units < min(_FEWEST_UNITS, _SMALL_SHARE * count):
-            sizes = np.abs(right) * scales
+            sizes = np.abs(right) * np.nan_to_num(scales, posinf=0)
             found[int(unit)] = own[sizes >= _PROMINENT * sizes.max()]
     return found
 

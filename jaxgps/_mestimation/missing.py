@@ -37,6 +37,11 @@ def _sharing_tests(
     if name == "is_finite" or (name in ("eq", "ne") and inputs[0] is inputs[1]):
         first = bind(*inputs)[0] & (lax.axis_index(_RUNS) == 0)
         return [lax.psum(first.astype(np.int32), _RUNS) > 0]
+    if name in ("lt_to", "le_to") and inputs[0].dtype.kind == "f":
+        # A search tests for NaN itself, only to rank it last. The second run ranks it first.
+        inputs = [
+            jnp.where(jnp.isnan(v) & (lax.axis_index(_RUNS) > 0), -jnp.inf, v) for v in inputs
+        ]
     return jaxprs.through_wrappers(_sharing_tests, eqn, inputs, bind)
 
 

@@ -54,7 +54,7 @@ class Frozen:
         traces, stored = self._traced(), self._state["traces"]
         if [each.outline for each in traces] == [outline for outline, _ in stored]:
             return [each.holding(old[1]) for each, old in zip(traces, stored, strict=True)]
-        if stored and self._state["jax"] == jax.__version__:
+        if stored and self._state["traced_by"] == jax.__version__:
             raise ValueError("it takes other steps now")
         return traces
 
@@ -62,7 +62,7 @@ class Frozen:
         return self._state or {
             "code": cloudpickle.dumps(self._function),
             "traces": [(each.outline, each.constants) for each in self._traces],
-            "jax": jax.__version__,
+            "traced_by": jax.__version__,
         }
 
     def __reduce__(self) -> tuple[type, Tree]:

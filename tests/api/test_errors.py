@@ -50,7 +50,7 @@ BAD = {
         {"id": "p" + DATA.index.astype(str)},
         {"exposure": "t ~ a + id"},
     ),
-    "would take 2,401 columns": (
+    "would take 2,499 columns": (
         {"other": DATA.site[::-1].values},
         {"exposure": "t ~ C(site):C(other)"},
     ),

@@ -20,13 +20,19 @@ STORED = Path(__file__).parents[1] / "stored"
 SAMPLES = pickle.loads(gzip.decompress((STORED / "results-0.2.0.pickle.gz").read_bytes()))
 
 
-def assert_reads_as_it_did(found, sample, rtol):
+def assert_reads_as_it_did(found, sample, rtol, has_rows=False):
+    """With its rows, a smooth curve is fitted again for a test or a new time, by today's method."""
     for name, arguments, options, expected in sample["readings"]:
         with quietly():
             answer = getattr(found, name)(*arguments, **options)
         if name == "test":
             answer = [answer.statistic, answer.df, answer.pvalue]
-        assert_allclose(answer, expected, rtol=rtol, atol=1e-12, err_msg=name)
+        if has_rows and found.method == "flexible" and (name == "test" or "times" in options):
+            if name == "test" and "(multinomial)" in found.summary():
+                continue  # it depended on the categories' names
+            assert_allclose(answer, expected, rtol=0.02, atol=0.005, err_msg=name)
+        else:
+            assert_allclose(answer, expected, rtol=rtol, atol=1e-12, err_msg=name)
     assert [found.method, found.variance, found.nobs] == sample["facts"][:3]
     assert_allclose([found.df, *found.support], sample["facts"][3:])
 
@@ -37,7 +43,7 @@ def test_pickles(kind):
     old = pickle.loads(sample["pickle"])
     for found in (old, pickle.loads(pickle.dumps(old))):
         assert type(found).__name__ == sample["kind"]
-        assert_reads_as_it_did(found, sample, 1e-7)
+        assert_reads_as_it_did(found, sample, 1e-7, has_rows=True)
         assert_allclose(found.influence[:4], sample["influence"], atol=1e-8)
 
 

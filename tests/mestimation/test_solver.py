@@ -74,5 +74,6 @@ def test_a_start_that_no_row_reaches_is_not_called_unidentified():
 
 def test_a_small_subgroup_is_no_false_root():
     y = np.random.default_rng(0).normal(size=500)
-    found = jaxgps.m_estimate(lambda m, y: (y > 2.5) * (y - m), 0.0, y)
+    with pytest.warns(jaxgps.JaxgpsWarning, match="very few rows"):
+        found = jaxgps.m_estimate(lambda m, y: (y > 2.5) * (y - m), 0.0, y)
     assert found.params == pytest.approx(y[y > 2.5].mean())

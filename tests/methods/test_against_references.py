@@ -56,7 +56,8 @@ def test_entropy_balancing_agrees_with_weightit():
         "dual": np.linalg.lstsq(rows["g"], np.log(found.weights))[0],
         "beta": found.params.values,
     }
-    own = jaxgps.m_estimate(psi, start, rows, ddof=0)
+    with quietly():  # one row decides some multipliers
+        own = jaxgps.m_estimate(psi, start, rows, ddof=0)
     assert_allclose(own.params["beta"], found.params, rtol=1e-8)
     assert_allclose(own.bse["beta"], [0.233235, 0.027683], atol=1e-6)
 

@@ -74,7 +74,7 @@ def test_a_shift_changes_events_over_person_time(learned):
     (time, rate), (later, higher) = (follow_up(0.35 * a + noise + step, a, b) for step in (0, 0.5))
     options = RATE | {
         "outcome": "k ~ s(t)",
-        "learners": PoissonRegressor(alpha=0) if learned else None,
+        "learners": (PoissonRegressor(alpha=0), None) if learned else None,
     }
     result = fit(cohort(4000), **options)
     (found,) = result.shift(0.5).itertuples()

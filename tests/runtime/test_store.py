@@ -116,7 +116,7 @@ def test_another_installation_has_programs_of_its_own(folder, monkeypatch, name,
 
 def test_jaxs_settings_are_part_of_a_program(folder):
     compiles()
-    with jax.default_matmul_precision("highest"):
+    with jax.default_prng_impl("rbg"):
         assert compiles()
 
 

@@ -14,7 +14,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 from scipy import special
 
 from jaxgps._inference.sampling import unit_totals
@@ -70,16 +69,16 @@ class LargeSampleTest:
             jumps.append(fit.jumps if fit.jumps.any() else np.zeros(len(breads[-1]), bool))
         # Each equation's slopes, its parameter (none under GMM), and whether it jumps.
         self._bread, self._owner, self._jumps = map(np.concatenate, (breads, owners, jumps))
-        self._values = self._run(self._equations)(stack.theta)
+        self._values = self._run(self._equations)()
         self._slopes_and_curvature = self._run(self._derivatives)
 
-    def _run(self, function: Callable[..., Tree]) -> Callable[[ArrayLike], Tree]:
-        data = self._stack.data
-        program = program_for(function, self._stack.stages, data, self._stack.device)
+    def _run(self, function: Callable[..., Tree]) -> Callable[..., Tree]:
+        stack = self._stack
+        program = program_for(function, stack.stages, stack.data, stack.device)
 
-        def run(vector: ArrayLike) -> Tree:
-            with own_settings(self._stack.device):
-                return jax.device_get(program(data.rows, data.c, vector))
+        def run(*given: Tree) -> Tree:
+            with own_settings(stack.device):
+                return jax.device_get(program(stack.data.rows, stack.data.c, stack.theta, *given))
 
         return run
 
@@ -87,25 +86,27 @@ class LargeSampleTest:
         stages, parts = self._stack.stages, self._stack.parts
         return jnp.hstack([s.on(parts, i, rows, c).values(theta) for i, s in enumerate(stages)])
 
-    def _derivatives(self, rows: Tree, c: Array, m: Array) -> tuple[Array, Array]:
+    def _window(self, m: np.ndarray) -> tuple[Tree, np.ndarray] | None:
+        """If there are steps: shifts of theta, and what takes changes along them to slopes."""
+        if not (windows := [fit.shifts for fit in self._stack.fits if fit.shifts is not None]):
+            return None
+        shifts, used = np.asarray(windows[-1]), (m * self._jumps != 0) @ (self._bread != 0)
+        units = np.where(shifts.any(0), np.abs(shifts).max(0), 1)
+        return shifts, np.linalg.pinv(shifts / units, _COLLINEAR) * (used / units)[:, None]
+
+    def _derivatives(
+        self, rows: Tree, c: Array, theta: Array, m: Array, window: tuple[Array, Array] | None
+    ) -> tuple[Array, Array]:
         """Each row's slopes of mᵀpsi, and how the mean of the smooth ones moves with theta."""
-        equations, theta = (
-            functools.partial(self._equations, rows, c),
-            jnp.asarray(self._stack.theta),
-        )
+        equations = functools.partial(self._equations, rows, c)
         smooth = jax.jacfwd(lambda x: equations(x) @ (m * ~self._jumps))
         slopes, curvature = smooth(theta), jax.jacfwd(lambda x: c @ smooth(x) / c.sum())(theta)
-        windows = [fit.shifts for fit in self._stack.fits if fit.shifts is not None]
-        if windows:
-            shifts, weights = windows[-1], m * self._jumps
-            changes = jax.lax.map(
-                lambda shift: (equations(theta + shift) - equations(theta - shift)) @ weights / 2,
-                shifts,
-            )
-            used = (weights != 0) @ (self._bread != 0)
-            units = np.where(shifts.any(0), np.abs(shifts).max(0), 1)
-            inverse = jnp.asarray(np.linalg.pinv(shifts / units, _COLLINEAR) / units[:, None])
-            slopes += (inverse @ jnp.nan_to_num(changes)).T * used
+
+        def change(shift: Array) -> Array:
+            return (equations(theta + shift) - equations(theta - shift)) @ (m * self._jumps) / 2
+
+        if window is not None:
+            slopes += (window[1] @ jnp.nan_to_num(jax.lax.map(change, window[0]))).T
         return slopes, jnp.nan_to_num(curvature)
 
     def _combination(self, column: np.ndarray, j: int, slack: float) -> np.ndarray | None:
@@ -134,7 +135,7 @@ class LargeSampleTest:
         stack = self._stack
         if not off.any():
             return np.zeros((stack.data.sampling.units(len(self._c)), 0))
-        slopes, curvature = self._slopes_and_curvature(m)
+        slopes, curvature = self._slopes_and_curvature(m, self._window(m))
         noise = -(slopes + stack.influence @ curvature.T)[:, off] * stack.influence.std(0)[off]
         noise = (noise - self._c @ noise / len(noise)) * self._c[:, None] / len(noise)
         return unit_totals(noise, stack.data.sampling.cluster)

@@ -17,7 +17,7 @@ from jaxgps._inference.linearize import flatten
 from jaxgps._mestimation.solver import jaxprs
 from jaxgps._mestimation.solver.safe_derivatives import with_safe_derivatives
 from jaxgps._numerics.arrays import Weights
-from jaxgps._runtime.blocks import Tree, map_rows, row_mean
+from jaxgps._runtime.blocks import Tree, in_written_order, map_rows, row_mean
 from jaxgps._runtime.frozen import Frozen
 
 # A row that a resample leaves out may be alone in its risk set, and 0 / 0 would spoil the sum.
@@ -94,6 +94,11 @@ class Stage:
 
     def flat(self, parts: Sequence[Tree], i: int) -> Callable[..., Array]:
         """As stage `i` of `parts`, from all parameters in a vector to its equations in one."""
+        # Only their shapes, since JAX may call this again when a traced start is long gone.
+        parts = [
+            in_written_order(jax.tree.map(lambda v: np.zeros(np.shape(v)), each), each)
+            for each in parts
+        ]
 
         def function(x: Array, *data: Tree) -> Array:
             theta = ravel_pytree(merge(parts))[1](x)

@@ -49,6 +49,7 @@ nav:
       - recipes/figures-and-reports.md
       - recipes/command-line.md
       - recipes/own-equations.md
+      - recipes/pure-jax.md
       - recipes/simulation.md
       - recipes/gpu-and-cluster.md
   - Reference:

@@ -66,7 +66,6 @@ OF_THE_MODELS: dict[str, Patch] = {
     ),
     "MARS for the outcome": settings(outcome_products=NONE),
     "Tensor products of covariates": (features.Dictionary, "with_tensors", lambda _, found: found),
-    "Tensor products with the dose": returning(surface_terms, "_dose_tensors", []),
     "MARS: pairs as first parents": (mars, "_PAIRED_PARENTS", 0),
     "MARS: refining cuts": (mars.Mars, "_refined", lambda _, product, *rest: product),
     "REML: scoring, for Fellner–Schall's step": (reml, "_scoring_factor", lambda ratio, _: ratio),

@@ -133,8 +133,8 @@ def estimate(
     """Any method whose curve has coefficients, by the code that `jaxgps.fit` runs.
 
     Derivatives, of any order, hold fixed who is in which stratum, who is trimmed, which rows are
-    absent, and which rows' doses make the grid of "adjusted" and "doubly_robust". Strata share no
-    terms, and one that cannot be fitted is a failure.
+    absent and which columns redundant, and which rows' doses make the grid of "adjusted" and
+    "doubly_robust". Strata share no terms, and one that cannot be fitted is a failure.
 
     Args:
         z: Rows × covariates, without an intercept. A redundant column is left out.

@@ -173,7 +173,7 @@ OPTIONS = {
     ),
     "modifiers": Feature(
         "The terms of the doubly robust outcome model",
-        {"outcome_covariates": "a + c", "modifiers": "a"},
+        {"outcome_covariates": "a + c", "modifiers": "b"},
     ),
     "learners": Feature("Cross-fitted in place of the built-in models", {"learners": Ridge(1e-9)}),
     "weights": Feature("Your own GPS weights, taken as known", {"weights": "given"}),

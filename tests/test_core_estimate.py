@@ -15,7 +15,9 @@ import jaxgps
 from jaxgps import core
 
 pytestmark = pytest.mark.usefixtures("x64")
-CASES = table.covering_cases(table.PURE)
+# Each case compiles a large derivative, so the families that add least to Poisson's get one each.
+CASES = table.covering_cases(table.PURE - {"link", "gamma"})
+CASES += [("stratified", "link"), ("doubly_robust", "gamma")]
 METHODS = sorted(table.PURE & set(table.METHODS))
 # A cap at 0.95 then lies exactly on a row's weight, with these counts and without.
 ROWS, COUNTS = 321, np.resize([1.0, 0, 2], 321)
@@ -32,7 +34,7 @@ def call_of(case):
         "offset": np.log(data.years),
         "score": data.predicted,
         "outcome_covariates": data[["a", "c"]],
-        "modifiers": data.a,
+        "modifiers": data.b,
     }
     arrays = {"z": data[["a", "b"]], "t": data.t, "y": 1.0 * data[left]}
     arrays |= {name: values for name, values in named.items() if name in options}

@@ -49,11 +49,13 @@ class Estimate(NamedTuple):
         ((2, 2), (2000, 2), 0)
     """
 
-    __module__ = "jaxgps.core"
     params: Array
     covariance: Array
     influence: Array
     status: Array
+
+
+Estimate.__module__ = "jaxgps.core"  # which pickles name
 
 
 def _choices(method: Any, variance: Any, given: dict[str, Any]) -> Choices:
@@ -103,7 +105,8 @@ def _valid(estimator: Estimator, data: Params, weights: Array) -> Array:
     (least, most), t, y = cast(Family, estimator.model).outcome_range, data["t"], data["y"]
     low, high = estimator.density.support
     each = [jnp.isfinite(values).all() for values in (weights, *data.values())]
-    each += [((t > low) & (t < high) & (y >= least) & (y <= most) & (weights >= 0)).all()]
+    above = t >= 0 if estimator.density.two_part else t > low
+    each += [(above & (t < high) & (y >= least) & (y <= most) & (weights >= 0)).all()]
     return jnp.stack(each).all()
 
 

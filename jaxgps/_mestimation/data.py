@@ -129,7 +129,8 @@ def own_data(data: Any, cluster: Any, sample_weights: Any) -> OwnData:
         c = non_negative(
             _complete(table.column_or_values("sample_weights", sample_weights), "sample_weights")
         )
-    keep, groups = c > 0, None
+    keep = c > 0
+    groups: Tree = None
     if traced["cluster"] is not None:
         groups = renumbered(traced["cluster"][keep])
     elif cluster is not None:
@@ -141,7 +142,7 @@ def own_data(data: Any, cluster: Any, sample_weights: Any) -> OwnData:
     rows = jax.tree.map(lambda leaf: leaf[keep], rows)
     if (weights := traced["sample_weights"]) is not None:
         (rows, groups), present = without_absent_rows((rows, groups), weights.astype(float))
-        shares = jnp.where((weights >= 0).all(), present / present.sum(), jnp.nan)
+        shares: Tree = jnp.where((weights >= 0).all(), present / present.sum(), jnp.nan)
         return OwnData(rows, shares * (present > 0).sum(), Sampling(groups, True), index, text)
     sampling = Sampling[np.ndarray](groups, sample_weights is not None)
     return OwnData(rows, c[keep] / c[keep].mean(), sampling, index[keep], text, int((~keep).sum()))

@@ -7,7 +7,7 @@ compile, and runs the bootstrap.
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -133,19 +133,12 @@ def m_estimate(
             closed = [each.consts for each in traces]
             if is_traced(closed):
                 require_x64(had_x64)
-            given = starts, own.rows, own.c, own.sampling
-            if under_transformation((given, closed)):
+            if under_transformation((starts, own.rows, own.c, own.sampling, closed)):
                 if resampled:
                     raise InputError(
                         "A bootstrap cannot run under jit, vmap or grad. Leave it out."
                     )
-                attempt = functools.partial(in_one_attempt, stages, traces, sample)
-                found = program_for(
-                    functools.partial(on_any_mesh, attempt), stages, own, devices[0]
-                )(*given)
-                units = own.sampling.count(own.c)
-                covariance = found.covariance * ((units - 1) / (units - ddof))
-                return TracedMFit.of(found, layout, covariance, own.c)
+                return _traced(stages, traces, sample, starts, own, ddof, devices[0])
             stages = tuple(stage.frozen(starts, i, own.rows) for i, stage in enumerate(stages))
         stages, found = _analyse(stages, traces, starts, own, devices[0])
         units = own.sampling.units(len(own.c))
@@ -162,6 +155,25 @@ def m_estimate(
         warn_of_leverage(stack, [np.asarray(each.inverse_bread) for each in found.stages])
         bootstrap = _bootstrap(stack, how, devices) if resampled else None
     return MFit(whole_view(dataclasses.replace(stack, bootstrap=bootstrap, notes=tuple(notes))))
+
+
+def _traced(
+    stages: tuple[Stage, ...],
+    traces: Sequence[ClosedJaxpr],
+    sample: CurrentSample,
+    starts: Sequence[Tree],
+    own: OwnData,
+    ddof: int,
+    device: Device,
+) -> TracedMFit:
+    c, sampling = cast(tuple[Array, Sampling], (own.c, own.sampling))
+    attempt = functools.partial(
+        on_any_mesh, functools.partial(in_one_attempt, stages, traces, sample)
+    )
+    found = program_for(attempt, stages, own, device)(starts, own.rows, c, sampling)
+    units = sampling.count(c)
+    covariance = found.covariance * ((units - 1) / (units - ddof))
+    return TracedMFit.of(found, layout_of(merge(starts)), covariance, c)
 
 
 def _analyse(

@@ -86,11 +86,11 @@ class Normal:
     def log_pdf(self, t: Array, eta: Array, shape: Array) -> Array:
         return equations.normal_log_pdf(t, eta, shape)
 
-    def marginal_equations(self, gamma: Params, row: Rows, n: Array) -> Params:
+    def marginal_equations(self, gamma: Params, row: Rows, n: ArrayLike) -> Params:
         return equations.marginal_normal(gamma, row, n)
 
     def conditional_equations(
-        self, gamma: Params, row: Rows, n: Array, p: Array | None = None
+        self, gamma: Params, row: Rows, n: ArrayLike, p: Array | None = None
     ) -> Blocks:
         return equations.conditional_normal(gamma, row, n, p)
 
@@ -141,12 +141,12 @@ class Likelihood:
         x, ok = minimize(loss, start, (t, z), c)
         return x[:p], x[p:].reshape(shape.shape), ok
 
-    def marginal_equations(self, gamma: Params, row: Rows, n: Array) -> Params:
+    def marginal_equations(self, gamma: Params, row: Rows, n: ArrayLike) -> Params:
         score = jax.grad(self.log_pdf, (1, 2))(row.t, gamma["mu_T"], gamma["shape_T"])
         return {"mu_T": score[0], "shape_T": score[1]}
 
     def conditional_equations(
-        self, gamma: Params, row: Rows, n: Array, p: Array | None = None
+        self, gamma: Params, row: Rows, n: ArrayLike, p: Array | None = None
     ) -> Blocks:
         eta = row.z @ gamma["alpha"]
         score = jax.grad(self.log_pdf, (1, 2))(row.t, eta, gamma["shape"])

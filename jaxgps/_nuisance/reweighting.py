@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxgps._data.rows import Rows
 from jaxgps._inference.linearize import Blocks
-from jaxgps._numerics.arrays import Params, Weights
+from jaxgps._numerics.arrays import A, Params, Weights
 from jaxgps._numerics.status import Status, first_failure, unless
 from jaxgps._outcomes.glm.families import BINOMIAL
 from jaxgps._outcomes.model import Solver
@@ -19,7 +19,7 @@ from jaxgps._outcomes.model import Solver
 BLOCKS = ("dropout", "any_dose", "dosed_share")
 
 
-def applies(rows: Rows) -> bool:
+def applies(rows: Rows[A]) -> bool:
     return rows.followed is not None or rows.dosed is not None
 
 

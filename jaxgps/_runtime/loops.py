@@ -82,9 +82,6 @@ def while_loop(
 
 
 def cond(which: Array, if_true: Callable[[], State], if_false: Callable[[], State]) -> State:
-    if not _in_shard_map():
-        return lax.cond(which, if_true, if_false)
-    axes = _axes_of(
-        lambda: jax.tree.map(functools.partial(jnp.where, which), if_true(), if_false())
-    )
-    return lax.cond(which, lambda: _varying(if_true(), axes), lambda: _varying(if_false(), axes))
+    if _in_shard_map():  # where JAX cannot `vmap` a branch that reads what does not vary
+        return jax.tree.map(functools.partial(jnp.where, which), if_true(), if_false())
+    return lax.cond(which, if_true, if_false)

@@ -1,9 +1,14 @@
 """Derivations that are right in another form, and mistakes that look like each other."""
 
+import re
+
+import cross_check
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.nn import sigmoid
+from samples import quietly
 from scipy.special import expit
 
 import jaxgps
@@ -89,3 +94,48 @@ def test_aipws_efficient_influence_function_is_equal_in_large_samples():
 
 def test_it_is_wrong_when_the_outcome_model_is():
     assert "term for gamma" in findings(efficient, aipw(DATA, np.array([True, False])))
+
+
+def quiet_check(case, n, seed=0):
+    with quietly():
+        return jaxgps.check_influence(*case(np.random.default_rng(seed), n))
+
+
+def test_a_term_that_few_rows_cannot_show_is_no_conclusive_pass():
+    """The candidate's standard error is 6% too large. The rows that are advised show it."""
+    wrong = cross_check.CASES["Weighted mean, propensity taken as known"]
+    candidate, fit = wrong(np.random.default_rng(1), 200)
+    with pytest.warns(jaxgps.JaxgpsWarning, match="cannot tell") as said:
+        check = jaxgps.check_influence(candidate, fit)
+    assert check.ok and not check.conclusive and str(check).startswith("Inconclusive")
+    with pytest.raises(AssertionError, match="Inconclusive"):
+        jaxgps.assert_influence(candidate, fit, strict=True)
+    advised = int(re.search(r"About ([\d,]+) rows", str(said[0].message))[1].replace(",", ""))
+    assert 400 <= advised <= 50_000 and not quiet_check(wrong, advised).ok
+
+
+def test_the_bound_matches_the_spread_of_the_effect_over_samples():
+    right = cross_check.CASES["AIPW's efficient one, both models right"]
+    with cross_check.compiling_once():
+        checks = [quiet_check(right, 5000, seed) for seed in range(30)]
+    assert all(each.ok and each.conclusive for each in checks)
+    effects = np.array([(v.table.se_candidate / v.table.se).item() - 1 for v in checks])
+    bounds = [float(re.search(r"at most ([\d.]+)%", v.findings[0])[1]) / 100 for v in checks]
+    assert 0.6 < np.mean(bounds - np.abs(effects)) / (2.33 * effects.std()) < 1.6
+
+
+@pytest.mark.parametrize("refitted", [False, True], ids=["at the fit", "by maximum likelihood"])
+def test_a_derivation_without_the_divisors_is_told_so(data, refitted):
+    fit = jaxgps.fit(data, "y ~ t", "t ~ a + b + c", method="weighted")
+    parts = fit.equations()
+
+    def psi(theta, row):
+        return jaxgps.core.F(theta, row, np.inf) | parts.H(theta, row)
+
+    with jax.enable_x64(True):
+        theta = parts.gamma | parts.beta
+        theta = jaxgps.core.solve(psi, theta, parts.data).params if refitted else theta
+        candidate = jaxgps.core.linearize(psi, theta, parts.data).influence[:, 4:6]
+    assert findings(np.array(candidate), fit).count("only by finite-sample factors") == 2
+    assert "finite-sample factor (n − 4)/n" in findings(fit.influence * 496 / 500, fit)
+    assert "finite-sample" not in findings(fit.influence + 0.2 * fit.influence**2, fit)

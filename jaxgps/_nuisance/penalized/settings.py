@@ -24,7 +24,7 @@ class Settings(NamedTuple):
     modifiers: Size = Size(12, 6, 24)  # covariates that multiply the dose
     dose_margin: Size = Size(3, 2, 6)  # columns of the dose's spline in an interaction
     covariate_margin: Size = Size(2, 2, 4)  # columns of a covariate's spline in a tensor product
-    tensors: int = 4  # tensor products of each kind, for the first interactions that MARS finds
+    tensors: int = 4  # tensor products, for the first interactions that MARS finds
     higher_order: bool = True  # whether interactions with the dose get their higher-order terms
     dose_factors: int = 2  # columns of the dose's spline that MARS may use as factors
     exposure_products: Size = Size(8, 2, 20)  # MARS's forward steps for the dose

@@ -79,15 +79,6 @@ def standing_terms(exposure: Exposure) -> list[Term]:
     return terms + [Term(dose.one, each) for each in exposure.products]
 
 
-def _dose_tensors(selection: Selection, terms: list[Term]) -> list[Term]:
-    """A tensor product with the dose for the first covariates that alone multiply it in a term."""
-    dose, settings, n = selection.dose, selection.settings, selection.subsample.n
-    modifiers = dict.fromkeys(term.feature.uses for term in terms if len(term.feature.uses) == 1)
-    both = np.vstack([dose.lines[-1], dose.smoothest(settings.dose_margin(n))])
-    margins = (selection.dictionary.margin(j, settings.covariate_margin(n)) for (j,) in modifiers)
-    return [Term(both, each) for each in margins][: settings.tensors]
-
-
 def mars_terms(selection: Selection, products: list[Product]) -> list[Term]:
     """Of the products that MARS found in the outcome."""
     of_dose, alone, terms = selection.dose_factors, [], []
@@ -96,5 +87,4 @@ def mars_terms(selection: Selection, products: list[Product]) -> list[Term]:
             terms.append(Term(of_dose[j, None], selection.feature(product[1:])))
         else:
             alone.append(selection.feature(product))
-    terms += _dose_tensors(selection, terms)
     return terms + [Term(selection.dose.one, f) for f in selection.dictionary.with_tensors(alone)]

@@ -16,7 +16,7 @@ import jaxgps
 from jaxgps._methods import registry
 from jaxgps._outcomes import registry as outcomes
 
-CASES, COHORT = table.covering_cases(), table.cohort()
+CASES, COHORT = table.covering_cases(), table.cohort(500)
 # Each name stands for the same thing as before, and the order of all but the grades changes.
 RENAMED = {"bus": "2 bus", "car": "1 car", "foot": "0 foot", "f": "woman", "m": "man"}
 RENAMED |= {"g1": "h1", "g2": "h2", "g3": "h3", "m0": "second", "m1": "first"}
@@ -102,7 +102,11 @@ def check_spelling(case, result, answers):
         found = read(other, case, name, DOSE_UNIT, TIME_UNIT)
         scaled = found.columns.intersection(["estimate", "se", "lower", "upper"])
         found[scaled] /= (units | {"minimum": DOSE_UNIT}).get(name, 1)
-        assert_alike(found, expected, 1e-3 if "flexible" in case else 1e-6, name)
+        # The ridge that keeps a stratum's levels finite is measured from the first category.
+        ridged = {"stratified", "multinomial"} <= set(case)
+        assert_alike(
+            found, expected, 5e-3 if ridged else 1e-5 if "flexible" in case else 1e-6, name
+        )
     assert_allclose(np.array(other.support) / DOSE_UNIT, result.support, 1e-3)
 
 
@@ -151,9 +155,8 @@ def check_group(case, answers):
         ["sex == 'f'", *[OPTIONS["subset"].options["subset"]] * ("subset" in case)]
     )
     alone = read(fitted(without(case, "by"), subset=within), case)
-    assert_alike(
-        answers["predict"].loc["f"].filter(["estimate", "se"]), alone.filter(["estimate", "se"])
-    )
+    for column, tolerance in ("estimate", 1e-6), ("se", 2 / len(COHORT)):  # n/(n − 1) has two n's
+        assert_alike(*(v.filter([column]) for v in (answers["predict"].loc["f"], alone)), tolerance)
 
 
 def check_identical_imputations(case, answers):

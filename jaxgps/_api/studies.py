@@ -50,7 +50,7 @@ def _shared_doses(imputed: Imputed, needed: bool) -> np.ndarray | None:
     doses = [each.study.dose for each in imputed.values()]
     if _first(imputed).study.basis.spec is None:
         return None
-    differ = any(not np.array_equal(each, doses[0]) for each in doses[1:])
+    differ = any(not np.array_equal(np.sort(each), np.sort(doses[0])) for each in doses[1:])
     return np.concatenate(doses) if differ else doses[0] if needed else None
 
 

@@ -69,7 +69,7 @@ def inspect_stage(stage: Stage, name: str, traced: ClosedJaxpr, data: OwnData) -
     parameters = traced.in_avals[0].size
     arrays = [] if stage.whole_sample else jaxprs.constants(traced)
     lent = sample.lent if (sample := CURRENT.get()) else []
-    arrays = [v for v in arrays if is_traced(v) or not any(np.array_equal(v, w) for w in lent)]
+    arrays = [v for v in arrays if is_traced(v) or not any(np.isin(v, w).all() for w in lent)]
     if shapes := [np.shape(each) for each in arrays if _holds_rows(each, data, parameters)]:
         warn(
             f"{name} closes over an array of shape {shapes[0]}, which seems to hold the data's "

@@ -38,7 +38,7 @@ def warn_of_positions(name: str) -> None:
 
 def paired(data: Any) -> tuple[Any, pd.Index | None]:
     """The data in the order of its first Series or frame, and that one's labels, if it has any."""
-    parts = list(data.values()) if isinstance(data, Mapping) else [data]
+    parts = tuple(data.values()) if isinstance(data, Mapping) else (data,)
     leaves = jax.tree.leaves(parts, is_leaf=is_column)
     labelled = [leaf for leaf in leaves if isinstance(leaf, _LABELLED)]
     if not labelled:

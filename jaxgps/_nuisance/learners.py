@@ -36,7 +36,9 @@ def _folds(data: TrainingRows) -> list[np.ndarray]:
         explained = (totals @ np.linalg.pinv(design @ design.T, hermitian=True) * totals).sum(1)
         named = explained > _NAMED * sizes
         within = np.argsort(np.lexsort([place, cluster]))
-        whole = np.random.default_rng(0).permutation(len(sizes))[cluster]
+        first = np.full(len(sizes), data.n)
+        np.minimum.at(first, cluster, place)
+        whole = np.argsort(np.argsort(first))[cluster]  # by their least dose, whatever their names
         place = np.where(named[cluster], within, whole)
     return [place % FOLDS == fold for fold in np.unique(place % FOLDS)]
 

@@ -84,7 +84,9 @@ def test_a_folder_resumes_for_the_same_function_alone(tmp_path, monkeypatch):
 def test_on_a_cluster():
     from distributed import Client
 
-    with Client(processes=False, n_workers=1, dashboard_address=None, host="127.0.0.1") as client:
+    addresses = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    addresses["worker_dashboard_address"] = "127.0.0.1:0"
+    with Client(processes=False, n_workers=1, protocol="tcp", **addresses) as client:
         found = simulation.run(SCENARIO, clipped(50.0), client=client, **FEW)
     pd.testing.assert_frame_equal(found, simulation.run(SCENARIO, clipped(50.0), **FEW))
 

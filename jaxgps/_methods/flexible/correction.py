@@ -53,7 +53,12 @@ def _weight_cap(n: int) -> float:
 
 
 def _curve_penalty(
-    model: PenalizedFit, total: float, fixed: np.ndarray | None, mu_eta: np.ndarray, k: int
+    family: Family,
+    model: PenalizedFit,
+    total: float,
+    fixed: np.ndarray | None,
+    mu_eta: np.ndarray,
+    k: int,
 ) -> np.ndarray:
     """The model's penalty on the dose's own spline, in k columns, for a `total` weight of one."""
     prior = np.zeros((k, k))
@@ -62,6 +67,10 @@ def _curve_penalty(
     for term, variance in zip(model.design.penalized, model.components.variances, strict=True):
         if term.role == "curve":
             prior += term.dose.T @ term.dose * (variance * total / model.components.noise)
+    if (
+        family.relative
+    ):  # the model's equations are divided by the mean, and the correction's are not
+        prior /= mu_eta.mean()
     rest = np.linalg.svd(fixed)[2][len(fixed) :]
     sizes, axes = np.linalg.eigh(rest @ prior @ rest.T)
     least = 1 / (_MOST_PENALTY * mu_eta.mean())
@@ -82,7 +91,7 @@ def correct_surface(
     data, model, residual, k = surface.data, surface.model, surface.residual, len(x)
     mu_eta = slopes(surface.family, average.coefficients @ x + data.offset)
     weight, lost = gps.weights(data, _weight_cap(data.n))
-    penalty = _curve_penalty(model, data.weights.sum(), fixed, mu_eta, k)
+    penalty = _curve_penalty(surface.family, model, data.weights.sum(), fixed, mu_eta, k)
     smoother = x * (data.shares * weight)
     smoother = np.linalg.solve((smoother * mu_eta) @ x.T + penalty, smoother)
     correction = smoother @ residual
@@ -127,7 +136,7 @@ def correct_learner(
     to_basis = np.vstack([term.dose for term in model.design.terms]).T
     beta = to_basis @ model.coefficients
     before, mu_eta = (slopes(family, each + data.offset) for each in (start, beta @ x))
-    penalty = _curve_penalty(model, data.c.sum(), fixed, mu_eta, k)
+    penalty = _curve_penalty(family, model, data.c.sum(), fixed, mu_eta, k)
     # The smoother passes on each row's part in the standardized curve.
     gram, cross = ((x * (data.shares * weight * each)) @ x.T for each in (mu_eta, before))
     gaps = average.by_row - average.coefficients[:, None]

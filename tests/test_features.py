@@ -40,8 +40,25 @@ def fitted(case, data=COHORT, before=None, after=None, **changes):
     return jaxgps.fit(data, f"{left} ~ {right}", "t ~ a + b", **options)
 
 
+def cases_read_in_full():
+    """Those of `s(t)`, and enough others for each reading to meet each feature."""
+    chosen = [case for case in CASES if "flexible" in case]
+    # Every reading of an adjusted curve takes a pass over the rows, so it gets its simplest case.
+    chosen.append(min((case for case in CASES if "adjusted" in case), key=len))
+    others = [case for case in CASES if not {"flexible", "adjusted"} & set(case)]
+    wanted = {name for case in others for name in case}
+    while wanted:
+        chosen.append(max(others, key=lambda case: len(wanted & set(case))))
+        wanted -= set(chosen[-1])
+    return chosen
+
+
+IN_FULL = cases_read_in_full()
+
+
 def readable(case):
-    return [name for name in READINGS if table.is_allowed([*case, name])]
+    names = READINGS if case in IN_FULL else ["predict"]
+    return [name for name in names if table.is_allowed([*case, name])]
 
 
 def read(result, case, name="predict", dose=1.0, time=1.0):
@@ -208,7 +225,8 @@ def test_features_together(case, tmp_path):
     result = fitted(case, **table.INERT)
     answers = {name: read(result, case, name) for name in readable(case)}
     check_spelling(case, result, answers)
-    check_storage(case, result, answers, tmp_path)
+    if case in IN_FULL:
+        check_storage(case, result, answers, tmp_path)
     for name in EQUIVALENTS.keys() & set(case):
         EQUIVALENTS[name](case, answers)
 
@@ -219,6 +237,8 @@ def test_the_cases_have_every_pair_that_is_not_refused():
         if not set(pair) <= set(OUTCOMES):
             assert (frozenset(pair) in covered) == table.is_allowed(pair) or pair in UNREACHED, pair
     assert table.possible_pairs() <= covered
+    options = {name for case in IN_FULL for name in case}
+    assert options == set(FEATURES)
 
 
 UNREACHED = {("Surv()", "modifiers")}  # the one method that takes it refuses the outcome

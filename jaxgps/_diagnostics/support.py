@@ -15,7 +15,7 @@ from jaxgps._numerics.weighted import quantile
 _LEFT_OUT = 0.1
 # Rows are kept for common support by a stricter rule, so that the range is supported among them.
 _PLAUSIBLE = 0.05
-_UNTIED = 0.9  # distinct doses for each distinct row, from which no two people are taken to match
+_UNTIED = 0.9  # the share of values that are distinct, from which ties count as rare
 _STRAY = 4  # times the central 98% of doses, from their middle
 
 
@@ -79,17 +79,18 @@ def _around_the_best(models: WorkingModels) -> Support:
 def without_copies(study: Study) -> tuple[Study, np.ndarray | slice]:
     """With copies of a row as one row of their weight, and each row's place among those.
 
-    Copies would vouch for each other in the exposure model. Where doses are often tied, equal rows
-    are different people, and stay.
+    Copies would vouch for each other in the exposure model. Equal rows are taken for copies if they
+    are many, though the doses or the covariates are otherwise hardly ever tied.
     """
-    key = study.rows.z @ np.sqrt(np.arange(2, study.rows.z.shape[1] + 2)) + study.rows.x[:, 1]
+    of_covariates = study.rows.z @ np.sqrt(np.arange(2, study.rows.z.shape[1] + 2))
+    key = of_covariates + study.rows.x[:, 1]
     key += 0 if study.rows.followed is None else study.rows.followed
     _, first, place = np.unique(key.round(12), return_index=True, return_inverse=True)
-    if len(first) == study.n or len(np.unique(study.dose)) < _UNTIED * len(first):
+    kinds = (len(np.unique(each[first])) for each in (study.dose, of_covariates.round(12)))
+    if len(first) > _UNTIED * study.n or max(kinds) < _UNTIED * len(first):
         return study, slice(None)
-    return study.reweighted(np.bincount(first[place], study.c, study.n)), np.argsort(
-        np.argsort(first)
-    )[place]
+    merged = study.reweighted(np.bincount(first[place], study.c, study.n))
+    return merged, np.argsort(np.argsort(first))[place]
 
 
 def find_support(study: Study) -> Support:

@@ -1,0 +1,191 @@
+"""Messages of methods, outcomes and readings that suggest code are followed, to a known truth."""
+
+import re
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from samples import confounded, fit, quietly, with_outcomes
+
+import jaxgps
+
+DATA = with_outcomes()
+RNG = np.random.default_rng(3)
+NOISE = RNG.normal(size=(2, 500))
+SMOOTH, UNCHECKED = {"outcome": "y ~ s(t)"}, {"check": False}
+
+
+def said(pattern, call, *arguments, **options):
+    """The match in the call's error, or in one of its warnings."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            call(*arguments, **options)
+        except jaxgps.InputError as error:
+            caught = [error]
+    messages = "\n".join(str(getattr(each, "message", each)) for each in caught)
+    found = re.search(pattern, messages)
+    assert found, messages
+    return found
+
+
+def assert_slope_of_two(result, low=2.5, high=3.5):
+    (found,) = result.contrast(high, low).itertuples()
+    assert abs(found.estimate - 2 * (high - low)) < 3 * found.se < high - low
+
+
+def dosed(t, extra=0):
+    """Another dose, whose slope is still 2."""
+    return DATA.assign(t=t, y=2 * t + DATA.a + extra + NOISE[0])
+
+
+HEAPED = dosed(DATA.t.clip(0.5) * (NOISE[1] < 0.5 + 0.3 * DATA.a))
+ONE_SITE = dosed(DATA.t.clip(0.5) * (DATA.site != 7))
+LONE = DATA.assign(rare=DATA.t == DATA.t.max())
+LOST = DATA.assign(y=DATA.y.where(DATA.a < 1), late=DATA.a >= 1)
+SLIGHT = DATA.assign(y=DATA.y.where(RNG.logistic(size=500) < 3 - 4 * DATA.a))
+# The advice, the data, the call that draws it, and what the advice changes in that call.
+CURES = {
+    "Use method='flexible', or write": (
+        dosed(DATA.t + 0.6 * DATA.a**2, DATA.a**2),
+        {},
+        {"method": "flexible"},
+    ),
+    "infeasible.*Use method='flexible'": (
+        LONE,
+        {"method": "balanced", "exposure": "t ~ a + b + rare"},
+        {"method": "flexible"},
+    ),
+    "too uneven.*for a line method='stratified'": (
+        dosed(DATA.t + 1.5 * DATA.a),
+        {"method": "weighted"},
+        {"method": "stratified"},
+    ),
+    r"such as cr\(t, df=3\)": (
+        DATA,
+        SMOOTH | {"method": "balanced"},
+        {"outcome": "y ~ cr(t, df=3)"},
+    ),
+    "Add confounders, as in 't ~ age'": (DATA, {"exposure": "t ~ 1"}, {"exposure": "t ~ a + b"}),
+    "cannot fill.*strata='auto'": (DATA, {"strata": 300}, {"strata": "auto"}),
+    "One stratum.*Use strata='auto'": (DATA, {"strata": 1}, {"strata": "auto"}),
+    "use design_strata='c'": (DATA, {"strata": "c"}, {"strata": None, "design_strata": "c"}),
+    "For doses of zero, use density='two_part'": (
+        HEAPED,
+        {"density": "lognormal"},
+        {"density": "two_part"},
+    ),
+    "single density cannot describe. Use density='two_part'": (
+        HEAPED,
+        {"method": "weighted"},
+        {"density": "two_part"},
+    ),
+    "alone sets the curve.*subset=": (
+        ONE_SITE,
+        {"outcome": "y ~ I(t > 0) + t", "cluster": "site", "method": "flexible"},
+        {"outcome": "y ~ t", "subset": "t > 0"},
+    ),
+    "tell perfectly.*Remove the term": (LOST, {"dropout": "b + late"}, {"dropout": "b"}),
+    "hardly any row with an outcome.*subset=": (SLIGHT, {"dropout": "a"}, {"subset": "a < 1"}),
+    r"narrower range, as in common_support=\(low, high\)": (
+        dosed(DATA.t + 2 * DATA.a),
+        {"common_support": (-1, 7)},
+        {"common_support": (2.5, 3.5)},
+    ),
+}
+
+
+@pytest.mark.parametrize("advice", CURES)
+def test_a_fits_advice_leads_to_the_true_slope(advice):
+    data, options, cure = CURES[advice]
+    said(advice, fit, data, **options)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        assert_slope_of_two(fit(data, **options | cure))
+    assert not any(re.search(advice, str(each.message)) for each in caught)
+
+
+def test_the_formulas_that_are_offered_follow_the_curve():
+    curved = DATA.assign(y=DATA.y + (DATA.t - 3) ** 2)  # which leaves 2.5 to 3.5 as it was
+    line = fit(curved, **UNCHECKED)
+    offered = [
+        said("write '(.*?)', and leave method out", fit, curved)[1],
+        said("as with '(.*?)'", line.shift, 0.1)[1],
+        *said("Write '(.*?)', or '(.*?)'", line.test, "linear").groups(),
+    ]
+    for formula in set(offered):
+        assert_slope_of_two(found := fit(curved, formula, **UNCHECKED))
+        assert found.test("linear").pvalue < 1e-6
+
+
+def test_the_term_that_is_offered_finds_a_jump_at_zero():
+    jumping = HEAPED.assign(y=HEAPED.y + 3 * (HEAPED.t > 0))
+    summary = fit(jumping, method="balanced", **UNCHECKED).summary()
+    formula = re.search("add a term as in '(.*?)'", " ".join(summary.split()))[1]
+    with quietly():
+        jump, _ = fit(jumping, formula, method="balanced").params.iloc[1:]
+    assert jump == pytest.approx(3, abs=0.6)
+
+
+def test_a_factor_keeps_doses_where_a_change_would_not():
+    positive = fit(dosed(DATA.t.clip(0.3)), "y ~ s(t)")
+    factor = float(said("Use factor=, such as (0.9)", positive.shift, -2)[1])
+    (found,) = positive.shift(factor=factor).itertuples()
+    assert abs(found.estimate + 0.2 * DATA.t.mean()) < 3 * found.se
+
+
+def test_common_support_takes_in_doses_that_were_outside():
+    data = dosed(DATA.t + 2 * DATA.a)
+    whole = fit(data, **UNCHECKED)
+    high = whole.support[1] + 0.3
+    said(r"refit with common_support=\(low, high\)", whole.predict, high)
+    assert_slope_of_two(fit(data, common_support=(high - 1, high), **UNCHECKED), high - 1, high)
+
+
+@pytest.mark.parametrize(
+    ("written", "offer", "meant", "family"),
+    [
+        ("coded", r"as in '(I\(.*?\)) ~", "I(1 - died)", "binomial"),
+        ("Surv(time, coded)", r"as in (Surv\(.*\))\.", "Surv(time, 1 - died)", None),
+        ("Surv(died, time)", r"Write (Surv\(.*\))\.", "Surv(time, died)", None),
+    ],
+)
+def test_an_outcome_as_it_is_offered(written, offer, meant, family):
+    data, options = DATA.assign(coded=4 - 2 * DATA.died), {"family": family, "method": "naive"}
+    left = said(offer, fit, data, f"{written} ~ t", **options)[1]
+    with quietly():
+        assert_allclose(*(fit(data, f"{v} ~ t", **options).params for v in (left, meant)))
+
+
+def test_the_levels_of_an_ordinal_outcome_written_out():
+    data = DATA.assign(label=np.array(["low", "middle", "high", "high"])[DATA.grade])
+    options = {"family": "ordinal", "method": "balanced"} | UNCHECKED
+    said(r"as in C\(label, levels=", fit, data, "label ~ t", **options)
+    found = fit(data, "C(label, levels=['low', 'middle', 'high']) ~ t", **options)
+    expected = fit(data.assign(grade=data.grade.clip(0, 2)), "grade ~ t", **options)
+    assert_allclose(found.params, expected.params)
+    said("Name one of.*in category=", found.unmeasured, 4, 3)
+    assert found.unmeasured(4, 3, category="high").e_value > 1
+
+
+def test_the_times_that_are_asked_for(tmp_path):
+    with quietly():
+        cox = fit(DATA, "Surv(time, died) ~ t", method="balanced", **UNCHECKED)
+    time = float(said(r"as in times=\[(.*?)\]", cox.contrast, 4, 3, scale="difference")[1])
+    risks = cox.predict([4, 3], times=time).estimate
+    assert_allclose(
+        cox.contrast(4, 3, scale="difference", times=time).estimate, -risks.diff().dropna()
+    )
+    saved = jaxgps.load(cox.save(tmp_path / "fit"))
+    time = float(said(r"Save again with times=\[(.*?)\]", saved.predict, 3, times=1.234)[1])
+    saved = jaxgps.load(cox.save(tmp_path / "fit", times=[time]))
+    pd.testing.assert_frame_equal(saved.predict(3, times=time), cox.predict(3, times=time))
+
+
+def test_subgroups_for_a_test_of_parallel_curves():
+    data = confounded().assign(sex=NOISE[1] > 0)
+    data["y"] += data.sex * data.t
+    by = said("such as by='(.*?)'", fit(data, **UNCHECKED).test, "parallel")[1]
+    assert fit(data, by=by, **UNCHECKED).test("parallel").pvalue < 1e-6

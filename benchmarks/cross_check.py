@@ -21,6 +21,7 @@ import jaxgps
 from jaxgps._mestimation import solved_stack
 
 SIZES, VERY_LARGE = (200, 2000, 20_000), 1_000_000
+MEDIANS_ERROR = 0.03
 
 
 def treated(rng, n, slope, curvature=0.0):
@@ -95,7 +96,7 @@ CASES = {
     "AIPW's efficient one, outcome model wrong": functools.partial(aipw, curvature=0.3),
     "Second regression, first taken as known": functools.partial(two_stages, effect=0.24),
     "Mean absolute deviation, mean taken as known": spread,
-    "Median, with a density that is off": functools.partial(median, error=0.03),
+    "Median, with a density that is off": functools.partial(median, error=MEDIANS_ERROR),
     "AIPW's efficient one, both models right": functools.partial(aipw, curvature=0),
 }
 
@@ -126,14 +127,20 @@ def rates(case, n, datasets):
     return f"{percent(passed[1])} ({percent(passed[0])})"
 
 
+def true_error(case):
+    if getattr(case, "func", None) is median:
+        return MEDIANS_ERROR
+    table = jaxgps.check_influence(*case(np.random.default_rng(0), VERY_LARGE)).table
+    return (table.se_candidate / table.se).item() - 1
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--datasets", type=int, default=200)
     datasets, rows = parser.parse_args().datasets, []
     warnings.simplefilter("ignore", jaxgps.JaxgpsWarning)
     for name, case in CASES.items():
-        table = jaxgps.check_influence(*case(np.random.default_rng(0), VERY_LARGE)).table
-        error = (table.se_candidate / table.se).item() - 1
+        error = true_error(case)
         rows.append({"derivation": name, "its SE is off by": f"{error:+.1%}"})
         rows[-1] |= {f"n = {n:,}": rates(case, n, datasets) for n in SIZES}
         print(rows[-1], flush=True)

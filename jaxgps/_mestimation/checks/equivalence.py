@@ -11,11 +11,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from jaxgps._inference.intervals import critical_value
-
 MARGIN = 0.02  # of the standard error; it moves a 95% interval's coverage by half a point
 CONFIDENCE = 0.99  # of each one-sided limit
 _POWER = 0.9  # of passing with the rows that are advised, if there is no gap
+# A sample that lacks its rare, large weights shows both a small term and a small error. So limits
+# are widened by this over the root of the effective number of units, which is the order of
+# skewness's effect on them. Without it, up to 6% of false passes at 200 rows were conclusive.
+_SKEW_ALLOWANCE = 4.0
 _DRAWS = 4000
 _MULTIPLES = 2 ** np.arange(1, 20, 0.25)  # of the rows, from which the advice is chosen
 
@@ -44,8 +46,8 @@ def equivalence(
     in_ratio = (candidate**2 / own - truth**2 / variance) / 2  # the same, for the log ratio
     root = np.linalg.qr(np.column_stack([errors, in_ratio]), mode="r")
     draws = np.random.default_rng(0).standard_normal((_DRAWS, len(root))) @ root
-    limit = critical_value(2 - 2 * CONFIDENCE, len(truth) - 1)
-    draws *= limit / special.ndtri(CONFIDENCE)  # Student's, for few units
+    effective = min((v @ v) ** 2 / (v**2 @ v**2) for v in (candidate, *errors.T) if v.any())
+    widening = 1 + _SKEW_ALLOWANCE / effective**0.5
 
     def bound(estimate: np.ndarray, multiples: np.ndarray, ratios: np.ndarray) -> float:
         """If the true influence values are this `estimate` plus those multiples of the terms."""
@@ -55,9 +57,11 @@ def equivalence(
         return float(np.abs(np.quantile(effects, [1 - CONFIDENCE, CONFIDENCE])).max())
 
     wider = draws * (1 + special.ndtri((1 + _POWER) / 2) / special.ndtri(CONFIDENCE))
-    enough = (
-        k
-        for k in _MULTIPLES
-        if bound(candidate, wider[:, :-1] / k**0.5, wider[:, -1] / k) <= MARGIN
-    )
-    return Equivalence(bound(truth, draws[:, :-1], draws[:, -1]), next(enough, math.inf))
+
+    def suffices(multiple: float) -> bool:
+        scaled = wider * (1 + (widening - 1) / multiple**0.5)
+        return bound(candidate, scaled[:, :-1] / multiple**0.5, scaled[:, -1] / multiple) <= MARGIN
+
+    enough = filter(suffices, _MULTIPLES)
+    limits = draws * widening
+    return Equivalence(bound(truth, limits[:, :-1], limits[:, -1]), next(enough, math.inf))

@@ -162,7 +162,7 @@ class Comparison:
         if not (small and everywhere):
             return None
         terms = [term[:, j] for names, term in self.terms.items() if len(names) == 1]
-        basis = np.column_stack([self.c, right, *(v for v in terms if rms(v) > rms(gap) / 2)])
+        basis = np.column_stack([self.c, right, *(v for v in terms if rms(v) > rms(gap) / 3)])
         multiples = np.linalg.lstsq(basis, gap)[0]
         if np.abs(multiples[1:]).max() > _MOST_OF_A_TERM:
             return None
@@ -191,6 +191,7 @@ class Comparison:
             return f"it is shifted by the constant {shift:.6g}, so is not centred"
         unweighted = "it lacks the sampling weights: multiply each row by w/mean(w)"
         found = found or self._as_multiple(j, right / self.c, unweighted)
-        if not found and not self.lacks_a_term(j) and (words := self._finite_sample(j)):
+        slipped = any(each.endswith(("is missing", "wrong sign")) for each in self.first_stage(j))
+        if not found and not slipped and (words := self._finite_sample(j)):
             return words
         return ", and ".join(found or self.first_stage(j) or self._swapped(j, others) or [UNKNOWN])

@@ -110,7 +110,8 @@ OUTCOMES = {
     ),
     "multinomial": Feature("The chance of each category", {"family": "multinomial"}, left="kind"),
     "Surv()": Feature(
-        "The risk by a time, had nobody been censored. `id` merges a person's rows",
+        "The risk by a time, had nobody been censored. `id` merges a person's rows. `flexible` "
+        "refuses delayed entry",
         {"ties": "efron", "id": "person"},
         _split,
         "Surv(start, time, died)",
@@ -157,22 +158,30 @@ OPTIONS = {
         "The same, and chooses terms, penalties and weights again",
         _RESAMPLES | {"variance": "full_bootstrap", "replicates": 3},
     ),
+    "sandwich": Feature("A variance that takes any weights as known", {"variance": "sandwich"}),
+    "pooled_linearized": Feature(
+        "A variance that takes the strata as known, and the rows as independent",
+        {"variance": "pooled_linearized"},
+    ),
+    "pooled_model": Feature(
+        "The same from a likelihood, as is `model` for `naive`", {"variance": "pooled_model"}
+    ),
     "density": Feature("The exposure model's distribution", {"density": "lognormal"}),
     "two_part": Feature(
         "A density that first weights for having any dose, and then models the amount",
         {"density": "two_part"},
         lambda data: data.assign(t=data.t * data.dosed),
     ),
-    "strata": Feature(
-        "How many strata, and how far their variance smooths", {"strata": 3, "bandwidth": 1.5}
-    ),
+    "strata": Feature("How many strata of the predicted dose", {"strata": 3}),
+    "bandwidth": Feature("How far the linearized variance smooths the cuts", {"bandwidth": 1.5}),
     "trim": Feature("Caps the GPS weights at a quantile of the population", {"trim": 0.95}),
     "moments": Feature("Which powers of the dose are balanced", {"moments": 2}),
     "leverage_correction": Feature(
         "Inflates each sampled unit's influence by its leverage", {"leverage_correction": True}
     ),
     "modifiers": Feature(
-        "The terms of the doubly robust outcome model",
+        "Covariates that the dose multiplies in the outcome model; `outcome_covariates` are its "
+        "others",
         {"outcome_covariates": "a + c", "modifiers": "b"},
     ),
     "learners": Feature("Cross-fitted in place of the built-in models", {"learners": Ridge(1e-9)}),
@@ -292,11 +301,18 @@ def _only_with(feature, *methods):
 
 
 _WITH_GPS = "weighted", "stratified", "adjusted", "doubly_robust"
+_POOLED = "pooled_linearized", "pooled_model"
+_VARIANCES = "bootstrap", "full_bootstrap", "sandwich", *_POOLED
+_UNEQUAL_ROWS = "cluster", "sample_weights", "design_strata", "dropout", "two_part"
 # An empty cure is to leave the first of the pair out.
 REFUSED = {
     **_only_with("density", *_WITH_GPS),
     **_only_with("two_part", *_WITH_GPS),
     **_only_with("strata", "stratified"),
+    **_only_with("bandwidth", "stratified"),
+    **_only_with("pooled_linearized", "stratified"),
+    **_only_with("pooled_model", "stratified"),
+    **_only_with("sandwich", "weighted", "balanced", "naive"),
     **_only_with("score", "stratified"),
     **_only_with("trim", "weighted", "doubly_robust"),
     **_only_with("weights", "weighted", "doubly_robust"),
@@ -311,11 +327,21 @@ REFUSED = {
         pair: Refusal("Leave one out", "")
         for pair in itertools.product(("density", "two_part"), ("weights", "score"))
     },
-    ("leverage_correction", "bootstrap"): Refusal("Leave it out", ""),
-    ("strata", "bootstrap"): Refusal("Leave it out", ""),
+    **{
+        pair: Refusal("Leave it out", "")
+        for pair in itertools.product(("leverage_correction", "bandwidth"), _VARIANCES)
+        if pair[1] != "full_bootstrap" and pair != ("bandwidth", "sandwich")
+    },
+    **{
+        pair: Refusal("Choose from 'linearized'", "")
+        for pair in [
+            *itertools.product(_POOLED, _UNEQUAL_ROWS),
+            *itertools.product(["pooled_model"], ("link", "gamma", "Surv()")),
+        ]
+    },
 }
 # Values of one argument.
-_ALTERNATIVES = [("density", "two_part"), ("bootstrap", "full_bootstrap")]
+_ALTERNATIVES = [("density", "two_part"), *itertools.combinations(_VARIANCES, 2)]
 _MOST_OPTIONS = 5  # in a case; more would leave too few rows to fit
 
 

@@ -256,7 +256,9 @@ def test_a_refusal_names_a_cure_that_works(pair):
     message, cure = REFUSED[pair]
     with pytest.raises(jaxgps.InputError, match=message) as refusal:
         answer(*pair)
-    assert cure in str(refusal.value) or pair[1] == "full_bootstrap"
+    assert (
+        cure in str(refusal.value) or "variance" in FEATURES.get(pair[1], METHODS["naive"]).options
+    )
     assert np.isfinite(answer(*filter(None, (cure, pair[1])))).all(axis=None)
 
 

@@ -85,6 +85,6 @@ def in_one_attempt(
     found = analyse_stages(stages, starts, rows, c, sampling, Fallbacks.in_advance(traces), solve)
     for check in gap_checks(stages, starts, traces, rows):
         held: Tree = lax.stop_gradient((flatten(found.theta), rows, c))
-        swallowed = unless(~check(*held).any(), Status.NOT_FINITE)
-        found = found._replace(status=first_failure(found.status, swallowed))
+        misread = unless(~check(*held).any(), Status.NOT_FINITE)
+        found = found._replace(status=first_failure(found.status, misread))
     return found

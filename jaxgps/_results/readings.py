@@ -144,7 +144,7 @@ def _steps(group: GroupCurves, doses: np.ndarray) -> np.ndarray:
         np.full(len(doses), _STEP * terms.observed.sd),
         group.first.resolution * terms.observed.sd,
     )
-    if terms.observed.low > 0:  # a logarithm bends fastest towards zero
+    if terms.observed.low > 0:  # a logarithm curves most towards zero
         step = np.where(doses > 0, np.minimum(step, doses / 100), step)
     if step.min() < least:
         raise InputError("That dose is too near zero for a numerical slope. Use a larger one.")

@@ -208,16 +208,17 @@ def _keyed_trace(generate: _UserGenerator, name: str) -> Trace:
         return generate.raw(None, key), generate(None, key)
 
     def again(key: Array) -> Tree:
-        with jax.default_matmul_precision(
-            "highest"
-        ):  # or a user's `jit` would keep its first trace
+        # Under the same settings, a user's `jit` would keep its first trace.
+        with jax.default_matmul_precision("highest"):
             return drawn(key)
 
     with own_settings():
         first, second = (Trace.of(each, dataset_key(0, MAIN, 0)) for each in (drawn, again))
-    if [each.tobytes() for each in first.constants] != [
-        each.tobytes() for each in second.constants
-    ]:
+        seen = [each.constants for each in (first, second)]
+        if "callback" in str(first.jaxpr):  # whose noise `vmap` would share out among data sets
+            seen = [jax.tree.leaves(drawn(dataset_key(0, MAIN, 0))) for _ in seen]
+    before, after = ([np.asarray(v).tobytes() for v in each] for each in seen)
+    if before != after:
         raise InputError(
             f"The generator of {name!r} draws something that does not come from its key, as with "
             "np.random or random. It is traced once, so every data set would get the same draw. "

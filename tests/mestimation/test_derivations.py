@@ -139,4 +139,7 @@ def test_a_derivation_without_the_divisors_is_told_so(data, refitted):
         candidate = jaxgps.core.linearize(psi, theta, parts.data).influence[:, 4:6]
     assert findings(np.array(candidate), fit).count("only by finite-sample factors") == 2
     assert "finite-sample factor (n − 4)/n" in findings(fit.influence * 496 / 500, fit)
+    C = fit.linearization.C.copy()
+    C.loc["sigma2", "sigma2"] = 1
+    assert "finite-sample factor n/(n − 4)" in jaxgps.check_matrices(fit, C=C).findings[0]
     assert "finite-sample" not in findings(fit.influence + 0.2 * fit.influence**2, fit)

@@ -109,8 +109,9 @@ RNG = np.random.default_rng(0)
         with_noise(lambda: RNG.normal(size=50)),
         with_noise(random.random),
         jax.jit(with_noise(lambda: RNG.normal(size=50))),
+        with_noise(lambda: jax.pure_callback(lambda: RNG.normal(size=50), jnp.zeros(50))),
     ],
-    ids=["np.random", "a Generator", "random", "under jit"],
+    ids=["np.random", "a Generator", "random", "under jit", "in a callback"],
 )
 def test_noise_that_is_not_from_the_key_is_refused(generator):
     with pytest.raises(jaxgps.InputError, match="does not come from its key"):

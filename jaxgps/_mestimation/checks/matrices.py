@@ -26,11 +26,13 @@ def _blocks(labels: pd.Index, fit: Fit | MFit) -> dict[str, list[int]]:
     return blocks
 
 
-def _mistake(mine: np.ndarray, right: np.ndarray, n: int, tolerance: float) -> str:
+def _mistake(mine: np.ndarray, right: np.ndarray, n: int, parameters: int, tolerance: float) -> str:
     if not mine.any():
         return "it is missing"
     if (factor := mistakes.factor_between(mine, right, tolerance)) is not None:
-        return ", and ".join(mistakes.describe_factor(factor, n, tolerance)) or "it is slightly off"
+        words = mistakes.describe_factor(factor, n, tolerance)
+        words += mistakes.divisor(factor, n, parameters, tolerance)
+        return ", and ".join(words) or "it is slightly off"
     if mine.shape == right.T.shape and mistakes.agrees(mine.T, right, tolerance):
         return "it is transposed"
     return "the error is none of the usual slips"
@@ -94,7 +96,7 @@ def check_matrices(
             error = np.nan_to_num(np.abs(mine - right) / scale, nan=np.inf).max()
             records.append((name, equations, parameters, error, error <= tolerance))
             if error > tolerance:
-                mistake = _mistake(mine, right, fit.nobs, tolerance)
+                mistake = _mistake(mine, right, fit.nobs, len(diagonal), tolerance)
                 if turned and down != across:
                     mistake = f"all of {name} is transposed"
                 findings.append(f"{name}, block ({equations}, {parameters}): {mistake}.")

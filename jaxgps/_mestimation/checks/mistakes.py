@@ -49,6 +49,16 @@ def describe_factor(factor: float, n: int, tolerance: float) -> list[str]:
     return found
 
 
+def divisor(factor: float, n: int, parameters: int, tolerance: float) -> list[str]:
+    """Words for a constant that is (n − p)/n or its inverse, for some p up to the parameters."""
+    below = min(abs(factor), 1 / abs(factor))
+    lost = round(n * (1 - below))
+    if factor < 0 or not 0 < lost <= parameters or abs(below - 1 + lost / n) > tolerance:
+        return []
+    name = f"(n − {lost})/n" if factor < 1 else f"n/(n − {lost})"
+    return [f"that is only the finite-sample factor {name}"]
+
+
 def _blocks(names: tuple[str, ...]) -> str:
     return ", ".join(f"{_SYMBOLS[name]} ({name})" if name in _SYMBOLS else name for name in names)
 
@@ -140,15 +150,6 @@ class Comparison:
                 return ", and ".join([words, *describe_factor(factor, len(mine), self.tolerance)])
         return None
 
-    def _divisor(self, factor: float) -> str | None:
-        """The name of a constant that is (n − p)/n, or its inverse, for some p above one."""
-        n = len(self.truth)
-        lost = round(n * (1 - min(abs(factor), 1 / abs(factor))))
-        close = abs(min(abs(factor), 1 / abs(factor)) - 1 + lost / n) <= self.tolerance
-        if factor < 0 or not close or not 1 < lost <= self.parameters:
-            return None
-        return f"(n − {lost})/n" if factor < 1 else f"n/(n − {lost})"
-
     def _finite_sample(self, j: int) -> str | None:
         """If every row is off by no more than divisors would make it, and no term is lacking."""
         (mine, right), size = self.columns(j), self.parameters / len(self.truth)
@@ -177,21 +178,20 @@ class Comparison:
         """What is wrong with column j."""
         mine, right = self.columns(j)
         if found := self._as_multiple(j, right):
-            if name := self._divisor(mine @ right / (right @ right)):
-                found.append(f"that is only the finite-sample factor {name}")
-            elif "(n − 1)" in found[0] and "1/(" not in found[0]:
-                found.append("that is only a finite-sample factor")
-            return ", and ".join(found)
+            factor = float(mine @ right / (right @ right))
+            return ", and ".join(
+                found + divisor(factor, len(right), self.parameters, self.tolerance)
+            )
         # A column can be a multiple of another by losing a term, so a swap takes two wrong ones.
         others = [k for k in range(len(self.labels)) if k != j]
         wrong = [k for k in others if not agrees(*self.columns(k), self.tolerance)]
         found = self._swapped(j, [k for k in wrong if self._swapped(k, [j, *wrong])])
+        slipped = any(each.endswith(("is missing", "wrong sign")) for each in self.first_stage(j))
+        unweighted = "it lacks the sampling weights: multiply each row by w/mean(w)"
+        found = found or self._as_multiple(j, right / self.c, unweighted)
+        if not found and not slipped and (words := self._finite_sample(j)):
+            return words
         shift = np.mean(mine - right)
         if any(agrees(mine - shift * by, right, self.tolerance) for by in (1, self.c)):
             return f"it is shifted by the constant {shift:.6g}, so is not centred"
-        unweighted = "it lacks the sampling weights: multiply each row by w/mean(w)"
-        found = found or self._as_multiple(j, right / self.c, unweighted)
-        slipped = any(each.endswith(("is missing", "wrong sign")) for each in self.first_stage(j))
-        if not found and not slipped and (words := self._finite_sample(j)):
-            return words
         return ", and ".join(found or self.first_stage(j) or self._swapped(j, others) or [UNKNOWN])

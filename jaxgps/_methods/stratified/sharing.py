@@ -94,7 +94,7 @@ def can_carry(problem: Problem, automatic: bool) -> bool:
 
 
 def with_sharing(problem: Problem, strata: int | None, slopes: bool = True) -> Problem:
-    """The problem with the strata sharing the curve's bends, and its slope too if they must."""
+    """The problem with the strata sharing the nonlinear terms, and its slope too if they must."""
     own, count = 2, strata or _count(problem, problem.estimator.model, rows_wanted(2))
     curved = problem.sample.rows.x.shape[1] > 2
     if not (

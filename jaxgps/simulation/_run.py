@@ -21,7 +21,7 @@ from jaxgps._methods.failures import REASONS
 from jaxgps._methods.leverage import corrected_if_needed
 from jaxgps._methods.registry import COMPARED
 from jaxgps._numerics.status import Status
-from jaxgps._outcomes.glm.families import FAMILIES
+from jaxgps._outcomes.glm.families import FAMILIES, GAUSSIAN
 from jaxgps._runtime.batches import concatenate, in_parallel
 from jaxgps._runtime.devices import DeviceChoice, find_devices
 from jaxgps._runtime.progress import progress_bar
@@ -116,7 +116,7 @@ def run(
         whole_number("reference_datasets (unless 0)", reference_datasets, 2, _MOST_DATASETS)
     require_known(options, run, data=False)
     given = those_given(replicates=replicates, **options)
-    given |= {} if one_of("family", family, FAMILIES) == "gaussian" else {"family": family}
+    given |= {} if one_of("family", family, FAMILIES) == GAUSSIAN.name else {"family": family}
     plan = Plan(
         sources,
         [choices_for(source, named, given) for source in sources],

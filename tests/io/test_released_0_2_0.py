@@ -28,7 +28,7 @@ def assert_reads_as_it_did(found, sample, rtol, has_rows=False):
         if name == "test":
             answer = [answer.statistic, answer.df, answer.pvalue]
         if has_rows and found.method == "flexible" and (name == "test" or "times" in options):
-            if name == "test" and "(multinomial)" in found.summary():
+            if name == "test" and "for each category" in found.summary():
                 continue  # it depended on the categories' names
             assert_allclose(answer, expected, rtol=0.02, atol=0.005, err_msg=name)
         else:

@@ -117,7 +117,7 @@ def test_a_term_that_few_rows_cannot_show_is_no_conclusive_pass():
 def test_the_bound_matches_the_spread_of_the_effect_over_samples():
     right = cross_check.CASES["AIPW's efficient one, both models right"]
     with cross_check.compiling_once():
-        checks = [quiet_check(right, 5000, seed) for seed in range(30)]
+        checks = [quiet_check(right, 20_000, seed) for seed in range(30)]
     assert np.mean([each.ok and each.conclusive for each in checks]) > 0.9
     checks = [each for each in checks if each.ok]
     effects = np.array([(v.table.se_candidate / v.table.se).item() - 1 for v in checks])

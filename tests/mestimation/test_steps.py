@@ -41,7 +41,8 @@ def test_an_indicator_of_a_parameter(share):
 
 def test_the_checker_passes_the_right_derivation_and_fails_the_naive_one(share):
     naive = (Y.mean() >= Y) - share.params["p"]
-    right = jaxgps.check_influence({"p": naive + stats.norm.pdf(0) * (Y - Y.mean())}, share)
+    with pytest.warns(jaxgps.JaxgpsWarning, match="cannot tell"):  # a window's slope is noisy
+        right = jaxgps.check_influence({"p": naive + stats.norm.pdf(0) * (Y - Y.mean())}, share)
     assert right.ok and right.large_sample
     wrong = jaxgps.check_influence({"p": naive}, share)
     assert not wrong.ok and "term for mu is missing" in wrong.findings[0]

@@ -78,14 +78,18 @@ class _Copier:
         operands = list(map(self._operand, eqn.invars))
         return eqn.replace(invars=operands, params=params | self._with_rule(eqn, depth))
 
+    def _opened(self, jaxpr: Jaxpr, depth: int) -> Jaxpr:
+        eqns = [self._operation(eqn, depth) for eqn in jaxpr.eqns]
+        return jaxpr.replace(eqns=eqns, outvars=list(map(self._operand, jaxpr.outvars)))
+
     def copy(self, item: Tree, depth: int = _DERIVATIVES) -> Tree:
         if type(item) is tuple:
             return tuple(self.copy(each, depth) for each in item)
-        if isinstance(item, ClosedJaxpr):
-            return ClosedJaxpr(self.copy(item.jaxpr, depth), list(map(self._constant, item.consts)))
+        if isinstance(item, ClosedJaxpr):  # which from JAX 0.12 on is its own `jaxpr`
+            opened = self._opened(item.jaxpr, depth)
+            return ClosedJaxpr(opened, list(map(self._constant, item.consts)))
         if isinstance(item, Jaxpr):
-            eqns = [self._operation(eqn, depth) for eqn in item.eqns]
-            return item.replace(eqns=eqns, outvars=list(map(self._operand, item.outvars)))
+            return self._opened(item, depth)
         return item
 
 

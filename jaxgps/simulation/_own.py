@@ -48,9 +48,10 @@ class OwnEstimator:
         return {"estimate": estimate, "se": errors, "status": status}
 
     def trace(self, source: Source) -> Trace:
-        return Trace.of(
-            lambda: self.report(source.generate, source.parameters, dataset_key(0, MAIN, 0))
-        )
+        def first(parameters: Tree) -> Tree:
+            return self.report(source.generate, parameters, dataset_key(0, MAIN, 0))
+
+        return Trace.of(first, source.parameters)  # so that like scenarios share a program
 
 
 def own_estimator(name: str, function: Callable[..., Tree], source: Source) -> OwnEstimator:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, ClassVar, cast
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -74,6 +75,10 @@ class TimeToEvent(Outcome):
 
     def times_or_usual(self, times: Any, level: bool = True) -> Any:
         return self.horizon if times is None and (level or not self.main.relative) else times
+
+    def placeholder(self, response: FollowUp) -> FollowUp:
+        """The last to leave, whose time lies in the way of no row that changes stratum."""
+        return jax.tree.map(lambda values: values[response.time.argmax()], response)
 
     def round_times(self, study: Study) -> tuple[float, ...]:
         return round_times(study.observed)

@@ -22,7 +22,7 @@ from jaxgps._errors import whole_number
 from jaxgps._inference import linearize as _linearize
 from jaxgps._inference.current_sample import CurrentSample
 from jaxgps._inference.linearize import Linearized
-from jaxgps._inference.sampling import Sampling, without_absent_rows
+from jaxgps._inference.sampling import Sampling, is_padding, without_absent_rows
 from jaxgps._mestimation.equations import as_stages
 from jaxgps._mestimation.solver.solving import Analysed, Solved
 from jaxgps._mestimation.solver.stage import Stage
@@ -251,7 +251,7 @@ def _analyse(psi: Any, theta: Any, data: Any, weights: Any, solve: bool) -> Anal
         c = jnp.ones(len(jax.tree.leaves(rows)[0]))
         starts = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), starts)
         if weights is not None:
-            rows, c = without_absent_rows(rows, jnp.asarray(weights, float))
+            rows, c = without_absent_rows(rows, weights.astype(float), is_padding(rows, weights))
         sample = CurrentSample(float(len(c)) if weights is None else c.sum(), data)
         with sample.entered():
             traces = [stage.traced(starts, i, rows) for i, stage in enumerate(stages)]

@@ -53,6 +53,15 @@ def test_stages_are_solved_in_order_under_traced_counts(data, x64):
     np.testing.assert_allclose(influence, expected.influence[counts > 0], atol=1e-8)
 
 
+def test_weights_of_zero_and_below_in_own_equations(x64):
+    def mean(weights):
+        y = np.array([1.0, 2.0, 4.0, 7.0, -999, np.nan])
+        return core.solve(lambda m, y: y - m, 0.0, y, weights).params
+
+    value, slopes = jax.value_and_grad(mean)(np.array([2.0, 3.0, -1.0, 0, 0, 0]))
+    np.testing.assert_allclose([value, *slopes], [1, 0, 1 / 4, 3 / 4, 6 / 4, 0, 0], atol=1e-12)
+
+
 def test_failure_is_a_status(x64):
     ones = jnp.ones(40)
     assert jax.jit(core.weighted)(jnp.arange(40.0), ones, ones).status != 0

@@ -19,6 +19,7 @@ from jaxgps._numerics.arrays import A, Either, Labels, Weights
 from jaxgps._runtime.blocks import Tree, group_sums, take
 
 FROM_LIKELIHOOD = frozenset({"model", "pooled_model"})  # the variances that read no residuals
+_PADDING = 10  # ranges from the middle of the data, beyond which a value is a fill: a judgement
 _GOLDEN = 0x9E3779B97F4A7C15
 
 
@@ -217,11 +218,26 @@ def renumbered(labels: Array) -> Labels:
     return jnp.unique(labels, return_inverse=True, size=len(labels))[1].astype(jnp.int32)
 
 
-def without_absent_rows(rows: Tree, weights: Array) -> tuple[Tree, Weights]:
-    """The rows and their weights, with a present row's values in each that has no weight.
+def without_absent_rows(
+    rows: Tree, weights: Array, absent: Array | None = None
+) -> tuple[Tree, Weights]:
+    """The rows and their weights, with a present row's values in each that is absent.
 
-    Zero times NaN, or times an overflow, would not be zero. Derivatives keep those rows absent.
+    Zero times NaN, or times an overflow, would not be zero. By default all rows without weight are
+    absent, and derivatives keep them so.
     """
-    present = weights > 0
-    source = jnp.where(present, jnp.arange(len(weights)), jnp.argmax(present))
-    return jax.tree.map(lambda v: jnp.asarray(v)[source], rows), jnp.where(present, weights, 0)
+    absent = ~(weights > 0) if absent is None else absent
+    source = jnp.where(absent, jnp.argmax(weights > 0), jnp.arange(len(weights)))
+    return jax.tree.map(lambda v: jnp.asarray(v)[source], rows), jnp.where(absent, 0, weights)
+
+
+def is_padding(rows: Tree, weights: Array) -> Array:
+    """Marks the rows without weight that hold no plausible data. The others have an influence."""
+
+    def wild(leaf: Array) -> Array:
+        values, present = leaf.astype(float).reshape(len(weights), -1), weights[:, None] != 0
+        low = values.min(0, initial=jnp.inf, where=present)
+        high = values.max(0, initial=-jnp.inf, where=present)
+        return ~(jnp.abs(values - (low + high) / 2) <= _PADDING * (high - low)).all(1)
+
+    return (weights == 0) & jnp.stack(jax.tree.leaves(jax.tree.map(wild, rows))).any(0)

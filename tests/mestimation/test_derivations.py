@@ -114,7 +114,7 @@ def test_a_term_that_few_rows_cannot_show_is_no_conclusive_pass():
     assert 400 <= advised <= 50_000 and not quiet_check(wrong, advised).ok
 
 
-def test_the_bound_matches_the_spread_of_the_effect_over_samples():
+def test_the_bound_covers_the_spread_of_the_effect_over_samples():
     right = cross_check.CASES["AIPW's efficient one, both models right"]
     with cross_check.compiling_once():
         checks = [quiet_check(right, 20_000, seed) for seed in range(30)]
@@ -122,7 +122,8 @@ def test_the_bound_matches_the_spread_of_the_effect_over_samples():
     checks = [each for each in checks if each.ok]
     effects = np.array([(v.table.se_candidate / v.table.se).item() - 1 for v in checks])
     bounds = [float(re.search(r"at most ([\d.]+)%", v.findings[0])[1]) / 100 for v in checks]
-    assert 0.6 < np.mean(bounds - np.abs(effects)) / (2.33 * effects.std()) < 1.6
+    # The allowance for skewness makes it wider than the normal limit, by design.
+    assert 1 < np.mean(bounds - np.abs(effects)) / (2.33 * effects.std()) < 2
 
 
 @pytest.mark.parametrize("refitted", [False, True], ids=["at the fit", "by maximum likelihood"])

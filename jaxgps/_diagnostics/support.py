@@ -9,6 +9,7 @@ from jaxgps._nuisance.exposure import IMPLAUSIBLE
 from jaxgps._nuisance.limits import Limit, doses_tried, find_limits, ruled_out
 from jaxgps._nuisance.training import training_rows
 from jaxgps._nuisance.working_models import WorkingModels
+from jaxgps._numerics.arrays import fingerprints
 from jaxgps._numerics.weighted import quantile
 
 # A dose is supported while it is implausible for no more than this share of the population.
@@ -82,7 +83,7 @@ def without_copies(study: Study) -> tuple[Study, np.ndarray | slice]:
     Copies would vouch for each other in the exposure model. Equal rows are taken for copies if they
     are many, though the doses or the covariates are otherwise hardly ever tied.
     """
-    of_covariates = study.rows.z @ np.sqrt(np.arange(2, study.rows.z.shape[1] + 2))
+    of_covariates = fingerprints(study.rows.z)
     key = of_covariates + study.rows.x[:, 1]
     key += 0 if study.rows.followed is None else study.rows.followed
     _, first, place = np.unique(key.round(12), return_index=True, return_inverse=True)

@@ -18,6 +18,7 @@ from jaxgps._nuisance.penalized.selection import Selection
 from jaxgps._nuisance.standardization import curve_at
 from jaxgps._nuisance.surface import Surface, fit_person_time, fit_surface
 from jaxgps._nuisance.training import standardized_covariates, training_rows, widened_basis
+from jaxgps._numerics.arrays import fingerprints
 from jaxgps._outcomes.glm.families import Family
 
 # Judgements, which keep the models far quicker than the flexible method's own.
@@ -56,7 +57,7 @@ class WorkingModels:
             return self._eligible
         # Even steps along a function of each row's content pick the same rows in any order, and
         # take each group of equal rows in proportion.
-        key = study.rows.z @ np.sqrt(np.arange(2, study.rows.z.shape[1] + 2))
+        key = fingerprints(study.rows.z)
         key += study.rows.x[:, 1] + study.rows.y / study.rows.y.std()
         order = np.arange(study.n)[self._eligible][np.argsort(key[self._eligible])]
         return order[(2 * np.arange(most) + 1) * count // (2 * most)]

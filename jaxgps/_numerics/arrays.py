@@ -24,3 +24,8 @@ Labels = Int[Array, " n"]
 Beta = Float[Array, " k"]
 Params = dict[str, Array]
 Arrays = dict[str, np.ndarray]
+
+
+def fingerprints(rows: np.ndarray) -> np.ndarray:
+    """One number for each row of a matrix, which different rows hardly ever share."""
+    return rows @ np.sqrt(np.arange(2, rows.shape[1] + 2))

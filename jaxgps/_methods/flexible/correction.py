@@ -67,9 +67,8 @@ def _curve_penalty(
     for term, variance in zip(model.design.penalized, model.components.variances, strict=True):
         if term.role == "curve":
             prior += term.dose.T @ term.dose * (variance * total / model.components.noise)
-    if (
-        family.relative
-    ):  # the model's equations are divided by the mean, and the correction's are not
+    # A relative family's equations are divided by the mean, and the correction's are not.
+    if family.relative:
         prior /= mu_eta.mean()
     rest = np.linalg.svd(fixed)[2][len(fixed) :]
     sizes, axes = np.linalg.eigh(rest @ prior @ rest.T)

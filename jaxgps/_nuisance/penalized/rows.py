@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxgps._numerics.arrays import fingerprints
 from jaxgps._runtime.devices import cores
 
 _BLOCK = 4096  # rows whose columns are made at once
@@ -40,7 +41,7 @@ class TrainingRows(NamedTuple):
     @property
     def fingerprint(self) -> np.ndarray:
         """One number a row, which rows with different covariates hardly ever share."""
-        return np.sqrt(np.arange(2, len(self.x) + 2)) @ self.x
+        return fingerprints(self.x.T)
 
     def take(self, rows: slice | np.ndarray) -> "TrainingRows":
         return TrainingRows(*(None if values is None else values[..., rows] for values in self))  # type: ignore[arg-type]

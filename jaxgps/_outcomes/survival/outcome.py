@@ -16,6 +16,7 @@ from jaxgps._data.study import Study
 from jaxgps._errors import InputError, listing, one_of, warn
 from jaxgps._inference.curve import Curve
 from jaxgps._inference.linking import Units
+from jaxgps._numerics.arrays import fingerprints
 from jaxgps._numerics.links import IDENTITY, LOGIT
 from jaxgps._numerics.weighted import quantile
 from jaxgps._outcomes.curves import coefficient_curve, common_fields, constant_curve
@@ -185,7 +186,7 @@ class ProportionalHazards(TimeToEvent):
 
     def screened(self, side: Terms, columns: Columns, study: Study) -> Outcome:
         rows, cluster = study.with_outcome, study.sampling.cluster
-        alike = np.round(study.rows.z @ np.sqrt(np.arange(study.rows.z.shape[1])), 9) + study.dose
+        alike = np.round(fingerprints(study.rows.z), 9) + study.dose
         keys = [each[rows] for each in (alike, study.dose, cluster) if each is not None]
         followed = {
             name: columns[name].iloc[rows].reset_index(drop=True) for name in side.variables

@@ -189,3 +189,79 @@ def test_subgroups_for_a_test_of_parallel_curves():
     data["y"] += data.sex * data.t
     by = said("such as by='(.*?)'", fit(data, **UNCHECKED).test, "parallel")[1]
     assert fit(data, by=by, **UNCHECKED).test("parallel").pvalue < 1e-6
+
+
+COX = {"outcome": "Surv(time, died) ~ t", "method": "naive"}
+
+
+def test_a_later_start_where_few_had_entered():
+    data = DATA.assign(entry=np.where((DATA.time > 1) & (DATA.index > 5), 1.0, 0), event=DATA.died)
+    data = data[(data.entry > 0) | (data.index <= 5) | (data.index % 40 == 0)]
+    with quietly():
+        early = fit(data, **COX | {"outcome": "Surv(entry, time, died) ~ t"})
+        left, subset = said(
+            r"as in (Surv.*) with subset='(.*?)'", early.predict, 3, times=3
+        ).groups()
+        later = fit(
+            data, f"{left} ~ t".replace("50", "1"), method="naive", subset=subset.replace("50", "1")
+        )
+        survivors = fit(data.query("time > 1").eval("time = time - 1"), **COX)
+    assert_allclose(later.predict(3, times=3).estimate, survivors.predict(3, times=2).estimate)
+
+
+def test_rows_that_leave_before_they_enter_left_out():
+    data = DATA.assign(entry=np.where(DATA.index < 5, DATA.time, 0))
+    options = COX | {"outcome": "Surv(entry, time, died) ~ t"}
+    said("not after the entry.*subset=", fit, data, **options)
+    with quietly():
+        assert_allclose(
+            fit(data, subset="time > entry", **options).params, fit(DATA[5:], **COX).params
+        )
+
+
+def test_blank_events_filled_in():
+    data = DATA.assign(died=DATA.died.where(DATA.died == 1))
+    said("fill it in with 0", fit, data, **COX)
+    with quietly():
+        assert_allclose(fit(data.fillna({"died": 0}), **COX).params, fit(DATA, **COX).params)
+
+
+def test_the_scales_and_formulas_that_are_offered_for_a_ratio():
+    line = fit(DATA, method="naive")
+    means = line.predict([4, 3]).estimate.to_numpy()
+    said("Use scale='ratio' or 'difference'", line.contrast, 4, 3, scale="odds_ratio")
+    assert_allclose(line.contrast(4, 3, scale="ratio").estimate, means[0] / means[1])
+    said(r"write 'Surv\(time, event\) ~ ...' and no family", fit, DATA, family="cox")
+    formula = said("as with '(.*?)'", line.contrast, 4, 3, scale="hazard_ratio")[1]
+    with quietly():
+        cox = fit(DATA.assign(event=DATA.died), formula, method="balanced", **UNCHECKED)
+    (found,) = cox.contrast(3.5, 2.5, scale="hazard_ratio").itertuples()
+    assert found.lower < np.exp(0.4) < found.upper
+
+
+def test_differences_where_the_dose_separates_the_outcome():
+    data = DATA.assign(y=1.0 * (DATA.t > 3))
+    said("use family='gaussian'", fit, data, method="naive", family="binomial")
+    found = fit(data, method="naive", family="gaussian")
+    assert_allclose(found.params, np.polyfit(data.t, data.y, 1)[::-1])
+
+
+def test_a_balanced_line_for_few_rows():
+    said("a line with method='balanced'", fit, DATA[:25], "y ~ s(t)")
+    with quietly():
+        assert_slope_of_two(fit(DATA[:25], exposure="t ~ a + b", method="balanced"), 1, 5)
+
+
+def test_a_contrast_across_a_jump():
+    result = fit(DATA.assign(y=DATA.y + 3 * (DATA.t > 3)), "y ~ t + I(t > 3)", method="naive")
+    said(r"contrast\(\) for the change across it", result.slope, 3)
+    assert_allclose(result.contrast(3 + 1e-9, 3).estimate, result.params.iloc[2], 1e-6)
+
+
+def test_no_outcome_learner_where_overlap_is_poor():
+    from sklearn.linear_model import LinearRegression
+
+    data = dosed(DATA.t + 3 * DATA.a)
+    said("Leave that learner out", fit, data, learners=LinearRegression(), **SMOOTH)
+    with quietly():
+        assert_slope_of_two(fit(data, **SMOOTH))

@@ -68,6 +68,36 @@ CURES = {
         SMOOTH | {"method": "balanced"},
         {"outcome": "y ~ cr(t, df=3)"},
     ),
+    "Nearly all the weight.*method='flexible'": (
+        dosed(np.where(DATA.index == DATA.a.argmin(), 9, 3 + DATA.a + NOISE[1] / 5)),
+        {"method": "weighted"},
+        {"method": "flexible"},
+    ),
+    "few distinct values.*Use strata='auto'": (
+        DATA,
+        {"exposure": "t ~ c + I(a > 0) + I(b > 5)", "strata": 3},
+        {"strata": "auto"},
+    ),
+    "a few rows decide.*Use method='flexible'": (
+        DATA,
+        {"strata": 100},
+        {"strata": None, "method": "flexible"},
+    ),
+    "cannot be fitted.*Use strata='auto'": (
+        dosed(DATA.t.round()),
+        {"strata": 150},
+        {"strata": "auto"},
+    ),
+    "naive estimate, with no adjustment. Use method='flexible'": (
+        DATA.assign(rare=DATA.index < 3),
+        {"exposure": "t ~ rare"},
+        {"method": "flexible", "exposure": "t ~ rare + a + b"},
+    ),
+    "to model how much.*method='balanced'": (
+        dosed(3.0 * (DATA.t > 3)),
+        {"density": "two_part"},
+        {"density": None, "method": "balanced"},
+    ),
     "Add confounders, as in 't ~ age'": (DATA, {"exposure": "t ~ 1"}, {"exposure": "t ~ a + b"}),
     "cannot fill.*strata='auto'": (DATA, {"strata": 300}, {"strata": "auto"}),
     "One stratum.*Use strata='auto'": (DATA, {"strata": 1}, {"strata": "auto"}),
@@ -265,3 +295,46 @@ def test_no_outcome_learner_where_overlap_is_poor():
     said("Leave that learner out", fit, data, learners=LinearRegression(), **SMOOTH)
     with quietly():
         assert_slope_of_two(fit(data, **SMOOTH))
+
+
+def test_strata_where_balancing_would_run_for_minutes():
+    data = confounded(n=3000).assign(g=np.arange(3000) % 400)
+    options = {"exposure": "t ~ a + b + C(g)", "method": "balanced", "moments": 4}
+    said("run for minutes. Use method='stratified'", fit, data, **options | UNCHECKED)
+    with quietly():
+        assert_slope_of_two(
+            fit(data, exposure=options["exposure"], method="stratified", **UNCHECKED)
+        )
+
+
+def test_one_baseline_hazard_where_a_stratum_has_nobody_at_risk():
+    """The early end has nothing to do with the event, as Cox's model assumes of censoring."""
+    data = DATA.assign(end=np.where(NOISE[1] < -0.3, 0.5, 20))
+    data = data.assign(
+        time=data.time.clip(upper=data.end), died=data.died * (data.time <= data.end)
+    )
+    options = {"outcome": COX["outcome"], "exposure": "t ~ end"} | UNCHECKED
+    with quietly():
+        said("nobody at risk.*method='balanced'", fit(data, **options).predict, 3, times=4)
+        found, whole = (
+            fit(v, method="balanced", **options).predict(3, times=4).iloc[0]
+            for v in (data, DATA.assign(end=data.end))
+        )
+    assert abs(found.estimate - whole.estimate) < 3 * found.se
+
+
+def test_a_smaller_shift_where_few_have_the_new_dose():
+    result = fit(DATA, **SMOOTH)
+    said("hardly anyone like them.*smaller change", result.shift, 3)
+    (found,) = result.shift(0.2).itertuples()
+    assert abs(found.estimate - 0.4) < 3 * found.se
+
+
+def test_the_learners_that_are_offered():
+    from sklearn.ensemble import RandomForestRegressor
+    from sklearn.linear_model import RidgeCV
+
+    said("'outcome': RandomForestRegressor", fit, DATA, learners="forest", **SMOOTH)
+    learners = {"outcome": RandomForestRegressor(30), "exposure": RidgeCV()}
+    with quietly():
+        assert_slope_of_two(fit(DATA, learners=learners, **SMOOTH))

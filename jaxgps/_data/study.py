@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import math
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
@@ -19,6 +20,7 @@ from jaxgps._inference.sampling import Sampling
 from jaxgps._numerics.arrays import Arrays
 from jaxgps._numerics.irls import project
 from jaxgps._numerics.links import LOGIT
+from jaxgps._numerics.local_terms import LocalTerms
 from jaxgps._numerics.whitening import Whitening
 from jaxgps._runtime.blocks import Tree
 
@@ -28,6 +30,7 @@ if TYPE_CHECKING:
 
 
 _HEAP = 0.05  # the least share of the rows that counts as a heap at zero: a judgement
+_DOSES_TRIED = 2000  # to tell a formula's indicators from its other terms
 
 
 @dataclass(frozen=True)
@@ -50,6 +53,7 @@ class Study:
     df: float = math.inf  # of the sampling design
     variables: tuple[str, ...] = ()  # the columns from which the covariates come
     original: Tree = None  # the response as it was read, where `rows.y` has been derived from it
+    local: LocalTerms | None = None  # what the flexible method has added to `rows.x`
 
     @property
     def n(self) -> int:
@@ -95,6 +99,19 @@ class Study:
             self, outcome=outcome, rows=self.rows._replace(**whole), original=self.response
         )
 
+    def with_local(self, local: LocalTerms | None) -> Study:
+        """With these local terms, in place of any that it has."""
+        if local is None and self.local is None:
+            return self
+        x = self.rows.x[:, : len(self.curve.labels)]
+        x = np.ascontiguousarray(x) if local is None else local.extended(x)
+        return replace(self, rows=self.rows._replace(x=x), local=local)
+
+    def terms_at(self, doses: np.ndarray) -> np.ndarray:
+        """What `rows.x` would be at these doses."""
+        x = self.curve.apply(self.basis.at(doses))
+        return x if self.local is None else self.local.extended(x)
+
     def reweighted(self, c: np.ndarray) -> Study:
         """Under other case weights, and without the rows that they leave out."""
         kept = c > 0
@@ -133,6 +150,17 @@ class Study:
         at = self.curve.apply(self.basis.at(np.array([0, 1e-9 * amounts.min()])))
         return bool(np.ptp(amounts) > 0 and np.linalg.norm(at[1] - at[0]) > 1e-2)
 
+    @functools.cached_property
+    def jump_terms(self) -> tuple[str, ...]:
+        """The formula's indicators, such as I(t > 0), unless they can make a line by themselves."""
+        doses = np.unique(self.dose)
+        doses = np.append(doses[:: 1 + len(doses) // _DOSES_TRIED], doses[-1])
+        raw = self.basis.at(doses)
+        jumps = ((raw == 0) | (raw == 1)).all(0)
+        levels = np.unique(raw[:, jumps], axis=0)
+        names = itertools.compress(self.basis.names, jumps)
+        return tuple(names) if len(levels) < len(np.unique(doses)) else ()
+
     def formula_with(self, terms: str, left: str | None = None) -> str:
         """An outcome formula to suggest, with {0} for the exposure."""
         name = as_term(self.exposure)
@@ -163,7 +191,9 @@ class Study:
 
     @property
     def to_raw(self) -> np.ndarray:
-        return self.model.in_basis(self.curve.to_raw)
+        """Local terms differ between data sets, so their coefficients are left out."""
+        change = self.curve.to_raw
+        return self.model.in_basis(change if self.local is None else change @ self.local.to_smooth)
 
     def coefficients(self, white: np.ndarray) -> np.ndarray:
         """The curve's coefficients (along the last axis) in the user's units."""

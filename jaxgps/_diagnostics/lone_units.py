@@ -23,7 +23,8 @@ _ALL, _NEARLY_ALL = 1 - 1e-6, 0.9  # of the leverage on one direction: of severa
 
 def _free_terms(study: Study) -> np.ndarray:
     """Those that no penalty ties to other doses. With few distinct doses a penalty is too weak."""
-    x, names, penalized = study.rows.x, study.curve.names, study.basis.penalized_terms
+    names, penalized = study.curve.names, study.basis.penalized_terms
+    x = study.rows.x[:, : len(names) + 1]
     if not penalized or len(np.unique(study.dose)) <= x.shape[1]:
         return x
     free = np.array([name not in penalized for name in names])

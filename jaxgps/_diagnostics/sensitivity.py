@@ -47,7 +47,7 @@ def linear_bias_scale(
     study: Study, moments: np.ndarray, doses: np.ndarray, gradient: np.ndarray
 ) -> float:
     """In a linear model, for a contrast with this gradient in the means at two doses."""
-    change = gradient @ study.curve.apply(study.basis.at(doses))[:, 1:]
+    change = gradient @ study.terms_at(doses)[:, 1:]
     p = len(study.covariates.names)
     covariates, terms = np.arange(p), np.arange(p, len(moments) - 2)
     representer = change @ np.linalg.solve(_left(moments, terms, covariates), change)

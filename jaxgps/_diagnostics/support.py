@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxgps._data.study import Study
+from jaxgps._diagnostics.empty_doses import Gaps, gaps_within, without_empty_tails
 from jaxgps._nuisance.exposure import IMPLAUSIBLE
 from jaxgps._nuisance.limits import Limit, doses_tried, find_limits, ruled_out
 from jaxgps._nuisance.training import training_rows
@@ -24,6 +25,7 @@ class Support(NamedTuple):
     low: float
     high: float
     remarks: dict[int, str]  # on a hard limit that ends it, by side
+    gaps: Gaps = ()  # between the two, where no row has a dose
 
 
 def _without_strays(models: WorkingModels) -> np.ndarray:
@@ -94,13 +96,23 @@ def without_copies(study: Study) -> tuple[Study, np.ndarray | slice]:
     return merged, np.argsort(np.argsort(first))[place]
 
 
-def find_support(study: Study) -> Support:
-    study = without_copies(study)[0]
+def _by_overlap(study: Study) -> Support:
     if not study.heap_at_zero:
         return _around_the_best(WorkingModels(study))
     # One model of centre and spread would take every large amount for implausible.
-    _, high, remarks = _around_the_best(WorkingModels(study, dosed_only=True))
+    _, high, remarks, _ = _around_the_best(WorkingModels(study, dosed_only=True))
     return Support(0.0, high, {side: text for side, text in remarks.items() if side > 0})
+
+
+def find_support(study: Study) -> Support:
+    """The doses that the population could have had, and that enough rows did have."""
+    study = without_copies(study)[0]
+    low, high, remarks, _ = _by_overlap(study)
+    ordered = np.sort(study.dose[study.with_outcome])
+    ends = dict(zip((-1, 1), np.clip([low, high], *without_empty_tails(ordered)), strict=True))
+    remarks = {side: text for side, text in remarks.items() if ends[side] in (low, high)}
+    low, high = float(ends[-1]), float(ends[1])
+    return Support(low, high, remarks, gaps_within(ordered, low, high))
 
 
 def could_have_had(models: WorkingModels, low: float, high: float) -> np.ndarray:

@@ -14,7 +14,9 @@ import numpy as np
 from jaxgps._errors import InputError, listing
 from jaxgps._inference.estimate import CurveEstimate
 from jaxgps._inference.intervals import percentiles
-from jaxgps._numerics.links import LOG, LOGIT, Link
+from jaxgps._inference.mixture import picks
+from jaxgps._numerics.links import IDENTITY, LOG, LOGIT, Link
+from jaxgps._numerics.local_terms import LocalTerms
 from jaxgps._numerics.whitening import Whitening
 from jaxgps._runtime.progress import progress_bar
 
@@ -46,6 +48,7 @@ class DoseTerms:
     whitening: Whitening  # of the basis
     observed: Observed
     limits: tuple[float, float]  # the open interval in which the curve is defined
+    local: LocalTerms | None = None  # what extends the basis
 
     def defined(self, doses: np.ndarray, raw: np.ndarray) -> np.ndarray:
         return np.isfinite(raw).all(1) & (doses > self.limits[0]) & (doses < self.limits[1])
@@ -55,7 +58,8 @@ class DoseTerms:
         if (undefined := ~self.defined(doses, raw := self.basis.at(doses))).any():
             some = listing(doses[undefined].tolist(), 4)
             raise InputError(f"The curve is not defined at {some}. Use other doses.")
-        return self.whitening.apply(raw)
+        x = self.whitening.apply(raw)
+        return x if self.local is None else self.local.extended(x)
 
 
 class Means(NamedTuple):
@@ -66,6 +70,8 @@ class Means(NamedTuple):
     # Differences between close doses keep their digits in this form.
     root: np.ndarray
     draws: np.ndarray | None = None  # with bootstrap replicates along a first axis
+    # The means in each of the curve's `Scenarios`, along a first axis, and the chance of each.
+    scenarios: tuple[np.ndarray, np.ndarray] | None = None
 
 
 def from_draws(value: np.ndarray, draws: np.ndarray) -> Means:
@@ -94,6 +100,10 @@ class Curve:
         """A curve that gives the same standard errors on this link's scale, with less work."""
         return self
 
+    def for_slopes(self) -> "Curve":
+        """A curve whose differences between close doses are its slopes."""
+        return self
+
     def means(self, doses: np.ndarray) -> Means:
         """At points × doses, without the shift."""
         raise NotImplementedError
@@ -107,12 +117,16 @@ class Question(NamedTuple):
     weights: np.ndarray  # broadcasts against `doses`
     link: Link | None = None  # None for the curve's own
     complement: bool = False  # whether one minus the mean stands for the mean
+    derivative: bool = False  # whether it is a difference between close doses
 
     def means(self, curve: Curve, doses: np.ndarray, shift: float) -> Means:
-        value, root, draws = curve.means(doses)
+        value, root, draws, scenarios = curve.means(doses)
         sign, origin = (-1, 1.0) if self.complement else (1, shift)
         return Means(
-            origin + sign * value, sign * root, draws if draws is None else origin + sign * draws
+            origin + sign * value,
+            sign * root,
+            draws if draws is None else origin + sign * draws,
+            scenarios and (origin + sign * scenarios[0], scenarios[1]),
         )
 
 
@@ -120,6 +134,20 @@ def delta_method(means: Means, link: Link, weights: np.ndarray) -> tuple[np.ndar
     """Each point's Σ weights·link(mean), and a root of its variance."""
     value = (link.link(means.value, np) * weights).sum(-1)
     return value, np.einsum("gi,gir->gr", weights / link.mu_eta(means.value), means.root)
+
+
+def _by_scenario(means: Means, link: Link, weights: np.ndarray) -> dict[str, np.ndarray]:
+    """The `offsets` and `chances` of that sum, if there are scenarios."""
+    if means.scenarios is None:
+        return {}
+    each, chances = means.scenarios
+    exact = link.link(np.clip(each, *np.nextafter(link.bounds, 0.5)), np) - link.link(
+        means.value, np
+    )
+    # A linear model's mean can change sign, which leaves a ratio only the delta method.
+    first_order = (each - means.value) / link.mu_eta(means.value)
+    offsets = (np.where(each >= link.bounds[0], exact, first_order) * weights).sum(-1).T
+    return {"offsets": offsets, "chances": np.broadcast_to(chances, offsets.shape)}
 
 
 def _from_replicates(
@@ -144,6 +172,7 @@ def answer(
     # A shift cancels in a difference, and would only cost it digits.
     shift = curve.shift * (single or not link.linear)
     curve = curve.for_errors_on(link) if alpha is None else curve
+    curve = curve.for_slopes() if question.derivative else curve
     step, found = curve.doses_at_once // doses.shape[1], collections.defaultdict(list)
     with progress_bar(len(doses), "dose", None) as advance:
         for some in (slice(start, start + step) for start in range(0, len(doses), step)):
@@ -153,14 +182,16 @@ def answer(
                     "A ratio needs positive means at both doses. Use scale='difference'."
                 )
             value, root = delta_method(means, link, weights[some])
-            se = np.linalg.norm(root, axis=1)
+            se, mixture = np.linalg.norm(root, axis=1), _by_scenario(means, link, weights[some])
             if means.draws is not None:
                 se = _from_replicates(means.draws, link, weights[some], se)
                 if alpha is not None:
                     linked = (link.link(means.draws, np) * weights[some]).sum(-1)
+                    if mixture:
+                        linked += mixture["offsets"].T[picks(mixture["chances"][0], len(linked), 0)]
                     found["percentiles"].append(percentiles(reported.mean(linked, np), alpha).T)
-            found["value"].append(value)
-            found["se"].append(se)
+            for name, values in ({"value": value, "se": se} | mixture).items():
+                found[name].append(values)
             if roots:
                 found["root"].append(root)
             advance(step)
@@ -171,8 +202,10 @@ def answer(
 def jointly(curve: Curve, question: Question, df: float) -> CurveEstimate:
     """The means at every one of the question's doses, with the covariance of them all."""
     doses = question.doses.ravel()
-    value, root, _ = question.means(curve, doses[None], curve.shift)
-    return CurveEstimate.at(doses.tolist(), value[0], df, root=root[0])
+    value, root, _, scenarios = question.means(curve, doses[None], curve.shift)
+    apart = Means(value.T, root[0, :, None], None, scenarios and (scenarios[0].mT, scenarios[1]))
+    mixture = _by_scenario(apart, IDENTITY, np.ones(1))
+    return CurveEstimate.at(doses.tolist(), value[0], df, IDENTITY, root=root[0], **mixture)
 
 
 @np.errstate(all="ignore")
@@ -181,5 +214,9 @@ def on_link(means: CurveEstimate, question: Question, link: Link) -> CurveEstima
     assert means.root is not None
     shape = question.doses.shape
     grouped = Means(means.value.reshape(shape), means.root.reshape(*shape, -1))
+    if (mixture := means.mixture) is not None:
+        each = (means.value + mixture.offsets.T).reshape(-1, *shape)
+        grouped = grouped._replace(scenarios=(each, mixture.chances[0]))
     value, root = delta_method(grouped, link, question.weights)
-    return CurveEstimate.at(question.points, value, means.df.min(), link, root=root)
+    more = _by_scenario(grouped, link, question.weights)
+    return CurveEstimate.at(question.points, value, means.df.min(), link, root=root, **more)

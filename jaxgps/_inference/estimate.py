@@ -6,12 +6,13 @@ from.
 """
 
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from jaxgps._errors import EstimationError
+from jaxgps._inference.mixture import Mixture
 from jaxgps._numerics.links import IDENTITY, Link
 
 # The names of axes. A target is a category or a time; a point is a dose, a policy or a term.
@@ -41,6 +42,9 @@ class CurveEstimate:
     # errors are wanted it is left out, since it can be as wide as the sample.
     root: np.ndarray | None = None
     percentiles: np.ndarray | None = None  # one more axis: a bootstrap's two limits, as reported
+    # One more axis each, for a curve with scenarios: a `Mixture`. `se` and `root` leave it out.
+    offsets: np.ndarray | None = None
+    chances: np.ndarray | None = None
 
     @classmethod
     def at(
@@ -52,12 +56,25 @@ class CurveEstimate:
         *,
         se: np.ndarray | None = None,
         root: np.ndarray | None = None,
-        percentiles: np.ndarray | None = None,
+        **more: np.ndarray,
     ) -> "CurveEstimate":
         """With the one axis of points. It needs `se` or `root`."""
         se = np.linalg.norm(np.asarray(root), axis=-1) if se is None else se
         each = np.full(len(value), df, float), np.full(len(value), link, object)
-        return cls({POINT: Axis(None, points)}, value, se, *each, root, percentiles)
+        return cls({POINT: Axis(None, points)}, value, se, each[0], each[1], root, **more)
+
+    @property
+    def mixture(self) -> Mixture | None:
+        if self.offsets is None or self.chances is None:
+            return None
+        return Mixture(self.offsets, self.chances)
+
+    def with_scenarios(self) -> "CurveEstimate":
+        """If it has none, with the one in which it is as estimated."""
+        if self.offsets is not None:
+            return self
+        nothing = np.zeros((*self.value.shape, 1))
+        return replace(self, offsets=nothing, chances=nothing + 1)
 
     @property
     def covariance(self) -> np.ndarray:
@@ -92,7 +109,9 @@ class CurveEstimate:
 
 
 def stack(name: str, title: str | None, parts: Mapping[Label, CurveEstimate]) -> CurveEstimate:
-    """Along a new first axis. Narrower roots gain columns of zeros."""
+    """Along a new first axis. Narrower roots and mixtures gain columns of zeros."""
+    if any(part.mixture for part in parts.values()):
+        parts = {label: part.with_scenarios() for label, part in parts.items()}
 
     def stacked(arrays: list[np.ndarray]) -> np.ndarray:
         width, others = max(each.shape[-1] for each in arrays), [(0, 0)] * (arrays[0].ndim - 1)

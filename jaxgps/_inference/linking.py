@@ -12,6 +12,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from jaxgps._inference.estimate import GROUP, CurveEstimate, covariance_root
+from jaxgps._inference.mixture import PAIRINGS, picks
 from jaxgps._inference.sampling import Sampling
 
 # From influence values, and any allowance for bias, to a root with a column for each sampled unit.
@@ -59,6 +60,12 @@ def joined(own: Sequence[CurveEstimate], by_unit: Sequence[np.ndarray] | None) -
     )
 
 
+def _paired(offsets: np.ndarray, chances: np.ndarray, seed: int) -> np.ndarray:
+    """Equally likely offsets. The points of a curve, which come last, share their chances."""
+    chosen = np.apply_along_axis(picks, -1, chances[..., :1, :], PAIRINGS, seed)
+    return np.take_along_axis(offsets, chosen, -1)
+
+
 @np.errstate(all="ignore")
 def difference(own: CurveEstimate, by_unit: CurveEstimate | None) -> CurveEstimate:
     """The first of two groups less the second, point by point."""
@@ -69,4 +76,7 @@ def difference(own: CurveEstimate, by_unit: CurveEstimate | None) -> CurveEstima
         sizes = np.linalg.norm(one, axis=-1) * np.linalg.norm(other, axis=-1)
         correlation = (one * other).sum(-1) / np.where(sizes > 0, sizes, 1)
     se = np.sqrt((a.se**2 + b.se**2 - 2 * correlation * a.se * b.se).clip(0))
+    if (mixture := own.leading(GROUP).mixture) is not None:
+        first, second = map(_paired, *mixture, range(2))
+        a = replace(a, offsets=first - second, chances=np.full(first.shape, 1 / PAIRINGS))
     return replace(a, value=a.value - b.value, se=se, df=np.minimum(a.df, b.df), root=None)

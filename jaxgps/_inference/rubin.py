@@ -42,6 +42,9 @@ def pool(estimate: CurveEstimate) -> CurveEstimate:
     if each.root is not None:
         root = np.concatenate([*each.root / np.sqrt(m), between_root(each.value)], -1)
     df = degrees_of_freedom(share, m - 1, first.df)
+    if (mixture := each.mixture) is not None:
+        offsets, chances = (np.concatenate([*part], -1) for part in mixture)
+        first = replace(first, offsets=offsets, chances=chances / m)
     return replace(first, value=each.value.mean(0), se=np.sqrt(total), df=df, root=root)
 
 

@@ -15,6 +15,7 @@ from jaxgps._errors import EstimationError
 from jaxgps._inference.bootstrap import Bootstrap
 from jaxgps._inference.estimate import covariance_root
 from jaxgps._inference.linking import Units
+from jaxgps._inference.scenarios import Scenarios
 from jaxgps._numerics.arrays import Arrays
 from jaxgps._outcomes.model import OutcomeModel
 from jaxgps._outcomes.outcome import Target
@@ -46,6 +47,7 @@ class Analysis:
     bootstrap: Bootstrap | None
     notes: tuple[str, ...] = ()  # its warnings
     devices: list[Device] | None = None  # for later readings; never stored, so None in a pickle
+    scenarios: tuple[Scenarios | None, ...] = ()  # of a smooth curve, for each predictor
 
     @property
     def device(self) -> Device:

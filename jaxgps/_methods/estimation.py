@@ -55,11 +55,12 @@ class Estimation:
         method.require_rows(study.outcomes, len(study.curve.labels))
         if method.smooths:
             study = study.outcome.for_smoothing(study, learned_predictors)
-        self._study, self._devices = study, devices
+        self._devices = devices
         self._choices = dataclasses.replace(choices, method=method)
         estimator = method.estimator(study.model, study.n)
         self._closed_form = None if choices.variance in BOOTSTRAPS else choices.variance
-        self._start(method.pose(study, estimator))
+        self._study, problem, self._scenarios = method.adapt(study, estimator)
+        self._start(problem)
 
     def _start(self, problem: Problem) -> None:
         problem = replace(problem, devices=self._devices)
@@ -114,6 +115,7 @@ class Estimation:
             bootstrap=bootstrap,
             notes=tuple(notes),
             devices=self._devices,
+            scenarios=self._scenarios,
         )
 
     def _of_proxy(self, models: WorkingModels) -> "Estimation | None":

@@ -9,6 +9,7 @@ import numpy as np
 from jaxgps._data.study import Study
 from jaxgps._diagnostics.bias import leftover_bias
 from jaxgps._errors import InputError
+from jaxgps._inference.scenarios import Scenarios
 from jaxgps._methods.analysis import Analysis
 from jaxgps._methods.flexible.policies import Policy, Shift
 from jaxgps._nuisance.working_models import WorkingModels
@@ -41,6 +42,12 @@ class Failure(NamedTuple):
     status: Status
     theta: Arrays
     adjustment: Adjustment[np.ndarray]
+
+
+class Posed(NamedTuple):
+    study: Study  # with any terms that the method has added
+    problem: Problem
+    scenarios: tuple[Scenarios | None, ...] = ()  # as in `Analysis`
 
 
 class Description(NamedTuple):
@@ -103,6 +110,10 @@ class Method:
         plain = Problem.of(study, estimator)
         on_host: Tree = plain.sample, study.c, study.given, np
         return replace(plain, sample=cast(Sample[np.ndarray], estimator.arrange(*on_host)))
+
+    def adapt(self, study: Study, estimator: Estimator) -> Posed:
+        """`pose`, for a method that may first add terms to the curve. A resample keeps those."""
+        return Posed(study, self.pose(study, estimator))
 
     def fall_back(self, failure: Failure) -> Problem | None:
         """An easier problem to try instead, if there is one."""

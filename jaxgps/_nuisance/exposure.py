@@ -4,6 +4,7 @@ The dose's normal score u follows a location-scale model, u = m(z) + s(z)·ε, w
 density. That gives the generalized propensity score (GPS), as in Kennedy, Ma, McHugh and Small
 (2017, JRSS B 79:1229). The standardized m(z), here "the score", is the propensity function of Imai
 and van Dyk (2004, JASA 99:854). The normal scores and the leave-one-out residuals are ours.
+Heaps of equal doses are point masses (`heaps`), and that model is then of the other doses.
 """
 
 import dataclasses
@@ -13,6 +14,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jaxgps._nuisance.heaps import find_heaps, heap_chances
 from jaxgps._nuisance.penalized import features
 from jaxgps._nuisance.penalized.additive import additive_model, log_variance_model, predict
 from jaxgps._nuisance.penalized.features import ONE, Feature
@@ -56,11 +58,58 @@ class Gps:
         noise = (self.scores(doses) - self.centre[rows]) / self.spread[rows]
         return np.interp(noise, grid, 1 - below if side > 0 else below)
 
+    def moved(self, sources: np.ndarray, factor: float, doses: np.ndarray) -> np.ndarray:
+        """The density of each row's dose under a policy, over its density now.
+
+        The policy takes `sources` to the rows' `doses`, and stretches them by `factor`.
+        """
+        values, scores = self.scores.values, self.scores.scores
+        middles, rates = (values[1:] + values[:-1]) / 2, np.diff(scores) / np.diff(values)
+
+        def density(at: np.ndarray) -> np.ndarray:
+            inside = (at >= doses.min()) & (at <= doses.max())
+            marginal = np.interp(self.scores(at), *self.marginal) * np.interp(at, middles, rates)
+            return self.ratio(at) * marginal * inside
+
+        return density(sources) / factor / np.maximum(density(doses), 1e-300)
+
     def weights(self, data: TrainingRows, cap: float) -> tuple[np.ndarray, float]:
         """Stabilized weights that average one, and the share of their total that the cap cost."""
         capped = 1 / np.maximum(self.ratio(data.t), 1 / cap)
         total = np.average(capped, weights=data.c)
         return capped / total, max(1 - total, 0)
+
+
+@dataclass(frozen=True)
+class HeapedGps(Gps):
+    """With point masses. The other fields describe the doses that are in no heap."""
+
+    heaps: np.ndarray  # their doses
+    chances: np.ndarray  # heaps × rows
+    shares: np.ndarray  # the mean of each heap's
+
+    def ratio(self, doses: np.ndarray, rows: slice | np.ndarray = slice(None)) -> np.ndarray:
+        chances = self.chances[:, rows]
+        found = super().ratio(doses, rows) * (1 - chances.sum(0)) / (1 - self.shares.sum())
+        for heap, own, share in zip(self.heaps, chances, self.shares, strict=True):
+            found = np.where(doses == heap, own / share, found)
+        return found
+
+    def tail(self, doses: np.ndarray, side: int, rows: slice | np.ndarray) -> np.ndarray:
+        chances = self.chances[:, rows]
+        found = super().tail(doses, side, rows) * (1 - chances.sum(0))
+        for heap, own in zip(self.heaps, chances, strict=True):
+            found += own * (side * heap >= side * doses)
+        return found
+
+    def moved(self, sources: np.ndarray, factor: float, doses: np.ndarray) -> np.ndarray:
+        found = super().moved(sources, factor, doses)
+        # Where a heap gives or takes, the ratio is one of masses and not of densities.
+        masses = np.isin(sources, self.heaps) | np.isin(doses, self.heaps)
+        ordered, pair = np.sort(doses), np.array([sources, doses])
+        given, had = np.searchsorted(ordered, pair, "right") - np.searchsorted(ordered, pair)
+        of_masses = given * self.ratio(sources) / np.maximum(had * self.ratio(doses), 1e-300)
+        return np.where(masses, of_masses, found)
 
 
 def _kernel_density(values: np.ndarray, c: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -100,10 +149,16 @@ class Exposure:
     def score(self) -> np.ndarray:
         return self._standardized(self.predicted)
 
-    @property
+    @functools.cached_property
     def variables(self) -> np.ndarray:
         """The covariates and the score, × rows."""
         return np.vstack([self.selection.data.x, self.score])
+
+    def variables_of(self, x: np.ndarray, predicted: np.ndarray | None = None) -> np.ndarray:
+        """`variables` for other rows. A learner's model needs its `predicted` doses for them."""
+        return np.vstack(
+            [x, self.score_of(x) if predicted is None else self._standardized(predicted)]
+        )
 
     def score_of(self, x: np.ndarray) -> np.ndarray:
         return self._standardized(predict(self.model, x))
@@ -124,6 +179,31 @@ class Exposure:
 
     @functools.cached_property
     def gps(self) -> Gps:
+        heaps = find_heaps(self.selection.subsample.t)
+        return (
+            self._with_heaps(heaps)
+            if self.selection.settings.heaps and len(heaps)
+            else self._smooth
+        )
+
+    def _with_heaps(self, heaps: np.ndarray) -> HeapedGps:
+        selection, rows = self.selection, self.selection.rows
+        # A learner's prediction is out of sample, so it can be a covariate of both parts.
+        data = selection.data._replace(x=self.variables) if self.fitted is None else selection.data
+        fixed, groups = _terms(selection, self.products)
+        fixed += [features.lines([len(data.x) - 1])] * (self.fitted is None)
+        schedule = selection.settings.glm_schedule
+        chances = heap_chances(heaps, data.take(rows), fixed, groups, schedule, data.x)
+        others = ~np.isin(data.t, heaps)
+        amounts = model_exposure(Selection(data.take(others), selection.basis.take(others)))
+        own, everyone = amounts._smooth, amounts.gps_of(data.x)
+        everyone.centre[others] = own.centre
+        return HeapedGps(
+            **vars(everyone), heaps=heaps, chances=chances, shares=chances @ data.shares
+        )
+
+    @functools.cached_property
+    def _smooth(self) -> Gps:
         data, subsample, rows = self.selection.data, self.selection.subsample, self.selection.rows
         centres, spreads = self.predicted.copy(), self._spread(self.variables)
         centres[rows] = self.scores(subsample.t) - self.residual
@@ -137,20 +217,26 @@ class Exposure:
     def gps_of(self, x: np.ndarray) -> Gps:
         centre = predict(self.model, x)
         spread = self._spread(np.vstack([x, self._standardized(centre)]))
-        return dataclasses.replace(self.gps, centre=centre, spread=spread)
+        return dataclasses.replace(self._smooth, centre=centre, spread=spread)
+
+
+def _terms(selection: Selection, products: list[Feature]) -> tuple[list[Feature], list[Feature]]:
+    """Those of a model of the dose that have no penalty, and the groups that have one."""
+    p, n = selection.subsample.x.shape
+    linear = [ONE, features.lines(range(p))]
+    fixed, groups = (linear, []) if p < n / _ROWS_PER_COVARIATE else (linear[:1], linear[1:])
+    return fixed, [*groups, *selection.dictionary.groups, *products]
 
 
 def model_exposure(selection: Selection) -> Exposure:
     """Learned on the subsample, and applied to all rows."""
     data, dictionary, settings = selection.subsample, selection.dictionary, selection.settings
     scores = NormalScores.of(np.sort(data.t))
-    u, p = scores(data.t), len(data.x)
+    u = scores(data.t)
     steps, first = settings.exposure_products(data.n), len(selection.dose_factors)
     found = selection.mars.run(dictionary.additive(), u, steps, first, data.design_effect(u))
     products = dictionary.with_tensors([selection.feature(each) for each in found])
-    linear = [ONE, features.lines(range(p))]
-    fixed, groups = (linear, []) if p < data.n / _ROWS_PER_COVARIATE else (linear[:1], linear[1:])
-    groups += [*dictionary.groups, *products]
+    fixed, groups = _terms(selection, products)
     schedule = settings.exposure_schedule
     model = additive_model(fixed, groups, data._replace(y=u), schedule, dictionary.cache)
     centres = predict(model, selection.data.x) if selection.subsampled else model.predictor

@@ -5,7 +5,7 @@ Each row is predicted by a model that was trained on the other folds, as in doub
 """
 
 import inspect
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +13,8 @@ import numpy as np
 from jaxgps._errors import EstimationError, InputError
 from jaxgps._inference.sampling import unit_totals
 from jaxgps._nuisance.penalized.rows import TrainingRows
-from jaxgps._nuisance.standardization import Average, DoseGrid, PersonTime
+from jaxgps._nuisance.population import Population
+from jaxgps._nuisance.standardization import Average, DoseGrid, Over, PersonTime
 from jaxgps._nuisance.surface import Surface
 from jaxgps._numerics.irls import project
 from jaxgps._outcomes.glm.families import Family
@@ -102,40 +103,56 @@ def _predicted(model: Any, x: np.ndarray) -> np.ndarray:
 class CrossFitting(NamedTuple):
     family: Family  # of the outcome
     data: TrainingRows  # which sets the folds and the weights
-    table: np.ndarray  # rows × (the dose, then the covariates), in the user's units
+    table: np.ndarray  # all rows × (the dose, then the covariates), in the user's units
+    population: Population  # which says which of those are in `data`
     shift: float  # what has been taken off `data.y`
+
+    def _crossed(self) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """Marks on `data` to train on, the rows of `table` to predict, and the prediction's share.
+
+        A row without an outcome is in no fold, and gets the mean of all the models.
+        """
+        every, folds = np.arange(len(self.table)), _folds(self.data)
+        followed = every[self.population.followed]
+        others = np.setdiff1d(every, followed, assume_unique=True)
+        for out in folds:
+            shares = np.append(np.ones(out.sum()), np.full(len(others), 1 / len(folds)))
+            yield ~out, np.append(followed[out], others), shares
 
     def doses(self, learner: Any) -> np.ndarray:
         """Each row's predicted dose."""
-        data, table, found = self.data, self.table, np.empty(self.data.n)
-        for out in _folds(data):
-            model = _trained(learner, table[~out, 1:], table[~out, 0], data.c[~out], "exposure")
-            found[out] = _predicted(model, table[out, 1:])
+        known, found = self.table[self.population.followed], np.zeros(len(self.table))
+        for used, out, shares in self._crossed():
+            model = _trained(
+                learner, known[used, 1:], known[used, 0], self.data.c[used], "exposure"
+            )
+            found[out] += shares * _predicted(model, self.table[out, 1:])
         return found
 
     def means(
         self, learner: Any, doses: Collection[np.ndarray | float]
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Each row's mean at each of the `doses` (one for all, or one each), and its residual."""
-        family, data, table, shift = self
-        time, means = np.exp(data.offset), np.empty((1 + len(doses), data.n))
-        for out in _folds(data):
-            rates, weights = (data.y / time + shift)[~out], (data.c * time)[~out]
-            model, rows = _trained(learner, table[~out], rates, weights, "outcome"), table[out]
+        """Each row's mean at each of the `doses` (one for all, or one each), and any residual."""
+        family, data, table, population, shift = self
+        time, means = np.exp(data.offset), np.zeros((1 + len(doses), len(table)))
+        for used, out, shares in self._crossed():
+            rates, weights = (data.y / time + shift)[used], (data.c * time)[used]
+            model = _trained(learner, table[population.followed][used], rates, weights, "outcome")
+            rows = table[out]
             for mean, dose in zip(means, [table[:, 0], *doses], strict=True):
-                rows[:, 0] = np.broadcast_to(dose, data.n)[out]
-                mean[out] = np.clip(_predicted(model, rows), *family.bounds) - shift
-        return means[1:], data.y - means[0] * time
+                rows[:, 0] = np.broadcast_to(dose, len(table))[out]
+                mean[out] += shares * (np.clip(_predicted(model, rows), *family.bounds) - shift)
+        return means[1:], data.y - means[0, population.followed] * time
 
     def standardize(
-        self, learner: Any, basis: np.ndarray, times: Surface | None
+        self, learner: Any, basis: np.ndarray, times: Surface | None, over: Over
     ) -> tuple[Average, np.ndarray]:
-        """The average curve in the basis, and each row's residual."""
+        """The average curve in the basis, and the residual of each row that has an outcome."""
         grid = DoseGrid.of(self.data, basis)
-        curves, residual = self.means(learner, self.table[grid.rows, 0])
-        time = PersonTime(times, grid.rows)
+        curves, residual = self.means(learner, self.data.t[grid.rows])
+        time = PersonTime(times, grid.rows, over)
         relative = time.relative(slice(None))
-        means = (curves * relative) @ self.data.shares
+        means = (curves * relative) @ self.population.shares
         coefficients, gain = project(self.family, basis[:, grid.rows], means, grid.weights)
         curves -= means[:, None]
         by_row = coefficients[:, None] + gain @ (curves * relative)

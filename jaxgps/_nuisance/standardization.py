@@ -1,7 +1,8 @@
 """Standardization, or the g-formula (Robins 1986, Mathematical Modelling 7:1393).
 
-The outcome model's predictions are averaged over the rows at each dose of a grid. Those means are
-then projected on the curve's basis by quasi-likelihood, which gives the curve's coefficients.
+The outcome model's predictions are averaged at each dose of a grid, over all rows, with an outcome
+or without. Those means are then projected on the curve's basis by quasi-likelihood, which gives the
+curve's coefficients.
 
 A rate is events over person-time, both at the dose. So each row's predicted rate counts by its
 predicted person-time there, which a second surface gives.
@@ -13,8 +14,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
+from jaxgps._nuisance.penalized.design import Design
 from jaxgps._nuisance.penalized.pirls import PenalizedFit
 from jaxgps._nuisance.penalized.rows import TrainingRows, blocks, over_blocks
+from jaxgps._nuisance.population import Population
 from jaxgps._nuisance.surface import Surface
 from jaxgps._numerics.irls import HEADROOM, project
 from jaxgps._numerics.splines import crowded_levels
@@ -64,6 +67,13 @@ class DoseGrid(NamedTuple):
         return cls(rows, weights / weights.sum())
 
 
+class Over(NamedTuple):
+    """Whom a surface's predictions are averaged over."""
+
+    population: Population
+    variables: np.ndarray  # their covariates and score × rows
+
+
 class Average(NamedTuple):
     """A curve in the columns of a basis, on the link's scale."""
 
@@ -75,11 +85,20 @@ class Average(NamedTuple):
 class _Predictions:
     """A surface's means at some rows' doses. No array of rows × doses is kept."""
 
-    def __init__(self, surface: Surface, dose_rows: np.ndarray) -> None:
-        self.surface, basis = surface, surface.model.design.basis
-        self.at = basis[:, dose_rows]
+    def __init__(self, surface: Surface, dose_rows: np.ndarray, over: Over) -> None:
+        self.surface, self.shares, self.design = (
+            surface,
+            over.population.shares,
+            surface.model.design,
+        )
+        self.at = self.design.basis[:, dose_rows]
+        if not over.population.whole:
+            no_doses = np.zeros((len(self.at), len(self.shares)))
+            self.design = Design(self.design.terms, over.variables, no_doses)
         self.ceiling = ceiling_of(surface.family, surface.model, surface.data)
-        self.curves = np.zeros(basis.shape)  # each row's own, in the basis; `average` fills them
+        self.curves = np.zeros(
+            self.design.basis.shape
+        )  # each row's own, in the basis; `average` fills them
 
     def of(self, rows: slice) -> tuple[np.ndarray, np.ndarray]:
         """Doses × rows of means, and of their derivatives in the predictors."""
@@ -87,16 +106,16 @@ class _Predictions:
 
     def average(self, factors: Callable[[slice], np.ndarray | float]) -> list[np.ndarray]:
         """At each dose, the mean of the predictions times `factors`; and its gradient."""
-        model, shares = self.surface.model, self.surface.data.shares
-        terms, stacked = model.design.terms, model.design.in_basis(model.coefficients)
+        design, shares = self.design, self.shares
+        terms, stacked = design.terms, design.in_basis(self.surface.model.coefficients)
 
         def totals(rows: slice) -> tuple[np.ndarray, np.ndarray]:
-            values = np.vstack(model.design.features(rows))
+            values = np.vstack(design.features(rows))
             self.curves[:, rows] = stacked @ values
             (predicted, slope), weights = self.of(rows), factors(rows) * shares[rows]
             return np.vecdot(predicted, weights), (slope * weights) @ values.T
 
-        means, sums = over_blocks(totals, model.design.slices)
+        means, sums = over_blocks(totals, design.slices)
         by_term = np.split(sums, np.cumsum([term.feature.width for term in terms])[:-1], axis=1)
         gradient = [
             ((term.dose @ self.at).T[:, :, None] * total[:, None]).reshape(len(total), -1)
@@ -108,8 +127,9 @@ class _Predictions:
 class PersonTime:
     """How much each row counts at some rows' doses: all alike, if there is no surface."""
 
-    def __init__(self, surface: Surface | None, dose_rows: np.ndarray) -> None:
-        self._times = None if surface is None else _Predictions(surface, dose_rows)
+    def __init__(self, surface: Surface | None, dose_rows: np.ndarray, over: Over) -> None:
+        self._times = None if surface is None else _Predictions(surface, dose_rows, over)
+        self._spread = over.population.spread
         if self._times is not None:
             self._mean = self._times.average(lambda rows: 1.0)[0][:, None]
 
@@ -127,13 +147,13 @@ class PersonTime:
         if self._times is None:
             return 0.0
         gradient = self._times.average(lambda rows: deviations(rows) / self._mean)[1]
-        return self._times.surface.influence(gain @ gradient)
+        return self._spread(self._times.surface.influence(gain @ gradient))
 
 
-def standardize(surface: Surface, times: Surface | None) -> Average:
+def standardize(surface: Surface, times: Surface | None, over: Over) -> Average:
     """The surface's mean had everyone had each dose. `times` is that of any person-time."""
     grid = DoseGrid.of(surface.data, surface.model.design.basis)
-    predictions, time = _Predictions(surface, grid.rows), PersonTime(times, grid.rows)
+    predictions, time = _Predictions(surface, grid.rows, over), PersonTime(times, grid.rows, over)
     means, gradient = predictions.average(time.relative)
     coefficients, gain = project(surface.family, predictions.at, means, grid.weights)
 
@@ -141,7 +161,7 @@ def standardize(surface: Surface, times: Surface | None) -> Average:
         return predictions.of(rows)[0] - means[:, None]
 
     of_time, by_row = time.influence(gain, deviations), predictions.curves  # to spare a copy
-    for rows in blocks(surface.data.n):
+    for rows in blocks(len(over.population.shares)):
         by_row[:, rows] = coefficients[:, None] + gain @ (time.relative(rows) * deviations(rows))
     by_row += of_time
     return Average(by_row, coefficients, gain @ gradient)
@@ -155,11 +175,17 @@ def curve_at(
     curves = design.in_basis(coefficients) @ np.vstack(design.features(slice(None)))
     ceiling = ceiling_of(family, surface.model, data)
     means = bounded_means(family, design.basis[:, rows].T @ curves, ceiling)[0]
-    return (means * PersonTime(times, rows).relative(slice(None))) @ data.shares
+    over = Over(Population(data.shares, slice(None), None), design.variables)
+    return (means * PersonTime(times, rows, over).relative(slice(None))) @ data.shares
 
 
 def onto_terms(
-    family: Family, average: Average, basis: np.ndarray, x: np.ndarray, shares: np.ndarray
+    family: Family,
+    average: Average,
+    basis: np.ndarray,
+    x: np.ndarray,
+    shares: np.ndarray,
+    population: Population,
 ) -> tuple[Average, np.ndarray]:
     """The curve's projection on the columns x over the rows' doses, and the gap at each."""
     means = family.mean(predictor := average.coefficients @ basis, np)
@@ -167,5 +193,5 @@ def onto_terms(
     change = (gain * family.mu_eta(means)) @ basis.T
     by_row = coefficients[:, None] + change @ (average.by_row - average.coefficients[:, None])
     # The doses are a sample too, which matters as far as the curve departs from the terms.
-    by_row += gain * ((means - family.mean(coefficients @ x, np)) / shares)
+    by_row += population.spread(gain * ((means - family.mean(coefficients @ x, np)) / shares))
     return Average(by_row, coefficients, change @ average.gradient), predictor - coefficients @ x

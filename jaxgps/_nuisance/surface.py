@@ -13,6 +13,7 @@ from jaxgps._nuisance import surface_terms
 from jaxgps._nuisance.exposure import Exposure
 from jaxgps._nuisance.penalized.additive import log_squares, log_variance_model, predict
 from jaxgps._nuisance.penalized.design import Design, Term
+from jaxgps._nuisance.penalized.features import Feature
 from jaxgps._nuisance.penalized.pirls import PenalizedFit, fit_model, is_yes_or_no, working_weights
 from jaxgps._nuisance.penalized.rows import TrainingRows
 from jaxgps._nuisance.penalized.selection import Selection
@@ -76,7 +77,8 @@ def _search(
         mars = selection.mars_under(
             data.weights * working_weights(family, slopes(family, predictor))
         )
-    of_dose = np.vstack([basis.fixed, *dose.lines, dose.smoothest(_START_COLUMNS)]) @ basis.x
+    of_dose = np.vstack([basis.fixed, *dose.lines, *dose.local, dose.smoothest(_START_COLUMNS)])
+    of_dose = of_dose @ basis.x
     model, design_effect = np.vstack([selection.dictionary.additive(), of_dose]), 1.0
     if data.cluster is not None:
         design_effect = data.design_effect(response - np.linalg.lstsq(model.T, response)[0] @ model)
@@ -105,11 +107,12 @@ def _fit_subsample(
 
 def _precision_weights(
     family: Family, model: PenalizedFit, exposure: Exposure
-) -> np.ndarray | None:
+) -> tuple[np.ndarray, Feature] | None:
     """For every row, if the variance that the family leaves unexplained varies enough to matter.
 
     It may depend on the covariates and on the dose's normal score. A row's own outcome stays out
     of it, even by way of a fitted mean, or a skewed outcome's mean would come out too low.
+    The feature is that variance at the middle dose.
     """
     selection, data = exposure.selection, exposure.selection.subsample
     if not selection.settings.precision_weights or is_yes_or_no(family, data.y):
@@ -127,17 +130,27 @@ def _precision_weights(
     if selection.subsampled:
         logs = predict(variance, np.vstack([selection.data.x, u]))
     logs[selection.rows] = squares - variance.left_out(squares - variance.predictor)
-    return np.exp(-np.clip(logs - logs.mean(), -_LOG_PRECISION_LIMIT, _LOG_PRECISION_LIMIT))
+    p = len(data.x)
+
+    def relative(each: np.ndarray) -> np.ndarray:
+        return np.exp(np.clip(each - logs.mean(), -_LOG_PRECISION_LIMIT, _LOG_PRECISION_LIMIT))
+
+    def of_covariates(x: np.ndarray) -> np.ndarray:
+        return relative(predict(variance, np.vstack([x[:p], 0 * x[p]])))[None]
+
+    return 1 / relative(logs), Feature(of_covariates, 1, tuple(range(p)))
 
 
 def fit_surface(family: Family, selection: Selection, exposure: Exposure) -> Surface:
     """Fitted to the subsample, and again if there are precision weights or other rows."""
     model, terms, design_effect = _fit_subsample(family, selection, exposure)
     data, x, cache = selection.data, selection.basis.x, selection.dictionary.cache
-    if (precision := _precision_weights(family, model, exposure)) is None:
-        precision = np.ones(data.n)
-        if not selection.subsampled:
-            return Surface(family, data, model, precision)
+    precision = np.ones(data.n)
+    if (found := _precision_weights(family, model, exposure)) is not None:
+        precision = found[0]
+        terms += surface_terms.variance_terms(selection, found[1])
+    elif not selection.subsampled:
+        return Surface(family, data, model, precision)
 
     variables, start = exposure.variables, None if selection.subsampled else model.predictor
     if selection.subsampled:

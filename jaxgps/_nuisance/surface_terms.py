@@ -32,8 +32,9 @@ def linear_terms(selection: Selection) -> list[Term]:
 
 
 def curve_terms(dose: DoseFunctions) -> list[Term]:
-    """The dose's own spline, on each of its scales."""
-    return [Term(each, ONE, "curve") for each in (*dose.splines, *dose.lines[1:])]
+    """The dose's own spline, on each of its scales, and its sharp features."""
+    smooth = [Term(each, ONE, "curve") for each in (*dose.splines, *dose.lines[1:])]
+    return smooth + [Term(each, ONE, "local") for each in dose.local]
 
 
 def _score_terms(dose: DoseFunctions, line: Feature, spline: list[Feature]) -> list[Term]:
@@ -49,6 +50,13 @@ def _dose_by_score(
 ) -> list[Term]:
     terms = [Term(each, line, "modifier") for each in (*dose.lines, margin)]
     return terms + [Term(dose.lines[-1], each.first(_SCORE_MARGIN)) for each in spline]
+
+
+def _features_by_covariates(
+    dose: DoseFunctions, line: Feature, modifiers: list[Feature]
+) -> list[Term]:
+    """The rows near a jump are not the population, and its size may differ between them."""
+    return [Term(each, by) for each in dose.local for by in (line, *modifiers)]
 
 
 def _higher_order(
@@ -74,9 +82,20 @@ def standing_terms(exposure: Exposure) -> list[Term]:
         margin = dose.smoothest(settings.dose_margin(n))
         terms += _dose_by_covariates(dose, modifiers)
         terms += _dose_by_score(dose, margin, line, spline)
+        terms += _features_by_covariates(dose, line, modifiers)
         if settings.higher_order:
             terms += _higher_order(selection, margin, modifiers, spline)
     return terms + [Term(dose.one, each) for each in exposure.products]
+
+
+def variance_terms(selection: Selection, variance: Feature) -> list[Term]:
+    """For a surface that is weighted by the inverse of that variance.
+
+    Where it fits the noisy rows badly, its residuals no longer average zero, which biases the
+    curve. These terms let it make them do so, as Bang and Robins's (2005) covariate does.
+    """
+    dose, score = selection.dose, features.lines([len(selection.subsample.x)])
+    return [Term(dose.one, variance), Term(dose.one, features.tensor_product(variance, score))]
 
 
 def mars_terms(selection: Selection, products: list[Product]) -> list[Term]:

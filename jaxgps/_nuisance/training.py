@@ -29,21 +29,32 @@ def standardized_covariates(study: Study, rows: slice | np.ndarray = slice(None)
 
 
 def raw_table(study: Study) -> np.ndarray:
-    """The rows with an outcome × (the dose, then the covariates' columns), in the user's units."""
+    """Rows × (the dose, then the covariates' columns), in the user's units."""
     raw = study.covariates.undo(study.rows.z)[:, 1:]
     unit = 10.0 ** np.ceil(9 - np.log10(raw.std(0)))
-    return np.column_stack([study.dose, np.round(raw * unit) / unit])[study.with_outcome]
+    return np.column_stack([study.dose, np.round(raw * unit) / unit])
 
 
-def smooth_basis(study: Study) -> DoseBasis:
-    """The basis of a formula with s()."""
-    names, x = study.curve.names, study.rows.x[study.with_outcome].T
-    terms = np.eye(len(names) + 1)
+def _unit_terms(study: Study) -> np.ndarray:
+    """The formula's terms, centred and scaled, × the white columns."""
+    terms = np.eye(len(study.curve.labels))
     terms[1:, 1:] = study.curve.inverse_rotation.T
-    terms /= np.linalg.norm(terms, axis=1, keepdims=True)
-    free = terms[[True, *(name not in study.basis.penalized_terms for name in names)]]
-    variable = np.round(terms[1 + names.index(str(study.basis.linear_term))] @ x, 9)
-    return DoseBasis(x, np.linalg.qr(free.T)[0].T, variable)
+    return terms / np.linalg.norm(terms, axis=1, keepdims=True)
+
+
+def spline_direction(study: Study) -> np.ndarray:
+    """What takes the white columns to the standardized argument of s()."""
+    return _unit_terms(study)[study.curve.labels.index(str(study.basis.linear_term))]
+
+
+def smooth_basis(study: Study, predictor: int = 0) -> DoseBasis:
+    """The basis of a formula with s(), for one of the outcome's predictors."""
+    x, k, local = study.rows.x[study.with_outcome].T, len(study.curve.labels), study.local
+    free = _unit_terms(study)[[v not in study.basis.penalized_terms for v in study.curve.labels]]
+    fixed = np.linalg.qr(free.T)[0].T @ np.eye(k, len(x))
+    own = () if local is None else tuple(local.functions[local.owners == predictor, None])
+    variable = np.round(spline_direction(study) @ x[:k], 9)
+    return DoseBasis(x, fixed, variable, smooth_columns=k, local=own)
 
 
 def widened_basis(x: np.ndarray, t: np.ndarray, knots: int | None = None) -> DoseBasis:

@@ -13,9 +13,11 @@ from jaxgps._errors import EstimationError
 from jaxgps._inference.curve import DOSES_AT_ONCE, Curve, DoseTerms, Means, Observed, from_draws
 from jaxgps._inference.estimate import OVERFLOW, covariance_root
 from jaxgps._inference.linking import Units
+from jaxgps._inference.mixture import PAIRINGS, picks
+from jaxgps._inference.scenarios import Scenarios
 from jaxgps._numerics.links import IDENTITY, Link
 from jaxgps._outcomes.glm.families import GAUSSIAN
-from jaxgps._outcomes.model import OutcomeModel
+from jaxgps._outcomes.model import OutcomeModel, chosen
 from jaxgps._runtime.blocks import Tree
 
 if TYPE_CHECKING:
@@ -34,20 +36,51 @@ class CoefficientCurve(Curve):
     beta: np.ndarray
     root: np.ndarray  # of its covariance
     draws: np.ndarray | None  # replicates × coefficients
+    scenarios: tuple[Scenarios | None, ...] = ()  # for each of the model's predictors
 
     @property
     def doses_at_once(self) -> int:
         each = len(self.beta) if self.draws is None else len(self.draws)
-        return max(_MOST_NUMBERS // max(each, self.root.shape[1]), 2)
+        shapes = sum(len(v.sizes) + len(v.chances) for v in self.scenarios if v)
+        return max(_MOST_NUMBERS // max(each, self.root.shape[1], shapes), 2)
 
     def for_errors_on(self, link: Link) -> Curve:
         """On its own link the curve is linear in beta, so the replicates' covariance serves."""
         linear = self.model.predictors == 1 and link.link is self.model.scale.link
         return replace(self, draws=None) if linear else self
 
+    def for_slopes(self) -> Curve:
+        return replace(self, scenarios=tuple(v and v.without_steps() for v in self.scenarios))
+
+    def _in_scenarios(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Scenarios × doses of means, and their chances. Predictors are taken to be independent."""
+        single, table = len(self.scenarios) == 1, self.model.table(self.beta, x.shape[1])
+        chances = np.full(PAIRINGS, 1 / PAIRINGS)
+        chances = self.scenarios[0].chances if single and self.scenarios[0] else chances
+        predictors = np.tile(x @ table.T, (len(chances), 1, 1))
+        for j, own in enumerate(self.scenarios):
+            if own is not None:
+                rows = slice(None) if single else picks(own.chances, PAIRINGS, j)
+                predictors[..., j] += own.at(x)[rows]
+        return chosen(self.model.response(predictors, np), self.level), chances
+
     @np.errstate(over="ignore", invalid="ignore")
     def means(self, doses: np.ndarray) -> Means:
-        x = self.terms.at(doses.ravel())
+        fitted = self._as_fitted(x := self.terms.at(doses.ravel()), doses)
+        if not any(self.scenarios):
+            return fitted
+        each, chances = self._in_scenarios(x)
+        value, link = (chances @ each).reshape(doses.shape), self.link
+        scenarios = each.reshape(-1, *doses.shape), chances
+        # The fit's errors keep their size on the scale of the link.
+        if fitted.draws is not None:
+            moved = link.link(value, np) - link.link(fitted.value, np)
+            draws = link.mean(link.link(fitted.draws, np) + moved, np)
+            return from_draws(value, draws)._replace(scenarios=scenarios)
+        ratio = link.mu_eta(value) / link.mu_eta(fitted.value)
+        return Means(value, fitted.root * ratio[..., None], None, scenarios)
+
+    def _as_fitted(self, x: np.ndarray, doses: np.ndarray) -> Means:
         value = self.model.means(self.beta, x, self.level, np).reshape(doses.shape)
         if self.draws is not None:
             draws = self.model.means(self.draws, x, self.level, np)
@@ -136,7 +169,7 @@ def common_fields(analysis: Analysis, link: Link) -> tuple[DoseTerms, Link, floa
     """Those of any `Curve` of the analysis."""
     study, dose = analysis.study, analysis.study.dose
     observed, limits = Observed(dose.min(), dose.max(), dose.std()), analysis.estimator.dose_limits
-    terms = DoseTerms(study.basis, study.curve, observed, limits)
+    terms = DoseTerms(study.basis, study.curve, observed, limits, study.local)
     return terms, link, study.outcome_shift, analysis.bootstrap is not None
 
 
@@ -144,7 +177,8 @@ def coefficient_curve(analysis: Analysis, level: int | None, units: Units | None
     model, bootstrap = analysis.model, analysis.bootstrap
     draws = None if bootstrap is None else bootstrap.theta["beta"][bootstrap.fitted]
     beta, root = analysis.theta["beta"], analysis.root(units)
-    return CoefficientCurve(*common_fields(analysis, model.scale), model, level, beta, root, draws)
+    common, scenarios = common_fields(analysis, model.scale), () if units else analysis.scenarios
+    return CoefficientCurve(*common, model, level, beta, root, draws, scenarios)
 
 
 def constant_curve(analysis: Analysis, value: float, units: Units | None) -> Curve:

@@ -140,8 +140,8 @@ class OutcomeModel:
     def in_basis(self, change: np.ndarray) -> np.ndarray:
         """The matrix that does to beta what `change` does to one predictor's coefficients."""
         table = self.constraints(len(change))
-        flat = table.reshape(-1, table.shape[-1])
-        return (flat / (flat**2).sum(0)).T @ (change @ table).reshape(flat.shape)
+        flat, changed = table.reshape(-1, table.shape[-1]), change @ self.constraints(len(change.T))
+        return (flat / (flat**2).sum(0)).T @ changed.reshape(len(flat), -1)
 
     def marks(self, columns: Either) -> Either:
         """Marks on the parts of beta that belong to the marked columns."""

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxgps._diagnostics.empty_doses import Extent
 from jaxgps._errors import InputError, number_between, warning_once, within
 from jaxgps._inference.curve import (
     DOSES_AT_ONCE,
@@ -27,6 +28,7 @@ from jaxgps._inference.intervals import simultaneous_alpha, wants_percentiles
 from jaxgps._inference.rubin import pool
 from jaxgps._numerics.links import IDENTITY
 from jaxgps._outcomes.outcome import Targets
+from jaxgps._results.breakpoints import Breakpoint
 from jaxgps._results.tables import tabulate
 
 
@@ -35,7 +37,8 @@ class GroupCurves(NamedTuple):
 
     each: dict[Hashable, list[Curve]]  # by the target's label, and then by imputation
     df: float  # of the design; for imputations, of complete data
-    support: Callable[[], tuple[float, float]]  # found when it is first needed
+    support: Callable[[], Extent]  # found when it is first needed
+    breakpoints: Callable[[], tuple[Breakpoint, ...]]  # and so are these
 
     @property
     def first(self) -> Curve:
@@ -105,7 +108,7 @@ class Curves:
     ) -> CurveEstimate:
         """By group, target, imputation and point. The options are those of `answer`."""
         groups = {}
-        for group, (each, df, _) in self.groups.items():
+        for group, (each, df, *_) in self.groups.items():
             how = questions[group], df, alpha, roots
             with within(self.by, group):
                 groups[group] = by_target(
@@ -136,6 +139,6 @@ class Curves:
         return np.array(
             [
                 [_band_alpha(curves, questions[group], df, alpha) for curves in each.values()]
-                for group, (each, df, _) in self.groups.items()
+                for group, (each, df, *_) in self.groups.items()
             ]
         )

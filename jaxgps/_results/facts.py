@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from jaxgps._diagnostics.empty_doses import Extent, support_in_words
 from jaxgps._methods.analysis import Analysis
 from jaxgps._methods.options import OPTIONS
 from jaxgps._numerics.weighted import quantile
@@ -16,7 +17,7 @@ _LABELS = {
 }
 
 
-def facts(analysis: Analysis, support: Callable[[], tuple[float, float]]) -> dict[str, str]:
+def facts(analysis: Analysis, support: Callable[[], Extent]) -> dict[str, str]:
     study, method, bootstrap = analysis.study, analysis.method, analysis.bootstrap
     given = study.described
     own = {name: OPTIONS[name] for name in method.option_names() if name in given}
@@ -37,7 +38,7 @@ def facts(analysis: Analysis, support: Callable[[], tuple[float, float]]) -> dic
     if "population" in given:
         found["Describes"] = given["population"]
     if method.adjusts and study.covariates.names:
-        found["Support"] = "{:.4g} to {:.4g}".format(*support())
+        found["Support"] = support_in_words(*support())
     for name, option in own.items():
         known = ", computed elsewhere and treated as known" if option.replaces else ""
         found[option.label] = given[name] + known

@@ -18,6 +18,7 @@ from jaxgps._io.state import State, from_state, to_state
 from jaxgps._methods.analysis import Analysis
 from jaxgps._outcomes.outcome import Outcome
 from jaxgps._results import equations, readings, saved_copy, shifts, summary
+from jaxgps._results.breakpoints import breakpoint_table
 from jaxgps._results.coefficients import Coefficients
 from jaxgps._results.curves import Curves
 from jaxgps._results.diagnostics import Diagnostics, diagnose, influence_of
@@ -142,13 +143,29 @@ class Fit(Coefficients):
     def support(self) -> tuple[float, float]:
         """The doses at which the data can speak for the population, as (low, high).
 
-        Beyond them, over a tenth of the rows have under a thousandth of the usual chance of a dose.
+        Beyond them, over a tenth of the rows have under a thousandth of the usual chance of a dose,
+        or hardly any row has one. See also `gaps`.
         """
         return self._record.support
 
     @property
+    def gaps(self) -> tuple[tuple[float, float], ...]:
+        """The stretches within `support`, each as (low, high), in which no row has a dose."""
+        return self._record.gaps
+
+    @property
+    def breakpoints(self) -> pd.DataFrame:
+        """The jumps and kinks that s() has found: their kind, dose, 95% interval and probability.
+
+        It is empty if none has a probability of 80%. For a time to an event they are those of the
+        risk in the summary.
+        """
+        parts = self._record.parts.items()
+        return outer_level(self._record.by, {k: breakpoint_table(v.breakpoints) for k, v in parts})
+
+    @property
     def params(self) -> pd.Series:
-        """The curve's coefficients, on the scale of the link."""
+        """The curve's coefficients, on the scale of the link. For s(), of its smooth part."""
         return self._estimates()
 
     @property

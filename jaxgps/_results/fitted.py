@@ -11,6 +11,7 @@ from typing import ClassVar, Self
 import numpy as np
 import pandas as pd
 
+from jaxgps._diagnostics.empty_doses import Gaps
 from jaxgps._errors import InputError
 from jaxgps._inference.curve import Curve, Question, jointly
 from jaxgps._inference.estimate import CurveEstimate, over_imputations
@@ -22,6 +23,7 @@ from jaxgps._methods.analysis import Analysis
 from jaxgps._methods.estimation import curves_of
 from jaxgps._outcomes.outcome import Target
 from jaxgps._results.about import About, Sketch, about, sketch
+from jaxgps._results.breakpoints import Breakpoint, breakpoints
 from jaxgps._results.facts import facts
 from jaxgps._results.hypotheses import coefficients, shape_test
 from jaxgps._results.tables import Frame, stacked_if_any
@@ -107,6 +109,15 @@ class Fitted(OneGroup):
         return low, high
 
     @property
+    def gaps(self) -> Gaps:
+        """Imputed doses may fill one, so it is the imputation with the fewest that counts."""
+        return min((each.support.gaps for each in self.analyses), key=len)
+
+    @cached_property
+    def breakpoints(self) -> tuple[Breakpoint, ...]:
+        return breakpoints(self.about.outcome, [each.scenarios for each in self.analyses])
+
+    @property
     def failed_replicates(self) -> int:
         return sum(int((~v.bootstrap.fitted).sum()) for v in self.analyses if v.bootstrap)
 
@@ -162,7 +173,7 @@ class Fitted(OneGroup):
 
     @cached_property
     def facts(self) -> dict[str, str]:
-        found = facts(self.analyses[0], lambda: self.support)
+        found = facts(self.analyses[0], lambda: (self.support, self.gaps))
         if self.pooled:
             found["Imputations"] = (
                 f"{len(self.analyses)}{f' ({self.source})' * bool(self.source)}, pooled by Rubin's "
@@ -174,7 +185,8 @@ class Fitted(OneGroup):
     def remarks(self) -> list[str]:
         first = self.analyses[0]
         limits = first.support.remarks.values() if first.method.adjusts else ()
-        return [*limits, *first.method.describe(first).remarks, *zeros.remarks(first)]
+        sharp = [each.in_words(self.about.exposure) for each in self.breakpoints]
+        return [*sharp, *limits, *first.method.describe(first).remarks, *zeros.remarks(first)]
 
     @property
     def intervals(self) -> str:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from jaxgps._data.study import Study
-from jaxgps._errors import InputError
+from jaxgps._errors import InputError, listing
 from jaxgps._inference.estimate import CurveEstimate, over_imputations
 from jaxgps._inference.linking import Linking, joined
 from jaxgps._inference.wald import Test, wald_test
@@ -52,12 +52,16 @@ def _features(study: Study, hypothesis: str) -> np.ndarray:
     if hypothesis != "linear":
         return np.eye(x.shape[1])[1:]
     line = (study.dose - study.dose.mean()) / study.dose.std() @ x / study.n
-    if x.shape[1] == 2 or line @ line < 1 - 1e-9:
+    jumps = study.curve.inverse_rotation.T[np.isin(study.curve.names, study.jump_terms)]
+    allowed = np.vstack([np.eye(len(line))[0], line, np.pad(jumps, [(0, 0), (1, 0)])])
+    if x.shape[1] <= len(allowed) or line @ line < 1 - 1e-9:
+        beside = "".join(f"{term} + " for term in study.jump_terms if term.startswith("I("))
         raise InputError(
             "A test of linearity needs an outcome formula that holds a line and bends beside it. "
-            f"Write '{study.formula_with_smooth}', or '{study.formula_with('cr({0}, df=3)')}'."
+            f"Write '{study.formula_with_smooth}', or "
+            f"'{study.formula_with(beside + 'cr({0}, df=3)')}'."
         )
-    return np.linalg.svd([np.eye(len(line))[0], line])[2][2:]
+    return np.linalg.svd(allowed)[2][len(allowed) :]
 
 
 def _free_predictors(study: Study) -> np.ndarray:
@@ -71,9 +75,9 @@ def _of_coefficients(first: Study, hypothesis: str) -> np.ndarray:
     return np.linalg.solve(first.to_raw.T, axes[: (sizes > 1e-9).sum()].T).T
 
 
-def _of_low_rank_terms(first: Study, hypothesis: str) -> np.ndarray:
-    """The same for `low_rank_basis`, whose first term is the line."""
-    tested = _free_predictors(first)[:, 1 + (hypothesis == "linear") :]
+def _of_low_rank_terms(first: Study, allowed: int) -> np.ndarray:
+    """The same for `low_rank_basis`, whose first terms the hypothesis allows."""
+    tested = _free_predictors(first)[:, 1 + allowed :]
     if not tested.size:
         raise InputError("The exposure has too few distinct values for a test of linearity.")
     return tested.reshape(-1, tested.shape[-1])
@@ -94,12 +98,16 @@ def shape_test(
 
     grid = [[at_target(each) for each in row] for row in grid]
     basis, said = grid[0][0].study.basis, hypothesis
-    if smooth := basis.linear_term is not None:
-        if hypothesis == "linear" and (scale := basis.smoothed) != basis.exposure:
-            said = f"linear in {scale}"
-        functions = low_rank_basis([each.study for row in grid for each in row])
+    jumps, smooth = grid[0][0].study.jump_terms, basis.linear_term is not None
+    if hypothesis == "linear":
+        said += f" in {basis.smoothed}" * (smooth and basis.smoothed != basis.exposure)
+        said += f" apart from {listing(jumps)}" if jumps else ""
+    if smooth:
+        functions = low_rank_basis([each for row in grid for each in row])
         grid = [[refitted(each, functions) for each in row] for row in grid]
-    tested = (_of_low_rank_terms if smooth else _of_coefficients)(grid[0][0].study, hypothesis)
+        tested = _of_low_rank_terms(grid[0][0].study, (1 + len(jumps)) * (hypothesis == "linear"))
+    else:
+        tested = _of_coefficients(grid[0][0].study, hypothesis)
 
     def features(analysis: Analysis) -> Linearized:
         study, matrix = analysis.study, tested @ analysis.study.to_raw

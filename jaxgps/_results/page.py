@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxgps._diagnostics.empty_doses import gaps_in_words
 from jaxgps._errors import InputError, listing, noting, number_between
 from jaxgps._outcomes.outcome import Outcome
 from jaxgps._results import summary
@@ -162,6 +163,8 @@ def _overlap(fit: Fit) -> Iterator[str]:
         f"to {high:.4g}. It can miss a limit that few rows come near, so check the range against "
         "what you know.",
     )
+    if fit.gaps:
+        yield _tag("p", f"No row has a dose from {gaps_in_words(fit.gaps)}.")
     yield _picture(lambda ax: fit.plot("overlap", ax=ax), "Overlap")
     if fit._record.analyses[0].adjustment.weights is not None:
         yield _picture(lambda ax: fit.plot("weights", ax=ax), "The weights")

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from jaxgps._data.arguments import finite_numbers
+from jaxgps._diagnostics.empty_doses import gaps_in_words, in_gaps
 from jaxgps._errors import InputError, number_between, one_of, warn
 from jaxgps._inference.curve import DOSES_AT_ONCE, DoseTerms, Question, on_link
 from jaxgps._inference.estimate import GROUP, CurveEstimate, stack
@@ -47,14 +48,20 @@ def checked_doses(group: GroupCurves, doses: Any, marked: bool = False) -> np.nd
             f"{low:g} to {high:g}. The curve is extrapolated there."
         )
     inside = values[(values >= low) & (values <= high)]
-    low, high = (low, high) if marked else group.support()
+    (low, high), gaps = ((low, high), ()) if marked else group.support()
+    if len(lonely := inside[in_gaps(inside, gaps)]):
+        warn(
+            f"Doses {some_doses(lonely)} lie outside the support of {name!r}, in a gap: no row has "
+            f"a dose from {gaps_in_words(gaps)}, so the curve there is a guess. Keep to doses "
+            "outside fit.gaps."
+        )
     if len(outside := inside[(inside < low) | (inside > high)]):
         warn(
             f"Doses {some_doses(outside)} lie outside the support of {name!r}, "
-            f"{low:.4g} to {high:.4g}: part of the population could hardly have had them, so the "
-            "curve there rests on the model. Keep within fit.support, or refit with "
-            "common_support=(low, high) for those who could. fit.shift(), with method='flexible', "
-            "needs far less overlap."
+            f"{low:.4g} to {high:.4g}: hardly anyone had them, or part of the population could "
+            "hardly have had them, so the curve there rests on the model. Keep within fit.support, "
+            "or refit with common_support=(low, high) for those who could. fit.shift(), with "
+            "method='flexible', needs far less overlap."
         )
     return values
 
@@ -161,15 +168,22 @@ def _steps(group: GroupCurves, doses: np.ndarray) -> np.ndarray:
 def slope(curves: Curves, doses: Any, alpha: float, interval: str) -> pd.DataFrame:
     def ask(group: GroupCurves) -> Question:
         points, at, *_ = _at_doses(group, doses, IDENTITY)
+        for jump in (each for each in group.breakpoints() if each.kind == "jump"):
+            if len(near := at[(at >= jump.lower) & (at <= jump.upper)]):
+                warn(
+                    f"The curve jumps near {some_doses(near)}, and a slope leaves the jump out. "
+                    f"For its size use contrast({jump.upper:.4g}, {jump.lower:.4g})."
+                )
         both = at + np.outer(_steps(group, at[:, 0]), [1, -1])
-        return Question(points, both, np.outer(1 / (both[:, 0] - both[:, 1]), [1, -1]), IDENTITY)
+        weights = np.outer(1 / (both[:, 0] - both[:, 1]), [1, -1])
+        return Question(points, both, weights, IDENTITY, derivative=True)
 
     return curves.table(ask, alpha, interval)
 
 
 def _candidates(group: GroupCurves, sketch: Sketch, among: Any) -> np.ndarray:
     if among is None:
-        low, high = np.clip(sketch.span, *group.support())
+        low, high = np.clip(sketch.span, *group.support()[0])
         return sketch._replace(span=(low, high)).grid(DOSES_AT_ONCE - 1)
     if np.shape(among) != (2,):
         raise InputError(f"among must be two doses, (low, high); got {among!r}.")
@@ -199,6 +213,11 @@ def extreme(
     else:
         near = np.linspace(max(doses[best - 1], estimate - step), doses[best + 1], DOSES_AT_ONCE)
         estimate = near[signed(near).value.argmin()]
+    if in_gaps(np.array([estimate]), group.support()[1]).any():
+        warn(
+            f"No row has a dose near {estimate:.4g}, so the curve's turn there is a guess. Compare "
+            "doses outside fit.gaps, with contrast()."
+        )
     # The true extreme may lie between two of the doses tried.
     lower, upper = np.clip(
         [min(lower, estimate) - step / 2, max(upper, estimate) + step / 2], doses[0], doses[-1]

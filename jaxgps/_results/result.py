@@ -20,7 +20,10 @@ def group_curves(
 ) -> GroupCurves:
     each = curves or part.curves(list(targets.each.values()))
     return GroupCurves(
-        dict(zip(targets.each, each, strict=True)), part.complete_df, lambda: part.support
+        dict(zip(targets.each, each, strict=True)),
+        part.complete_df,
+        lambda: (part.support, part.gaps),
+        lambda: part.breakpoints,
     )
 
 

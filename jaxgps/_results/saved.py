@@ -7,12 +7,14 @@ from typing import NamedTuple, NoReturn
 import numpy as np
 import pandas as pd
 
+from jaxgps._diagnostics.empty_doses import Gaps
 from jaxgps._errors import InputError, warn
 from jaxgps._inference.curve import Curve
 from jaxgps._inference.wald import Test
 from jaxgps._methods.analysis import Analysis
 from jaxgps._outcomes.outcome import Outcome, Target
 from jaxgps._results.about import About, Sketch
+from jaxgps._results.breakpoints import Breakpoint
 from jaxgps._results.fitted import Fitted, NotForThisFit, OneGroup
 from jaxgps._results.tables import Frame
 
@@ -64,6 +66,8 @@ class Saved(OneGroup):
     replicate_numbers: np.ndarray | None  # of the `draws`
     saved_curves: dict[Target, SavedCurves]
     tests: SavedTests
+    gaps: Gaps = ()
+    breakpoints: tuple[Breakpoint, ...] = ()
 
     @property
     def analyses(self) -> tuple[Analysis, ...]:

@@ -36,12 +36,9 @@ def policies_of(delta: Any, factor: Any) -> pd.Series:
 
 
 def _estimate(study: Study, shifts: list[Shift], points: pd.Index, df: float) -> CurveEstimate:
-    rows = study.with_outcome
-    c, weights = study.c, study.learning_weights(rows)
-    standing_for = weights / weights.sum() * c.sum() / c[rows]  # more than one under dropout
-    influence = np.zeros((study.n, len(shifts)))
-    for column, each in zip(influence.T, shifts, strict=True):
-        column[rows] = standing_for * (each.influence - np.average(each.influence, weights=weights))
+    influence = np.column_stack([each.influence for each in shifts])
+    influence -= np.average(influence, 0, study.c)
+    for each in shifts:
         if each.unsupported > _UNSUPPORTED:
             warn(
                 f"That would give {each.unsupported:.0%} of the rows a dose that hardly anyone "

@@ -9,6 +9,7 @@ from jaxgps._inference.bootstrap import Bootstrap
 from jaxgps._inference.curve import DoseTerms, Observed
 from jaxgps._inference.linking import Linking
 from jaxgps._inference.sampling import Sampling
+from jaxgps._inference.scenarios import Places, Scenarios
 from jaxgps._inference.wald import Test
 from jaxgps._io import row_labels
 from jaxgps._io.state import Kind, State, fields_of
@@ -29,6 +30,8 @@ from jaxgps._nuisance.densities import (
 )
 from jaxgps._numerics.chebyshev import Pieces
 from jaxgps._numerics.links import IDENTITY, LOG, LOGIT, Link
+from jaxgps._numerics.local_terms import LocalTerms
+from jaxgps._numerics.shapes import Shapes
 from jaxgps._numerics.whitening import Whitening
 from jaxgps._outcomes import registry  # noqa: F401, so that every outcome's class is known
 from jaxgps._outcomes.curves import CoefficientCurve
@@ -37,6 +40,7 @@ from jaxgps._outcomes.model import OutcomeModel
 from jaxgps._outcomes.outcome import Outcome, Target
 from jaxgps._outcomes.survival.follow_up import FollowUp
 from jaxgps._results.about import About, Sketch
+from jaxgps._results.breakpoints import Breakpoint
 from jaxgps._results.fitted import Fitted
 from jaxgps._results.saved import Saved, SavedCurves
 from jaxgps._results.subgroups import SavedSubgroups, Subgroups
@@ -70,6 +74,7 @@ ROWLESS = [
     *map(Kind, (Saved, SavedSubgroups, SavedCurves, About, Sketch, Test, Target)),
     *map(Kind, (Outcome, OutcomeModel, CoefficientCurve, TableCurve)),
     *map(Kind, (DoseTerms, TableBasis, Pieces, Whitening, Observed)),
+    *map(Kind, (LocalTerms, Scenarios, Shapes, Places, Breakpoint)),
 ]
 WITH_ROWS = [
     *ROWLESS,

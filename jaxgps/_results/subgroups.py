@@ -10,6 +10,7 @@ from typing import cast
 import numpy as np
 import pandas as pd
 
+from jaxgps._diagnostics.empty_doses import Gaps
 from jaxgps._errors import listing, naming, noting
 from jaxgps._inference.curve import Curve
 from jaxgps._inference.linking import Linking
@@ -80,6 +81,10 @@ class Subgroups:
     def support(self) -> tuple[float, float]:
         lows, highs = zip(*(part.support for part in self.parts.values()), strict=True)
         return max(lows), min(highs)
+
+    @property
+    def gaps(self) -> Gaps:
+        return tuple(sorted({gap for part in self.parts.values() for gap in part.gaps}))
 
     @property
     def failed_replicates(self) -> int:

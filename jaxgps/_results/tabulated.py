@@ -105,7 +105,7 @@ def _tabulated(curve: AveragedCurve, basis: TableBasis, margin: float) -> TableC
     # Where the curve is nearly flat its standard error may not be.
     edges = np.union1d(edges, low + (high - low) * np.arange(1, 7) / 7)
     known = defined(at := nodes(edges))
-    (value,), (root,), draws = curve.means(at[None, known])
+    (value,), (root,), draws, _ = curve.means(at[None, known])
     root, mixing = (root, None) if draws is None else _factored(draws[:, 0].T)
     common = replace(curve.terms, basis=basis), curve.link, curve.shift, curve.resampled
     return TableCurve(*common, edges, known, value, root, mixing)

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxgps._inference.sampling import unit_totals
 from jaxgps._nuisance.exposure import Exposure, Gps
-from jaxgps._nuisance.penalized.design import Design, Term
+from jaxgps._nuisance.penalized.design import OWN_ROLES, Design, Term
 from jaxgps._nuisance.penalized.features import ONE
 from jaxgps._nuisance.penalized.pirls import PenalizedFit, fit_model
 from jaxgps._nuisance.penalized.rows import TrainingRows
@@ -65,7 +65,7 @@ def _curve_penalty(
     if fixed is None:
         return prior
     for term, variance in zip(model.design.penalized, model.components.variances, strict=True):
-        if term.role == "curve":
+        if term.role in OWN_ROLES:
             prior += term.dose.T @ term.dose * (variance * total / model.components.noise)
     # A relative family's equations are divided by the mean, and the correction's are not.
     if family.relative:

@@ -42,6 +42,8 @@ class SurfaceConstants(NamedTuple):
     # For cautions:
     lost_weight: Float[Array, ""]  # the share of the GPS weights' total that their cap cost
     misfit: Tree = None  # of the outcome formula's terms, at a few doses
+    # None in a result of 0.2.0, whose `curve` is of the rows with an outcome alone.
+    of_everyone: Tree = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,8 +58,14 @@ class FlexibleEstimator(Estimator):
         return solve_definite(gram + penalty, (w * y) @ x - score)
 
     def solve(self, sample: Sample, c: Weights) -> Solution:
-        c = sample.rows.for_outcome(c)
-        x, own, fixed, shares = sample.rows.x, sample.rows.own, sample.shared, c / c.sum()
+        x, own, fixed, shares = (
+            sample.rows.x,
+            sample.rows.own,
+            sample.shared,
+            sample.rows.for_outcome(c),
+        )
+        c = shares if fixed.of_everyone is None else c
+        shares = shares / shares.sum()
         # A direction that a resample has no rows for stays put.
         surface, _ = self._ridge(
             own.directions,
@@ -76,7 +84,7 @@ class FlexibleEstimator(Estimator):
             fixed.correction_score,
             fixed.correction_penalty,
         )
-        beta = shares @ own.curve + fixed.response @ surface + fixed.share * correction
+        beta = c @ own.curve / c.sum() + fixed.response @ surface + fixed.share * correction
         theta = {"surface": surface, "correction": correction, "beta": beta}
         return Solution(theta, unless(kept.all(), Status.CURVE_NOT_IDENTIFIED))
 
@@ -99,7 +107,8 @@ class FlexibleEstimator(Estimator):
                 + fixed.share * correction
                 - at["beta"],
             }
-            return {name: row.for_outcome(block) for name, block in blocks.items()}
+            weighted = {name: row.for_outcome(block) for name, block in blocks.items()}
+            return weighted if fixed.of_everyone is None else weighted | {"beta": blocks["beta"]}
 
         return psi
 

@@ -1,6 +1,7 @@
 """A smooth curve refitted with a few unpenalized terms, so that Wald's test applies.
 
-They are the line and the smoothest functions of the spline's Demmler–Reinsch basis.
+They are the line and the smoothest functions of the spline's Demmler–Reinsch basis. Those could
+miss a narrow feature, so where the evidence for one is overwhelming its shape is a term too.
 """
 
 import dataclasses
@@ -9,7 +10,6 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxgps._data.curve_basis import CurveBasis
-from jaxgps._data.study import Study
 from jaxgps._errors import InputError
 from jaxgps._methods.analysis import Analysis
 from jaxgps._methods.estimation import again
@@ -21,15 +21,30 @@ _KNOTS, _MOST_ROWS = 8, 5000  # enough to find functions as smooth as those
 Functions = Callable[[np.ndarray], np.ndarray]
 
 
-def low_rank_basis(studies: list[Study]) -> Functions:
-    """From doses to doses × (the line, the formula's other terms, a few smooth functions)."""
+def _sharp_part(analyses: list[Analysis], doses: np.ndarray) -> np.ndarray:
+    """The sum of the local shapes that leave no doubt. Each predictor's have a sign to match."""
+    total = np.zeros(len(doses))
+    for analysis in analyses:
+        for each in analysis.scenarios:
+            if each is not None and each.decisive:
+                own = each.mean_of_shapes(analysis.study.terms_at(doses))
+                own -= own.mean()
+                total += own if own @ total >= 0 else -own
+    return total
+
+
+def low_rank_basis(analyses: list[Analysis]) -> Functions:
+    """From doses to doses × (the line, the formula's jumps, its other terms, a few functions)."""
+    studies = [each.study for each in analyses]
     basis = studies[0].basis
     line = basis.names.index(str(basis.linear_term))
     others = [
         j for j, name in enumerate(basis.names) if j != line and name not in basis.penalized_terms
     ]
+    others.sort(key=lambda j: basis.names[j] not in studies[0].jump_terms)
     every = np.sort(np.concatenate([study.dose for study in studies]))
-    values = basis.at(every[:: 1 + len(every) // _MOST_ROWS])[:, line]
+    some = every[:: 1 + len(every) // _MOST_ROWS]
+    values, sharp = basis.at(some)[:, line], _sharp_part(analyses, some)
     centre, spread = values.mean(), values.std()
     values = (values - centre) / spread
     count = min(
@@ -42,7 +57,8 @@ def low_rank_basis(studies: list[Study]) -> Functions:
     def functions(doses: np.ndarray) -> np.ndarray:
         terms = basis.at(doses)[:, [line, *others]]
         more = () if spline is None else spline((terms[:, 0] - centre) / spread)[:count]
-        return np.column_stack([terms, *more])
+        local = [np.interp(doses, some, sharp)] if sharp.any() else []
+        return np.column_stack([terms, *more, *local])
 
     return functions
 
@@ -58,7 +74,9 @@ def refitted(analysis: Analysis, functions: Functions) -> Analysis:
                 f"smooth curve. Write '{study.formula_with('{0}')}'."
             )
         basis = CurveBasis(study.exposure, curve.names, None)
-        plain = dataclasses.replace(study, rows=study.rows._replace(x=x), curve=curve, basis=basis)
+        plain = dataclasses.replace(
+            study, rows=study.rows._replace(x=x), curve=curve, basis=basis, local=None
+        )
         known[key] = again(
             dataclasses.replace(analysis, variance="linearized", bootstrap=None), plain
         )

@@ -1,6 +1,7 @@
 """The flexible method's options, cautions and words. `steps.py` has the method itself."""
 
 import functools
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, cast
 
@@ -12,6 +13,7 @@ from jaxgps._diagnostics.bias import SHAPE_LIMIT, EvaluationDoses, wrong_shape
 from jaxgps._errors import InputError
 from jaxgps._inference.bootstrap import FULL_BOOTSTRAP
 from jaxgps._methods.analysis import Analysis
+from jaxgps._methods.flexible import adaptation
 from jaxgps._methods.flexible.estimator import (
     FlexibleComponents,
     FlexibleEstimator,
@@ -19,10 +21,18 @@ from jaxgps._methods.flexible.estimator import (
     SurfaceConstants,
 )
 from jaxgps._methods.flexible.policies import Policy, Shift
-from jaxgps._methods.flexible.steps import Inputs, estimate_curve, estimate_shifts
-from jaxgps._methods.method import Description, Method
+from jaxgps._methods.flexible.steps import Inputs, Models, estimate_curve, estimate_shifts
+from jaxgps._methods.method import Description, Method, Posed
 from jaxgps._nuisance import learners
-from jaxgps._nuisance.training import raw_table, smooth_basis, training_rows, widened_basis
+from jaxgps._nuisance.local.posterior import LocalModel
+from jaxgps._nuisance.population import Population
+from jaxgps._nuisance.training import (
+    raw_table,
+    smooth_basis,
+    standardized_covariates,
+    training_rows,
+    widened_basis,
+)
 from jaxgps._nuisance.working_models import WorkingModels
 from jaxgps._outcomes.glm.families import Family
 from jaxgps._outcomes.model import OutcomeModel
@@ -73,42 +83,62 @@ class Flexible(Method):
                 "more rows, or a line with method='balanced'."
             )
 
+    def _models(self, study: Study, search: bool = False) -> list[Models]:
+        """For each of the outcome's predictors."""
+        return [Models.of(inputs, search) for inputs in self._inputs(study)]
+
+    def _adapted(self, study: Study) -> tuple[Study, list[Models], list[LocalModel | None]]:
+        """With a term for each sharp feature that a search finds, and what it found."""
+        study, smooth = study.with_local(None), study.basis.linear_term is not None
+        models = self._models(study, smooth)
+        found = [adaptation.search(each) for each in models] if smooth else []
+        if (local := adaptation.local_terms(study, found)) is not None:
+            study = study.with_local(local)
+            models = list(map(Models.in_basis, models, self._inputs(study)))
+        return study, models, found
+
+    def adapt(self, study: Study, estimator: Estimator) -> Posed:
+        study, models, found = self._adapted(study)
+        scenarios = tuple(map(functools.partial(adaptation.scenarios, study), models, found))
+        return Posed(study, self._posed(study, estimator, models), scenarios)
+
     def pose(self, study: Study, estimator: Estimator) -> Problem:
-        columns, constants = map(
-            list, zip(*map(self._learn, study.outcome.components(study)), strict=True)
-        )
+        return self._posed(study, estimator, self._models(study))
+
+    def _posed(self, study: Study, estimator: Estimator, models: list[Models]) -> Problem:
+        """It empties `models`, whose memory is needed."""
+        each = [_stacked(models.pop(0)) for _ in range(len(models))]
+        columns, constants = map(list, zip(*each, strict=True))
         own, shared = columns[0], constants[0]
         if len(columns) > 1:
             own = [np.stack(each, -2) for each in zip(*columns, strict=True)]
             shared = jax.tree.map(lambda *each: np.stack(each), *constants)
         for i, values in enumerate(own):  # one at a time, since each copy is large
             own[i] = aligned_empty((study.n, *values.T.shape[1:]))
-            if study.outcomes < study.n:
-                own[i][...] = 0  # the others have no weight in any equation
-            own[i][study.with_outcome] = values.T
+            if partial := values.shape[-1] < study.n:
+                own[i][...] = 0  # the others have no weight in its equation
+            own[i][study.with_outcome if partial else slice(None)] = values.T
         return Problem.of(study, estimator, SurfaceColumns(*own), shared)
 
-    def _inputs(self, study: Study) -> Inputs:
+    def _inputs(self, whole: Study) -> Iterator[Inputs]:
+        """For each of the outcome's predictors."""
         if any(isinstance(each, str) for each in self.learners):
             raise InputError(
                 "This needs the learners, which a pickle does not keep. Fit again, and ask first."
             )
-        data, x = training_rows(study, study.with_outcome), study.rows.x[study.with_outcome].T
-        smooth = study.basis.linear_term is not None
-        basis = smooth_basis(study) if smooth else widened_basis(x, data.t)
-        table = raw_table(study) if any(each is not None for each in self.learners) else None
-        family = cast(Family, study.model)
-        return Inputs(family, data, basis, x, smooth, *self.learners, table, study.outcome_shift)
-
-    def _learn(self, study: Study) -> tuple[list[Tree], SurfaceConstants]:
-        inputs = self._inputs(study)
-        own, shared = estimate_curve(inputs)
-        return list(own), shared._replace(
-            misfit=shared.misfit[EvaluationDoses.rows_of(inputs.data.t)]
-        )
+        smooth, population = whole.basis.linear_term is not None, Population.of(whole)
+        table = raw_table(whole) if any(each is not None for each in self.learners) else None
+        for j, study in enumerate(whole.outcome.components(whole)):
+            data, x = training_rows(study, study.with_outcome), study.rows.x[study.with_outcome].T
+            basis = smooth_basis(study, j) if smooth else widened_basis(x, data.t)
+            family = cast(Family, study.model)
+            of_all = population, data.x if population.whole else standardized_covariates(study)
+            rest = *self.learners, table, study.outcome_shift, *of_all
+            yield Inputs(family, data, basis, x, smooth, *rest)
 
     def shifts(self, study: Study, policies: list[Policy]) -> list[Shift]:
-        return estimate_shifts(self._inputs(study), policies, functools.partial(_terms_at, study))
+        study, (models,), _ = self._adapted(study)
+        return estimate_shifts(models, study.dose, policies, functools.partial(_terms_at, study))
 
     def describe(self, analysis: Analysis) -> Description:
         (outcome, exposure), share = self.stored().learners, np.mean(analysis.shared.share)
@@ -156,6 +186,12 @@ class Flexible(Method):
         return max(found, key=len)
 
 
+def _stacked(models: Models) -> tuple[list[Tree], SurfaceConstants]:
+    own, shared = estimate_curve(models)
+    rows = EvaluationDoses.rows_of(models.inputs.data.t)
+    return list(own), shared._replace(misfit=shared.misfit[rows])
+
+
 def _surface_cautions(analysis: Analysis, shared: SurfaceConstants, part: slice) -> list[str]:
     """For one component, whose `part` of the coefficients it is."""
     doses, found = EvaluationDoses.of(analysis.study, analysis.covariance[part, part]), []
@@ -197,7 +233,7 @@ def _learner_cautions(
 
 def _terms_at(study: Study, doses: np.ndarray) -> np.ndarray:
     """The outcome formula's whitened terms × rows, had the rows had these doses."""
-    x = study.curve.apply(study.basis.at(doses)).T
+    x = study.terms_at(doses).T
     if count := int((~np.isfinite(x)).any(0).sum()):
         raise InputError(
             f"That would take {count:,} rows to doses at which the outcome formula is not defined. "

@@ -16,6 +16,7 @@ from jaxgps._methods.flexible.smoothing_bias import smoothing_bias
 from jaxgps._nuisance.exposure import IMPLAUSIBLE, Exposure
 from jaxgps._nuisance.limits import Limit, doses_tried, find_limits, ruled_out
 from jaxgps._nuisance.penalized.design import Design
+from jaxgps._nuisance.population import Population
 from jaxgps._nuisance.standardization import bounded_means, ceiling_of
 from jaxgps._nuisance.surface import Surface
 
@@ -51,23 +52,25 @@ class OutcomePredictions(NamedTuple):
 
     before: Predicted
     after: Iterator[Predicted]  # under each policy
-    residual: np.ndarray
+    residual: np.ndarray  # of the rows that have an outcome
     surface: Surface | None = None  # there is none under a learner, which is not refitted
 
     @classmethod
-    def of(cls, surface: Surface, bases: Iterable[np.ndarray]) -> "OutcomePredictions":
-        """`bases` have the dose's columns under each policy."""
+    def of(
+        cls, surface: Surface, variables: np.ndarray, bases: Iterable[np.ndarray]
+    ) -> "OutcomePredictions":
+        """`bases` have the dose's columns now, and then under each policy."""
         model, ceiling = surface.model, ceiling_of(surface.family, surface.model, surface.data)
 
         def predicted(design: Design) -> Predicted:
             means, mu_eta = bounded_means(surface.family, design.times(model.coefficients), ceiling)
             return Predicted(means, design, mu_eta)
 
-        moved = (Design(model.design.terms, model.design.variables, basis) for basis in bases)
-        return cls(predicted(model.design), map(predicted, moved), surface.residual, surface)
+        each = (predicted(Design(model.design.terms, variables, basis)) for basis in bases)
+        return cls(next(each), each, surface.residual, surface)
 
     def refitting(
-        self, riesz: np.ndarray, *parts: tuple[Predicted, np.ndarray]
+        self, population: Population, riesz: np.ndarray, *parts: tuple[Predicted, np.ndarray]
     ) -> tuple[np.ndarray | float, float]:
         """Its influence values and allowance for smoothing, in a mean over rows.
 
@@ -75,27 +78,19 @@ class OutcomePredictions(NamedTuple):
         """
         if (surface := self.surface) is None:
             return 0.0, 0.0
-        shares = surface.data.shares
-        gradient = -surface.model.design.totals(riesz * surface.mu_eta, shares)
+        gradient = -surface.model.design.totals(riesz * surface.mu_eta, surface.data.shares)
         for (_, design, mu_eta), factors in parts:
             assert design is not None
-            gradient += design.totals(mu_eta * factors, shares)
-        return surface.influence(gradient), smoothing_bias(surface.model, gradient[None]).item()
+            gradient += design.totals(mu_eta * factors, population.shares)
+        influence = population.spread(surface.influence(gradient))
+        return influence, smoothing_bias(surface.model, gradient[None]).item()
 
 
 def _density_ratio(exposure: Exposure, policy: Policy) -> np.ndarray:
     """The density of each row's dose under the policy, over its density now."""
-    gps, t = exposure.gps, exposure.selection.data.t
-    values, scores = gps.scores.values, gps.scores.scores
-    middles, rates = (values[1:] + values[:-1]) / 2, np.diff(scores) / np.diff(values)
-
-    def density(doses: np.ndarray) -> np.ndarray:
-        inside = (doses >= t.min()) & (doses <= t.max())
-        marginal = np.interp(gps.scores(doses), *gps.marginal) * np.interp(doses, middles, rates)
-        return gps.ratio(doses) * marginal * inside
-
-    before = density((t - policy.delta) / policy.factor) / policy.factor
-    return np.minimum(before / np.maximum(density(t), 1e-300), _MOST_RATIO)
+    t = exposure.selection.data.t
+    sources = (t - policy.delta) / policy.factor
+    return np.minimum(exposure.gps.moved(sources, policy.factor, t), _MOST_RATIO)
 
 
 def _unsupported_share(exposure: Exposure, limits: list[Limit], policy: Policy) -> float:
@@ -108,15 +103,16 @@ def _unsupported_share(exposure: Exposure, limits: list[Limit], policy: Policy) 
 
 def augmented(
     exposure: Exposure,
+    population: Population,
     policies: list[Policy],
     outcome: OutcomePredictions,
     time: OutcomePredictions | None,
 ) -> Iterator[Shift]:
     """A rate is a ratio of two means, of events and of person-time, and both are augmented."""
-    data, shares = exposure.selection.data, exposure.selection.data.shares
+    data, shares = exposure.selection.data, population.shares
     limits, before = list(find_limits(exposure, doses_tried(data))), outcome.before
     if time is None:  # it is the same for all, and one for an outcome that is no rate
-        fixed = Predicted(np.exp(data.offset))
+        fixed = Predicted(np.full(len(shares), np.exp(data.offset[0])))
         time = OutcomePredictions(fixed, itertools.repeat(fixed), np.zeros(data.n))
     for policy, after, time_after in zip(policies, outcome.after, time.after, strict=False):
         ratio = _density_ratio(exposure, policy)
@@ -125,12 +121,13 @@ def augmented(
         new, old = shares @ (new_weight * after.means), shares @ (old_weight * before.means)
         new_gap, old_gap = (after.means - new) / new_time, (before.means - old) / old_time
         riesz = ratio / new_time - 1 / old_time
-        time_riesz = ratio * (before.means - new) / new_time - old_gap
+        seen = population.followed
+        time_riesz = ratio * (before.means[seen] - new) / new_time - old_gap[seen]
         each = new - old + time_after.means * new_gap - time.before.means * old_gap
-        each += riesz * outcome.residual + time_riesz * time.residual
+        each += population.spread(riesz * outcome.residual + time_riesz * time.residual)
         influences, allowances = zip(
-            outcome.refitting(riesz, (after, new_weight), (before, -old_weight)),
-            time.refitting(time_riesz, (time_after, new_gap), (time.before, -old_gap)),
+            outcome.refitting(population, riesz, (after, new_weight), (before, -old_weight)),
+            time.refitting(population, time_riesz, (time_after, new_gap), (time.before, -old_gap)),
             strict=True,
         )
         unsupported = _unsupported_share(exposure, limits, policy)

@@ -12,6 +12,9 @@ from jaxgps._nuisance.penalized.pirls import PenalizedFit
 # The least prior variance that is allowed for in a kind of term, as the expected z² that it would
 # add in the direction where the data show it best.
 _UNDETECTED = {"curve": 1.5, "modifier": 0.5}
+# With fewer rows than this, more curves bend too little to be seen. So the curve's own figure grows
+# as this power of the shortfall.
+_FEW_ROWS, _SHORTFALL_POWER = 1000, 0.25
 _LOG_PENALTY_VARIANCE = 4.0  # of a penalty's logarithm, where the data say nothing of it
 
 
@@ -37,15 +40,16 @@ def _undetected_curvature(model: PenalizedFit, shrinkage: np.ndarray) -> np.ndar
     """
     design, found = model.design, np.zeros((len(shrinkage),) * 2)
     roles = [term.role for term in design.penalized]
-    for i in np.flatnonzero(design.protected):
+    least = _UNDETECTED | {
+        "curve": _UNDETECTED["curve"] * max(_FEW_ROWS / design.n, 1) ** _SHORTFALL_POWER
+    }
+    for i in np.flatnonzero(np.isin(roles, [*_UNDETECTED])):
         columns = design.group == i
         penalty, root, part = model.penalty[columns], model.root[:, columns], shrinkage[:, columns]
         # What the data say of these coefficients once every other has been allowed for.
         information = np.diag(penalty) - penalty[:, None] * (root.T @ root) * penalty
         best = np.linalg.eigvalsh(information)[-1].clip(1e-12)
-        missing = (
-            _UNDETECTED[roles[i]] * model.components.noise / best - model.components.variances[i]
-        )
+        missing = least[roles[i]] * model.components.noise / best - model.components.variances[i]
         found += max(missing, 0) / roles.count(roles[i]) * part @ part.T
     return found
 

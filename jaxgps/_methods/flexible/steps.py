@@ -10,6 +10,7 @@ A user's learner may stand in for either model. docs/reference/flexible.md has t
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,13 +30,14 @@ from jaxgps._nuisance.exposure import Exposure, exposure_from, model_exposure
 from jaxgps._nuisance.penalized.dose import DoseBasis
 from jaxgps._nuisance.penalized.rows import TrainingRows
 from jaxgps._nuisance.penalized.selection import Selection
-from jaxgps._nuisance.standardization import onto_terms, standardize
+from jaxgps._nuisance.population import Population
+from jaxgps._nuisance.standardization import Over, onto_terms, standardize
 from jaxgps._nuisance.surface import Surface, fit_person_time, fit_surface
 from jaxgps._outcomes.glm.families import Family
 
 
 class Inputs(NamedTuple):
-    """What the steps read. Only rows that have an outcome are here."""
+    """What the steps read. The first four are of the rows that have an outcome."""
 
     family: Family  # of the outcome
     data: TrainingRows  # covariates, doses, outcomes and the sampling design
@@ -44,36 +46,63 @@ class Inputs(NamedTuple):
     smooth: bool  # whether that formula has s(), so that `basis` is x itself
     outcome_learner: Any  # a user's scikit-learn estimator, or None for the built-in model
     exposure_learner: Any  # the same, for the dose's mean
-    table: np.ndarray | None  # for learners: rows × the dose and covariates, in the user's units
+    table: (
+        np.ndarray | None
+    )  # for learners: all rows × the dose and covariates, in the user's units
     shift: float  # what has been taken off `data.y`
+    population: Population
+    covariates: np.ndarray  # as `data.x`, for all rows
 
     def cross_fitting(self) -> learners.CrossFitting:
         assert self.table is not None
-        return learners.CrossFitting(self.family, self.data, self.table, self.shift)
+        return learners.CrossFitting(
+            self.family, self.data, self.table, self.population, self.shift
+        )
 
 
-def _exposure_model(inputs: Inputs) -> Exposure:
-    selection = Selection(inputs.data, inputs.basis)
-    if inputs.exposure_learner is None:
-        return model_exposure(selection)
-    return exposure_from(selection, inputs.cross_fitting().doses(inputs.exposure_learner))
+class Models(NamedTuple):
+    """Of the dose and of the outcome. Even a learner's curve takes its terms from the surface."""
+
+    inputs: Inputs
+    exposure: Exposure
+    surface: Surface | None  # None if a learner stands in, and no features are sought
+    over: Over
+
+    @classmethod
+    def of(cls, inputs: Inputs, search: bool = False) -> "Models":
+        selection, population = Selection(inputs.data, inputs.basis), inputs.population
+        predicted = surface = None
+        if inputs.exposure_learner is None:
+            exposure = model_exposure(selection)
+        else:
+            predicted = inputs.cross_fitting().doses(inputs.exposure_learner)
+            exposure = exposure_from(selection, predicted[population.followed])
+        if search or inputs.outcome_learner is None:
+            surface = fit_surface(inputs.family, selection, exposure)
+        variables = exposure.variables
+        if not population.whole:
+            variables = exposure.variables_of(inputs.covariates, predicted)
+        return cls(inputs, exposure, surface, Over(population, variables))
+
+    def in_basis(self, inputs: Inputs) -> "Models":
+        """For the same rows with more terms, which leave the exposure model as it is."""
+        selection = self.exposure.selection.in_basis(inputs.basis)
+        exposure = replace(self.exposure, selection=selection)
+        return Models(inputs, exposure, fit_surface(inputs.family, selection, exposure), self.over)
 
 
-def estimate_curve(inputs: Inputs) -> tuple[SurfaceColumns, SurfaceConstants]:
+def estimate_curve(models: Models) -> tuple[SurfaceColumns, SurfaceConstants]:
     """Rows come last in the columns, and `misfit` has one for each row."""
+    inputs, exposure, surface, over = models
     family, data, basis, x, smooth, learner = inputs[:6]
-    exposure = _exposure_model(inputs)
-
-    surface, times = None, fit_person_time(exposure)
-    if learner is None:
-        surface = fit_surface(family, exposure.selection, exposure)
-        average = standardize(surface, times)
+    surface, times = surface if learner is None else None, fit_person_time(exposure)
+    if surface is not None:
+        average = standardize(surface, times, over)
     else:
-        average, residual = inputs.cross_fitting().standardize(learner, basis.x, times)
-
+        average, residual = inputs.cross_fitting().standardize(learner, basis.x, times, over)
     fixed, misfit = basis.fixed if smooth else None, np.zeros(data.n)
     if not smooth:
-        average, misfit = onto_terms(family, average, basis.x, x, data.shares)
+        average, misfit = onto_terms(family, average, basis.x, x, data.shares, over.population)
 
     if surface is None:
         correction = correct_learner(family, exposure, average, residual, x, fixed)
@@ -85,19 +114,24 @@ def estimate_curve(inputs: Inputs) -> tuple[SurfaceColumns, SurfaceConstants]:
 
 
 def estimate_shifts(
-    inputs: Inputs, policies: list[Policy], terms_at: Callable[[np.ndarray], np.ndarray]
+    models: Models,
+    now: np.ndarray,
+    policies: list[Policy],
+    terms_at: Callable[[np.ndarray], np.ndarray],
 ) -> list[Shift]:
-    """`terms_at` takes the rows' doses to what `inputs.x` would then be."""
-    exposure, doses = _exposure_model(inputs), [policy.of(inputs.data.t) for policy in policies]
+    """`now` has all rows' doses, and `terms_at` takes doses to what `inputs.x` would be."""
+    inputs, exposure, fitted, over = models
+    doses = [now, *(policy.of(now) for policy in policies)]
 
     def built_in(surface: Surface) -> OutcomePredictions:
         bases = (inputs.basis.at(terms_at(t), t) for t in doses)
-        return OutcomePredictions.of(surface, bases)
+        return OutcomePredictions.of(surface, over.variables, bases)
 
     if (learner := inputs.outcome_learner) is None:
-        outcome = built_in(fit_surface(inputs.family, exposure.selection, exposure))
+        assert fitted is not None
+        outcome = built_in(fitted)
     else:
-        (before, *after), residual = inputs.cross_fitting().means(learner, [inputs.data.t, *doses])
+        (before, *after), residual = inputs.cross_fitting().means(learner, doses)
         outcome = OutcomePredictions(Predicted(before), map(Predicted, after), residual)
     time = None if (times := fit_person_time(exposure)) is None else built_in(times)
-    return list(augmented(exposure, policies, outcome, time))
+    return list(augmented(exposure, over.population, policies, outcome, time))

@@ -24,7 +24,8 @@ def stack(
     correction: Correction, average: Average, surface: Surface | None
 ) -> tuple[SurfaceColumns, SurfaceConstants]:
     """Rows come last in the columns. There is no surface under a learner, which is not refitted."""
-    (k, n), model, residual = correction.curve.shape, correction.model, correction.residual
+    model, residual = correction.model, correction.residual
+    k, n = len(correction.curve), len(residual)
     if surface is None:
         directions, precision, mu_eta = np.zeros((k, n)), np.ones(n), np.ones(n)
         score, penalty, response = np.zeros(k), np.eye(k), np.zeros((k, k))
@@ -44,6 +45,7 @@ def stack(
         "share": np.asarray(correction.share),
         "bias": smoothing_bias(model, correction.gradient),
         "lost_weight": np.asarray(correction.lost_weight),
+        "of_everyone": np.ones(()),
     }
     own = SurfaceColumns._make([*columns, correction.mu_eta, correction.weight])
     return own, SurfaceConstants(**constants)  # type: ignore[arg-type]

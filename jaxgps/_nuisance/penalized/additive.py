@@ -1,4 +1,4 @@
-"""Penalized least squares without the dose: the models of a mean, and of a log variance.
+"""Penalized regression without the dose: the models of a mean, a chance, and of a log variance.
 
 The variance is multiplicative, and is fitted by regressing the logarithms of squared residuals
 (Harvey 1976, Econometrica 44:461). The floor under the squares is ours.
@@ -13,7 +13,7 @@ from jaxgps._nuisance.penalized.design import Design, Term
 from jaxgps._nuisance.penalized.features import ONE, Feature
 from jaxgps._nuisance.penalized.pirls import PenalizedFit, fit_model
 from jaxgps._nuisance.penalized.rows import TrainingRows
-from jaxgps._outcomes.glm.families import GAUSSIAN
+from jaxgps._outcomes.glm.families import GAUSSIAN, Family
 
 _FLOOR = 0.05  # of the mean square, which keeps tiny residuals from being outliers
 _KNOTS, _SCHEDULE = 5, (5,)  # of a model of variance
@@ -25,14 +25,13 @@ def additive_model(
     data: TrainingRows,
     schedule: Sequence[int],
     cache: dict[Feature, np.ndarray] | None = None,
+    family: Family = GAUSSIAN,
 ) -> PenalizedFit:
     """Of `data.y`, on features of `data.x`."""
     one = np.ones((1, 1))
     terms = [Term(one, each, "fixed") for each in fixed] + [Term(one, each) for each in groups]
     design = Design(terms, data.x, np.ones((1, data.n)), cache)
-    return fit_model(
-        design, GAUSSIAN, data._replace(offset=np.zeros(data.n)), data.weights, schedule
-    )
+    return fit_model(design, family, data._replace(offset=np.zeros(data.n)), data.weights, schedule)
 
 
 def predict(model: PenalizedFit, variables: np.ndarray) -> np.ndarray:

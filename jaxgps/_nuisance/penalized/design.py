@@ -23,7 +23,11 @@ class Term(NamedTuple):
     feature: Feature  # the functions of the covariates that multiply each of them
     # A "fixed" term has no penalty, and REML may drop an "optional" one. It never drops the dose's
     # own "curve" or its "modifier"s by the score, whose smoothing bias the intervals allow for.
-    role: Literal["fixed", "optional", "curve", "modifier"] = "optional"
+    # Nor does it drop a "local" term, which is a sharp feature of that curve.
+    role: Literal["fixed", "optional", "curve", "modifier", "local"] = "optional"
+
+
+OWN_ROLES = ("curve", "local")  # of the penalized terms in the dose alone
 
 
 class Design:

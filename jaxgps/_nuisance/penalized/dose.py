@@ -21,6 +21,8 @@ class DoseBasis(NamedTuple):
     variable: np.ndarray  # in which the spline is straight: the dose, or the user's function of it
     # Takes other rows' terms and doses to their columns, which by default are those terms.
     at: Callable[[np.ndarray, np.ndarray], np.ndarray] = lambda x, t: x
+    smooth_columns: int | None = None  # how many come before any that `local` needs
+    local: tuple[np.ndarray, ...] = ()  # sharp features of the curve, each as 1 × columns
 
     def take(self, rows: np.ndarray | slice) -> "DoseBasis":
         return self._replace(x=self.x[:, rows], variable=self.variable[rows])
@@ -32,14 +34,16 @@ class DoseFunctions(NamedTuple):
     one: np.ndarray  # the constant
     lines: list[np.ndarray]  # in the dose, and if it is skewed in its normal scores too
     splines: list[np.ndarray]  # what a spline adds to each line, smoothest column first
+    local: tuple[np.ndarray, ...]  # as in the basis
 
     @classmethod
     def of(cls, basis: DoseBasis) -> "DoseFunctions":
-        k, scales = len(basis.x), [basis.variable]
-        inverse = np.linalg.pinv(basis.x @ basis.x.T, 1e-10, hermitian=True)
+        x, scales = basis.x[: basis.smooth_columns], [basis.variable]
+        k = len(x)
+        inverse = np.linalg.pinv(x @ x.T, 1e-10, hermitian=True) @ np.eye(k, len(basis.x))
 
         def projected(columns: np.ndarray) -> np.ndarray:
-            return columns @ basis.x.T @ inverse
+            return columns @ x.T @ inverse
 
         scores = NormalScores.of(np.sort(basis.variable))(basis.variable)
         if is_skewed(basis.variable, scores):
@@ -50,7 +54,7 @@ class DoseFunctions(NamedTuple):
             lines.append(projected(values[None]))
             if len(knots := dose_knots(values, max(k - len(basis.fixed), 3))) > 2:
                 splines.append(projected(demmler_reinsch(values, knots)(values))[: k - 2])
-        return cls(np.eye(1, k), lines, [each for each in splines if len(each)])
+        return cls(np.eye(1, len(basis.x)), lines, [v for v in splines if len(v)], basis.local)
 
     def smoothest(self, count: int) -> np.ndarray:
         """The first columns of the spline on the last scale."""

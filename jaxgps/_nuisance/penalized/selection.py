@@ -27,13 +27,23 @@ class Selection:
     """
 
     def __init__(self, data: TrainingRows, basis: DoseBasis, quick: bool = False) -> None:
-        self.data, self.basis, self.settings = data, basis, SMALL if quick else FULL
+        self.data, self.settings = data, SMALL if quick else FULL
         self.subsampled = data.n > _MOST_ROWS
         self.rows = data.spread_out(_MOST_ROWS) if self.subsampled else slice(None)
-        self.subsample, self.subsample_basis = data.take(self.rows), basis.take(self.rows)
+        self.subsample = data.take(self.rows)
         self.dictionary = features.Dictionary(self.subsample, self.settings)
+        self._use(basis)
+
+    def _use(self, basis: DoseBasis) -> None:
+        self.basis, self.subsample_basis = basis, basis.take(self.rows)
         self.dose = dose = DoseFunctions.of(self.subsample_basis)
         self.dose_factors = np.vstack([dose.lines[0], dose.smoothest(self.settings.dose_factors)])
+
+    def in_basis(self, basis: DoseBasis) -> "Selection":
+        """The same candidates, with local terms added to the dose's."""
+        other = copy.copy(self)
+        other._use(basis)
+        return other
 
     def for_outcome(self, y: np.ndarray) -> "Selection":
         """The same candidates for another outcome, which has no offset."""

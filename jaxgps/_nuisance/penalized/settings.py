@@ -34,6 +34,7 @@ class Settings(NamedTuple):
     linear_schedule: tuple[int, ...] = (10,)  # for the surface under the identity link
     glm_schedule: tuple[int, ...] = (5, 4, 3, 0)  # and under any other
     precision_weights: bool = True  # whether a heteroscedastic outcome is fitted again, weighted
+    heaps: bool = True  # whether the GPS has point masses
 
 
 FULL = Settings()
@@ -52,4 +53,5 @@ SMALL = Settings(
     linear_schedule=(5,),
     glm_schedule=(4, 1),
     precision_weights=False,
+    heaps=False,
 )

@@ -39,7 +39,7 @@ def unproportional(analysis: Analysis) -> list[str]:
     if not special.fdtrc(len(gap), min(study.df, 1e9), statistic / len(gap)) < _CHANCE:
         return []
     low, high = quantile(study.dose, [0.1, 0.9], study.c, "nearest")
-    change = np.diff(study.curve.apply(study.basis.at(np.array([low, high]))), axis=0)[0, 1:]
+    change = np.diff(study.terms_at(np.array([low, high])), axis=0)[0, 1:]
     before, overall = (np.exp(change @ each["beta"]) for each in (theta, analysis.theta))
     return [
         f"The hazards are not proportional: the ratio of {study.exposure} {high:.4g} to {low:.4g} "

@@ -203,7 +203,7 @@ def curve(
                 ax, sketches[group], (rest.index[0], rest.index[-1]), colour if own else GREY
             )
     ends = [each.index[[0, -1]] for each in tables.values()]
-    shade_unsupported(ax.axvspan, fit.support, (np.min(ends), np.max(ends)))
+    shade_unsupported(ax.axvspan, (result.support, result.gaps), (np.min(ends), np.max(ends)))
     _name_the_band(ax, alpha, simultaneous)
     null = None if reference is None else float(scale != "difference")
     if null is not None:

@@ -178,7 +178,8 @@ def overlap(fit: Fit, *, ax: Axes | None = None) -> Axes:
     thick = min(6, 150 / len(table))
     ax.vlines(table.index, table["25%"], table["75%"], color=BLUE, lw=thick, label="Middle half")
     ax.plot(table.index, table["50%"], "o", color="black", mfc="white", ms=thick, label="Median")
-    shade_unsupported(ax.axhspan, analysis.support[:2], (study.dose.min(), study.dose.max()))
+    support = analysis.support[:2], analysis.support.gaps
+    shade_unsupported(ax.axhspan, support, (study.dose.min(), study.dose.max()))
     ax.locator_params(axis="x", integer=True)
     ax.set(xlabel=f"{group} of the propensity score", ylabel=plain(study.exposure))
     _legend_above(ax)

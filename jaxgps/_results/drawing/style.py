@@ -6,6 +6,9 @@ from collections.abc import Callable
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
+from jaxgps._diagnostics.empty_doses import Extent
 from jaxgps._errors import JaxgpsError
 
 if TYPE_CHECKING:
@@ -43,11 +46,11 @@ def plain(text: object) -> str:
 
 
 def shade_unsupported(
-    shade: Callable[..., object], support: tuple[float, float], span: tuple[float, float]
+    shade: Callable[..., object], support: Extent, span: tuple[float, float]
 ) -> None:
-    beyond = [ends for ends in ((span[0], support[0]), (support[1], span[1])) if ends[0] < ends[1]]
-    for number, (low, high) in enumerate(beyond):
-        ends = max(low, span[0]), min(high, span[1])
+    (low, high), gaps = support
+    stretches = np.clip([(span[0], low), *gaps, (high, span[1])], *span)
+    for number, ends in enumerate(stretches[stretches[:, 0] < stretches[:, 1]]):
         named = number or _OUTSIDE in shade.__self__.get_legend_handles_labels()[1]  # type: ignore[attr-defined]
         label = None if named else _OUTSIDE
         shade(*ends, facecolor="none", edgecolor="0.82", hatch="///", lw=0, zorder=0, label=label)

@@ -1,0 +1,53 @@
+"""Where along the dose there are hardly any rows: empty tails, and gaps. The rules are ours."""
+
+import numpy as np
+
+Gaps = tuple[tuple[float, float], ...]
+Extent = tuple[tuple[float, float], Gaps]  # a support's ends, and its gaps
+
+# A tail holds √n over this many rows, and under this share. It is empty if those are so many times
+# sparser than the middle half.
+_TAIL_DIVISOR, _MOST_IN_TAIL, _SPARSE = 3.0, 0.01, 3.0
+# A gap takes this share of the support, and is so many times as wide as so many rows beside it.
+# Doses that double from level to level have no gaps by this, and those that treble do.
+_LEAST_GAP, _WIDER, _ROWS_BESIDE = 0.05, 2.5, 10
+_MARGIN = 0.05  # of a gap at each end, which counts as the dose beside it
+
+
+def without_empty_tails(ordered: np.ndarray) -> tuple[float, float]:
+    """The ends of these sorted doses."""
+    n = len(ordered)
+    count = max(int(min(n**0.5 / _TAIL_DIVISOR, _MOST_IN_TAIL * n - 1)), 0)
+    usual = _SPARSE * (ordered[3 * n // 4] - ordered[n // 4]) * 2 * count / n
+    low, high = ordered[count], ordered[-1 - count]
+    low = low if low - ordered[0] > usual else ordered[0]
+    return float(low), float(high if ordered[-1] - high > usual else ordered[-1])
+
+
+def gaps_within(ordered: np.ndarray, low: float, high: float) -> Gaps:
+    """The stretches between `low` and `high` that have none of these sorted doses."""
+    found, widths = [], np.diff(ordered)
+    for i in np.flatnonzero(widths > _LEAST_GAP * (high - low)):
+        start, end = ordered[i : i + 2]
+        below = np.searchsorted(ordered, start) - _ROWS_BESIDE
+        above = np.searchsorted(ordered, end, "right") + _ROWS_BESIDE - 1
+        reaches = [start - ordered[below]] if below >= 0 else []
+        reaches += [ordered[above] - end] if above < len(ordered) else []
+        start, end = max(start + _MARGIN * widths[i], low), min(end - _MARGIN * widths[i], high)
+        if start < end and widths[i] > _WIDER * min(reaches, default=np.inf):
+            found.append((float(start), float(end)))
+    return tuple(found)
+
+
+def in_gaps(doses: np.ndarray, gaps: Gaps) -> np.ndarray:
+    starts, ends = np.reshape(gaps, (-1, 2)).T
+    return ((doses[:, None] > starts) & (doses[:, None] < ends)).any(1)
+
+
+def gaps_in_words(gaps: Gaps) -> str:
+    return " or ".join(f"{start:.4g} to {end:.4g}" for start, end in gaps)
+
+
+def support_in_words(ends: tuple[float, float], gaps: Gaps) -> str:
+    missing = f", with no doses from {gaps_in_words(gaps)}" * bool(gaps)
+    return "{:.4g} to {:.4g}".format(*ends) + missing

@@ -1,0 +1,61 @@
+"""An error that is normal in each of several scenarios, about centres that differ.
+
+Beside a jump of unknown place it has two modes, so its intervals come from its quantiles.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+PAIRINGS = 400  # equally likely picks, by which two independent sets of scenarios are joined
+_MOST_STEPS, _SETTLED = 100, 1e-11  # of the search for a quantile, in standard deviations
+
+
+class Mixture(NamedTuple):
+    offsets: np.ndarray  # … × scenarios: each centre, less the estimate
+    chances: np.ndarray  # of each, in an array that broadcasts against those
+
+    @property
+    def variance(self) -> np.ndarray:
+        """What the scenarios add to the mean squared error."""
+        return (self.chances * self.offsets**2).sum(-1)
+
+    def below(self, errors: np.ndarray, se: np.ndarray) -> np.ndarray:
+        """For each point, the chance of an error below the given one."""
+        return (self.chances * special.ndtr((errors[:, None] - self.offsets) / se[:, None])).sum(1)
+
+    def lower(self, chance: float, se: np.ndarray) -> np.ndarray:
+        """Each point's quantile, by Newton's method on the probit scale, within a bracket."""
+        se = np.maximum(se, 1e-12 * np.abs(self.offsets).max(1) + 1e-300)
+        centres, target = self.offsets / se[:, None], special.ndtri(chance)
+        chances = np.broadcast_to(self.chances, centres.shape)
+        low, high = centres.min(1) + target, centres.max(1) + target
+        found = np.clip(target * np.sqrt(1 + self.variance / se**2), low, high)
+        left = np.arange(len(se))
+        for _ in range(_MOST_STEPS):
+            at = found[left]
+            z = at[:, None] - centres[left]
+            probit = special.ndtri(np.vecdot(chances[left], special.ndtr(z)).clip(0, 1))
+            slope = np.vecdot(chances[left], np.exp((probit[:, None] ** 2 - z**2) / 2))
+            low[left] = np.where(probit < target, at, low[left])
+            high[left] = np.where(probit < target, high[left], at)
+            step = at + (target - probit) / slope
+            inside = (step >= low[left]) & (step <= high[left])
+            found[left] = np.where(inside, step, (low[left] + high[left]) / 2)
+            if not len(left := left[np.abs(found[left] - at) > _SETTLED * (1 + np.abs(at))]):
+                break
+        return found * se
+
+    def limits(self, alpha: float, se: np.ndarray) -> np.ndarray:
+        """The two ends of an equal-tailed interval, less the estimate, which it always holds."""
+        mirrored = self._replace(offsets=-self.offsets)
+        lower, upper = self.lower(alpha / 2, se), -mirrored.lower(alpha / 2, se)
+        return np.array([np.minimum(lower, 0), np.maximum(upper, 0)])
+
+
+def picks(chances: np.ndarray, count: int, seed: int) -> np.ndarray:
+    """A systematic sample of scenarios in proportion to their chances, shuffled."""
+    running = np.cumsum(chances)
+    chosen = np.searchsorted(running, (np.arange(count) + 1 / np.e) / count * running[-1])
+    return np.random.default_rng(seed).permutation(chosen)

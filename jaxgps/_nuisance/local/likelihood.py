@@ -1,0 +1,117 @@
+"""What the rows say of the dose's own effect, once the surface's other terms are allowed for.
+
+The effect is tabulated at nodes, and is straight between them. In the surface's working model, with
+every other coefficient integrated out, the log-likelihood of that table f is fᵀb − fᵀQf/2.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from jaxgps._nuisance.penalized.algebra import inverse_root
+from jaxgps._nuisance.penalized.design import OWN_ROLES
+from jaxgps._nuisance.penalized.rows import over_blocks
+from jaxgps._nuisance.surface import Surface
+from jaxgps._numerics.irls import working_residual
+
+_NODES, _LEAST_ROWS = 200, 2  # the most nodes, and the fewest rows between two
+_ZOOM = 24  # nodes that are added across the likely places of a step
+_WINDOW = 10  # nodes to each side, over which the residuals' variance is judged
+_LEAST_INFORMATION = 0.2  # of the average row's, in any row under a link
+_AVERAGED_ROWS = 4096  # on which the covariates' terms are averaged
+
+
+def node_rows(variable: np.ndarray, order: np.ndarray) -> np.ndarray:
+    """Rows at even quantiles, and on both sides of any heap. `order` sorts the variable."""
+    ordered = variable[order]
+    picks = np.linspace(0, len(order) - 1, min(_NODES, len(order) // _LEAST_ROWS)).astype(int)
+    values, counts = np.unique(ordered[picks], return_counts=True)
+    heaps = values[counts > 1]
+    beside = np.searchsorted(ordered, heaps) - 1, np.searchsorted(ordered, heaps, "right")
+    picks = np.concatenate([picks, *beside]).clip(0, len(order) - 1)
+    return order[picks[np.unique(ordered[picks], return_index=True)[1]]]
+
+
+def with_more_nodes(
+    variable: np.ndarray, order: np.ndarray, rows: np.ndarray, spans: np.ndarray
+) -> np.ndarray:
+    """`node_rows`, and more within each of the spans × (low, high)."""
+    ends = np.searchsorted(variable[order], spans).clip(0, len(order) - 1)
+    more = np.linspace(ends[:, 0], ends[:, 1], _ZOOM).astype(int).ravel()
+    rows = np.append(rows, order[more])
+    return rows[np.unique(variable[rows], return_index=True)[1]]
+
+
+class Quadratic(NamedTuple):
+    """The log-likelihood of a table."""
+
+    information: np.ndarray  # Q
+    score: np.ndarray  # b
+
+
+class TableLikelihood(NamedTuple):
+    plain: Quadratic  # under the surface's own variance
+    robust: Quadratic  # under the residuals' variance, wherever that is larger
+    shares: np.ndarray  # of the rows, at each node
+    fitted: np.ndarray  # the surface's own effect of the dose, in the basis's columns
+    # The basis's columns × nodes: how far the other terms' average falls as the table rises.
+    absorbed: np.ndarray
+
+
+def _interpolation(nodes: np.ndarray, values: np.ndarray) -> sparse.csc_array:
+    """Nodes × rows: the weight of each node in each row's value."""
+    left = np.clip(np.searchsorted(nodes, values, "right") - 1, 0, len(nodes) - 2)
+    along = (values - nodes[left]) / np.diff(nodes)[left]
+    entries = np.column_stack([1 - along, along]).ravel(), (left[:, None] + [0, 1]).ravel()
+    return sparse.csc_array((*entries, 2 * np.arange(len(left) + 1)), (len(nodes), len(left)))
+
+
+def average_design(surface: Surface) -> np.ndarray:
+    """The basis's columns × the surface's: what takes its coefficients to its mean predictor."""
+    data, design = surface.data, surface.model.design
+    rows = data.spread_out(_AVERAGED_ROWS) if data.n > _AVERAGED_ROWS else slice(None)
+    shares = data.c[rows] / data.c[rows].sum()
+    each = zip(design.terms, design.features(rows), strict=True)
+    return np.hstack([np.kron(term.dose.T, values @ shares) for term, values in each])
+
+
+def _with_more_noise(plain: Quadratic, information: np.ndarray, extra: np.ndarray) -> Quadratic:
+    """Had each node, whose rows have this information, `extra` times their variance added."""
+    noisy = extra > 0
+    across = plain.information[noisy]
+    system = across[:, noisy] + np.diag(information[noisy] / extra[noisy])
+    half = inverse_root(system) @ np.column_stack([across, plain.score[noisy]])
+    lost = half[:, :-1].T @ half
+    return Quadratic(plain.information - lost[:, :-1], plain.score - lost[:, -1])
+
+
+def table_likelihood(surface: Surface, variable: np.ndarray, rows: np.ndarray) -> TableLikelihood:
+    """With a node at each of these rows' values of the spline's variable."""
+    model, design, nodes = surface.model, surface.model.design, variable[rows]
+    weights, noise = model.weights, model.components.noise
+    scores = weights * working_residual(surface.family, surface.data.y, model.predictor)
+
+    def totals(some: slice) -> list[np.ndarray]:
+        hats = _interpolation(nodes, variable[some])
+        weighted = hats * weights[some]
+        sums = hats @ np.column_stack([scores[some], scores[some] ** 2, surface.data.shares[some]])
+        return [(weighted @ hats.T).toarray(), weighted @ design.columns(some).T, sums.T]
+
+    gram, across, (score, squares, shares) = over_blocks(totals, design.slices)
+    own = np.repeat([term.role in OWN_ROLES for term in design.terms], np.diff(design.ends))
+    average, inverse = average_design(surface), np.linalg.inv(model.root)
+    root = inverse_root(inverse[~own] @ inverse[~own].T)
+    half, fitted = root @ across[:, ~own].T, average[:, own] @ model.coefficients[own]
+    # Where a risk is all but zero, the working model would not notice if it rose to one.
+    lacking = _LEAST_INFORMATION * gram.sum() * shares - gram.sum(1)
+    information = (
+        gram - half.T @ half + np.diag(lacking.clip(0) * (not surface.family.linear))
+    ) / noise
+    plain = Quadratic(information, score / noise + information @ (fitted @ design.basis[:, rows]))
+
+    # A few wild outcomes, or a stretch of noisy ones, would otherwise pass for a feature.
+    window = np.bartlett(2 * min(_WINDOW, len(nodes) // 2 - 1) + 1)
+    seen, expected = (np.convolve(each, window, "same") for each in (squares, gram.sum(1) * noise))
+    robust = _with_more_noise(plain, gram.sum(1) / noise, seen / expected - 1)
+    return TableLikelihood(plain, robust, shares, fitted, average[:, ~own] @ root.T @ half)

@@ -1,7 +1,8 @@
 """What each part of the flexible method buys: `y ~ s(t)` with one part at a time switched off.
 
 Every variant gets the same data sets. A part is switched off by patching a constant or a small
-function. To be cheap, only the method's NumPy steps run, in one process and on one thread.
+function. To be cheap, only the method's NumPy steps run, in one process and on one thread. They
+leave out the local shapes, whose parts `sharp_curves.py` switches off.
 """
 
 import argparse
@@ -22,7 +23,7 @@ from threadpoolctl import threadpool_limits
 
 import jaxgps
 from jaxgps._methods.flexible import correction, smoothing_bias, steps
-from jaxgps._nuisance import exposure, surface, surface_terms
+from jaxgps._nuisance import exposure, surface_terms
 from jaxgps._nuisance.penalized import dose, features, mars, pirls, reml, selection
 from jaxgps._nuisance.penalized.settings import FULL, Size
 from jaxgps._numerics.splines import cardinal_splines, dose_knots
@@ -91,7 +92,7 @@ OF_THE_REST: dict[str, Patch] = {
 
 def inputs_of(data: pd.DataFrame, formula: str, options: dict[str, Any]) -> steps.Inputs:
     """What `fit` would hand to the method's steps."""
-    stop = mock.patch.object(steps, "_exposure_model", side_effect=InterruptedError)
+    stop = mock.patch.object(steps.Models, "of", side_effect=InterruptedError)
     with stop as first_step, contextlib.suppress(InterruptedError):
         jaxgps.fit(data, "y ~ s(t)", formula, check=False, **options)
     return first_step.call_args.args[0]
@@ -139,13 +140,12 @@ def variants(inputs: steps.Inputs) -> Iterator[tuple[str, Any, float]]:
             for patch in patches:
                 stack.enter_context(mock.patch.object(*patch))
             start = time.process_time()
-            return steps.estimate_curve(inputs), time.process_time() - start
+            return steps.estimate_curve(steps.Models.of(inputs)), time.process_time() - start
 
-    of_dose = steps._exposure_model(inputs)
-    of_outcome = surface.fit_surface(inputs.family, of_dose.selection, of_dose)
+    _, of_dose, of_outcome, _ = steps.Models.of(inputs)
     # Copies, which forget the GPS and the residuals that they have computed.
     reuse = (
-        (steps, "_exposure_model", lambda _: dataclasses.replace(of_dose)),
+        (steps, "model_exposure", lambda _: dataclasses.replace(of_dose)),
         (steps, "fit_surface", lambda *_: dataclasses.replace(of_outcome)),
     )
     stack, seconds = run()

@@ -29,7 +29,7 @@ class People:
 Design = Callable[[Generator, int], People]
 
 
-def _yes_or_no(rng, risk):
+def yes_or_no(rng, risk):
     return rng.binomial(1, risk)
 
 
@@ -50,7 +50,7 @@ def kennedy(rng, n):
     def risk(t):
         return expit(1 + 0.1 * (2 * a + 2 * b + 3 * c - d + t * (1 - a + c)) - (0.13 * t) ** 3)
 
-    return People(z, 20 * rng.beta(mean, 1 - mean), risk, _yes_or_no, "binomial")
+    return People(z, 20 * rng.beta(mean, 1 - mean), risk, yes_or_no, "binomial")
 
 
 def wu(rng, n):
@@ -157,7 +157,7 @@ def rare_events(rng, n):
     def risk(t):
         return expit(0.15 * t**2 + 0.2 * t + 0.7 * z[0] + 0.4 * z[1] ** 2 - 3.3)
 
-    return People(z, dose, risk, _yes_or_no, "binomial")
+    return People(z, dose, risk, yes_or_no, "binomial")
 
 
 def counts(rng, n):
@@ -225,7 +225,7 @@ def categories(rng, n):
     def risk(t):
         return expit(np.log1p(2 * t) + 1.2 * cell - 0.2 * region + 0.5 * z[1] - 1.2)
 
-    return People([*dummies, *z], dose, risk, _yes_or_no, "binomial")
+    return People([*dummies, *z], dose, risk, yes_or_no, "binomial")
 
 
 def radial(rng, n):

@@ -27,7 +27,15 @@ import jaxgps
 
 DESIGNS = PUBLISHED | AWKWARD | HELD_OUT
 SMOOTH, SPLINE = "y ~ s(t)", "y ~ cr(t, df=4)"
+SCORES = ("squared", "covered", "held", "width", "band width")
 PARTS = ("accuracy", "large", "warnings", "speed", "nmes")
+
+
+def scores(truth: pd.Series, curve: pd.DataFrame, band: pd.DataFrame) -> dict[str, float]:
+    covered, held = (truth.between(each["lower"], each["upper"]) for each in (curve, band))
+    widths = ((each["upper"] - each["lower"]).mean() for each in (curve, band))
+    squared = ((curve["estimate"] - truth) ** 2).mean()
+    return dict(zip(SCORES, (squared, covered.mean(), 1.0 * held.all(), *widths), strict=True))
 
 
 def with_jaxgps(
@@ -45,37 +53,42 @@ def with_jaxgps(
             except jaxgps.EstimationError:
                 continue
             curve = fit.predict(truth.index)
-        rows[seed] = {
-            "seconds": time.perf_counter() - start,
-            "squared": ((curve["estimate"] - truth) ** 2).mean(),
-            "covered": truth.between(curve["lower"], curve["upper"]).mean(),
-            "warned": "Warning:" in fit.summary(),
+            seconds = time.perf_counter() - start
+            band = fit.predict(truth.index, simultaneous=True)
+        rows[seed] = scores(truth, curve, band) | {
+            "seconds": seconds,
+            "warned": bool(fit._record.notes),
+            "breakpoints": fit.breakpoints,
         }
-    return pd.DataFrame(rows.values(), rows, ["seconds", "squared", "covered", "warned"])
+    return pd.DataFrame(rows.values(), rows, [*SCORES, "seconds", "warned", "breakpoints"])
 
 
-def with_mgcv(design: Design, n: int, datasets: int) -> pd.DataFrame:
+def with_mgcv(design: Design, n: int, datasets: int, kind: str = "full") -> pd.DataFrame:
+    """`kind` is as in curves_mgcv.R."""
     truth, studies = true_curve(design), [study(design, seed, n) for seed in range(datasets)]
     with tempfile.NamedTemporaryFile(suffix=".csv") as file:
         pd.concat(data.assign(dataset=i) for i, (data, *_) in enumerate(studies)).to_csv(file.name)
-        command = ["Rscript", HERE / "curves_mgcv.R", file.name, studies[0][2]["family"]]
+        command = ["Rscript", HERE / "curves_mgcv.R", file.name, studies[0][2]["family"], kind]
         one_core = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
         printed = subprocess.check_output(
             [*command, *map(str, truth.index)], text=True, env=one_core
         )
-    _, seconds, estimate, se = np.loadtxt(printed.splitlines()).T.reshape(4, datasets, -1)
-    errors = estimate - truth.to_numpy()
-    covered = (np.abs(errors) <= 1.959964 * se).mean(1)
-    return pd.DataFrame(
-        {"seconds": seconds[:, 0], "squared": (errors**2).mean(1), "covered": covered}
-    )
+    rows = []
+    for each in np.loadtxt(printed.splitlines()).reshape(datasets, len(truth), -1):
+        (seconds, *_), estimate, *limits = each.T
+        curve, band = (
+            pd.DataFrame({"estimate": estimate, "lower": lower, "upper": upper}, truth.index)
+            for lower, upper in (limits[:2], limits[2:])
+        )
+        rows.append(scores(truth, curve, band) | {"seconds": seconds})
+    return pd.DataFrame(rows)
 
 
 def rmse(rows: pd.DataFrame) -> float:
     return rows["squared"].mean() ** 0.5
 
 
-def each_design(work: Callable[[str], Any], names: Iterable[str] = DESIGNS) -> list[Any]:
+def each_design(work: Callable[[Any], Any], names: Iterable[Any] = DESIGNS) -> list[Any]:
     with multiprocessing.get_context("spawn").Pool(CORES, maxtasksperchild=1) as pool:
         return pool.map(work, names, chunksize=1)
 
@@ -85,6 +98,9 @@ def accuracy_of(datasets: int, for_mgcv: int, name: str) -> dict[str, Any]:
     found = {
         "rmse": rmse(ours),
         "coverage": ours["covered"].mean(),
+        "band": ours["held"].mean(),
+        "width": ours["width"].mean(),
+        "breaks": (ours["breakpoints"].map(len) > 0).mean(),
         "time": ours["seconds"].median(),
     }
     if for_mgcv:
@@ -92,6 +108,7 @@ def accuracy_of(datasets: int, for_mgcv: int, name: str) -> dict[str, Any]:
         found["ratio"] = rmse(ours.head(for_mgcv)) / rmse(theirs)
         found |= {
             "peer": theirs["covered"].mean(),
+            "peer band": theirs["held"].mean(),
             "speed": theirs["seconds"].median() / found["time"],
         }
     return found | {"failed": datasets - len(ours)}
@@ -104,27 +121,31 @@ def accuracy(datasets: int, for_mgcv: int) -> None:
     names = [f"{name} (held out)" if name in HELD_OUT else name for name in DESIGNS]
     table = pd.DataFrame(each_design(functools.partial(accuracy_of, datasets, for_mgcv)), names)
     failed = table.pop("failed").sum()
-    table.loc["all"] = np.exp(np.log(table).mean())
-    shares = table.columns.intersection(["coverage", "peer"])
+    shares = table.columns.intersection(["coverage", "band", "breaks", "peer", "peer band"])
+    table.loc["all"] = np.exp(np.log(table.drop(columns=shares)).mean())
     table.loc["all", shares] = table[shares].iloc[:-1].mean()
     formats = {
         "rmse": ("RMSE", "{:.3g}".format),
         "ratio": ("RMSE ÷ mgcv's", "{:.2f}".format),
         "coverage": ("coverage", percent),
+        "band": ("band holds", percent),
+        "width": ("width", "{:.3g}".format),
+        "breaks": ("reports a breakpoint", percent),
         "peer": ("mgcv's coverage", percent),
+        "peer band": ("mgcv's band", percent),
         "time": ("time", duration),
         "speed": ("mgcv's time ÷ that", "{:.0f}×".format),
     }
     shown = pd.DataFrame(
         {label: table[k].map(form) for k, (label, form) in formats.items() if k in table}
     )
-    shown.loc["all", "RMSE"] = ""
+    shown.loc["all", ["RMSE", "width"]] = ""
     write(
         "curves-accuracy",
         shown.reset_index(names="design"),
         f"{datasets} data sets a design, of which {failed} failed. mgcv ran on the first "
-        f"{for_mgcv}, and the ratio of RMSEs is on those. The last row has means of coverages, and "
-        f"geometric means of the rest. One core each of {machine()}.",
+        f"{for_mgcv}, and the ratio of RMSEs is on those. The last row has means of percentages, "
+        f"and geometric means of the rest. One core each of {machine()}.",
     )
 
 

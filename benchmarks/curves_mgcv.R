@@ -1,33 +1,46 @@
-# The peer for curves.py: a GAM with a smooth of each covariate and of its interaction with the dose,
-# averaged over the rows. Usage: Rscript curves_mgcv.R DATA.csv FAMILY DOSE...
-# DATA has a column `dataset`. Prints dataset, seconds, estimate and standard error for each dose.
+# The peer for curves.py and sharp_curves.py: a GAM, averaged over the rows.
+# Usage: Rscript curves_mgcv.R DATA.csv FAMILY KIND DOSE...
+# DATA has a column `dataset`. KIND "full" has a smooth of each covariate and of its interaction
+# with the dose. "cr" and "ad" are additive, with a cubic or an adaptive smooth of the dose.
+# For each dose it prints the seconds, the estimate, and the ends of its interval and of the band.
 suppressMessages(library(mgcv))
 arguments <- commandArgs(trailingOnly = TRUE)
 everything <- read.csv(arguments[1])
 family <- list(gaussian = gaussian(), binomial = binomial(), poisson = quasipoisson())[[arguments[2]]]
-doses <- as.numeric(arguments[-(1:2)])
+kind <- arguments[3]
+doses <- as.numeric(arguments[-(1:3)])
 
 term_for <- function(name, d) {
-  if (length(unique(d[[name]])) < 7) return(sprintf("%s + t:%s", name, name))
-  sprintf("s(%s, k = 6) + ti(t, %s, k = 4)", name, name)
+  few <- length(unique(d[[name]])) < 7
+  own <- if (few) name else sprintf("s(%s, k = 6)", name)
+  if (kind != "full") return(own)
+  paste(own, "+", sprintf(if (few) "t:%s" else "ti(t, %s, k = 4)", name))
 }
 
+set.seed(0)
 for (d in split(everything, everything$dataset)) {
   began <- proc.time()[["elapsed"]]
   d$w <- if (is.null(d$sample_weights)) 1 else d$sample_weights / mean(d$sample_weights)
   terms <- vapply(grep("^z", names(d), value = TRUE), term_for, "", d)
+  adaptive <- sprintf('s(t, bs = "ad", k = %d)', min(40, length(unique(d$t)) - 1))
+  of_dose <- c(full = "s(t, k = 10)", cr = 's(t, bs = "cr")', ad = adaptive)[[kind]]
   model <- suppressWarnings(
-    bam(reformulate(c("s(t, k = 10)", terms), "y"), family, d, weights = w, method = "fREML")
+    bam(reformulate(c(of_dose, terms), "y"), family, d, weights = w, method = "fREML")
   )
-  curve <- vapply(doses, function(dose) {
+  parts <- lapply(doses, function(dose) {
     design <- predict(model, transform(d, t = dose), type = "lpmatrix")
     predictor <- drop(design %*% coef(model))
-    each <- family$linkinv(predictor)
-    average <- mean(d$w * each)
-    gradient <- colMeans(design * (d$w * family$mu.eta(predictor)))
-    sampling <- mean((d$w * (each - average))^2) / nrow(d)
-    c(average, sqrt(drop(gradient %*% vcov(model) %*% gradient) + sampling))
-  }, numeric(2))
+    list(each = family$linkinv(predictor), gradient = colMeans(design * (d$w * family$mu.eta(predictor))))
+  })
+  each <- sapply(parts, `[[`, "each")
+  gradient <- sapply(parts, `[[`, "gradient")
+  average <- colMeans(d$w * each)
+  sampling <- crossprod(d$w * sweep(each, 2, average)) / nrow(d)^2
+  covariance <- t(gradient) %*% vcov(model) %*% gradient + sampling
   seconds <- proc.time()[["elapsed"]] - began
-  cat(sprintf("%d %g %.9g %.9g\n", d$dataset[1], seconds, curve[1, ], curve[2, ]), sep = "")
+  se <- sqrt(diag(covariance))
+  draws <- matrix(rnorm(4000 * length(se)), 4000) %*% t(mroot(cov2cor(covariance), length(se), "svd"))
+  reach <- c(qnorm(0.975), quantile(apply(abs(draws), 1, max), 0.95))
+  limits <- average + outer(se, c(-reach[1], reach[1], -reach[2], reach[2]))
+  write.table(cbind(seconds, average, limits), row.names = FALSE, col.names = FALSE)
 }

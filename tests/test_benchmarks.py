@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import paper
 import pytest
+import sharp_curves
 from delicatessen_fit import weighted_fit
 from numpy.testing import assert_allclose
 from numpy_bootstrap import NumpyBootstrap
@@ -34,7 +35,8 @@ def test_the_delicatessen_stack(data):
 
 
 @pytest.mark.parametrize("design", ["clustered", "counts"])
-def test_the_ablation_starts_from_the_fits_own_intervals(design):
+def test_the_ablation_starts_from_the_fits_own_intervals(design, monkeypatch):
+    monkeypatch.setattr(*sharp_curves.PARTS["All local shapes"][0])
     data, exposure, options = curve_designs.study(ablation.DESIGNS[design], 0, 500)
     inputs, doses = ablation.inputs_of(data, exposure, options), np.array([0.5, 1])
     at = ablation.basis_at(inputs, data.t.to_numpy(), doses)

@@ -153,7 +153,9 @@ def estimate(method: Any, variance: Any, arrays: dict[str, Any], given: dict[str
     n = len(_checked("t", arrays["t"], None))
     data = {name: _checked(name, values, n) for name, values in arrays.items()}
     # Whether the clusters are few is not known yet.
-    chosen = other = leverage.corrected_if_needed(choices.method, choices.variance, n, n)
+    chosen = other = leverage.corrected_if_needed(
+        choices.method, choices.variance, choices.outcome.model, n, n
+    )
     if "cluster" in data and leverage.is_undecided(chosen, choices.variance):
         other = leverage.corrected(chosen)
     estimators = [each.estimator(choices.outcome.model, n) for each in (chosen, other)]

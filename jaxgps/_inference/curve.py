@@ -100,6 +100,10 @@ class Curve:
         """A curve that gives the same standard errors on this link's scale, with less work."""
         return self
 
+    def for_extremes(self) -> "Curve":
+        """A curve whose errors are those that move the place of its minimum or maximum."""
+        return self
+
     def for_slopes(self) -> "Curve":
         """A curve whose differences between close doses are its slopes."""
         return self

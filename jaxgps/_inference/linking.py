@@ -34,6 +34,8 @@ class Linking(NamedTuple):
             shared = self.sampling.root(every, self.c, np, domain)
             own = np.zeros((len(shared), len(self.rows), self.widest))
             if allowance is not None:
+                if allowance.shape[1] > self.widest:  # local terms have been added since
+                    allowance = (allowance @ np.linalg.svd(allowance)[2].T)[:, : self.widest]
                 own[:, group, : allowance.shape[1]] = allowance
             return np.hstack([shared, own.reshape(len(shared), -1)])
 

@@ -123,12 +123,34 @@ class Analysis:
         programs = replace(self.problem, estimator=plain).on()
         return programs.variance_of(self.method.robust_variance, self.theta).influence
 
+    @cached_property
+    def _allowances(self) -> tuple[np.ndarray | None, np.ndarray | None]:
+        """The estimator's own, and any other that it has for a curve's shape."""
+        sample = cast(Sample, self.problem.sample)
+        with own_settings(self.device):
+            usual = self.estimator.allowance(sample)
+        return None if usual is None else np.asarray(usual), self.estimator.allowance_for_shape(
+            sample
+        )
+
     def root(self, units: Units | None = None) -> np.ndarray:
         """Of beta's covariance; with `units`, in a column for each sampled unit."""
-        if units is None:
-            return covariance_root(self.covariance)
+        return (
+            covariance_root(self.covariance)
+            if units is None
+            else self._in(units, self._allowances[0])
+        )
+
+    def root_for_shape(self, units: Units | None = None) -> np.ndarray | None:
+        """The same for a test or an extreme, if that differs."""
+        usual, other = self._allowances
+        if usual is None or other is None:
+            return None
+        if units is not None:
+            return self._in(units, other)
+        return covariance_root(self.covariance - usual @ usual.T + other @ other.T)
+
+    def _in(self, units: Units, allowance: np.ndarray | None) -> np.ndarray:
         if (influence := self.closed_form[0]) is None:
             raise EstimationError("This fit has no closed-form variance, so no influence values.")
-        with own_settings(self.device):
-            allowance = self.estimator.allowance(cast(Sample, self.problem.sample))
-        return units(influence, None if allowance is None else np.asarray(allowance))
+        return units(influence, allowance)

@@ -49,7 +49,7 @@ class Estimation:
     def __init__(self, study: Study, choices: Choices, devices: list[Device]) -> None:
         units, dropped_out = study.sampling.units(study.n), study.outcomes < study.n
         method = leverage.corrected_if_needed(
-            choices.method, choices.variance, units, study.n, dropped_out
+            choices.method, choices.variance, study.model, units, study.n, dropped_out
         )
         check_exposure(study, method, method.kernel(study.n).density)
         method.require_rows(study.outcomes, len(study.curve.labels))

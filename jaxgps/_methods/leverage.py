@@ -6,6 +6,7 @@ from jaxgps._data.sampling import FEW_CLUSTERS, few_clusters
 from jaxgps._methods.analysis import Analysis
 from jaxgps._methods.method import Method
 from jaxgps._nuisance.densities import NORMAL
+from jaxgps._outcomes.model import OutcomeModel
 from jaxgps._runtime.blocks import Tree
 
 _MANY = 500  # clusters, from which their leverage hardly matters
@@ -26,11 +27,20 @@ def corrected(method: Method) -> Method:
 
 
 def corrected_if_needed(
-    method: Method, variance: str, clusters: float, rows: int, dropout: bool = False
+    method: Method,
+    variance: str,
+    model: OutcomeModel,
+    clusters: float,
+    rows: int,
+    dropout: bool = False,
 ) -> Method:
-    """Corrected for leverage where few clusters, or a stage that reweights, call for it."""
+    """Corrected for leverage where few clusters, a stage that reweights or the outcome call for it."""
     reweighted = dropout or getattr(method, "density", NORMAL).two_part
-    needed = reweighted or has_few_clusters(clusters, rows)
+    needed = (
+        reweighted
+        or (model.short_under_weights and method.estimates_weights)
+        or has_few_clusters(clusters, rows)
+    )
     return corrected(method) if needed and is_undecided(method, variance) else method
 
 

@@ -85,6 +85,11 @@ class Method:
     def option_names(cls) -> list[str]:
         return [field.name for field in dataclasses.fields(cls)]
 
+    @property
+    def estimates_weights(self) -> bool:
+        """Whether it weights the rows by the inverse of a density that it has fitted."""
+        return False
+
     def stored(self) -> "Method":
         """As a pickle holds it."""
         return self

@@ -153,6 +153,10 @@ class Weighted(Correctable):
     trim: float | None = None
     weights: bool = False
 
+    @property
+    def estimates_weights(self) -> bool:
+        return not self.weights
+
     def kernel(self, size: int) -> Estimator:
         return WeightedEstimator(density=self.density, trim=self.trim, known=self.weights)
 

@@ -37,6 +37,7 @@ class CoefficientCurve(Curve):
     root: np.ndarray  # of its covariance
     draws: np.ndarray | None  # replicates × coefficients
     scenarios: tuple[Scenarios | None, ...] = ()  # for each of the model's predictors
+    root_for_shape: np.ndarray | None = None  # as an `Analysis` gives it
 
     @property
     def doses_at_once(self) -> int:
@@ -48,6 +49,10 @@ class CoefficientCurve(Curve):
         """On its own link the curve is linear in beta, so the replicates' covariance serves."""
         linear = self.model.predictors == 1 and link.link is self.model.scale.link
         return replace(self, draws=None) if linear else self
+
+    def for_extremes(self) -> Curve:
+        root = self.root_for_shape
+        return self if root is None else replace(self, root=root, draws=None)
 
     def for_slopes(self) -> Curve:
         return replace(self, scenarios=tuple(v and v.without_steps() for v in self.scenarios))
@@ -177,8 +182,9 @@ def coefficient_curve(analysis: Analysis, level: int | None, units: Units | None
     model, bootstrap = analysis.model, analysis.bootstrap
     draws = None if bootstrap is None else bootstrap.theta["beta"][bootstrap.fitted]
     beta, root = analysis.theta["beta"], analysis.root(units)
+    for_shape = analysis.root_for_shape() if analysis.method.smooths and not units else None
     common, scenarios = common_fields(analysis, model.scale), () if units else analysis.scenarios
-    return CoefficientCurve(*common, model, level, beta, root, draws, scenarios)
+    return CoefficientCurve(*common, model, level, beta, root, draws, scenarios, for_shape)
 
 
 def constant_curve(analysis: Analysis, value: float, units: Units | None) -> Curve:

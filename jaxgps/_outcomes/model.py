@@ -61,6 +61,11 @@ class OutcomeModel:
         raise NotImplementedError
 
     @property
+    def short_under_weights(self) -> bool:
+        """Whether under GPS weights its intervals need the correction for leverage to cover."""
+        return False
+
+    @property
     def predictors(self) -> int:
         return 1
 

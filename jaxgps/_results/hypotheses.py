@@ -1,6 +1,6 @@
 """Coefficients of all groups and imputations together, and tests of the curve's shape on them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -9,7 +9,7 @@ from scipy.linalg import block_diag
 from jaxgps._data.study import Study
 from jaxgps._errors import InputError, listing
 from jaxgps._inference.estimate import CurveEstimate, over_imputations
-from jaxgps._inference.linking import Linking, joined
+from jaxgps._inference.linking import Linking, Units, joined
 from jaxgps._inference.wald import Test, wald_test
 from jaxgps._methods.analysis import Analysis
 from jaxgps._methods.estimation import for_target
@@ -20,18 +20,25 @@ HYPOTHESES = ("flat", "linear", "parallel")
 AnalysisGrid = Sequence[Sequence[Analysis]]  # imputations × groups
 Linkings = Sequence[Linking | None]  # for each imputation
 Linearized = tuple[np.ndarray, np.ndarray]  # a function's value, and its Jacobian in beta
+Root = Callable[[Analysis, Units | None], np.ndarray]
 _MOST_HIDDEN = 0.5  # so that allowing for leverage at most doubles a variance
 
 
 def _joined(
-    row: Sequence[Analysis], linking: Linking | None, functions: list[Linearized], df: float
+    row: Sequence[Analysis],
+    linking: Linking | None,
+    functions: list[Linearized],
+    df: float,
+    root: Root = Analysis.root,
 ) -> CurveEstimate:
     """Functions of each group's beta, one after another."""
     triples = [(each, *function) for each, function in zip(row, functions, strict=True)]
-    own = [CurveEstimate.at(range(len(v)), v, df, root=m @ each.root()) for each, v, m in triples]
+    own = [
+        CurveEstimate.at(range(len(v)), v, df, root=m @ root(each, None)) for each, v, m in triples
+    ]
     if linking is None:
         return joined(own, None)
-    return joined(own, [m @ each.root(linking.units(g)) for g, (each, _, m) in enumerate(triples)])
+    return joined(own, [m @ root(each, linking.units(g)) for g, (each, _, m) in enumerate(triples)])
 
 
 def coefficients(grid: AnalysisGrid, linkings: Linkings, df: float) -> CurveEstimate:
@@ -83,6 +90,11 @@ def _of_low_rank_terms(first: Study, allowed: int) -> np.ndarray:
     return tested.reshape(-1, tested.shape[-1])
 
 
+def _for_a_test(analysis: Analysis, units: Units | None) -> np.ndarray:
+    root = analysis.root_for_shape(units) if analysis.method.smooths else None
+    return analysis.root(units) if root is None else root
+
+
 def _hidden(analysis: Analysis) -> float:
     """The share of the variance that its linearized estimate misses, where the method knows it."""
     plain = analysis.variance == "linearized" and not analysis.method.leverage_correction
@@ -115,7 +127,7 @@ def shape_test(
         return matrix @ value, matrix @ jacobian
 
     parts = [
-        _joined(row, linking, [features(each) for each in row], complete_df)
+        _joined(row, linking, [features(each) for each in row], complete_df, _for_a_test)
         for row, linking in zip(grid, linkings, strict=True)
     ]
     if hypothesis == "parallel":

@@ -198,7 +198,9 @@ def extreme(
 
     def signed(doses: np.ndarray) -> CurveEstimate:
         question = Question(range(len(doses)), doses[:, None], np.array([sign]))
-        means = pooled_means(group.each[label], question, group.df)
+        means = pooled_means(
+            [each.for_extremes() for each in group.each[label]], question, group.df
+        )
         return on_link(means, question, group.each[label][0].link)
 
     curve = signed(doses := _candidates(group, sketch, among))

@@ -155,6 +155,10 @@ class Estimator:
         """A root of what to add to beta's covariance for a bias of known size, if there is one."""
         return None
 
+    def allowance_for_shape(self, sample: Sample) -> np.ndarray | None:
+        """What replaces `allowance` in a test of the curve's shape, or in finding its extreme."""
+        return None
+
     def without_corrections(self) -> "Estimator":
         """Its influence values are then the estimate's derivatives."""
         return replace(self, jackknife=False)

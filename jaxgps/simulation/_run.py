@@ -182,7 +182,12 @@ def _with_corrections(plan: Plan) -> Plan:
         count, n = _degrees_of_freedom(source, plan.seed) + 1, source.shapes["t"][0]
         choices.append(
             [
-                replace(each, method=corrected_if_needed(each.method, each.variance, count, n))
+                replace(
+                    each,
+                    method=corrected_if_needed(
+                        each.method, each.variance, each.outcome.model, count, n
+                    ),
+                )
                 if isinstance(each, Choices)
                 else each
                 for each in listed

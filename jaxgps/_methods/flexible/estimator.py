@@ -9,8 +9,10 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
+import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
+from scipy import linalg
 
 from jaxgps._data.rows import Rows
 from jaxgps._inference.linearize import RowFunction
@@ -44,6 +46,7 @@ class SurfaceConstants(NamedTuple):
     misfit: Tree = None  # of the outcome formula's terms, at a few doses
     # None in a result of 0.2.0, whose `curve` is of the rows with an outcome alone.
     of_everyone: Tree = None
+    estimated_bias: Tree = None  # what stands for `bias` in a test, or in finding a minimum
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -114,6 +117,10 @@ class FlexibleEstimator(Estimator):
 
     def allowance(self, sample: Sample) -> Float[Array, "k k"]:
         return sample.shared.bias
+
+    def allowance_for_shape(self, sample: Sample) -> np.ndarray | None:
+        roots = sample.shared.estimated_bias
+        return None if roots is None else linalg.block_diag(*roots.reshape(-1, *roots.shape[-2:]))
 
     def adjustment(self, sample: Sample, theta: Params) -> Adjustment:
         return Adjustment(sample.rows.own.weight)

@@ -18,13 +18,36 @@ _FEW_ROWS, _SHORTFALL_POWER = 1000, 0.25
 _LOG_PENALTY_VARIANCE = 4.0  # of a penalty's logarithm, where the data say nothing of it
 
 
+def _shrinkage(model: PenalizedFit, gradient: np.ndarray) -> np.ndarray:
+    """The penalties bias the targets by minus this times the true coefficients."""
+    return model.solve(gradient) * model.penalty
+
+
+def _root(covariance: np.ndarray) -> np.ndarray:
+    sizes, axes = np.linalg.eigh(covariance)
+    return axes * np.sqrt(np.maximum(sizes, 0)) @ axes.T
+
+
 def smoothing_bias(model: PenalizedFit, gradient: np.ndarray) -> np.ndarray:
     """A root of the covariance to add, for targets with this gradient in the coefficients."""
-    # The penalties bias the targets by −shrinkage·b, where b are the true coefficients.
-    shrinkage = model.solve(gradient) * model.penalty
+    shrinkage = _shrinkage(model, gradient)
     allowances = _nychka, _undetected_curvature, _penalty_uncertainty
-    sizes, axes = np.linalg.eigh(sum(each(model, shrinkage) for each in allowances))
-    return axes * np.sqrt(np.maximum(sizes, 0)) @ axes.T
+    return _root(sum(each(model, shrinkage) for each in allowances))
+
+
+def estimated_bias(model: PenalizedFit, gradient: np.ndarray) -> np.ndarray:
+    """The same for the bias that the fitted coefficients imply, with each group's sign unknown.
+
+    The allowances are right on average along a curve. They are far too large for a true null
+    hypothesis, or for the place of a minimum, so those take this.
+    """
+    by_group = (_shrinkage(model, gradient) * model.coefficients) @ _members(model).T
+    return _root(by_group @ by_group.T)
+
+
+def _members(model: PenalizedFit) -> np.ndarray:
+    """Groups × columns."""
+    return 1.0 * (model.design.group == np.arange(len(model.components.variances))[:, None])
 
 
 def _nychka(model: PenalizedFit, shrinkage: np.ndarray) -> np.ndarray:
@@ -56,7 +79,7 @@ def _undetected_curvature(model: PenalizedFit, shrinkage: np.ndarray) -> np.ndar
 
 def _penalty_uncertainty(model: PenalizedFit, shrinkage: np.ndarray) -> np.ndarray:
     """The delta method's variance from estimating the logarithms of the penalties."""
-    member = (model.design.group == np.arange(len(model.components.variances))[:, None]) * 1.0
+    member = _members(model)
     scaled = model.root * np.sqrt(model.penalty)
     edf = np.eye(len(scaled)) - scaled.T @ scaled  # a matrix, whose diagonal has each column's
     information = member @ edf**2 @ member.T / 2 + np.eye(len(member)) / _LOG_PENALTY_VARIANCE

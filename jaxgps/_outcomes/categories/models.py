@@ -80,6 +80,10 @@ class ProportionalOdds(Multinomial):
     def canonical(self) -> "ProportionalOdds":
         return replace(self, by_cuts=True)
 
+    @property
+    def short_under_weights(self) -> bool:
+        return True
+
     def constraints(self, k: int) -> np.ndarray:
         table = np.zeros((self.predictors, k, k - 1 + self.predictors))
         table[:, 1:, : k - 1], table[:, 0, k - 1 :] = np.eye(k - 1), -np.eye(self.predictors)

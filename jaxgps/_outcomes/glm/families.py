@@ -54,6 +54,10 @@ class Family(Link, OutcomeModel):
     def canonical(self) -> "Family":
         return POISSON if self.relative else self
 
+    @property
+    def short_under_weights(self) -> bool:
+        return self.relative
+
     def score(self, y: Array, mu: Array) -> Array:
         return y / mu - 1 if self.relative else y - mu
 

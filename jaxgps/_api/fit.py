@@ -171,10 +171,9 @@ def fit(
         moments: Powers of the exposure to balance against the covariates (default 1), or "curve"
             for the outcome formula's own terms.
         leverage_correction: Whether the linearized variance allows for the leverage of each
-            cluster, or row. By default it does for the balanced method, with
-            `dropout` or a two-part density, with fewer than 500 clusters, and for a gamma or
-            ordinal outcome under GPS weights. For the weighted method, False is the paper's
-            formula.
+            cluster, or row. By default it does for the balanced method, with `dropout` or a
+            two-part density, with fewer than 500 clusters, and for a gamma or ordinal outcome
+            under GPS weights. For the weighted method, False is the paper's formula.
         outcome_covariates: Terms of the doubly robust outcome model (default: the exposure's).
         modifiers: Terms with which the curve interacts in that model.
         learners: scikit-learn estimators for the flexible method to cross-fit in place of its own

@@ -34,7 +34,7 @@ def corrected_if_needed(
     rows: int,
     dropout: bool = False,
 ) -> Method:
-    """Corrected for leverage where few clusters, a stage that reweights or the outcome call for it."""
+    """Corrected for leverage where few clusters, reweighting or the outcome call for it."""
     reweighted = dropout or getattr(method, "density", NORMAL).two_part
     needed = (
         reweighted

@@ -46,7 +46,7 @@ class SurfaceConstants(NamedTuple):
     misfit: Tree = None  # of the outcome formula's terms, at a few doses
     # None in a result of 0.2.0, whose `curve` is of the rows with an outcome alone.
     of_everyone: Tree = None
-    estimated_bias: Tree = None  # what stands for `bias` in a test, or in finding a minimum
+    covariates_bias: Tree = None  # what stands for `bias` in a test, or in finding a minimum
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -119,7 +119,7 @@ class FlexibleEstimator(Estimator):
         return sample.shared.bias
 
     def allowance_for_shape(self, sample: Sample) -> np.ndarray | None:
-        roots = sample.shared.estimated_bias
+        roots = sample.shared.covariates_bias
         return None if roots is None else linalg.block_diag(*roots.reshape(-1, *roots.shape[-2:]))
 
     def adjustment(self, sample: Sample, theta: Params) -> Adjustment:

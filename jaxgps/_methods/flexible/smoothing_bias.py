@@ -32,22 +32,18 @@ def smoothing_bias(model: PenalizedFit, gradient: np.ndarray) -> np.ndarray:
     """A root of the covariance to add, for targets with this gradient in the coefficients."""
     shrinkage = _shrinkage(model, gradient)
     allowances = _nychka, _undetected_curvature, _penalty_uncertainty
-    return _root(sum(each(model, shrinkage) for each in allowances))
+    return _root(np.asarray(sum(each(model, shrinkage) for each in allowances)))
 
 
-def estimated_bias(model: PenalizedFit, gradient: np.ndarray) -> np.ndarray:
-    """The same for the bias that the fitted coefficients imply, with each group's sign unknown.
+def covariates_bias(model: PenalizedFit, gradient: np.ndarray) -> np.ndarray:
+    """The part that comes from shrinking the optional terms, which leaves some confounding.
 
-    The allowances are right on average along a curve. They are far too large for a true null
-    hypothesis, or for the place of a minimum, so those take this.
+    The rest is right on average along a curve. It is far too large under a true null hypothesis,
+    or for the place of a minimum, so those take this alone.
     """
-    by_group = (_shrinkage(model, gradient) * model.coefficients) @ _members(model).T
-    return _root(by_group @ by_group.T)
-
-
-def _members(model: PenalizedFit) -> np.ndarray:
-    """Groups × columns."""
-    return 1.0 * (model.design.group == np.arange(len(model.components.variances))[:, None])
+    optional = ~np.append(model.design.protected, True)[model.design.group]
+    shrinkage = _shrinkage(model, gradient) * optional
+    return _root(_nychka(model, shrinkage) + _penalty_uncertainty(model, shrinkage))
 
 
 def _nychka(model: PenalizedFit, shrinkage: np.ndarray) -> np.ndarray:
@@ -79,7 +75,7 @@ def _undetected_curvature(model: PenalizedFit, shrinkage: np.ndarray) -> np.ndar
 
 def _penalty_uncertainty(model: PenalizedFit, shrinkage: np.ndarray) -> np.ndarray:
     """The delta method's variance from estimating the logarithms of the penalties."""
-    member = _members(model)
+    member = (model.design.group == np.arange(len(model.components.variances))[:, None]) * 1.0
     scaled = model.root * np.sqrt(model.penalty)
     edf = np.eye(len(scaled)) - scaled.T @ scaled  # a matrix, whose diagonal has each column's
     information = member @ edf**2 @ member.T / 2 + np.eye(len(member)) / _LOG_PENALTY_VARIANCE

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxgps._methods.flexible.correction import Correction
 from jaxgps._methods.flexible.estimator import SurfaceColumns, SurfaceConstants
-from jaxgps._methods.flexible.smoothing_bias import estimated_bias, smoothing_bias
+from jaxgps._methods.flexible.smoothing_bias import covariates_bias, smoothing_bias
 from jaxgps._nuisance.penalized.pirls import PenalizedFit
 from jaxgps._nuisance.standardization import Average
 from jaxgps._nuisance.surface import Surface
@@ -45,7 +45,7 @@ def stack(
         "share": np.asarray(correction.share),
         "bias": smoothing_bias(model, correction.gradient),
         "lost_weight": np.asarray(correction.lost_weight),
-        "estimated_bias": estimated_bias(model, correction.gradient),
+        "covariates_bias": covariates_bias(model, correction.gradient),
         "of_everyone": np.ones(()),
     }
     own = SurfaceColumns._make([*columns, correction.mu_eta, correction.weight])

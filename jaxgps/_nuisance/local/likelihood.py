@@ -13,7 +13,6 @@ from jaxgps._nuisance.penalized.algebra import inverse_root
 from jaxgps._nuisance.penalized.design import OWN_ROLES
 from jaxgps._nuisance.penalized.rows import over_blocks
 from jaxgps._nuisance.surface import Surface
-from jaxgps._numerics.irls import working_residual
 
 _NODES, _LEAST_ROWS = 200, 2  # the most nodes, and the fewest rows between two
 _ZOOM = 24  # nodes that are added across the likely places of a step
@@ -78,7 +77,8 @@ def average_design(surface: Surface) -> np.ndarray:
 
 def _with_more_noise(plain: Quadratic, information: np.ndarray, extra: np.ndarray) -> Quadratic:
     """Had each node, whose rows have this information, `extra` times their variance added."""
-    noisy = extra > 0
+    if not (noisy := extra > 0).any():
+        return plain
     across = plain.information[noisy]
     system = across[:, noisy] + np.diag(information[noisy] / extra[noisy])
     half = inverse_root(system) @ np.column_stack([across, plain.score[noisy]])
@@ -90,19 +90,23 @@ def table_likelihood(surface: Surface, variable: np.ndarray, rows: np.ndarray) -
     """With a node at each of these rows' values of the spline's variable."""
     model, design, nodes = surface.model, surface.model.design, variable[rows]
     weights, noise = model.weights, model.components.noise
-    scores = weights * working_residual(surface.family, surface.data.y, model.predictor)
+    residual = surface.data.y - surface.family.mean(model.predictor, np)
+    scores = surface.data.weights * surface.precision * residual
 
     def totals(some: slice) -> list[np.ndarray]:
         hats = _interpolation(nodes, variable[some])
         weighted = hats * weights[some]
         sums = hats @ np.column_stack([scores[some], scores[some] ** 2, surface.data.shares[some]])
-        return [(weighted @ hats.T).toarray(), weighted @ design.columns(some).T, sums.T]
+        columns = design.columns(some)
+        return [(weighted @ hats.T).toarray(), weighted @ columns.T, sums.T, columns @ scores[some]]
 
-    gram, across, (score, squares, shares) = over_blocks(totals, design.slices)
+    gram, across, (score, squares, shares), unsolved = over_blocks(totals, design.slices)
     own = np.repeat([term.role in OWN_ROLES for term in design.terms], np.diff(design.ends))
     average, inverse = average_design(surface), np.linalg.inv(model.root)
     root = inverse_root(inverse[~own] @ inverse[~own].T)
     half, fitted = root @ across[:, ~own].T, average[:, own] @ model.coefficients[own]
+    # A few steps of IRLS leave the other terms' equations not quite solved.
+    score = score - root @ (unsolved - model.penalty * model.coefficients)[~own] @ half
     # Where a risk is all but zero, the working model would not notice if it rose to one.
     lacking = _LEAST_INFORMATION * gram.sum() * shares - gram.sum(1)
     information = (

@@ -116,7 +116,11 @@ def thin_follow_up(analysis: Analysis, time: float) -> list[str]:
             unseen += len(rows) / len(strata) * np.exp(-hazard).sum() / len(some)
     if unseen < _UNSEEN:
         return []
+    # Censoring that follows the score may follow the risk too, which no baseline hazard mends.
+    cure = f"Use an earlier time, or write '{study.formula_with_smooth}' and leave method out."
+    if follow_up.entry is not None:
+        cure = "Use method='balanced', which has one baseline hazard."
     return [
         f"Some strata have nobody at risk for part of the time until {time:g}, so these risks are "
-        "too low. Use method='balanced', which has one baseline hazard."
+        f"too low. {cure}"
     ]

@@ -270,6 +270,8 @@ FACTS = [
     "cov_params",
     "conf_int",
     "to_frame",
+    "gaps",
+    "breakpoints",
     "influence",
     "weights",
     "dropout_weights",

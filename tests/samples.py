@@ -4,6 +4,7 @@ import contextlib
 import functools
 import json
 import os
+import re
 import subprocess
 import sys
 import warnings
@@ -124,3 +125,17 @@ def with_outcomes(seed=0, n=500):
         kind=np.array(["bus", "car", "foot"])[choice.argmax(1)],
         cost=(rng.random(n) < 0.8) * rng.gamma(2, 100 * np.exp(pull / 2)),
     )
+
+
+def said(pattern, call, *arguments, **options):
+    """The match in the call's error, or in one of its warnings."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            call(*arguments, **options)
+        except jaxgps.InputError as error:
+            caught = [error]
+    messages = "\n".join(str(getattr(each, "message", each)) for each in caught)
+    found = re.search(pattern, messages)
+    assert found, messages
+    return found

@@ -48,6 +48,15 @@ class Scenarios(NamedTuple):
         each = (self.shapes.at(x[start : start + _AT_ONCE] @ self.direction) for start in blocks)
         return np.concatenate([weights @ values for values in each])
 
+    def averaged(self) -> "Scenarios":
+        """Their mean, as the only one."""
+        return self._replace(
+            chances=np.ones(1),
+            changes=self.chances[None] @ self.changes,
+            scenario=0 * self.scenario,
+            sizes=self.sizes * self.chances[self.scenario],
+        )
+
     def without_steps(self) -> "Scenarios":
         """For slopes, which a step changes nowhere but at its own place."""
         return self._replace(sizes=self.sizes * (self.shapes.kind != Kind.STEP))

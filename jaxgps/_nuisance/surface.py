@@ -99,6 +99,9 @@ def _fit_subsample(
         additive, schedule = Design(terms, variables, x, cache), settings.glm_schedule
         start = fit_model(additive, family, data, data.weights, _ADDITIVE_SCHEDULE).predictor
     found, design_effect = _search(family, selection, start)
+    if not is_yes_or_no(family, data.y):
+        # REML divides a sum of squares by the rows, while the weights add up to Kish's size.
+        design_effect *= data.n / data.weights.sum()
     terms += surface_terms.standing_terms(exposure) + found
     design = Design(terms, variables, x, cache)
     model = fit_model(design, family, data, data.weights, schedule, start, design_effect)
@@ -155,6 +158,7 @@ def fit_surface(family: Family, selection: Selection, exposure: Exposure) -> Sur
     variables, start = exposure.variables, None if selection.subsampled else model.predictor
     if selection.subsampled:
         cache.clear()
+        cache = {}  # the dictionary's holds the subsample's rows alone
         if not family.linear:
             start = Design(model.design.terms, variables, x).times(model.coefficients) + data.offset
     del model  # its memory is needed

@@ -51,8 +51,11 @@ class CoefficientCurve(Curve):
         return replace(self, draws=None) if linear else self
 
     def for_extremes(self) -> Curve:
-        root = self.root_for_shape
-        return self if root is None else replace(self, root=root, draws=None)
+        """Shapes that were too unlikely to get a term count as they do in the estimate."""
+        if (root := self.root_for_shape) is None:
+            return self
+        scenarios = tuple(v if self.terms.local else v and v.averaged() for v in self.scenarios)
+        return replace(self, root=root, draws=None, scenarios=scenarios)
 
     def for_slopes(self) -> Curve:
         return replace(self, scenarios=tuple(v and v.without_steps() for v in self.scenarios))

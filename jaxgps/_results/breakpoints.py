@@ -46,14 +46,17 @@ def _of_one_curve(imputed: list[Scenarios | None]) -> Iterator[Breakpoint]:
     jumps, kinks, levels, low, high = map(
         np.concatenate, zip(*(v.places for v in present), strict=True)
     )
+    sizes = np.abs(np.concatenate([each.sizes for each in present]))
     for kind, left in (("jump", jumps), ("kink", kinks)):
         while left.any():
             near = np.abs(levels[left, None] - levels[left]) < _NEAR
             members = np.flatnonzero(left)[near[(near @ chances[scenario[left]]).argmax()]]
             left[members] = False
-            if (probability := chances[np.unique(scenario[members])].sum()) < _PROBABLE:
+            # A scenario may have a slight one beside the one that is meant.
+            members = members[np.argsort(-sizes[members])]
+            members = members[np.unique(scenario[members], return_index=True)[1]]
+            if (probability := (weights := chances[scenario[members]]).sum()) < _PROBABLE:
                 break
-            weights = chances[scenario[members]]
             dose = quantile((low + high)[members] / 2, 0.5, weights)
             ends = quantile(low[members], 0.025, weights), quantile(high[members], 0.975, weights)
             yield Breakpoint(kind, *map(float, (dose, *ends, min(probability, 1))))

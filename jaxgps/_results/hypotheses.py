@@ -21,6 +21,9 @@ AnalysisGrid = Sequence[Sequence[Analysis]]  # imputations × groups
 Linkings = Sequence[Linking | None]  # for each imputation
 Linearized = tuple[np.ndarray, np.ndarray]  # a function's value, and its Jacobian in beta
 Root = Callable[[Analysis, Units | None], np.ndarray]
+# The share of the allowance for smoothing the dose's own terms that a test keeps. With all of it,
+# tests reject too seldom; with none, too often under curved confounding.
+_ALLOWED = 1 / 3
 _MOST_HIDDEN = 0.5  # so that allowing for leverage at most doubles a variance
 
 
@@ -91,8 +94,9 @@ def _of_low_rank_terms(first: Study, allowed: int) -> np.ndarray:
 
 
 def _for_a_test(analysis: Analysis, units: Units | None) -> np.ndarray:
-    root = analysis.root_for_shape(units) if analysis.method.smooths else None
-    return analysis.root(units) if root is None else root
+    if not analysis.method.smooths or (lean := analysis.root_for_shape(units)) is None:
+        return analysis.root(units)
+    return np.hstack([_ALLOWED**0.5 * analysis.root(units), (1 - _ALLOWED) ** 0.5 * lean])
 
 
 def _hidden(analysis: Analysis) -> float:

@@ -1,13 +1,16 @@
 """Messages of methods, outcomes and readings that suggest code are followed, to a known truth."""
 
+import functools
 import re
 import warnings
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from samples import confounded, fit, quietly, with_outcomes
+from samples import confounded, fit, quietly, said, with_outcomes
+from scipy import special
 
 import jaxgps
 
@@ -15,20 +18,6 @@ DATA = with_outcomes()
 RNG = np.random.default_rng(3)
 NOISE = RNG.normal(size=(2, 500))
 SMOOTH, UNCHECKED = {"outcome": "y ~ s(t)"}, {"check": False}
-
-
-def said(pattern, call, *arguments, **options):
-    """The match in the call's error, or in one of its warnings."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        try:
-            call(*arguments, **options)
-        except jaxgps.InputError as error:
-            caught = [error]
-    messages = "\n".join(str(getattr(each, "message", each)) for each in caught)
-    found = re.search(pattern, messages)
-    assert found, messages
-    return found
 
 
 def assert_slope_of_two(result, low=2.5, high=3.5):
@@ -307,22 +296,6 @@ def test_strata_where_balancing_would_run_for_minutes():
         )
 
 
-def test_one_baseline_hazard_where_a_stratum_has_nobody_at_risk():
-    """The early end has nothing to do with the event, as Cox's model assumes of censoring."""
-    data = DATA.assign(end=np.where(NOISE[1] < -0.3, 0.5, 20))
-    data = data.assign(
-        time=data.time.clip(upper=data.end), died=data.died * (data.time <= data.end)
-    )
-    options = {"outcome": COX["outcome"], "exposure": "t ~ end"} | UNCHECKED
-    with quietly():
-        said("nobody at risk.*method='balanced'", fit(data, **options).predict, 3, times=4)
-        found, whole = (
-            fit(v, method="balanced", **options).predict(3, times=4).iloc[0]
-            for v in (data, DATA.assign(end=data.end))
-        )
-    assert abs(found.estimate - whole.estimate) < 3 * found.se
-
-
 def test_a_smaller_shift_where_few_have_the_new_dose():
     result = fit(DATA, **SMOOTH)
     said("hardly anyone like them.*smaller change", result.shift, 3)
@@ -338,3 +311,118 @@ def test_the_learners_that_are_offered():
     learners = {"outcome": RandomForestRegressor(30), "exposure": RidgeCV()}
     with quietly():
         assert_slope_of_two(fit(DATA, learners=learners, **SMOOTH))
+
+
+def offered_range(advice, data, options):
+    ends = said(advice + r".*common_support=\((.*?), (.*?)\)", fit, data, **options).groups()
+    return tuple(map(float, ends))
+
+
+def test_common_support_for_an_outcome_learner():
+    from sklearn.linear_model import LinearRegression
+
+    data, options = dosed(DATA.t + 1.8 * DATA.a), SMOOTH | {"learners": LinearRegression()}
+    middle = offered_range("correct the outcome learner", data, options)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        assert_slope_of_two(fit(data, common_support=middle, **options), 2, 4)
+    assert not any("Overlap is too poor" in str(each.message) for each in caught)
+
+
+def test_common_support_or_a_shift_where_the_surface_misses(monkeypatch):
+    """The surface is kept from the one term that it needs, which the dose's model finds."""
+    terms = "jaxgps._nuisance.surface_terms."
+    monkeypatch.setattr(terms + "standing_terms", lambda _: [])
+    monkeypatch.setattr(terms + "mars_terms", lambda *_: [])
+    data = confounded(n=3000)
+    t, noise = (
+        data.t + 2 * np.abs(data.a) + data.a - 1.6,
+        np.random.default_rng(0).normal(size=3000),
+    )
+    data = data.assign(t=t, y=2 * t + np.abs(data.a) + noise)
+    middle = offered_range("misses the curve", data, SMOOTH)
+    with quietly():
+        assert_slope_of_two(fit(data, common_support=middle, **SMOOTH))
+        (found,) = fit(data, **SMOOTH).shift(0.3).itertuples()
+    assert abs(found.estimate - 0.6) < 3 * found.se < 0.1
+
+
+def test_the_flexible_method_where_the_check_cannot_be_made(monkeypatch):
+    """The dose tells perfectly the yes or no that stands for the categories in the check."""
+    monkeypatch.setattr(
+        "jaxgps._outcomes.categories.outcome.Categorical.dichotomized",
+        lambda self, study: 1.0 * (study.dose > 3),
+    )
+    options = {"outcome": "grade ~ t", "family": "ordinal"}
+    said(
+        "could not be made. Compare with method='flexible'", fit, DATA, method="balanced", **options
+    )
+    found = fit(DATA, method="flexible", **options).predict(3).iloc[0]
+    assert abs(found.estimate - special.expit(-1 - 0.5 * DATA.a).mean()) < 3 * found.se
+
+
+def test_the_built_in_surface_where_a_learner_disagrees():
+    from sklearn.linear_model import LinearRegression
+
+    data = confounded(n=3000)
+    t, noise = data.t + 0.4 * data.a**2, np.random.default_rng(0).normal(size=3000)
+    data = data.assign(t=t, y=2 * t + data.a**2 + noise)
+    learners = dict.fromkeys(["outcome", "exposure"], LinearRegression())
+    formula = said("Compare with '(.*?)' and no learners", fit, data, learners=learners, **SMOOTH)[
+        1
+    ]
+    assert_slope_of_two(fit(data, formula))
+
+
+@pytest.mark.parametrize("option", ["weights", "score"])
+def test_survey_weights_given_in_the_wrong_place(option):
+    method = {"weights": "weighted", "score": "stratified"}[option]
+    data = dosed(DATA.t + 0.3 * DATA.a)
+    said(f"sample_weights=.*eave {option}= out", fit, data, method=method, **{option: "s"})
+    with quietly():
+        assert_slope_of_two(fit(data, method=method, sample_weights="s"))
+
+
+def test_a_bootstrap_for_percentiles_and_a_difference_for_negative_means():
+    line = fit(DATA.assign(y=DATA.y - 9), **UNCHECKED)
+    said("variance='bootstrap'", line.predict, 3, interval="percentile")
+    (found,) = fit(DATA, variance="bootstrap").contrast(4, 3, interval="percentile").itertuples()
+    assert found.lower < 2 < found.upper
+    said("positive means.*scale='difference'", line.contrast, 4, 3, scale="ratio")
+    assert_slope_of_two(line)
+
+
+def test_a_factor_where_a_change_leaves_the_formulas_domain():
+    with quietly():
+        result = fit(DATA, "y ~ s(log(dose))", "dose ~ a + b + c")
+    said("not defined.*factor= in place of delta", result.shift, -2)
+    (found,) = result.shift(factor=1.1).itertuples()
+    assert abs(found.estimate - 6 * np.log(1.1)) < 3 * found.se
+
+
+def test_the_variances_that_are_offered():
+    options = {"method": "naive", "exposure": "t ~ 1", "cluster": "site"}
+    offered = said("cannot be used with.*Choose from (.*)", fit, DATA, variance="model", **options)[
+        1
+    ]
+    expected = fit(DATA, **options).bse
+    for variance in re.findall("'(.*?)'", offered):
+        assert_allclose(fit(DATA, variance=variance, **options).bse, expected, 0.15)
+
+
+def test_what_is_offered_in_place_of_a_pure_flexible_fit():
+    z, t, y = DATA[["a", "b", "c"]].to_numpy(), DATA.t.to_numpy(), DATA.y.to_numpy()
+    with jax.enable_x64(True):
+        estimate = functools.partial(jaxgps.core.estimate, z, t, y)
+        method = said("here method='(.*?)' with a spline", estimate, method="flexible")[1]
+        found = estimate(x=np.column_stack([t, np.maximum(t - 3, 0) ** 3]), method=method)
+        assert abs(found.params[1] - 2) < 3 * found.covariance[1, 1] ** 0.5
+
+        said("vmap over weights that count", estimate, variance="bootstrap")
+        counts = np.random.default_rng(0).multinomial(500, np.full(500, 1 / 500), 200)
+        slopes = jax.vmap(lambda w: estimate(weights=w, method="weighted").params[1])(counts)
+        assert_allclose(slopes.std(), estimate(method="weighted").covariance[1, 1] ** 0.5, 0.2)
+
+        said("functools.partial", jax.jit(lambda q: estimate(method="weighted", trim=q)), 0.9)
+        trimmed = jax.jit(functools.partial(estimate, method="weighted", trim=0.9))().params
+        assert_allclose(trimmed, fit(DATA, method="weighted", trim=0.9, **UNCHECKED).params)

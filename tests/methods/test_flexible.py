@@ -17,6 +17,7 @@ from scipy import special
 import jaxgps
 from jaxgps import simulation
 from jaxgps._cli.main import main
+from jaxgps._nuisance.working_models import WorkingModels
 
 SMOOTH = "y ~ s(t)"
 
@@ -284,3 +285,10 @@ def test_the_full_bootstrap_agrees_with_the_closed_form(outcome, options, when):
     assert resampled.failed_replicates == 0 and "full_bootstrap (40" in resampled.summary()
     with pytest.raises(jaxgps.InputError, match="does not apply to method='weighted'"):
         fit(data, method="weighted", **full)
+
+
+def test_uneven_sampling_weights_do_not_hide_the_noise(data):
+    """Weights that have nothing to do with anything leave the variance of the errors at one."""
+    c = np.random.default_rng(0).lognormal(0, 0.9, 500)
+    study = fit(data.assign(c2=c), sample_weights="c2", check=False)._record.analyses[0].study
+    assert 0.75 < WorkingModels(study).surface.model.components.noise < 1.25

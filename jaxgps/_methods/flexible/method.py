@@ -34,6 +34,7 @@ from jaxgps._nuisance.training import (
     widened_basis,
 )
 from jaxgps._nuisance.working_models import WorkingModels
+from jaxgps._numerics.weighted import quantile
 from jaxgps._outcomes.glm.families import Family
 from jaxgps._outcomes.model import OutcomeModel
 from jaxgps._runtime.blocks import Tree
@@ -192,6 +193,16 @@ def _stacked(models: Models) -> tuple[list[Tree], SurfaceConstants]:
     return list(own), shared._replace(misfit=shared.misfit[rows])
 
 
+def _middle_half(study: Study) -> str:
+    """Where overlap is that poor, hardly anyone could have had every dose in a wider range."""
+    low, high = quantile(study.dose, [0.25, 0.75], study.c)
+    return (
+        f"common_support=({low:.4g}, {high:.4g})"
+        if study.dose.min() < low < high < study.dose.max()
+        else "common_support=True"
+    )
+
+
 def _surface_cautions(analysis: Analysis, shared: SurfaceConstants, part: slice) -> list[str]:
     """For one component, whose `part` of the coefficients it is."""
     doses, found = EvaluationDoses.of(analysis.study, analysis.covariance[part, part]), []
@@ -202,7 +213,7 @@ def _surface_cautions(analysis: Analysis, shared: SurfaceConstants, part: slice)
         found.append(
             f"The outcome surface misses the curve by {size**0.5:.1f} standard errors, and "
             "overlap is too poor for the GPS weights to correct it in full. Use "
-            "common_support=True, or fit.shift(), which needs far less overlap."
+            f"{_middle_half(analysis.study)}, or fit.shift(), which needs far less overlap."
         )
     return found
 
@@ -215,7 +226,7 @@ def _learner_cautions(
     if (lost := shared.lost_weight) > _LOST_WEIGHT:
         return [
             "Overlap is too poor for the GPS weights to correct the outcome learner: capping them "
-            f"cost {lost:.0%} of their total. Leave that learner out, or use common_support=True."
+            f"cost {lost:.0%} of their total. Leave that learner out, or use {_middle_half(study)}."
         ]
     if models.study.outcome != study.outcome:  # they are of a proxy
         return []

@@ -70,6 +70,7 @@ nav:
       - reference/translation.md
   - Evidence:
       - evidence/curves.md
+      - evidence/sharp-curves.md
       - evidence/methods.md
       - evidence/stratified-variance.md
       - evidence/warnings.md

@@ -50,7 +50,7 @@ def intervals(estimate: CurveEstimate, alpha: float) -> dict[str, np.ndarray]:
     critical, se = critical_value(alpha, estimate.df), estimate.se
     reach = np.outer([-1, 1], critical * se)
     if (mixture := estimate.mixture) is not None:
-        reach = mixture.limits(alpha, se * critical / critical_value(alpha))
+        reach = mixture.winsorized().limits(alpha, se * critical / critical_value(alpha))
         se = np.sqrt(se**2 + mixture.variance)
     lower, upper = link.mean(estimate.value + reach, np)
     if estimate.percentiles is not None:
@@ -88,7 +88,11 @@ def simultaneous_alpha(estimate: CurveEstimate, alpha: float) -> float:
     assert estimate.root is not None
     standardized = estimate.root / estimate.se[:, None].clip(np.finfo(float).tiny)
     normal, mixture = _normal_draws(standardized, _BAND_DRAWS), estimate.mixture
-    each = np.abs(normal).max(1) if mixture is None else _largest_probits(estimate, mixture, normal)
+    each = (
+        np.abs(normal).max(1)
+        if mixture is None
+        else _largest_probits(estimate, mixture.winsorized(), normal)
+    )
     largest = np.quantile(each, 1 - alpha)
     return math.erfc(max(float(largest), float(critical_value(alpha))) / math.sqrt(2))
 

@@ -9,6 +9,11 @@ import numpy as np
 from scipy import special
 
 PAIRINGS = 400  # equally likely picks, by which two independent sets of scenarios are joined
+# A few draws cannot map a tail, and make a band ragged. So the furthest hundredth of the offsets
+# may lie no further from the median than this multiple of the furthest twentieth: a normal
+# distribution's ratio at a band's level. No level is a multiple of a draw's chance, so that
+# rounding never decides.
+_TAIL_LEVELS, _NORMAL_RATIO = np.array([0.0111, 0.0511]), 2.0
 _MOST_STEPS, _SETTLED = 100, 1e-11  # of the search for a quantile, in standard deviations
 
 
@@ -20,6 +25,19 @@ class Mixture(NamedTuple):
     def variance(self) -> np.ndarray:
         """What the scenarios add to the mean squared error."""
         return (self.chances * self.offsets**2).sum(-1)
+
+    def winsorized(self) -> "Mixture":
+        """With each point's furthest offsets drawn in, where too few draws stand for them."""
+        order = np.argsort(self.offsets, 1)
+        ordered = np.take_along_axis(self.offsets, order, 1)
+        below = np.take_along_axis(np.broadcast_to(self.chances, order.shape), order, 1).cumsum(1)
+        levels = [*_TAIL_LEVELS, 0.4999, *(1 - _TAIL_LEVELS)]
+        places = np.column_stack([(below < level).sum(1) for level in levels])
+        least, low, median, most, high = np.take_along_axis(ordered, places, 1).T[..., None]
+        low, high = (median + _NORMAL_RATIO * (each - median) for each in (low, high))
+        return self._replace(
+            offsets=self.offsets.clip(np.minimum(least, low), np.maximum(most, high))
+        )
 
     def below(self, errors: np.ndarray, se: np.ndarray) -> np.ndarray:
         """For each point, the chance of an error below the given one."""

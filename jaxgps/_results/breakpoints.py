@@ -11,7 +11,7 @@ from jaxgps._inference.scenarios import Scenarios
 from jaxgps._numerics.weighted import quantile
 from jaxgps._outcomes.outcome import Outcome
 
-_PROBABLE = 0.8  # from which one is reported. docs/evidence/curves.md has the rates
+_PROBABLE = 0.8  # from which one is reported. docs/evidence/sharp-curves.md has the rates
 _NEAR = 0.1  # the share of the rows to each side, within which places are one breakpoint
 _NOUNS = {
     "jump": "jumps, or changes too fast for the data to tell the difference,",

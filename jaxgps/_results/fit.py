@@ -399,7 +399,8 @@ class Fit(Coefficients):
 
         Each is on the scale of the link (for categories, multinomial or cumulative logits), and
         holds of all groups and categories together. For s(),
-        it is judged by the line and the three smoothest departures from it. A flexible fit of a
+        it is judged by the line and the three smoothest departures from it, with any sharp feature
+        that is beyond doubt. A jump that the formula allows counts as linear. A flexible fit of a
         time to an event tests the risk by one of `times`; by default the time in its summary.
 
         Returns:

@@ -8,7 +8,8 @@ from jaxgps._results.result import Result
 def _outcome(study: Study) -> str:
     terms = study.described["outcome"].partition("~")[2].strip()
     if study.basis.linear_term:
-        terms += ", where s() is a penalized cubic spline"
+        terms += ", where s() is a penalized cubic spline plus any jumps, kinks and bumps, by "
+        terms += "Bayesian model averaging"
     if "offset" in study.described:
         terms += f", with the offset {study.described['offset']}"
     return study.outcome.prose(terms)

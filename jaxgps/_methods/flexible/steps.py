@@ -6,6 +6,7 @@
 4. The correction makes that curve doubly robust (`correction`).
 5. The variance is a sandwich (`variance`), plus allowances for smoothing (`smoothing_bias`).
 
+`adaptation` adds terms for any sharp features after step 2, which is then repeated.
 A user's learner may stand in for either model. docs/reference/flexible.md has the equations.
 """
 

@@ -20,6 +20,7 @@ class _Prior(NamedTuple):
     widths: tuple[float, float]  # the least and the greatest, as shares of the rows
     octaves: int  # the cells between those
     spacing: float  # of the cells' places, in widths
+    tilt: float = 0.0  # the power of the width that an octave's mass follows
 
 
 _STEP_MASS = 0.25
@@ -27,7 +28,7 @@ _PRIORS = {
     Kind.RAMP: _Prior(0.2, (0.005, 0.08), 4, 1.5),
     Kind.KINK: _Prior(0.15, (0.03, 0.03), 1, 1.0),  # which has a width only for its spacing
     Kind.BEND: _Prior(0.1, (0.02, 0.08), 2, 1.5),
-    Kind.BUMP: _Prior(0.3, (0.01, 0.16), 4, 1.0),
+    Kind.BUMP: _Prior(0.3, (0.01, 0.16), 4, 1.0, 0.5),  # since noise makes many narrow ones
 }
 _EDGE = 0.01  # the share of the rows at either end that no shape's centre enters
 _LEAST_REACH = 0.05  # the share of the rows to each side, over which their density is taken
@@ -77,12 +78,13 @@ def joined(parts: Iterable[Cells]) -> Cells:
 
 def _grid(kind: Kind, prior: _Prior) -> Iterator[Cells]:
     edges = np.log(np.geomspace(*prior.widths, prior.octaves + 1))
-    for low, high in itertools.pairwise(edges):
+    masses = np.exp(prior.tilt * edges[1:])
+    for (low, high), mass in zip(itertools.pairwise(edges), masses / masses.sum(), strict=True):
         count = math.ceil(1 / (prior.spacing * np.exp((low + high) / 2)))
         span, ones = (1 - 2 * _EDGE) / count, np.ones(count)
         yield Cells(
             np.full(count, kind),
-            ones * prior.mass / prior.octaves / count,
+            ones * prior.mass * mass / count,
             _EDGE + span * (np.arange(count) + 0.5),
             ones * span,
             ones * (low + high) / 2,

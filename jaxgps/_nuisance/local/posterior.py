@@ -16,7 +16,7 @@ from jaxgps._nuisance.local.sampler import Draw, Sampler, Spline
 from jaxgps._nuisance.penalized.algebra import inverse_root
 from jaxgps._nuisance.surface import Surface
 
-_SIZE = 1.0  # the prior SD of a shape's height, in SDs of the outcome about a line in the dose
+_SIZE = 0.8  # the prior SD of a shape's height, in SDs of the outcome about a line in the dose
 _FEWEST_DOSES = 12  # with fewer distinct ones, the spline has a knot at nearly each
 _DOUBT = 0.01  # a Bayes factor of a thousand, which chance alone gives once in as many at most
 _NEIGHBOURHOOD = 0.06  # the share of the rows to each side, within which shapes are one feature

@@ -18,21 +18,7 @@ from jaxgps._numerics.shapes import Kind
 
 # The prior odds of one shape against none, of two against one, and so on to the most. Most curves
 # have none, but one that has several tends to have more.
-_ODDS = (
-    0.1,
-    0.7,
-    1.3,
-    1.5,
-    1.5,
-    1.5,
-    1.0,
-    1.0,
-    0.5,
-    0.5,
-    0.5,
-    0.5,
-    0.0,
-)
+_ODDS = (0.1, 0.7, 1.5, 2.0, 2.0, 2.0, 1.0, 1.0, 0.5, 0.5, 0.5, 0.5, 0.0)
 _BURN_IN, _BURN_IN_EACH = 10, 14  # steps, and more for each shape that is found
 _SPLIT = 0.12  # a cell with this conditional probability is too coarse
 _MOST_SPLITS = 60

@@ -5,9 +5,9 @@ import numpy as np
 Gaps = tuple[tuple[float, float], ...]
 Extent = tuple[tuple[float, float], Gaps]  # a support's ends, and its gaps
 
-# A tail holds √n over this many rows, and under this share. It is empty if those are so many times
-# sparser than the middle half.
-_TAIL_DIVISOR, _MOST_IN_TAIL, _SPARSE = 3.0, 0.01, 3.0
+# A tail holds √n over this many rows, and under this share. It is empty from so many interquartile
+# ranges beyond the last of the other rows.
+_TAIL_DIVISOR, _MOST_IN_TAIL, _REACH = 3.0, 0.01, 0.2
 # A gap takes this share of the support, and is so many times as wide as so many rows beside it.
 # Doses that double from level to level have no gaps by this, and those that treble do.
 _LEAST_GAP, _WIDER, _ROWS_BESIDE = 0.05, 2.5, 10
@@ -18,10 +18,9 @@ def without_empty_tails(ordered: np.ndarray) -> tuple[float, float]:
     """The ends of these sorted doses."""
     n = len(ordered)
     count = max(int(min(n**0.5 / _TAIL_DIVISOR, _MOST_IN_TAIL * n - 1)), 0)
-    usual = _SPARSE * (ordered[3 * n // 4] - ordered[n // 4]) * 2 * count / n
-    low, high = ordered[count], ordered[-1 - count]
-    low = low if low - ordered[0] > usual else ordered[0]
-    return float(low), float(high if ordered[-1] - high > usual else ordered[-1])
+    reach = _REACH * (ordered[3 * n // 4] - ordered[n // 4])
+    low, high = np.clip([ordered[count] - reach, ordered[-1 - count] + reach], *ordered[[0, -1]])
+    return float(low), float(high)
 
 
 def gaps_within(ordered: np.ndarray, low: float, high: float) -> Gaps:

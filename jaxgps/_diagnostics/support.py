@@ -104,10 +104,12 @@ def _by_overlap(study: Study) -> Support:
     return Support(0.0, high, {side: text for side, text in remarks.items() if side > 0})
 
 
-def find_support(study: Study) -> Support:
-    """The doses that the population could have had, and that enough rows did have."""
+def find_support(study: Study, needs_rows: bool) -> Support:
+    """The doses that the population could have had, and if it `needs_rows` that some did."""
     study = without_copies(study)[0]
-    low, high, remarks, _ = _by_overlap(study)
+    low, high, remarks, _ = found = _by_overlap(study)
+    if not needs_rows:
+        return found
     ordered = np.sort(study.dose[study.with_outcome])
     ends = dict(zip((-1, 1), np.clip([low, high], *without_empty_tails(ordered)), strict=True))
     remarks = {side: text for side, text in remarks.items() if ends[side] in (low, high)}

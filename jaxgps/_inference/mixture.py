@@ -49,7 +49,7 @@ class Mixture(NamedTuple):
         centres, target = self.offsets / se[:, None], special.ndtri(chance)
         chances = np.broadcast_to(self.chances, centres.shape)
         low, high = centres.min(1) + target, centres.max(1) + target
-        found = np.clip(target * np.sqrt(1 + self.variance / se**2), low, high)
+        found = np.clip(target * np.sqrt(1 + np.vecdot(chances, centres**2)), low, high)
         left = np.arange(len(se))
         for _ in range(_MOST_STEPS):
             at = found[left]

@@ -48,6 +48,7 @@ class Analysis:
     notes: tuple[str, ...] = ()  # its warnings
     devices: list[Device] | None = None  # for later readings; never stored, so None in a pickle
     scenarios: tuple[Scenarios | None, ...] = ()  # of a smooth curve, for each predictor
+    support_needs_rows: bool = False  # False in a pickle of 0.2.0, which keeps the support it had
 
     @property
     def device(self) -> Device:
@@ -80,7 +81,7 @@ class Analysis:
     @cached_property
     def support(self) -> Support:
         with one_blas_thread():
-            return find_support(self.study)
+            return find_support(self.study, self.support_needs_rows)
 
     @property
     def outcome_weights(self) -> np.ndarray:

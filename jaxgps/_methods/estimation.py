@@ -116,6 +116,7 @@ class Estimation:
             notes=tuple(notes),
             devices=self._devices,
             scenarios=self._scenarios,
+            support_needs_rows=True,
         )
 
     def _of_proxy(self, models: WorkingModels) -> "Estimation | None":

@@ -68,7 +68,8 @@ class CoefficientCurve(Curve):
         predictors = np.tile(x @ table.T, (len(chances), 1, 1))
         for j, own in enumerate(self.scenarios):
             if own is not None:
-                rows = slice(None) if single else picks(own.chances, PAIRINGS, j)
+                # The seed differs between predictors, but not with their order.
+                rows = slice(None) if single else picks(own.chances, PAIRINGS, len(own.sizes))
                 predictors[..., j] += own.at(x)[rows]
         return chosen(self.model.response(predictors, np), self.level), chances
 

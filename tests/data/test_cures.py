@@ -77,7 +77,7 @@ def test_curves(data, name, written, pattern, expected):
     code = re.search(pattern, refusal(named, f"y ~ {written.replace('@', name)}", exposure))[0]
     found = fit(named, f"y ~ {code}{f'{name})' * code.endswith('(')}", exposure, **NAIVE)
     expected = smf.ols(f"y ~ {expected}", data).fit().fittedvalues
-    assert_allclose(found.predict(data.t[:5]).estimate, expected[:5])
+    assert_allclose(found.predict(data.t[5:10]).estimate, expected[5:10])
 
 
 def test_a_covariate_in_the_outcome_formula(data):
@@ -133,7 +133,7 @@ def test_a_suggested_formula_keeps_the_offset(data):
     formula = re.findall("'(count ~ .*?)'", str(caught.value))[-1]
     spline = "count ~ cr(t, df=3, constraints='center')"
     expected = smf.glm(spline, data, offset=np.log(data.s), family=sm.families.Poisson()).fit()
-    found = fit(data, formula, family="poisson", **NAIVE).predict(data.t[:5]).estimate
+    found = fit(data, formula, family="poisson", **NAIVE).predict(data.t[5:10]).estimate
     assert_allclose(found, (expected.fittedvalues / data.s)[:5])
 
 

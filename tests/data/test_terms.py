@@ -98,7 +98,8 @@ def test_bands_of_the_dose_give_their_means(halves, term, tmp_path):
     found = fit(halves, f"y ~ {term.replace('@', 't')}", **NAIVE)
     found.save(tmp_path / "a.jaxgps")
     for each in (found, pickle.loads(pickle.dumps(found)), jaxgps.load(tmp_path / "a.jaxgps")):
-        assert_allclose(each.predict(doses).estimate, expected)
+        with quietly():  # the last lies in an empty tail
+            assert_allclose(each.predict(doses).estimate, expected)
         assert_allclose(each.predict(4).estimate, expected.iloc[-2])
 
 

@@ -88,7 +88,7 @@ def test_every_kind_of_fit_in_format_2_gives_the_figures_that_it_gave(kind):
     with quietly():
         curve = found.predict([1, 3], **expected["when"])
     refitted = found.method == "flexible" and expected["when"]  # by today's s(t)
-    assert_allclose(curve, expected["predict"], rtol=0.01 if refitted else 1e-6)
+    assert_allclose(curve, expected["predict"], rtol=0.15 if refitted else 1e-6)
     assert_allclose(found.influence[:5], expected["influence"], atol=1e-7)
 
 

@@ -30,7 +30,8 @@ def assert_reads_as_it_did(found, sample, rtol, has_rows=False):
         if has_rows and found.method == "flexible" and (name == "test" or "times" in options):
             if name == "test" and "for each category" in found.summary():
                 continue  # it depended on the categories' names
-            assert_allclose(answer, expected, rtol=0.02, atol=0.005, err_msg=name)
+            # Today's tests have more power, and its intervals are wider on so few rows.
+            assert_allclose(answer, expected, rtol=0.15, atol=0.02, err_msg=name)
         else:
             assert_allclose(answer, expected, rtol=rtol, atol=1e-12, err_msg=name)
     assert [found.method, found.variance, found.nobs] == sample["facts"][:3]

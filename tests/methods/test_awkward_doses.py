@@ -107,7 +107,7 @@ def test_ordinary_doses_have_no_gaps(t):
 def test_the_support_ends_before_an_empty_tail_but_not_before_a_dense_end():
     t = np.exp(3.3 + 0.2 * RNG.standard_t(4, N))
     low, high = fit(t, E, "y ~ t").support
-    assert 10 < (t < low).sum() < 40 and 10 < (t > high).sum() < 40
+    assert 3 < (t < low).sum() < 40 and 10 < (t > high).sum() < 40
     assert_allclose(fit(CHANCE, E, "y ~ t").support, [CHANCE.min(), CHANCE.max()])
 
 

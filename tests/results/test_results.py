@@ -125,7 +125,9 @@ def test_users_text_stays_text_in_html(data):
 def test_a_slope_near_zero_keeps_its_digits(data):
     data = data.assign(t=data.dose.mask(data.index == 0, 1e-6))
     found = fit(data, method="naive")
-    assert_allclose(found.slope(1e-6).iloc[0, :2], [found.params["t"], found.bse["t"]], rtol=1e-5)
+    with quietly():  # it lies in an empty tail
+        slope = found.slope(1e-6)
+    assert_allclose(slope.iloc[0, :2], [found.params["t"], found.bse["t"]], rtol=1e-5)
 
 
 @pytest.mark.parametrize(

@@ -130,3 +130,11 @@ def number_between(
     if not low < float(value) < high:
         raise InputError(f"{name} must lie strictly between {low:g} and {high:g}, not {value}.")
     return float(value)
+
+
+def ends_in_words(low: float, high: float) -> tuple[str, str]:
+    """An interval's ends, rounded outwards to two digits of its width."""
+    digits = 1 - math.floor(math.log10(high - low))
+    ends = math.floor(low * 10.0**digits), math.ceil(high * 10.0**digits)
+    first, second = (f"{round(each / 10.0**digits, digits) + 0.0:.12g}" for each in ends)
+    return first, second

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from jaxgps._errors import ends_in_words
+
 Gaps = tuple[tuple[float, float], ...]
 Extent = tuple[tuple[float, float], Gaps]  # a support's ends, and its gaps
 
@@ -44,7 +46,7 @@ def in_gaps(doses: np.ndarray, gaps: Gaps) -> np.ndarray:
 
 
 def gaps_in_words(gaps: Gaps) -> str:
-    return " or ".join(f"{start:.4g} to {end:.4g}" for start, end in gaps)
+    return " or ".join(" to ".join(ends_in_words(*gap)) for gap in gaps)
 
 
 def support_in_words(ends: tuple[float, float], gaps: Gaps) -> str:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxgps._errors import ends_in_words
 from jaxgps._inference.scenarios import Scenarios
 from jaxgps._numerics.weighted import quantile
 from jaxgps._outcomes.outcome import Outcome
@@ -30,7 +31,7 @@ class Breakpoint(NamedTuple):
     def in_words(self, exposure: str) -> str:
         whose = "" if self.category is None else f" of {self.category!r}"
         digits = 1 - math.floor(math.log10(self.upper - self.lower))
-        dose, lower, upper = (f"{round(each, digits) + 0.0:.10g}" for each in self[1:4])
+        dose, (lower, upper) = f"{round(self.dose, digits) + 0.0:.12g}", ends_in_words(*self[2:4])
         return (
             f"The curve{whose} {_NOUNS[self.kind]} at {exposure} = {dose} (95% interval {lower} "
             f"to {upper}; probability {min(self.probability, 0.99):.0%})."

@@ -150,7 +150,7 @@ class Fit(Coefficients):
 
     @property
     def gaps(self) -> tuple[tuple[float, float], ...]:
-        """The stretches within `support`, each as (low, high), in which no row has a dose."""
+        """The stretches within `support`, each as (low, high), where no outcome was observed."""
         return self._record.gaps
 
     @property

@@ -24,6 +24,7 @@ Root = Callable[[Analysis, Units | None], np.ndarray]
 # The share of the allowance for smoothing the dose's own terms that a test keeps. With all of it,
 # tests reject too seldom; with none, too often under curved confounding.
 _ALLOWED = 1 / 3
+_EVENTS_FOR_EACH_TERM = 2.5  # a judgement: with one a term, true hypotheses got p under 1e-4
 _MOST_HIDDEN = 0.5  # so that allowing for leverage at most doubles a variance
 
 
@@ -99,6 +100,18 @@ def _for_a_test(analysis: Analysis, units: Units | None) -> np.ndarray:
     return np.hstack([_ALLOWED**0.5 * analysis.root(units), (1 - _ALLOWED) ** 0.5 * lean])
 
 
+def _require_events(studies: list[Study], count: int) -> None:
+    """With too few, a term can fit them exactly, and its sandwich variance all but vanishes."""
+    for study in (each for each in studies if each.model.one_number):
+        y = study.rows.y[study.with_outcome]
+        events = len(y) * study.model.information(y, np.full(len(y), 1 / len(y)), np)
+        if events < _EVENTS_FOR_EACH_TERM * count:
+            raise InputError(
+                f"The outcome is worth only about {events:.0f} events, which is too few to test a "
+                f"smooth curve. Test a line: write '{study.formula_with('{0}')}'."
+            )
+
+
 def _hidden(analysis: Analysis) -> float:
     """The share of the variance that its linearized estimate misses, where the method knows it."""
     plain = analysis.variance == "linearized" and not analysis.method.leverage_correction
@@ -122,6 +135,7 @@ def shape_test(
         functions = low_rank_basis([each for row in grid for each in row])
         grid = [[refitted(each, functions) for each in row] for row in grid]
         tested = _of_low_rank_terms(grid[0][0].study, (1 + len(jumps)) * (hypothesis == "linear"))
+        _require_events([each.study for row in grid for each in row], len(tested))
     else:
         tested = _of_coefficients(grid[0][0].study, hypothesis)
 

@@ -164,7 +164,7 @@ def _overlap(fit: Fit) -> Iterator[str]:
         "what you know.",
     )
     if fit.gaps:
-        yield _tag("p", f"No row has a dose from {gaps_in_words(fit.gaps)}.")
+        yield _tag("p", f"No row with an outcome has a dose from {gaps_in_words(fit.gaps)}.")
     yield _picture(lambda ax: fit.plot("overlap", ax=ax), "Overlap")
     if fit._record.analyses[0].adjustment.weights is not None:
         yield _picture(lambda ax: fit.plot("weights", ax=ax), "The weights")

@@ -12,7 +12,7 @@ import pandas as pd
 
 from jaxgps._data.arguments import finite_numbers
 from jaxgps._diagnostics.empty_doses import gaps_in_words, in_gaps
-from jaxgps._errors import InputError, number_between, one_of, warn
+from jaxgps._errors import InputError, ends_in_words, number_between, one_of, warn
 from jaxgps._inference.curve import DOSES_AT_ONCE, DoseTerms, Question, on_link
 from jaxgps._inference.estimate import GROUP, CurveEstimate, stack
 from jaxgps._inference.intervals import simulated_minima
@@ -51,9 +51,9 @@ def checked_doses(group: GroupCurves, doses: Any, marked: bool = False) -> np.nd
     (low, high), gaps = ((low, high), ()) if marked else group.support()
     if len(lonely := inside[in_gaps(inside, gaps)]):
         warn(
-            f"Doses {some_doses(lonely)} lie outside the support of {name!r}, in a gap: no row has "
-            f"a dose from {gaps_in_words(gaps)}, so the curve there is a guess. Keep to doses "
-            "outside fit.gaps."
+            f"Doses {some_doses(lonely)} lie outside the support of {name!r}, in a gap: no row "
+            f"with an outcome has a dose from {gaps_in_words(gaps)}, so the curve there is a "
+            "guess. Keep to doses outside fit.gaps."
         )
     if len(outside := inside[(inside < low) | (inside > high)]):
         warn(
@@ -170,9 +170,10 @@ def slope(curves: Curves, doses: Any, alpha: float, interval: str) -> pd.DataFra
         points, at, *_ = _at_doses(group, doses, IDENTITY)
         for jump in (each for each in group.breakpoints() if each.kind == "jump"):
             if len(near := at[(at >= jump.lower) & (at <= jump.upper)]):
+                lower, upper = ends_in_words(jump.lower, jump.upper)
                 warn(
                     f"The curve jumps near {some_doses(near)}, and a slope leaves the jump out. "
-                    f"For its size use contrast({jump.upper:.4g}, {jump.lower:.4g})."
+                    f"For its size use contrast({upper}, {lower})."
                 )
         both = at + np.outer(_steps(group, at[:, 0]), [1, -1])
         weights = np.outer(1 / (both[:, 0] - both[:, 1]), [1, -1])
@@ -217,8 +218,8 @@ def extreme(
         estimate = near[signed(near).value.argmin()]
     if in_gaps(np.array([estimate]), group.support()[1]).any():
         warn(
-            f"No row has a dose near {estimate:.4g}, so the curve's turn there is a guess. Compare "
-            "doses outside fit.gaps, with contrast()."
+            f"No outcome has a dose near {estimate:.4g}, so the curve's turn there is a guess. "
+            "Compare doses outside fit.gaps, with contrast()."
         )
     # The true extreme may lie between two of the doses tried.
     lower, upper = np.clip(

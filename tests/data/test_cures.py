@@ -134,7 +134,7 @@ def test_a_suggested_formula_keeps_the_offset(data):
     spline = "count ~ cr(t, df=3, constraints='center')"
     expected = smf.glm(spline, data, offset=np.log(data.s), family=sm.families.Poisson()).fit()
     found = fit(data, formula, family="poisson", **NAIVE).predict(data.t[5:10]).estimate
-    assert_allclose(found, (expected.fittedvalues / data.s)[:5])
+    assert_allclose(found, (expected.fittedvalues / data.s)[5:10])
 
 
 def test_imputations_that_were_filtered():

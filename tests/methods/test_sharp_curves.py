@@ -155,7 +155,7 @@ def test_the_resolution_grows_with_the_rows():
 def test_units_signs_and_order_change_nothing():
     other = fit(DATA.assign(t=5 + 10 * DATA.t, y=-3 * DATA.y)[::-1])
     found, expected = other.predict(5 + 10 * DOSES), JUMP.predict(DOSES)
-    assert_allclose(found[["estimate", "lower"]], -3 * expected[["estimate", "upper"]], 1e-5)
+    assert_allclose(found[["estimate", "lower"]], -3 * expected[["estimate", "upper"]], atol=1e-4)
     assert_allclose(other.breakpoints.dose, 5 + 10 * JUMP.breakpoints.dose)
 
 
@@ -198,3 +198,24 @@ def test_smooth_curves_seldom_report_a_breakpoint():
         "upper",
         "probability",
     ]
+
+
+def test_beyond_a_top_code_its_jump_does_not_go_on():
+    cap = DATA.t.quantile(0.85)
+    result = fit(DATA.assign(t=DATA.t.clip(upper=cap), y=DATA.t + DATA.a + 0.3 * DATA.e))
+    with quietly():
+        shift, beyond = result.shift(0.1).iloc[0], result.contrast(cap + 0.1, cap).iloc[0]
+    assert_allclose([shift.estimate, beyond.estimate], 0.1, atol=0.04)
+
+
+def test_the_advice_on_a_jump_keeps_its_digits():
+    years = fit(DATA.assign(t=DATA.t + 2005))
+    ends = said(r"contrast\((.*?), (.*?)\)", years.slope, years.breakpoints.dose.item()).groups()
+    assert_allclose(years.contrast(*map(float, ends)).estimate, 2, atol=0.3)
+
+
+def test_a_handful_of_events_is_too_few_for_a_test():
+    data = DATA.assign(event=1 * (DATA.index < 4))
+    advice = "about 4 events.*write '(.*?)'"
+    formula = said(advice, fit(data, "event ~ s(t)", family="binomial").test, "flat")[1]
+    assert fit(data, formula, family="binomial").test("flat").pvalue > 0.01

@@ -38,15 +38,18 @@ def local_terms(study: Study, found: list[LocalModel | None]) -> LocalTerms | No
     for j, model in enumerate(found):
         if model and (posterior := model.posterior(_SEARCH_STEPS)).chance_of_any >= _LIKELY:
             nodes, feature = posterior.candidates.nodes, posterior.features(_OWN_TERM)
+            # Beyond the doses a kink goes on and a step does not, which two far nodes record.
+            nodes = np.r_[nodes[0] - np.ptp(nodes), nodes, nodes[-1] + np.ptp(nodes)]
             tables = posterior.candidates.shapes(posterior.cells).at(nodes)
             weights = posterior.sizes * posterior.chances[posterior.draw]
             values += [(weights * (feature == each)) @ tables for each in np.unique(feature)]
             owners += [j] * (len(values) - len(owners))
     if not values:
         return None
-    tables = np.array(values) / np.std(values, 1, keepdims=True)
+    tables = np.array(values)
+    inside = tables[:, 1:-1]
     # Centring keeps a term's products with the covariates apart from their own effects.
-    tables -= tables.mean(1, keepdims=True)
+    tables = (tables - inside.mean(1, keepdims=True)) / inside.std(1, keepdims=True)
     x = study.rows.x[study.with_outcome]
     return LocalTerms.of(x, spline_direction(study), nodes, tables, np.array(owners))
 

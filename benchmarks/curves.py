@@ -159,6 +159,8 @@ def large_of(datasets: int, name: str) -> dict[str, str]:
         "design": name,
         "RMSE": f"{rmse(rows):.3g}",
         "coverage": percent(rows["covered"].mean()),
+        "band holds": percent(rows["held"].mean()),
+        "reports a breakpoint": percent((rows["breakpoints"].map(len) > 0).mean()),
     }
 
 

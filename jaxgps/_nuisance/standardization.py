@@ -96,9 +96,8 @@ class _Predictions:
             no_doses = np.zeros((len(self.at), len(self.shares)))
             self.design = Design(self.design.terms, over.variables, no_doses)
         self.ceiling = ceiling_of(surface.family, surface.model, surface.data)
-        self.curves = np.zeros(
-            self.design.basis.shape
-        )  # each row's own, in the basis; `average` fills them
+        # Each row's own, in the basis. `average` fills them.
+        self.curves = np.zeros(self.design.basis.shape)
 
     def of(self, rows: slice) -> tuple[np.ndarray, np.ndarray]:
         """Doses × rows of means, and of their derivatives in the predictors."""

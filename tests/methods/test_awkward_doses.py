@@ -160,3 +160,15 @@ def test_those_who_are_censored_early_count_in_a_risk():
     with quietly():
         found = jaxgps.fit(data, "Surv(time, died) ~ s(t)", "t ~ z + x").predict(0, times=1).iloc[0]
     assert abs(found.estimate - np.mean(1 - np.exp(-np.exp(0.6 * pull) / 2))) < 3 * found.se < 0.08
+
+
+def test_a_covariate_that_is_constant_outside_the_heap():
+    """Some are never dosed, and some whole clusters are in the heap."""
+    site, never = np.arange(N) % 80, 1.0 * (X > 1)
+    t = HEAPED["zero"] * (1 - never) * (site > 5)
+    data = pd.DataFrame(
+        {"z": Z, "never": never, "site": site, "t": t, "y": 0.2 * t + Z + never + E}
+    )
+    with quietly(), np.errstate(divide="raise", invalid="raise"):
+        found = jaxgps.fit(data, "y ~ s(t)", "t ~ z + never", cluster="site").contrast(5, 0).iloc[0]
+    assert abs(found.estimate - 1) < 3 * found.se < 0.3

@@ -20,10 +20,8 @@ from jaxgps._numerics.weighted import quantile
 _SEARCH_STEPS, _STEPS = 100, 400  # of the sampler: to find the terms, and for the scenarios
 _LIKELY = 0.5  # the chance of any shape, from which the surface is fitted again
 _OWN_TERM = 0.3  # the chance from which a further place gets a term of its own
-_STEEP, _TIGHT = (
-    0.02,
-    0.04,
-)  # widths, as shares of the rows, below which a ramp jumps and a bend kinks
+# The widths, as shares of the rows, below which a ramp is reported as a jump and a bend as a kink.
+_STEEP, _TIGHT = 0.02, 0.04
 _SPREAD_ROWS = 200  # on which the attenuation is found
 
 

@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxgps._inference.sampling import unit_totals
-from jaxgps._nuisance.exposure import Exposure, Gps
+from jaxgps._nuisance.exposure import Exposure
+from jaxgps._nuisance.gps import Gps
 from jaxgps._nuisance.penalized.design import OWN_ROLES, Design, Term
 from jaxgps._nuisance.penalized.features import ONE
 from jaxgps._nuisance.penalized.pirls import PenalizedFit, fit_model

@@ -47,9 +47,7 @@ class Inputs(NamedTuple):
     smooth: bool  # whether that formula has s(), so that `basis` is x itself
     outcome_learner: Any  # a user's scikit-learn estimator, or None for the built-in model
     exposure_learner: Any  # the same, for the dose's mean
-    table: (
-        np.ndarray | None
-    )  # for learners: all rows × the dose and covariates, in the user's units
+    table: np.ndarray | None  # for learners: all rows × the dose and covariates, as given
     shift: float  # what has been taken off `data.y`
     population: Population
     covariates: np.ndarray  # as `data.x`, for all rows

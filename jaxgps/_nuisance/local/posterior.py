@@ -32,7 +32,7 @@ class Posterior(NamedTuple):
     changes: np.ndarray
     draw: np.ndarray  # of each shape
     cells: Cells  # of each shape
-    sizes: np.ndarray  # of each shape: its mean, given its draw
+    sizes: np.ndarray  # of each shape: its height in its draw
 
     @property
     def chance_of_any(self) -> float:
@@ -137,17 +137,15 @@ class LocalModel:
         return self._height * self._candidates.shapes(cells).at(self._candidates.nodes)
 
     def posterior(self, steps: int, noisy: bool = False) -> Posterior:
-        """From the sampler's first so many draws."""
+        """From the first so many draws: their conditional means, or `noisy` about those."""
         sampler, table = self._sampler, self._table
         self._draws += [sampler.step() for _ in range(steps - len(self._draws))]
         counts = Counter(self._draws[:steps])
         used = np.unique([cell for draw in counts for cell in draw.shapes]).astype(int)
         members = [np.searchsorted(used, sorted({*draw.shapes})) for draw in counts]
         variances, tables = sampler.variances[[v.penalty for v in counts]], sampler.tables[used]
-        tables, held = (
-            np.vstack([tables, self._terms @ self._x]),
-            len(used) + np.arange(len(self._terms)),
-        )
+        tables = np.vstack([tables, self._terms @ self._x])
+        held = np.arange(len(used), len(tables))
         means, errors = _Regression(table.plain, self._spline, tables).fit(variances, members, held)
         smooth, sizes = (a + b * noisy for a, b in zip(means, errors, strict=True))
         moved = smooth @ self._spline + sizes @ tables - self._fitted

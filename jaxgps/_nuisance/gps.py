@@ -1,0 +1,85 @@
+"""The generalized propensity score (GPS) of fitted rows: its ratios, tails and weights."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxgps._nuisance.penalized.rows import TrainingRows
+from jaxgps._numerics.splines import NormalScores
+
+
+@dataclass(frozen=True)
+class Gps:
+    """Each row's density of the dose."""
+
+    scores: NormalScores  # from the dose to u
+    centre: np.ndarray  # m(z)
+    spread: np.ndarray  # s(z)
+    noise: tuple[np.ndarray, np.ndarray]  # a grid, and the density of ε there
+    marginal: tuple[np.ndarray, np.ndarray]  # a grid, and the rows' average density of u there
+
+    def ratio(self, doses: np.ndarray, rows: slice | np.ndarray = slice(None)) -> np.ndarray:
+        """Each row's density over the marginal one, at `doses`, which broadcast against rows."""
+        u, spread = self.scores(doses), self.spread[rows]
+        own = np.interp((u - self.centre[rows]) / spread, *self.noise, 0, 0) / spread
+        return own / np.interp(u, *self.marginal)
+
+    def tail(self, doses: np.ndarray, side: int, rows: slice | np.ndarray) -> np.ndarray:
+        """Each row's chance of a dose at least as high as these, or with side −1 as low."""
+        grid, density = self.noise
+        below = (np.cumsum(density) - density / 2) / density.sum()
+        noise = (self.scores(doses) - self.centre[rows]) / self.spread[rows]
+        return np.interp(noise, grid, 1 - below if side > 0 else below)
+
+    def moved(self, sources: np.ndarray, factor: float, doses: np.ndarray) -> np.ndarray:
+        """The density of each row's dose under a policy, over its density now.
+
+        The policy takes `sources` to the rows' `doses`, and stretches them by `factor`.
+        """
+        values, scores = self.scores.values, self.scores.scores
+        middles, rates = (values[1:] + values[:-1]) / 2, np.diff(scores) / np.diff(values)
+
+        def density(at: np.ndarray) -> np.ndarray:
+            inside = (at >= doses.min()) & (at <= doses.max())
+            marginal = np.interp(self.scores(at), *self.marginal) * np.interp(at, middles, rates)
+            return self.ratio(at) * marginal * inside
+
+        return density(sources) / factor / np.maximum(density(doses), 1e-300)
+
+    def weights(self, data: TrainingRows, cap: float) -> tuple[np.ndarray, float]:
+        """Stabilized weights that average one, and the share of their total that the cap cost."""
+        capped = 1 / np.maximum(self.ratio(data.t), 1 / cap)
+        total = np.average(capped, weights=data.c)
+        return capped / total, max(1 - total, 0)
+
+
+@dataclass(frozen=True)
+class HeapedGps(Gps):
+    """With point masses. The other fields describe the doses that are in no heap."""
+
+    heaps: np.ndarray  # their doses
+    chances: np.ndarray  # heaps × rows
+    shares: np.ndarray  # the mean of each heap's
+
+    def ratio(self, doses: np.ndarray, rows: slice | np.ndarray = slice(None)) -> np.ndarray:
+        chances = self.chances[:, rows]
+        found = super().ratio(doses, rows) * (1 - chances.sum(0)) / (1 - self.shares.sum())
+        for heap, own, share in zip(self.heaps, chances, self.shares, strict=True):
+            found = np.where(doses == heap, own / share, found)
+        return found
+
+    def tail(self, doses: np.ndarray, side: int, rows: slice | np.ndarray) -> np.ndarray:
+        chances = self.chances[:, rows]
+        found = super().tail(doses, side, rows) * (1 - chances.sum(0))
+        for heap, own in zip(self.heaps, chances, strict=True):
+            found += own * (side * heap >= side * doses)
+        return found
+
+    def moved(self, sources: np.ndarray, factor: float, doses: np.ndarray) -> np.ndarray:
+        found = super().moved(sources, factor, doses)
+        # Where a heap gives or takes, the ratio is one of masses and not of densities.
+        masses = np.isin(sources, self.heaps) | np.isin(doses, self.heaps)
+        ordered, pair = np.sort(doses), np.array([sources, doses])
+        given, had = np.searchsorted(ordered, pair, "right") - np.searchsorted(ordered, pair)
+        of_masses = given * self.ratio(sources) / np.maximum(had * self.ratio(doses), 1e-300)
+        return np.where(masses, of_masses, found)

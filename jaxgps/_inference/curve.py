@@ -14,7 +14,7 @@ import numpy as np
 from jaxgps._errors import InputError, listing
 from jaxgps._inference.estimate import CurveEstimate
 from jaxgps._inference.intervals import percentiles
-from jaxgps._inference.mixture import picks
+from jaxgps._inference.mixture import Mixture, picks
 from jaxgps._numerics.links import IDENTITY, LOG, LOGIT, Link
 from jaxgps._numerics.local_terms import LocalTerms
 from jaxgps._numerics.whitening import Whitening
@@ -194,6 +194,8 @@ def answer(
                     if mixture:
                         linked += mixture["offsets"].T[picks(mixture["chances"][0], len(linked), 0)]
                     found["percentiles"].append(percentiles(reported.mean(linked, np), alpha).T)
+            if mixture:  # or a table of many doses would fill the memory
+                mixture = Mixture(**mixture).binned()._asdict()
             for name, values in ({"value": value, "se": se} | mixture).items():
                 found[name].append(values)
             if roots:

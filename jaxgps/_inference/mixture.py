@@ -14,6 +14,9 @@ PAIRINGS = 400  # equally likely picks, by which two independent sets of scenari
 # distribution's ratio at a band's level. No level is a multiple of a draw's chance, so that
 # rounding never decides.
 _TAIL_LEVELS, _NORMAL_RATIO = np.array([0.0111, 0.0511]), 2.0
+# The levels between which a point's scenarios are averaged, where they are more. They are closest
+# in the tails, and as a rule move an interval's ends by under a hundredth of its width.
+_BINS = special.ndtr(np.r_[-np.inf, np.linspace(-2.8, 2.8, 31), np.inf])
 _MOST_STEPS, _SETTLED = 100, 1e-11  # of the search for a quantile, in standard deviations
 
 
@@ -26,11 +29,28 @@ class Mixture(NamedTuple):
         """What the scenarios add to the mean squared error."""
         return (self.chances * self.offsets**2).sum(-1)
 
+    def _sorted(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each point's offsets in order, and the chance of each or an earlier one."""
+        order = np.argsort(self.offsets, 1)
+        chances = np.take_along_axis(np.broadcast_to(self.chances, order.shape), order, 1)
+        return np.take_along_axis(self.offsets, order, 1), chances.cumsum(1)
+
+    def binned(self) -> "Mixture":
+        """With few centres. Each point's distribution stays, but not how the points go together."""
+        if self.offsets.shape[1] < len(_BINS):
+            return self
+        ordered, below = self._sorted()
+        integral = (ordered * np.diff(below, prepend=0)).cumsum(1)  # of the quantile function
+        places = np.column_stack([(below[:, :-1] < level).sum(1) for level in _BINS])
+        offset, level, total = (
+            np.take_along_axis(v, places, 1) for v in (ordered, below, integral)
+        )
+        means = np.diff(total - offset * (level - _BINS)) / np.diff(_BINS)
+        return Mixture(means, np.broadcast_to(np.diff(_BINS), means.shape))
+
     def winsorized(self) -> "Mixture":
         """With each point's furthest offsets drawn in, where too few draws stand for them."""
-        order = np.argsort(self.offsets, 1)
-        ordered = np.take_along_axis(self.offsets, order, 1)
-        below = np.take_along_axis(np.broadcast_to(self.chances, order.shape), order, 1).cumsum(1)
+        ordered, below = self._sorted()
         levels = [*_TAIL_LEVELS, 0.4999, *(1 - _TAIL_LEVELS)]
         places = np.column_stack([(below < level).sum(1) for level in levels])
         least, low, median, most, high = np.take_along_axis(ordered, places, 1).T[..., None]
@@ -43,6 +63,7 @@ class Mixture(NamedTuple):
         """For each point, the chance of an error below the given one."""
         return (self.chances * special.ndtr((errors[:, None] - self.offsets) / se[:, None])).sum(1)
 
+    @np.errstate(all="ignore")  # a step between two modes may be infinite, and is then halved
     def lower(self, chance: float, se: np.ndarray) -> np.ndarray:
         """Each point's quantile, by Newton's method on the probit scale, within a bracket."""
         se = np.maximum(se, 1e-12 * np.abs(self.offsets).max(1) + 1e-300)

@@ -57,7 +57,9 @@ def remarks(analysis: Analysis) -> list[str]:
         return [_suggestion(study)] if _is_harmless(analysis) else []
     if not study.heap_at_zero or study.jumps_at_zero:
         return []
+    smooth = study.basis.linear_term is not None
+    formula = study.formula_with_smooth if smooth else study.formula_with("I({0} > 0) + {0}")
     return [
         f"{_heap(study)}. To let no dose differ from the smallest doses, add a term as in "
-        f"'{study.formula_with('I({0} > 0) + {0}')}'."
+        f"'{formula}'."
     ]

@@ -1,6 +1,7 @@
 """Intervals and bands of normal mixtures, against SciPy and against simulation."""
 
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -54,3 +55,13 @@ def test_an_imputation_without_scenarios_counts_as_one_that_is_certain():
 
 def test_picks_follow_the_chances():
     assert np.bincount(picks(np.array([0.1, 0, 0.65, 0.25]), 400, 0)).tolist() == [40, 0, 260, 100]
+
+
+@pytest.mark.parametrize("chance_of_a_jump", [0, 0.04, 0.5])
+def test_binning_keeps_each_points_interval(chance_of_a_jump):
+    rng, se = np.random.default_rng(0), np.ones(50)
+    offsets = rng.normal(size=(50, 400)) + 10 * (rng.random((50, 400)) < chance_of_a_jump)
+    whole = Mixture(offsets - offsets.mean(1, keepdims=True), np.full(400, 1 / 400))
+    found, expected = (each.limits(0.05, se) for each in (whole.binned(), whole))
+    assert np.median(abs(found - expected) / np.ptp(expected, axis=0)) < 0.01
+    assert_allclose(whole.binned().variance, whole.variance, 0.15)

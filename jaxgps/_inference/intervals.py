@@ -51,7 +51,7 @@ def intervals(estimate: CurveEstimate, alpha: float) -> dict[str, np.ndarray]:
     reach = np.outer([-1, 1], critical * se)
     if (mixture := estimate.mixture) is not None:
         reach = mixture.winsorized().limits(alpha, se * critical / critical_value(alpha))
-        se = np.sqrt(se**2 + mixture.variance)
+        se = mixture.standard_errors(se)
     lower, upper = link.mean(estimate.value + reach, np)
     if estimate.percentiles is not None:
         lower, upper = estimate.percentiles.T

@@ -3,6 +3,7 @@
 Beside a jump of unknown place it has two modes, so its intervals come from its quantiles.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ PAIRINGS = 400  # equally likely picks, by which two independent sets of scenari
 # distribution's ratio at a band's level. No level is a multiple of a draw's chance, so that
 # rounding never decides.
 _TAIL_LEVELS, _NORMAL_RATIO = np.array([0.0111, 0.0511]), 2.0
+_SE_LEVELS = 0.0251, 0.9749  # what a 95% interval leaves out, a standard error does too
 # The levels between which a point's scenarios are averaged, where they are more. They are closest
 # in the tails, and as a rule move an interval's ends by under a hundredth of its width.
 _BINS = special.ndtr(np.r_[-np.inf, np.linspace(-2.8, 2.8, 31), np.inf])
@@ -29,11 +31,25 @@ class Mixture(NamedTuple):
         """What the scenarios add to the mean squared error."""
         return (self.chances * self.offsets**2).sum(-1)
 
+    def standard_errors(self, se: np.ndarray) -> np.ndarray:
+        """With the scenarios' part, winsorized: a rare steep rise would swamp a slope's."""
+        low, high = self._quantiles(_SE_LEVELS)
+        kept = self.offsets.clip(
+            np.minimum(low, -2 * se[:, None]), np.maximum(high, 2 * se[:, None])
+        )
+        return np.sqrt(se**2 + self._replace(offsets=kept).variance)
+
     def _sorted(self) -> tuple[np.ndarray, np.ndarray]:
         """Each point's offsets in order, and the chance of each or an earlier one."""
         order = np.argsort(self.offsets, 1)
         chances = np.take_along_axis(np.broadcast_to(self.chances, order.shape), order, 1)
         return np.take_along_axis(self.offsets, order, 1), chances.cumsum(1)
+
+    def _quantiles(self, levels: Sequence[float]) -> np.ndarray:
+        """Of the offsets: levels × points × 1."""
+        ordered, below = self._sorted()
+        places = np.column_stack([(below < level).sum(1) for level in levels])
+        return np.take_along_axis(ordered, places, 1).T[..., None]
 
     def binned(self) -> "Mixture":
         """With few centres. Each point's distribution stays, but not how the points go together."""
@@ -50,10 +66,8 @@ class Mixture(NamedTuple):
 
     def winsorized(self) -> "Mixture":
         """With each point's furthest offsets drawn in, where too few draws stand for them."""
-        ordered, below = self._sorted()
         levels = [*_TAIL_LEVELS, 0.4999, *(1 - _TAIL_LEVELS)]
-        places = np.column_stack([(below < level).sum(1) for level in levels])
-        least, low, median, most, high = np.take_along_axis(ordered, places, 1).T[..., None]
+        least, low, median, most, high = self._quantiles(levels)
         low, high = (median + _NORMAL_RATIO * (each - median) for each in (low, high))
         return self._replace(
             offsets=self.offsets.clip(np.minimum(least, low), np.maximum(most, high))

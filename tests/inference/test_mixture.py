@@ -65,3 +65,12 @@ def test_binning_keeps_each_points_interval(chance_of_a_jump):
     found, expected = (each.limits(0.05, se) for each in (whole.binned(), whole))
     assert np.median(abs(found - expected) / np.ptp(expected, axis=0)) < 0.01
     assert_allclose(whole.binned().variance, whole.variance, 0.15)
+
+
+def test_a_rare_scenario_does_not_swamp_the_standard_error():
+    offsets, chances = np.array([[0.0, 100.0]]), np.array([[0.99, 0.01]])
+    estimate = CurveEstimate.at(
+        [0], np.zeros(1), np.inf, se=np.ones(1), offsets=offsets, chances=chances
+    )
+    found = intervals(estimate, 0.05)
+    assert_allclose(found["se"], (found["upper"] - found["lower"]) / 3.92, 0.05)

@@ -22,6 +22,7 @@ from jaxgps._api.options import (
 from jaxgps._api.studies import Studies, studies_of
 from jaxgps._data.formulas import asks_for_smooth
 from jaxgps._errors import EstimationError, InputError, noting, warn, within
+from jaxgps._inference.bootstrap import BOOTSTRAPS
 from jaxgps._methods.analysis import Analysis
 from jaxgps._methods.estimation import Choices, Estimation
 from jaxgps._methods.options import OPTIONS
@@ -35,12 +36,13 @@ from jaxgps._results.several_fits import as_fit
 from jaxgps._results.subgroups import Subgroups
 from jaxgps._runtime.compiling import is_small
 from jaxgps._runtime.devices import Device, DeviceChoice, find_devices
+from jaxgps._runtime.progress import steps_bar
 
 
 def _given(arguments: dict[str, Any], keywords: dict[str, Any]) -> dict[str, Any]:
     """The options among a function's arguments."""
     names = (*OUTCOME_OPTIONS, *OPTIONS, *STUDY_OPTIONS, *BOOTSTRAP_OPTIONS)
-    names += ("missing", "common_support", "imputations")
+    names += ("missing", "common_support", "imputations", "progress")
     given = those_given(**{name: (arguments | keywords).get(name) for name in names})
     return outcome_options(arguments["outcome"], given)
 
@@ -51,6 +53,15 @@ def _working_models(studies: Studies, check: Any) -> dict[Hashable, WorkingModel
         raise InputError(f"check must be True or False, not {check!r}.")
     firsts = {group: next(iter(each.values())) for group, each in studies.each.items()}
     return {group: WorkingModels(study) if check else None for group, study in firsts.items()}
+
+
+def _bar(
+    studies: Studies, plans: list[Choices], progress: bool | None
+) -> contextlib.AbstractContextManager:
+    """A bootstrap has a bar of its own."""
+    resampled = any(each.variance in BOOTSTRAPS for each in plans)
+    fits = len(plans) * sum(map(len, studies.each.values()))
+    return steps_bar(fits, False if resampled else progress)
 
 
 def _analyses(
@@ -66,7 +77,7 @@ def _analyses(
             models = None if found[group] else working_models.get(group)
             with within(studies.by, group):
                 try:
-                    analysis = (started or Estimation(study, choices, devices)).finish(models)
+                    analysis = (started or Estimation(study, choices, devices, models)).finish()
                 except EstimationError as error:
                     if label is None:
                         raise
@@ -229,7 +240,8 @@ def fit(
     choices, devices = check_options(method, variance, given), find_devices(device)
     with noting() as notes:
         studies = studies_of(data, outcome, exposure, given)
-        analyses = _analyses(studies, choices, devices, _working_models(studies, check))
+        with _bar(studies, [choices], progress):
+            analyses = _analyses(studies, choices, devices, _working_models(studies, check))
     return _result(studies, analyses, tuple(notes))
 
 
@@ -314,21 +326,25 @@ def compare(
         studies = studies_of(data, outcome, exposure, given)
     study, working_models = studies.first, _working_models(studies, check)
 
-    tables, checked, started = {}, set(), {}
+    # A method's other variances have the same estimate, so only its first is checked.
+    names = [method for method, _ in pairs]
+    checks = [working_models if names.index(name) == j else {} for j, name in enumerate(names)]
+    tables, started = {}, {}
     notes: dict[str, None] = {}
     if is_small(*study.rows.z.shape):  # or the copies of the rows would add up
         # Bootstraps take longest to compile, so they start first.
         for j in sorted(range(len(pairs)), key=lambda j: pairs[j][1] != "bootstrap"):
             with _naming(*pairs[j]):
-                started[j] = Estimation(study, plans[j], devices)
-    for j, (method, variance) in enumerate(pairs):
-        with _naming(method, variance), noting(silent=True) as said:
-            unchecked = {} if method in checked else working_models
-            analyses = _analyses(studies, plans[j], devices, unchecked, started.pop(j, None))
-        checked.add(method)  # its other variances have the same estimate
-        result = _result(studies, analyses, ())
-        tables[method, variance] = result.to_frame(alpha).assign(nobs=result.nobs)
-        notes |= dict.fromkeys(f"{method}: {note}" for note in said)
+                started[j] = Estimation(
+                    study, plans[j], devices, next(iter(checks[j].values()), None)
+                )
+    with _bar(studies, plans, progress):
+        for j, (method, variance) in enumerate(pairs):
+            with _naming(method, variance), noting(silent=True) as said:
+                analyses = _analyses(studies, plans[j], devices, checks[j], started.pop(j, None))
+            result = _result(studies, analyses, ())
+            tables[method, variance] = result.to_frame(alpha).assign(nobs=result.nobs)
+            notes |= dict.fromkeys(f"{method}: {note}" for note in said)
     with noting():
         for note in notes:
             warn(note)

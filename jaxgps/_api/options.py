@@ -29,8 +29,8 @@ STUDY_OPTIONS = (
     "id",
 )
 OUTCOME_OPTIONS = ("family", "link", "ties")
-BOOTSTRAP_OPTIONS = ("replicates", "seed", "batch_size", "precision", "progress")
-_OF_ANY_BOOTSTRAP = ("replicates", "seed", "progress")  # the others are for batches on a device
+BOOTSTRAP_OPTIONS = ("replicates", "seed", "batch_size", "precision")
+_OF_ANY_BOOTSTRAP = ("replicates", "seed")  # the others are for batches on a device
 _UNEQUAL_ROWS = ("cluster", "sample_weights", "design_strata", "dropout")
 _INDEPENDENT_ROWS_ONLY = FROM_LIKELIHOOD | {"pooled_linearized"}
 

@@ -16,7 +16,6 @@ from jaxgps._api.options import OUTCOME_OPTIONS, STUDY_OPTIONS, those_given
 from jaxgps._cli import readings
 from jaxgps._cli.wording import say
 from jaxgps._errors import InputError
-from jaxgps._inference.bootstrap import BOOTSTRAPS
 from jaxgps._io.files.file import SETTINGS, File
 from jaxgps._methods.options import OPTIONS
 from jaxgps._results.display import NUMBERS
@@ -129,7 +128,7 @@ def _present(fit: Fit, arguments: Namespace) -> Iterator[str]:
 def _fit(arguments: Namespace) -> Iterator[str]:
     _check_outputs(arguments)
     options = _options(arguments, *_MODEL, "method", "variance")
-    if arguments.quiet and arguments.variance in BOOTSTRAPS:
+    if arguments.quiet:
         options["progress"] = False
     fit = jaxgps.fit(_file(arguments), arguments.outcome, arguments.exposure, **options)
     yield from _present(fit, arguments)
@@ -143,7 +142,7 @@ def _show(arguments: Namespace) -> Iterator[str]:
 def _compare(arguments: Namespace) -> Iterator[str]:
     _check_picture(arguments.plot)
     options = _options(arguments, *_MODEL, "methods", "alpha")
-    if arguments.quiet and any("bootstrap" in name for name in arguments.methods or ["bootstrap"]):
+    if arguments.quiet:
         options["progress"] = False
     table = jaxgps.compare(_file(arguments), arguments.outcome, arguments.exposure, **options)
     lost = [f"{count:,} dropped for {reason}" for reason, count in table.attrs["dropped"].items()]

@@ -17,13 +17,16 @@ from jaxgps._diagnostics.bias_source import source_of_bias
 from jaxgps._nuisance.working_models import WorkingModels
 from jaxgps._numerics.irls import project
 from jaxgps._runtime.devices import Device
-from jaxgps._runtime.padded.shared_programs import SharedPrograms
+from jaxgps._runtime.memory import aligned
 
 if TYPE_CHECKING:
     from jaxgps._methods.analysis import Analysis
 
 _DOSES = 8  # as many as `predict` compiles for
 _NOISE_DRAWS = 3  # from the surface's posterior, each of which costs a refit
+_NOISE_MULTIPLE = 4.0  # of the square that noise would show: two standard deviations
+# A large sample is refitted on about this share of its rows, and at least so many.
+_REFITTED, _LEAST_REFITTED = 1 / 8, 2**15
 _DETERMINED = 0.95  # the share of the exposure's variance from which a fit warns: a judgement
 # Squared biases, in standard errors, from which a fit warns. At 1.25, coverage is 80%.
 _CONFOUNDING_LIMIT = 1.0
@@ -79,6 +82,12 @@ class _Trial(NamedTuple):
     covariance: Callable[[], np.ndarray]  # the refit's, which is that of chance imbalance alone
 
 
+def _rows_to_refit(n: int) -> int:
+    """A power of two, so that similar samples share the program."""
+    count = max((1 << int(_REFITTED * n).bit_length()) // 2, _LEAST_REFITTED)
+    return count if n >= 2 * count else n
+
+
 class _Check:
     def __init__(self, analysis: Analysis, models: WorkingModels, device: Device) -> None:
         self.analysis, self.models, self.device = analysis, models, device
@@ -89,16 +98,20 @@ class _Check:
         self.variance = analysis.closed_variance
         # A surface from some of the rows is this much noisier than a standard error from all.
         self.thinning = analysis.study.outcomes / models.data.n
+        count, self.problem, self.rows = _rows_to_refit(analysis.study.n), analysis.problem, None
+        if count < analysis.study.n:
+            self.rows = np.sort(models.spread_out(count))
+            self.problem = self.problem.on_rows(self.rows)
 
-    def _refit(self, coefficients: np.ndarray) -> SharedPrograms:
-        offset = self.analysis.study.rows.offset
-        offset = np.zeros(()) if offset is None else offset
-        y = self.models.family.mean(self.models.predictors(coefficients) + offset, np)
-        return self.analysis.problem.with_rows(y=y).on(self.device)
+    def trials(self, coefficients: np.ndarray) -> list[_Trial]:
+        """For each row of the surface's coefficients."""
+        return list(map(self._trial, coefficients, self.models.predictors(coefficients, self.rows)))
 
-    def trial(self, coefficients: np.ndarray) -> _Trial:
-        family, problem, x = self.models.family, self.analysis.problem, self.at.x
-        theta, status, _, _ = (again := self._refit(coefficients)).solve()
+    def _trial(self, coefficients: np.ndarray, predictor: np.ndarray) -> _Trial:
+        family, problem, x = self.models.family, self.problem, self.at.x
+        offset = problem.sample.rows.offset
+        y = family.mean(predictor if offset is None else predictor + offset, np)
+        theta, status, _, _ = (again := problem.with_rows(y=aligned(y)).on(self.device)).solve()
         truth = self.models.curve(coefficients, self.at.rows)
         found = x @ theta["beta"]
         if not problem.estimator.parametric:
@@ -130,18 +143,18 @@ class _Check:
             self.surface.coefficients
             + np.sqrt(self.surface.components.noise) * normal @ self.surface.root
         )
-        others = np.array([self.trial(each).confounding for each in draws])
+        others = np.array([each.confounding for each in self.trials(draws)])
         return at.contrast_size(others - first.confounding) / _NOISE_DRAWS
 
     def chance(self, first: _Trial) -> float:
-        """The share of the fit's variance that comes from chance imbalance."""
+        """The refit's variance, which comes from chance imbalance, as a share of the fit's."""
         x = self.at.x
         share = np.trace(x @ first.covariance() @ x.T) / np.trace(self.at.covariance)
-        return min(np.nan_to_num(share), 1)
+        return np.nan_to_num(share)
 
     def verdict(self) -> list[str]:
         analysis, at = self.analysis, self.at
-        confounding, shape, _ = first = self.trial(self.surface.coefficients)
+        confounding, shape, _ = first = self.trials(self.surface.coefficients[None])[0]
         if not self.models.source.outcome.proxy_keeps_shape:
             shape = 0 * shape
         error = confounding + shape
@@ -159,10 +172,12 @@ class _Check:
             max(at.contrast_size(confounding), total * (misshapen <= total / 2)),
             _CONFOUNDING_LIMIT,
         )
+        if size > limit and self.rows is not None:  # the refitted rows have an imbalance by chance
+            limit += _NOISE_MULTIPLE * self.chance(first)
         if size > limit and self.thinning > 1:
-            limit += 4 * self.noise(first, at)
-        if limit < size <= limit + _CHANCE:
-            limit += _CHANCE * self.chance(first) ** 2
+            limit += _NOISE_MULTIPLE * self.noise(first, at)
+        if limit < size <= limit + _CHANCE and self.rows is None:
+            limit += _CHANCE * min(self.chance(first), 1) ** 2
         if size <= limit:
             return []
         return [

@@ -88,26 +88,31 @@ def without_copies(study: Study) -> tuple[Study, np.ndarray | slice]:
     of_covariates = fingerprints(study.rows.z)
     key = of_covariates + study.rows.x[:, 1]
     key += 0 if study.rows.followed is None else study.rows.followed
-    _, first, place = np.unique(key.round(12), return_index=True, return_inverse=True)
+    if 1 + np.count_nonzero(np.diff(np.sort(key := key.round(12)))) > _UNTIED * study.n:
+        return study, slice(None)
+    _, first, place = np.unique(key, return_index=True, return_inverse=True)
     kinds = (len(np.unique(each[first])) for each in (study.dose, of_covariates.round(12)))
-    if len(first) > _UNTIED * study.n or max(kinds) < _UNTIED * len(first):
+    if max(kinds) < _UNTIED * len(first):
         return study, slice(None)
     merged = study.reweighted(np.bincount(first[place], study.c, study.n))
     return merged, np.argsort(np.argsort(first))[place]
 
 
-def _by_overlap(study: Study) -> Support:
+def _by_overlap(study: Study, known: WorkingModels | None) -> Support:
     if not study.heap_at_zero:
-        return _around_the_best(WorkingModels(study))
+        return _around_the_best(known if known and known.source is study else WorkingModels(study))
     # One model of centre and spread would take every large amount for implausible.
     _, high, remarks, _ = _around_the_best(WorkingModels(study, dosed_only=True))
     return Support(0.0, high, {side: text for side, text in remarks.items() if side > 0})
 
 
-def find_support(study: Study, needs_rows: bool) -> Support:
-    """The doses that the population could have had, and if it `needs_rows` that some did."""
+def find_support(study: Study, needs_rows: bool, known: WorkingModels | None = None) -> Support:
+    """The doses that the population could have had, and if it `needs_rows` that some did.
+
+    Working models that are `known` already need not be learned again.
+    """
     study = without_copies(study)[0]
-    low, high, remarks, _ = found = _by_overlap(study)
+    low, high, remarks, _ = found = _by_overlap(study, known)
     if not needs_rows:
         return found
     ordered = np.sort(study.dose[study.with_outcome])

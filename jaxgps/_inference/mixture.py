@@ -66,8 +66,9 @@ class Mixture(NamedTuple):
 
     def winsorized(self) -> "Mixture":
         """With each point's furthest offsets drawn in, where too few draws stand for them."""
-        levels = [*_TAIL_LEVELS, 0.4999, *(1 - _TAIL_LEVELS)]
-        least, low, median, most, high = self._quantiles(levels)
+        levels = [*_TAIL_LEVELS, 0.4999, 0.5001, *(1 - _TAIL_LEVELS)]
+        least, low, below, above, most, high = self._quantiles(levels)
+        median = (below + above) / 2
         low, high = (median + _NORMAL_RATIO * (each - median) for each in (low, high))
         return self._replace(
             offsets=self.offsets.clip(np.minimum(least, low), np.maximum(most, high))

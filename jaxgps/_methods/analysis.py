@@ -83,6 +83,11 @@ class Analysis:
         with one_blas_thread():
             return find_support(self.study, self.support_needs_rows)
 
+    def knowing(self, support: Support) -> Analysis:
+        """Itself, with the `support` that was found meanwhile."""
+        vars(self)["support"] = support
+        return self
+
     @property
     def outcome_weights(self) -> np.ndarray:
         """Each row's weight in the outcome's equations, with those of sampling and dropout."""

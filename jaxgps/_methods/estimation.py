@@ -10,6 +10,7 @@ import numpy as np
 from jaxgps._data.study import Study
 from jaxgps._diagnostics import dropout, lone_units
 from jaxgps._diagnostics.bias import all_but_determined
+from jaxgps._diagnostics.support import find_support
 from jaxgps._errors import EstimationError, noting, warn
 from jaxgps._inference.bootstrap import BOOTSTRAPS, FULL_BOOTSTRAP, Bootstrap, Resamples
 from jaxgps._inference.curve import Curve
@@ -27,6 +28,8 @@ from jaxgps._outcomes.outcome import Outcome, Target
 from jaxgps._runtime.blas import one_blas_thread
 from jaxgps._runtime.devices import Device, find_devices
 from jaxgps._runtime.padded.problem import Problem
+from jaxgps._runtime.passes import placed_on
+from jaxgps._runtime.progress import Step, done_with
 from jaxgps._stack.programs import Analysed
 
 _MOST_ROWS_KEPT = 500_000  # in all the refits that one result keeps
@@ -43,10 +46,19 @@ class Choices:
 
 
 class Estimation:
-    """Making one starts its programs compiling, so that several can compile side by side."""
+    """Making one starts its programs compiling, so that several can compile side by side.
+
+    Without working `models` there is no check for bias.
+    """
 
     @one_blas_thread()
-    def __init__(self, study: Study, choices: Choices, devices: list[Device]) -> None:
+    def __init__(
+        self,
+        study: Study,
+        choices: Choices,
+        devices: list[Device],
+        models: WorkingModels | None = None,
+    ) -> None:
         units, dropped_out = study.sampling.units(study.n), study.outcomes < study.n
         method = leverage.corrected_if_needed(
             choices.method, choices.variance, study.model, units, study.n, dropped_out
@@ -59,7 +71,11 @@ class Estimation:
         self._choices = dataclasses.replace(choices, method=method)
         estimator = method.estimator(study.model, study.n)
         self._closed_form = None if choices.variance in BOOTSTRAPS else choices.variance
-        self._study, problem, self._scenarios = method.adapt(study, estimator)
+        self._models, self._support = models, None
+        with ThreadPoolExecutor(1) as beside, placed_on(devices[0]):
+            if models and method.smooths:  # whose every reading needs the support
+                self._support = beside.submit(find_support, study, True, models)
+            self._study, problem, self._scenarios = method.adapt(study, estimator)
         self._start(problem)
 
     def _start(self, problem: Problem) -> None:
@@ -78,6 +94,7 @@ class Estimation:
         study, method = self._study, self._choices.method
         while True:
             theta, status, variance, adjustment = self._programs.solve()
+            done_with(Step.SOLVE)
             if not status and self._closed_form is not None:
                 variance = self._programs.variance_of(self._closed_form, theta)
                 status = variance.status
@@ -140,21 +157,28 @@ class Estimation:
             return determined or analysis.method.bias_cautions(checked, models, self._devices[0])
 
     @one_blas_thread()
-    def finish(self, models: WorkingModels | None) -> Analysis:
-        """Without working `models` there is no check for bias."""
-        method, outcome, proxy = self._choices.method, self._study.outcome, None
+    def finish(self) -> Analysis:
+        method, outcome, models, proxy = (
+            self._choices.method,
+            self._study.outcome,
+            self._models,
+            None,
+        )
         with ThreadPoolExecutor(1) as beside:
             if models and method.adjusts and not method.smooths and models.learnable:
                 # The check's surface is learned while XLA works.
                 beside.submit(lambda: models.surface)
                 proxy = self._of_proxy(models)
             analysis = self.analysis()
+        done_with(Step.VARIANCE)
         notes = list(analysis.notes)
         for source in (leverage, lone_units, dropout, zeros, outcome, method):
             notes += source.cautions(analysis)
         if models is not None:
             notes += self._check(analysis, proxy, models) + outcome.bias_cautions(analysis)
-        return replace(analysis, notes=tuple(notes))
+        analysis = replace(analysis, notes=tuple(notes))
+        done_with(Step.CHECKS)
+        return analysis if self._support is None else analysis.knowing(self._support.result())
 
 
 @one_blas_thread()

@@ -16,6 +16,7 @@ from jaxgps._methods.method import Method
 from jaxgps._nuisance.working_models import learned_predictors
 from jaxgps._numerics.status import Status
 from jaxgps._runtime.padded.problem import Problem
+from jaxgps._runtime.passes import placed_on
 from jaxgps._runtime.progress import progress_bar
 from jaxgps._runtime.settings import own_settings
 from jaxgps._stack.estimator import Sample
@@ -26,7 +27,8 @@ def full_bootstrap(study: Study, method: Method, problem: Problem, how: Resample
         allowance = problem.estimator.allowance(cast(Sample, problem.sample))
     root, weights_of = np.asarray(allowance), problem.case_weights(how.seed)
     betas, status = np.zeros((how.replicates, len(root))), np.zeros(how.replicates, np.int32)
-    with progress_bar(how.replicates, "replicate", how.progress) as advance, noting(silent=True):
+    bar = progress_bar(how.replicates, "replicate", how.progress)
+    with bar as advance, noting(silent=True), placed_on(problem.device):
         for i in range(how.replicates):
             try:
                 own = study.reweighted(weights_of(i))

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxgps._nuisance.gps import Gps, HeapedGps
+from jaxgps._nuisance.gps import Gps, HeapedGps, on_grid
 from jaxgps._nuisance.heaps import find_heaps, heap_chances
 from jaxgps._nuisance.penalized import features
 from jaxgps._nuisance.penalized.additive import additive_model, log_variance_model, predict
@@ -47,7 +47,9 @@ def _kernel_density(values: np.ndarray, c: np.ndarray) -> tuple[np.ndarray, np.n
     kernel = np.exp(-0.5 * (np.arange(-_KERNEL_POINTS, _KERNEL_POINTS + 1) * step / width) ** 2)
     smooth = np.convolve(counts, kernel, "same") / (kernel.sum() * step * c.sum())
     normal = np.exp(-0.5 * grid**2) / np.sqrt(2 * np.pi)
-    return grid, (1 - _NORMAL_SHARE) * smooth + _NORMAL_SHARE * normal
+    density = (1 - _NORMAL_SHARE) * smooth + _NORMAL_SHARE * normal
+    density[[0, -1]] = 0  # and so beyond the grid
+    return grid, density
 
 
 @dataclass(frozen=True)
@@ -64,9 +66,12 @@ class Exposure:
         assert self.fitted is not None
         return self.fitted
 
+    @functools.cached_property
+    def _location(self) -> tuple[float, float]:
+        return self.predicted.mean(), max(self.predicted.std(), 1e-9 * self.residual.std(), 1e-300)
+
     def _standardized(self, predicted: np.ndarray) -> np.ndarray:
-        spread = max(self.predicted.std(), 1e-9 * self.residual.std(), 1e-300)
-        return np.round((predicted - self.predicted.mean()) / spread, 6)
+        return np.round((predicted - self._location[0]) / self._location[1], 6)
 
     @functools.cached_property
     def score(self) -> np.ndarray:
@@ -133,7 +138,7 @@ class Exposure:
         noise = _kernel_density(self.residual / spreads[rows], subsample.c)
         few = data.spread_out(_MARGINAL_ROWS)
         grid = np.unique(self.scores(np.quantile(subsample.t, crowded_levels(_MARGINAL_DOSES))))
-        each = np.interp((grid[:, None] - centres[few]) / spreads[few], *noise, 0, 0) / spreads[few]
+        each = on_grid((grid[:, None] - centres[few]) / spreads[few], *noise) / spreads[few]
         marginal = grid, np.maximum(np.average(each, 1, data.c[few]), 1e-300)
         return Gps(self.scores, centres, spreads, noise, marginal)
 

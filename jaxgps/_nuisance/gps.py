@@ -8,6 +8,15 @@ from jaxgps._nuisance.penalized.rows import TrainingRows
 from jaxgps._numerics.splines import NormalScores
 
 
+def on_grid(values: np.ndarray, grid: np.ndarray, table: np.ndarray) -> np.ndarray:
+    """`np.interp` for an even grid, which needs no search."""
+    place = np.clip((values - grid[0]) * (1 / (grid[1] - grid[0])), 0, len(grid) - 1)
+    left = place.astype(np.intp)
+    place -= left
+    place *= np.diff(table, append=0).take(left, mode="clip")
+    return place + table.take(left, mode="clip")
+
+
 @dataclass(frozen=True)
 class Gps:
     """Each row's density of the dose."""
@@ -21,7 +30,7 @@ class Gps:
     def ratio(self, doses: np.ndarray, rows: slice | np.ndarray = slice(None)) -> np.ndarray:
         """Each row's density over the marginal one, at `doses`, which broadcast against rows."""
         u, spread = self.scores(doses), self.spread[rows]
-        own = np.interp((u - self.centre[rows]) / spread, *self.noise, 0, 0) / spread
+        own = on_grid((u - self.centre[rows]) / spread, *self.noise) / spread
         return own / np.interp(u, *self.marginal)
 
     def tail(self, doses: np.ndarray, side: int, rows: slice | np.ndarray) -> np.ndarray:
@@ -29,7 +38,7 @@ class Gps:
         grid, density = self.noise
         below = (np.cumsum(density) - density / 2) / density.sum()
         noise = (self.scores(doses) - self.centre[rows]) / self.spread[rows]
-        return np.interp(noise, grid, 1 - below if side > 0 else below)
+        return on_grid(noise, grid, 1 - below if side > 0 else below)
 
     def moved(self, sources: np.ndarray, factor: float, doses: np.ndarray) -> np.ndarray:
         """The density of each row's dose under a policy, over its density now.

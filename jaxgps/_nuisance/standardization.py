@@ -9,6 +9,7 @@ predicted person-time there, which a second surface gives.
 """
 
 from collections.abc import Callable
+from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
@@ -16,12 +17,13 @@ from scipy import linalg
 
 from jaxgps._nuisance.penalized.design import Design
 from jaxgps._nuisance.penalized.pirls import PenalizedFit
-from jaxgps._nuisance.penalized.rows import TrainingRows, blocks, over_blocks
+from jaxgps._nuisance.penalized.rows import TrainingRows
 from jaxgps._nuisance.population import Population
 from jaxgps._nuisance.surface import Surface
-from jaxgps._numerics.irls import HEADROOM, project
+from jaxgps._numerics.irls import HEADROOM, Projection, project
 from jaxgps._numerics.splines import crowded_levels
 from jaxgps._outcomes.glm.families import Family
+from jaxgps._runtime.passes import Found, Pass, blocks, rows_last
 
 _GRID_ROWS = 20_000  # from which the grid is drawn
 _DOSES_PER_COLUMN = 3  # of the basis, in the grid
@@ -39,11 +41,18 @@ def ceiling_of(family: Family, model: PenalizedFit, data: TrainingRows) -> float
 
 
 def bounded_means(
-    family: Family, predictors: np.ndarray, ceiling: float
+    family: Family, predictors: np.ndarray, ceiling: float, xp: ModuleType = np
 ) -> tuple[np.ndarray, np.ndarray]:
     """The means, and their derivatives in the predictors."""
-    means = family.mean(np.minimum(predictors, ceiling), np)
+    means = family.mean(xp.minimum(predictors, ceiling), xp)
     return means, family.mu_eta(means) * (predictors < ceiling)
+
+
+def _extreme_rows(x: np.ndarray) -> np.ndarray:
+    """For each of columns × rows, the row furthest from zero. Blocks spare a copy of them all."""
+    each = np.array([rows.start + np.abs(x[:, rows]).argmax(1) for rows in blocks(x.shape[1])])
+    columns = np.arange(len(x))
+    return each[np.abs(x[columns, each]).argmax(0), columns]
 
 
 class DoseGrid(NamedTuple):
@@ -58,7 +67,7 @@ class DoseGrid(NamedTuple):
         levels = crowded_levels(_DOSES_PER_COLUMN * len(x) + 1)
         edges = np.unique(np.round(levels * len(order)).astype(int))
         # A pivoted QR decomposition adds rows that span the basis.
-        candidates = np.append(order, np.abs(x).argmax(1))
+        candidates = np.append(order, _extreme_rows(x))
         spanning = candidates[linalg.qr(x[:, candidates], mode="r", pivoting=True)[1][: len(x)]]
         rows = np.append(order[(edges[:-1] + edges[1:]) // 2], spanning)
         weights = np.append(
@@ -82,6 +91,38 @@ class Average(NamedTuple):
     gradient: np.ndarray  # of β in the surface's coefficients
 
 
+def _averaged(
+    family: Family,
+    xp: ModuleType,
+    at: np.ndarray,
+    ceiling: float,
+    stacked: np.ndarray,
+    features: np.ndarray,
+    weights: np.ndarray,
+) -> Found:
+    """The weighted sums of the means at each dose and of their gradients; and each row's curve."""
+    curves = stacked @ features
+    means, slopes = bounded_means(family, at.T @ curves, ceiling, xp)
+    return Found(((means * weights).sum(1), (slopes * weights) @ features.T), curves)
+
+
+def _projected(
+    family: Family,
+    xp: ModuleType,
+    at: np.ndarray,
+    ceiling: float,
+    average: np.ndarray,
+    projection: Projection,
+    curves: np.ndarray,
+    relative: np.ndarray,
+) -> Found:
+    """Each row's part in the projection of the average."""
+    deviations = bounded_means(family, at.T @ curves, ceiling, xp)[0] - average[:, None]
+    return Found(
+        by_row=projection.coefficients[:, None] + projection.gain @ (relative * deviations)
+    )
+
+
 class _Predictions:
     """A surface's means at some rows' doses. No array of rows × doses is kept."""
 
@@ -93,11 +134,11 @@ class _Predictions:
         )
         self.at = self.design.basis[:, dose_rows]
         if not over.population.whole:
-            no_doses = np.zeros((len(self.at), len(self.shares)))
+            no_doses = np.broadcast_to(0.0, (len(self.at), len(self.shares)))
             self.design = Design(self.design.terms, over.variables, no_doses)
         self.ceiling = ceiling_of(surface.family, surface.model, surface.data)
         # Each row's own, in the basis. `average` fills them.
-        self.curves = np.zeros(self.design.basis.shape)
+        self.curves = rows_last(*self.design.basis.shape)
 
     def of(self, rows: slice) -> tuple[np.ndarray, np.ndarray]:
         """Doses × rows of means, and of their derivatives in the predictors."""
@@ -108,13 +149,11 @@ class _Predictions:
         design, shares = self.design, self.shares
         terms, stacked = design.terms, design.in_basis(self.surface.model.coefficients)
 
-        def totals(rows: slice) -> tuple[np.ndarray, np.ndarray]:
-            values = np.vstack(design.features(rows))
-            self.curves[:, rows] = stacked @ values
-            (predicted, slope), weights = self.of(rows), factors(rows) * shares[rows]
-            return np.vecdot(predicted, weights), (slope * weights) @ values.T
+        def inputs(rows: slice) -> tuple[list[np.ndarray], np.ndarray]:
+            return design.features(rows), factors(rows) * shares[rows]
 
-        means, sums = over_blocks(totals, design.slices)
+        given = (self.surface.family,), (self.at, self.ceiling, stacked)
+        means, sums = Pass(_averaged, *given, inputs, design.n).run(self.curves)
         by_term = np.split(sums, np.cumsum([term.feature.width for term in terms])[:-1], axis=1)
         gradient = [
             ((term.dose @ self.at).T[:, :, None] * total[:, None]).reshape(len(total), -1)
@@ -129,12 +168,13 @@ class PersonTime:
     def __init__(self, surface: Surface | None, dose_rows: np.ndarray, over: Over) -> None:
         self._times = None if surface is None else _Predictions(surface, dose_rows, over)
         self._spread = over.population.spread
+        self._ones = np.broadcast_to(1.0, over.population.shares.shape)
         if self._times is not None:
             self._mean = self._times.average(lambda rows: 1.0)[0][:, None]
 
-    def relative(self, rows: slice) -> np.ndarray | float:
-        """Doses × rows, over each dose's mean."""
-        return 1.0 if self._times is None else self._times.of(rows)[0] / self._mean
+    def relative(self, rows: slice) -> np.ndarray:
+        """Doses × rows, over each dose's mean; or one number a row."""
+        return self._ones[rows] if self._times is None else self._times.of(rows)[0] / self._mean
 
     def influence(
         self, gain: np.ndarray, deviations: Callable[[slice], np.ndarray]
@@ -154,15 +194,17 @@ def standardize(surface: Surface, times: Surface | None, over: Over) -> Average:
     grid = DoseGrid.of(surface.data, surface.model.design.basis)
     predictions, time = _Predictions(surface, grid.rows, over), PersonTime(times, grid.rows, over)
     means, gradient = predictions.average(time.relative)
-    coefficients, gain = project(surface.family, predictions.at, means, grid.weights)
+    coefficients, gain = projection = project(surface.family, predictions.at, means, grid.weights)
+    of_time = time.influence(gain, lambda rows: predictions.of(rows)[0] - means[:, None])
+    by_row = predictions.curves  # to spare a copy
 
-    def deviations(rows: slice) -> np.ndarray:
-        return predictions.of(rows)[0] - means[:, None]
+    def inputs(rows: slice) -> tuple[np.ndarray, np.ndarray]:
+        return by_row[:, rows], time.relative(rows)
 
-    of_time, by_row = time.influence(gain, deviations), predictions.curves  # to spare a copy
-    for rows in blocks(len(over.population.shares)):
-        by_row[:, rows] = coefficients[:, None] + gain @ (time.relative(rows) * deviations(rows))
-    by_row += of_time
+    given = (surface.family,), (predictions.at, predictions.ceiling, means, projection)
+    Pass(_projected, *given, inputs, by_row.shape[1]).run(by_row)
+    if times is not None:
+        by_row += of_time
     return Average(by_row, coefficients, gain @ gradient)
 
 

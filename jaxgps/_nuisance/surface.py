@@ -35,6 +35,7 @@ class Surface:
     data: TrainingRows  # all the rows
     model: PenalizedFit  # on all of them
     inverse_variance: np.ndarray  # each row's precision weight; ones if the family's variance fits
+    design_effect: float  # by which REML multiplied the noise
 
     @functools.cached_property
     def mu_eta(self) -> np.ndarray:
@@ -153,7 +154,7 @@ def fit_surface(family: Family, selection: Selection, exposure: Exposure) -> Sur
         precision = found[0]
         terms += surface_terms.variance_terms(selection, found[1])
     elif not selection.subsampled:
-        return Surface(family, data, model, precision)
+        return Surface(family, data, model, precision, design_effect)
 
     variables, start = exposure.variables, None if selection.subsampled else model.predictor
     if selection.subsampled:
@@ -166,7 +167,22 @@ def fit_surface(family: Family, selection: Selection, exposure: Exposure) -> Sur
     schedule = _REFIT_SCHEDULE[:1] if one_step else _REFIT_SCHEDULE
     design, weights = Design(terms, variables, x, cache), data.weights * precision
     model = fit_model(design, family, data, weights, schedule, start, design_effect)
-    return Surface(family, data, model, precision)
+    return Surface(family, data, model, precision, design_effect)
+
+
+def with_sharp_features(surface: Surface, exposure: Exposure) -> Surface:
+    """Again, with the local terms of the exposure model's selection.
+
+    With many rows they hardly change which other terms are needed, so those are not sought again.
+    """
+    family, data, model, selection = surface.family, surface.data, surface.model, exposure.selection
+    if not selection.subsampled:
+        return fit_surface(family, selection, exposure)
+    terms = surface_terms.with_local_terms(model.design.terms, selection)
+    design = Design(terms, model.design.variables, selection.basis.x)
+    schedule = _REFIT_SCHEDULE[:1] if family.linear else _REFIT_SCHEDULE
+    given = data.weights * surface.inverse_variance, schedule, model.predictor
+    return replace(surface, model=fit_model(design, family, data, *given, surface.design_effect))
 
 
 def fit_person_time(exposure: Exposure) -> Surface | None:

@@ -70,6 +70,21 @@ def _higher_order(
     return [*terms, Term(dose.lines[0], features.joined(curved[:_CURVED_MODIFIERS]))]
 
 
+def _modifiers(selection: Selection) -> list[Feature]:
+    dictionary, count = selection.dictionary, selection.settings.modifiers(selection.subsample.n)
+    return [dictionary.margin(j, 0) for j in dictionary.leading[:count]]
+
+
+def with_local_terms(terms: list[Term], selection: Selection) -> list[Term]:
+    """Those of a surface in a basis that had no sharp features, and those that it now has."""
+    dose, p = selection.dose, len(selection.subsample.x)
+    more = [(0, 0), (0, dose.one.shape[1] - terms[0].dose.shape[1])]
+    terms = [term._replace(dose=np.pad(term.dose, more)) for term in terms]
+    terms += [term for term in curve_terms(dose) if term.role == "local"]
+    by_covariates = _features_by_covariates(dose, features.lines([p]), _modifiers(selection))
+    return terms + by_covariates * (p > 0)
+
+
 def standing_terms(exposure: Exposure) -> list[Term]:
     """The penalized terms in the covariates that are offered whatever the outcome."""
     selection = exposure.selection
@@ -78,7 +93,7 @@ def standing_terms(exposure: Exposure) -> list[Term]:
     line, spline = features.lines([p]), dictionary.nonlinear(p, exposure.score[selection.rows])[:1]
     terms = [Term(dose.one, each) for each in dictionary.groups] + _score_terms(dose, line, spline)
     if p:
-        modifiers = [dictionary.margin(j, 0) for j in dictionary.leading[: settings.modifiers(n)]]
+        modifiers = _modifiers(selection)
         margin = dose.smoothest(settings.dose_margin(n))
         terms += _dose_by_covariates(dose, modifiers)
         terms += _dose_by_score(dose, margin, line, spline)

@@ -13,13 +13,14 @@ import numpy as np
 from jaxgps._data.study import Study
 from jaxgps._nuisance.exposure import Exposure, model_exposure
 from jaxgps._nuisance.penalized.design import Design
-from jaxgps._nuisance.penalized.rows import TrainingRows, blocks, over_blocks
+from jaxgps._nuisance.penalized.rows import TrainingRows
 from jaxgps._nuisance.penalized.selection import Selection
 from jaxgps._nuisance.standardization import curve_at
 from jaxgps._nuisance.surface import Surface, fit_person_time, fit_surface
 from jaxgps._nuisance.training import standardized_covariates, training_rows, widened_basis
 from jaxgps._numerics.arrays import fingerprints
 from jaxgps._outcomes.glm.families import Family
+from jaxgps._runtime.passes import blocks, over_blocks
 
 # Judgements, which keep the models far quicker than the flexible method's own.
 _MOST_ROWS, _KNOTS = 10_000, 7
@@ -51,16 +52,24 @@ class WorkingModels:
         return np.arange(study.n)[study.with_outcome][study.dose[study.with_outcome] > 0]
 
     @functools.cached_property
+    def _by_content(self) -> np.ndarray:
+        """Even steps along this order pick the same rows however they came, and take each group of
+        equal rows in proportion."""
+        rows = self.study.rows
+        return np.argsort(fingerprints(rows.z) + (rows.x[:, 1] + rows.y / rows.y.std()))
+
+    def spread_out(self, count: int, among: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """A systematic sample of so many rows."""
+        marked = np.zeros(self.study.n, bool)
+        marked[among] = True
+        order = self._by_content[marked[self._by_content]]
+        return order[(2 * np.arange(count) + 1) * len(order) // (2 * count)]
+
+    @functools.cached_property
     def rows(self) -> np.ndarray | slice:
-        study, most = self.study, self.most_rows or _MOST_ROWS
-        if (count := len(study.dose[self._eligible])) <= most:
-            return self._eligible
-        # Even steps along a function of each row's content pick the same rows in any order, and
-        # take each group of equal rows in proportion.
-        key = fingerprints(study.rows.z)
-        key += study.rows.x[:, 1] + study.rows.y / study.rows.y.std()
-        order = np.arange(study.n)[self._eligible][np.argsort(key[self._eligible])]
-        return order[(2 * np.arange(most) + 1) * count // (2 * most)]
+        most, eligible = self.most_rows or _MOST_ROWS, self._eligible
+        few = len(self.study.dose[eligible]) <= most
+        return eligible if few else self.spread_out(most, eligible)
 
     @functools.cached_property
     def selection(self) -> Selection:
@@ -103,20 +112,22 @@ class WorkingModels:
             else self.exposure.score_of(standardized_covariates(self.study))
         )
 
-    def predictors(self, coefficients: np.ndarray) -> np.ndarray:
-        """The surface's linear predictor for every row of the study, without any offset."""
+    def predictors(self, coefficients: np.ndarray, some: np.ndarray | None = None) -> np.ndarray:
+        """The surface's linear predictor for some or all rows of the study, without any offset."""
         study, design = self.study, self.surface.model.design
-        if self.data.n == study.n:
+        if self.data.n == study.n and some is None:
             return design.times(coefficients)
-        found = np.empty((*coefficients.shape[:-1], study.n))
+        found = np.empty(
+            (*coefficients.shape[:-1], count := study.n if some is None else len(some))
+        )
 
-        def fill(rows: slice) -> None:
-            data = training_rows(study, rows)
-            variables = np.vstack([data.x, self.exposure.score_of(data.x)])
-            basis = self.selection.basis.at(study.rows.x[rows].T, data.t)
-            found[..., rows] = Design(design.terms, variables, basis).times(coefficients)
+        def fill(block: slice) -> None:
+            x = standardized_covariates(study, rows := block if some is None else some[block])
+            variables = np.vstack([x, self.exposure.score_of(x)])
+            basis = self.selection.basis.at(study.rows.x[rows].T, study.dose[rows])
+            found[..., block] = Design(design.terms, variables, basis).times(coefficients)
 
-        over_blocks(fill, blocks(study.n))
+        over_blocks(fill, blocks(count))
         return found
 
 

@@ -6,15 +6,19 @@ the penalty ∫f″² is a ridge. It plays the part of a P-spline, with unequal 
 place of differences. The rules for the knots are ours, and their constants are judgements.
 """
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
+from jaxgps._runtime.passes import blocks
+
 _TAIL = 0.002  # the share of a covariate's values beyond each of its outer knots
 _HEAPED = 4  # rows to a distinct value, from which a variable is taken to be heaped throughout
 # The dose has so many knots at 1,000 rows, which grow as this power of the rows, within a range.
 _DOSE_KNOTS, _GROWTH, _KNOT_RANGE = 11, 0.15, (5, 18)
+_AT_ONCE = 8192  # values, whose weights then stay in a processor's cache
 _SCORE_POINTS = 13  # between which normal scores are interpolated
 
 
@@ -25,14 +29,35 @@ class Spline:
     knots: np.ndarray  # in increasing order
     pieces: np.ndarray  # powers × functions × intervals, about each interval's left end
 
+    @functools.cached_property
+    def _at_knots(self) -> tuple[np.ndarray, ...]:
+        """With one more knot beyond each end: those, the intervals' widths, what scales their cubic
+        parts, and functions × (the value and the second derivative at each knot in turn)."""
+        pieces, reach = self.pieces, np.ptp(self.knots) or 1.0
+        knots = np.r_[self.knots[0] - reach, self.knots, self.knots[-1] + reach]
+        widths, table = np.diff(knots), np.zeros((pieces.shape[1], len(knots), 2))
+        table[:, :-1, 0], table[:, :-1, 1] = pieces[0], 2 * pieces[2]
+        table[:, 0, 0] -= reach * pieces[1, :, 0]
+        table[:, -1, 0] = pieces[0, :, -1] + reach * pieces[1, :, -1]
+        table[:, -2, 1] = 2 * pieces[2, :, -2] + 6 * pieces[3, :, -2] * widths[-2]
+        return knots, widths, np.r_[0, widths[1:-1] ** 2 / 6, 0], table.reshape(-1, 2 * len(knots))
+
     def __call__(self, values: np.ndarray) -> np.ndarray:
-        interval = np.searchsorted(self.knots, values, "right")
-        along = values - self.knots[np.maximum(interval - 1, 0)]
-        found = self.pieces[3].take(interval, 1, mode="clip")  # which skips a check of bounds
-        for power in (2, 1, 0):
-            found *= along
-            found += self.pieces[power].take(interval, 1, mode="clip")
-        return found
+        """Each value weights the two knots around it (Wood 2017, section 5.3.1)."""
+        (knots, widths, scales, table), n = self._at_knots, len(values)
+        if n > _AT_ONCE:
+            found = np.empty((len(table), n))
+            for rows in blocks(n):
+                found[:, rows] = self(values[rows])
+            return found
+        # For so few knots, counting is several times as fast as a binary search.
+        left = (values >= self.knots[:, None]).sum(0, np.uint8).astype(np.intp)
+        along, scale = (values - knots.take(left)) / widths.take(left), scales.take(left)
+        weights, place = np.zeros(table.shape[1] * n), left * (2 * n) + np.arange(n)
+        for start, share in ((0, 1 - along), (2 * n, along)):
+            weights[start:][place] = share
+            weights[start + n :][place] = (share * share - 1) * share * scale
+        return table @ weights.reshape(table.shape[1], n)
 
     def mixed(self, matrix: np.ndarray) -> "Spline":
         """These linear combinations of the functions."""

@@ -19,6 +19,7 @@ from jaxgps._results.curves import by_target
 from jaxgps._results.result import Result
 from jaxgps._results.tables import tabulate
 from jaxgps._runtime.blas import one_blas_thread
+from jaxgps._runtime.passes import placed_on
 
 # Shares of the rows from which a shift warns: judgements.
 _UNSUPPORTED, _NEGATIVE = 0.05, 0.005
@@ -81,7 +82,7 @@ def _of_one(
 def shift(result: Result, policies: pd.Series, targets: Targets, alpha: float) -> pd.DataFrame:
     groups = {}
     for group, part in result.parts.items():
-        with within(result.by, group):
+        with within(result.by, group), placed_on(part.analyses[0].device):
             each = [list(_of_one(v, policies, targets, part.complete_df)) for v in part.analyses]
         groups[group] = by_target(
             targets.axis, dict(zip(targets.each, zip(*each, strict=True), strict=True))

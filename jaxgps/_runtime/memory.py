@@ -14,3 +14,9 @@ def aligned_copy(values: np.ndarray) -> np.ndarray:
     out = aligned_empty(values.shape, values.dtype.type)
     out[...] = values
     return out
+
+
+def aligned(values: np.ndarray) -> np.ndarray:
+    """A copy only if it needs one."""
+    fit = values.flags.c_contiguous and values.ctypes.data % 64 == 0
+    return values if fit else aligned_copy(values)

@@ -1,6 +1,8 @@
 """Showing that long work is getting on."""
 
 import contextlib
+import contextvars
+import enum
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -19,14 +21,16 @@ def _is_watched() -> bool:
 
 
 @contextlib.contextmanager
-def progress_bar(total: int, unit: str, progress: bool | None) -> Iterator[Callable[[int], None]]:
+def progress_bar(
+    total: int, unit: str, progress: bool | None, since: float | None = None
+) -> Iterator[Callable[[int], None]]:
     """Yields a function that counts work done.
 
-    By default the bar appears once the work has proved long. That clock starts when the first
-    part is done, since its time is mostly compilation.
+    By default the bar appears once the work has proved long. That clock runs `since` a given
+    time, or else from when the first part is done, whose time is mostly compilation.
     """
     wanted = _is_watched() if progress is None else progress
-    bar, done, since = None, 0, None
+    bar, done = None, 0
 
     def advance(count: int) -> None:
         nonlocal bar, done, since
@@ -46,3 +50,43 @@ def progress_bar(total: int, unit: str, progress: bool | None) -> Iterator[Calla
     finally:
         if bar is not None:
             bar.close()
+
+
+class Step(enum.IntEnum):
+    """Of one fit, in order. Most methods skip some."""
+
+    EXPOSURE = 0
+    SURFACE = 1
+    FEATURES = 2
+    AVERAGE = 3
+    CORRECTION = 4
+    SOLVE = 5
+    VARIANCE = 6
+    CHECKS = 7
+
+
+_on_step = contextvars.ContextVar[Callable[[Step], None] | None]("on_step", default=None)
+
+
+def done_with(step: Step) -> None:
+    if (count := _on_step.get()) is not None:
+        count(step)
+
+
+@contextlib.contextmanager
+def steps_bar(fits: int, progress: bool | None) -> Iterator[None]:
+    """One bar for the steps that this thread is `done_with`, over several fits in turn."""
+    with progress_bar(fits * len(Step), "step", progress, time.monotonic()) as advance:
+        reached = 0
+
+        def count(step: Step) -> None:
+            nonlocal reached
+            if step >= reached:  # an outcome with several predictors repeats some
+                advance(step + 1 - reached)
+                reached = (step + 1) % len(Step)
+
+        token = _on_step.set(count)
+        try:
+            yield
+        finally:
+            _on_step.reset(token)

@@ -37,9 +37,7 @@ def _study(drawn: Arrays, outcome: Outcome) -> Study:
 def fit_on_host(drawn: dict[str, np.ndarray], choices: Choices, device: Device) -> dict[str, Tree]:
     """What the compiled programs report for one data set."""
     try:
-        analysis = Estimation(study := _study(drawn, choices.outcome), choices, [device]).finish(
-            None
-        )
+        analysis = Estimation(study := _study(drawn, choices.outcome), choices, [device]).finish()
     except EstimationError:
         unknown = np.full(drawn["x"].shape[1] + 1, np.nan)
         status = np.int32(Status.CURVE_NOT_IDENTIFIED)

@@ -219,3 +219,13 @@ def test_a_handful_of_events_is_too_few_for_a_test():
     advice = "about 4 events.*write '(.*?)'"
     formula = said(advice, fit(data, "event ~ s(t)", family="binomial").test, "flat")[1]
     assert fit(data, formula, family="binomial").test("flat").pvalue > 0.01
+
+
+@pytest.mark.parametrize("covariates", ["sex + age", "sex + age + wt71"])
+def test_heaped_doses_do_not_collect_shapes_between_the_heaps(covariates):
+    from causaldata import nhefs
+
+    data = nhefs.load_pandas().data.query("smokeintensity >= 20")
+    fit = jaxgps.fit(data, "wt82_71 ~ s(smkintensity82_71)", f"smkintensity82_71 ~ {covariates}")
+    (scenarios,) = fit._record.analyses[0].scenarios
+    assert scenarios.chances[scenarios.scenario].sum() < 1

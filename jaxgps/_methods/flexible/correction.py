@@ -22,6 +22,7 @@ from jaxgps._nuisance.surface import Surface
 from jaxgps._nuisance.surface_terms import curve_terms
 from jaxgps._numerics.irls import slopes
 from jaxgps._outcomes.glm.families import Family
+from jaxgps._runtime.passes import blocks
 
 _CAP, _CAP_GROWTH = 5.0, 0.25  # of a weight up to 1,000 rows, and the power of the rows beyond
 _LEARNER_CAP = 4  # times that, since nothing else removes a learner's bias
@@ -92,14 +93,18 @@ def correct_surface(
     mu_eta = slopes(surface.family, average.coefficients @ x + data.offset)
     weight, lost = gps.weights(data, _weight_cap(data.n))
     penalty = _curve_penalty(surface.family, model, data.weights.sum(), fixed, mu_eta, k)
-    smoother = x * (data.shares * weight)
-    smoother = np.linalg.solve((smoother * mu_eta) @ x.T + penalty, smoother)
-    correction = smoother @ residual
+    w = data.shares * weight
+    gram, moment, *_ = Design([Term(np.eye(k), ONE)], data.x, x).moments(
+        residual / mu_eta, w * mu_eta
+    )
+    inverse = np.linalg.inv(gram + penalty)
     # Whatever moves the surface's coefficients takes this much out of the correction.
-    absorbed = model.design.totals(smoother, surface.mu_eta)
-    smoother -= surface.loadings(absorbed)
-    smoother *= residual
-    share = _share(correction, smoother, data.cluster)
+    absorbed = inverse @ model.design.totals(x, w * surface.mu_eta)
+    influence = surface.loadings(absorbed)
+    for rows in blocks(data.n):
+        influence[:, rows] -= inverse @ x[:, rows] * w[rows]
+    influence *= residual
+    share = _share(inverse @ moment, influence, data.cluster)
     gradient, score = average.gradient - share * absorbed, np.zeros(k)
     return Correction(
         average.by_row, residual, mu_eta, weight, lost, penalty, score, share, model, gradient

@@ -9,13 +9,14 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 from scipy import linalg
 
 from jaxgps._data.rows import Rows
-from jaxgps._inference.linearize import RowFunction
+from jaxgps._inference.linearize import Blocks, Product, RowFunction, as_arrays
 from jaxgps._numerics.arrays import Params, Weights
 from jaxgps._numerics.linalg import cross_products, solve_definite
 from jaxgps._numerics.status import Status, unless
@@ -94,23 +95,27 @@ class FlexibleEstimator(Estimator):
     def equations(self, sample: Sample, c: Weights, theta: Params) -> RowFunction:
         fixed = sample.shared
 
-        def psi(at: Params, row: Rows) -> Params:
+        def psi(at: Params, row: Rows) -> Blocks:
             own, surface, correction = row.own, at["surface"], at["correction"]
             left = own.residual - own.slope * (own.directions @ surface)
             unexplained = left - own.curve_mu_eta * (row.x @ correction)
+            moved = fixed.response @ surface + fixed.share * correction
             blocks = {
-                "surface": own.precision * left * own.directions
-                - fixed.surface_score
-                - fixed.surface_penalty @ surface,
-                "correction": own.weight * unexplained * row.x
-                - fixed.correction_score
-                - fixed.correction_penalty @ correction,
-                "beta": own.curve
-                + fixed.response @ surface
-                + fixed.share * correction
-                - at["beta"],
+                "surface": Product(
+                    own.precision * left,
+                    own.directions,
+                    fixed.surface_score + fixed.surface_penalty @ surface,
+                ),
+                "correction": Product(
+                    own.weight * unexplained,
+                    row.x,
+                    fixed.correction_score + fixed.correction_penalty @ correction,
+                ),
+                "beta": Product(jnp.ones_like(left), own.curve, at["beta"] - moved),
             }
-            weighted = {name: row.for_outcome(block) for name, block in blocks.items()}
+            if row.factor is None:
+                return dict(blocks)
+            weighted: Blocks = {k: row.for_outcome(v) for k, v in as_arrays(blocks).items()}
             return weighted if fixed.of_everyone is None else weighted | {"beta": blocks["beta"]}
 
         return psi
@@ -144,7 +149,7 @@ class FlexibleComponents(FlexibleEstimator):
         def psi(at: Params, row: Rows) -> Params:
             def one(part: Params, own: SurfaceColumns, shared: SurfaceConstants) -> Params:
                 alone = FlexibleEstimator.equations(self, sample._replace(shared=shared), c, part)
-                return alone(part, row._replace(own=own))
+                return as_arrays(alone(part, row._replace(own=own)))
 
             names = "surface", "correction", "beta"
             parts = {name: at[name].reshape(self.model.predictors, -1) for name in names}

@@ -39,8 +39,9 @@ from jaxgps._outcomes.glm.families import Family
 from jaxgps._outcomes.model import OutcomeModel
 from jaxgps._runtime.blocks import Tree
 from jaxgps._runtime.devices import Device
-from jaxgps._runtime.memory import aligned_empty
+from jaxgps._runtime.memory import aligned, aligned_empty
 from jaxgps._runtime.padded.problem import Problem
+from jaxgps._runtime.progress import Step, done_with
 from jaxgps._stack.estimator import Estimator
 
 # The sizes from which a fit warns, in squared standard errors: of the correction, and of a
@@ -101,6 +102,7 @@ class Flexible(Method):
     def adapt(self, study: Study, estimator: Estimator) -> Posed:
         study, models, found = self._adapted(study)
         scenarios = tuple(map(functools.partial(adaptation.scenarios, study), models, found))
+        done_with(Step.FEATURES)
         return Posed(study, self._posed(study, estimator, models), scenarios)
 
     def pose(self, study: Study, estimator: Estimator) -> Problem:
@@ -115,10 +117,11 @@ class Flexible(Method):
             own = [np.stack(each, -2) for each in zip(*columns, strict=True)]
             shared = jax.tree.map(lambda *each: np.stack(each), *constants)
         for i, values in enumerate(own):  # one at a time, since each copy is large
-            own[i] = aligned_empty((study.n, *values.T.shape[1:]))
-            if partial := values.shape[-1] < study.n:
-                own[i][...] = 0  # the others have no weight in its equation
-            own[i][study.with_outcome if partial else slice(None)] = values.T
+            if values.shape[-1] == study.n:
+                own[i] = aligned(values.T)
+            else:  # the others have no weight in its equation
+                own[i] = aligned_empty((study.n, *values.T.shape[1:]))
+                own[i][...], own[i][study.with_outcome] = 0, values.T
         return Problem.of(study, estimator, SurfaceColumns(*own), shared)
 
     def _inputs(self, whole: Study) -> Iterator[Inputs]:

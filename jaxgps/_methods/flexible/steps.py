@@ -33,8 +33,9 @@ from jaxgps._nuisance.penalized.rows import TrainingRows
 from jaxgps._nuisance.penalized.selection import Selection
 from jaxgps._nuisance.population import Population
 from jaxgps._nuisance.standardization import Over, onto_terms, standardize
-from jaxgps._nuisance.surface import Surface, fit_person_time, fit_surface
+from jaxgps._nuisance.surface import Surface, fit_person_time, fit_surface, with_sharp_features
 from jaxgps._outcomes.glm.families import Family
+from jaxgps._runtime.progress import Step, done_with
 
 
 class Inputs(NamedTuple):
@@ -76,8 +77,10 @@ class Models(NamedTuple):
         else:
             predicted = inputs.cross_fitting().doses(inputs.exposure_learner)
             exposure = exposure_from(selection, predicted[population.followed])
+        done_with(Step.EXPOSURE)
         if search or inputs.outcome_learner is None:
             surface = fit_surface(inputs.family, selection, exposure)
+        done_with(Step.SURFACE)
         variables = exposure.variables
         if not population.whole:
             variables = exposure.variables_of(inputs.covariates, predicted)
@@ -87,7 +90,8 @@ class Models(NamedTuple):
         """For the same rows with more terms, which leave the exposure model as it is."""
         selection = self.exposure.selection.in_basis(inputs.basis)
         exposure = replace(self.exposure, selection=selection)
-        return Models(inputs, exposure, fit_surface(inputs.family, selection, exposure), self.over)
+        assert self.surface is not None
+        return Models(inputs, exposure, with_sharp_features(self.surface, exposure), self.over)
 
 
 def estimate_curve(models: Models) -> tuple[SurfaceColumns, SurfaceConstants]:
@@ -99,6 +103,7 @@ def estimate_curve(models: Models) -> tuple[SurfaceColumns, SurfaceConstants]:
         average = standardize(surface, times, over)
     else:
         average, residual = inputs.cross_fitting().standardize(learner, basis.x, times, over)
+    done_with(Step.AVERAGE)
     fixed, misfit = basis.fixed if smooth else None, np.zeros(data.n)
     if not smooth:
         average, misfit = onto_terms(family, average, basis.x, x, data.shares, over.population)
@@ -109,6 +114,7 @@ def estimate_curve(models: Models) -> tuple[SurfaceColumns, SurfaceConstants]:
         correction = correct_surface(surface, exposure.gps, average, x, fixed)
 
     columns, constants = variance.stack(correction, average, surface)
+    done_with(Step.CORRECTION)
     return columns, constants._replace(misfit=misfit)
 
 

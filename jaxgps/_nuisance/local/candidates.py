@@ -103,13 +103,19 @@ class Candidates(NamedTuple):
         return np.interp(levels, np.linspace(0, 1, len(self.quantiles)), self.quantiles)
 
     def cells(self, shares: np.ndarray) -> Cells:
-        """`shares` are the rows' at each node, so that a step is likelier beside a heap."""
+        """`shares` are the rows' at each node, so that a shape is likelier beside a heap.
+
+        Between heaps the data could refute none, and many would be drawn there.
+        """
         levels, below = self.level_of(self.nodes), np.cumsum(shares)[:-1]
         mass = (shares[1:] + shares[:-1]) * (np.abs(below - 0.5) < 0.5 - _EDGE)
         spans, none = np.diff(levels), np.zeros(len(mass))
         kind, mass = np.full(len(mass), Kind.STEP), _STEP_MASS * mass / (mass.sum() + 1e-300)
         steps = Cells(kind, mass, levels[:-1] + spans / 2, spans, none, none)
-        cells = joined([steps, *(v for each in _PRIORS.items() for v in _grid(*each))])
+        grid = joined(v for each in _PRIORS.items() for v in _grid(*each))
+        ends = grid.level + np.outer([-0.5, 0.5], grid.level_span)
+        low, high = np.interp(ends, levels, np.cumsum(shares) - shares / 2)
+        cells = joined([steps, grid._replace(mass=grid.mass * (high - low) / grid.level_span)])
         # A shape that would fit between two doses is more than they could show.
         wide = np.exp(cells.log_width) * (len(self.quantiles) - 1) > 0.5
         return cells.take((cells.mass > 0) & (wide | (cells.kind == Kind.KINK)))

@@ -7,12 +7,11 @@ every other coefficient integrated out, the log-likelihood of that table f is f�
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from jaxgps._nuisance.penalized.algebra import inverse_root
 from jaxgps._nuisance.penalized.design import OWN_ROLES
-from jaxgps._nuisance.penalized.rows import over_blocks
 from jaxgps._nuisance.surface import Surface
+from jaxgps._runtime.passes import blocks, over_blocks
 
 _NODES, _LEAST_ROWS = 200, 2  # the most nodes, and the fewest rows between two
 _ZOOM = 24  # nodes that are added across the likely places of a step
@@ -21,10 +20,14 @@ _LEAST_INFORMATION = 0.2  # of the average row's, in any row under a link
 _AVERAGED_ROWS = 4096  # on which the covariates' terms are averaged
 
 
+def most_nodes(n: int) -> int:
+    return min(_NODES, n // _LEAST_ROWS)
+
+
 def node_rows(variable: np.ndarray, order: np.ndarray) -> np.ndarray:
     """Rows at even quantiles, and on both sides of any heap. `order` sorts the variable."""
     ordered = variable[order]
-    picks = np.linspace(0, len(order) - 1, min(_NODES, len(order) // _LEAST_ROWS)).astype(int)
+    picks = np.linspace(0, len(order) - 1, most_nodes(len(order))).astype(int)
     values, counts = np.unique(ordered[picks], return_counts=True)
     heaps = values[counts > 1]
     beside = np.searchsorted(ordered, heaps) - 1, np.searchsorted(ordered, heaps, "right")
@@ -58,12 +61,13 @@ class TableLikelihood(NamedTuple):
     absorbed: np.ndarray
 
 
-def _interpolation(nodes: np.ndarray, values: np.ndarray) -> sparse.csc_array:
-    """Nodes × rows: the weight of each node in each row's value."""
+def _interpolation(nodes: np.ndarray, values: np.ndarray) -> tuple[slice, np.ndarray]:
+    """The nodes that some sorted values lie among, and those × rows: each one's weight in each."""
     left = np.clip(np.searchsorted(nodes, values, "right") - 1, 0, len(nodes) - 2)
-    along = (values - nodes[left]) / np.diff(nodes)[left]
-    entries = np.column_stack([1 - along, along]).ravel(), (left[:, None] + [0, 1]).ravel()
-    return sparse.csc_array((*entries, 2 * np.arange(len(left) + 1)), (len(nodes), len(left)))
+    along, each = (values - nodes[left]) / np.diff(nodes)[left], np.arange(len(values))
+    hats = np.zeros((left[-1] - left[0] + 2, len(values)))
+    hats[left - left[0], each], hats[left - left[0] + 1, each] = 1 - along, along
+    return slice(left[0], left[-1] + 2), hats
 
 
 def average_design(surface: Surface) -> np.ndarray:
@@ -86,21 +90,27 @@ def _with_more_noise(plain: Quadratic, information: np.ndarray, extra: np.ndarra
     return Quadratic(plain.information - lost[:, :-1], plain.score - lost[:, -1])
 
 
-def table_likelihood(surface: Surface, variable: np.ndarray, rows: np.ndarray) -> TableLikelihood:
-    """With a node at each of these rows' values of the spline's variable."""
+def table_likelihood(
+    surface: Surface, variable: np.ndarray, order: np.ndarray, rows: np.ndarray
+) -> TableLikelihood:
+    """With a node at each of these rows' values of the spline's variable, which `order` sorts."""
     model, design, nodes = surface.model, surface.model.design, variable[rows]
     weights, noise = model.weights, model.components.noise
     residual = surface.data.y - surface.family.mean(model.predictor, np)
     scores = surface.data.weights * surface.precision * residual
 
-    def totals(some: slice) -> list[np.ndarray]:
-        hats = _interpolation(nodes, variable[some])
-        weighted = hats * weights[some]
-        sums = hats @ np.column_stack([scores[some], scores[some] ** 2, surface.data.shares[some]])
-        columns = design.columns(some)
-        return [(weighted @ hats.T).toarray(), weighted @ columns.T, sums.T, columns @ scores[some]]
+    of_rows = np.array([scores, scores**2, surface.data.shares])
 
-    gram, across, (score, squares, shares), unsolved = over_blocks(totals, design.slices)
+    def totals(block: slice) -> list[np.ndarray]:
+        # Rows with close doses have few nodes between them.
+        near, hats = _interpolation(nodes, variable[some := order[block]])
+        weighted, columns = hats * weights[some], design.columns(some)
+        gram, across, sums = (np.zeros((len(nodes), k)) for k in (len(nodes), len(columns), 3))
+        gram[near, near], across[near] = weighted @ hats.T, weighted @ columns.T
+        sums[near] = hats @ of_rows[:, some].T
+        return [gram, across, sums.T, columns @ scores[some]]
+
+    gram, across, (score, squares, shares), unsolved = over_blocks(totals, blocks(design.n))
     own = np.repeat([term.role in OWN_ROLES for term in design.terms], np.diff(design.ends))
     average, inverse = average_design(surface), np.linalg.inv(model.root)
     root = inverse_root(inverse[~own] @ inverse[~own].T)

@@ -8,6 +8,7 @@ import numpy as np
 from jaxgps._nuisance.local.candidates import Candidates, Cells
 from jaxgps._nuisance.local.likelihood import (
     Quadratic,
+    most_nodes,
     node_rows,
     table_likelihood,
     with_more_nodes,
@@ -101,17 +102,23 @@ class LocalModel:
     """Of one surface, with nodes at these rows. `quantiles` are as in `Candidates`."""
 
     def __init__(
-        self, surface: Surface, variable: np.ndarray, rows: np.ndarray, quantiles: np.ndarray
+        self,
+        surface: Surface,
+        variable: np.ndarray,
+        order: np.ndarray,
+        rows: np.ndarray,
+        quantiles: np.ndarray,
     ) -> None:
         model, nodes = surface.model, variable[rows]
-        self._table = table = table_likelihood(surface, variable, rows)
+        self._table = table = table_likelihood(surface, variable, order, rows)
         self._candidates, self._doses = Candidates(quantiles, nodes), surface.data.t[rows]
         self._functions, x = _own_spline(surface), model.design.basis[:, rows]
         self._fitted, self._spline = table.fitted @ x, self._functions @ x
         bends = self._fitted - np.polyval(np.polyfit(nodes, self._fitted, 1), nodes)
         self._height = _SIZE * np.sqrt(model.components.noise / model.weights.mean() + bends.var())
         cells = self._candidates.cells(table.shares)
-        self._sampler = Sampler(table.robust, self._spline, cells, self._tabulate)
+        untied = len(quantiles) / most_nodes(len(variable))
+        self._sampler = Sampler(table.robust, self._spline, cells, self._tabulate, untied)
         local = [term.dose for term in model.design.terms if term.role == "local"]
         self._x, self._terms = x, np.reshape(local, (-1, len(x)))
         self._draws: list[Draw] = []
@@ -126,7 +133,7 @@ class LocalModel:
         if len(rows) < _FEWEST_DOSES or "curve" not in roles:
             return None
         more = rows if spans is None else with_more_nodes(variable, order, rows, spans)
-        return cls(surface, variable, more, variable[rows])
+        return cls(surface, variable, order, more, variable[rows])
 
     @property
     def decisive(self) -> bool:

@@ -61,6 +61,9 @@ class Draw(NamedTuple):
 class Sampler:
     """`tabulate` takes cells to their shapes × nodes, scaled so that a size is standard normal.
 
+    `untied` is the share of the nodes that ties have left. Once a few shapes have fitted the heaps,
+    the data could refute no more of them, so it bounds the odds of another.
+
     Attributes:
         cells: All that there have been. One that was split has no mass.
         tables: Their shapes at the nodes.
@@ -73,7 +76,9 @@ class Sampler:
         spline: np.ndarray,
         cells: Cells,
         tabulate: Callable[[Cells], np.ndarray],
+        untied: float = 1.0,
     ) -> None:
+        self._odds = np.minimum(_ODDS, max(_ODDS) * untied)
         self._likelihood, self._tabulate = likelihood, tabulate
         self._spline = own = Spline.of(spline, likelihood)
         self.variances = own.grid()
@@ -129,7 +134,7 @@ class Sampler:
             earlier.append(row)
         own, logs = np.maximum(own, 1), np.zeros((len(evidence), len(self.tables) + 1))
         with np.errstate(divide="ignore"):
-            logs[:, :-1] = scores**2 / (2 * own) + np.log(_ODDS[len(kept)] * self.cells.mass)
+            logs[:, :-1] = scores**2 / (2 * own) + np.log(self._odds[len(kept)] * self.cells.mass)
         logs += evidence[:, None]
         chances = np.exp(np.maximum(logs - logs.max(), _NEGLIGIBLE))
         chances[:, :-1] /= np.sqrt(own)

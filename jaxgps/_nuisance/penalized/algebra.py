@@ -21,9 +21,9 @@ class Moments(NamedTuple):
 
 
 def moments_of(design: np.ndarray, response: np.ndarray, weights: np.ndarray) -> Moments:
-    root = np.sqrt(weights)
+    root = weights**0.5
     scaled, target = design * root, response * root
-    return Moments(scaled @ scaled.T, scaled @ target, float(target @ target), len(weights))
+    return Moments(scaled @ scaled.T, scaled @ target, target @ target, len(weights))
 
 
 def inverse_root(matrix: np.ndarray) -> np.ndarray:

@@ -6,6 +6,7 @@ Each term is one group of coefficients, with one ridge penalty.
 
 import itertools
 from collections.abc import Callable, Sequence
+from types import ModuleType
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -13,9 +14,12 @@ import numpy as np
 from jaxgps._nuisance.penalized.algebra import Moments, moments_of
 from jaxgps._nuisance.penalized.features import Feature
 from jaxgps._nuisance.penalized.reml import FIXED
-from jaxgps._nuisance.penalized.rows import blocks, over_blocks
+from jaxgps._runtime.passes import Found, Pass, rows_last
 
-_MOST_KEPT = 2**24  # numbers of a design that stay in memory between passes
+_MOST_KEPT, _MOST_KEPT_ROWS = (
+    2**24,
+    40_000,
+)  # numbers of a design that stay in memory between passes
 
 
 class Term(NamedTuple):
@@ -28,6 +32,58 @@ class Term(NamedTuple):
 
 
 OWN_ROLES = ("curve", "local")  # of the penalized terms in the dose alone
+
+
+class _Layout(NamedTuple):
+    """Column j is a function of the dose times a feature."""
+
+    functions: np.ndarray  # the distinct ones × the basis's columns
+    function: np.ndarray  # of each column
+    feature: np.ndarray  # of each column
+
+    @classmethod
+    def of(cls, terms: list[Term]) -> "_Layout":
+        stacked = np.vstack([term.dose for term in terms])
+        places: dict[bytes, int] = {}
+        place = np.array([places.setdefault(each.tobytes(), len(places)) for each in stacked])
+        widths = [term.feature.width for term in terms]
+        feature = [
+            start + j
+            for term, start in zip(terms, itertools.accumulate([0, *widths]), strict=False)
+            for _, j in itertools.product(term.dose, range(term.feature.width))
+        ]
+        repeats = np.repeat(widths, [len(term.dose) for term in terms])
+        distinct = stacked[np.unique(place, return_index=True)[1]]
+        return cls(distinct, np.repeat(place, repeats), np.array(feature))
+
+    def columns(self, basis: np.ndarray, features: np.ndarray) -> np.ndarray:
+        found = (self.functions @ basis).take(self.function, 0, mode="clip")
+        found *= features.take(self.feature, 0, mode="clip")
+        return found
+
+
+def _of_factors(
+    kernel: Callable[..., Found], xp: ModuleType, layout: _Layout, *arrays: np.ndarray
+) -> Found:
+    """The last two arrays are the factors of the kernel's last argument, the columns."""
+    return kernel(xp, *arrays[:-2], layout.columns(*arrays[-2:]))
+
+
+def _times(xp: ModuleType, coefficients: np.ndarray, columns: np.ndarray) -> Found:
+    return Found(by_row=coefficients @ columns)
+
+
+def _lengths(xp: ModuleType, root: np.ndarray, columns: np.ndarray) -> Found:
+    half = root @ columns
+    return Found(by_row=xp.einsum("ij,ij->j", half, half))
+
+
+def _totals(xp: ModuleType, values: np.ndarray, weights: np.ndarray, columns: np.ndarray) -> Found:
+    return Found(((values * weights) @ columns.T,))
+
+
+def _moments(xp: ModuleType, y: np.ndarray, weights: np.ndarray, columns: np.ndarray) -> Found:
+    return Found(moments_of(columns, y, weights)[:-1])
 
 
 class Design:
@@ -59,9 +115,9 @@ class Design:
         self._fixed = len(self.terms) - len(self.penalized)
         self.group = np.repeat(np.maximum(np.arange(len(widths)) - self._fixed, FIXED), widths)
         self.protected = np.array([term.role != "optional" for term in self.penalized], bool)
-        self._whole = self.n * self.ends[-1] <= _MOST_KEPT
+        self._whole = self.n <= min(_MOST_KEPT // self.ends[-1], _MOST_KEPT_ROWS)
         self.cache = {} if cache is None else cache
-        self._columns = self._build(slice(None)) if self._whole else None
+        self._layout, self._kept = _Layout.of(self.terms), dict[int, np.ndarray]()
 
     def keeping(self, groups: np.ndarray) -> "Design":
         """With only the fixed terms and the groups that are marked."""
@@ -70,50 +126,54 @@ class Design:
 
     def features(self, rows: slice | np.ndarray) -> list[np.ndarray]:
         """Each term's function of the covariates."""
-        whole = self._whole and isinstance(rows, slice) and rows == slice(None)
-        found, variables = self.cache if whole else {}, self.variables[:, rows]
+        if self._whole:
+            return [term.feature.of(self.variables, self.cache)[:, rows] for term in self.terms]
+        found, variables = dict[Feature, np.ndarray](), self.variables[:, rows]
         return [term.feature.of(variables, found) for term in self.terms]
 
-    def _build(self, rows: slice | np.ndarray) -> np.ndarray:
-        basis = self.basis[:, rows]
-        columns = np.empty((self.ends[-1], basis.shape[1]))
-        for term, values, start, end in zip(
-            self.terms, self.features(rows), self.ends, self.ends[1:], strict=False
-        ):
-            out = columns[start:end].reshape(len(term.dose), len(values), -1)
-            np.multiply((term.dose @ basis)[:, None], values, out=out)
-        return columns
-
     def columns(self, rows: slice | np.ndarray) -> np.ndarray:
-        return self._build(rows) if self._columns is None else self._columns[:, rows]
+        return self._layout.columns(self.basis[:, rows], np.concatenate(self.features(rows)))
 
-    @property
-    def slices(self) -> list[slice]:
-        return [slice(None)] if self._whole else blocks(self.n)
+    def _pass(
+        self, kernel: Callable[..., Found], constants: tuple[np.ndarray, ...], *of_rows: np.ndarray
+    ) -> Pass:
+        """Of `kernel(xp, *constants, *of_rows, columns)`."""
 
-    def by_row(self, work: Callable[[np.ndarray], np.ndarray], *shape: int) -> np.ndarray:
-        """`work` takes a block's columns to an array of this shape × its rows."""
-        found = np.empty((*shape, self.n))
-        over_blocks(lambda rows: np.copyto(found[..., rows], work(self.columns(rows))), self.slices)
-        return found
+        def given(rows: slice) -> list[np.ndarray]:
+            return [each[..., rows] for each in of_rows]
+
+        def with_columns(rows: slice) -> tuple[np.ndarray, ...]:
+            if rows.stop not in self._kept:
+                self._kept[rows.stop] = self.columns(rows)
+            return *given(rows), self._kept[rows.stop]
+
+        def with_factors(rows: slice) -> tuple[np.ndarray | list[np.ndarray], ...]:
+            return *given(rows), self.basis[:, rows], self.features(rows)
+
+        if self._whole:
+            self.features(slice(0))  # once, before the threads ask
+            return Pass(kernel, (), constants, with_columns, self.n)
+        return Pass(_of_factors, (kernel,), (self._layout, *constants), with_factors, self.n)
 
     def times(self, coefficients: np.ndarray) -> np.ndarray:
         """For one vector of coefficients, or a row of the result for each."""
-        return self.by_row(lambda columns: coefficients @ columns, *coefficients.shape[:-1])
+        self._pass(_times, (coefficients,)).run(
+            found := rows_last(*coefficients.shape[:-1], self.n)
+        )
+        return found
+
+    def squared_lengths(self, root: np.ndarray) -> np.ndarray:
+        """Of `times(root)`, for each row."""
+        self._pass(_lengths, (root,)).run(found := np.empty(self.n))
+        return found
 
     def totals(self, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """The transpose of `times`: each column's sum over the rows, times values and weights."""
-
-        def block(rows: slice) -> list[np.ndarray]:
-            return [(values[..., rows] * weights[rows]) @ self.columns(rows).T]
-
-        return over_blocks(block, self.slices)[0]
+        return self._pass(_totals, (), values, weights).run()[0]
 
     def moments(self, y: np.ndarray, weights: np.ndarray) -> Moments:
-        def block(rows: slice) -> Moments:
-            return moments_of(self.columns(rows), y[rows], weights[rows])
-
-        return Moments._make(over_blocks(block, self.slices))
+        gram, moment, squares = self._pass(_moments, (), y, weights).run()
+        return Moments(gram, moment, float(squares), self.n)
 
     def by_term(self, coefficients: np.ndarray) -> list[np.ndarray]:
         """Each term's coefficients, as dose functions × features."""

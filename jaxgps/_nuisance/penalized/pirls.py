@@ -43,11 +43,7 @@ class PenalizedFit:
         return rows @ self.root.T @ self.root
 
     def leverage(self) -> np.ndarray:
-        def lengths(columns: np.ndarray) -> np.ndarray:
-            half = self.root @ columns
-            return np.einsum("ij,ij->j", half, half)
-
-        return self.weights * self.design.by_row(lengths)
+        return self.weights * self.design.squared_lengths(self.root)
 
     def left_out(self, residual: np.ndarray, cluster: np.ndarray | None = None) -> np.ndarray:
         """What each working residual would be, had its row or cluster been left out."""

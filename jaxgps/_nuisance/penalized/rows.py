@@ -1,19 +1,10 @@
-"""The rows that the models learn from, and sums over them a block at a time."""
+"""The rows that the models learn from."""
 
-import functools
-import operator
-from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxgps._numerics.arrays import fingerprints
-from jaxgps._runtime.devices import cores
-
-_BLOCK = 4096  # rows whose columns are made at once
-_LANES = 8  # partial sums, and so the most threads
-_Summands = Iterable[np.ndarray | float] | None
 
 
 class TrainingRows(NamedTuple):
@@ -69,23 +60,3 @@ class TrainingRows(NamedTuple):
 
         shared = intraclass_correlation(self.t) * intraclass_correlation(residual)
         return float(1 + pairs / self.n * shared)
-
-
-def blocks(n: int) -> list[slice]:
-    return [slice(start, min(start + _BLOCK, n)) for start in range(0, n, _BLOCK)]
-
-
-def over_blocks(work: Callable[[slice], _Summands], slices: list[slice]) -> list[np.ndarray]:
-    """Run `work` on each block, and add up each of the values that it returns, if any.
-
-    Blocks are dealt to a fixed number of lanes, so the sums do not depend on the cores.
-    """
-
-    def added(parts: Iterable[_Summands]) -> list[np.ndarray]:
-        values = ([*map(np.asarray, part or ())] for part in parts)
-        return functools.reduce(lambda a, b: list(map(operator.add, a, b)), values)
-
-    if len(slices) < _LANES:
-        return added(map(work, slices))
-    with ThreadPoolExecutor(min(cores(), _LANES)) as pool:
-        return added(pool.map(lambda i: added(map(work, slices[i::_LANES])), range(_LANES)))

@@ -11,7 +11,10 @@ from jaxgps._nuisance.penalized.mars import Mars, Product
 from jaxgps._nuisance.penalized.rows import TrainingRows
 from jaxgps._nuisance.penalized.settings import FULL, SMALL
 
-_MOST_ROWS = 40_000  # on which terms are chosen; the surface's coefficients then use all
+# Terms are chosen on this share of the rows, between these counts, and the surface's coefficients
+# then use all. With 16,000 rows nearly every size in `Settings` has reached its most.
+_SHARE, _SUBSAMPLE = 1 / 8, (16_000, 40_000)
+_WORTHWHILE = 1.5  # times the subsample's rows, below which the second fit costs what it saves
 
 
 class Selection:
@@ -28,8 +31,9 @@ class Selection:
 
     def __init__(self, data: TrainingRows, basis: DoseBasis, quick: bool = False) -> None:
         self.data, self.settings = data, SMALL if quick else FULL
-        self.subsampled = data.n > _MOST_ROWS
-        self.rows = data.spread_out(_MOST_ROWS) if self.subsampled else slice(None)
+        count = int(np.clip(_SHARE * data.n, *_SUBSAMPLE))
+        self.subsampled = data.n > _WORTHWHILE * count and not quick  # whose rows are few already
+        self.rows = data.spread_out(count) if self.subsampled else slice(None)
         self.subsample = data.take(self.rows)
         self.dictionary = features.Dictionary(self.subsample, self.settings)
         self._use(basis)

@@ -100,6 +100,14 @@ class Problem:
     def with_rows(self, **columns: Tree) -> "Problem":
         return replace(self, sample=self.sample._replace(rows=self.sample.rows._replace(**columns)))
 
+    def on_rows(self, rows: np.ndarray) -> "Problem":
+        """Of these alone, as independent rows, for an estimator that does not couple them."""
+        some, c = jax.tree.map(
+            lambda values: aligned_copy(values[rows]), (self.sample.rows, self.c)
+        )
+        sample = self.sample._replace(rows=some, sampling=Sampling(weighted=True))
+        return replace(self, sample=sample, c=c / c.mean(), sort_keys=())
+
     def with_shared(self, shared: Tree) -> "Problem":
         return replace(self, sample=self.sample._replace(shared=shared))
 

@@ -156,12 +156,14 @@ def linearize(
     def on_target(row: Tree) -> tuple[Array, Array]:
         return target(theta, row) - centre, applied(gain, psi(theta, row))
 
-    own, through_theta = map_rows(on_target, rows, len(bread) + len(gain))
-    if jackknife is not None:
-        values = left_out_equations(
-            lambda at, row: flatten(psi(at, row)), theta, rows, c, inverse, jackknife
-        )
-        through_theta += share_applied(jackknife.cluster) * (values @ gain.T - through_theta)
+    width = len(bread) + len(gain)
+    if jackknife is None:  # added row by row, which spares an array
+        return Linearized(map_rows(lambda row: jnp.add(*on_target(row)), rows, width), bread, ok)
+    own, through_theta = map_rows(on_target, rows, width)
+    values = left_out_equations(
+        lambda at, row: flatten(psi(at, row)), theta, rows, c, inverse, jackknife
+    )
+    through_theta += share_applied(jackknife.cluster) * (values @ gain.T - through_theta)
     return Linearized(own + through_theta, bread, ok)
 
 

@@ -16,10 +16,11 @@ from jax import Array, lax
 from jaxtyping import Float, Int
 
 from jaxgps._numerics.arrays import A, Either, Labels, Weights
-from jaxgps._runtime.blocks import Tree, group_sums, take
+from jaxgps._runtime.blocks import Tree, group_sums, sum_blocks, take
 
 FROM_LIKELIHOOD = frozenset({"model", "pooled_model"})  # the variances that read no residuals
 _PADDING = 10  # ranges from the middle of the data, beyond which a value is a fill: a judgement
+_MANY_ROWS = 2**17  # from which a loop over blocks is worth compiling
 _GOLDEN = 0x9E3779B97F4A7C15
 
 
@@ -134,6 +135,8 @@ class Sampling(Generic[A]):
         if self.counted and self.cluster is None:
             centred = influence - c @ influence / c.sum()
             return (centred.T * c) @ centred / (c.sum() * (c.sum() - 1))
+        if self.cluster is None and self.stratum is None and len(c) > _MANY_ROWS:
+            return _covariance_in_blocks(influence, c)
         root = _root(self, influence, c, jnp, None)
         return root.T @ root
 
@@ -186,6 +189,21 @@ def unit_totals(values: Either, units: Either | None, xp: ModuleType = np) -> Ei
     if not values.size:
         return values[: units.max() + 1]
     return xp.apply_along_axis(lambda column: xp.bincount(units, column), 0, values)
+
+
+def _covariance_in_blocks(influence: Array, c: Weights) -> Array:
+    """For independent rows, without a copy of the influence values."""
+    shares, n, k = c / c.sum(), (c > 0).sum(), influence.shape[1]
+
+    def present(block: Array, weights: Array) -> Array:
+        return jnp.where(weights[:, None] > 0, block, 0)
+
+    def squares(block: Array, weights: Array) -> Array:
+        root = weights[:, None] * (present(block, weights) - mean)
+        return root.T @ root
+
+    mean = sum_blocks(lambda block, w: w @ present(block, w), influence, shares, k)
+    return sum_blocks(squares, influence, shares, k) * n / (n - 1)
 
 
 def _root(

@@ -48,13 +48,14 @@ def find_limits(exposure: Exposure, doses: np.ndarray) -> Iterator[Limit]:
     for side in (1, -1):
         chances = exposure.gps.tail(doses[:, None], side, rows)
         common = chances.sum(1) > enough
+        greatest = chances.max(1)
         order = np.argsort(-side * data.t)
         last = np.searchsorted(-side * data.t[order], -side * doses, "right") - 1
         for j, end in itertools.product(range(len(variables)), (1, -1)):
             values = end * variables[j]
             cuts = np.maximum.accumulate(values[order])[last.clip(0)]
             beyond = data.n - np.searchsorted(np.sort(values), cuts, "right")
-            for i in np.flatnonzero(common & (beyond > enough)):
+            for i in np.flatnonzero(common & (beyond * greatest > enough)):
                 expected = chances[i] @ (values > cuts[i])
                 if expected > enough and expected > enough * data.design_effect(values):
                     yield Limit(j, end, end * cuts[i], side, doses[i])

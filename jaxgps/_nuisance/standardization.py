@@ -102,6 +102,9 @@ def _averaged(
 ) -> Found:
     """The weighted sums of the means at each dose and of their gradients; and each row's curve."""
     curves = stacked @ features
+    if family.linear:  # the mean of the predictions is the prediction at the mean
+        total = xp.broadcast_to(weights @ features.T, (at.shape[1], len(features)))
+        return Found((xp.vecdot(at.T @ stacked, total), total), curves)
     means, slopes = bounded_means(family, at.T @ curves, ceiling, xp)
     return Found(((means * weights).sum(1), (slopes * weights) @ features.T), curves)
 
@@ -117,7 +120,8 @@ def _projected(
     relative: np.ndarray,
 ) -> Found:
     """Each row's part in the projection of the average."""
-    deviations = bounded_means(family, at.T @ curves, ceiling, xp)[0] - average[:, None]
+    means = family.mean(xp.minimum(at.T @ curves, ceiling), xp)
+    deviations = means - average[:, None]
     return Found(
         by_row=projection.coefficients[:, None] + projection.gain @ (relative * deviations)
     )

@@ -158,6 +158,7 @@ def fit_surface(family: Family, selection: Selection, exposure: Exposure) -> Sur
 
     variables, start = exposure.variables, None if selection.subsampled else model.predictor
     if selection.subsampled:
+        terms = surface_terms.for_all_rows(terms, model, selection)
         cache.clear()
         cache = {}  # the dictionary's holds the subsample's rows alone
         if not family.linear:

@@ -13,10 +13,12 @@ from jaxgps._nuisance.penalized.design import Term
 from jaxgps._nuisance.penalized.dose import DoseFunctions
 from jaxgps._nuisance.penalized.features import ONE, Feature
 from jaxgps._nuisance.penalized.mars import Product
+from jaxgps._nuisance.penalized.pirls import PenalizedFit
 from jaxgps._nuisance.penalized.selection import Selection
 
 # Shrinking a linear term would let confounding back in, so it takes fewer rows than this for each.
 _ROWS_PER_COVARIATE = 4
+_USEFUL_EDF = 2.0  # noise alone seldom gives a term more
 _SCORE_MARGIN = 3  # columns of the score's spline that multiply the dose's line
 _HIGHER_MARGIN, _CURVED_MODIFIERS = 2, 12  # columns and covariates, in the higher-order terms
 
@@ -101,6 +103,21 @@ def standing_terms(exposure: Exposure) -> list[Term]:
         if settings.higher_order:
             terms += _higher_order(selection, margin, modifiers, spline)
     return terms + [Term(dose.one, each) for each in exposure.products]
+
+
+def for_all_rows(terms: list[Term], pilot: PenalizedFit, selection: Selection) -> list[Term]:
+    """Without the splines of covariates for which the subsample's fit found little use.
+
+    Those take most of the time. A few fixed shapes stand in for a covariate's own, so that the
+    other rows can still show that its effect is curved.
+    """
+    each = zip(pilot.design.penalized, pilot.edf, strict=True)
+    used = {id(term) for term, edf in each if edf > _USEFUL_EDF}
+    kept = [v for v in terms if id(v) in used or v.role != "optional" or not v.feature.costly]
+    features_kept, x = {term.feature for term in kept}, selection.subsample.x
+    lost = [j for j, own in selection.dictionary.splines.items() if features_kept.isdisjoint(own)]
+    shapes = (each for j in lost for each in features.fixed_shapes(j, x[j]))
+    return kept + [Term(selection.dose.one, each) for each in shapes]
 
 
 def variance_terms(selection: Selection, variance: Feature) -> list[Term]:

@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxgps._runtime.memory import aligned_empty
+
 _REDUNDANT = 1e-4  # a function with less than this share of its size its own adds no column
 
 
@@ -50,7 +52,8 @@ class LocalTerms(NamedTuple):
     def extended(self, x: np.ndarray) -> np.ndarray:
         """Rows × (x, then these terms)."""
         raw = interpolated(self.nodes, self.values, x @ self.direction).T
-        return np.hstack([x, (raw - x @ self.overlap) @ self.rotation])
+        found = aligned_empty((len(x), x.shape[1] + len(self.rotation)))
+        return np.concatenate([x, (raw - x @ self.overlap) @ self.rotation], 1, out=found)
 
     @property
     def functions(self) -> np.ndarray:

@@ -1,12 +1,13 @@
 """Passes of dense algebra over rows that the host holds, a block at a time.
 
-A kernel is written once, for the array module `xp`. Over many rows it runs as a JAX program on the
-fit's device. Over few, NumPy has finished before that program would have compiled.
+A kernel is written once, for the array module `xp`. On an accelerator it runs as a JAX program,
+unless the rows are so few that NumPy would have finished before that had compiled.
 """
 
 import contextlib
 import contextvars
 import functools
+import math
 import operator
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -24,9 +25,9 @@ from jaxgps._runtime.settings import own_settings
 
 _BLOCK = 4096  # rows
 _LANES = 8  # partial sums, and so the most threads
-# The rows from which programs pay for their compiling on a CPU (docs/evidence/speed.md), and from
-# which they are taken to on an accelerator.
-_CPU_ROWS, _ACCELERATOR_ROWS = 400_000, 50_000
+# From this many rows a pass is a program on the fit's device. An accelerator's is a judgement. On a
+# CPU the programs were slower at every size tried (docs/evidence/speed.md).
+_CPU_ROWS, _ACCELERATOR_ROWS = math.inf, 50_000
 _Summands = Iterable[np.ndarray | float] | None
 _device = contextvars.ContextVar[Device | None]("device", default=None)
 

@@ -1,5 +1,6 @@
 """Few compilations, bounded memory, and good manners in threads, forks and logs."""
 
+import contextlib
 import gc
 import io
 import multiprocessing
@@ -166,3 +167,24 @@ def test_a_compiler_option_that_xla_dropped_is_left_out(monkeypatch):
     monkeypatch.setattr(compiling, "_refused", set())
     found = compiling._with_options(compile, compiling.Effort.LEAST, jax.devices()[0])
     assert found == {"xla_backend_optimization_level": 0}
+
+
+@pytest.mark.parametrize("outcome", ["y ~ t", "y ~ s(t)"])
+def test_a_bar_counts_the_steps_of_every_subgroup(monkeypatch, outcome):
+    counted = []
+
+    @contextlib.contextmanager
+    def bar(total, unit, *_):
+        yield counted.append
+        assert sum(counted) == total == 2 * len(progress.Step) and min(counted) > 0
+
+    monkeypatch.setattr(progress, "progress_bar", bar)
+    data = confounded(n=600).assign(g=np.arange(600) % 2)
+    jaxgps.fit(data, outcome, "t ~ a + b + c", by="g")
+    assert len(counted) >= 6
+
+
+def test_any_fit_shows_a_bar_when_asked(capsys):
+    fit(confounded(), progress=True)
+    out, err = capsys.readouterr()
+    assert not out and "step" in err

@@ -88,6 +88,7 @@ class Models(NamedTuple):
 
     def in_basis(self, inputs: Inputs) -> "Models":
         """For the same rows with more terms, which leave the exposure model as it is."""
+        inputs = inputs._replace(data=self.inputs.data, covariates=self.inputs.covariates)
         selection = self.exposure.selection.in_basis(inputs.basis)
         exposure = replace(self.exposure, selection=selection)
         assert self.surface is not None

@@ -17,6 +17,9 @@ _NODES, _LEAST_ROWS = 200, 2  # the most nodes, and the fewest rows between two
 _ZOOM = 24  # nodes that are added across the likely places of a step
 _WINDOW = 10  # nodes to each side, over which the residuals' variance is judged
 _LEAST_INFORMATION = 0.2  # of the average row's, in any row under a link
+_SORTED_ROWS = (
+    2**15
+)  # whole blocks that are taken in order of dose, and stay in a processor's cache
 _AVERAGED_ROWS = 4096  # on which the covariates' terms are averaged
 
 
@@ -100,6 +103,7 @@ def table_likelihood(
     scores = surface.data.weights * surface.precision * residual
 
     of_rows = np.array([scores, scores**2, surface.data.shares])
+    order = order[np.argsort((order // _SORTED_ROWS).astype(np.uint16), kind="stable")]
 
     def totals(block: slice) -> list[np.ndarray]:
         # Rows with close doses have few nodes between them.

@@ -14,12 +14,10 @@ import numpy as np
 from jaxgps._nuisance.penalized.algebra import Moments, moments_of
 from jaxgps._nuisance.penalized.features import Feature
 from jaxgps._nuisance.penalized.reml import FIXED
-from jaxgps._runtime.passes import Found, Pass, rows_last
+from jaxgps._runtime.passes import Found, Pass, blocks, over_blocks, rows_last
 
-_MOST_KEPT, _MOST_KEPT_ROWS = (
-    2**24,
-    40_000,
-)  # numbers of a design that stay in memory between passes
+_MOST_KEPT = 2**25  # numbers of a design that stay in memory between passes
+_MOST_CACHED_ROWS = 40_000  # whose features do too, for the next design
 
 
 class Term(NamedTuple):
@@ -32,41 +30,6 @@ class Term(NamedTuple):
 
 
 OWN_ROLES = ("curve", "local")  # of the penalized terms in the dose alone
-
-
-class _Layout(NamedTuple):
-    """Column j is a function of the dose times a feature."""
-
-    functions: np.ndarray  # the distinct ones × the basis's columns
-    function: np.ndarray  # of each column
-    feature: np.ndarray  # of each column
-
-    @classmethod
-    def of(cls, terms: list[Term]) -> "_Layout":
-        stacked = np.vstack([term.dose for term in terms])
-        places: dict[bytes, int] = {}
-        place = np.array([places.setdefault(each.tobytes(), len(places)) for each in stacked])
-        widths = [term.feature.width for term in terms]
-        feature = [
-            start + j
-            for term, start in zip(terms, itertools.accumulate([0, *widths]), strict=False)
-            for _, j in itertools.product(term.dose, range(term.feature.width))
-        ]
-        repeats = np.repeat(widths, [len(term.dose) for term in terms])
-        distinct = stacked[np.unique(place, return_index=True)[1]]
-        return cls(distinct, np.repeat(place, repeats), np.array(feature))
-
-    def columns(self, basis: np.ndarray, features: np.ndarray) -> np.ndarray:
-        found = (self.functions @ basis).take(self.function, 0, mode="clip")
-        found *= features.take(self.feature, 0, mode="clip")
-        return found
-
-
-def _of_factors(
-    kernel: Callable[..., Found], xp: ModuleType, layout: _Layout, *arrays: np.ndarray
-) -> Found:
-    """The last two arrays are the factors of the kernel's last argument, the columns."""
-    return kernel(xp, *arrays[:-2], layout.columns(*arrays[-2:]))
 
 
 def _times(xp: ModuleType, coefficients: np.ndarray, columns: np.ndarray) -> Found:
@@ -115,45 +78,61 @@ class Design:
         self._fixed = len(self.terms) - len(self.penalized)
         self.group = np.repeat(np.maximum(np.arange(len(widths)) - self._fixed, FIXED), widths)
         self.protected = np.array([term.role != "optional" for term in self.penalized], bool)
-        self._whole = self.n <= min(_MOST_KEPT // self.ends[-1], _MOST_KEPT_ROWS)
         self.cache = {} if cache is None else cache
-        self._layout, self._kept = _Layout.of(self.terms), dict[int, np.ndarray]()
+        self._kept: np.ndarray | None = None  # the columns, once a pass has made them
+        one = np.eye(1, len(basis))  # a basis begins with the intercept
+        self._plain = [np.array_equal(term.dose, one) for term in self.terms]
 
     def keeping(self, groups: np.ndarray) -> "Design":
         """With only the fixed terms and the groups that are marked."""
         terms = [*self.terms[: self._fixed], *itertools.compress(self.penalized, groups)]
-        return Design(terms, self.variables, self.basis, self.cache)
+        fewer = Design(terms, self.variables, self.basis, self.cache)
+        if self._kept is not None:
+            fewer._kept = self._kept[np.append(groups, True)[self.group]]
+        return fewer
 
     def features(self, rows: slice | np.ndarray) -> list[np.ndarray]:
         """Each term's function of the covariates."""
-        if self._whole:
+        if self.n <= _MOST_CACHED_ROWS:
             return [term.feature.of(self.variables, self.cache)[:, rows] for term in self.terms]
         found, variables = dict[Feature, np.ndarray](), self.variables[:, rows]
         return [term.feature.of(variables, found) for term in self.terms]
 
+    def _parts(self, rows: slice | np.ndarray) -> list[np.ndarray]:
+        """Each term's columns."""
+        basis, each = (
+            self.basis[:, rows],
+            zip(self._plain, self.terms, self.features(rows), strict=True),
+        )
+        return [
+            values if plain else ((term.dose @ basis)[:, None] * values).reshape(-1, basis.shape[1])
+            for plain, term, values in each
+        ]
+
     def columns(self, rows: slice | np.ndarray) -> np.ndarray:
-        return self._layout.columns(self.basis[:, rows], np.concatenate(self.features(rows)))
+        if self._kept is None:
+            return np.concatenate(self._parts(rows))
+        return self._kept[:, rows] if isinstance(rows, slice) else self._kept.take(rows, 1)
 
     def _pass(
         self, kernel: Callable[..., Found], constants: tuple[np.ndarray, ...], *of_rows: np.ndarray
     ) -> Pass:
         """Of `kernel(xp, *constants, *of_rows, columns)`."""
+        if self._kept is None and self.n * self.ends[-1] <= _MOST_KEPT:
+            kept = np.empty((self.ends[-1], self.n))
 
-        def given(rows: slice) -> list[np.ndarray]:
-            return [each[..., rows] for each in of_rows]
+            def fill(rows: slice) -> None:
+                np.concatenate(self._parts(rows), out=kept[:, rows])
 
-        def with_columns(rows: slice) -> tuple[np.ndarray, ...]:
-            if rows.stop not in self._kept:
-                self._kept[rows.stop] = self.columns(rows)
-            return *given(rows), self._kept[rows.stop]
+            self.features(slice(0, 1))  # which fills any cache, before the threads ask
+            over_blocks(fill, blocks(self.n))
+            self._kept = kept
 
-        def with_factors(rows: slice) -> tuple[np.ndarray | list[np.ndarray], ...]:
-            return *given(rows), self.basis[:, rows], self.features(rows)
+        def inputs(rows: slice) -> tuple[np.ndarray | list[np.ndarray], ...]:
+            columns = self._parts(rows) if self._kept is None else self._kept[:, rows]
+            return *(each[..., rows] for each in of_rows), columns
 
-        if self._whole:
-            self.features(slice(0))  # once, before the threads ask
-            return Pass(kernel, (), constants, with_columns, self.n)
-        return Pass(_of_factors, (kernel,), (self._layout, *constants), with_factors, self.n)
+        return Pass(kernel, (), constants, inputs, self.n)
 
     def times(self, coefficients: np.ndarray) -> np.ndarray:
         """For one vector of coefficients, or a row of the result for each."""

@@ -24,6 +24,7 @@ _SKEWED_KNOTS = 5  # that a covariate needs for that
 # bottom. It then gets the logarithm of its distance from the bottom, plus a share of the mean's.
 _LONG_TAIL, _LOG_SHIFT = 2.5, 0.1
 _NOTABLE = 4.0  # the z² beyond which a covariate's relevance grows only as the logarithm
+_SHAPING_ROWS = 4000  # that are enough to order a spline's columns by their smoothness
 _START_COLUMNS = 2  # of each covariate's spline, in the model from which MARS starts
 
 
@@ -36,12 +37,18 @@ class Feature:
     uses: tuple[int, ...]  # the variables that it reads
     linear: bool = False  # whether its columns are those variables themselves
     parts: tuple["Feature", ...] = ()  # the features that it is made from
+    spline: bool = False
 
     def of(self, x: np.ndarray, cache: dict["Feature", np.ndarray]) -> np.ndarray:
         """`cache` has features' values on these rows, and gains those that are computed here."""
         if self not in cache:
             cache[self] = self.make(*[part.of(x, cache) for part in self.parts] or [x])
         return cache[self]
+
+    @property
+    def costly(self) -> bool:
+        """Whether it takes a spline to compute."""
+        return self.spline or any(part.costly for part in self.parts)
 
     def first(self, count: int) -> "Feature":
         return Feature(lambda v: v[:count], min(count, self.width), self.uses, parts=(self,))
@@ -83,10 +90,15 @@ def splines(j: int, values: np.ndarray, knots: int) -> list[Feature]:
     places = place_knots(ordered, knots)
     if len(places) < 3:
         return []
+    values = (
+        ordered[(step := 1 + len(ordered) // _SHAPING_ROWS) // 2 :: step]
+        if len(places) == knots
+        else values
+    )
     spline, scores = demmler_reinsch(values, places), NormalScores.of(ordered)
     width = min(spline.pieces.shape[1], len(places) - 2 if len(places) < knots else knots - 1)
     spline = spline.mixed(np.eye(width, spline.pieces.shape[1]))
-    found = [Feature(lambda x: spline(x[j]), width, (j,))]
+    found = [Feature(lambda x: spline(x[j]), width, (j,), spline=True)]
     if len(places) >= _SKEWED_KNOTS and is_skewed(values, u := scores(values)):
         warped = demmler_reinsch(u, np.unique(scores(places)))
 
@@ -94,11 +106,13 @@ def splines(j: int, values: np.ndarray, knots: int) -> list[Feature]:
             u = scores(x[j])
             return np.vstack([u, warped(u)[: width - 1]])
 
-        found.append(Feature(on_scores, 1 + min(width - 1, warped.pieces.shape[1]), (j,)))
+        found.append(
+            Feature(on_scores, 1 + min(width - 1, warped.pieces.shape[1]), (j,), spline=True)
+        )
     return found
 
 
-def _fixed_shapes(j: int, values: np.ndarray) -> list[Feature]:
+def fixed_shapes(j: int, values: np.ndarray) -> list[Feature]:
     """A few shapes of a standardized variable, which need no knots and so no time to set up."""
     least, greatest = values.min(), values.max()
     if ((values == least) | (values == greatest)).all():
@@ -139,7 +153,8 @@ def _pairs(which: list[int]) -> Feature:
 def _by_relevance(data: TrainingRows) -> list[int]:
     """Covariates in order of the z² of their lines and squares, for the dose and the outcome."""
     x = clipped(data.x)
-    squares = x**2 - (x**3).mean(1, keepdims=True) * x
+    squares = x * x
+    squares -= np.vecdot(squares, x)[:, None] / data.n * x
     squares -= squares.mean(1, keepdims=True)
     linear = np.vstack([np.ones(data.n), data.x])
     merit = np.zeros(len(x))
@@ -173,7 +188,7 @@ class Dictionary:
 
     def nonlinear(self, j: int, values: np.ndarray) -> list[Feature]:
         knots = self.settings.knots
-        return _fixed_shapes(j, values) if knots is None else splines(j, values, knots(self.data.n))
+        return fixed_shapes(j, values) if knots is None else splines(j, values, knots(self.data.n))
 
     def additive(self) -> np.ndarray:
         """The columns of a small additive model, from which MARS starts."""

@@ -42,6 +42,12 @@ class PenalizedFit:
         """These rows times (DᵀWD + Λ)⁻¹."""
         return rows @ self.root.T @ self.root
 
+    @property
+    def edf(self) -> np.ndarray:
+        """The effective degrees of freedom of each penalized term."""
+        each = 1 - self.penalty * np.einsum("ij,ij->j", self.root, self.root)
+        return np.bincount(self.design.group - FIXED, each)[1:]
+
     def leverage(self) -> np.ndarray:
         return self.weights * self.design.squared_lengths(self.root)
 

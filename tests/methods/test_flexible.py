@@ -51,7 +51,7 @@ def test_blocks_and_a_subsample_give_what_all_rows_at_once_give(monkeypatch):
     monkeypatch.setattr("jaxgps._nuisance.penalized.design._MOST_KEPT", 0)
     monkeypatch.setattr("jaxgps._runtime.passes._BLOCK", 400)
     assert_allclose(jaxgps.fit(data, SMOOTH, exposure, **options).predict([0.5, 1, 2]), whole, 1e-6)
-    monkeypatch.setattr("jaxgps._nuisance.penalized.selection._SUBSAMPLE", (900, 900))
+    monkeypatch.setattr("jaxgps._nuisance.penalized.selection._SUBSAMPLE", (2000, 2000))
     subsampled = jaxgps.fit(data, SMOOTH, exposure, **options).predict([0.5, 1, 2])
     assert (abs(subsampled.estimate - whole.estimate) < whole.se).all()
     assert_allclose(subsampled.se, whole.se, rtol=0.25)

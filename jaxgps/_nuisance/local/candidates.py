@@ -115,7 +115,8 @@ class Candidates(NamedTuple):
         grid = joined(v for each in _PRIORS.items() for v in _grid(*each))
         ends = grid.level + np.outer([-0.5, 0.5], grid.level_span)
         low, high = np.interp(ends, levels, np.cumsum(shares) - shares / 2)
-        cells = joined([steps, grid._replace(mass=grid.mass * (high - low) / grid.level_span)])
+        mass = grid.mass * (high - low) / grid.level_span
+        cells = joined([steps, grid._replace(mass=mass * grid.mass.sum() / mass.sum())])
         # A shape that would fit between two doses is more than they could show.
         wide = np.exp(cells.log_width) * (len(self.quantiles) - 1) > 0.5
         return cells.take((cells.mass > 0) & (wide | (cells.kind == Kind.KINK)))

@@ -29,8 +29,8 @@ from jaxgps._data.table import Table, as_numbers, is_missing
 from jaxgps._data.usable_rows import needed_columns, only, usable_rows
 from jaxgps._errors import InputError, listing, noting, warn
 from jaxgps._numerics.whitening import Whitening, whiten
-from jaxgps._runtime.blas import one_blas_thread
 from jaxgps._runtime.memory import aligned_copy
+from jaxgps._runtime.process import one_blas_thread
 
 if TYPE_CHECKING:
     from jaxgps._outcomes.outcome import Outcome

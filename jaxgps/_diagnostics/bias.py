@@ -16,6 +16,7 @@ from jaxgps._data.study import Study
 from jaxgps._diagnostics.bias_source import source_of_bias
 from jaxgps._nuisance.working_models import WorkingModels
 from jaxgps._numerics.irls import project
+from jaxgps._runtime.compiling import Effort
 from jaxgps._runtime.devices import Device
 from jaxgps._runtime.memory import aligned
 
@@ -111,7 +112,11 @@ class _Check:
         family, problem, x = self.models.family, self.problem, self.at.x
         offset = problem.sample.rows.offset
         y = family.mean(predictor if offset is None else predictor + offset, np)
-        theta, status, _, _ = (again := problem.with_rows(y=aligned(y)).on(self.device)).solve()
+        effort = (
+            Effort.FULL if self.rows is None else Effort.SOME
+        )  # the fit's program, or a new one
+        again = problem.with_rows(y=aligned(y)).on(self.device, effort)
+        theta, status, _, _ = again.solve()
         truth = self.models.curve(coefficients, self.at.rows)
         found = x @ theta["beta"]
         if not problem.estimator.parametric:

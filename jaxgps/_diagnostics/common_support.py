@@ -9,7 +9,7 @@ from jaxgps._diagnostics.support import could_have_had, without_copies
 from jaxgps._errors import InputError, number_between
 from jaxgps._nuisance.working_models import WorkingModels
 from jaxgps._numerics.weighted import quantile
-from jaxgps._runtime.blas import one_blas_thread
+from jaxgps._runtime.process import one_blas_thread
 
 _CENTRAL = (0.05, 0.95)
 _COVARIATES_NAMED = 3

@@ -19,10 +19,10 @@ from jaxgps._inference.scenarios import Scenarios
 from jaxgps._numerics.arrays import Arrays
 from jaxgps._outcomes.model import OutcomeModel
 from jaxgps._outcomes.outcome import Target
-from jaxgps._runtime.blas import one_blas_thread
 from jaxgps._runtime.blocks import Tree
 from jaxgps._runtime.devices import Device, find_devices
 from jaxgps._runtime.padded.problem import Problem
+from jaxgps._runtime.process import one_blas_thread
 from jaxgps._runtime.settings import own_settings
 from jaxgps._stack.estimator import Adjustment, Estimator, Sample
 

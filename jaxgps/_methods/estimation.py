@@ -25,10 +25,10 @@ from jaxgps._nuisance.working_models import WorkingModels, learned_predictors
 from jaxgps._numerics.arrays import Arrays
 from jaxgps._numerics.status import Status
 from jaxgps._outcomes.outcome import Outcome, Target
-from jaxgps._runtime.blas import one_blas_thread
 from jaxgps._runtime.devices import Device, find_devices
 from jaxgps._runtime.padded.problem import Problem
 from jaxgps._runtime.passes import placed_on
+from jaxgps._runtime.process import one_blas_thread
 from jaxgps._runtime.progress import Step, done_with
 from jaxgps._stack.programs import Analysed
 

@@ -28,8 +28,8 @@ from jaxgps._results.tabulated import (
     without_rows,
 )
 from jaxgps._runtime.atomic import writable, write_whole
-from jaxgps._runtime.blas import one_blas_thread
 from jaxgps._runtime.blocks import Tree
+from jaxgps._runtime.process import one_blas_thread
 
 Copy = TypeVar("Copy", Saved, SavedSubgroups)
 _MOST_ROWS = 100_000  # for which round times are kept unasked, since each may take a refit

@@ -18,8 +18,8 @@ from jaxgps._outcomes.outcome import Targets
 from jaxgps._results.curves import by_target
 from jaxgps._results.result import Result
 from jaxgps._results.tables import tabulate
-from jaxgps._runtime.blas import one_blas_thread
 from jaxgps._runtime.passes import placed_on
+from jaxgps._runtime.process import one_blas_thread
 
 # Shares of the rows from which a shift warns: judgements.
 _UNSUPPORTED, _NEGATIVE = 0.05, 0.005

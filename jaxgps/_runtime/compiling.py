@@ -19,6 +19,7 @@ from jax.stages import Compiled
 from jaxgps._runtime import identity, store
 from jaxgps._runtime.blocks import Tree
 from jaxgps._runtime.devices import Device, cores
+from jaxgps._runtime.process import without_collecting
 from jaxgps._runtime.settings import own_settings
 from jaxgps._runtime.tracing import under_transformation, without_derivatives
 
@@ -156,7 +157,7 @@ class Program:
         return self
 
     def _compile(self) -> None:
-        with own_settings(), without_derivatives():
+        with own_settings(), without_derivatives(), without_collecting():
             # A function of its own, so that JAX's caches let go of it with this program.
             lowered = jax.jit(lambda *leaves: self._flat(*leaves)).lower(*self._leaves)
 

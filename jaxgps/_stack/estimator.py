@@ -201,6 +201,13 @@ class Estimator:
         """The same estimator, able to take up to this many rows, and perhaps other options."""
         return self
 
+    def with_terms(self, sample: Sample[np.ndarray], terms: int) -> Sample[np.ndarray] | None:
+        """With so many terms of the curve, if it can add some that stay at zero.
+
+        Every block of its parameters must then have one for each term.
+        """
+        return None
+
     def inactive(self, sample: Sample, xp: ModuleType = jnp) -> Params | None:
         """Marks on the parameters of `sample.inactive_columns`; None if z may not have any."""
         return None

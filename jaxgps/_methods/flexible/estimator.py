@@ -120,6 +120,29 @@ class FlexibleEstimator(Estimator):
 
         return psi
 
+    def with_terms(self, sample: Sample[np.ndarray], terms: int) -> Sample[np.ndarray] | None:
+        rows, fixed, k = sample.rows, sample.shared, sample.rows.x.shape[1]
+        if self.model.predictors > 1:
+            return None
+
+        def wider(values: np.ndarray, axes: int = 2) -> np.ndarray:
+            return np.pad(values, [(0, 0)] * (values.ndim - axes) + [(0, terms - k)] * axes)
+
+        held = np.diag(np.arange(terms) >= k)  # a penalty keeps the new ones at zero
+        own = rows.own._replace(
+            curve=wider(rows.own.curve, 1), directions=wider(rows.own.directions, 1)
+        )
+        fixed = fixed._replace(
+            surface_score=wider(fixed.surface_score, 1),
+            surface_penalty=wider(fixed.surface_penalty) + held,
+            correction_score=wider(fixed.correction_score, 1),
+            correction_penalty=wider(fixed.correction_penalty) + held,
+            response=wider(fixed.response),
+            bias=wider(fixed.bias),
+            covariates_bias=None,
+        )
+        return sample._replace(rows=rows._replace(x=wider(rows.x, 1), own=own), shared=fixed)
+
     def allowance(self, sample: Sample) -> Float[Array, "k k"]:
         return sample.shared.bias
 

@@ -111,9 +111,9 @@ class Problem:
     def with_shared(self, shared: Tree) -> "Problem":
         return replace(self, sample=self.sample._replace(shared=shared))
 
-    def on(self, device: Device | None = None) -> SharedPrograms:
-        """For a single fit and its variances."""
-        return SharedPrograms(self.estimator, self.sample, self.c, device or self.device)
+    def on(self, device: Device | None = None, effort: Effort = Effort.FULL) -> SharedPrograms:
+        """For a single fit and its variances. `effort` is the most that is spent on compiling."""
+        return SharedPrograms(self.estimator, self.sample, self.c, device or self.device, effort)
 
     def run(self, function: Callable[..., Tree]) -> Callable[..., Tree]:
         """`function(estimator, sample, c, ...)` at the sample's own shape, given the rest."""

@@ -13,18 +13,26 @@ import numpy as np
 
 from jaxgps._data.rows import Doses
 from jaxgps._inference.sampling import Sampling
+from jaxgps._nuisance import reweighting
 from jaxgps._numerics.arrays import Arrays
 from jaxgps._runtime.blocks import Tree
 from jaxgps._runtime.compiling import Effort, Program, is_small, program
 from jaxgps._runtime.devices import Device
 from jaxgps._runtime.memory import aligned_empty
-from jaxgps._runtime.padded.shapes import TARGETS, padded_sample, padded_targets, shared_shape
+from jaxgps._runtime.padded.shapes import (
+    TARGETS,
+    padded_sample,
+    padded_targets,
+    rounded_up,
+    shared_shape,
+)
 from jaxgps._runtime.settings import own_settings
 from jaxgps._stack import programs
 from jaxgps._stack.estimator import Estimator, Sample, Variance
 from jaxgps._stack.programs import Analysed
 
-_BRIEF_IF_RICH = 2**16  # rows, for a response that is more than one number
+_TERMS = 16  # enough for s(t) on a small sample, with a few sharp features, and for its tests
+_TINY_IF_RICH, _BRIEF_IF_RICH = 2**12, 2**16  # rows, for a response that is more than one number
 
 
 def _with_numbers(
@@ -84,13 +92,19 @@ class SharedPrograms:
     """Its results are NumPy's, and have the sample's own shapes."""
 
     def __init__(
-        self, estimator: Estimator, sample: Sample[np.ndarray], c: np.ndarray, device: Device
+        self,
+        estimator: Estimator,
+        sample: Sample[np.ndarray],
+        c: np.ndarray,
+        device: Device,
+        most: Effort,
     ) -> None:
         self._rows, (size, columns) = len(c), shared_shape(*sample.rows.z.shape)
         self._small = is_small(size, columns)
         self._estimator = estimator.for_rows(size, any_options=True)
-        effort, self._brief = Effort.LEAST if self._small else Effort.FULL, self._small
-        if not estimator.model.one_number and size <= _BRIEF_IF_RICH:
+        effort, self._brief = Effort.LEAST if self._small else most, self._small
+        tiny = self._small and size <= _TINY_IF_RICH
+        if not estimator.model.one_number and not tiny and size <= _BRIEF_IF_RICH:
             # Such models run slowly at the least effort, and compile slowly at full.
             effort, self._brief = Effort.SOME, True
         self._run = Runner(self._estimator, device, effort)
@@ -98,10 +112,11 @@ class SharedPrograms:
         # Only resampling reads whether the case weights are sampling weights.
         sampling = dataclasses.replace(sample.sampling, weighted=False)
         sample = widened(estimator, sample._replace(sampling=sampling), columns)
-        self._inactive, self._data = (
-            inactive_marks(estimator, sample),
-            padded_sample(sample, c, size),
-        )
+        self._inactive = inactive_marks(estimator, sample)
+        k, self._added = sample.rows.x.shape[1], None
+        if self._small and (wider := estimator.with_terms(sample, terms := rounded_up(k, _TERMS))):
+            sample, self._added = wider, np.arange(terms) >= k
+        self._data = padded_sample(sample, c, size)
         if device.platform != "cpu":  # a CPU reads NumPy's arrays in place
             with own_settings():
                 self._data = jax.device_put(self._data, device)
@@ -112,10 +127,16 @@ class SharedPrograms:
         sample, c = self._data
         return programs.analyse, (None,), sample._replace(sampling=Sampling()), c
 
+    def _marks(self, theta: Arrays) -> Arrays:
+        """On the parameters that padding has added."""
+        own = () if self._added is None else theta.keys() - reweighting.BLOCKS
+        return self._inactive | dict.fromkeys(own, cast(np.ndarray, self._added))
+
     def _with_inactive(self, theta: Arrays) -> Arrays:
-        wide = {name: np.zeros(len(marks)) for name, marks in self._inactive.items()}
+        marks = self._marks(theta)
+        wide = {name: np.zeros(len(each)) for name, each in marks.items()}
         for name, values in wide.items():
-            values[~self._inactive[name]] = theta[name]
+            values[~marks[name]] = theta[name]
         return theta | wide
 
     def _for_variance(self, variance: str, theta: Arrays, targets: Tree) -> tuple[Tree, ...]:
@@ -135,7 +156,7 @@ class SharedPrograms:
         """Without a variance."""
         found = self._solver(*self._solving)
         return found._replace(
-            theta=without_inactive(found.theta, self._inactive),
+            theta=without_inactive(found.theta, self._marks(found.theta)),
             adjustment=jax.tree.map(lambda values: values[: self._rows], found.adjustment),
         )
 

@@ -1,0 +1,52 @@
+"""Settings of the whole process, which hold until the last of any concurrent fits is done."""
+
+import contextlib
+import functools
+import gc
+import threading
+from collections.abc import Callable, Iterator
+
+from threadpoolctl import ThreadpoolController
+
+_Setting = Callable[[], contextlib.AbstractContextManager]
+_controller = functools.cache(ThreadpoolController)
+
+
+def _shared(setting: _Setting) -> Callable[[], contextlib._GeneratorContextManager[None]]:
+    lock, entered, users = threading.Lock(), contextlib.ExitStack(), 0
+
+    @contextlib.contextmanager
+    def held() -> Iterator[None]:
+        nonlocal users
+        with lock:
+            if users == 0:
+                entered.enter_context(setting())
+            users += 1
+        try:
+            yield
+        finally:
+            with lock:
+                users -= 1
+                if users == 0:
+                    entered.close()
+
+    return held
+
+
+@_shared
+def one_blas_thread() -> contextlib.AbstractContextManager:
+    """Idle BLAS threads spin for a while after each call, which can halve XLA's speed."""
+    return _controller().limit(limits=1, user_api="blas")
+
+
+@_shared
+@contextlib.contextmanager
+def without_collecting() -> Iterator[None]:
+    """Tracing makes so many objects that Python would spend a fifth of it looking for garbage."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if collecting:
+            gc.enable()

@@ -11,6 +11,15 @@ warnings.simplefilter("ignore", jaxgps.JaxgpsWarning)
 data = pd.read_csv(sys.argv[1]).rename(columns={"smkintensity82_71": "t", "wt82_71": "y"})
 exposure = "t ~ race + age + smokeintensity + wt71"
 
+if sys.argv[2:] == ["--smooth"]:
+    smooth = jaxgps.fit(data, "y ~ s(t)", f"{exposure} + sex")
+    print(smooth.summary(), smooth.plot())
+    sys.exit()
+if sys.argv[2:] == ["--cox"]:
+    data["years"] = (data.yrdth - 83 + data.modth / 12).fillna(10)
+    print(jaxgps.fit(data, "Surv(years, death) ~ cr(wt71, df=4)", "wt71 ~ sex + race + age").params)
+    sys.exit()
+
 first = jaxgps.fit(data, "y ~ t", f"{exposure} + sex")
 if sys.argv[2:] != ["--first"]:
     first.diagnostics()

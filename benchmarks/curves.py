@@ -1,6 +1,6 @@
-"""The accuracy, coverage and speed of `y ~ s(t)` beside mgcv's, and the other methods' warnings.
+"""The accuracy and coverage of `y ~ s(t)` beside mgcv's, and the other methods' warnings.
 
-A curve is scored at the 5%, 10%, ..., 95% quantiles of the dose. Run nothing else meanwhile.
+A curve is scored at the 5%, 10%, ..., 95% quantiles of the dose.
 """
 
 import argparse
@@ -16,19 +16,21 @@ import time
 import warnings
 from collections.abc import Callable, Iterable
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import pandas as pd
 from curve_designs import AWKWARD, HELD_OUT, PUBLISHED, Design, colangelo, study, true_curve
-from reporting import CORES, HERE, SCRATCH, machine, percent, probe, write
-from timing import duration, timed
+from reporting import CORES, HERE, SCRATCH, percent, write
 
 import jaxgps
+from jaxgps._nuisance.penalized import selection
 
 DESIGNS = PUBLISHED | AWKWARD | HELD_OUT
 SMOOTH, SPLINE = "y ~ s(t)", "y ~ cr(t, df=4)"
+HUGE = 100_000  # rows
 SCORES = ("squared", "covered", "held", "width", "band width")
-PARTS = ("accuracy", "large", "warnings", "speed", "nmes")
+PARTS = ("accuracy", "large", "warnings", "huge", "nmes")
 
 
 def scores(truth: pd.Series, curve: pd.DataFrame, band: pd.DataFrame) -> dict[str, float]:
@@ -75,12 +77,12 @@ def with_mgcv(design: Design, n: int, datasets: int, kind: str = "full") -> pd.D
         )
     rows = []
     for each in np.loadtxt(printed.splitlines()).reshape(datasets, len(truth), -1):
-        (seconds, *_), estimate, *limits = each.T
+        estimate, *limits = each.T
         curve, band = (
             pd.DataFrame({"estimate": estimate, "lower": lower, "upper": upper}, truth.index)
             for lower, upper in (limits[:2], limits[2:])
         )
-        rows.append(scores(truth, curve, band) | {"seconds": seconds})
+        rows.append(scores(truth, curve, band))
     return pd.DataFrame(rows)
 
 
@@ -101,16 +103,11 @@ def accuracy_of(datasets: int, for_mgcv: int, name: str) -> dict[str, Any]:
         "band": ours["held"].mean(),
         "width": ours["width"].mean(),
         "breaks": (ours["breakpoints"].map(len) > 0).mean(),
-        "time": ours["seconds"].median(),
     }
     if for_mgcv:
         theirs = with_mgcv(DESIGNS[name], 1000, for_mgcv)
         found["ratio"] = rmse(ours.head(for_mgcv)) / rmse(theirs)
-        found |= {
-            "peer": theirs["covered"].mean(),
-            "peer band": theirs["held"].mean(),
-            "speed": theirs["seconds"].median() / found["time"],
-        }
+        found |= {"peer": theirs["covered"].mean(), "peer band": theirs["held"].mean()}
     return found | {"failed": datasets - len(ours)}
 
 
@@ -133,8 +130,6 @@ def accuracy(datasets: int, for_mgcv: int) -> None:
         "breaks": ("reports a breakpoint", percent),
         "peer": ("mgcv's coverage", percent),
         "peer band": ("mgcv's band", percent),
-        "time": ("time", duration),
-        "speed": ("mgcv's time ÷ that", "{:.0f}×".format),
     }
     shown = pd.DataFrame(
         {label: table[k].map(form) for k, (label, form) in formats.items() if k in table}
@@ -145,7 +140,7 @@ def accuracy(datasets: int, for_mgcv: int) -> None:
         shown.reset_index(names="design"),
         f"{datasets} data sets a design, of which {failed} failed. mgcv ran on the first "
         f"{for_mgcv}, and the ratio of RMSEs is on those. The last row has means of percentages, "
-        f"and geometric means of the rest. One core each of {machine()}.",
+        "and the geometric mean of the ratios.",
     )
 
 
@@ -168,6 +163,33 @@ def large(datasets: int) -> None:
     names = [*DESIGNS, "colangelo with 100 covariates, 1,000 rows, at dose 0"]
     table = pd.DataFrame(each_design(functools.partial(large_of, datasets), names))
     write("curves-large", table, f"{datasets} data sets a design, and {8 * datasets} for the last.")
+
+
+def huge_of(datasets: int, name: str) -> dict[str, float]:
+    ours = with_jaxgps(DESIGNS[name], HUGE, datasets)
+    with mock.patch.object(selection, "_WORTHWHILE", np.inf):
+        whole = with_jaxgps(DESIGNS[name], HUGE, datasets)
+    shares = {"coverage": ours["covered"].mean(), "whole": whole["covered"].mean()}
+    return shares | {
+        "rmse": np.log(rmse(ours) / rmse(whole)),
+        "time": np.log(ours["seconds"].median() / whole["seconds"].median()),
+    }
+
+
+def huge(datasets: int) -> None:
+    """What it costs to choose the terms on a subsample."""
+    table = pd.DataFrame(each_design(functools.partial(huge_of, datasets)), list(DESIGNS))
+    means, worst = table.mean(), table["rmse"].idxmax()
+    print(table.round(2))
+    found = {
+        "RMSE ÷ that with terms chosen on all rows": f"{np.exp(means['rmse']):.2f}",
+        "at worst": f"{np.exp(table['rmse'].max()):.2f} ({worst})",
+        "time ÷ that": f"{np.exp(means['time']):.2f}",
+        "coverage": percent(means["coverage"]),
+        "coverage of that": percent(means["whole"]),
+    }
+    note = f"{datasets} data sets of {HUGE:,} rows for each of the {len(table)} designs."
+    write("curves-huge", pd.DataFrame([found]), note)
 
 
 def warnings_of(datasets: int, methods: tuple[str, ...], name: str) -> list[dict[str, Any]]:
@@ -199,32 +221,6 @@ def warning_rates(datasets: int, methods: tuple[str, ...]) -> None:
     write("curves-warnings", shown.reset_index(names="method"), f"{datasets} data sets a design.")
 
 
-def speed() -> None:
-    warnings.simplefilter("ignore", jaxgps.JaxgpsWarning)
-    found = {}
-    for n, p in ((10**4, 10), (10**5, 10), (10**6, 10), (1000, 200)):
-        measured = probe("smooth", n, p)
-        found[f"`s(t)` on {n:,} rows with {p} covariates"] = (
-            f"{duration(measured['seconds'])} with compilation; "
-            f"{measured['memory'] / 1e9:.1f} GB at the peak"
-        )
-    for n in (1000, 10**4, 10**6):
-        data, exposure, _ = study(DESIGNS["gares"], 0, n)
-        plain, checked = (
-            timed(
-                functools.partial(jaxgps.fit, data, "y ~ t", exposure, check=check),
-                2 if n > 10**4 else 9,
-            ).seconds
-            for check in (False, True)
-        )
-        found[f"The check for bias on {n:,} rows"] = (
-            f"{duration(checked - plain)}, beside {duration(plain)} for the default fit"
-        )
-    write(
-        "curves-speed", pd.DataFrame(found.items(), columns=["work", "measured"]), f"{machine()}."
-    )
-
-
 def nmes(path: str) -> None:
     factors = " + ".join(
         f"C({name})" for name in ("RACE3", "beltuse", "educate", "marital", "POVSTALB")
@@ -247,7 +243,7 @@ def nmes(path: str) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
-    parser.add_argument("--datasets", type=int, default=200, help="the other parts use an eighth")
+    parser.add_argument("--datasets", type=int, default=200, help="the other parts use fewer")
     parser.add_argument("--for-mgcv", type=int, default=10, help="how many of them mgcv fits")
     parser.add_argument("--nmes", help="a CSV of nmes_data, from R's causaldrf")
     given = parser.parse_args()
@@ -257,7 +253,7 @@ def main() -> None:
         "accuracy": lambda: accuracy(given.datasets, given.for_mgcv),
         "large": lambda: large(given.datasets // 8),
         "warnings": lambda: warning_rates(given.datasets // 8, methods),
-        "speed": speed,
+        "huge": lambda: huge(given.datasets // 40),
         "nmes": lambda: given.nmes and nmes(given.nmes),
     }
     for name in given.only:

@@ -2,7 +2,7 @@
 # Usage: Rscript curves_mgcv.R DATA.csv FAMILY KIND DOSE...
 # DATA has a column `dataset`. KIND "full" has a smooth of each covariate and of its interaction
 # with the dose. "cr" and "ad" are additive, with a cubic or an adaptive smooth of the dose.
-# For each dose it prints the seconds, the estimate, and the ends of its interval and of the band.
+# For each dose it prints the estimate, and the ends of its interval and of the band.
 suppressMessages(library(mgcv))
 arguments <- commandArgs(trailingOnly = TRUE)
 everything <- read.csv(arguments[1])
@@ -19,7 +19,6 @@ term_for <- function(name, d) {
 
 set.seed(0)
 for (d in split(everything, everything$dataset)) {
-  began <- proc.time()[["elapsed"]]
   d$w <- if (is.null(d$sample_weights)) 1 else d$sample_weights / mean(d$sample_weights)
   terms <- vapply(grep("^z", names(d), value = TRUE), term_for, "", d)
   adaptive <- sprintf('s(t, bs = "ad", k = %d)', min(40, length(unique(d$t)) - 1))
@@ -37,10 +36,9 @@ for (d in split(everything, everything$dataset)) {
   average <- colMeans(d$w * each)
   sampling <- crossprod(d$w * sweep(each, 2, average)) / nrow(d)^2
   covariance <- t(gradient) %*% vcov(model) %*% gradient + sampling
-  seconds <- proc.time()[["elapsed"]] - began
   se <- sqrt(diag(covariance))
   draws <- matrix(rnorm(4000 * length(se)), 4000) %*% t(mroot(cov2cor(covariance), length(se), "svd"))
   reach <- c(qnorm(0.975), quantile(apply(abs(draws), 1, max), 0.95))
   limits <- average + outer(se, c(-reach[1], reach[1], -reach[2], reach[2]))
-  write.table(cbind(seconds, average, limits), row.names = FALSE, col.names = FALSE)
+  write.table(cbind(average, limits), row.names = FALSE, col.names = FALSE)
 }

@@ -4,7 +4,6 @@ import json
 import os
 import resource
 import sys
-import time
 
 from timing import EXPOSURE, timed
 
@@ -76,22 +75,48 @@ def large(method: str, n: str) -> dict[str, float]:
     return {"seconds": timing.seconds, "memory": (_peak() - before) / data.memory_usage().sum()}
 
 
-def smooth(n: str, covariates: str) -> dict[str, float]:
-    """One flexible fit with nonlinear confounding. The memory is the whole process's."""
+def curved(n: int, covariates: int, family: str):
+    """With nonlinear confounding: the data, and the exposure's formula."""
     import numpy as np
     import pandas as pd
 
+    rng = np.random.default_rng(0)
+    *z, t, y = columns = rng.standard_normal((covariates + 2, n))
+    t += z[0] / 2 + z[1] ** 2 / 3
+    mean = np.sin(t) + z[0] + z[1] ** 2 / 2 + z[2] * z[3] / 3
+    y[:] = y + mean if family == "gaussian" else rng.logistic(size=n) < mean
+    names = [f"z{j}" for j in range(len(z))]
+    data = pd.DataFrame(columns.T, columns=[*names, "t", "y"], copy=False)
+    return data, "t ~ " + " + ".join(names)
+
+
+def smooth(n: str, covariates: str, family: str, repeats: str, as_programs: str = "") -> dict:
+    """A whole curve with its intervals. The memory is the whole process's, in its first fit."""
+    import numpy as np
+
+    import jaxgps
+    from jaxgps._runtime import passes
+
+    if as_programs:
+        passes._CPU_ROWS = 0
+    (data, exposure), peaks = curved(int(n), int(covariates), family), []
+
+    def work() -> None:
+        jaxgps.fit(data, "y ~ s(t)", exposure, family=family).predict(np.linspace(-1.5, 2, 19))
+        peaks.append(_peak())
+
+    return {"seconds": timed(work, int(repeats)).seconds, "memory": peaks[0]}
+
+
+def checked(n: str, repeats: str) -> list[float]:
+    """The default fit, without the check for bias and with it."""
     import jaxgps
 
-    columns = np.random.default_rng(0).standard_normal((int(covariates) + 2, int(n)))
-    *z, t, y = columns
-    t += z[0] / 2 + z[1] ** 2 / 3
-    y += np.sin(t) + z[0] + z[1] ** 2 / 2 + z[2] * z[3] / 3
-    names = [f"z{j}" for j in range(len(z))]
-    data, fit = pd.DataFrame(columns.T, columns=[*names, "t", "y"], copy=False), jaxgps.fit
-    start = time.perf_counter()
-    fit(data, "y ~ s(t)", "t ~ " + " + ".join(names))
-    return {"seconds": time.perf_counter() - start, "memory": _peak()}
+    data = _frame(int(n))
+    return [
+        timed(lambda: jaxgps.fit(data, "y ~ t", EXPOSURE, check=check).bse, int(repeats)).seconds  # noqa: B023
+        for check in (False, True)
+    ]
 
 
 def memory(kind: str) -> list[int]:

@@ -20,6 +20,7 @@ from jaxgps._runtime import identity, store
 from jaxgps._runtime.blocks import Tree
 from jaxgps._runtime.devices import Device, cores
 from jaxgps._runtime.process import without_collecting
+from jaxgps._runtime.progress import not_counted
 from jaxgps._runtime.settings import own_settings
 from jaxgps._runtime.tracing import under_transformation, without_derivatives
 
@@ -157,7 +158,7 @@ class Program:
         return self
 
     def _compile(self) -> None:
-        with own_settings(), without_derivatives(), without_collecting():
+        with own_settings(), without_derivatives(), without_collecting(), not_counted():
             # A function of its own, so that JAX's caches let go of it with this program.
             lowered = jax.jit(lambda *leaves: self._flat(*leaves)).lower(*self._leaves)
 
@@ -173,6 +174,8 @@ class Program:
         with self._starting:
             compiled, untried = self._compiled, self._untried
         assert compiled is not None
+        with not_counted():
+            compiled.exception()  # which waits for it
         leaves = _arrays(jax.tree.leaves(arguments))
         with own_settings():
             if compiled is not untried:

@@ -10,6 +10,23 @@ from collections.abc import Callable, Iterator
 _PATIENCE = 2.0  # seconds before a bar appears unasked; a judgement
 
 
+_compiling = contextvars.ContextVar("compiling", default=0.0)  # seconds that this thread has waited
+
+
+def _now() -> float:
+    return time.monotonic() - _compiling.get()
+
+
+@contextlib.contextmanager
+def not_counted() -> Iterator[None]:
+    """For compiling, which would otherwise make a bar flash up in every first fit."""
+    start = time.monotonic()
+    try:
+        yield
+    finally:
+        _compiling.set(_compiling.get() + time.monotonic() - start)
+
+
 def _is_watched() -> bool:
     """Whether standard error is a terminal or a notebook, and not a log."""
     if type(sys.stderr).__module__.startswith(("ipykernel", "marimo", "google.colab")):
@@ -35,10 +52,10 @@ def progress_bar(
     def advance(count: int) -> None:
         nonlocal bar, done, since
         count = min(count, total - done)
-        done, since = done + count, since or time.monotonic()
+        done, since = done + count, since or _now()
         if bar is not None:
             bar.update(count)
-        elif wanted and (progress or (done < total and time.monotonic() - since > _PATIENCE)):
+        elif wanted and (progress or (done < total and _now() - since > _PATIENCE)):
             from tqdm import tqdm  # not at the top, since most fits never need it
 
             bar = tqdm(total=total, initial=done, unit=unit, leave=False)
@@ -76,7 +93,7 @@ def done_with(step: Step) -> None:
 @contextlib.contextmanager
 def steps_bar(fits: int, progress: bool | None) -> Iterator[None]:
     """One bar for the steps that this thread is `done_with`, over several fits in turn."""
-    with progress_bar(fits * len(Step), "step", progress, time.monotonic()) as advance:
+    with progress_bar(fits * len(Step), "step", progress, _now()) as advance:
         reached = 0
 
         def count(step: Step) -> None:

@@ -73,6 +73,21 @@ def test_a_surface_from_some_of_the_rows(monkeypatch, bent, warned):
     assert ["'b'" in each for each in said] == [warned] * 5 and all(said) == any(said)
 
 
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"method": "balanced"}, {"cluster": "site"}, {"dropout": "t + a"}],
+    ids=str,
+)
+def test_a_refit_on_some_of_the_rows(monkeypatch, options):
+    monkeypatch.setattr("jaxgps._nuisance.working_models._MOST_ROWS", 500)
+    monkeypatch.setattr("jaxgps._diagnostics.bias._LEAST_REFITTED", 1000)
+    data = [confounded(seed, 4000) for seed in range(4)]
+    if "dropout" in options:
+        data = [each.assign(y=each.y.where(each.index % 5 > 0)) for each in data]
+    assert not any("Confounding" in cautions(each, **options) for each in data)
+    assert all("'b'" in cautions(curved(each), **options) for each in data)
+
+
 def strongly_confounded(n=2000):
     rng = np.random.default_rng(0)
     age = rng.normal(size=n)

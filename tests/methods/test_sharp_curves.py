@@ -229,3 +229,17 @@ def test_heaped_doses_do_not_collect_shapes_between_the_heaps(covariates):
     fit = jaxgps.fit(data, "wt82_71 ~ s(smkintensity82_71)", f"smkintensity82_71 ~ {covariates}")
     (scenarios,) = fit._record.analyses[0].scenarios
     assert scenarios.chances[scenarios.scenario].sum() < 1
+
+
+@pytest.mark.parametrize(
+    ("outcome", "family"), [("y", "gaussian"), ("event", "binomial"), ("kind", "multinomial")]
+)
+def test_terms_from_a_subsample_follow_a_jump_as_well(monkeypatch, outcome, family):
+    data, formula = people(n=6000), f"{outcome} ~ s(t)"
+    expected = fit(data, formula, family=family).predict(DOSES[1:4])
+    monkeypatch.setattr("jaxgps._nuisance.penalized.selection._SUBSAMPLE", (2000, 2000))
+    found = fit(data, formula, family=family)
+    assert found.breakpoints.dose.between(0.3, 0.4).any()
+    found = found.predict(DOSES[1:4])
+    assert (abs(found.estimate - expected.estimate) < expected.se).all()
+    assert_allclose(found.se, expected.se, rtol=0.25)

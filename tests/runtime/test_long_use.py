@@ -18,7 +18,7 @@ from samples import METHODS, compilations, confounded, fit, quietly
 
 import jaxgps
 from jaxgps._numerics.linalg import pair_products
-from jaxgps._runtime import compiling, progress
+from jaxgps._runtime import compiling, process, progress
 from jaxgps._stack import programs
 
 BINARY = {"outcome": "event ~ t", "family": "binomial", "check": False}
@@ -188,3 +188,31 @@ def test_any_fit_shows_a_bar_when_asked(capsys):
     fit(confounded(), progress=True)
     out, err = capsys.readouterr()
     assert not out and "step" in err
+
+
+@pytest.mark.parametrize("compiling", [False, True])
+def test_a_slow_step_shows_a_bar_unless_it_was_compiling(monkeypatch, compiling):
+    stream, clock = io.StringIO(), [1.0]
+    stream.isatty = lambda: True
+    monkeypatch.setattr(sys, "stderr", stream)
+    monkeypatch.setattr(progress.time, "monotonic", lambda: clock[0])
+    with progress.steps_bar(1, None):
+        with progress.not_counted() if compiling else contextlib.nullcontext():
+            clock[0] += 10
+        progress.done_with(progress.Step.SOLVE)
+    assert bool(stream.getvalue()) != compiling
+
+
+def test_tracing_leaves_the_garbage_collector_as_it_was():
+    with process.without_collecting():
+        with process.without_collecting():
+            pass
+        assert not gc.isenabled()
+    assert gc.isenabled()
+
+
+def test_a_smooth_curve_and_its_tests_share_their_programs():
+    found = fit(confounded(), outcome="y ~ s(t)")
+    with compilations() as more:
+        found.test("linear")
+    assert not more

@@ -44,7 +44,7 @@ def stack(
         "response": response,
         "share": np.asarray(correction.share),
         "bias": smoothing_bias(model, correction.gradient),
-        "lost_weight": np.asarray(correction.lost_weight),
+        "lost_weight": np.asarray(correction.lost_weight, float),
         "covariates_bias": covariates_bias(model, correction.gradient),
         "of_everyone": np.ones(()),
     }

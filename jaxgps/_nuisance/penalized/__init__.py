@@ -2,8 +2,8 @@
 
 It is a generalized additive model in mixed-model form (Wood 2017, Generalized Additive Models).
 `features`, `dose` and `mars` offer terms, `design` makes them columns, `pirls` fits their
-coefficients, and `reml` chooses their penalties. It runs in NumPy, since the terms depend on the
-data. Arrays are columns × rows.
+coefficients, and `reml` chooses their penalties. The terms depend on the data, so they are chosen
+and evaluated in NumPy. A pass over their columns may run on a device. Arrays are columns × rows.
 
 A tuning constant of the flexible method is a judgement unless its comment gives a source or a
 measurement. Measurements are from benchmarks/ablation.py, as docs/evidence/curves.md reports them.

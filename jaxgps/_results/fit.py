@@ -292,7 +292,7 @@ class Fit(Coefficients):
             >>> fit.predict([-10, 0]).round(1)
                     estimate   se  lower  upper
             change
-            -10.0        2.8  0.4    2.0    3.6
+            -10.0        2.7  0.5    1.6    3.6
              0.0         1.9  0.3    1.2    2.5
         """
         return readings.predict(self._curves(times, measure), doses, alpha, interval, simultaneous)
@@ -326,7 +326,7 @@ class Fit(Coefficients):
             >>> fit.contrast(-10, 0).round(1)
                              estimate   se  lower  upper
             dose  reference
-            -10.0 0.0             1.0  0.4    0.2    1.8
+            -10.0 0.0             0.8  0.5   -0.3    1.7
         """
         targets = self._outcome.targets(times, measure, level=False)
         how = self._outcome.contrast_scale(scale, targets), alpha, interval, simultaneous

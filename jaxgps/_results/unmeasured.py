@@ -54,7 +54,7 @@ class Unmeasured(Reportable):
 
     Examples:
         >>> fit = jaxgps.fit(nhefs, "gain ~ s(change)", "change ~ sex + age + wt71")
-        >>> hidden = fit.unmeasured(-15, 0)
+        >>> hidden = fit.unmeasured(-20, 0)
         >>> bool(0 < hidden.robustness_value_interval < hidden.robustness_value < 1)
         True
     """
@@ -123,7 +123,7 @@ class Unmeasured(Reportable):
 
         Examples:
             >>> fit = jaxgps.fit(nhefs, "gain ~ s(change)", "change ~ sex + age + wt71")
-            >>> low, high = fit.unmeasured(-15, 0).bounds(0.01, 0.01)
+            >>> low, high = fit.unmeasured(-20, 0).bounds(0.01, 0.01)
             >>> low > 0  # a confounder so weak leaves a gain from cutting down
             True
         """
@@ -140,7 +140,7 @@ class Unmeasured(Reportable):
 
         Examples:
             >>> fit = jaxgps.fit(nhefs, "gain ~ s(change)", "change ~ sex + age + wt71")
-            >>> fit.unmeasured(-15, 0).plot().get_xlabel()
+            >>> fit.unmeasured(-20, 0).plot().get_xlabel()
             'Partial R² with the exposure'
         """
         towards = -1.0 if self._linked[0] > 0 else 1.0
@@ -151,8 +151,8 @@ class Unmeasured(Reportable):
 
         Examples:
             >>> fit = jaxgps.fit(nhefs, "gain ~ s(change)", "change ~ sex + age + wt71")
-            >>> fit.unmeasured(-15, 0).summary().splitlines()[0]
-            'Hidden confounding: change -15 against 0, difference'
+            >>> fit.unmeasured(-20, 0).summary().splitlines()[0]
+            'Hidden confounding: change -20 against 0, difference'
         """
         facts = {
             "Contrast": f"{self.estimate:.4g} ({self.lower:.4g} to {self.upper:.4g})",

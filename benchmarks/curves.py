@@ -180,7 +180,7 @@ def huge(datasets: int) -> None:
     """What it costs to choose the terms on a subsample."""
     table = pd.DataFrame(each_design(functools.partial(huge_of, datasets)), list(DESIGNS))
     means, worst = table.mean(), table["rmse"].idxmax()
-    print(table.round(2))
+    print(table.round(2), file=sys.stderr)
     found = {
         "RMSE ÷ that with terms chosen on all rows": f"{np.exp(means['rmse']):.2f}",
         "at worst": f"{np.exp(table['rmse'].max()):.2f} ({worst})",

@@ -16,7 +16,7 @@ import pandas as pd
 from curve_designs import AWKWARD, PUBLISHED
 from curves import each_design, rmse, with_jaxgps, with_mgcv
 from reporting import percent, write
-from sharp_designs import HARDER, REAL, SHARP, SHARP_HELD_OUT, Sized
+from sharp_designs import HARDER, REAL, SHARP, SHARP_HELD_OUT, Sized, onset
 
 from jaxgps._methods.flexible import adaptation
 from jaxgps._nuisance import surface_terms
@@ -25,6 +25,7 @@ from jaxgps._numerics.shapes import Kind
 
 DESIGNS = SHARP | HARDER | SHARP_HELD_OUT | REAL
 DESIGNS |= {name: Sized((PUBLISHED | AWKWARD)[name], 1000) for name in ("kennedy", "costs")}
+DESIGNS["onset"] = Sized(onset, 1000)
 
 
 def _without(*kinds: Kind) -> tuple[Any, str, Any]:
@@ -44,7 +45,7 @@ PARTS = {
     "Splitting cells": ((sampler, "_MOST_SPLITS", 0), ("bump",)),
     "Odds that rise with the count": ((sampler, "_ODDS", (0.1, *[0.5] * 11, 0)), ("waves",)),
     "The residuals' own variance": ((likelihood, "_with_more_noise", lambda v, *_: v), ("costs",)),
-    "The least information": ((likelihood, "_LEAST_INFORMATION", 0), ("kennedy",)),
+    "The least information": ((likelihood, "_LEAST_INFORMATION", 0), ("kennedy", "onset")),
     "The variance as a covariate": (
         (surface_terms, "variance_terms", lambda *_: []),
         ("RAND visits",),

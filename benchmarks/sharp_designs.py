@@ -68,6 +68,13 @@ def skewed_risk(rng, n):
     return People(z, rng.lognormal(z[0] / 2, 0.8), risk, yes_or_no, "binomial")
 
 
+def onset(rng, n):
+    """Hardly anyone has an event below a threshold."""
+    z = rng.normal(size=(1, n))
+    dose = rng.normal(z[0] / 2)
+    return People(z, dose, lambda t: expit(z[0] / 2 - 6 * (t <= 0.3)), yes_or_no, "binomial")
+
+
 def toxic_counts(rng, n):
     age, z = rng.uniform(20, 80, n), rng.normal(size=(3, n))
     dose = rng.gamma(3, np.exp(0.012 * age + 0.3 * (z[0] > 0.5)))

@@ -335,9 +335,8 @@ def compare(
         # Bootstraps take longest to compile, so they start first.
         for j in sorted(range(len(pairs)), key=lambda j: pairs[j][1] != "bootstrap"):
             with _naming(*pairs[j]):
-                started[j] = Estimation(
-                    study, plans[j], devices, next(iter(checks[j].values()), None)
-                )
+                models = next(iter(checks[j].values()), None)  # the first group's
+                started[j] = Estimation(study, plans[j], devices, models)
     with _bar(studies, plans, progress):
         for j, (method, variance) in enumerate(pairs):
             with _naming(method, variance), noting(silent=True) as said:

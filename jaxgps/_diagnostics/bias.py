@@ -112,9 +112,8 @@ class _Check:
         family, problem, x = self.models.family, self.problem, self.at.x
         offset = problem.sample.rows.offset
         y = family.mean(predictor if offset is None else predictor + offset, np)
-        effort = (
-            Effort.FULL if self.rows is None else Effort.SOME
-        )  # the fit's program, or a new one
+        # All the rows have the fit's own program, while some need a new one.
+        effort = Effort.FULL if self.rows is None else Effort.SOME
         again = problem.with_rows(y=aligned(y)).on(self.device, effort)
         theta, status, _, _ = again.solve()
         truth = self.models.curve(coefficients, self.at.rows)

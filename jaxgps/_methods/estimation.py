@@ -158,12 +158,8 @@ class Estimation:
 
     @one_blas_thread()
     def finish(self) -> Analysis:
-        method, outcome, models, proxy = (
-            self._choices.method,
-            self._study.outcome,
-            self._models,
-            None,
-        )
+        method, outcome = self._choices.method, self._study.outcome
+        models, proxy = self._models, None
         with ThreadPoolExecutor(1) as beside:
             if models and method.adjusts and not method.smooths and models.learnable:
                 # The check's surface is learned while XLA works.

@@ -18,7 +18,7 @@ from jaxgps._nuisance.penalized.selection import Selection
 
 # Shrinking a linear term would let confounding back in, so it takes fewer rows than this for each.
 _ROWS_PER_COVARIATE = 4
-_USEFUL_EDF = 2.0  # noise alone seldom gives a term more
+_USEFUL_EDF = 1.0  # of a spline; noise alone usually gives less
 _SCORE_MARGIN = 3  # columns of the score's spline that multiply the dose's line
 _HIGHER_MARGIN, _CURVED_MODIFIERS = 2, 12  # columns and covariates, in the higher-order terms
 
@@ -106,17 +106,17 @@ def standing_terms(exposure: Exposure) -> list[Term]:
 
 
 def for_all_rows(terms: list[Term], pilot: PenalizedFit, selection: Selection) -> list[Term]:
-    """Without the splines of covariates for which the subsample's fit found little use.
+    """With a few fixed shapes for the spline of a covariate that the subsample showed straight.
 
-    Those take most of the time. A few fixed shapes stand in for a covariate's own, so that the
-    other rows can still show that its effect is curved.
+    They are quicker, and the other rows can still show that its effect is curved. Every other term
+    is offered again: leaving out weak interactions doubled the error in one design.
     """
     each = zip(pilot.design.penalized, pilot.edf, strict=True)
-    used = {id(term) for term, edf in each if edf > _USEFUL_EDF}
-    kept = [v for v in terms if id(v) in used or v.role != "optional" or not v.feature.costly]
-    features_kept, x = {term.feature for term in kept}, selection.subsample.x
-    lost = [j for j, own in selection.dictionary.splines.items() if features_kept.isdisjoint(own)]
-    shapes = (each for j in lost for each in features.fixed_shapes(j, x[j]))
+    used = {term.feature for term, edf in each if edf > _USEFUL_EDF}
+    idle = {j: own for j, own in selection.dictionary.splines.items() if used.isdisjoint(own)}
+    lost, x = {each for own in idle.values() for each in own}, selection.subsample.x
+    shapes = (each for j in idle for each in features.fixed_shapes(j, x[j]))
+    kept = [term for term in terms if term.feature not in lost]
     return kept + [Term(selection.dose.one, each) for each in shapes]
 
 

@@ -17,9 +17,7 @@ _NODES, _LEAST_ROWS = 200, 2  # the most nodes, and the fewest rows between two
 _ZOOM = 24  # nodes that are added across the likely places of a step
 _WINDOW = 10  # nodes to each side, over which the residuals' variance is judged
 _LEAST_INFORMATION = 0.2  # of the average row's, in any row under a link
-_SORTED_ROWS = (
-    2**15
-)  # whole blocks that are taken in order of dose, and stay in a processor's cache
+_SORTED_ROWS = 2**15  # taken in order of dose at a time: whole blocks, which stay in the cache
 _AVERAGED_ROWS = 4096  # on which the covariates' terms are averaged
 
 

@@ -100,10 +100,8 @@ class Design:
 
     def _parts(self, rows: slice | np.ndarray) -> list[np.ndarray]:
         """Each term's columns."""
-        basis, each = (
-            self.basis[:, rows],
-            zip(self._plain, self.terms, self.features(rows), strict=True),
-        )
+        basis = self.basis[:, rows]
+        each = zip(self._plain, self.terms, self.features(rows), strict=True)
         return [
             values if plain else ((term.dose @ basis)[:, None] * values).reshape(-1, basis.shape[1])
             for plain, term, values in each
@@ -136,9 +134,8 @@ class Design:
 
     def times(self, coefficients: np.ndarray) -> np.ndarray:
         """For one vector of coefficients, or a row of the result for each."""
-        self._pass(_times, (coefficients,)).run(
-            found := rows_last(*coefficients.shape[:-1], self.n)
-        )
+        found = rows_last(*coefficients.shape[:-1], self.n)
+        self._pass(_times, (coefficients,)).run(found)
         return found
 
     def squared_lengths(self, root: np.ndarray) -> np.ndarray:

@@ -37,18 +37,12 @@ class Feature:
     uses: tuple[int, ...]  # the variables that it reads
     linear: bool = False  # whether its columns are those variables themselves
     parts: tuple["Feature", ...] = ()  # the features that it is made from
-    spline: bool = False
 
     def of(self, x: np.ndarray, cache: dict["Feature", np.ndarray]) -> np.ndarray:
         """`cache` has features' values on these rows, and gains those that are computed here."""
         if self not in cache:
             cache[self] = self.make(*[part.of(x, cache) for part in self.parts] or [x])
         return cache[self]
-
-    @property
-    def costly(self) -> bool:
-        """Whether it takes a spline to compute."""
-        return self.spline or any(part.costly for part in self.parts)
 
     def first(self, count: int) -> "Feature":
         return Feature(lambda v: v[:count], min(count, self.width), self.uses, parts=(self,))
@@ -90,15 +84,13 @@ def splines(j: int, values: np.ndarray, knots: int) -> list[Feature]:
     places = place_knots(ordered, knots)
     if len(places) < 3:
         return []
-    values = (
-        ordered[(step := 1 + len(ordered) // _SHAPING_ROWS) // 2 :: step]
-        if len(places) == knots
-        else values
-    )
+    if len(places) == knots:  # or a rare value might be lost
+        step = 1 + len(ordered) // _SHAPING_ROWS
+        values = ordered[step // 2 :: step]
     spline, scores = demmler_reinsch(values, places), NormalScores.of(ordered)
     width = min(spline.pieces.shape[1], len(places) - 2 if len(places) < knots else knots - 1)
     spline = spline.mixed(np.eye(width, spline.pieces.shape[1]))
-    found = [Feature(lambda x: spline(x[j]), width, (j,), spline=True)]
+    found = [Feature(lambda x: spline(x[j]), width, (j,))]
     if len(places) >= _SKEWED_KNOTS and is_skewed(values, u := scores(values)):
         warped = demmler_reinsch(u, np.unique(scores(places)))
 
@@ -106,9 +98,7 @@ def splines(j: int, values: np.ndarray, knots: int) -> list[Feature]:
             u = scores(x[j])
             return np.vstack([u, warped(u)[: width - 1]])
 
-        found.append(
-            Feature(on_scores, 1 + min(width - 1, warped.pieces.shape[1]), (j,), spline=True)
-        )
+        found.append(Feature(on_scores, 1 + min(width - 1, warped.pieces.shape[1]), (j,)))
     return found
 
 

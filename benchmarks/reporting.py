@@ -39,11 +39,12 @@ def markdown(table: pd.DataFrame) -> str:
     return "\n".join("| " + " | ".join(map(str, row)) + " |" for row in rows)
 
 
-def write(name: str, table: pd.DataFrame, note: str = "") -> None:
+def write(name: str, table: pd.DataFrame, note: str = "", shown: bool = True) -> None:
     text = f"{markdown(table)}\n\n{note}".strip() + "\n"
     SCRATCH.mkdir(exist_ok=True)
     (SCRATCH / f"{name}.md").write_text(text, encoding="utf-8")
-    print(f"\n{name}\n{text}", flush=True)
+    if shown:
+        print(f"\n{name}\n{text}", flush=True)
 
 
 def percent(share: float) -> str:

@@ -36,7 +36,6 @@ from jaxgps._numerics.status import Status, first_failure
 from jaxgps._outcomes.glm.families import GAUSSIAN, Family
 from jaxgps._runtime.blocks import Tree
 from jaxgps._runtime.compiling import effort_for, unshared
-from jaxgps._runtime.devices import find_devices
 from jaxgps._runtime.pure import on_any_mesh
 from jaxgps._runtime.settings import usual_settings
 from jaxgps._runtime.tracing import require_x64
@@ -263,9 +262,7 @@ def _analyse(psi: Any, theta: Any, data: Any, weights: Any, solve: bool) -> Anal
         jax.tree.map(jnp.asarray, data),
         None if weights is None else jnp.asarray(weights),
     )
-    run = unshared(
-        functools.partial(on_any_mesh, analyse), find_devices(None)[0], effort_for(given[1])
-    )
+    run = unshared(functools.partial(on_any_mesh, analyse), None, effort_for(given[1]))
     return run(*given)
 
 

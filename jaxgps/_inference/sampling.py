@@ -4,7 +4,6 @@ The covariance is the linearization estimator for clusters drawn with replacemen
 (Binder 1983, International Statistical Review 51:279), as in R's survey.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from types import ModuleType
 from typing import Generic, NamedTuple
@@ -12,7 +11,7 @@ from typing import Generic, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Float, Int
 
 from jaxgps._numerics.arrays import A, Either, Labels, Weights
@@ -167,17 +166,6 @@ class Sampling(Generic[A]):
         n, count = self.copies(c).sum(), (mass > 0).sum()
         correlation = xp.clip((between * n - count) / xp.maximum(n - count, 1), 0, 1)
         return 1 + (n / count - 1) * correlation**2
-
-
-def in_rounds(one: Callable[[Array], Tree], indices: Array) -> Tree:
-    """`vmap(one)` over each row of indices in turn; a row of negative ones is skipped.
-
-    A small batch stays in the processor's cache, and the rounds reuse its memory.
-    """
-    batch = jax.jit(jax.vmap(one))
-    idle = jax.tree.map(jnp.zeros_like, jax.eval_shape(batch, indices[0]))
-    found = lax.map(lambda row: lax.cond(row[0] >= 0, batch, lambda _: idle, row), indices)
-    return jax.tree.map(lambda leaf: leaf.reshape(indices.size, *leaf.shape[2:]), found)
 
 
 def unit_totals(values: Either, units: Either | None, xp: ModuleType = np) -> Either:

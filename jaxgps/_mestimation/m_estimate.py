@@ -19,7 +19,7 @@ from jaxgps._errors import InputError, noting, one_of, warn, whole_number
 from jaxgps._inference.bootstrap import Bootstrap, Resamples
 from jaxgps._inference.current_sample import CurrentSample
 from jaxgps._inference.linearize import flatten
-from jaxgps._inference.sampling import Sampling, in_rounds, substream
+from jaxgps._inference.sampling import Sampling, substream
 from jaxgps._mestimation.closures import inspect_stage
 from jaxgps._mestimation.data import OwnData, own_data
 from jaxgps._mestimation.equations import as_stages, check_shapes, stage_name
@@ -34,12 +34,14 @@ from jaxgps._mestimation.solver.stage import Stage, merge, split
 from jaxgps._mestimation.traced import TracedMFit, in_one_attempt
 from jaxgps._methods.failures import bootstrap_failures
 from jaxgps._results.parameter_labels import layout_of
-from jaxgps._runtime.batches import map_indices
-from jaxgps._runtime.blocks import LARGEST_BLOCK, Tree
+from jaxgps._runtime.batches import in_rounds, map_indices
+from jaxgps._runtime.blocks import Tree
 from jaxgps._runtime.compiling import Effort, unshared
-from jaxgps._runtime.devices import Device, DeviceChoice, batch_size_for, find_devices
+from jaxgps._runtime.devices import Device, DeviceChoice, find_devices
+from jaxgps._runtime.layouts import CACHE
 from jaxgps._runtime.pure import on_any_mesh
 from jaxgps._runtime.settings import own_settings
+from jaxgps._runtime.sizing import Size
 from jaxgps._runtime.tracing import (
     is_traced,
     require_x64,
@@ -244,14 +246,18 @@ def _bootstrap(stack: Stack, how: Resamples, devices: list[Device]) -> Bootstrap
 
         return in_rounds(one, indices)
 
-    data, n, size = stack.data, len(stack.data.c), len(stack.theta)
-    numbers = n + min(n, LARGEST_BLOCK) * size**2  # the weights, and a block of rows' Jacobians
+    data, n, k = stack.data, len(stack.data.c), len(stack.theta)
+    numbers = n + min(n, CACHE.rows) * k**2  # the weights, and a block of rows' Jacobians
     if any(stage.whole_sample for stage in stack.stages):
-        numbers = n**2 * size  # it may compare every pair of rows
-    batch_size = how.batch_size or batch_size_for(devices[0], numbers, how.replicates)
-    arguments = (data.rows, data.c, data.sampling, np.uint64(how.seed))
-    programs = dict.fromkeys(devices, unshared(refit, devices[0], Effort.ONE_CORE))
-    draws, status = map_indices(programs, arguments, how.replicates, batch_size, how.progress)
+        numbers = n**2 * k  # it may compare every pair of rows
+    draws, status = map_indices(
+        lambda device, size: unshared(refit, device, Effort.ONE_CORE, size),
+        (data.rows, data.c, data.sampling, np.uint64(how.seed)),
+        how.replicates,
+        devices,
+        Size.for_tasks(devices[0], how.batch_size, numbers, how.replicates),
+        how.progress,
+    )
     for note in bootstrap_failures(status):
         warn(note)
     return Bootstrap(how.seed, {"flat": draws}, status)

@@ -94,7 +94,7 @@ def eliminate(matrix: Array, size: int) -> tuple[Array, Array]:
         kept = current[j, j] > floor[j]
         return _pivot(current, j, j, kept, jnp.arange(len(current)) == j), kept
 
-    return loops.scan(pivot_on, matrix, jnp.arange(size))
+    return loops.short_scan(pivot_on, matrix, size)
 
 
 def solve_definite(matrix: Array, right: Array) -> tuple[Array, Array]:
@@ -110,17 +110,17 @@ def equilibrate(matrix: Array) -> tuple[Array, Array]:
     This is Ruiz's (2001, report RAL-TR-2001-034) iteration, in the maximum norm.
     """
 
-    def rescale(_: int, scales: tuple[Array, Array]) -> tuple[Array, Array]:
+    def rescale(scales: tuple[Array, Array], _: Array) -> tuple[tuple[Array, Array], None]:
         sizes = jnp.abs(scales[0][:, None] * matrix * scales[1])
         by_row, by_column = sizes.max(1), sizes.max(0)
         return (
             scales[0] * lax.rsqrt(jnp.where(by_row > 0, by_row, 1)),
             scales[1] * lax.rsqrt(jnp.where(by_column > 0, by_column, 1)),
-        )
+        ), None
 
     matrix = lax.stop_gradient(matrix)
     ones = jnp.ones(len(matrix), matrix.dtype)
-    return loops.fori_loop(0, EQUILIBRATION_SWEEPS, rescale, (ones, ones))
+    return loops.short_scan(rescale, (ones, ones), EQUILIBRATION_SWEEPS)[0]
 
 
 def invert(matrix: Array) -> tuple[Array, Array]:
@@ -142,7 +142,5 @@ def invert(matrix: Array) -> tuple[Array, Array]:
         return (_pivot(current, i, j, kept, is_pivot_row), used | is_pivot_row), (i, kept)
 
     joined = jnp.column_stack([by_row[:, None] * matrix * by_column, jnp.diag(by_row)])
-    (reduced, _), (rows, kept) = loops.scan(
-        pivot_on, (joined, jnp.zeros(size, bool)), jnp.arange(size)
-    )
+    (reduced, _), (rows, kept) = loops.short_scan(pivot_on, (joined, jnp.zeros(size, bool)), size)
     return (by_column * kept)[:, None] * reduced[rows, size:], kept.all()

@@ -13,7 +13,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxgps._runtime import loops
-from jaxgps._runtime.blocks import fold, group_sums, take
+from jaxgps._runtime.blocks import fold, group_sums, places, take
+from jaxgps._runtime.layouts import by_layout
 from jaxgps._runtime.settings import usual_settings
 from jaxgps._runtime.tracing import wants_derivatives
 
@@ -39,7 +40,9 @@ def order_statistics(values: Array, c: Array, ranks: Array, *, histogram: bool =
 def _selected(values: Array, c: Array, targets: Array, histogram: bool) -> Array:
     if not histogram:
         return _by_sorting(values, c, targets)
-    return lax.platform_dependent(values, c, targets, cpu=_by_histogram, default=_by_sorting)
+    return by_layout(
+        lambda layout: (_by_sorting if layout.on_card else _by_histogram)(values, c, targets)
+    )
 
 
 @_selected.defjvp
@@ -51,12 +54,12 @@ def _selected_jvp(
     found, (values, c, _) = _selected(*primals, histogram), primals
     present = jnp.where(c > 0, values, jnp.inf)
     order = jnp.argsort(present)
-    return found, tangents[0][order[jnp.searchsorted(present[order], found)]]
+    return found, tangents[0][order[places(present[order], found)]]
 
 
 def _by_sorting(values: Array, c: Array, targets: Array) -> Array:
     ordered, weights = lax.sort((values, c), num_keys=1, is_stable=False)
-    return ordered[jnp.minimum(jnp.searchsorted(_cumsum(weights), targets), len(values) - 1)]
+    return ordered[jnp.minimum(places(_cumsum(weights), targets), len(values) - 1)]
 
 
 def _cumsum(values: Array) -> Array:

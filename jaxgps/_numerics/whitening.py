@@ -82,9 +82,7 @@ def _gram_schmidt(gram: Array, floor: float = 0.0) -> tuple[Array, Array]:
         return (basis - jnp.outer(unit, overlap)).at[:, j].set(unit), own > floor
 
     start = jnp.eye(size, dtype=gram.dtype)
-    return (
-        loops.scan(orthogonalize, start, jnp.arange(size)) if size else (start, jnp.ones(0, bool))
-    )
+    return loops.short_scan(orthogonalize, start, size) if size else (start, jnp.ones(0, bool))
 
 
 def whiten_traced(columns: Array) -> tuple[Float[Array, "n k"], Float[Array, "k k"]]:

@@ -18,11 +18,13 @@ from jax.stages import Compiled
 
 from jaxgps._runtime import identity, store
 from jaxgps._runtime.blocks import Tree
-from jaxgps._runtime.devices import Device, cores
+from jaxgps._runtime.devices import Device, cores, find_devices
+from jaxgps._runtime.layouts import Layout, laid_out, layout_of
 from jaxgps._runtime.process import without_collecting
 from jaxgps._runtime.progress import not_counted
 from jaxgps._runtime.settings import own_settings
-from jaxgps._runtime.tracing import under_transformation, without_derivatives
+from jaxgps._runtime.sizing import Size, within_memory
+from jaxgps._runtime.tracing import is_traced, under_transformation, without_derivatives
 
 Result = TypeVar("Result")
 
@@ -83,27 +85,45 @@ def effort_for(rows: Tree) -> Effort:
 
 
 def unshared(
-    function: Callable[..., Result], device: Device, effort: Effort
+    function: Callable[..., Result], device: Device | None, effort: Effort, size: Size | None = None
 ) -> Callable[..., Result]:
     """`jax.jit` for a user's own equations, which may read values that have changed since the
-    last call. Its program goes when it does."""
+    last call. Its program goes when it does.
+
+    Without a `device` it runs wherever its arguments are. Without a `size` it finds one that fits.
+    """
 
     @functools.cache
-    def jitted(**options: str | bool) -> Callable[..., Result]:
+    def jitted(layout: Layout | None, **options: str | bool) -> jax.stages.Wrapped:
+        def own(*given: Tree) -> Result:
+            with laid_out(layout):
+                return function(*given)
+
         return jax.jit(own, compiler_options=options or None)
 
-    def own(*given: Tree) -> Result:
-        return function(*given)
+    def at_size(given: tuple[Tree, ...], size: Size | None) -> Result:
+        def attempt(options: dict[str, str | bool] | None) -> Result:
+            chosen = jitted(size and size.layout, **options or {})
+            if size is None or not size.layout.on_card:
+                return chosen(*given)
+            if is_traced((traced := chosen.trace(*given)).jaxpr.consts):
+                return chosen(*given)
+            size.require_room(traced.lower().compile)
+            return jax.block_until_ready(chosen(*given))
+
+        return _with_options(attempt, effort, device or find_devices(None)[0])
 
     def call(*given: Tree) -> Result:
         # Only an outermost jit takes options, so not one under the user's own transformations.
         if not under_transformation(given):
             try:
-                return _with_options(lambda chosen: jitted(**chosen or {})(*given), effort, device)
+                if size or device is None:
+                    return at_size(given, size)
+                return within_memory(functools.partial(at_size, given), Size.for_one(device))
             except ValueError as error:  # the function closes over a traced value
                 if "compiler_options" not in str(error):
                     raise
-        return jitted()(*given)
+        return jitted(None)(*given)
 
     return call
 
@@ -170,6 +190,13 @@ class Program:
 
         self.shapes, self._compiled, self._untried = lowered.out_info, _in_background(work), None
 
+    def compiled(self) -> Compiled:
+        assert self._compiled is not None
+        with not_counted():
+            if self._compiled is self._untried and self._compiled.exception():
+                self.start()
+            return self._compiled.result()
+
     def __call__(self, *arguments: Tree) -> Tree:
         with self._starting:
             compiled, untried = self._compiled, self._untried
@@ -196,13 +223,23 @@ def program(
     arguments: tuple[Tree, ...],
     device: Device,
     effort: Effort,
+    size: Size | None = None,
 ) -> Program:
-    """`function(*static, *arguments)`, as a function of arguments with those shapes."""
+    """`function(*static, *arguments)`, as a function of arguments with those shapes.
+
+    With a `size`, it raises `OutOfMemory` unless the program fits.
+    """
+
+    def flat(*given: Array) -> Tree:
+        with laid_out(layout):
+            return function(*static, *jax.tree.unflatten(structure, given))
+
+    layout = size.layout if size else layout_of(device.platform)
     leaves, structure = jax.tree.flatten(arguments)
     shapes = tuple((leaf.shape, leaf.dtype) for leaf in _arrays(leaves))
     code, settings = identity.spelled((function, *static)), identity.settings()
     source = code or (function, static)
-    key = (source, structure, shapes, effort, settings, device)
+    key = (source, structure, shapes, effort, layout, settings, device)
     with _lock:
         if key not in _kept:
             name = None
@@ -211,7 +248,7 @@ def program(
                 name = hashlib.sha256(repr(whole).encode()).hexdigest()
             sharding = jax.sharding.make_single_device_sharding(device)
             _kept[key] = Program(
-                lambda *given: function(*static, *jax.tree.unflatten(structure, given)),
+                flat,
                 [jax.ShapeDtypeStruct(*each, sharding=sharding) for each in shapes],
                 device,
                 effort,
@@ -221,7 +258,10 @@ def program(
         found = _kept[key]
         while len(_kept) > MOST_PROGRAMS:
             _kept.popitem(last=False)
-    return found.start()
+    found.start()
+    if size:
+        size.require_room(found.compiled)
+    return found
 
 
 def run(
@@ -229,6 +269,12 @@ def run(
     static: tuple[object, ...],
     arguments: tuple[Tree, ...],
     device: Device,
+    effort: Effort,
 ) -> Tree:
-    """For one of many tasks that keep the cores busy."""
-    return program(function, static, arguments, device, Effort.ONE_CORE)(*arguments)
+    """`function(*static, *arguments)`, in as many blocks as the device's memory needs."""
+
+    def at_size(size: Size) -> Tree:
+        found = program(function, static, arguments, device, effort, size)(*arguments)
+        return jax.block_until_ready(found) if size.layout.on_card else found
+
+    return within_memory(at_size, Size.for_one(device))

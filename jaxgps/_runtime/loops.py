@@ -12,8 +12,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxgps._runtime.layouts import by_layout
+
 State = TypeVar("State")
 Tree = Any  # as in `blocks`, which imports this
+
+_SHORT = 16  # steps; a judgement, since each one written out adds to the time to compile
 
 
 def _in_shard_map() -> bool:
@@ -63,6 +67,17 @@ def scan(
 
     start, kept = _steady(first, start)
     return lax.scan(steady_step, start, xs, **how)
+
+
+def short_scan(
+    step: Callable[[State, Tree], tuple[State, Tree]], start: State, length: int
+) -> tuple[State, Tree]:
+    """`scan` over range(length), of steps so small that on a card the counting costs as much."""
+
+    def run(unroll: bool) -> tuple[State, Tree]:
+        return scan(step, start, jnp.arange(length), unroll=unroll)
+
+    return run(False) if length > _SHORT else by_layout(lambda layout: run(layout.on_card))
 
 
 def fori_loop(low: int, high: int, step: Callable[[Tree, State], State], start: State) -> State:

@@ -17,17 +17,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgps._runtime.blocks import Tree
+from jaxgps._runtime.blocks import Tree, block_size
 from jaxgps._runtime.compiling import Effort, program
 from jaxgps._runtime.devices import Device, cores
+from jaxgps._runtime.layouts import layout_of
 from jaxgps._runtime.memory import aligned_empty
-from jaxgps._runtime.settings import own_settings
+from jaxgps._runtime.sizing import Size, within_memory
 
 _BLOCK = 4096  # rows
 _LANES = 8  # partial sums, and so the most threads
-# From this many rows a pass is a program on the fit's device. An accelerator's is a judgement. On a
+# From this many rows a pass is a program on the fit's device. A card's is a judgement. On a
 # CPU the programs were slower at every size tried (docs/evidence/speed.md).
-_CPU_ROWS, _ACCELERATOR_ROWS = math.inf, 50_000
+_CPU_ROWS, _CARD_ROWS = math.inf, 50_000
 _Summands = Iterable[np.ndarray | float] | None
 _device = contextvars.ContextVar[Device | None]("device", default=None)
 
@@ -49,8 +50,14 @@ def placed_on(device: Device) -> Iterator[None]:
         _device.reset(token)
 
 
-def blocks(n: int) -> list[slice]:
-    return [slice(start, min(start + _BLOCK, n)) for start in range(0, n, _BLOCK)]
+def blocks(n: int, size: int | None = None) -> list[slice]:
+    size = size or _BLOCK
+    return [slice(start, min(start + size, n)) for start in range(0, n, size)]
+
+
+def _added(parts: Iterable[_Summands]) -> list[np.ndarray]:
+    values = ([*map(np.asarray, part or ())] for part in parts)
+    return functools.reduce(lambda a, b: list(map(operator.add, a, b)), values)
 
 
 def over_blocks(work: Callable[[slice], _Summands], slices: list[slice]) -> list[np.ndarray]:
@@ -58,15 +65,10 @@ def over_blocks(work: Callable[[slice], _Summands], slices: list[slice]) -> list
 
     Blocks are dealt to a fixed number of lanes, so the sums do not depend on the cores.
     """
-
-    def added(parts: Iterable[_Summands]) -> list[np.ndarray]:
-        values = ([*map(np.asarray, part or ())] for part in parts)
-        return functools.reduce(lambda a, b: list(map(operator.add, a, b)), values)
-
     if (lanes := min(len(slices), _LANES)) == 1:
-        return added(map(work, slices))
+        return _added(map(work, slices))
     with ThreadPoolExecutor(min(cores(), lanes)) as pool:
-        return added(pool.map(lambda i: added(map(work, slices[i::lanes])), range(lanes)))
+        return _added(pool.map(lambda i: _added(map(work, slices[i::lanes])), range(lanes)))
 
 
 def _length(size: int) -> int:
@@ -75,19 +77,10 @@ def _length(size: int) -> int:
     return -(-size // step) * step
 
 
-def _padded(values: np.ndarray | list[np.ndarray], last: int | None = None) -> np.ndarray:
-    """With zeros along every axis. A list stands for its arrays, one below another."""
-    parts = values if isinstance(values, list) else [np.asarray(values)]
-    if not parts[0].ndim:
-        return parts[0]
-    shape = [_length(size) for size in (sum(map(len, parts)), *parts[0].shape[1:])]
-    out, start = aligned_empty((*shape[:-1], last or shape[-1]), parts[0].dtype.type), 0
-    if list(parts[0].shape[1:]) != list(out.shape[1:]):
-        out[...] = 0
-    for part in parts:
-        out[(slice(start, start := start + len(part)), *map(slice, part.shape[1:]))] = part
-    out[start:] = 0
-    return out
+def _padded(values: np.ndarray) -> np.ndarray:
+    """With zeros along every axis."""
+    values = np.asarray(values)
+    return np.pad(values, [(0, _length(n) - n) for n in values.shape]) if values.ndim else values
 
 
 def _stacked(values: np.ndarray | list[np.ndarray]) -> np.ndarray:
@@ -113,41 +106,65 @@ class Pass(NamedTuple):
     def _on_host(self, rows: slice) -> Found:
         return self.kernel(*self.static, np, *self.constants, *map(_stacked, self.inputs(rows)))
 
-    def _compiled(self, device: Device) -> Callable[[slice], Found]:
-        def padded(rows: slice) -> list[np.ndarray]:
-            return [_padded(each, _BLOCK) for each in self.inputs(rows)]
+    def _gathered(self, rows: slice, shapes: list[jax.ShapeDtypeStruct]) -> list[np.ndarray]:
+        """The padded inputs of many rows. The host makes them in blocks that suit its cache."""
+        whole = [aligned_empty(each.shape, each.dtype.type) for each in shapes]
 
-        constants, one = jax.tree.map(_padded, self.constants), slice(0, 1)
-        arguments, static = (*constants, *padded(one)), (self.kernel, self.static)
-        compiled = program(_in_jax, static, arguments, device, Effort.ONE_CORE)
-        if device.platform != "cpu":  # a CPU reads NumPy's arrays in place
-            with own_settings():
-                constants = jax.device_put(constants, device)
-        like = self._on_host(one)  # for the results' own shapes
+        def fill(own: slice) -> None:
+            given = self.inputs(slice(rows.start + own.start, rows.start + own.stop))
+            for out, values in zip(whole, map(_stacked, given), strict=True):
+                if out.shape[:-1] != values.shape[:-1]:
+                    out[..., own] = 0
+                out[*map(slice, values.shape[:-1]), own] = values
+
+        over_blocks(fill, blocks(count := rows.stop - rows.start))
+        for out in whole:
+            out[..., count:] = 0
+        return whole
+
+    def _compiled(self, device: Device, size: Size) -> tuple[Callable[[slice], Found], int]:
+        """The kernel as a program, and how many rows that takes."""
+        one = [_padded(_stacked(each)) for each in self.inputs(slice(0, 1))]
+        rows = block_size(size.layout, self.n, sum(each.size for each in one))
+        rows = _BLOCK * _length(-(-rows // _BLOCK)) if size.layout.on_card else _BLOCK
+        shapes = [jax.ShapeDtypeStruct((*each.shape[:-1], rows), each.dtype) for each in one]
+        constants, static = jax.tree.map(_padded, self.constants), (self.kernel, self.static)
+        compiled = program(_in_jax, static, (*constants, *shapes), device, Effort.ONE_CORE, size)
+        like = self._on_host(slice(0, 1))  # for the results' own shapes
 
         def run(rows: slice) -> Found:
-            sums, by_row = jax.device_get(compiled(*constants, *padded(rows)))
+            sums, by_row = jax.device_get(compiled(*constants, *self._gathered(rows, shapes)))
             sums = [v[*map(slice, np.shape(own))] for v, own in zip(sums, like.sums, strict=True)]
             if by_row is not None:
                 by_row = by_row[*map(slice, like.by_row.shape[:-1]), : rows.stop - rows.start]
             return Found(tuple(sums), by_row)
 
-        return run
+        return run, rows
 
     def run(self, by_row: np.ndarray | None = None) -> list[np.ndarray]:
         """The sums. It fills `by_row`, which may be one of its inputs."""
-        device = _device.get()
-        of_block: Callable[[slice], Found] = self._on_host
-        if device and self.n >= (_CPU_ROWS if device.platform == "cpu" else _ACCELERATOR_ROWS):
-            of_block = self._compiled(device)
+        device, done = _device.get(), 0
+        parts: list[_Summands] = []
 
-        def work(rows: slice) -> _Summands:
+        def work(of_block: Callable[[slice], Found], rows: slice) -> _Summands:
             found = of_block(rows)
             if by_row is not None:
                 by_row[..., rows] = found.by_row
             return found.sums
 
-        return over_blocks(work, blocks(self.n))
+        def the_rest(device: Device, size: Size) -> list[np.ndarray]:
+            nonlocal done
+            of_block, step = self._compiled(device, size)
+            if not size.layout.on_card:
+                return over_blocks(functools.partial(work, of_block), blocks(self.n, step))
+            while done < self.n:  # a row that is done is not done again, if memory runs out
+                parts.append(work(of_block, slice(done, min(done + step, self.n))))
+                done += step
+            return _added(parts)
+
+        if device and self.n >= (_CARD_ROWS if layout_of(device.platform).on_card else _CPU_ROWS):
+            return within_memory(functools.partial(the_rest, device), Size.for_one(device))
+        return over_blocks(functools.partial(work, self._on_host), blocks(self.n))
 
 
 def rows_last(*shape: int) -> np.ndarray:

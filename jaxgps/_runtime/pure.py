@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxgps._runtime import identity
 from jaxgps._runtime.blocks import Tree
-from jaxgps._runtime.compiling import effort_for, program, unshared
+from jaxgps._runtime.compiling import effort_for, run, unshared
 from jaxgps._runtime.devices import find_devices
 from jaxgps._runtime.tracing import under_transformation
 
@@ -38,6 +38,6 @@ def call_pure(function: Callable[..., Tree], static: tuple[object, ...], rows: T
         and jax.sharding.get_abstract_mesh().empty
         and all(leaf.devices() == {device} for leaf in placed)
     ):
-        return program(function, static, (rows,), device, effort)(rows)
+        return run(function, static, (rows,), device, effort)
     bound = functools.partial(function, *static)
-    return unshared(functools.partial(on_any_mesh, bound), device, effort)(rows)
+    return unshared(functools.partial(on_any_mesh, bound), None, effort)(rows)

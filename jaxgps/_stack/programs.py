@@ -8,12 +8,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxgps._data.rows import Doses, Rows
-from jaxgps._inference.sampling import Sampling, Units, in_rounds, substream
+from jaxgps._inference.sampling import Sampling, Units, substream
 from jaxgps._nuisance import reweighting
 from jaxgps._nuisance.densities import Normal, any_dose, exposure_units, standardize
 from jaxgps._numerics.arrays import A, Params, Weights
 from jaxgps._numerics.linalg import pair_products
 from jaxgps._numerics.status import Status, first_failure, unless
+from jaxgps._runtime.batches import in_rounds
 from jaxgps._runtime.blocks import Tree
 from jaxgps._stack.estimator import Adjustment, Estimator, Sample, Solution, Variance
 

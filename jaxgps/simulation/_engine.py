@@ -19,8 +19,9 @@ from jaxgps._numerics.arrays import Weights
 from jaxgps._numerics.status import Status, first_failure, unless
 from jaxgps._numerics.whitening import whiten_traced
 from jaxgps._runtime.batches import concatenate
-from jaxgps._runtime.compiling import run
-from jaxgps._runtime.devices import Device, batch_size_for
+from jaxgps._runtime.compiling import Effort, program
+from jaxgps._runtime.devices import Device
+from jaxgps._runtime.sizing import Size, within_memory
 from jaxgps._stack import programs
 from jaxgps._stack.estimator import Estimator, Sample
 from jaxgps.simulation._on_host import fit_on_host
@@ -186,23 +187,37 @@ def _host_batch(
     return {name: np.array([each[name] for each in found]) for name in names}
 
 
-def _fit_batch(
-    plan: Plan, chunk: Chunk, batch: _Dataset, indices: np.ndarray, device: Device
+def _run(
+    device: Device, size: Size, function: Callable[..., Any], static: tuple, *arguments: Any
+) -> Any:
+    """As one of many tasks that keep the cores busy."""
+    return program(function, static, arguments, device, Effort.ONE_CORE, size)(*arguments)
+
+
+def _bootstrapped(
+    estimator: Estimator, replicates: int, batch: _Dataset, device: Device, size: Size
 ) -> dict[str, np.ndarray]:
-    source, size = plan.sources[chunk.scenario], len(indices)
+    static = estimator, replicates, size.batch
+    return jax.device_get(_run(device, size, bootstrap_batch, static, batch))
+
+
+def _fit_batch(
+    plan: Plan, chunk: Chunk, batch: _Dataset, indices: np.ndarray, device: Device, size: Size
+) -> dict[str, np.ndarray]:
+    source, no_failures = plan.sources[chunk.scenario], np.zeros(len(indices), int)
     n, p = source.shapes["z"]
     listed = [(v, v.method.estimator(v.outcome.model, n)) for v in plan.built_in(chunk.scenario)]
 
     @functools.cache
     def shared(function: Callable[..., Any], *static: Any) -> Any:
-        return run(function, static, (batch,), device)
+        return _run(device, size, function, static, batch)
 
     found = []
     for choices in plan.choices[chunk.scenario]:
         if isinstance(choices, OwnEstimator):
             which = source.parameters, plan.seed, chunk.role, indices
-            own = run(own_batch, (choices, source.generate), which, device)
-            own["failed_replicates"] = np.zeros(size, int)
+            own = _run(device, size, own_batch, (choices, source.generate), *which)
+            own["failed_replicates"] = no_failures
             found.append(
                 {k: own[k] for k in (own if chunk.role == MAIN else ("estimate", "status"))}
             )
@@ -215,12 +230,13 @@ def _fit_batch(
         elif choices.variance == "bootstrap":
             replicates = choices.resamples.replicates
             numbers = estimator.numbers_per_refit(n, p + 1, len(source.truth))
-            at_once = plan.batch_size or batch_size_for(device, numbers, replicates * size)
-            found.append(shared(bootstrap_batch, estimator, replicates, at_once))
+            refits = Size.for_tasks(device, plan.batch_size, numbers, replicates * len(indices))
+            work = functools.partial(_bootstrapped, estimator, replicates, batch, device)
+            found.append(within_memory(work, refits))
         else:
             variances = {each.variance for each, its in listed if its == estimator} - {"bootstrap"}
             every = shared(closed_form_batch, estimator, tuple(sorted(variances)))
-            found.append(every[choices.variance] | {"failed_replicates": np.zeros(size, int)})
+            found.append(every[choices.variance] | {"failed_replicates": no_failures})
     return jax.tree.map(lambda *leaves: np.stack(leaves, 1), *jax.device_get(found))
 
 
@@ -228,14 +244,19 @@ def run_task(plan: Plan, task: Task, device: Device) -> Chunks:
     """Needs x64, and `device` as JAX's default."""
     sources, (_, role, first, count) = [plan.sources[chunk.scenario] for chunk in task], task[0]
     n, p = sources[0].shapes["z"]
-    size = plan.batch_size or batch_size_for(
-        device, n * (p + 2), _CHUNK_SIZES[role], shared_rows=False
-    )
-    parts: dict[Chunk, list[Any]] = {chunk: [] for chunk in task}
-    for start in range(first, first + count, size):
-        indices = np.arange(start, start + size)
-        drawing = [source.parameters for source in sources], plan.seed, role, indices
-        batches = run(draw_batches, (sources[0].generate,), drawing, device)
-        for chunk, batch in zip(task, batches, strict=True):
-            parts[chunk].append(_fit_batch(plan, chunk, batch, indices, device))
-    return {chunk: concatenate(each, count) for chunk, each in parts.items()}
+    parts: list[list[Any]] = []  # for each batch, for each chunk
+    done = 0
+
+    def the_rest(size: Size) -> None:
+        nonlocal done
+        while done < count:
+            indices = np.arange(first + done, first + done + size.batch)
+            drawing = [source.parameters for source in sources], plan.seed, role, indices
+            batches = _run(device, size, draw_batches, (sources[0].generate,), *drawing)
+            both = zip(task, batches, strict=True)
+            parts.append([_fit_batch(plan, *each, indices, device, size) for each in both])
+            done += size.batch
+
+    most = _CHUNK_SIZES[role]
+    within_memory(the_rest, Size.for_tasks(device, plan.batch_size, n * (p + 2), most, False))
+    return {chunk: concatenate(each, count) for chunk, *each in zip(task, *parts, strict=True)}

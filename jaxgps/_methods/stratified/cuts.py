@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int
 from jaxgps._numerics.arrays import Weights
 from jaxgps._numerics.quantiles import order_statistics
 from jaxgps._outcomes.model import OutcomeModel
-from jaxgps._runtime.blocks import fold, group_sums
+from jaxgps._runtime.blocks import count_below, group_sums, places
 from jaxgps._stack.estimator import Sample
 
 
@@ -68,12 +68,8 @@ def assign(scores: Float[Array, "*n"], cuts: Array, unrolled: bool = False) -> I
     if unrolled and len(cuts) <= 32:
         return sum((scores > bound for bound in bounds), jnp.zeros(scores.shape, jnp.int32))
     if unrolled and len(cuts) <= 128:
-        return fold(
-            lambda below, bound: below + (scores > bound),
-            jnp.zeros(scores.shape, jnp.int32),
-            bounds,
-        )
-    return jnp.searchsorted(bounds, scores).astype(jnp.int32)
+        return count_below(bounds, scores)
+    return places(bounds, scores).astype(jnp.int32)
 
 
 def _compact(cuts: Array, keep: Array) -> Array:

@@ -18,7 +18,7 @@ from jaxgps._numerics.arrowhead import WEAK_RIDGE, ArrowheadInverse, Sharing, ar
 from jaxgps._numerics.linalg import solve_definite
 from jaxgps._outcomes.model import OutcomeModel
 from jaxgps._runtime import loops
-from jaxgps._runtime.blocks import group_sums, map_rows, row_dot, sum_blocks, take
+from jaxgps._runtime.blocks import group_sums, map_rows, places, row_dot, sum_blocks, take
 
 
 class PlacedRows(NamedTuple):
@@ -128,7 +128,7 @@ def leverage_terms(
     cell = cluster = sampling.cluster
     if cluster is not None:
         keys = cluster.astype(jnp.int64) * slots + stratum
-        cell = jnp.searchsorted(jnp.sort(keys), keys)
+        cell = places(jnp.sort(keys), keys)
     inverse = within.inverse_bread / jnp.maximum(within.sizes, 1e-30)[:, None, None]
 
     def times(tables: Array, vectors: Array) -> Array:

@@ -25,7 +25,7 @@ from jaxgps._numerics.links import LOG, Link
 from jaxgps._numerics.newton import minimize
 from jaxgps._numerics.status import Status, unless
 from jaxgps._outcomes.model import PLAIN, OutcomeModel, Solver
-from jaxgps._runtime.blocks import group_sums, take
+from jaxgps._runtime.blocks import group_sums, places, take
 
 # Of all rows' risk. A smaller risk set is lost in the rounding of running sums.
 _RESOLUTION = 1e-13
@@ -84,7 +84,7 @@ class RiskSets:
         """The stratum's last at or before a time."""
         if self.keys is None:
             return rank
-        return jnp.searchsorted(self.keys, self._key(stratum, rank), "right")
+        return places(self.keys, self._key(stratum, rank), "right")
 
     def span(self, stratum: Array | int, row: Rows) -> tuple[Array, Array]:
         """In that stratum, a row is at risk in the cells after the first, up to the second."""

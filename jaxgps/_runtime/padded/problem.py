@@ -16,7 +16,7 @@ from jaxgps._nuisance.densities import Location, any_dose, exposure_units, stand
 from jaxgps._runtime.batches import index_shape, map_indices
 from jaxgps._runtime.blocks import Tree
 from jaxgps._runtime.compiling import Effort, effort_for
-from jaxgps._runtime.devices import Device, batch_size_for, find_devices
+from jaxgps._runtime.devices import Device, find_devices
 from jaxgps._runtime.memory import aligned_copy
 from jaxgps._runtime.padded.shapes import (
     padded,
@@ -32,6 +32,7 @@ from jaxgps._runtime.padded.shared_programs import (
     widened,
     without_inactive,
 )
+from jaxgps._runtime.sizing import Size
 from jaxgps._stack import programs
 from jaxgps._stack.estimator import Estimator, Sample
 
@@ -161,15 +162,19 @@ class Problem:
         """Start compiling, and return the work as a function of `progress`."""
         n, p, k = padded_size(self.n), self.sample.rows.z.shape[1], self.sample.rows.x.shape[1]
         estimator = self.estimator.for_rows(n)
-        batch_size = batch_size or batch_size_for(
-            devices[0], estimator.numbers_per_refit(n, p, k), count
-        )
-        effort, started = Effort.SOME if self._is_brief(count) else Effort.ONE_CORE, {}
-        for device in devices:
+        size = Size.for_tasks(devices[0], batch_size, estimator.numbers_per_refit(n, p, k), count)
+        effort = Effort.SOME if self._is_brief(count) else Effort.ONE_CORE
+
+        def program_on(device: Device, size: Size) -> Callable[..., Tree]:
             runner = Runner(estimator, device, effort)
-            program = runner.start(function, (), arguments, index_shape(batch_size))
-            started[device] = runner.bound(program)
-        return functools.partial(map_indices, started, arguments, count, batch_size)
+            return runner.bound(runner.start(function, (), arguments, index_shape(size), size=size))
+
+        if not size.layout.on_card:  # where the size is settled already
+            started = {device: program_on(device, size) for device in devices}
+            return functools.partial(
+                map_indices, lambda device, _: started[device], arguments, count, devices, size
+            )
+        return functools.partial(map_indices, program_on, arguments, count, devices, size)
 
     def _is_brief(self, replicates: int) -> bool:
         return replicates <= _USUAL_REPLICATES and self.n <= _BRIEF_ROWS

@@ -16,7 +16,7 @@ from jaxgps._inference.sampling import Sampling
 from jaxgps._nuisance import reweighting
 from jaxgps._numerics.arrays import Arrays
 from jaxgps._runtime.blocks import Tree
-from jaxgps._runtime.compiling import Effort, Program, is_small, program
+from jaxgps._runtime.compiling import Effort, Program, is_small, program, run
 from jaxgps._runtime.devices import Device
 from jaxgps._runtime.memory import aligned_empty
 from jaxgps._runtime.padded.shapes import (
@@ -26,7 +26,7 @@ from jaxgps._runtime.padded.shapes import (
     rounded_up,
     shared_shape,
 )
-from jaxgps._runtime.settings import own_settings
+from jaxgps._runtime.sizing import Size, placed
 from jaxgps._stack import programs
 from jaxgps._stack.estimator import Estimator, Sample, Variance
 from jaxgps._stack.programs import Analysed
@@ -55,15 +55,18 @@ class Runner:
         self._blank = dataclasses.replace(estimator, **blanks)
         self._device, self._effort = device, effort
 
-    def start(self, function: Callable[..., Tree], static: tuple, *arguments: Tree) -> Program:
-        static, arguments = (function, self._blank, static), (self._numbers, *arguments)
-        return program(_with_numbers, static, arguments, self._device, self._effort)
+    def start(
+        self, function: Callable[..., Tree], static: tuple, *given: Tree, size: Size | None = None
+    ) -> Program:
+        static, arguments = (function, self._blank, static), (self._numbers, *given)
+        return program(_with_numbers, static, arguments, self._device, self._effort, size)
 
     def bound(self, started: Program) -> Callable[..., Tree]:
         return lambda *arguments: started(self._numbers, *arguments)
 
-    def __call__(self, function: Callable[..., Tree], static: tuple, *arguments: Tree) -> Tree:
-        return jax.device_get(self.bound(self.start(function, static, *arguments))(*arguments))
+    def __call__(self, function: Callable[..., Tree], static: tuple, *given: Tree) -> Tree:
+        static, arguments = (function, self._blank, static), (self._numbers, *given)
+        return jax.device_get(run(_with_numbers, static, arguments, self._device, self._effort))
 
 
 def widened(estimator: Estimator, sample: Sample[np.ndarray], columns: int) -> Sample[np.ndarray]:
@@ -116,10 +119,7 @@ class SharedPrograms:
         k, self._added = sample.rows.x.shape[1], None
         if self._small and (wider := estimator.with_terms(sample, terms := rounded_up(k, _TERMS))):
             sample, self._added = wider, np.arange(terms) >= k
-        self._data = padded_sample(sample, c, size)
-        if device.platform != "cpu":  # a CPU reads NumPy's arrays in place
-            with own_settings():
-                self._data = jax.device_put(self._data, device)
+        self._data = placed(padded_sample(sample, c, size), device)
 
     @property
     def _solving(self) -> tuple[Tree, ...]:

@@ -72,7 +72,7 @@ def refits(method: str, n: int, gigabytes: float = GIGABYTES) -> Counted:
         as_the_device(gigabytes) as called,
         mock.patch.object(batches, "index_shape", wraps=batches.index_shape) as shaped,
     ):
-        problem.start_bootstrap(Resamples(progress=False), find_devices(None))()
+        problem.start_bootstrap(Resamples(1000, 0, progress=False), find_devices(None))()
     return Counted(Census.in_turn(called), shaped.call_args.args[0].batch)
 
 

@@ -89,10 +89,14 @@ def smooth(rows: int) -> Work:
     return Work("s(t)", "row", run, 1000, rows)
 
 
-def disagreements(platform: str) -> list[str]:
-    """With the CPU, on work small enough to be over soon but that uses every kind of program."""
-    works = [closed_form(method, 20_000) for method in METHODS]
-    works += [bootstrap("stratified", 1000, 200), monte_carlo(128), smooth(60_000)]
+def trials() -> list[Work]:
+    """Small enough to be over soon, but with every kind of program."""
+    closed = [closed_form(method, 20_000) for method in METHODS]
+    return [*closed, bootstrap("stratified", 1000, 200), monte_carlo(128), smooth(60_000)]
+
+
+def disagreements(works: list[Work], platform: str) -> list[str]:
+    """With the CPU."""
     found = []
     for work in works:
         own, usual = (work.run(work.many, device=each) for each in (platform, "cpu"))
@@ -196,7 +200,7 @@ def main(arguments: list[str] | None = None) -> int:
         return 1
     if not chosen.cpu_only:
         print("Checking that the GPU's numbers are the CPU's.", flush=True)
-        if differences := disagreements("gpu"):
+        if differences := disagreements(trials(), "gpu"):
             print(
                 "They are not. Please report:", hardware(), *differences, sep="\n", file=sys.stderr
             )

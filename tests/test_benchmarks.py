@@ -67,3 +67,27 @@ def test_rescaling_a_scenario_gives_what_running_it_gives(tmp_path, monkeypatch)
     )
     first, second = (part.reset_index(drop=True) for part in (table[:4], table[4:]))
     pd.testing.assert_frame_equal(paper.rescaled(first, other), second, rtol=1e-8, atol=0)
+
+
+def test_the_gpu_script_writes_each_row_as_it_finishes(tmp_path, monkeypatch):
+    def interrupted():
+        yield from gpu.measure(gpu.bootstrap("weighted", 200, 20), [{"device": "cpu"}])
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("reporting.SCRATCH", tmp_path)
+    with pytest.raises(KeyboardInterrupt), quietly():
+        gpu.record("devices", interrupted(), gpu.hardware())
+    text = (tmp_path / "devices.md").read_text(encoding="utf-8")
+    assert "| weighted bootstrap, 200 rows | 20 refits | cpu |" in text and "jax " in text
+
+
+def test_the_gpu_script_notices_other_numbers():
+    def work(error):
+        return gpu.Work(
+            "a fit", "row", lambda _, device: np.ones(2) + error * (device == "gpu"), 1, 2
+        )
+
+    assert gpu.disagreements([work(1e-12)], "gpu") == []
+    assert (
+        gpu.disagreements([work(1e-5), work(np.nan)], "gpu")[0] == "a fit: they differ by 1.0e-05"
+    )

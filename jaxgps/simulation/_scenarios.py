@@ -20,7 +20,7 @@ from jax.typing import ArrayLike
 from jaxgps._api.options import MOST_SEED
 from jaxgps._errors import InputError, listing, number_between, one_of, whole_number
 from jaxgps._runtime.blocks import Tree
-from jaxgps._runtime.compiling import run
+from jaxgps._runtime.compiling import Effort, run
 from jaxgps._runtime.devices import find_devices, refuse_if_forked
 from jaxgps._runtime.settings import own_settings
 from jaxgps._runtime.traces import Trace
@@ -289,7 +289,8 @@ def _draw(
 
 def draw_one(source: Source, seed: int, index: int, role: int = MAIN) -> dict[str, np.ndarray]:
     arguments = source.parameters, seed, index, role
-    return jax.device_get(run(_draw, (source.generate,), arguments, find_devices(None)[0]))
+    device = find_devices(None)[0]
+    return jax.device_get(run(_draw, (source.generate,), arguments, device, Effort.ONE_CORE))
 
 
 def fingerprint(source: Source) -> dict[str, object]:

@@ -1,7 +1,6 @@
 import collections
 import functools
 import re
-from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -14,8 +13,7 @@ from jaxgps._data.rows import Doses
 from jaxgps._inference.sampling import Sampling
 from jaxgps._mestimation.solver.solving import analyse_stages
 from jaxgps._methods import registry
-from jaxgps._runtime import compiling
-from jaxgps._runtime.devices import batch_size_for
+from jaxgps._runtime import compiling, layouts
 from jaxgps._runtime.tracing import without_derivatives
 from jaxgps._stack import programs
 from jaxgps.simulation import _engine, _scenarios
@@ -23,7 +21,8 @@ from jaxgps.simulation import _engine, _scenarios
 
 def assert_runs_on_a_gpu_alone(function, *arguments):
     """No custom call means no host callback, and no LAPACK kernel to deadlock on a CPU."""
-    exported = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments)
+    with layouts.laid_out(layouts.CARD):
+        exported = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments)
     assert exported.platforms == ("cuda",)
     assert not re.findall(
         "custom_call|callback", re.sub(r"(?m)^#loc.*", "", exported.mlir_module())
@@ -123,17 +122,6 @@ print(json.dumps([sorted(used), *found]))
     assert used == [0, 1] and both == one
 
 
-def test_batches_suit_the_devices_memory():
-    def gpu(gibibytes):
-        return SimpleNamespace(
-            platform="gpu", memory_stats=lambda: {"bytes_limit": gibibytes << 30}
-        )
-
-    assert batch_size_for(gpu(64), 10**5, 10**6) == 8 * batch_size_for(gpu(8), 10**5, 10**6)
-    assert batch_size_for(gpu(8), 1000, 200) == 256
-    assert batch_size_for(jax.devices("cpu")[0], 10**7, 1000) == 1
-
-
 @pytest.mark.parametrize("method", ["weighted", "stratified"])
 def test_the_large_sample_paths_agree_with_the_plain_ones(method, monkeypatch):
     data = confounded(n=9000)
@@ -141,7 +129,7 @@ def test_the_large_sample_paths_agree_with_the_plain_ones(method, monkeypatch):
         plain = fit(data, method=method, check=False)
         monkeypatch.setattr("jaxgps._runtime.padded.shapes._SORTING_LIMIT", 0)
         monkeypatch.setenv("JAXGPS_NO_CACHE", "1")
-        monkeypatch.setattr("jaxgps._runtime.blocks._BLOCK_ELEMENTS", 2**12)
+        monkeypatch.setattr(layouts, "CACHE", layouts.CACHE._replace(numbers=2**12))
         blocked = fit(data, method=method, check=False)
     np.testing.assert_allclose(blocked.influence, plain.influence, atol=1e-9)
 

@@ -134,7 +134,8 @@ class Pass(NamedTuple):
 
         def run(rows: slice) -> Found:
             sums, by_row = jax.device_get(compiled(*constants, *self._gathered(rows, shapes)))
-            sums = [v[*map(slice, np.shape(own))] for v, own in zip(sums, like.sums, strict=True)]
+            pairs = zip(sums, like.sums, strict=True)
+            sums = [np.array(v[*map(slice, np.shape(own))]) for v, own in pairs]
             if by_row is not None:
                 by_row = by_row[*map(slice, like.by_row.shape[:-1]), : rows.stop - rows.start]
             return Found(tuple(sums), by_row)

@@ -22,7 +22,7 @@ from jaxgps._inference.bootstrap import BOOTSTRAPS
 from jaxgps._methods.estimation import Choices
 from jaxgps._nuisance.densities import NORMAL, ExposureModel, Likelihood
 from jaxgps._runtime.atomic import UNFINISHED, replace_whole, write_whole
-from jaxgps._runtime.compiling import run
+from jaxgps._runtime.compiling import Effort, run
 from jaxgps._runtime.devices import find_devices
 from jaxgps._runtime.settings import own_settings
 from jaxgps.simulation._engine import Chunk, Plan
@@ -70,7 +70,7 @@ def _own_print(estimator: OwnEstimator, source: Source) -> dict[str, Any]:
     """A user's function is known by what it gives on a few data sets, to six digits."""
     which = source.parameters, 0, MAIN, np.arange(DRAWS_HASHED)
     found = jax.device_get(
-        run(own_batch, (estimator, source.generate), which, find_devices(None)[0])
+        run(own_batch, (estimator, source.generate), which, find_devices(None)[0], Effort.ONE_CORE)
     )
     return {name: [f"{v:.5e}" for v in np.ravel(values)] for name, values in found.items()}
 

@@ -1,6 +1,7 @@
 """`fit` and `compare`."""
 
 import contextlib
+import functools
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, Literal
 
@@ -20,13 +21,13 @@ from jaxgps._api.options import (
     usable_variances,
 )
 from jaxgps._api.studies import Studies, studies_of
-from jaxgps._data.formulas import asks_for_smooth
+from jaxgps._data.formulas import asks_for_smooth, may_have_several_variables
 from jaxgps._errors import EstimationError, InputError, noting, warn, within
 from jaxgps._inference.bootstrap import BOOTSTRAPS
 from jaxgps._methods.analysis import Analysis
 from jaxgps._methods.estimation import Choices, Estimation
 from jaxgps._methods.options import OPTIONS
-from jaxgps._methods.registry import COMPARED, default_method
+from jaxgps._methods.registry import COMPARED, default_method, taking_several_variables
 from jaxgps._nuisance.densities import Density
 from jaxgps._nuisance.working_models import WorkingModels
 from jaxgps._outcomes.registry import outcome_options
@@ -161,9 +162,12 @@ def fit(
         outcome: A formula such as "y ~ s(t)" or "y ~ t + I(t**2)", with only functions of the
             exposure on the right. A time to an event is "Surv(time, event) ~ t", or with delayed
             entry "Surv(entry, time, event) ~ t". Formulas run as Python code: use only ones you
-            trust.
+            trust. "y ~ s(t, age)" or "y ~ t * age" gives the curve among people of each age, and
+            "y ~ s(a, b)" or "y ~ s(a) + s(b) + c" that of several exposures set together.
         exposure: A formula such as "t ~ age + C(region)", with the confounders on the right.
-        method: "flexible" (the default with s()), "stratified" (the default otherwise), "weighted",
+            Several exposures stand on its left, as in "a + b ~ age".
+        method: "flexible" (the default with s() or several variables), "stratified" (the default
+            otherwise), "weighted",
             "balanced", "adjusted", "doubly_robust" or "naive".
         variance: By default "linearized", which allows for every estimating equation ("model" for
             naive). Also "bootstrap"; "sandwich" (naive, weighted, balanced); "pooled_linearized"
@@ -236,10 +240,13 @@ def fit(
     """
     given = _given(locals(), others)
     require_known(others, fit)
-    method = default_method(asks_for_smooth(outcome)) if method is None else method
-    choices, devices = check_options(method, variance, given), find_devices(device)
     with noting() as notes:
-        studies = studies_of(data, outcome, exposure, given)
+        read = functools.cache(lambda: studies_of(data, outcome, exposure, given))
+        if method is None:
+            joint = may_have_several_variables(outcome, exposure) and read().first.joint
+            method = default_method(asks_for_smooth(outcome) or bool(joint))
+        choices, devices = check_options(method, variance, given), find_devices(device)
+        studies = read()
         with _bar(studies, [choices], progress):
             analyses = _analyses(studies, choices, devices, _working_models(studies, check))
     return _result(studies, analyses, tuple(notes))
@@ -312,6 +319,11 @@ def compare(
     require_known(options, compare)
     if methods is None and asks_for_smooth(outcome):
         methods = [default_method(smooth=True)]
+    read = functools.cache(lambda: studies_of(data, outcome, exposure, given))
+    if methods is None and may_have_several_variables(outcome, exposure):
+        with noting():
+            first = read().first
+        methods = taking_several_variables(first.model) if first.joint else None
     if methods is None:
         unadjusted, *every = (split_label(label, {}) for label in COMPARED)
         usable = [pair for pair in every if pair[1] in usable_variances(pair[0], given)]
@@ -323,7 +335,7 @@ def compare(
     plans = [check_options(*pair, share) for pair, share in zip(pairs, shares, strict=True)]
     devices = find_devices(device)
     with noting():
-        studies = studies_of(data, outcome, exposure, given)
+        studies = read()
     study, working_models = studies.first, _working_models(studies, check)
 
     # A method's other variances have the same estimate, so only its first is checked.

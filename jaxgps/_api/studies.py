@@ -10,6 +10,7 @@ import numpy as np
 from jaxgps._api.options import STUDY_OPTIONS
 from jaxgps._api.sources import frames_of
 from jaxgps._data.formulas import split_offsets
+from jaxgps._data.joint_basis import JointBasis
 from jaxgps._data.prepare import Named, Prepared, prepare
 from jaxgps._data.study import Study
 from jaxgps._diagnostics.common_support import common_support
@@ -19,6 +20,7 @@ from jaxgps._methods.options import OPTIONS
 from jaxgps._outcomes.registry import outcome_of
 
 Value = TypeVar("Value")
+Knots = np.ndarray | JointBasis | None  # doses that place them, or a basis that has them
 Imputed = dict[Hashable, Prepared]  # by the imputation's label, which is None if there is one
 
 
@@ -45,9 +47,11 @@ def _first(mapping: Mapping[Hashable, Value]) -> Value:
     return next(iter(mapping.values()))
 
 
-def _shared_doses(imputed: Imputed, needed: bool) -> np.ndarray | None:
+def _shared_doses(imputed: Imputed, needed: bool) -> Knots:
     """Coefficients can be pooled, or compared, only if all have the same knots and centres."""
     doses = [each.study.dose for each in imputed.values()]
+    if (joint := _first(imputed).study.joint) is not None:
+        return joint if needed or len(imputed) > 1 else None
     if _first(imputed).study.basis.spec is None:
         return None
     differ = any(not np.array_equal(np.sort(each), np.sort(doses[0])) for each in doses[1:])
@@ -70,7 +74,7 @@ class _Call(NamedTuple):
     exposure: Any
     given: dict[str, Any]  # the options
 
-    def _prepared(self, frame: Any, doses: np.ndarray | None, group: Hashable) -> Prepared:
+    def _prepared(self, frame: Any, doses: Knots, group: Hashable) -> Prepared:
         given = self.given
         extras = {option: given[option] for option in STUDY_OPTIONS if option in given}
         named = {
@@ -88,7 +92,7 @@ class _Call(NamedTuple):
         described = found.study.described | {"population": population}
         return found._replace(study=replace(found.study, described=described))
 
-    def imputed(self, doses: np.ndarray | None = None, group: Hashable = None) -> Imputed:
+    def imputed(self, doses: Knots = None, group: Hashable = None) -> Imputed:
         """`doses` place the curve's knots, if the rows' own should not."""
         found = {label: self._prepared(frame, doses, group) for label, frame in self.frames.items()}
         if doses is None and (doses := _shared_doses(found, False)) is not None:

@@ -11,6 +11,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
 from jaxgps import __version__
+from jaxgps._cli.doses import Gathered, doses
 from jaxgps._cli.wording import in_flags, say
 from jaxgps._errors import JaxgpsError, JaxgpsWarning, suggestion
 from jaxgps._methods.options import OPTIONS
@@ -43,9 +44,18 @@ def _add_format(add: Callable[..., argparse.Action]) -> None:
 def _add_readings(parser: argparse.ArgumentParser, with_rows: bool) -> None:
     add = parser.add_argument_group("reading the curve").add_argument
     add_numbers = functools.partial(add, type=float, nargs="+")
-    add_numbers("--predict", metavar="DOSE", help="print the curve at these doses")
-    add("--reference", type=float, metavar="DOSE", help="print and plot contrasts with this dose")
-    add("--scale", help="of contrasts: difference, ratio, odds_ratio or hazard_ratio")
+    add_doses = functools.partial(add, type=doses, nargs="+", action=Gathered)
+    add_doses(
+        "--predict", metavar="DOSE", help="print the curve at these, or as in t=0,1 age=40,60"
+    )
+    add("--reference", type=doses, metavar="DOSE", help="contrast with this dose, or 'a=0 b=0'")
+    add_doses(
+        "--at", metavar="NAME=V,V", help="another variable's values, for a plot or an extreme"
+    )
+    add(
+        "--scale",
+        help="difference, ratio, odds_ratio, hazard_ratio; of shifts, attributable or mean",
+    )
     add_numbers("--times", metavar="TIME", help="by when, for a time to an event")
     add("--measure", help="with --times: risk (default), survival or restricted_mean")
     add("--between", nargs=2, metavar="GROUP", help="compare two subgroups at --predict's doses")
@@ -53,14 +63,20 @@ def _add_readings(parser: argparse.ArgumentParser, with_rows: bool) -> None:
     add("--minimum", action="store_true", help="find the dose at which the curve is lowest")
     add("--maximum", action="store_true", help="find the dose at which it is highest")
     add(
-        "--plot-kind", metavar="KIND", help="curve (default), survival, balance, weights or overlap"
+        "--plot-kind",
+        metavar="KIND",
+        help="curve (default), contour, survival, shift, balance, weights or overlap",
     )
     if not with_rows:
         return
-    add_numbers("--shift", metavar="DELTA", help="the effect of adding this to every dose")
-    add_numbers("--shift-factor", metavar="FACTOR", help="or of multiplying every dose")
+    add_doses(
+        "--shift", metavar="DELTA", help="the effect of adding this to every dose, or a=1 b=1"
+    )
+    add_doses("--shift-factor", metavar="FACTOR", help="or of multiplying every dose")
+    add_doses("--at-most", metavar="LIMIT", help="or of capping it")
+    add_doses("--at-least", metavar="LIMIT", help="or of a floor under it")
     add(
-        "--unmeasured", type=float, nargs=2, metavar="DOSE", help="hidden confounding of a contrast"
+        "--unmeasured", type=doses, nargs=2, metavar="DOSE", help="hidden confounding of a contrast"
     )
     add("--diagnostics", action="store_true", help="also print the diagnostics (text format)")
     add("--report", metavar="FILE", help="write an HTML report")

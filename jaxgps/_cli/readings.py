@@ -15,7 +15,8 @@ from jaxgps._results.several_fits import GroupedFit
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_TABLES = ("predict", "test", "minimum", "maximum", "shift", "shift_factor", "unmeasured")
+_SHIFTS = {"shift": "delta", "shift_factor": "factor", "at_most": "at_most", "at_least": "at_least"}
+_TABLES = ("predict", "test", "minimum", "maximum", *_SHIFTS, "unmeasured")
 _SENSITIVITY = (
     "estimate",
     "robustness_value",
@@ -26,11 +27,12 @@ _SENSITIVITY = (
 # Each of these means nothing without one of the flags beside it.
 _NEEDS = {
     "reference": ("predict", "plot", "report"),
-    "scale": ("reference", "between", "unmeasured", "plot", "report"),
+    "scale": ("reference", "between", "unmeasured", *_SHIFTS, "plot", "report"),
     "times": (*_TABLES, "plot", "report", "save"),
-    "measure": ("predict", "shift", "shift_factor", "plot", "report"),
+    "measure": ("predict", *_SHIFTS, "plot", "report"),
     "between": ("predict",),
     "plot_kind": ("plot",),
+    "at": ("minimum", "maximum", "plot"),
 }
 
 
@@ -40,6 +42,10 @@ def _flag(name: str) -> str:
 
 def check(arguments: Namespace) -> None:
     """Before the fit, which may take long."""
+    if isinstance(arguments.reference, dict):
+        if any(len(each) > 1 for each in arguments.reference.values()):
+            raise InputError("--reference takes one value for each variable.")
+        arguments.reference = {name: values[0] for name, values in arguments.reference.items()}
     given = {
         name for name, value in vars(arguments).items() if value is not None and value is not False
     }
@@ -75,7 +81,7 @@ def _at_doses(fit: Fit, arguments: Namespace, when: dict[str, Any]) -> pd.DataFr
         table = fit.predict(doses, **when)
     # The exposure's own name could be that of another column.
     names, outer = list(table.index.names), fit._record.by is not None and not arguments.between
-    names[outer] = "dose"
+    names[outer] = names[outer] if isinstance(doses, dict) and len(doses) > 1 else "dose"
     return table.rename_axis(names)
 
 
@@ -98,17 +104,19 @@ def tables(fit: Fit, arguments: Namespace) -> dict[str, pd.DataFrame]:
     if arguments.predict:
         found["results"] = _at_doses(fit, arguments, when)
     for name in filter(wish, ("minimum", "maximum")):
-        table = getattr(fit, name)(**timed)
+        table = getattr(fit, name)(at=arguments.at, **timed)
         found[name] = table.rename_axis(
             [
-                "extreme" if each == fit._record.about.exposure else each
+                "extreme" if each in fit._record.about.exposures else each
                 for each in table.index.names
             ]
         )
-    if wish("shift"):
-        found["shift"] = fit.shift(arguments.shift, **when)
-    if wish("shift_factor"):
-        found["shift by a factor"] = fit.shift(factor=arguments.shift_factor, **when)
+    # A scale beside a contrast is the contrast's.
+    contrasted = any(wish(name) is not None for name in ("reference", "between", "unmeasured"))
+    scale = None if contrasted else arguments.scale
+    for flag in filter(wish, _SHIFTS):
+        title = {"shift_factor": "shift by a factor"}.get(flag, flag.replace("_", " "))
+        found[title] = fit.shift(**{_SHIFTS[flag]: wish(flag)}, scale=scale, **when)
     found = {name: table.reset_index(allow_duplicates=True) for name, table in found.items()}
     if arguments.test:
         times = fit._record.about.outcome.times_for_ratios(arguments.times) or [None]
@@ -124,6 +132,14 @@ def tables(fit: Fit, arguments: Namespace) -> dict[str, pd.DataFrame]:
 
 def plot(fit: Fit, arguments: Namespace) -> Axes:
     kind = arguments.plot_kind or "curve"
-    names = {"curve": ("reference", "scale", "times", "measure", "alpha"), "survival": ("alpha",)}
+    view = "scale", "times", "measure"
+    names = {
+        "curve": ("reference", "at", "alpha", *view),
+        "contour": ("reference", *view),
+        "survival": ("alpha",),
+        "shift": ("alpha", *view),
+    }
     options = {name: vars(arguments)[name] for name in names.get(kind, ())}
+    if kind == "shift":
+        options |= {option: vars(arguments).get(flag) for flag, option in _SHIFTS.items()}
     return fit.plot(kind, **options | ({"doses": arguments.predict} if kind == "survival" else {}))

@@ -4,6 +4,7 @@ from typing import Any
 
 from jaxgps._data.dialect import has_dot
 from jaxgps._data.formulas import Terms
+from jaxgps._data.roles import WithModifier
 
 _MAY_LIST_COLUMNS = ("cluster", "design_strata")
 
@@ -25,7 +26,9 @@ def description(
 ) -> dict[str, str]:
     """`Study.described`. `gaps` counts each column's missing values."""
     found = {"outcome": outcome, "exposure": exposure}
-    if has_dot(exposure):
+    if isinstance(sides["covariates"], WithModifier):
+        found["added"] = sides["covariates"].variables[-1]
+    if has_dot(exposure) or "added" in found:
         found["exposure"] = f"{sides['exposure'].text} ~ {sides['covariates'].text}"
     if without_a_group:
         found["without a group"] = f"{without_a_group:,}"

@@ -83,6 +83,14 @@ def asks_for_smooth(formula: Any) -> bool:
     return calls("s", right)
 
 
+def may_have_several_variables(outcome: Any, exposure: Any) -> bool:
+    """Whether the curve might, as far as can be told without the data."""
+    if not isinstance(outcome, str) or not isinstance(exposure, str):
+        return False
+    products = re.search(r"(?<!\*)\*(?!\*)|:", outcome.partition("~")[2])
+    return bool(products) or "+" in exposure.partition("~")[0]
+
+
 def asks_for_survival(formula: Any) -> bool:
     return isinstance(formula, str) and bool(re.match(_SURV, formula))
 
@@ -224,7 +232,7 @@ def _parted(text: str, separator: str = ",") -> list[str]:
     return [text[a + 1 : b] for a, b in zip(cuts, [*cuts[1:], len(text)], strict=True)]
 
 
-def _arguments(function: str, text: str) -> list[str]:
+def arguments_of(function: str, text: str) -> list[str]:
     """Those of a text that is one call of the function, and otherwise none."""
     inside = re.fullmatch(rf"\s*(?:\w+::)?{function}\s*\((.*)\)\s*", text, re.DOTALL)
     return [each.strip() for each in _parted(inside[1])] if inside else []
@@ -234,7 +242,7 @@ def split_offsets(formula: str) -> tuple[str, list[str]]:
     """An outcome formula without its offset() terms, and what each of them holds."""
     left, *right = _parted(formula, "~") or [formula]
     terms = _parted(right[0], "+") if len(right) == 1 else []
-    held = {term: found[0] for term in terms if len(found := _arguments("offset", term)) == 1}
+    held = {term: found[0] for term in terms if len(found := arguments_of("offset", term)) == 1}
     if not held:
         return formula, []
     # A term that is written twice counts once, as any other does.
@@ -245,7 +253,7 @@ def split_offsets(formula: str) -> tuple[str, list[str]]:
 
 def _refuse_counts(left: str, right: str) -> None:
     """Rows of several trials would each count as one person in the exposure's model."""
-    if len(counts := _arguments("cbind", left)) != 2:
+    if len(counts := arguments_of("cbind", left)) != 2:
         return
     successes, failures = (re.sub(r"^\w+\s*=(?!=)\s*", "", each) for each in counts)
     raise InputError(
@@ -262,7 +270,7 @@ def _parse_surv(text: str) -> Surv:
     """Arguments go by R's order and names. `entry` names a time of entry too."""
     given = [
         re.match(r"\s*(?:(\w+)\s*=(?!=))?(.*)", each, re.DOTALL).groups()  # type: ignore[union-attr]
-        for each in _arguments("Surv", text)
+        for each in arguments_of("Surv", text)
     ]
     names = {name for name, _ in given}
     order = ["time", "time2", "event"] if len(given) == 3 else ["time", "event"]
@@ -311,8 +319,11 @@ def parse_formula(
         _refuse_counts(text[:tilde], text[tilde + 1 :])
     survival = role == "outcome" and asks_for_survival(text)
     left = _parse_surv(text[:tilde]) if survival else parse_expression(text[:tilde], role)
+    if several := role == "exposure" and len(listed := _parted(text[:tilde], "+")) > 1:
+        terms = (term for each in listed for term in parse_expression(each, role).terms)
+        left = Terms(text[:tilde].strip(), tuple(terms))
     others = others and [name for name in others if name not in left.variables]
     right = parse_terms(expand_dot(text[tilde + 1 :], others, role), role)
-    if not survival and (len(left.factors) != 1 or not left.variables):
+    if not (survival or several) and (len(left.factors) != 1 or not left.variables):
         raise InputError(f"{role} must have one variable on its left side, as in {example!r}.")
     return left, right

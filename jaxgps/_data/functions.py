@@ -132,12 +132,16 @@ def _categories(values: Any, *args: Any, **options: Any) -> FactorValues:
     return transforms.C(values, *args, **options)
 
 
+def knots_asked(k: Any) -> int:
+    return whole_number("In s(), the number of knots k", k, *_KNOTS)
+
+
 @transforms.stateful_transform
 def _smooth(x: Any, k: int | None = None, _state: Knots = _SUPPLIED) -> Columns:
     """s(): the variable itself, then a natural cubic spline's nonlinear part, to be penalized."""
     values = np.asarray(x, np.float64)
     if "knots" not in _state:
-        count = None if k is None else whole_number("In s(), the number of knots k", k, *_KNOTS)
+        count = None if k is None else knots_asked(k)
         _state["knots"] = dose_knots(require_finite(values, "s()", "Check what it holds."), count)
     return dict(enumerate([values, *cardinal_splines(np.asarray(_state["knots"]))(values)]))
 

@@ -20,10 +20,12 @@ def require_apart(by: Any, sides: dict[str, Terms], rows: int) -> None:
             "make one that combines them."
         )
     for role in ("outcome", "exposure"):
-        if isinstance(by, str) and by in sides[role].variables[: 2 if role == "outcome" else 1]:
+        if isinstance(by, str) and by in sides[role].variables[: 2 if role == "outcome" else None]:
             raise InputError(
                 f"by={by!r} is the {role}. Subgroups must be fixed before the exposure."
             )
+    if isinstance(by, str) and by in sides["curve"].variables:
+        raise InputError(f"The curve varies with {by!r} already. Leave by out.")
 
 
 def groups_of(values: pd.Series) -> pd.Categorical:

@@ -6,6 +6,7 @@ import contextlib
 import dataclasses
 import functools
 import gc
+import itertools
 from collections.abc import Hashable
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
@@ -13,11 +14,13 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxgps._data.curve_basis import dose_basis, explain_redundant
+from jaxgps._data.curve_basis import CurveBasis, dose_basis, explain_redundant
 from jaxgps._data.description import description
 from jaxgps._data.design import Design, evaluate
 from jaxgps._data.formulas import Terms
 from jaxgps._data.groups import groups_of, require_apart
+from jaxgps._data.joint_basis import JointBasis
+from jaxgps._data.joint_terms import joint_basis, points_of, require_distinct
 from jaxgps._data.missing_codes import warn_of_codes
 from jaxgps._data.outcome import lacking, read_offset, read_outcome
 from jaxgps._data.roles import read_formulas
@@ -61,13 +64,14 @@ def prepare(
     extras: dict[str, Any],
     named: dict[str, Named],
     supported: np.ndarray | None = None,
-    basis_doses: np.ndarray | None = None,
+    basis_doses: np.ndarray | JointBasis | None = None,
     group: Hashable = None,
 ) -> Prepared:
     """`extras` holds the options about the data, such as cluster, that were given.
 
     `supported` says which of the usable rows to keep for common support. `basis_doses` place the
-    curve's knots and centres, if the rows' own should not. `group` is the label of one subgroup.
+    curve's knots and centres, if the rows' own should not; a curve in several variables is given
+    whole. `group` is the label of one subgroup.
     """
     # JAX lets go of arrays that it borrowed only at the next collection. Without one, a discarded
     # fit's rows would stay in memory while these are built.
@@ -99,6 +103,7 @@ def prepare(
     index = table.index
     if "id" in given:
         fixed = {"dose": columns[name]}
+        fixed |= {f"dose of {v}": columns[v] for v in sides["exposure"].variables[1:]}
         roles = {"sample_weights": "sampling weight", "weights": "weight"}
         fixed |= {role: given[option] for option, role in roles.items() if option in given}
         first, sides["outcome"], columns = kind.one_row_each(
@@ -131,18 +136,11 @@ def prepare(
     kind, y, followed = read_outcome(sides["outcome"], columns, kind, "dropout" in sides)
     shift = float(y.mean()) if kind.model.linear else 0.0
 
-    curve_design, basis = dose_basis(
-        sides["curve"], name, dose if basis_doses is None else basis_doses
-    )
-    if basis_doses is not None:
-        curve_design = Design(dict(zip(basis.names, basis.at(dose).T, strict=True)))
+    curve_design, basis, points = _curve(sides, columns, dose, basis_doses)
     covariate_design = evaluate(sides["covariates"], columns)
     _require_rows(n, max(len(curve_design.columns), len(covariate_design.columns)) + 2, dropped)
     x, curve, redundant = whiten(curve_design.columns, n)
-    if set(redundant) <= set(basis.penalized_terms):  # as with few distinct doses
-        basis = dataclasses.replace(basis, names=curve.names)
-    else:
-        raise InputError(explain_redundant(basis, redundant, dose))
+    basis = _without_redundant(basis, redundant, dose)
     whitened = functools.partial(_whiten_covariates, n=n, quiet=group is not None)
     z, covariates = whitened(covariate_design)
     own = {
@@ -190,11 +188,52 @@ def prepare(
         dropped=dropped,
         df=df,
         variables=tuple(sides["covariates"].variables),
+        points=points,
     )
     with noting(silent=True) if group is not None else contextlib.nullcontext():
         study = dataclasses.replace(study, outcome=kind.screened(sides["outcome"], columns, study))
     by = given.get("by") if group is None else None
     return Prepared(study, keep, [] if by is None else groups_of(by).categories.tolist())
+
+
+def _curve(
+    sides: dict[str, Terms],
+    columns: dict[str, pd.Series],
+    dose: np.ndarray,
+    given: np.ndarray | JointBasis | None,
+) -> tuple[Design, CurveBasis | JointBasis, np.ndarray | None]:
+    """The rows' terms, their basis, and if that has several variables the rows' points."""
+    terms, exposures = sides["curve"], sides["exposure"].variables
+    basis: CurveBasis | JointBasis
+    if len({*terms.variables, *exposures}) > 1:
+        basis = given if isinstance(given, JointBasis) else joint_basis(terms, exposures, columns)
+        require_distinct(points := points_of(basis.variables, columns), exposures)
+        return Design(dict(zip(basis.names, basis.at(points).T, strict=True))), basis, points
+    assert not isinstance(given, JointBasis)
+    design, basis = dose_basis(terms, exposures[0], dose if given is None else given)
+    if given is not None:
+        design = Design(dict(zip(basis.names, basis.at(dose).T, strict=True)))
+    return design, basis, None
+
+
+def _without_redundant(
+    basis: CurveBasis | JointBasis, redundant: list[str], dose: np.ndarray
+) -> CurveBasis | JointBasis:
+    """A penalized spline may lose columns, as with few distinct doses. No other term may."""
+    kept, needed = (
+        [v not in redundant for v in basis.names],
+        set(redundant) - {*basis.penalized_terms},
+    )
+    if isinstance(basis, CurveBasis):
+        if needed:
+            raise InputError(explain_redundant(basis, redundant, dose))
+        return dataclasses.replace(basis, names=tuple(itertools.compress(basis.names, kept)))
+    if needed:
+        raise InputError(
+            f"In the outcome formula, {listing(sorted(needed))} adds nothing to the other terms in "
+            "the rows used. Drop it, or merge a category whose rows all have one dose."
+        )
+    return basis.keeping(kept)
 
 
 def _require_rows(n: int, least: int, dropped: dict[str, int]) -> None:

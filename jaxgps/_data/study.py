@@ -15,6 +15,8 @@ import pandas as pd
 from jaxgps._data.curve_basis import CurveBasis
 from jaxgps._data.dialect import as_term
 from jaxgps._data.formulas import split_offsets
+from jaxgps._data.joint_basis import JointBasis
+from jaxgps._data.joint_terms import smooth_formula
 from jaxgps._data.rows import Rows
 from jaxgps._inference.sampling import Sampling
 from jaxgps._numerics.arrays import Arrays
@@ -44,7 +46,7 @@ class Study:
     index: pd.Index  # the rows' labels
     covariates: Whitening  # of `rows.z`
     curve: Whitening  # of `rows.x`
-    basis: CurveBasis  # gives the curve's raw terms at any doses
+    basis: CurveBasis | JointBasis  # gives the curve's raw terms at any doses
     given: Arrays = field(default_factory=dict)  # a column or a design for each `Named`
     baselines: tuple[tuple[str, tuple[str, ...]], ...] = ()  # as in `Design`
     outcome_shift: float = 0.0  # what has been taken off `rows.y`, to centre it
@@ -54,6 +56,7 @@ class Study:
     variables: tuple[str, ...] = ()  # the columns from which the covariates come
     original: Tree = None  # the response as it was read, where `rows.y` has been derived from it
     local: LocalTerms | None = None  # what the flexible method has added to `rows.x`
+    points: np.ndarray | None = None  # of a curve in several variables; `rows.t` is the first
 
     @property
     def n(self) -> int:
@@ -66,6 +69,20 @@ class Study:
     @property
     def dose(self) -> np.ndarray:
         return self.rows.t
+
+    @property
+    def joint(self) -> JointBasis | None:
+        """The basis, if it has several variables."""
+        return self.basis if isinstance(self.basis, JointBasis) else None
+
+    @property
+    def exposures(self) -> tuple[str, ...]:
+        return self.joint.exposures if self.joint else (self.exposure,)
+
+    @property
+    def doses(self) -> np.ndarray:
+        """Where each row lies on the curve."""
+        return self.dose if self.points is None else self.points
 
     @property
     def model(self) -> OutcomeModel:
@@ -116,7 +133,7 @@ class Study:
         """Under other case weights, and without the rows that they leave out."""
         kept = c > 0
         parts: Tree = {"rows": self.rows, "sampling": self.sampling, "original": self.original}
-        parts = jax.tree.map(lambda values: values[kept], parts)
+        parts = jax.tree.map(lambda values: values[kept], parts | {"points": self.points})
         return replace(self, c=c[kept] / c[kept].mean(), index=self.index[kept], **parts)
 
     @functools.cached_property
@@ -153,6 +170,8 @@ class Study:
     @functools.cached_property
     def jump_terms(self) -> tuple[str, ...]:
         """The formula's indicators, such as I(t > 0), unless they can make a line by themselves."""
+        if self.joint:
+            return ()
         doses = np.unique(self.dose)
         doses = np.append(doses[:: 1 + len(doses) // _DOSES_TRIED], doses[-1])
         raw = self.basis.at(doses)
@@ -163,14 +182,23 @@ class Study:
 
     def formula_with(self, terms: str, left: str | None = None) -> str:
         """An outcome formula to suggest, with {0} for the exposure."""
-        name = as_term(self.exposure)
+        if self.joint is None:
+            return self.formula_with_terms(terms.format(as_term(self.exposure)), left)
+        each = [terms.format(as_term(name)) for name in self.exposures]
+        by = f" * {as_term(self.joint.modifier)}" if self.joint.modifier else ""
+        return self.formula_with_terms(" + ".join(each) + by, left)
+
+    def formula_with_terms(self, terms: str, left: str | None = None) -> str:
         left = left or self.described["outcome"].partition("~")[0].strip()
         offsets = "".join(f" + offset({v})" for v in split_offsets(self.described["outcome"])[1])
-        return f"{left} ~ {terms.format(name)}{offsets}"
+        return f"{left} ~ {terms}{offsets}"
 
     @property
     def formula_with_smooth(self) -> str:
         """For a curve of any shape."""
+        if self.joint:
+            left = self.outcome.left_side_for_smoothing
+            return self.formula_with_terms(smooth_formula(self.joint), left)
         terms = "I({0} > 0) + " * self.heap_at_zero + "s({0})"
         return self.formula_with(terms, self.outcome.left_side_for_smoothing)
 

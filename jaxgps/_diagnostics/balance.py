@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from jaxgps._data.margins import modifier_design
 from jaxgps._numerics.weighted import centre_within, quantile
 
 if TYPE_CHECKING:
@@ -43,13 +44,30 @@ def _before_and_after(
 
 
 def correlations(analysis: Analysis, covariates: pd.DataFrame, c: np.ndarray) -> pd.DataFrame:
-    return _before_and_after(analysis, covariates, c, analysis.study.dose)
+    """Several exposures make an outer level. With a modifier, they are given that variable."""
+    study = analysis.study
+    if len(study.exposures) > 1:
+        each = {
+            v: _before_and_after(analysis, covariates, c, study.doses[v]) for v in study.exposures
+        }
+        return pd.concat(each, names=["exposure"])
+    if not study.joint:
+        return _before_and_after(analysis, covariates, c, study.dose)
+    design, weights, table = modifier_design(study), analysis.adjustment.weights, {}
+    for stage, w in {"before": c, **({} if weights is None else {"after": c * weights})}.items():
+        both = np.column_stack([study.dose, covariates])
+        left = both - design @ np.linalg.solve((design.T * w) @ design, (design.T * w) @ both)
+        left *= left.std(0) > 1e-7 * both.std(0)
+        table[stage] = _correlations(
+            pd.DataFrame(left[:, 1:]), left[:, 0], w, np.zeros(len(c), int)
+        )
+    return pd.DataFrame(table, covariates.columns.rename("covariate"))
 
 
 def by_part(analysis: Analysis, covariates: pd.DataFrame, c: np.ndarray) -> pd.DataFrame | None:
     """Correlations with having any dose, and with how much among those who had some."""
     dose = analysis.study.dose
-    if not analysis.zero_apart:
+    if analysis.study.joint or not analysis.zero_apart:
         return None
     parts = {
         "any dose": _before_and_after(analysis, covariates, c, 1.0 * (dose > 0)),

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from jaxgps._methods.analysis import Analysis
 
 _DOSES = 8  # as many as `predict` compiles for
+_MOST_POINTS = 256
 _NOISE_DRAWS = 3  # from the surface's posterior, each of which costs a refit
 _NOISE_MULTIPLE = 4.0  # of the square that noise would show: two standard deviations
 # A large sample is refitted on about this share of its rows, and at least so many.
@@ -43,8 +44,10 @@ class EvaluationDoses(NamedTuple):
     covariance: np.ndarray
 
     @staticmethod
-    def rows_of(dose: np.ndarray) -> np.ndarray:
-        ranks = (np.linspace(0.05, 0.95, _DOSES) * len(dose)).astype(int)
+    def rows_of(study: Study, among: np.ndarray | slice) -> np.ndarray:
+        """Their places among those. A curve in several variables needs more."""
+        dose, count = study.dose[among], _DOSES * (len(study.curve.labels) if study.joint else 1)
+        ranks = (np.linspace(0.05, 0.95, min(count, _MOST_POINTS)) * len(dose)).astype(int)
         return np.argpartition(dose, ranks)[ranks]
 
     @classmethod
@@ -52,7 +55,7 @@ class EvaluationDoses(NamedTuple):
         cls, study: Study, covariance: np.ndarray, among: np.ndarray | slice = slice(None)
     ) -> EvaluationDoses:
         """Given the covariance of one linear predictor's coefficients."""
-        x = study.rows.x[among][rows := cls.rows_of(study.dose[among])]
+        x = study.rows.x[among][rows := cls.rows_of(study, among)]
         return cls(rows, x, x @ covariance @ x.T)
 
     def size(self, errors: np.ndarray) -> float:
@@ -61,7 +64,7 @@ class EvaluationDoses(NamedTuple):
 
     def contrast_size(self, errors: np.ndarray) -> float:
         """The same for contrasts between doses, which the level's uncertainty can hide."""
-        centring = np.eye(_DOSES) - 1 / _DOSES
+        centring = np.eye(len(self.x)) - 1 / len(self.x)
         return self._replace(covariance=centring @ self.covariance @ centring).size(
             errors @ centring
         )
@@ -120,7 +123,7 @@ class _Check:
         found = x @ theta["beta"]
         if not problem.estimator.parametric:
             found = family.link(again.curve(theta, self.doses), np)
-        nearest = x @ project(family, x.T, truth, np.ones(_DOSES)).coefficients
+        nearest = x @ project(family, x.T, truth, np.ones(len(x))).coefficients
         shape = np.nan_to_num(nearest - family.link(truth, np))
         confounding = np.where(status, 0, np.nan_to_num(found - nearest))
         if self.models.data.n < problem.n:  # the two curves average over different rows
@@ -184,9 +187,10 @@ class _Check:
             limit += _CHANCE * min(self.chance(first), 1) ** 2
         if size <= limit:
             return []
+        source = "" if analysis.study.joint else source_of_bias(analysis, self.models)
         return [
             f"Confounding that this method leaves behind biases its curve by about {size**0.5:.1f} "
-            f"standard errors{source_of_bias(analysis, self.models)}. Use method='flexible', or "
+            f"standard errors{source}. Use method='flexible', or "
             f"write '{analysis.study.formula_with_smooth}' to let it find the curve's shape too."
         ]
 

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxgps._data.margins import alone
 from jaxgps._data.study import Study
 from jaxgps._diagnostics.support import could_have_had, without_copies
 from jaxgps._errors import InputError, number_between
@@ -47,7 +48,12 @@ def _who(study: Study, kept: np.ndarray) -> str:
 @one_blas_thread()
 def common_support(study: Study, choice: Any) -> tuple[np.ndarray, str]:
     """Marks on the rows to keep, and whom they describe."""
-    (low, high), (distinct, places) = _range(study, choice), without_copies(study)
+    if len(study.exposures) > 1:
+        raise InputError(
+            "common_support is for one exposure. Leave it out: doses that nobody is near get a "
+            "warning, and subset= can narrow the population."
+        )
+    (low, high), (distinct, places) = _range(study, choice), without_copies(alone(study))
     models = WorkingModels(distinct)
     if not study.covariates.names or not models.learnable:
         raise InputError("common_support needs covariates, and enough rows to model. Leave it out.")

@@ -14,13 +14,16 @@ from jaxgps._data.study import Study
 from jaxgps._nuisance.training import standardized_covariates
 from jaxgps._outcomes.outcome import Target
 
+_OWN = 1e-9  # of a term's variance; the covariates leave a modifier's own terms none
 
-def covariances(study: Study, target: Target) -> np.ndarray:
-    """The covariance of the covariates, the curve's terms, the dose and the outcome."""
+
+def covariances(study: Study, target: Target, exposure: str) -> np.ndarray:
+    """The covariance of the covariates, the curve's terms, that exposure and the outcome."""
     rows = study.with_outcome
     time = np.ones(study.outcomes) if study.rows.offset is None else np.exp(study.rows.offset[rows])
     y, x = study.outcome.values(study, target) / time, study.rows.x[rows, 1:].T
-    columns = np.vstack([standardized_covariates(study, rows), x, study.dose[rows], y])
+    dose = study.doses[exposure] if study.joint else study.dose
+    columns = np.vstack([standardized_covariates(study, rows), x, dose[rows], y])
     return np.cov(columns, aweights=study.learning_weights(rows) * time, ddof=0)
 
 
@@ -50,7 +53,7 @@ def linear_bias_scale(
     change = gradient @ study.terms_at(doses)[:, 1:]
     p = len(study.covariates.names)
     covariates, terms = np.arange(p), np.arange(p, len(moments) - 2)
-    representer = change @ np.linalg.solve(_left(moments, terms, covariates), change)
+    representer = change @ np.linalg.pinv(_left(moments, terms, covariates), _OWN, True) @ change
     return float(np.sqrt(representer * _left(moments, np.r_[-1], np.r_[covariates, terms]).item()))
 
 
@@ -61,6 +64,8 @@ def benchmarks(study: Study, moments: np.ndarray) -> pd.DataFrame:
     found = {}
     bare = [re.sub(r"\[.*?\]", "", name) for name in names]
     for variable in study.variables or dict.fromkeys(bare):
+        if study.joint and variable == study.joint.modifier:  # whose effect is the curve's own
+            continue
         pattern = rf"(?<![\w.]){re.escape(variable)}(?![\w(])"
         if not (own := np.array([bool(re.search(pattern, each)) for each in bare], bool)).any():
             continue

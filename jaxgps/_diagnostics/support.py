@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxgps._data.margins import alone
 from jaxgps._data.study import Study
 from jaxgps._diagnostics.empty_doses import Gaps, gaps_within, without_empty_tails
 from jaxgps._nuisance.exposure import IMPLAUSIBLE
@@ -111,7 +112,7 @@ def find_support(study: Study, needs_rows: bool, known: WorkingModels | None = N
 
     Working models that are `known` already need not be learned again.
     """
-    study = without_copies(study)[0]
+    study = without_copies(alone(study))[0]
     low, high, remarks, _ = found = _by_overlap(study, known)
     if not needs_rows:
         return found

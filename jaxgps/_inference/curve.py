@@ -17,6 +17,7 @@ from jaxgps._inference.intervals import percentiles
 from jaxgps._inference.mixture import Mixture, picks
 from jaxgps._numerics.links import IDENTITY, LOG, LOGIT, Link
 from jaxgps._numerics.local_terms import LocalTerms
+from jaxgps._numerics.points import first_dose
 from jaxgps._numerics.whitening import Whitening
 from jaxgps._runtime.progress import progress_bar
 
@@ -51,7 +52,8 @@ class DoseTerms:
     local: LocalTerms | None = None  # what extends the basis
 
     def defined(self, doses: np.ndarray, raw: np.ndarray) -> np.ndarray:
-        return np.isfinite(raw).all(1) & (doses > self.limits[0]) & (doses < self.limits[1])
+        dose = first_dose(doses)
+        return np.isfinite(raw).all(1) & (dose > self.limits[0]) & (dose < self.limits[1])
 
     def at(self, doses: np.ndarray) -> np.ndarray:
         """Doses × the whitened terms."""
@@ -117,7 +119,7 @@ class Question(NamedTuple):
     """For each point, Σ weights·link(mean at its doses)."""
 
     points: Sequence[Hashable]  # their labels
-    doses: np.ndarray  # points × the doses that each combines
+    doses: np.ndarray  # points × the doses that each combines, which may have several variables
     weights: np.ndarray  # broadcasts against `doses`
     link: Link | None = None  # None for the curve's own
     complement: bool = False  # whether one minus the mean stands for the mean

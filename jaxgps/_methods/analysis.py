@@ -49,6 +49,8 @@ class Analysis:
     devices: list[Device] | None = None  # for later readings; never stored, so None in a pickle
     scenarios: tuple[Scenarios | None, ...] = ()  # of a smooth curve, for each predictor
     support_needs_rows: bool = False  # False in a pickle of 0.2.0, which keeps the support it had
+    # For the margin of a curve in more variables, that curve's analysis. It is never stored.
+    whole: Analysis | None = None
 
     @property
     def device(self) -> Device:

@@ -8,12 +8,13 @@ the convex dual.
 
 from dataclasses import dataclass, replace
 from types import ModuleType
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxgps._data.margins import modifier_design, white_span
 from jaxgps._data.rows import Rows
 from jaxgps._data.study import Study
 from jaxgps._diagnostics.weights import one_row_dominates, uneven_weights
@@ -44,6 +45,27 @@ _MOST_LOG_WEIGHT = 60  # only keeps a row that is absent from a resample from ov
 _MANY_CONSTRAINTS, _MOST_WORK = 600, 1e10
 
 
+class BalanceColumns(NamedTuple):
+    """What a curve in several variables balances, in place of a and z."""
+
+    of_doses: Float[Array, "*n a"]
+    of_covariates: Float[Array, "*n q"]
+
+
+def _covariates(row: Rows) -> Float[Array, " p"]:
+    return row.z if row.own is None else row.own.of_covariates
+
+
+def _joint_columns(study: Study, moments: int) -> BalanceColumns:
+    """The curve's terms in the doses, against the covariates and their products with a modifier."""
+    joint, doses = study.joint, [study.doses[name] for name in study.exposures]
+    assert joint is not None
+    terms = joint.within(study.exposures).at(study.doses).T
+    powers = [((t - t.mean()) / t.std()) ** (1 + j) for t in doses for j in range(moments)]
+    products = [v * z for v in modifier_design(study).T for z in study.rows.z.T][1:]
+    return BalanceColumns._make(white_span(each, study.n) for each in ([*terms, *powers], products))
+
+
 @dataclass(frozen=True, kw_only=True)
 class BalancedEstimator(Estimator):
     moments: int | None = 1  # None for the curve's own terms
@@ -52,7 +74,9 @@ class BalancedEstimator(Estimator):
     def without_corrections(self) -> Estimator:
         return replace(self, leverage_correction=False)
 
-    def inactive(self, sample: Sample, xp: ModuleType = jnp) -> dict[str, Array]:
+    def inactive(self, sample: Sample, xp: ModuleType = jnp) -> dict[str, Array] | None:
+        if sample.rows.own is not None:
+            return None
         powers = sample.rows.x.shape[1] if self.moments is None else self.moments + 1
         return {
             "mean_z": sample.inactive_columns,
@@ -60,12 +84,14 @@ class BalancedEstimator(Estimator):
         }
 
     def _powers(self, row: Rows) -> Float[Array, " a"]:
+        if row.own is not None:
+            return row.own.of_doses
         if self.moments is None:
             return row.x
         return jnp.stack([row.t**power for power in range(self.moments + 1)])
 
     def _features(self, row: Rows) -> Float[Array, " a*p"]:
-        return jnp.outer(self._powers(row), row.z).ravel()
+        return jnp.outer(self._powers(row), _covariates(row)).ravel()
 
     def _weight(self, multipliers: Array, row: Rows) -> Array:
         return jnp.exp(jnp.minimum(self._features(row) @ multipliers, _MOST_LOG_WEIGHT))
@@ -89,7 +115,7 @@ class BalancedEstimator(Estimator):
         return self._weight(gamma["multipliers"], row)
 
     def mean_blocks(self, row: Rows) -> Params:
-        return {"mean_t": self._powers(row), "mean_z": row.z}
+        return {"mean_t": self._powers(row), "mean_z": _covariates(row)}
 
     def linear_blocks(self, theta: Params, row: Rows) -> Params:
         return {"multipliers": self._features(row)}
@@ -98,8 +124,8 @@ class BalancedEstimator(Estimator):
         w, goal = self.weight(gamma, row), jnp.outer(gamma["mean_t"], gamma["mean_z"]).ravel()
         return {
             "mean_t": self._powers(row) - gamma["mean_t"],
-            "mean_z": Product(jnp.ones_like(w), row.z, gamma["mean_z"]),
-            "multipliers": Product(w * self._powers(row), row.z, goal),
+            "mean_z": Product(jnp.ones_like(w), _covariates(row), gamma["mean_z"]),
+            "multipliers": Product(w * self._powers(row), _covariates(row), goal),
         }
 
     def _leverage(self, sample: Sample, c: Weights, multipliers: Array) -> Weights:
@@ -107,7 +133,7 @@ class BalancedEstimator(Estimator):
         rows, cluster = sample.rows, sample.sampling.cluster
 
         def weighted(at: Array, row: Rows) -> Product:
-            return Product(self._weight(at, row) * self._powers(row), row.z)
+            return Product(self._weight(at, row) * self._powers(row), _covariates(row))
 
         design = mean_jacobian(weighted, multipliers, rows, c)
         inverse = solve_definite(design, jnp.eye(len(design)))[0]
@@ -153,7 +179,7 @@ class Balanced(Method):
     name = "balanced"
     coupled: ClassVar[type[Estimator] | None] = CoupledBalanced
     variances = ("linearized", "sandwich", "bootstrap")
-    lends_equations = True
+    lends_equations = takes_joint_curves = True
 
     moments: int | str = 1  # or "curve"
     leverage_correction: bool = True
@@ -164,20 +190,28 @@ class Balanced(Method):
 
     def pose(self, study: Study, estimator: Estimator) -> Problem:
         powers = self.moments + 1 if isinstance(self.moments, int) else study.rows.x.shape[1]
-        count = powers * study.rows.z.shape[1]
+        count, own = powers * study.rows.z.shape[1], None
+        if study.joint:
+            own = _joint_columns(study, self.moments if isinstance(self.moments, int) else 0)
+            count = own.of_doses.shape[1] * own.of_covariates.shape[1]
         if count > _MANY_CONSTRAINTS and (study.n + 4 * count) * count**2 > _MOST_WORK:
             raise InputError(
                 f"Balancing {len(study.covariates.names):,} columns takes {count:,} constraints, "
                 f"which on {study.n:,} rows would run for minutes. Use method='stratified' or "
                 "'flexible', or merge categories."
             )
-        return super().pose(study, estimator)
+        return super().pose(study, estimator).with_rows(own=own)
 
     def explain(self, failure: Failure) -> str | None:
         if failure.status != Status.BALANCE_INFEASIBLE:
             return one_row_dominates(failure.study, failure.adjustment)
         # The multipliers of the constraints that cannot be met are the ones that run away.
         study, multipliers = failure.study, failure.theta["multipliers"]
+        if study.joint:
+            return (
+                "Balance is infeasible: no positive weights make the curve's terms uncorrelated "
+                "with the covariates. Use method='flexible', which needs no such weights."
+            )
         culprits = dominant_covariates(
             study, multipliers.reshape(-1, study.rows.z.shape[1])[:, 1:].T
         )
@@ -189,7 +223,9 @@ class Balanced(Method):
     def describe(self, analysis: Analysis) -> Description:
         powers = f"{self.moments} moment(s) of the exposure"
         balanced = "the covariates against " + (
-            powers if isinstance(self.moments, int) else "the curve's terms"
+            powers
+            if isinstance(self.moments, int) and not analysis.study.joint
+            else "the curve's terms"
         )
         correction = f", {'with' if self.leverage_correction else 'no'} leverage correction"
         return Description(

@@ -13,17 +13,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxgps._data.margins import modifier_design, white_span
 from jaxgps._data.rows import Doses, Rows
 from jaxgps._data.study import Study
 from jaxgps._errors import listing
 from jaxgps._methods.analysis import Analysis
 from jaxgps._methods.failures import separation
-from jaxgps._methods.g_computation import TIME_BLOCKS, GComputation
+from jaxgps._methods.g_computation import TIME_BLOCKS, GComputation, grid_given
 from jaxgps._methods.method import Description, Failure
-from jaxgps._methods.weighted import Weighted, WeightedEstimator
+from jaxgps._methods.weighted import Weighted, WeightedEstimator, joint_doses
+from jaxgps._nuisance.sequential import JointDoses
 from jaxgps._numerics.arrays import Params, Weights
 from jaxgps._numerics.status import Status
-from jaxgps._numerics.whitening import whiten
 from jaxgps._outcomes.model import Solver
 from jaxgps._runtime.padded.problem import Problem
 from jaxgps._stack.estimator import (
@@ -38,6 +39,8 @@ class OutcomeColumns(NamedTuple):
     weight: Float[Array, "*n"] | None = None
     v: Float[Array, "*n q"] | None = None  # the outcome model's covariates, if they are not z
     u: Float[Array, "*n r"] | None = None  # its effect modifiers
+    joint: JointDoses | None = None  # as in `WeightColumns`
+    second: Float[Array, "*n s"] | None = None  # the design of a covariate that the curve is given
 
 
 def _covariates(row: Rows) -> Float[Array, "*n q"]:
@@ -47,7 +50,10 @@ def _covariates(row: Rows) -> Float[Array, "*n q"]:
 @dataclass(frozen=True, kw_only=True)
 class DoublyRobustEstimator(GComputation, WeightedEstimator):
     def arrange(self, sample: Sample, c: Weights, given: Params, xp: ModuleType = jnp) -> Sample:
-        own = OutcomeColumns(*map(given.get, ("weights", "outcome_covariates", "modifiers")))
+        weight, v, u, second = map(
+            given.get, ("weights", "outcome_covariates", "modifiers", "second")
+        )
+        own = OutcomeColumns(weight, v, u, joint_doses(given), second)
         return with_own(super().arrange(sample, c, given, xp), own)
 
     def inactive(self, sample: Sample, xp: ModuleType = jnp) -> dict[str, Array]:
@@ -112,9 +118,21 @@ class DoublyRobust(Weighted):
         if self.modifiers:  # each is a covariate of the outcome model too
             designs = study.given.get("outcome_covariates", study.rows.z), study.given["modifiers"]
             both = np.column_stack([design[:, 1:] for design in designs])
-            united = whiten({str(j): v for j, v in enumerate(both.T)}, study.n)[0]
+            united = white_span(both.T, study.n)
             study = replace(study, given=study.given | {"outcome_covariates": united})
-        return super().pose(study, estimator)
+        if study.joint is None or study.joint.modifier is None:
+            return super().pose(study, estimator)
+        # The curve's own terms hold the second variable already.
+        second, given = modifier_design(study), {"outcome_covariates": study.rows.z} | study.given
+        for name in given.keys() & {"outcome_covariates", "modifiers"}:
+            both = white_span([*second.T[1:], *given[name].T[1:]], study.n)
+            given[name] = np.delete(both, range(1, second.shape[1]), 1)
+        problem = super().pose(replace(study, given=given | {"second": second}), estimator)
+        return problem.with_shared(grid_given(study, problem, second))
+
+    def _stabilizers(self, study: Study) -> np.ndarray:
+        """The grid is the same at every value of a modifier, so the weights must make doses so."""
+        return np.ones((study.n, 1))
 
     def describe(self, analysis: Analysis) -> Description:
         described, weighted = analysis.study.described, super().describe(analysis)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from jaxgps._data.margins import margin
 from jaxgps._data.study import Study
 from jaxgps._diagnostics import dropout, lone_units
 from jaxgps._diagnostics.bias import all_but_determined
@@ -24,6 +25,8 @@ from jaxgps._methods.method import Failure, Method
 from jaxgps._nuisance.working_models import WorkingModels, learned_predictors
 from jaxgps._numerics.arrays import Arrays
 from jaxgps._numerics.status import Status
+from jaxgps._outcomes.averaging import Margin
+from jaxgps._outcomes.curves import common_fields
 from jaxgps._outcomes.outcome import Outcome, Target
 from jaxgps._runtime.devices import Device, find_devices
 from jaxgps._runtime.padded.problem import Problem
@@ -205,10 +208,36 @@ def for_target(analysis: Analysis, target: Target) -> Analysis:
     return found
 
 
+@one_blas_thread()
+def of_margin(analysis: Analysis, kept: tuple[str, ...]) -> Analysis:
+    """With these exposures set, while the other variables keep each row's own values.
+
+    A method that learns a surface is fitted again, with the others as confounders. That stays
+    right where their effects differ between people, which an average of the curve would not.
+    """
+    if kept not in analysis.refits:
+        study = margin(analysis.study, kept)
+        if analysis.method.smooths:
+            with noting(silent=True):
+                found = again(analysis, study)
+        else:
+            found = replace(analysis.in_closed_form(), study=study, whole=analysis)
+        if len(analysis.refits) * study.n > _MOST_ROWS_KEPT:
+            analysis.refits.clear()
+        analysis.refits[kept] = found
+    return analysis.refits[kept]
+
+
 def curves_of(
     analysis: Analysis, targets: Sequence[Target], units: Units | None = None
 ) -> list[Curve]:
     outcome, found = analysis.study.outcome, []
+    if analysis.whole is not None:
+        each = zip(curves_of(analysis.whole, targets), targets, strict=True)
+        return [
+            Margin(*common_fields(analysis, curve.link), analysis, None, units, target)
+            for curve, target in each
+        ]
     outcome.require(analysis.study, targets)
     for target in targets:
         for note in outcome.cautions_at(analysis, target):

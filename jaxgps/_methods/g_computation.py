@@ -15,14 +15,19 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxgps._data.rows import Doses, Rows
+from jaxgps._data.study import Study
 from jaxgps._inference.linearize import Blocks, RowFunction, applied, flatten
 from jaxgps._numerics.arrays import Beta, Params, Weights
+from jaxgps._numerics.points import with_values
 from jaxgps._numerics.status import first_failure
+from jaxgps._numerics.weighted import quantile
 from jaxgps._outcomes.model import PLAIN, Solver, chosen
 from jaxgps._runtime.blocks import map_rows, row_mean
+from jaxgps._runtime.padded.problem import Problem
 from jaxgps._stack.estimator import (
     Estimator,
     Fixed,
@@ -44,10 +49,29 @@ class Grid(NamedTuple):
     w: Float[Array, " doses"]
     dosed: Float[Array, " doses"] | None = None
     crude_rate: Float[Array, ""] | None = None  # if the curve is a rate
+    # For a curve given a covariate: what takes a row's design of that to its own x at each dose.
+    by_second: Float[Array, "doses k s"] | None = None
 
     @property
     def doses(self) -> Doses:
         return Doses(self.t, self.x, self.dosed)
+
+    def of_row(self, row: Rows) -> Doses:
+        x = self.x if self.by_second is None else self.by_second @ row.own.second
+        return Doses(self.t, x, self.dosed)
+
+
+def grid_given(study: Study, problem: Problem, second: np.ndarray) -> Grid:
+    """For a curve given a covariate whose white design is `second`, which each row keeps."""
+    levels = (np.arange(_DOSES_A_TERM) + 0.5) / _DOSES_A_TERM
+    raw = np.r_[
+        quantile(study.dose, levels, study.c, "nearest"), study.dose.min(), study.dose.max()
+    ]
+    each = (study.terms_at(with_values(study.doses, {study.exposure: dose})) for dose in raw)
+    by_second = np.array([x.T @ second / study.n for x in each])
+    t, x, dosed, _ = problem.doses(raw, by_second[..., 0])
+    w = np.r_[np.full(len(levels), 1 / len(levels)), _TRACE, _TRACE]
+    return problem.sample.shared._replace(t=t, x=x, w=w, dosed=dosed, by_second=by_second)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -144,12 +168,28 @@ class GComputation(Estimator):
             weights = jnp.where(w > 0, w * more, 0)
             theta[block], timed = model.regress(observed.of_person_time(), weights, solver)
             fitted = first_failure(fitted, timed)
-        means = self.averaged(sample, c, theta, grid.doses)
-        averaged = Rows(grid.t, grid.x, grid.x, means)
+        x, means, w = self._to_project(sample, c, theta)
+        averaged = Rows(w, x, x, means)
         if grid.crude_rate is not None:
             averaged = averaged._replace(y=means[0], offset=jnp.log(means[1]))
-        theta["beta"], projected = model.regress(averaged, grid.w)
+        theta["beta"], projected = model.regress(averaged, w)
         return Solution(theta, first_failure(first_stage.status, fitted, projected))
+
+    def _to_project(self, sample: Sample, c: Weights, theta: Params) -> tuple[Array, Array, Array]:
+        """The basis, predictions and weights: at each dose, or at each dose for each row."""
+        grid = sample.shared
+        if grid.by_second is None:
+            return grid.x, self.averaged(sample, c, theta, grid.doses), grid.w
+        of_row = self.predictions if grid.crude_rate is None else self.events_and_time
+        width = len(grid.t) * len(theta["outcome"])
+
+        def own(row: Rows) -> tuple[Array, Array]:
+            means = of_row(theta, row, doses := grid.of_row(row))
+            return doses.x, means if grid.crude_rate is None else means.T
+
+        x, means = (v.reshape(-1, *v.shape[2:]) for v in map_rows(own, sample.rows, width))
+        means = means if grid.crude_rate is None else means.T
+        return x, means, jnp.outer(c, grid.w).ravel()
 
     def first_stage(self, fixed: Fixed, gamma: Params, row: Rows) -> Blocks:
         """With the outcome model's equations, and any of person-time."""
@@ -163,11 +203,12 @@ class GComputation(Estimator):
     def last_stage(self, fixed: Fixed, theta: Params, row: Rows) -> Beta:
         """The regression of the row's predictions on the basis, over the grid."""
         grid, model = fixed.shared, self.model.canonical
+        doses = grid.of_row(row)
         if grid.crude_rate is None:
-            means = self.predictions(theta, row, grid.doses)
-            return model.total_equations(theta["beta"], grid.x, means, grid.w)
-        events, time = self.events_and_time(theta, row, grid.doses)
-        return (grid.w * (events - time * model.means(theta["beta"], grid.x))) @ grid.x
+            means = self.predictions(theta, row, doses)
+            return model.total_equations(theta["beta"], doses.x, means, grid.w)
+        events, time = self.events_and_time(theta, row, doses)
+        return (grid.w * (events - time * model.means(theta["beta"], doses.x))) @ doses.x
 
     def linear_blocks(self, theta: Params, row: Rows) -> Params:
         blocks = "outcome", *(() if row.offset is None else TIME_BLOCKS)

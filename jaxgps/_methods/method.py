@@ -1,6 +1,7 @@
 """`Method`: how confounding is removed, with its options, its cautions and its words."""
 
 import dataclasses
+import itertools
 from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple, cast
 
@@ -15,7 +16,9 @@ from jaxgps._methods.flexible.policies import Policy, Shift
 from jaxgps._nuisance.working_models import WorkingModels
 from jaxgps._numerics.arrays import Arrays
 from jaxgps._numerics.status import Status
+from jaxgps._outcomes.averaging import averaged_over_rows
 from jaxgps._outcomes.model import OutcomeModel
+from jaxgps._outcomes.outcome import Target
 from jaxgps._runtime.blocks import Tree
 from jaxgps._runtime.devices import Device
 from jaxgps._runtime.padded.problem import Problem
@@ -75,6 +78,7 @@ class Method:
     # for bias in `bias_cautions`.
     smooths: ClassVar[bool] = False
     needs_means: ClassVar[bool] = False  # whether the outcome's model must `take_means`
+    takes_joint_curves: ClassVar[bool] = False  # in several exposures, or with a modifier
     whole_stack: ClassVar[bool] = True  # whether `linearize` alone gives the influence values
     lends_equations: ClassVar[bool] = False  # the paper's F and H, to `Fit.equations`
 
@@ -142,9 +146,19 @@ class Method:
         """Those that `check=False` skips. The outcome is one number, unless this `smooths`."""
         return leftover_bias(analysis, models, device)
 
-    def shifts(self, study: Study, policies: list[Policy]) -> list[Shift]:
-        """For a method that `smooths`, and an outcome of one number."""
-        raise NotImplementedError
+    def shifts(self, analysis: Analysis, target: Target, policies: list[Policy]) -> list[Shift]:
+        """The mean now, and its change under each policy.
+
+        These are averages of the curve over the rows' doses, as in quantile g-computation. That
+        takes the effects to be the same in people whose doses differ.
+        """
+        doses = [analysis.study.doses, *(each.doses for each in policies)]
+        means, influence, roots = averaged_over_rows(analysis, target, doses)
+        changes = zip(*(v[1:] - v[0] for v in (means, influence, roots)), strict=True)
+        return [
+            Shift(means[0] + analysis.study.outcome_shift, influence[0], roots[0]),
+            *itertools.starmap(Shift, changes),
+        ]
 
     def stage_terms(self, analysis: Analysis) -> StageTerms:
         """For a method without `whole_stack`."""

@@ -54,6 +54,7 @@ class Naive(Method):
     lends_equations = True
     robust_variance = "sandwich"
     adjusts = False
+    takes_joint_curves = True
 
     def kernel(self, size: int) -> Estimator:
         return NaiveEstimator()

@@ -4,29 +4,37 @@ The weights are Robins, Hernán and Brumback's (2000). Their stack, and so the l
 is Garès, Chauvet and Hajage's (2022, Biometrical Journal 64:33).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from types import ModuleType
 from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
+from jaxgps._data.margins import modifier_design
 from jaxgps._data.rows import Rows
+from jaxgps._data.study import Study
 from jaxgps._diagnostics import imbalance
 from jaxgps._diagnostics.weights import HEAVY_TAIL, one_row_dominates, uneven_weights
 from jaxgps._inference.linearize import Blocks, at_most, only_in_the_bread
 from jaxgps._methods.analysis import Analysis
 from jaxgps._methods.method import Correctable, Description, Failure
+from jaxgps._nuisance import sequential
 from jaxgps._nuisance.densities import (
     NORMAL,
     ExposureModel,
+    exposure_units,
     fit_conditional,
     fit_marginal,
     log_weight,
+    standardize,
 )
+from jaxgps._nuisance.sequential import JointDoses
 from jaxgps._numerics.arrays import Params, Weights
 from jaxgps._numerics.quantiles import order_statistics
 from jaxgps._numerics.status import first_failure
+from jaxgps._runtime.padded.problem import Problem
 from jaxgps._runtime.tracing import wants_derivatives
 from jaxgps._stack.coupled_rows import CoupledAndWeighted
 from jaxgps._stack.estimator import (
@@ -44,6 +52,11 @@ _TIED = 1e-12  # a log weight this near the cap is not above it, however the two
 
 class WeightColumns(NamedTuple):
     weight: Float[Array, "*n"] | None = None  # computed elsewhere, and treated as known
+    joint: JointDoses | None = None  # for several exposures, or to stabilize by a modifier
+
+
+def joint_doses(given: Params) -> JointDoses | None:
+    return JointDoses(given["doses"], given["stabilizers"]) if "doses" in given else None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,6 +67,8 @@ class WeightedEstimator(Estimator):
     numbers = ("trim",)
 
     def inactive(self, sample: Sample, xp: ModuleType = jnp) -> dict[str, Array]:
+        if (joint := sample.rows.own.joint) is not None:
+            return {"alpha": xp.tile(sample.inactive_columns, joint.doses.shape[1])}
         return {} if self.known else {"alpha": sample.inactive_columns}
 
     @property
@@ -64,11 +79,13 @@ class WeightedEstimator(Estimator):
         return "linearized", "sandwich"
 
     def arrange(self, sample: Sample, c: Weights, given: Params, xp: ModuleType = jnp) -> Sample:
-        return with_own(sample, WeightColumns(given.get("weights")))
+        return with_own(sample, WeightColumns(given.get("weights"), joint_doses(given)))
 
     def log_untrimmed(self, gamma: Params, row: Rows) -> Float[Array, "*n"]:
         if self.known:
             return jnp.log(jnp.maximum(row.own.weight, jnp.finfo(row.own.weight.dtype).tiny))
+        if row.own.joint is not None:
+            return sequential.log_weight(gamma, row.z, row.own.joint)
         return log_weight(self.density, gamma, row)
 
     def weight(self, gamma: Params, row: Rows) -> Float[Array, "*n"]:
@@ -92,7 +109,10 @@ class WeightedEstimator(Estimator):
     def solve_weights(self, rows: Rows, c: Weights) -> tuple[Solution, Weights]:
         """γ, and the case weights times the GPS weights."""
         gamma, status = {}, jnp.zeros((), jnp.int32)
-        if not self.known:
+        if rows.own.joint is not None:
+            gamma, fitted = sequential.solve(rows.z, rows.own.joint, c, self.batched)
+            status = exposure_status(fitted)
+        elif not self.known:
             marginal, marginal_ok = fit_marginal(self.density, rows, c, self.batched)
             conditional, conditional_ok = fit_conditional(self.density, rows, c, self.batched)
             gamma, status = marginal | conditional, exposure_status(marginal_ok, conditional_ok)
@@ -117,7 +137,9 @@ class WeightedEstimator(Estimator):
             return at_most(self.log_untrimmed(at, row), at["log_cap"] + _TIED, fixed.window)
 
         values: Blocks = {}
-        if not self.known:
+        if row.own.joint is not None:
+            values |= sequential.equations(gamma, row.z, row.own.joint, fixed.n, fixed.columns)
+        elif not self.known:
             values |= self.density.marginal_equations(gamma, row, fixed.n)
             values |= self.density.conditional_equations(gamma, row, fixed.n, fixed.columns)
         if self.trim is not None:
@@ -147,7 +169,7 @@ class Weighted(Correctable):
     name = "weighted"
     coupled: ClassVar[type[Estimator] | None] = CoupledWeighted
     variances: ClassVar[tuple[str, ...]] = ("linearized", "sandwich", "bootstrap")
-    lends_equations = True
+    lends_equations = takes_joint_curves = True
 
     density: ExposureModel = NORMAL
     trim: float | None = None
@@ -159,6 +181,19 @@ class Weighted(Correctable):
 
     def kernel(self, size: int) -> Estimator:
         return WeightedEstimator(density=self.density, trim=self.trim, known=self.weights)
+
+    def _stabilizers(self, study: Study) -> np.ndarray:
+        return modifier_design(study)
+
+    def pose(self, study: Study, estimator: Estimator) -> Problem:
+        if study.joint and not self.weights and sequential.is_sequential(density := self.density):
+            each = (study.doses[name] for name in study.exposures)
+            doses = [
+                standardize(density, t, exposure_units(density, t, study.c, np), np) for t in each
+            ]
+            own = {"doses": np.column_stack(doses), "stabilizers": self._stabilizers(study)}
+            study = replace(study, given=study.given | own)
+        return super().pose(study, estimator)
 
     def explain(self, failure: Failure) -> str | None:
         return one_row_dominates(failure.study, failure.adjustment)

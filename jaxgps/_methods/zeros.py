@@ -31,6 +31,7 @@ def _wants_two_parts(analysis: Analysis) -> bool:
     names, study = analysis.method.option_names(), analysis.study
     supplied = any(OPTIONS[name].replaces for name in names if name in study.described)
     modelled = "density" in names and not supplied
+    modelled = modelled and len(study.exposures) == 1
     return modelled and not analysis.estimator.density.two_part and study.heap_at_zero
 
 
@@ -55,7 +56,7 @@ def remarks(analysis: Analysis) -> list[str]:
     study = analysis.study
     if _wants_two_parts(analysis):
         return [_suggestion(study)] if _is_harmless(analysis) else []
-    if not study.heap_at_zero or study.jumps_at_zero:
+    if study.joint or not study.heap_at_zero or study.jumps_at_zero:
         return []
     smooth = study.basis.linear_term is not None
     formula = study.formula_with_smooth if smooth else study.formula_with("I({0} > 0) + {0}")

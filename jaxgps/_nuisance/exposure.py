@@ -114,6 +114,10 @@ class Exposure:
             else self._smooth
         )
 
+    def weights(self, cap: float) -> tuple[np.ndarray, float]:
+        """As `capped_weights`."""
+        return self.gps.weights(self.selection.data, cap)
+
     def _with_heaps(self, heaps: np.ndarray) -> HeapedGps:
         selection, rows = self.selection, self.selection.rows
         # A learner's prediction is out of sample, so it can be a covariate of both parts.

@@ -17,6 +17,13 @@ def on_grid(values: np.ndarray, grid: np.ndarray, table: np.ndarray) -> np.ndarr
     return place + table.take(left, mode="clip")
 
 
+def capped_weights(ratios: np.ndarray, c: np.ndarray, cap: float) -> tuple[np.ndarray, float]:
+    """Stabilized weights that average one, and the share of their total that the cap cost."""
+    capped = 1 / np.maximum(ratios, 1 / cap)
+    total = np.average(capped, weights=c)
+    return capped / total, max(1 - total, 0)
+
+
 @dataclass(frozen=True)
 class Gps:
     """Each row's density of the dose."""
@@ -40,26 +47,23 @@ class Gps:
         noise = (self.scores(doses) - self.centre[rows]) / self.spread[rows]
         return on_grid(noise, grid, 1 - below if side > 0 else below)
 
+    def density(self, at: np.ndarray, doses: np.ndarray) -> np.ndarray:
+        """Each row's, at a dose of its own. It is zero beyond the observed `doses`."""
+        values, scores = self.scores.values, self.scores.scores
+        middles, rates = (values[1:] + values[:-1]) / 2, np.diff(scores) / np.diff(values)
+        marginal = np.interp(self.scores(at), *self.marginal) * np.interp(at, middles, rates)
+        return self.ratio(at) * marginal * ((at >= doses.min()) & (at <= doses.max()))
+
     def moved(self, sources: np.ndarray, factor: float, doses: np.ndarray) -> np.ndarray:
         """The density of each row's dose under a policy, over its density now.
 
         The policy takes `sources` to the rows' `doses`, and stretches them by `factor`.
         """
-        values, scores = self.scores.values, self.scores.scores
-        middles, rates = (values[1:] + values[:-1]) / 2, np.diff(scores) / np.diff(values)
-
-        def density(at: np.ndarray) -> np.ndarray:
-            inside = (at >= doses.min()) & (at <= doses.max())
-            marginal = np.interp(self.scores(at), *self.marginal) * np.interp(at, middles, rates)
-            return self.ratio(at) * marginal * inside
-
-        return density(sources) / factor / np.maximum(density(doses), 1e-300)
+        now = np.maximum(self.density(doses, doses), 1e-300)
+        return self.density(sources, doses) / factor / now
 
     def weights(self, data: TrainingRows, cap: float) -> tuple[np.ndarray, float]:
-        """Stabilized weights that average one, and the share of their total that the cap cost."""
-        capped = 1 / np.maximum(self.ratio(data.t), 1 / cap)
-        total = np.average(capped, weights=data.c)
-        return capped / total, max(1 - total, 0)
+        return capped_weights(self.ratio(data.t), data.c, cap)
 
 
 @dataclass(frozen=True)

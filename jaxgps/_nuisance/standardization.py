@@ -81,6 +81,8 @@ class Over(NamedTuple):
 
     population: Population
     variables: np.ndarray  # their covariates and score × rows
+    points: np.ndarray | None = None  # with these two, they are averaged given a modifier
+    cluster: np.ndarray | None = None
 
 
 class Average(NamedTuple):
@@ -89,6 +91,7 @@ class Average(NamedTuple):
     by_row: np.ndarray  # columns × rows, whose weighted mean is the coefficients
     coefficients: np.ndarray  # β
     gradient: np.ndarray  # of β in the surface's coefficients
+    bias: np.ndarray | None = None  # the covariance to allow, if the averaging itself smooths
 
 
 def _averaged(
@@ -239,4 +242,6 @@ def onto_terms(
     by_row = coefficients[:, None] + change @ (average.by_row - average.coefficients[:, None])
     # The doses are a sample too, which matters as far as the curve departs from the terms.
     by_row += population.spread(gain * ((means - family.mean(coefficients @ x, np)) / shares))
-    return Average(by_row, coefficients, change @ average.gradient), predictor - coefficients @ x
+    bias = None if average.bias is None else change @ average.bias @ change.T
+    projected = Average(by_row, coefficients, change @ average.gradient, bias)
+    return projected, predictor - coefficients @ x

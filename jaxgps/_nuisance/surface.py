@@ -78,7 +78,7 @@ def _search(
         mars = selection.mars_under(
             data.weights * working_weights(family, slopes(family, predictor))
         )
-    of_dose = np.vstack([basis.fixed, *dose.lines, *dose.local, dose.smoothest(_START_COLUMNS)])
+    of_dose = np.vstack([basis.fixed, *dose.lines, *dose.local, dose.outline(_START_COLUMNS)])
     of_dose = of_dose @ basis.x
     model, design_effect = np.vstack([selection.dictionary.additive(), of_dose]), 1.0
     if data.cluster is not None:
@@ -93,7 +93,7 @@ def _fit_subsample(
 ) -> tuple[PenalizedFit, list[Term], float]:
     """The surface on the subsample, every term that it was offered, and the design effect."""
     data, settings, cache = selection.subsample, selection.settings, selection.dictionary.cache
-    variables = np.vstack([data.x, exposure.score[selection.rows]])
+    variables = exposure.variables[:, selection.rows]
     terms = surface_terms.linear_terms(selection) + surface_terms.curve_terms(selection.dose)
     start, schedule, x = None, settings.linear_schedule, selection.subsample_basis.x
     if not family.linear:

@@ -23,9 +23,13 @@ _SCORE_MARGIN = 3  # columns of the score's spline that multiply the dose's line
 _HIGHER_MARGIN, _CURVED_MODIFIERS = 2, 12  # columns and covariates, in the higher-order terms
 
 
+def _spanned(selection: Selection) -> set[int]:
+    return set(selection.basis.joint.spanned if selection.basis.joint else ())
+
+
 def linear_terms(selection: Selection) -> list[Term]:
     p, n = selection.subsample.x.shape
-    lines = Term(selection.dose.one, features.lines(range(p)))
+    lines = Term(selection.dose.one, features.lines(sorted({*range(p)} - _spanned(selection))))
     fixed = p <= n / _ROWS_PER_COVARIATE
     return [
         Term(selection.basis.fixed, ONE, "fixed"),
@@ -102,7 +106,20 @@ def standing_terms(exposure: Exposure) -> list[Term]:
         terms += _features_by_covariates(dose, line, modifiers)
         if settings.higher_order:
             terms += _higher_order(selection, margin, modifiers, spline)
-    return terms + [Term(dose.one, each) for each in exposure.products]
+    terms += _other_scores(exposure) + [Term(dose.one, each) for each in exposure.products]
+    return [term for term in terms if not set(term.feature.uses) <= _spanned(selection)]
+
+
+def _other_scores(exposure: Exposure) -> list[Term]:
+    """Of the exposures after the first. A second gets what the first has, and more a line each."""
+    selection, dose = exposure.selection, exposure.selection.dose
+    others = range(len(selection.data.x) + 1, len(exposure.variables))
+    line = features.lines(others)
+    if len(others) != 1:
+        return [Term(dose.one, line)]
+    spline = selection.dictionary.nonlinear(others[0], exposure.variables[-1, selection.rows])[:1]
+    margin = dose.smoothest(selection.settings.dose_margin(selection.subsample.n))
+    return _score_terms(dose, line, spline) + _dose_by_score(dose, margin, line, spline)
 
 
 def for_all_rows(terms: list[Term], pilot: PenalizedFit, selection: Selection) -> list[Term]:

@@ -18,6 +18,7 @@ def training_rows(study: Study, rows: slice | np.ndarray = slice(None)) -> Train
         study.learning_weights(rows),
         np.zeros(len(t)) if offset is None else offset[rows],
         None if cluster is None else cluster[rows],
+        None if study.points is None else study.points[rows],
     )
 
 

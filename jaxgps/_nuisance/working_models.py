@@ -5,17 +5,20 @@ censoring rest on them, whatever the fit's own method.
 """
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import cast
 
 import numpy as np
 
 from jaxgps._data.study import Study
-from jaxgps._nuisance.exposure import Exposure, model_exposure
+from jaxgps._nuisance.conditional import standardize_given
+from jaxgps._nuisance.exposure import Exposure
+from jaxgps._nuisance.joint import joint_dose_basis, model_exposures
 from jaxgps._nuisance.penalized.design import Design
 from jaxgps._nuisance.penalized.rows import TrainingRows
 from jaxgps._nuisance.penalized.selection import Selection
-from jaxgps._nuisance.standardization import curve_at
+from jaxgps._nuisance.population import Population
+from jaxgps._nuisance.standardization import Over, curve_at
 from jaxgps._nuisance.surface import Surface, fit_person_time, fit_surface
 from jaxgps._nuisance.training import standardized_covariates, training_rows, widened_basis
 from jaxgps._numerics.arrays import fingerprints
@@ -74,6 +77,8 @@ class WorkingModels:
     @functools.cached_property
     def selection(self) -> Selection:
         data, x = training_rows(self.study, self.rows), self.study.rows.x[self.rows]
+        if self.study.joint:
+            return Selection(data, joint_dose_basis(self.study, self.rows), quick=True)
         return Selection(data, widened_basis(x.T, data.t, _KNOTS), quick=True)
 
     @property
@@ -89,7 +94,7 @@ class WorkingModels:
 
     @functools.cached_property
     def exposure(self) -> Exposure:
-        return model_exposure(self.selection)
+        return model_exposures(self.selection)
 
     @functools.cached_property
     def surface(self) -> Surface:
@@ -101,7 +106,14 @@ class WorkingModels:
 
     def curve(self, coefficients: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """Of the surface with these coefficients, at the doses of these rows of `data`."""
-        return curve_at(self.surface, self._person_time, coefficients, rows)
+        surface, basis, data = self.surface, self.selection.basis, self.data
+        if not (basis.joint and basis.joint.modifier):
+            return curve_at(surface, self._person_time, coefficients, rows)
+        surface = replace(surface, model=replace(surface.model, coefficients=coefficients))
+        everyone = Population(data.shares, slice(None), None)
+        over = Over(everyone, self.exposure.variables, data.points, data.cluster)
+        average = standardize_given(surface, self._person_time, over, basis)
+        return self.family.mean(average.coefficients @ basis.x[:, rows], np)
 
     def score(self) -> np.ndarray:
         """Each row's predicted dose, on a scale that keeps only its order."""
@@ -123,8 +135,8 @@ class WorkingModels:
 
         def fill(block: slice) -> None:
             x = standardized_covariates(study, rows := block if some is None else some[block])
-            variables = np.vstack([x, self.exposure.score_of(x)])
-            basis = self.selection.basis.at(study.rows.x[rows].T, study.dose[rows])
+            variables = self.exposure.variables_of(x)
+            basis = self.selection.basis.at(study.rows.x[rows].T, study.doses[rows])
             found[..., block] = Design(design.terms, variables, basis).times(coefficients)
 
         over_blocks(fill, blocks(count))

@@ -89,6 +89,15 @@ class CoefficientCurve(Curve):
         ratio = link.mu_eta(value) / link.mu_eta(fitted.value)
         return Means(value, fitted.root * ratio[..., None], None, scenarios)
 
+    def linearized(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The means at doses with these terms, and their gradients, which `root_of` takes."""
+        return self.model.means(self.beta, x, self.level, np), self.model.slopes(
+            self.beta, x, self.level
+        )
+
+    def root_of(self, gradients: np.ndarray) -> np.ndarray:
+        return gradients @ self.root
+
     def _as_fitted(self, x: np.ndarray, doses: np.ndarray) -> Means:
         value = self.model.means(self.beta, x, self.level, np).reshape(doses.shape)
         if self.draws is not None:
@@ -130,7 +139,8 @@ class AveragedCurve(Curve):
     def means(self, doses: np.ndarray) -> Means:
         analysis, x, (points, size) = self.analysis, self.terms.at(doses.ravel()), doses.shape
         if self._has_gradients:
-            value, root = self._from_gradients(x)
+            value, gradients = self.linearized(x)
+            root = self.root_of(gradients)
             return Means(value.reshape(points, size), root.reshape(points, size, -1))
         at = analysis.problem.doses(doses.ravel(), x, self.level)
         value = self._programs.curve(analysis.theta, at).reshape(points, size)
@@ -159,19 +169,22 @@ class AveragedCurve(Curve):
             return covariance_root(found.covariance)
         return self.units(found.influence, None)
 
-    def _from_gradients(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Only a basis of the gradients' span goes through the rows."""
-        with np.errstate(all="ignore"):
-            found = self._gradients(x)
+    @np.errstate(all="ignore")
+    def linearized(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """As for a `CoefficientCurve`."""
+        found = self._gradients(x)
         assert found is not None
-        value, gradients = found
-        flat = gradients.reshape(len(x), -1)
+        return found
+
+    def root_of(self, gradients: np.ndarray) -> np.ndarray:
+        """Only a basis of the gradients' span goes through the rows."""
+        flat = gradients.reshape(len(gradients), -1)
         if not np.isfinite(lengths := np.linalg.norm(flat, axis=1, keepdims=True)).all():
             raise EstimationError(OVERFLOW)
         triangle = np.linalg.qr(flat / (lengths + 1e-300), mode="r")
         _, sizes, axes = np.linalg.svd(triangle, full_matrices=False)
         axes = axes[: max((sizes > self.negligible * sizes[0]).sum(), 1)]
-        return value, flat @ axes.T @ self._root(axes.reshape(-1, *gradients.shape[1:]))
+        return flat @ axes.T @ self._root(axes.reshape(-1, *gradients.shape[1:]))
 
 
 def common_fields(analysis: Analysis, link: Link) -> tuple[DoseTerms, Link, float, bool]:

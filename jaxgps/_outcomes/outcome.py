@@ -62,6 +62,7 @@ class Targets(NamedTuple):
     mention: str = ""  # and in a sentence, after a contrast
     complement: bool = False  # whether one minus each curve is wanted
     relative: bool = False  # whether only ratios between doses mean anything, named by `quantity`
+    of_chances: bool = False  # whether their heights lie between 0 and 1
 
 
 @dataclass(frozen=True)

@@ -1,15 +1,18 @@
 """What a result is about, and a sketch of its doses: all that tables and plots need of the rows."""
 
 import re
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxgps._data.joint_basis import Variable
 from jaxgps._methods.analysis import Analysis
 from jaxgps._numerics.weighted import quantile
 from jaxgps._outcomes.outcome import Outcome
 
 _BINS = 40  # of the histogram, across the central doses
+_SPLINE = r"(^|:)(s|bs|cr|cc|cs|ns)\(.*\)\[\d+\](:|$)"  # a column of one
 _MOST_REFITTED = 100_000  # rows, beyond which a refit would make printing a result slow
 
 
@@ -21,12 +24,24 @@ class About(NamedTuple):
     curved: bool  # whether the outcome formula has more than a line
     unreadable: tuple[str, ...]  # the coefficients that mean nothing one by one
     quick_tests: bool  # whether a summary can afford them
+    variables: tuple[Variable, ...] = ()  # of a curve in several
+    modifier: str | None = None  # the one among them that is no exposure
+
+    @property
+    def exposures(self) -> tuple[str, ...]:
+        return tuple(v.name for v in self.variables if v.name != self.modifier) or (self.exposure,)
+
+    @property
+    def doses_in_words(self) -> str:
+        *first, last = self.exposures
+        named = f"{', '.join(first)} and {last}" if first else last
+        return named + (f", by {self.modifier}" if self.modifier else "")
 
 
 def about(analysis: Analysis) -> About:
     study = analysis.study
     terms, learners = study.curve.labels, getattr(analysis.method.stored(), "learners", ())
-    spline = np.array([bool(re.match(r"(s|bs|cr|cc|cs|ns)\(.*\)\[\d+\]$", each)) for each in terms])
+    spline = np.array([bool(re.search(_SPLINE, each)) for each in terms])
     spline[0] = spline.any()
     return About(
         study.outcome,
@@ -36,6 +51,7 @@ def about(analysis: Analysis) -> About:
         len(terms) > 2,
         tuple(np.array(study.labels)[study.model.marks(spline)].tolist()),
         not study.basis.linear_term or (study.n <= _MOST_REFITTED and not any(learners)),
+        *((study.joint.variables, study.joint.modifier) if study.joint else ((), None)),
     )
 
 
@@ -61,12 +77,19 @@ def _rounded(doses: np.ndarray, least: float, most: float) -> np.ndarray:
     return np.where((rounded >= least) & (rounded <= most), rounded, doses)
 
 
+def rounded_quantiles(values: np.ndarray, levels: Sequence[float], c: np.ndarray) -> np.ndarray:
+    return _rounded(quantile(values, levels, c, "nearest"), values.min(), values.max())
+
+
 def sketch(analysis: Analysis) -> Sketch:
-    study, apart = analysis.study, analysis.zero_apart
-    dose, c = study.dose, study.c
+    study = analysis.study
+    found = sketch_of(study.dose, study.c, analysis.zero_apart and not study.joint)
+    return found._replace(times=study.outcome.round_times(study))
+
+
+def sketch_of(dose: np.ndarray, c: np.ndarray, apart: bool = False) -> Sketch:
     amounts = dose > 0 if apart else slice(None)
-    some = quantile(dose[amounts], [0.05, 0.25, 0.5, 0.75, 0.95], c[amounts], "nearest")
-    some = _rounded(some, dose[amounts].min(), dose.max())
+    some = rounded_quantiles(dose[amounts], [0.05, 0.25, 0.5, 0.75, 0.95], c[amounts])
     low, high = quantile(dose[amounts], [0.01, 0.99], c[amounts])
     if low == high:
         low, high = dose.min(), dose.max()
@@ -83,5 +106,5 @@ def sketch(analysis: Analysis) -> Sketch:
         float(c @ (dose == 0) / c.sum()) if apart else None,
         counts / counts.max(),
         edges,
-        study.outcome.round_times(study),
+        (),
     )

@@ -29,7 +29,10 @@ from jaxgps._inference.rubin import pool
 from jaxgps._numerics.links import IDENTITY
 from jaxgps._outcomes.outcome import Targets
 from jaxgps._results.breakpoints import Breakpoint
+from jaxgps._results.region import Region
 from jaxgps._results.tables import tabulate
+
+_POINTS_IN_A_BAND = 512  # of a curve in several variables: a judgement
 
 
 class GroupCurves(NamedTuple):
@@ -39,6 +42,7 @@ class GroupCurves(NamedTuple):
     df: float  # of the design; for imputations, of complete data
     support: Callable[[], Extent]  # found when it is first needed
     breakpoints: Callable[[], tuple[Breakpoint, ...]]  # and so are these
+    region: Callable[[], Region | None] = lambda: None  # and this, for several variables
 
     @property
     def first(self) -> Curve:
@@ -66,11 +70,15 @@ def pooled_means(curves: Sequence[Curve], question: Question, df: float) -> Curv
 
 
 def _band_alpha(curves: Sequence[Curve], question: Question, df: float, alpha: float) -> float:
-    doses, single = np.unique(question.doses, axis=0), question.doses.shape[1] == 1
-    if not len(doses := doses if single else doses[np.ptp(doses, axis=1) > 0]):
+    doses, single = question.doses, question.doses.shape[1] == 1
+    if not len(doses := doses if single else doses[(doses != doses[:, :1]).any(1)]):
         return alpha
-    count = min(len(doses), DOSES_AT_ONCE // doses.shape[1])
-    chosen = np.linspace(0, len(doses) - 1, count).round().astype(int)
+    if doses.dtype.names:  # at even steps, a grid's points could all fall on a few lines
+        count = min(len(doses), _POINTS_IN_A_BAND // doses.shape[1])
+        chosen = np.random.default_rng(0).permutation(len(doses))[:count]
+    else:
+        count = min(len(doses := np.unique(doses, axis=0)), DOSES_AT_ONCE // doses.shape[1])
+        chosen = np.linspace(0, len(doses) - 1, count).round().astype(int)
     some = question._replace(points=range(count), doses=doses[chosen])
     # A link does not change the correlations of single means.
     link = IDENTITY if single or question.link is None else question.link

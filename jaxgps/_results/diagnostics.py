@@ -1,5 +1,6 @@
 """Whether a fit can be believed: overlap, weights, balance and influence."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import cast
 
@@ -16,6 +17,7 @@ from jaxgps._results.fitted import Fitted
 from jaxgps._results.saved import Group
 from jaxgps._runtime.blocks import Tree
 
+Balance = tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame | None]  # overall, by dose and by part
 _ROWS_LISTED, _TERMS_LISTED = 5, 4
 _AVERAGED = ("r2", "residual_skewness", "residual_kurtosis", "effective_sample_size", "tail_shape")
 
@@ -30,7 +32,8 @@ class Diagnostics(Reportable):
         residual_skewness: Of that regression; 0 for a normal distribution.
         residual_kurtosis: Its excess kurtosis; 0 for a normal distribution.
         balance: Each covariate's correlation with the exposure, `before` and `after` weighting or
-            within strata. Methods that do neither have no `after`.
+            within strata. Methods that do neither have no `after`. Several exposures make
+            an outer level; the other figures are then the first's.
         influential: The rows that move a coefficient most, with the move in standard errors.
         effective_sample_size: Kish's, of the weights times any sampling weights.
         tail_shape: How extreme the largest weights are, before trimming: their Pareto shape. From
@@ -132,7 +135,7 @@ def influence_of(analysis: Analysis) -> pd.DataFrame:
     )
 
 
-def _of_one(analysis: Analysis, errors: np.ndarray) -> Diagnostics:
+def _of_one(analysis: Analysis, errors: np.ndarray, balance: Balance) -> Diagnostics:
     study, adjustment = analysis.study, analysis.adjustment
     c = study.c
     influential = size = shape = largest = None
@@ -144,20 +147,18 @@ def _of_one(analysis: Analysis, errors: np.ndarray) -> Diagnostics:
         shape = weights_tail_shape(adjustment)
         largest = pd.Series(adjustment.weights, study.index, name="weight").nlargest(_ROWS_LISTED)
     strata = _strata(analysis, c) if adjustment.strata is not None else None
-    covariates = study.covariate_frame()
-    balance = correlations(analysis, covariates, c)
     return Diagnostics(
         *_residual_shape(analysis, c),
-        balance,
+        balance[0],
         influential,
         size,
         shape,
         largest,
         strata,
         analysis.notes,
-        means_by_dose(analysis, covariates, c),
+        balance[1],
         analysis.support[:2],
-        by_part(analysis, covariates, c),
+        balance[2],
     )
 
 
@@ -168,16 +169,29 @@ def _mean_table(tables: list[pd.DataFrame]) -> pd.DataFrame:
     return pd.concat(alike).groupby(level=tables[0].index.names, sort=False).mean()
 
 
+def balance_of(part: Group) -> Balance:
+    """Means over any imputations."""
+
+    def of_one(analysis: Analysis) -> list[pd.DataFrame | None]:
+        given = analysis, analysis.study.covariate_frame(), analysis.study.c
+        return [each(*given) for each in (correlations, means_by_dose, by_part)]
+
+    def mean(tables: Iterable[pd.DataFrame | None]) -> Tree:
+        found = [each for each in tables if each is not None]
+        return _mean_table(found) if len(found) > 1 else next(iter(found), None)
+
+    overall, by_dose, parts = map(mean, zip(*map(of_one, part.analyses), strict=True))
+    return overall, by_dose, parts
+
+
 def diagnose(part: Group) -> Diagnostics:
     """Balance and the single figures are means over any imputations. Rows are the first's."""
     analyses = part.analyses
-    each = list(map(_of_one, analyses, cast(Fitted, part).coefficients.se))
+    errors, balance = cast(Fitted, part).coefficients.se, balance_of(part)
+    each = [_of_one(*pair, balance) for pair in zip(analyses, errors, strict=True)]
     means: Tree = {
         name: float(np.mean([getattr(one, name) for one in each]))
         for name in _AVERAGED
         if getattr(each[0], name) is not None
     }
-    for name in ("balance", "balance_by_dose", "balance_by_part") * (len(each) > 1):
-        if tables := [getattr(one, name) for one in each if getattr(one, name) is not None]:
-            means[name] = _mean_table(tables)
     return replace(each[0], warnings=part.notes, support=part.support, **means)

@@ -158,6 +158,8 @@ def lender(result: Result, wanted: str) -> Analysis:
         raise NotForThisFit(
             f"{wanted} belongs to method={lenders}; this fit is {analysis.method.name!r}."
         )
+    if analysis.study.joint:
+        raise NotForThisFit(f"{wanted} is for one variable, as in the paper. Use m_estimate.")
     if not analysis.model.one_number:
         raise NotForThisFit(f"{wanted} is for an outcome of one number, as in the paper.")
     if reweighting.applies(analysis.problem.sample.rows):

@@ -35,9 +35,12 @@ def facts(analysis: Analysis, support: Callable[[], Extent]) -> dict[str, str]:
     found |= study.outcome.facts(study)
     low, middle, high = study.dose.min(), quantile(study.dose, 0.5, study.c), study.dose.max()
     found["Doses"] = f"{low:.4g} to {high:.4g}, median {middle:.4g}"
+    if len(study.exposures) > 1:
+        each = ((name, study.doses[name]) for name in study.exposures)
+        found["Doses"] = "; ".join(f"{k} {v.min():.4g} to {v.max():.4g}" for k, v in each)
     if "population" in given:
         found["Describes"] = given["population"]
-    if method.adjusts and study.covariates.names:
+    if method.adjusts and study.covariates.names and not study.joint:
         found["Support"] = support_in_words(*support())
     for name, option in own.items():
         known = ", computed elsewhere and treated as known" if option.replaces else ""

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from jaxgps._diagnostics import dropout
-from jaxgps._errors import InputError, one_of, within
+from jaxgps._errors import InputError, one_of, warning_once
 from jaxgps._inference.wald import Test
 from jaxgps._io import pickle_1, pickle_2
 from jaxgps._io.state import State, from_state, to_state
@@ -25,10 +25,13 @@ from jaxgps._results.diagnostics import Diagnostics, diagnose, influence_of
 from jaxgps._results.display import Report, report
 from jaxgps._results.drawing import kinds
 from jaxgps._results.equations import Equations, Linearization
+from jaxgps._results.extremes import extremes
 from jaxgps._results.fitted import NotForThisFit as NotForThisFit  # where pickles look for it
 from jaxgps._results.hypotheses import HYPOTHESES
 from jaxgps._results.page import View, write_page
-from jaxgps._results.result import Result, all_curves
+from jaxgps._results.points import named_in
+from jaxgps._results.policies import plans_of
+from jaxgps._results.result import Result, all_curves, narrowed
 from jaxgps._results.saved import Group
 from jaxgps._results.sensitivity import unmeasured
 from jaxgps._results.state import WITH_ROWS
@@ -82,8 +85,8 @@ class Fit(Coefficients):
     def _outcome(self) -> Outcome:
         return self._record.about.outcome
 
-    def _curves(self, times: Any, measure: str | None, level: bool = True) -> Curves:
-        return all_curves(self._record, self._outcome.targets(times, measure, level))
+    def _curves(self, doses: Any, times: Any, measure: str | None) -> Curves:
+        return all_curves(narrowed(self._record, doses), self._outcome.targets(times, measure))
 
     def _by_row(self, name: str, of: Callable[[Analysis], np.ndarray | None]) -> pd.Series | None:
         def column(analysis: Analysis) -> pd.Series | None:
@@ -96,19 +99,14 @@ class Fit(Coefficients):
 
         return self._record.stacked(column)
 
-    def _by_group(self, read: Callable[[Group], Reading]) -> Tree:
+    def _by_group(self, read: Callable[[Group], Reading], result: Result | None = None) -> Tree:
         """One reading, or with subgroups a dict of them."""
-        found = {group: read(part) for group, part in self._record.parts.items()}
+        found = {group: read(part) for group, part in (result or self._record).parts.items()}
         return found[None] if self._record.by is None else found
 
-    def _extreme(self, sign: int, among: Any, times: Any, alpha: float) -> pd.DataFrame:
-        curves, groups = self._curves(times, None, level=False), {}
-        for group, own in curves.groups.items():
-            how = self._record.parts[group].sketch, sign, among, alpha
-            with within(curves.by, group):
-                tables = {label: readings.extreme(own, label, *how) for label in own.each}
-            groups[group] = inner_level(curves.targets.axis, tables)
-        return outer_level(curves.by, groups)
+    def _extreme(self, sign: int, among: Any, at: Any, times: Any, alpha: float) -> pd.DataFrame:
+        targets = self._outcome.targets(times, None, level=False)
+        return extremes(self._record, targets, sign, among, at, alpha)
 
     @property
     def _parts(self) -> dict[Hashable, Fit]:
@@ -273,7 +271,9 @@ class Fit(Coefficients):
         inner one.
 
         Args:
-            doses: Values of the exposure.
+            doses: Values of the exposure. For a curve in several variables, a dict is a grid, whose
+                last key varies fastest, and a frame is read row by row. A variable that is left
+                out keeps each person's own value.
             times: For a time to an event: by when.
             measure: With `times`: "risk" (the default), "survival" or "restricted_mean".
             alpha: One minus the confidence level.
@@ -295,7 +295,8 @@ class Fit(Coefficients):
             -10.0        2.7  0.5    1.6    3.6
              0.0         1.9  0.3    1.2    2.5
         """
-        return readings.predict(self._curves(times, measure), doses, alpha, interval, simultaneous)
+        curves = self._curves(doses, times, measure)
+        return readings.predict(curves, doses, alpha, interval, simultaneous)
 
     def contrast(
         self,
@@ -313,7 +314,8 @@ class Fit(Coefficients):
 
         `scale` is "difference" (a minus b; the default), "ratio" or "odds_ratio". Without `times`,
         Cox's model gives the "hazard_ratio". A ratio's interval is built on the log scale; its `se`
-        is that of the ratio itself. Either dose may be a list. The rest is as in `predict`.
+        is that of the ratio itself. Either dose may be a list. With several variables, `b`
+        takes what it leaves out from `a`. The rest is as in `predict`.
 
         Returns:
             A row for each dose and reference, with estimate, se, lower and upper.
@@ -330,7 +332,7 @@ class Fit(Coefficients):
         """
         targets = self._outcome.targets(times, measure, level=False)
         how = self._outcome.contrast_scale(scale, targets), alpha, interval, simultaneous
-        return readings.contrast(all_curves(self._record, targets), (a, b), *how)
+        return readings.contrast(all_curves(narrowed(self._record, a, b), targets), (a, b), *how)
 
     def slope(
         self,
@@ -343,6 +345,8 @@ class Fit(Coefficients):
     ) -> pd.DataFrame:
         """The change in the mean outcome per unit of exposure, at each dose.
 
+        Where several exposures are given, each has a row, under the inner level "exposure".
+
         Returns:
             A row for each dose, with estimate, se, lower and upper.
 
@@ -354,12 +358,22 @@ class Fit(Coefficients):
             >>> np.allclose(fit.slope(-5).estimate, fit.params["change"])
             True
         """
-        return readings.slope(self._curves(times, measure), doses, alpha, interval)
+        curves, about = self._curves(doses, times, measure), self._record.about
+        names = [name for name in named_in(doses, about) if name != about.modifier]
+        with warning_once():
+            tables = {name: readings.slope(curves, doses, name, alpha, interval) for name in names}
+        return inner_level("exposure" if len(names) > 1 else None, tables)
 
-    def minimum(self, among: Any = None, *, times: Any = None, alpha: float = 0.05) -> pd.DataFrame:
+    def minimum(
+        self, among: Any = None, *, at: Any = None, times: Any = None, alpha: float = 0.05
+    ) -> pd.DataFrame:
         """The dose at which the mean, risk or hazard is least.
 
         It is sought `among` the doses (low, high); by default the central 98%, within the support.
+
+        In two variables it is found `at` values of the other, such as {"age": [40, 60]}: by default
+        its 10th, 50th and 90th percentiles. Of more exposures, the first that `at` leaves out is
+        searched, or the one named as in among={"b": (0, 2)}. The rest keep their own values.
 
         Returns:
             One row for each curve, with estimate, se, lower and upper.
@@ -374,9 +388,11 @@ class Fit(Coefficients):
             >>> fit.minimum().estimate.round(1).item()
             1.0
         """
-        return self._extreme(1, among, times, alpha)
+        return self._extreme(1, among, at, times, alpha)
 
-    def maximum(self, among: Any = None, *, times: Any = None, alpha: float = 0.05) -> pd.DataFrame:
+    def maximum(
+        self, among: Any = None, *, at: Any = None, times: Any = None, alpha: float = 0.05
+    ) -> pd.DataFrame:
         """As `minimum`, for the dose at which it is greatest.
 
         Returns:
@@ -392,10 +408,13 @@ class Fit(Coefficients):
             >>> fit.maximum().estimate.round(1).item()
             2.0
         """
-        return self._extreme(-1, among, times, alpha)
+        return self._extreme(-1, among, at, times, alpha)
 
     def test(self, hypothesis: str, *, times: Any = None) -> Test:
         """Whether the curve is "flat", "linear", or "parallel" in the subgroups of `by`.
+
+        Without subgroups, "parallel" is no interaction between a curve's variables. "linear" lets
+        the slope in each exposure vary with the others.
 
         Each is on the scale of the link (for categories, multinomial or cumulative logits), and
         holds of all groups and categories together. For s(),
@@ -415,7 +434,8 @@ class Fit(Coefficients):
             >>> fit.test("flat").pvalue < 0.05
             True
         """
-        if one_of("hypothesis", hypothesis, HYPOTHESES) == "parallel" and self._record.by is None:
+        alone = self._record.by is None and not self._record.about.variables
+        if one_of("hypothesis", hypothesis, HYPOTHESES) == "parallel" and alone:
             raise InputError(
                 "A test of parallel curves needs subgroups. Fit with by=, such as by='sex'."
             )
@@ -426,17 +446,33 @@ class Fit(Coefficients):
         delta: Any = None,
         *,
         factor: Any = None,
+        at_most: Any = None,
+        at_least: Any = None,
+        policy: Any = None,
+        scale: str | None = None,
         times: Any = None,
         measure: str | None = None,
         alpha: float = 0.05,
     ) -> pd.DataFrame:
-        """The change in the mean outcome if everyone's dose rose by `delta`, or by a `factor`.
+        """The change in the mean outcome under a policy for everyone's dose.
 
-        It needs method="flexible", and far less overlap than `predict`, whose columns it has. Its
-        variance is always linearized, and allows for the sample's own doses and covariates.
+        It needs method="flexible", or several exposures, and far less overlap than `predict`. Its
+        variance is always linearized, and allows for the sample's own doses and covariates. A
+        number or a list applies to every exposure, and a dict to those that it names.
+
+        Args:
+            delta: What is added to the dose.
+            factor: What multiplies it.
+            at_most: A cap: any dose above it is lowered to it.
+            at_least: A floor. Limits apply after a delta or a factor.
+            policy: A function from an array of doses to new ones, or a list of such functions. Of
+                several exposures it takes and returns an array for each.
+            scale: "difference" (the default) or "ratio", against the mean now; "attributable",
+                which is one minus that ratio; or "mean", under the policy.
 
         Returns:
-            A row for each delta or factor, with estimate, se, lower and upper.
+            A row for each policy, with estimate, se, lower and upper. A difference in which several
+            exposures move has a column such as "from a" for each; they add up to the estimate.
 
         Raises:
             InputError: The method is not flexible, or the curve is not defined at the new doses.
@@ -445,11 +481,15 @@ class Fit(Coefficients):
             >>> fit = jaxgps.fit(nhefs, "gain ~ s(change)", "change ~ sex + age + wt71")
             >>> fit.shift(-1).estimate.item() > 0  # one cigarette fewer means more gain
             True
+            >>> fit.shift(at_most=[0, 10], scale="mean").index.name
+            'at_most'
         """
-        policies = shifts.policies_of(delta, factor)
-        return shifts.shift(
-            self._record, policies, self._outcome.targets(times, measure, False), alpha
-        )
+        result, exposures = self._record, self._record.about.exposures
+        rules = {"delta": delta, "factor": factor, "at_least": at_least, "at_most": at_most}
+        plans = plans_of(exposures, policy, **rules)
+        shifts.require_shifts(result)
+        result = result.margin(exposures) if result.about.modifier else result
+        return shifts.shift(result, plans, self._outcome.targets(times, measure), scale, alpha)
 
     def unmeasured(
         self,
@@ -477,8 +517,9 @@ class Fit(Coefficients):
             True
         """
         targets = self._outcome.targets(times, level=False)
+        result = narrowed(self._record, a, b)
         return self._by_group(
-            lambda part: unmeasured(part, targets, (a, b), scale, category, alpha)
+            lambda part: unmeasured(part, targets, (a, b), scale, category, alpha), result
         )
 
     def diagnostics(self) -> Diagnostics:
@@ -505,7 +546,7 @@ class Fit(Coefficients):
         The curve's band is simultaneous by default, and so wider than the intervals of `predict`.
 
         Args:
-            kind: "curve", "survival", "balance", "weights" or "overlap".
+            kind: "curve", "contour", "survival", "shift", "balance", "weights" or "overlap".
             ax: The axes; by default new ones.
             options: Those of the function of that name in `jaxgps.plots`. For the curve they are
                 reference, scale, doses, label, times, measure, alpha and simultaneous.
@@ -538,7 +579,7 @@ class Fit(Coefficients):
             'Dose-response of gain to change: flexible'
         """
         result, about = self._record, self._record.about
-        title = f"Dose-response of {about.outcome.name} to {about.exposure}: {about.method}"
+        title = f"Dose-response of {about.outcome.name} to {about.doses_in_words}: {about.method}"
         kind = result.intervals if interval == "normal" else interval
         facts = result.facts | {"Intervals": f"{100 * (1 - alpha):g}%, {kind}"}
         notes = [*summary.unsupported(result), *result.remarks]

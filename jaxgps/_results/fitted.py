@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar, Self
 
@@ -20,13 +20,15 @@ from jaxgps._inference.rubin import missing_information, pool
 from jaxgps._inference.wald import Test
 from jaxgps._methods import zeros
 from jaxgps._methods.analysis import Analysis
-from jaxgps._methods.estimation import curves_of
+from jaxgps._methods.estimation import curves_of, of_margin
 from jaxgps._outcomes.outcome import Target
 from jaxgps._results.about import About, Sketch, about, sketch
 from jaxgps._results.breakpoints import Breakpoint, breakpoints
 from jaxgps._results.facts import facts
 from jaxgps._results.hypotheses import coefficients, shape_test
+from jaxgps._results.region import Region, region_of
 from jaxgps._results.tables import Frame, stacked_if_any
+from jaxgps._runtime.process import one_blas_thread
 
 
 class NotForThisFit(InputError, AttributeError):
@@ -63,6 +65,24 @@ class Fitted(OneGroup):
     @cached_property
     def sketch(self) -> Sketch:
         return sketch(self.analyses[0])
+
+    @cached_property
+    def region(self) -> Region | None:
+        with one_blas_thread():
+            return region_of(self.analyses[0])
+
+    @cached_property
+    def _margins(self) -> dict[tuple[str, ...], Fitted]:
+        return {}
+
+    def margin(self, kept: tuple[str, ...]) -> Fitted:
+        """In these exposures, with the other variables at each row's own values."""
+        if kept not in self._margins:
+            self._margins.clear()  # the analyses keep as many as memory allows
+            self._margins[kept] = replace(
+                self, analyses=tuple(of_margin(v, kept) for v in self.analyses)
+            )
+        return self._margins[kept]
 
     @cached_property
     def complete_df(self) -> float:
@@ -184,7 +204,11 @@ class Fitted(OneGroup):
     @cached_property
     def remarks(self) -> list[str]:
         first = self.analyses[0]
-        limits = first.support.remarks.values() if first.method.adjusts else ()
+        limits = [*first.support.remarks.values()] if first.method.adjusts else []
+        if added := first.study.described.get("added"):
+            limits.append(
+                f"Note: {added!r} was added to the confounders, since the curve varies with it."
+            )
         sharp = [each.in_words(self.about.exposure) for each in self.breakpoints]
         return [*sharp, *limits, *first.method.describe(first).remarks, *zeros.remarks(first)]
 

@@ -6,6 +6,8 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import block_diag
 
+from jaxgps._data.curve_basis import CurveBasis
+from jaxgps._data.joint_basis import JointBasis
 from jaxgps._data.study import Study
 from jaxgps._errors import InputError, listing
 from jaxgps._inference.estimate import CurveEstimate, over_imputations
@@ -15,6 +17,7 @@ from jaxgps._methods.analysis import Analysis
 from jaxgps._methods.estimation import for_target
 from jaxgps._methods.flexible.low_rank import low_rank_basis, refitted
 from jaxgps._outcomes.outcome import Target
+from jaxgps._results import joint_hypotheses
 
 HYPOTHESES = ("flat", "linear", "parallel")
 AnalysisGrid = Sequence[Sequence[Analysis]]  # imputations × groups
@@ -59,6 +62,8 @@ def coefficients(grid: AnalysisGrid, linkings: Linkings, df: float) -> CurveEsti
 
 def _features(study: Study, hypothesis: str) -> np.ndarray:
     """Orthonormal rows in the study's basis, which are zero under the hypothesis."""
+    if study.joint:
+        return joint_hypotheses.features(study, hypothesis)
     x = study.rows.x
     if hypothesis != "linear":
         return np.eye(x.shape[1])[1:]
@@ -128,10 +133,17 @@ def shape_test(
     grid = [[at_target(each) for each in row] for row in grid]
     basis, said = grid[0][0].study.basis, hypothesis
     jumps, smooth = grid[0][0].study.jump_terms, basis.linear_term is not None
-    if hypothesis == "linear":
+    across_groups = hypothesis == "parallel" and len(grid[0]) > 1
+    hypothesis = "flat" if across_groups else hypothesis  # whose features the groups then share
+    if hypothesis == "linear" and isinstance(basis, CurveBasis):
         said += f" in {basis.smoothed}" * (smooth and basis.smoothed != basis.exposure)
         said += f" apart from {listing(jumps)}" if jumps else ""
-    if smooth:
+    if smooth and isinstance(basis, JointBasis):
+        few = joint_hypotheses.low_rank(basis, hypothesis)
+        grid = [[joint_hypotheses.refitted(each, few) for each in row] for row in grid]
+        tested = _of_coefficients(grid[0][0].study, hypothesis)
+        _require_events([each.study for row in grid for each in row], len(tested))
+    elif smooth:
         functions = low_rank_basis([each for row in grid for each in row])
         grid = [[refitted(each, functions) for each in row] for row in grid]
         tested = _of_low_rank_terms(grid[0][0].study, (1 + len(jumps)) * (hypothesis == "linear"))
@@ -148,7 +160,7 @@ def shape_test(
         _joined(row, linking, [features(each) for each in row], complete_df, _for_a_test)
         for row, linking in zip(grid, linkings, strict=True)
     ]
-    if hypothesis == "parallel":
+    if across_groups:
         steps = np.kron(np.diff(np.eye(len(grid[0])), axis=0), np.eye(len(tested)))
         parts = [each.combined(steps) for each in parts]
     every = [each for row in grid for each in row]

@@ -9,6 +9,7 @@ import io
 import platform
 from collections.abc import Callable, Iterator, Mapping
 from importlib import metadata
+from numbers import Real
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -17,10 +18,13 @@ import pandas as pd
 
 from jaxgps._diagnostics.empty_doses import gaps_in_words
 from jaxgps._errors import InputError, listing, noting, number_between
+from jaxgps._numerics.points import as_points
 from jaxgps._outcomes.outcome import Outcome
 from jaxgps._results import summary
 from jaxgps._results.display import NUMBERS
 from jaxgps._results.drawing.style import require_pyplot
+from jaxgps._results.joint_readings import typical_points
+from jaxgps._results.points import read_points
 from jaxgps._results.prose import methods_paragraph
 from jaxgps._runtime.atomic import writable, write_whole
 from jaxgps._runtime.blocks import Tree
@@ -96,13 +100,21 @@ def _picture(draw: Callable[..., Axes], description: str, height: float = 4.0) -
     return f'<img alt="{html.escape(description)}" src="data:image/png;base64,{source}">'
 
 
-def _curve(fit: Fit, doses: Any, reference: float, view: View) -> Iterator[str]:
+def _curve(fit: Fit, doses: Any, reference: Any, view: View) -> Iterator[str]:
     result, outcome = fit._record, fit._record.about.outcome
     times, measure, scale, alpha, simultaneous, label = view
     level: Tree = {"times": times, "measure": measure, "alpha": alpha}
     draw = functools.partial(fit.plot, simultaneous=simultaneous, label=label)
     yield _tag("h2", "The curve")
     yield _picture(functools.partial(draw, **level), "The dose-response curve")
+    numeric = [each for each in result.about.variables if not each.levels]
+    if len(numeric) > 1:
+        when = {
+            "times": view.one_time(outcome) if times is None else np.max(times),
+            "measure": measure,
+        }
+        drawn = functools.partial(fit.plot, "contour", category=outcome.categories[-1], **when)
+        yield _picture(drawn, "The curve's contours", 4.6)
     yield _table(fit.predict(doses, **level), "Had everyone had each dose")
     against = level | {"times": view.times_for_ratios(outcome)}
     against["scale"] = scale or ("difference" if outcome.model.scale.linear else "ratio")
@@ -114,7 +126,9 @@ def _curve(fit: Fit, doses: Any, reference: float, view: View) -> Iterator[str]:
     targets = outcome.targets(against["times"], measure, level=False)
     kind = against["scale"].replace("_", " ").capitalize()
     caption = targets.quantity if targets.relative else kind
-    yield _table(contrasts, f"{caption} against {result.about.exposure} = {reference:g}")
+    named = reference if isinstance(reference, Mapping) else {result.about.exposure: reference}
+    said = ", ".join(f"{name} = {value}".removesuffix(".0") for name, value in named.items())
+    yield _table(contrasts, f"{caption} against {said}")
     for kind, description in outcome.other_plots.items():
         yield _picture(functools.partial(fit.plot, kind, alpha=alpha), description)
     time = view.one_time(outcome) if outcome.times_for_ratios(times) is not None else None
@@ -138,9 +152,10 @@ def _by_group(fit: Fit, title: str, section: Callable[[Fit], Iterator[str]]) -> 
 
 def _balance(fit: Fit) -> Iterator[str]:
     found = fit.diagnostics()
-    yield _picture(
-        lambda ax: fit.plot("balance", ax=ax), "Balance", 2.4 + 0.34 * min(len(found.balance), 40)
-    )
+    exposures = fit._record.about.exposures
+    height = 2.4 + 0.34 * min(len(found.balance) // len(exposures), 40)
+    for name in exposures:
+        yield _picture(functools.partial(fit.plot, "balance", exposure=name), "Balance", height)
     if len(found.balance):
         yield _table(found.balance.round(3) + 0.0, "Correlation with the exposure")
     if "after" in found.balance and len(left := found.balance.query("abs(after) > 0.1")):
@@ -159,7 +174,7 @@ def _overlap(fit: Fit) -> Iterator[str]:
     low, high = fit.support
     yield _tag(
         "p",
-        f"By a model of the exposure, at least nine in ten could have had any dose from {low:.4g} "
+        f"By a model of {fit._record.about.exposure}, at least nine in ten could have had any dose from {low:.4g} "
         f"to {high:.4g}. It can miss a limit that few rows come near, so check the range against "
         "what you know.",
     )
@@ -170,7 +185,7 @@ def _overlap(fit: Fit) -> Iterator[str]:
         yield _picture(lambda ax: fit.plot("weights", ax=ax), "The weights")
 
 
-def _hidden(fit: Fit, pair: tuple[float, float], view: View) -> Iterator[str]:
+def _hidden(fit: Fit, pair: tuple[Any, Any], view: View) -> Iterator[str]:
     outcome = fit._record.about.outcome
     time, category = view.one_time(outcome), outcome.categories[-1]
     try:
@@ -197,19 +212,40 @@ def _supported(doses: np.ndarray, low: float, high: float) -> np.ndarray:
     return inside if len(inside) > 1 else np.unique(doses.clip(low, high)) if low < high else doses
 
 
+def _compared(fit: Fit, doses: Any, reference: Any) -> tuple[Any, Any, Any]:
+    """The doses, their reference, and the one that is furthest from it."""
+    result = fit._record
+    largest = max(result.parts.values(), key=lambda part: part.nobs)
+    if (region := largest.region) is None:
+        doses = _supported(largest.sketch.typical, *fit.support) if doses is None else doses
+        reference = number_between(
+            "reference", largest.sketch.median if reference is None else reference
+        )
+        return doses, reference, max(np.ravel(doses), key=lambda dose: abs(dose - reference))
+    given = read_points(region, typical_points(region) if doses is None else doses)
+    points = pd.DataFrame(given.labels)
+    if doses is None and (near := region.holds(as_points(given.values))).any():
+        points = points[near]
+    usual = {k: v for k, v in summary.reference_point(result, region).items() if k in points}
+    reference = {result.about.exposure: reference} if isinstance(reference, Real) else reference
+    reference = {k: number_between("reference", v) for k, v in (usual | (reference or {})).items()}
+    distance = sum(
+        (points[k] - v).abs() / region.extents[k].observed.sd for k, v in reference.items()
+    )
+    return points, reference, points.iloc[[np.argmax(distance)]]
+
+
 def write_page(fit: Fit, path: Any, doses: Any, reference: Any, view: View) -> Path:
     from jaxgps import __version__
 
     path, result, about = writable(path), fit._record, fit._record.about
     require_pyplot()
     paragraph = methods_paragraph(result, view.alpha, __version__)
-    sketch = max(result.parts.values(), key=lambda part: part.nobs).sketch
-    doses = _supported(sketch.typical, *fit.support) if doses is None else doses
+    doses, reference, furthest = _compared(fit, doses, reference)
     view = view._replace(times=about.outcome.times_or_usual(view.times))
-    reference = number_between("reference", sketch.median if reference is None else reference)
     with noting(silent=True) as notes:
         body = list(_curve(fit, doses, reference, view))
-        pair = max(np.ravel(doses), key=lambda dose: abs(dose - reference)), reference
+        pair = furthest, reference
         body += _by_group(fit, "Balance", _balance)
         body += _by_group(fit, "Overlap", _overlap)
         body += _by_group(fit, "Hidden confounding", lambda part: _hidden(part, pair, view))
@@ -218,7 +254,7 @@ def write_page(fit: Fit, path: Any, doses: Any, reference: Any, view: View) -> P
     versions |= {name: metadata.version(name) for name in _LIBRARIES}
     body += [_tag("h2", "Methods"), _tag("p", paragraph), _facts(result.facts)]
     body += [_tag("h2", "Versions"), _tag("p", ", ".join(f"{k} {v}" for k, v in versions.items()))]
-    title = f"Dose-response of {about.outcome.name} to {about.exposure}"
+    title = f"Dose-response of {about.outcome.name} to {about.doses_in_words}"
     warnings = [_tag("p", note, "warning") for note in dict.fromkeys([*result.notes, *notes])]
     opening = [
         _HEAD,

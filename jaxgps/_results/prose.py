@@ -7,7 +7,9 @@ from jaxgps._results.result import Result
 
 def _outcome(study: Study) -> str:
     terms = study.described["outcome"].partition("~")[2].strip()
-    if study.basis.linear_term:
+    if study.joint and study.joint.smooth:
+        terms += ", where s() is a penalized cubic spline, or a tensor product of two"
+    elif study.basis.linear_term:
         terms += ", where s() is a penalized cubic spline plus any jumps, kinks and bumps, by "
         terms += "Bayesian model averaging"
     if "offset" in study.described:
@@ -57,7 +59,7 @@ def methods_paragraph(result: Result, alpha: float, version: str) -> str:
     analysis, *others = next(iter(result.parts.values())).analyses
     what = "dose-response curve" if analysis.method.adjusts else "unadjusted curve"
     found = [
-        f"We estimated the {what} of {about.outcome.name} against {about.exposure} in "
+        f"We estimated the {what} of {about.outcome.name} against {about.doses_in_words} in "
         f"{result.nobs:,} rows, with jaxgps {version}."
     ]
     adjustments = {group: _adjustment(first) for group, first in firsts.items()}

@@ -5,6 +5,7 @@ the caller shows the support itself, so that doses beyond it need no warning.
 """
 
 from collections.abc import Hashable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,8 @@ from jaxgps._inference.estimate import GROUP, CurveEstimate, stack
 from jaxgps._inference.intervals import simulated_minima
 from jaxgps._inference.linking import difference
 from jaxgps._numerics.links import IDENTITY, LOG, LOGIT, Link
+from jaxgps._numerics.points import with_values
+from jaxgps._results import joint_readings
 from jaxgps._results.about import Sketch
 from jaxgps._results.curves import Curves, GroupCurves, pooled_means
 from jaxgps._results.tables import some_doses, tabulate
@@ -67,6 +70,8 @@ def checked_doses(group: GroupCurves, doses: Any, marked: bool = False) -> np.nd
 
 
 def _at_doses(group: GroupCurves, doses: Any, link: Link | None, marked: bool = False) -> Question:
+    if (region := group.region()) is not None:
+        return joint_readings.at_points(region, doses, link, marked)
     doses = checked_doses(group, doses, marked)
     return Question(
         pd.Index(doses, name=group.terms.basis.exposure), doses[:, None], np.ones(1), link
@@ -84,6 +89,8 @@ def link_of(group: GroupCurves, scale: str) -> Link:
 
 def pairs(group: GroupCurves, a: Any, b: Any, scale: str, marked: bool = False) -> Question:
     """The question of `contrast`."""
+    if (region := group.region()) is not None:
+        return joint_readings.pairs(region, a, b, link_of(group, scale), marked)
     link, a, b = link_of(group, scale), checked_doses(group, a, marked), checked_doses(group, b)
     if len(a) != len(b) and 1 not in (len(a), len(b)):
         raise InputError(f"Give as many doses as references, or one; got {len(a)} and {len(b)}.")
@@ -134,19 +141,26 @@ def between(
     return tabulate(stack(GROUP, None, {None: difference(own.estimate(questions), shared)}), alpha)
 
 
-def _smooth_over(terms: DoseTerms, doses: np.ndarray, step: np.ndarray) -> np.ndarray:
+def _moved(doses: np.ndarray, name: str, step: np.ndarray) -> np.ndarray:
+    return with_values(doses, {name: doses[name] + step}) if doses.dtype.names else doses + step
+
+
+def _smooth_over(terms: DoseTerms, doses: np.ndarray, name: str, step: np.ndarray) -> np.ndarray:
     """Whether the basis rises alike on both sides of each dose, with no jump or corner."""
     with np.errstate(all="ignore"):
         below, at, above = (
-            terms.whitening.apply(terms.basis.at(doses + side * step)) for side in (-1, 0, 1)
+            terms.whitening.apply(terms.basis.at(_moved(doses, name, side * step)))
+            for side in (-1, 0, 1)
         )
         gap, rise = (np.linalg.norm(v, axis=1) for v in (above - 2 * at + below, above - below))
         return gap <= _CORNER * (rise + step / terms.observed.sd)
 
 
-def _steps(group: GroupCurves, doses: np.ndarray) -> np.ndarray:
+def _steps(group: GroupCurves, points: np.ndarray, name: str) -> np.ndarray:
     """The basis is the user's NumPy code, so its derivative is a central difference."""
-    terms = group.terms
+    terms, doses = group.terms, points
+    if (region := group.region()) is not None:
+        terms, doses = replace(terms, observed=region.extents[name].observed), points[name]
     step, least = (
         np.full(len(doses), _STEP * terms.observed.sd),
         group.first.resolution * terms.observed.sd,
@@ -156,7 +170,7 @@ def _steps(group: GroupCurves, doses: np.ndarray) -> np.ndarray:
     if step.min() < least:
         raise InputError("That dose is too near zero for a numerical slope. Use a larger one.")
     for _ in range(3):
-        if (smooth := _smooth_over(terms, doses, step)).all():
+        if (smooth := _smooth_over(terms, points, name, step)).all():
             return step
         step = np.where(smooth, step, np.maximum(step / 100, least))
     raise InputError(
@@ -165,7 +179,7 @@ def _steps(group: GroupCurves, doses: np.ndarray) -> np.ndarray:
     )
 
 
-def slope(curves: Curves, doses: Any, alpha: float, interval: str) -> pd.DataFrame:
+def slope(curves: Curves, doses: Any, name: str, alpha: float, interval: str) -> pd.DataFrame:
     def ask(group: GroupCurves) -> Question:
         points, at, *_ = _at_doses(group, doses, IDENTITY)
         for jump in (each for each in group.breakpoints() if each.kind == "jump"):
@@ -175,8 +189,9 @@ def slope(curves: Curves, doses: Any, alpha: float, interval: str) -> pd.DataFra
                     f"The curve jumps near {some_doses(near)}, and a slope leaves the jump out. "
                     f"For its size use contrast({upper}, {lower})."
                 )
-        both = at + np.outer(_steps(group, at[:, 0]), [1, -1])
-        weights = np.outer(1 / (both[:, 0] - both[:, 1]), [1, -1])
+        both = _moved(at, name, np.outer(_steps(group, at[:, 0], name), [1, -1]))
+        above, below = (both[name] if both.dtype.names else both).T
+        weights = np.outer(1 / (above - below), [1, -1])
         return Question(points, both, weights, IDENTITY, derivative=True)
 
     return curves.table(ask, alpha, interval)
@@ -184,6 +199,8 @@ def slope(curves: Curves, doses: Any, alpha: float, interval: str) -> pd.DataFra
 
 def _candidates(group: GroupCurves, sketch: Sketch, among: Any) -> np.ndarray:
     if among is None:
+        if not np.isfinite(group.support()[0]).all():
+            raise InputError("Hardly any row has those values. Use others, nearer the data.")
         low, high = np.clip(sketch.span, *group.support()[0])
         return sketch._replace(span=(low, high)).grid(DOSES_AT_ONCE - 1)
     if np.shape(among) != (2,):

@@ -5,10 +5,16 @@ The three have the same members, so `Fit` never asks which it holds.
 
 from __future__ import annotations
 
-from jaxgps._errors import within
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from jaxgps._errors import InputError, listing, within
 from jaxgps._inference.curve import Curve
 from jaxgps._outcomes.outcome import Targets
 from jaxgps._results.curves import Curves, GroupCurves
+from jaxgps._results.points import named_in
 from jaxgps._results.saved import Group
 from jaxgps._results.subgroups import Subgroups
 
@@ -24,6 +30,7 @@ def group_curves(
         part.complete_df,
         lambda: (part.support, part.gaps),
         lambda: part.breakpoints,
+        lambda: part.region,
     )
 
 
@@ -33,3 +40,18 @@ def all_curves(result: Result, targets: Targets) -> Curves:
         with within(result.by, group):
             groups[group] = group_curves(part, targets)
     return Curves(result.by, targets, groups)
+
+
+def narrowed(result: Result, doses: Any, reference: Any = None) -> Result:
+    """The curve in the variables that `doses` give. The others keep each row's own value."""
+    about = result.about
+    if not about.variables:
+        return result
+    names = named_in(doses, about)
+    if isinstance(reference, Mapping | pd.DataFrame):
+        more = [v.name for v in about.variables if v.name in reference and v.name not in names]
+    else:
+        more = [about.exposure] * (reference is not None and about.exposure not in names)
+    if more:
+        raise InputError(f"The reference gives {listing(more)}, so the first doses must too.")
+    return result if len(names) == len(about.variables) else result.margin(names)

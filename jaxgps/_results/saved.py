@@ -1,7 +1,7 @@
 """`Saved`: all that can be read off one group's result, without its rows."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple, NoReturn
 
 import numpy as np
@@ -16,6 +16,7 @@ from jaxgps._outcomes.outcome import Outcome, Target
 from jaxgps._results.about import About, Sketch
 from jaxgps._results.breakpoints import Breakpoint
 from jaxgps._results.fitted import Fitted, NotForThisFit, OneGroup
+from jaxgps._results.region import Region
 from jaxgps._results.tables import Frame
 
 
@@ -68,6 +69,16 @@ class Saved(OneGroup):
     tests: SavedTests
     gaps: Gaps = ()
     breakpoints: tuple[Breakpoint, ...] = ()
+    region: Region | None = None
+    margins: "dict[str, Saved]" = field(default_factory=dict)  # of each exposure by itself
+
+    def margin(self, kept: tuple[str, ...]) -> "Saved":
+        if len(kept) > 1:
+            raise NotForThisFit(
+                "A saved result has no rows to supply the exposures that are left out. Give one "
+                "exposure or all of them, or ask the fit itself."
+            )
+        return self.margins[kept[0]]
 
     @property
     def analyses(self) -> tuple[Analysis, ...]:

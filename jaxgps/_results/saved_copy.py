@@ -21,10 +21,9 @@ from jaxgps._results.state import ROWLESS
 from jaxgps._results.subgroups import SavedSubgroups, Subgroups
 from jaxgps._results.tabulated import (
     Rowless,
-    TableBasis,
     TableCurve,
     compressed,
-    table_basis,
+    rowless_basis,
     without_rows,
 )
 from jaxgps._runtime.atomic import writable, write_whole
@@ -33,18 +32,20 @@ from jaxgps._runtime.process import one_blas_thread
 
 Copy = TypeVar("Copy", Saved, SavedSubgroups)
 _MOST_ROWS = 100_000  # for which round times are kept unasked, since each may take a refit
+_OF_A_MARGIN = ("about", "sketch", "support", "gaps", "breakpoints", "region")
 
 
 def _targets(result: Result, times: Any) -> list[Target]:
     parts = result.parts.values()
     usual = min((part.sketch.times for part in parts), key=lambda each: max(each, default=0))
+    quick = result.nobs <= _MOST_ROWS and not result.about.variables
     asked = set.intersection(*(part.analyses[0].asked for part in parts))
-    return result.about.outcome.to_save(times, usual if result.nobs <= _MOST_ROWS else (), asked)
+    return result.about.outcome.to_save(times, usual if quick else (), asked)
 
 
 def _tests(result: Result, targets: list[Target]) -> SavedTests:
     found: SavedTests = {}
-    hypotheses = HYPOTHESES[: 2 + (result.by is not None)]
+    hypotheses = HYPOTHESES[: 2 + (result.by is not None or bool(result.about.variables))]
     for key in itertools.product(hypotheses, result.about.outcome.testable(targets)):
         try:
             found[key] = result.test(*key)
@@ -59,41 +60,56 @@ def _copied(result: Result, kind: type[Copy], **own: Tree) -> Copy:
     return kind(**{name: getattr(result, name) for name in names}, **own)
 
 
-def _saved_group(
-    part: Group, basis: TableBasis, targets: list[Target], by_unit: dict[Target, list[Curve]]
-) -> Saved:
-    def narrow(curve: Rowless) -> Curve:
-        return (
-            compressed([curve])[0]
-            if isinstance(curve, TableCurve) and curve.mixing is None
-            else curve
-        )
+def _saved_curves(
+    result: Result, targets: list[Target]
+) -> dict[Hashable, dict[Target, SavedCurves]]:
+    """For each group."""
 
-    curves = {}
+    def narrow(curve: Rowless) -> Curve:
+        wide = isinstance(curve, TableCurve) and curve.mixing is None
+        return compressed([curve])[0] if wide else curve
+
+    bases = {k: rowless_basis([v.study for v in part.analyses]) for k, part in result.parts.items()}
+    found: dict[Hashable, dict[Target, SavedCurves]] = {group: {} for group in bases}
     for target in targets:
-        with noting(silent=True) as notes:
-            own = [narrow(without_rows(each, basis)) for each in part.curves([target])[0]]
-        curves[target] = SavedCurves(own, list(notes), by_unit.get(target))
+        by_unit: dict[Hashable, list[Curve]] = {}
+        if isinstance(result, Subgroups):
+            each = [(result.by_unit(group, [target]) or [[]])[0] for group in bases]
+            for imputation in zip(*each, strict=True):
+                together = compressed(list(map(without_rows, imputation, bases.values())))
+                for group, curve in zip(bases, together, strict=True):
+                    by_unit.setdefault(group, []).append(curve)
+        for group, part in result.parts.items():
+            with noting(silent=True) as notes:
+                own = [narrow(without_rows(v, bases[group])) for v in part.curves([target])[0]]
+            found[group][target] = SavedCurves(own, list(notes), by_unit.get(group))
+    return found
+
+
+def _saved_group(part: Group, curves: dict[Target, SavedCurves]) -> Saved:
     numbers = None if part.draws is None else cast(pd.DataFrame, part.replicates).index.to_numpy()
+    tests = _tests(part, list(curves))
     return _copied(
-        part, Saved, saved_curves=curves, tests=_tests(part, targets), replicate_numbers=numbers
+        part, Saved, saved_curves=curves, tests=tests, replicate_numbers=numbers, margins={}
     )
 
 
+def _saved_margin(whole: Saved, part: Group, curves: dict[Target, SavedCurves]) -> Saved:
+    """Only its curves are read, so the rest is the whole's."""
+    own = {name: getattr(part, name) for name in _OF_A_MARGIN}
+    empty: Tree = {"tests": {}, "margins": {}, "draws": None, "covariance": np.empty(0)}
+    return dataclasses.replace(whole, saved_curves=curves, **own, **empty)
+
+
 def _saved(result: Result, targets: list[Target]) -> Result:
-    bases = {k: table_basis([v.study for v in part.analyses]) for k, part in result.parts.items()}
+    curves = _saved_curves(result, targets)
+    parts = {group: _saved_group(part, curves[group]) for group, part in result.parts.items()}
+    for name in result.about.exposures if result.about.variables else ():
+        curves = _saved_curves(margin := result.margin((name,)), targets)
+        for group, whole in parts.items():
+            whole.margins[name] = _saved_margin(whole, margin.parts[group], curves[group])
     if not isinstance(result, Subgroups):
-        return _saved_group(result, bases[None], targets, {})
-    by_unit: dict[Hashable, dict[Target, list[Curve]]] = {group: {} for group in bases}
-    for target in targets:
-        each = [(result.by_unit(group, [target]) or [[]])[0] for group in bases]
-        for imputation in zip(*each, strict=True):
-            together = compressed(list(map(without_rows, imputation, bases.values())))
-            for group, curve in zip(bases, together, strict=True):
-                by_unit[group].setdefault(target, []).append(curve)
-    parts = {
-        k: _saved_group(part, bases[k], targets, by_unit[k]) for k, part in result.parts.items()
-    }
+        return parts[None]
     return _copied(result, SavedSubgroups, parts=parts, linkings=(), tests=_tests(result, targets))
 
 

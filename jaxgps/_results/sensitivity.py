@@ -15,6 +15,7 @@ from jaxgps._methods.flexible.representer import representers
 from jaxgps._numerics.links import IDENTITY
 from jaxgps._outcomes.outcome import Target, Targets
 from jaxgps._results import readings
+from jaxgps._results.points import in_words
 from jaxgps._results.result import all_curves
 from jaxgps._results.saved import Group
 from jaxgps._results.unmeasured import Unmeasured
@@ -63,6 +64,13 @@ def unmeasured(
     study, (a, b) = analyses[0].study, question.doses[0]
     if len(question.doses) != 1 or a == b:
         raise InputError("Give two different doses: one, and its reference.")
+    if (region := part.region) is None:
+        words, moved = f"{study.exposure} {a:g} against {b:g}", study.exposure
+    elif (modifier := part.about.modifier) and a[modifier] != b[modifier]:
+        raise InputError(f"A hidden confounder is one of the dose. Keep {modifier!r} the same.")
+    else:
+        words = " against ".join(in_words(region, each, region.extents) for each in (a, b))
+        moved = max(study.exposures, key=lambda v: abs(a[v] - b[v]) / region.extents[v].observed.sd)
     if not analyses[0].method.adjusts and study.covariates.names:
         warn(
             "This estimate is not adjusted even for the measured covariates, so they count as "
@@ -70,10 +78,10 @@ def unmeasured(
         )
 
     def contrast(on: str) -> np.ndarray:
-        table = readings.contrast(curves, (a, b), on, alpha, marked=True)
+        table = readings.contrast(curves, doses, on, alpha, marked=True)
         return table[["estimate", "lower", "upper"]].to_numpy()[0]
 
-    each = [(analysis, covariances(analysis.study, target)) for analysis in analyses]
+    each = [(analysis, covariances(analysis.study, target, moved)) for analysis in analyses]
     ratios, approximation = outcome.risk_ratios(
         study, targets, contrast, np.sqrt(each[0][1][-1, -1])
     )
@@ -83,7 +91,7 @@ def unmeasured(
     strengths = strengths.iloc[np.argsort(-strengths.prod(axis=1).to_numpy())]
     kind = targets.quantity.lower() if targets.relative else scale.replace("_", " ")
     found = Unmeasured(
-        f"{study.exposure} {a:g} against {b:g}, {kind}{targets.mention.format(label)}",
+        f"{words}, {kind}{targets.mention.format(label)}",
         estimate,
         lower,
         upper,

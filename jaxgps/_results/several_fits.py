@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import pandas as pd
 
@@ -12,7 +12,7 @@ from jaxgps._results import readings
 from jaxgps._results.curves import Curves
 from jaxgps._results.fit import Fit
 from jaxgps._results.fitted import Fitted
-from jaxgps._results.result import Result, group_curves
+from jaxgps._results.result import Result, group_curves, narrowed
 from jaxgps._results.subgroups import Subgroups
 
 
@@ -71,7 +71,8 @@ class GroupedFit(Fit):
                 f"Name two different groups among {listing(self.groups)}; got {first!r} and "
                 f"{second!r}."
             )
-        result, targets = self._record, self._outcome.targets(times, measure, reference is None)
+        result = cast(Subgroups, narrowed(self._record, doses, reference))
+        targets = self._outcome.targets(times, measure, reference is None)
         how = doses, reference, self._outcome.contrast_scale(scale, targets), alpha
         pair, wanted = {k: result.parts[k] for k in (first, second)}, list(targets.each.values())
         with warning_once():

@@ -3,6 +3,7 @@
 import pandas as pd
 
 from jaxgps._data.curve_basis import CurveBasis
+from jaxgps._data.joint_basis import JointBasis, Levels, Part, Variable
 from jaxgps._data.rows import Rows
 from jaxgps._data.study import Study
 from jaxgps._inference.bootstrap import Bootstrap
@@ -14,6 +15,7 @@ from jaxgps._inference.wald import Test
 from jaxgps._io import row_labels
 from jaxgps._io.state import Kind, State, fields_of
 from jaxgps._methods.analysis import Analysis
+from jaxgps._methods.balanced import BalanceColumns
 from jaxgps._methods.doubly_robust import OutcomeColumns
 from jaxgps._methods.flexible.estimator import SurfaceColumns, SurfaceConstants
 from jaxgps._methods.g_computation import Grid
@@ -28,10 +30,12 @@ from jaxgps._nuisance.densities import (
     plain_density,
     restore_density,
 )
+from jaxgps._nuisance.sequential import JointDoses
 from jaxgps._numerics.chebyshev import Pieces
 from jaxgps._numerics.links import IDENTITY, LOG, LOGIT, Link
 from jaxgps._numerics.local_terms import LocalTerms
 from jaxgps._numerics.shapes import Shapes
+from jaxgps._numerics.splines import NormalScores, Spline
 from jaxgps._numerics.whitening import Whitening
 from jaxgps._outcomes import registry  # noqa: F401, so that every outcome's class is known
 from jaxgps._outcomes.curves import CoefficientCurve
@@ -42,9 +46,11 @@ from jaxgps._outcomes.survival.follow_up import FollowUp
 from jaxgps._results.about import About, Sketch
 from jaxgps._results.breakpoints import Breakpoint
 from jaxgps._results.fitted import Fitted
+from jaxgps._results.region import Extent, Region
 from jaxgps._results.saved import Saved, SavedCurves
 from jaxgps._results.subgroups import SavedSubgroups, Subgroups
 from jaxgps._results.tabulated import TableBasis, TableCurve
+from jaxgps._runtime.blocks import Tree
 from jaxgps._stack.estimator import Adjustment
 
 _LINKS = {link.name: link for link in (IDENTITY, LOG, LOGIT)}
@@ -54,8 +60,22 @@ def _read_link(state: State) -> Link:
     return _LINKS.get(state["name"]) or family_named(state["name"])
 
 
+def _write_study(study: Study) -> State:
+    def recipe(basis: Tree) -> Tree:
+        return basis.recipe()
+
+    basis = study.joint.with_bases(recipe) if study.joint else recipe(study.basis)
+    return fields_of(study) | {"basis": basis}
+
+
 def _read_study(state: State) -> Study:
-    state["basis"] = CurveBasis.from_recipe(state["basis"], state["rows"].t)
+    def of_part(recipe: Tree) -> CurveBasis:
+        return CurveBasis.from_recipe(recipe, state["points"][recipe["exposure"]])
+
+    if isinstance(basis := state["basis"], JointBasis):
+        state["basis"] = basis.with_bases(of_part)
+    else:
+        state["basis"] = CurveBasis.from_recipe(basis, state["rows"].t)
     return Study(**state)
 
 
@@ -75,10 +95,11 @@ ROWLESS = [
     *map(Kind, (Outcome, OutcomeModel, CoefficientCurve, TableCurve)),
     *map(Kind, (DoseTerms, TableBasis, Pieces, Whitening, Observed)),
     *map(Kind, (LocalTerms, Scenarios, Shapes, Places, Breakpoint)),
+    *map(Kind, (JointBasis, Part, Levels, Variable, Spline, Region, Extent, NormalScores)),
 ]
 WITH_ROWS = [
     *ROWLESS,
-    Kind(Study, lambda study: fields_of(study) | {"basis": study.basis.recipe()}, _read_study),
+    Kind(Study, _write_study, _read_study),
     Kind(
         Method,
         lambda method: {"name": method.name, "options": fields_of(method.stored())},
@@ -92,5 +113,5 @@ WITH_ROWS = [
     Kind(pd.Index, row_labels.plain, row_labels.restore),
     *map(Kind, (Fitted, Subgroups, Linking, Adjustment, Bootstrap, Rows, Sampling)),
     *map(Kind, (FollowUp, WeightColumns, OutcomeColumns, Grid, ScoreColumns, StrataPlan)),
-    *map(Kind, (SurfaceColumns, SurfaceConstants)),
+    *map(Kind, (SurfaceColumns, SurfaceConstants, JointDoses, BalanceColumns)),
 ]

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import cast
+from typing import Self, cast
 
 import numpy as np
 import pandas as pd
@@ -104,6 +104,9 @@ class Subgroups:
     @property
     def draws(self) -> list[np.ndarray] | None:
         return [each for part in self.parts.values() for each in part.draws or ()] or None
+
+    def margin(self, kept: tuple[str, ...]) -> Self:
+        return replace(self, parts={group: part.margin(kept) for group, part in self.parts.items()})
 
     def by_unit(self, group: Hashable, targets: Sequence[Target]) -> list[list[Curve]] | None:
         """The group's `curves`, rooted in the units that all share; None if they share none."""

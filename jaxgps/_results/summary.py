@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import pandas as pd
 
 from jaxgps._errors import InputError, listing, noting
 from jaxgps._outcomes.outcome import MAIN, Target, Targets
 from jaxgps._results import readings
+from jaxgps._results.joint_readings import typical_points
+from jaxgps._results.points import checked_points, read_points
+from jaxgps._results.region import Region
 from jaxgps._results.result import Result, all_curves
 from jaxgps._results.tables import outer_level
+from jaxgps._runtime.blocks import Tree
 
 if TYPE_CHECKING:
     from jaxgps._results.fit import Fit
@@ -24,9 +28,8 @@ def tests_caption(result: Result) -> str:
 def tests(result: Result, target: Target = MAIN) -> pd.DataFrame:
     """Those that the fit allows."""
     found = {}
-    for hypothesis in ["flat", "linear"] * result.about.curved + ["parallel"] * (
-        result.by is not None
-    ):
+    several = result.by is not None or bool(result.about.variables)
+    for hypothesis in ["flat", "linear"] * result.about.curved + ["parallel"] * several:
         try:
             test = result.test(hypothesis, target)
         except InputError:
@@ -37,12 +40,19 @@ def tests(result: Result, target: Target = MAIN) -> pd.DataFrame:
     return pd.DataFrame.from_dict(found, "index")
 
 
+def reference_point(result: Result, region: Region) -> dict[str, float]:
+    return {name: region.extents[name].sketch.median for name in result.about.exposures}
+
+
 def _at_typical_doses(
     result: Result, targets: Targets, alpha: float, interval: str
 ) -> pd.DataFrame:
     curves, found = all_curves(result, targets), {}
     for group, part in result.parts.items():
-        own, (typical, median, *_) = curves.of_group(group), part.sketch
+        own, usual = curves.of_group(group), cast(Tree, part.sketch)
+        typical, median = usual.typical, usual.median
+        if part.region is not None:
+            typical, median = typical_points(part.region), reference_point(result, part.region)
         if targets.relative:
             found[group] = readings.contrast(
                 own, (typical, median), "ratio", alpha, interval, marked=True
@@ -78,6 +88,15 @@ def unsupported(result: Result) -> list[str]:
     """A remark if the curve is shown at doses that `predict` would warn of."""
     about, doses = result.about, set()
     for part in result.parts.values() if about.outcome.in_summary(about.curved) else ():
+        if part.region is not None:
+            points = checked_points(
+                part.region, read_points(part.region, typical_points(part.region)).values, True
+            )
+            if not part.region.holds(points).all():
+                return [
+                    "Some points lie outside the joint support, where the curve rests on the model."
+                ]
+            continue
         (low, high), typical = part.support, part.sketch.typical
         doses |= set(typical[(typical < low) | (typical > high)].tolist())
     if not doses:

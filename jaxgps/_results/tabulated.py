@@ -3,14 +3,17 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
+from jaxgps._data.curve_basis import CurveBasis
 from jaxgps._data.study import Study
 from jaxgps._errors import EstimationError, InputError
-from jaxgps._inference.curve import DOSES_AT_ONCE, Curve, Means, from_draws
+from jaxgps._inference.curve import DOSES_AT_ONCE, Basis, Curve, Means, from_draws
 from jaxgps._numerics.chebyshev import Pieces, edges_for, nodes
 from jaxgps._outcomes.curves import AveragedCurve, CoefficientCurve
+from jaxgps._outcomes.survival.risk_curve import RiskCurve
 
 _CHECKS = 2000  # doses at which a table is held to its function
 _MARGIN = 0.25  # of the doses' range, by which a curve's table reaches beyond them
@@ -35,9 +38,9 @@ class TableBasis:
         return _looked_up(self.pieces, doses)
 
 
-def _checks(study: Study) -> np.ndarray:
+def _checks(dose: np.ndarray) -> np.ndarray:
     """Doses at which a table must be right: a spread of them, and the commonest."""
-    values, counts = np.unique(study.dose, return_counts=True)
+    values, counts = np.unique(dose, return_counts=True)
     return np.union1d(values[:: 1 + len(values) // _CHECKS], values[np.argsort(-counts)[:100]])
 
 
@@ -79,13 +82,20 @@ class TableCurve(Curve):
 Rowless = CoefficientCurve | TableCurve
 
 
-def table_basis(studies: list[Study]) -> TableBasis:
-    """It reaches as far again beyond the doses as they span."""
-    low, high = min(each.dose.min() for each in studies), max(each.dose.max() for each in studies)
-    start, at = np.array([2 * low - high, low, high, 2 * high - low]), studies[0].basis.at
-    start = np.union1d(start, np.clip(studies[0].basis.breaks, start[0], start[-1]))
-    edges = edges_for(at, start, _checks(studies[0]))
-    return TableBasis(studies[0].exposure, Pieces(edges, at(nodes(edges))))
+def rowless_basis(studies: list[Study]) -> Basis:
+    """Each table reaches as far again beyond the doses as they span."""
+
+    def table(basis: Basis) -> TableBasis:
+        doses = [each.doses[basis.exposure] if each.joint else each.dose for each in studies]
+        low, high = min(map(np.min, doses)), max(map(np.max, doses))
+        start = np.array([2 * low - high, low, high, 2 * high - low])
+        start = np.union1d(start, np.clip(cast(CurveBasis, basis).breaks, start[0], start[-1]))
+        edges = edges_for(basis.at, start, _checks(doses[0]))
+        return TableBasis(basis.exposure, Pieces(edges, basis.at(nodes(edges))))
+
+    return (
+        table(studies[0].basis) if (joint := studies[0].joint) is None else joint.with_bases(table)
+    )
 
 
 def _tabulated(curve: AveragedCurve, basis: TableBasis, margin: float) -> TableCurve:
@@ -101,7 +111,7 @@ def _tabulated(curve: AveragedCurve, basis: TableBasis, margin: float) -> TableC
     (low, high, _), edges = curve.terms.observed, basis.pieces.edges
     ends = np.array([low, high]) + margin * (high - low) * np.array([-1, 1])
     start = np.union1d([*ends[defined(ends)], low, high], edges[(edges > low) & (edges < high)])
-    edges = edges_for(values, start, _checks(curve.analysis.study)[::20])
+    edges = edges_for(values, start, _checks(curve.analysis.study.dose)[::20])
     # Where the curve is nearly flat its standard error may not be.
     edges = np.union1d(edges, low + (high - low) * np.arange(1, 7) / 7)
     known = defined(at := nodes(edges))
@@ -111,10 +121,12 @@ def _tabulated(curve: AveragedCurve, basis: TableBasis, margin: float) -> TableC
     return TableCurve(*common, edges, known, value, root, mixing)
 
 
-def without_rows(curve: Curve, basis: TableBasis) -> Rowless:
+def without_rows(curve: Curve, basis: Basis) -> Rowless:
+    if isinstance(curve, RiskCurve) and not isinstance(basis, TableBasis):
+        curve = curve.as_one_stratum()
     if isinstance(curve, CoefficientCurve):
         return replace(curve, terms=replace(curve.terms, basis=basis))
-    assert isinstance(curve, AveragedCurve)
+    assert isinstance(curve, AveragedCurve) and isinstance(basis, TableBasis)
     try:
         return _tabulated(curve, basis, _MARGIN)
     except EstimationError:  # it overflows beyond the data

@@ -67,6 +67,8 @@ class Request:
         sides += [parse_listed(text, "an option", names, names) for text in self.terms]
         if self.offset:
             sides.insert(0, parse_expression(quote_columns(self.offset, names), "offset"))
+        curve, exposures = sides[1 + bool(self.offset) :][:2]
+        modifiers = set(curve.variables) - set(exposures.variables)  # which may be categories
         roles: dict[str, Role] = dict.fromkeys(self.clusters, "labels")
         first_covariates = 3 + bool(self.offset)  # after the outcome, the curve and the exposure
         for position, side in reversed(list(enumerate(sides))):
@@ -76,6 +78,7 @@ class Request:
                         roles.setdefault(name, "labels")
                     elif roles.get(name) != "other":
                         bare = is_lookup(factor) and position >= first_covariates
+                        bare |= position == first_covariates - 2 and name in modifiers
                         roles[name] = "covariate" if bare else "other"
         in_subset = variables_of(condition_of(self.subset, names)) if self.subset else []
         numbering = [name for name in header if name in (*NUMBERING, INCOMPLETE)]

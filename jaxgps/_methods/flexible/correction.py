@@ -12,7 +12,6 @@ import numpy as np
 
 from jaxgps._inference.sampling import unit_totals
 from jaxgps._nuisance.exposure import Exposure
-from jaxgps._nuisance.gps import Gps
 from jaxgps._nuisance.penalized.design import OWN_ROLES, Design, Term
 from jaxgps._nuisance.penalized.features import ONE
 from jaxgps._nuisance.penalized.pirls import PenalizedFit, fit_model
@@ -86,12 +85,12 @@ def _share(correction: np.ndarray, influence: np.ndarray, cluster: np.ndarray | 
 
 
 def correct_surface(
-    surface: Surface, gps: Gps, average: Average, x: np.ndarray, fixed: np.ndarray | None
+    surface: Surface, exposure: Exposure, average: Average, x: np.ndarray, fixed: np.ndarray | None
 ) -> Correction:
     """`fixed` has the unpenalized functions of the curve's basis x, or is None if all are."""
     data, model, residual, k = surface.data, surface.model, surface.residual, len(x)
     mu_eta = slopes(surface.family, average.coefficients @ x + data.offset)
-    weight, lost = gps.weights(data, _weight_cap(data.n))
+    weight, lost = exposure.weights(_weight_cap(data.n))
     penalty = _curve_penalty(surface.family, model, data.weights.sum(), fixed, mu_eta, k)
     w = data.shares * weight
     gram, moment, *_ = Design([Term(np.eye(k), ONE)], data.x, x).moments(
@@ -132,7 +131,7 @@ def correct_learner(
 ) -> Correction:
     """A cross-fitted learner is corrected in full, with penalties that REML chooses afresh."""
     data, k, start = exposure.selection.data, len(x), average.coefficients @ x
-    weight, lost = exposure.gps.weights(data, _LEARNER_CAP * _weight_cap(data.n))
+    weight, lost = exposure.weights(_LEARNER_CAP * _weight_cap(data.n))
     pseudo = data._replace(y=family.mean(start + data.offset, np) + residual)
     terms = [Term(np.eye(k), ONE, "fixed")]
     if fixed is not None:

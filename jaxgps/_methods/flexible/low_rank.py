@@ -6,6 +6,7 @@ miss a narrow feature, so where the evidence for one is overwhelming its shape i
 
 import dataclasses
 from collections.abc import Callable
+from typing import cast
 
 import numpy as np
 
@@ -36,7 +37,7 @@ def _sharp_part(analyses: list[Analysis], doses: np.ndarray) -> np.ndarray:
 def low_rank_basis(analyses: list[Analysis]) -> Functions:
     """From doses to doses × (the line, the formula's jumps, its other terms, a few functions)."""
     studies = [each.study for each in analyses]
-    basis = studies[0].basis
+    basis = cast(CurveBasis, studies[0].basis)
     line = basis.names.index(str(basis.linear_term))
     others = [
         j for j, name in enumerate(basis.names) if j != line and name not in basis.penalized_terms

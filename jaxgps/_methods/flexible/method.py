@@ -24,6 +24,7 @@ from jaxgps._methods.flexible.policies import Policy, Shift
 from jaxgps._methods.flexible.steps import Inputs, Models, estimate_curve, estimate_shifts
 from jaxgps._methods.method import Description, Method, Posed
 from jaxgps._nuisance import learners
+from jaxgps._nuisance.joint import joint_dose_basis
 from jaxgps._nuisance.local.posterior import LocalModel
 from jaxgps._nuisance.population import Population
 from jaxgps._nuisance.training import (
@@ -33,10 +34,11 @@ from jaxgps._nuisance.training import (
     training_rows,
     widened_basis,
 )
-from jaxgps._nuisance.working_models import WorkingModels
+from jaxgps._nuisance.working_models import WorkingModels, learned_predictors
 from jaxgps._numerics.weighted import quantile
 from jaxgps._outcomes.glm.families import Family
 from jaxgps._outcomes.model import OutcomeModel
+from jaxgps._outcomes.outcome import Target
 from jaxgps._runtime.blocks import Tree
 from jaxgps._runtime.devices import Device
 from jaxgps._runtime.memory import aligned, aligned_empty
@@ -62,7 +64,7 @@ _ALLOWS = {
 class Flexible(Method):
     name = "flexible"
     variances = ("linearized", "bootstrap", FULL_BOOTSTRAP)
-    smooths = True
+    smooths = takes_joint_curves = True
 
     learners: tuple[Any, Any] = (None, None)  # of the outcome and of the exposure
 
@@ -91,7 +93,8 @@ class Flexible(Method):
 
     def _adapted(self, study: Study) -> tuple[Study, list[Models], list[LocalModel | None]]:
         """With a term for each sharp feature that a search finds, and what it found."""
-        study, smooth = study.with_local(None), study.basis.linear_term is not None
+        study = study.with_local(None)
+        smooth = study.basis.linear_term is not None and study.joint is None
         models = self._models(study, smooth)
         found = [adaptation.search(each) for each in models] if smooth else []
         if (local := adaptation.local_terms(study, found)) is not None:
@@ -110,7 +113,7 @@ class Flexible(Method):
 
     def _posed(self, study: Study, estimator: Estimator, models: list[Models]) -> Problem:
         """It empties `models`, whose memory is needed."""
-        each = [_stacked(models.pop(0)) for _ in range(len(models))]
+        each = [_stacked(models.pop(0), study) for _ in range(len(models))]
         columns, constants = map(list, zip(*each, strict=True))
         own, shared = columns[0], constants[0]
         if len(columns) > 1:
@@ -130,19 +133,29 @@ class Flexible(Method):
             raise InputError(
                 "This needs the learners, which a pickle does not keep. Fit again, and ask first."
             )
+        if whole.joint and self.learners != (None, None):
+            raise InputError("learners are for a curve in one variable. Leave them out.")
         smooth, population = whole.basis.linear_term is not None, Population.of(whole)
         table = raw_table(whole) if any(each is not None for each in self.learners) else None
         for j, study in enumerate(whole.outcome.components(whole)):
             data, x = training_rows(study, study.with_outcome), study.rows.x[study.with_outcome].T
-            basis = smooth_basis(study, j) if smooth else widened_basis(x, data.t)
+            if study.joint:
+                basis = joint_dose_basis(study, study.with_outcome)
+            else:
+                basis = smooth_basis(study, j) if smooth else widened_basis(x, data.t)
             family = cast(Family, study.model)
             of_all = population, data.x if population.whole else standardized_covariates(study)
             rest = *self.learners, table, study.outcome_shift, *of_all
-            yield Inputs(family, data, basis, x, smooth, *rest)
+            yield Inputs(
+                family, data, basis, x, smooth, *rest, study.points, study.sampling.cluster
+            )
 
-    def shifts(self, study: Study, policies: list[Policy]) -> list[Shift]:
+    def shifts(self, analysis: Analysis, target: Target, policies: list[Policy]) -> list[Shift]:
+        study = analysis.study.outcome.as_number(analysis.study, target, learned_predictors)
         study, (models,), _ = self._adapted(study)
-        return estimate_shifts(models, study.dose, policies, functools.partial(_terms_at, study))
+        at = functools.partial(_terms_at, study)
+        now, *changes = estimate_shifts(models, study.doses, policies, at)
+        return [now._replace(estimate=now.estimate + study.outcome_shift), *changes]
 
     def describe(self, analysis: Analysis) -> Description:
         (outcome, exposure), share = self.stored().learners, np.mean(analysis.shared.share)
@@ -190,9 +203,9 @@ class Flexible(Method):
         return max(found, key=len)
 
 
-def _stacked(models: Models) -> tuple[list[Tree], SurfaceConstants]:
+def _stacked(models: Models, study: Study) -> tuple[list[Tree], SurfaceConstants]:
     own, shared = estimate_curve(models)
-    rows = EvaluationDoses.rows_of(models.inputs.data.t)
+    rows = EvaluationDoses.rows_of(study, study.with_outcome)
     return list(own), shared._replace(misfit=shared.misfit[rows])
 
 
@@ -208,7 +221,11 @@ def _middle_half(study: Study) -> str:
 
 def _surface_cautions(analysis: Analysis, shared: SurfaceConstants, part: slice) -> list[str]:
     """For one component, whose `part` of the coefficients it is."""
-    doses, found = EvaluationDoses.of(analysis.study, analysis.covariance[part, part]), []
+    study, found = analysis.study, []
+    doses = EvaluationDoses.of(
+        study, analysis.covariance[part, part], study.with_outcome if study.joint else slice(None)
+    )
+    narrower = f"{_middle_half(study)}, or " * (len(study.exposures) == 1)
     if (size := doses.size(shared.misfit)) > SHAPE_LIMIT:
         found.append(wrong_shape(analysis.study, size))
     size = doses.size(doses.x @ analysis.theta["correction"][part] * float(shared.share))
@@ -216,7 +233,7 @@ def _surface_cautions(analysis: Analysis, shared: SurfaceConstants, part: slice)
         found.append(
             f"The outcome surface misses the curve by {size**0.5:.1f} standard errors, and "
             "overlap is too poor for the GPS weights to correct it in full. Use "
-            f"{_middle_half(analysis.study)}, or fit.shift(), which needs far less overlap."
+            f"{narrower}fit.shift(), which needs far less overlap."
         )
     return found
 

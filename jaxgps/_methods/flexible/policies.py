@@ -3,6 +3,9 @@
 This is the augmented estimator of Díaz and van der Laan (2012, Biometrics 68:541): the mean change
 in the rows' predictions, plus their residuals times the Riesz representer. The cap on the density
 ratio, and the variance's terms for refitting and smoothing the surface, are ours.
+
+A cap puts a point mass at its limit, where the mean has no influence function. That part is a
+dose-response curve among the people beyond the limit, and gets the allowance that a curve does.
 """
 
 import itertools
@@ -14,28 +17,36 @@ import numpy as np
 
 from jaxgps._methods.flexible.smoothing_bias import smoothing_bias
 from jaxgps._nuisance.exposure import IMPLAUSIBLE, Exposure
+from jaxgps._nuisance.joint import JointExposure
 from jaxgps._nuisance.limits import Limit, doses_tried, find_limits, ruled_out
 from jaxgps._nuisance.penalized.design import Design
 from jaxgps._nuisance.population import Population
 from jaxgps._nuisance.standardization import bounded_means, ceiling_of
 from jaxgps._nuisance.surface import Surface
+from jaxgps._numerics.points import columns_of
+from jaxgps._numerics.weighted import quantile
+from jaxgps._runtime.passes import blocks
 
 _MOST_RATIO = 5.0  # of a dose's density under the policy to its density now
+_CELLS = 20  # of equal shares of the doses: a judgement
 
 
 class Policy(NamedTuple):
-    delta: float = 0.0  # what is added to the dose
-    factor: float = 1.0  # what multiplies it first
+    """What a policy does to the rows of one study."""
 
-    def of(self, doses: np.ndarray) -> np.ndarray:
-        return doses * self.factor + self.delta
+    doses: np.ndarray  # each row's, or its point, under the policy
+    # If all that it does is to multiply each exposure and then add to it: by what, and what.
+    affine: tuple[tuple[float, float], ...] | None = None
+    augmented: bool = True  # False leaves only the change in the predictions
 
 
 class Shift(NamedTuple):
-    estimate: float  # the change in the mean
+    """The mean outcome now, or its change under a policy."""
+
+    estimate: float
     influence: np.ndarray  # of each row, plus a constant
-    allowance: float  # a standard deviation, for the bias of smoothing
-    unsupported: float  # the share of rows whose new dose hardly anyone like them has
+    allowance: np.ndarray  # a root of any variance beyond theirs, as for the bias of smoothing
+    unsupported: float = 0.0  # the share of rows whose new dose hardly anyone like them has
 
 
 class Predicted(NamedTuple):
@@ -86,19 +97,56 @@ class OutcomePredictions(NamedTuple):
         return influence, smoothing_bias(surface.model, gradient[None]).item()
 
 
-def _density_ratio(exposure: Exposure, policy: Policy) -> np.ndarray:
-    """The density of each row's dose under the policy, over its density now."""
-    t = exposure.selection.data.t
-    sources = (t - policy.delta) / policy.factor
-    return np.minimum(exposure.gps.moved(sources, policy.factor, t), _MOST_RATIO)
-
-
-def _unsupported_share(exposure: Exposure, limits: list[Limit], policy: Policy) -> float:
+def _ratio_by_cells(exposure: Exposure, after: np.ndarray) -> np.ndarray:
+    """For any policy. One that heaps doses has no density, so each heap is spread over its cell."""
     data = exposure.selection.data
-    doses = policy.of(data.t)
+    edges = np.unique(quantile(data.t, np.arange(1, _CELLS) / _CELLS, data.c, "lower"))
+    edges = edges[edges < data.t.max()]
+    source, target = (np.searchsorted(edges, each) for each in (data.t, after))
+    count = len(edges) + 1
+    moves = np.bincount(source * count + target, data.c, count**2).reshape(count, count)
+    moves /= moves.sum(1, keepdims=True)
+    ratio = np.empty(data.n)
+    for rows in blocks(data.n):
+        below = exposure.gps.tail(edges[:, None], -1, rows)
+        chances = np.diff(below, axis=0, prepend=0, append=1).clip(1e-12)
+        own = source[rows], np.arange(rows.stop - rows.start)
+        ratio[rows] = (moves.T @ chances)[own] / chances[own]
+    return ratio
+
+
+def _density_ratio(exposure: Exposure, policy: Policy, seen: np.ndarray | slice) -> np.ndarray:
+    """The density of each row's dose under the policy, over its density now."""
+    data, joint = exposure.selection.data, isinstance(exposure, JointExposure)
+    if not policy.augmented or (joint and policy.affine is None):
+        return np.ones(data.n)
+    if policy.affine is None:
+        return np.minimum(_ratio_by_cells(exposure, policy.doses[seen]), _MOST_RATIO)
+    doses = [data.t] if data.points is None else columns_of(data.points).values()
+    sources = [
+        (t - delta) / factor for t, (factor, delta) in zip(doses, policy.affine, strict=True)
+    ]
+    stretch = math.prod(factor for factor, _ in policy.affine)
+    if isinstance(exposure, JointExposure):
+        return np.minimum(exposure.moved(sources, stretch), _MOST_RATIO)
+    return np.minimum(exposure.gps.moved(sources[0], stretch, data.t), _MOST_RATIO)
+
+
+def _unsupported_share(exposure: Exposure, limits: list[Limit], doses: np.ndarray) -> float:
+    data = exposure.selection.data
     outside = (doses < data.t.min()) | (doses > data.t.max())
     outside |= exposure.gps.ratio(doses) < IMPLAUSIBLE
-    return float(data.shares @ (outside | ruled_out(limits, exposure.variables, doses)))
+    outside |= ruled_out(limits, exposure.variables, doses)
+    return float(data.shares @ (outside & (doses != data.t)))
+
+
+def _now(exposure: Exposure, population: Population, means: np.ndarray, times: np.ndarray) -> Shift:
+    """From the rows' own outcomes, and the predictions for any rows that lack one."""
+    data, seen = exposure.selection.data, population.followed
+    events = means * times + population.spread(data.y - (means * times)[seen])
+    times = times + population.spread(np.exp(data.offset) - times[seen])
+    mean = population.shares @ events / (total := population.shares @ times)
+    return Shift(mean, (events - mean * times) / total, np.zeros(1))
 
 
 def augmented(
@@ -108,27 +156,35 @@ def augmented(
     outcome: OutcomePredictions,
     time: OutcomePredictions | None,
 ) -> Iterator[Shift]:
-    """A rate is a ratio of two means, of events and of person-time, and both are augmented."""
+    """The mean now, and then each change.
+
+    A rate is a ratio of two means, of events and of person-time, and both are augmented.
+    """
     data, shares = exposure.selection.data, population.shares
-    limits, before = list(find_limits(exposure, doses_tried(data))), outcome.before
+    alone, before, seen = data.points is None, outcome.before, population.followed
+    limits = list(find_limits(exposure, doses_tried(data))) if alone else []
     if time is None:  # it is the same for all, and one for an outcome that is no rate
         fixed = Predicted(np.full(len(shares), np.exp(data.offset[0])))
         time = OutcomePredictions(fixed, itertools.repeat(fixed), np.zeros(data.n))
+    yield _now(exposure, population, before.means, time.before.means)
     for policy, after, time_after in zip(policies, outcome.after, time.after, strict=False):
-        ratio = _density_ratio(exposure, policy)
+        ratio = _density_ratio(exposure, policy, seen)
         new_time, old_time = shares @ time_after.means, shares @ time.before.means
         new_weight, old_weight = time_after.means / new_time, time.before.means / old_time
         new, old = shares @ (new_weight * after.means), shares @ (old_weight * before.means)
         new_gap, old_gap = (after.means - new) / new_time, (before.means - old) / old_time
         riesz = ratio / new_time - 1 / old_time
-        seen = population.followed
         time_riesz = ratio * (before.means[seen] - new) / new_time - old_gap[seen]
         each = new - old + time_after.means * new_gap - time.before.means * old_gap
         each += population.spread(riesz * outcome.residual + time_riesz * time.residual)
+        if not policy.augmented:
+            yield Shift(new - old, each, np.zeros(1))
+            continue
         influences, allowances = zip(
             outcome.refitting(population, riesz, (after, new_weight), (before, -old_weight)),
             time.refitting(population, time_riesz, (time_after, new_gap), (time.before, -old_gap)),
             strict=True,
         )
-        unsupported = _unsupported_share(exposure, limits, policy)
-        yield Shift(shares @ each, each + sum(influences), math.hypot(*allowances), unsupported)
+        unsupported = _unsupported_share(exposure, limits, policy.doses[seen]) if alone else 0
+        allowance = np.array([math.hypot(*allowances)])
+        yield Shift(shares @ each, each + sum(influences), allowance, unsupported)

@@ -28,6 +28,10 @@ def _root(covariance: np.ndarray) -> np.ndarray:
     return axes * np.sqrt(np.maximum(sizes, 0)) @ axes.T
 
 
+def with_more(root: np.ndarray, covariance: np.ndarray | None) -> np.ndarray:
+    return root if covariance is None else _root(root @ root.T + covariance)
+
+
 def smoothing_bias(model: PenalizedFit, gradient: np.ndarray) -> np.ndarray:
     """A root of the covariance to add, for targets with this gradient in the coefficients."""
     shrinkage = _shrinkage(model, gradient)

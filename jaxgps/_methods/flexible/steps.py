@@ -27,7 +27,9 @@ from jaxgps._methods.flexible.policies import (
     augmented,
 )
 from jaxgps._nuisance import learners
-from jaxgps._nuisance.exposure import Exposure, exposure_from, model_exposure
+from jaxgps._nuisance.conditional import standardize_given
+from jaxgps._nuisance.exposure import Exposure, exposure_from
+from jaxgps._nuisance.joint import model_exposures
 from jaxgps._nuisance.penalized.dose import DoseBasis
 from jaxgps._nuisance.penalized.rows import TrainingRows
 from jaxgps._nuisance.penalized.selection import Selection
@@ -52,6 +54,8 @@ class Inputs(NamedTuple):
     shift: float  # what has been taken off `data.y`
     population: Population
     covariates: np.ndarray  # as `data.x`, for all rows
+    points: np.ndarray | None = None  # of all rows, for a curve in several variables
+    cluster: np.ndarray | None = None  # of all rows
 
     def cross_fitting(self) -> learners.CrossFitting:
         assert self.table is not None
@@ -73,7 +77,7 @@ class Models(NamedTuple):
         selection, population = Selection(inputs.data, inputs.basis), inputs.population
         predicted = surface = None
         if inputs.exposure_learner is None:
-            exposure = model_exposure(selection)
+            exposure = model_exposures(selection)
         else:
             predicted = inputs.cross_fitting().doses(inputs.exposure_learner)
             exposure = exposure_from(selection, predicted[population.followed])
@@ -84,7 +88,9 @@ class Models(NamedTuple):
         variables = exposure.variables
         if not population.whole:
             variables = exposure.variables_of(inputs.covariates, predicted)
-        return cls(inputs, exposure, surface, Over(population, variables))
+        return cls(
+            inputs, exposure, surface, Over(population, variables, inputs.points, inputs.cluster)
+        )
 
     def in_basis(self, inputs: Inputs) -> "Models":
         """For the same rows with more terms, which leave the exposure model as it is."""
@@ -100,7 +106,9 @@ def estimate_curve(models: Models) -> tuple[SurfaceColumns, SurfaceConstants]:
     inputs, exposure, surface, over = models
     family, data, basis, x, smooth, learner = inputs[:6]
     surface, times = surface if learner is None else None, fit_person_time(exposure)
-    if surface is not None:
+    if surface is not None and basis.joint and basis.joint.modifier:
+        average = standardize_given(surface, times, over, basis)
+    elif surface is not None:
         average = standardize(surface, times, over)
     else:
         average, residual = inputs.cross_fitting().standardize(learner, basis.x, times, over)
@@ -112,7 +120,7 @@ def estimate_curve(models: Models) -> tuple[SurfaceColumns, SurfaceConstants]:
     if surface is None:
         correction = correct_learner(family, exposure, average, residual, x, fixed)
     else:
-        correction = correct_surface(surface, exposure.gps, average, x, fixed)
+        correction = correct_surface(surface, exposure, average, x, fixed)
 
     columns, constants = variance.stack(correction, average, surface)
     done_with(Step.CORRECTION)
@@ -127,7 +135,7 @@ def estimate_shifts(
 ) -> list[Shift]:
     """`now` has all rows' doses, and `terms_at` takes doses to what `inputs.x` would be."""
     inputs, exposure, fitted, over = models
-    doses = [now, *(policy.of(now) for policy in policies)]
+    doses = [now, *(policy.doses for policy in policies)]
 
     def built_in(surface: Surface) -> OutcomePredictions:
         bases = (inputs.basis.at(terms_at(t), t) for t in doses)

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxgps._methods.flexible.correction import Correction
 from jaxgps._methods.flexible.estimator import SurfaceColumns, SurfaceConstants
-from jaxgps._methods.flexible.smoothing_bias import covariates_bias, smoothing_bias
+from jaxgps._methods.flexible.smoothing_bias import covariates_bias, smoothing_bias, with_more
 from jaxgps._nuisance.penalized.pirls import PenalizedFit
 from jaxgps._nuisance.standardization import Average
 from jaxgps._nuisance.surface import Surface
@@ -43,9 +43,9 @@ def stack(
         "correction_penalty": correction.penalty,
         "response": response,
         "share": np.asarray(correction.share),
-        "bias": smoothing_bias(model, correction.gradient),
+        "bias": with_more(smoothing_bias(model, correction.gradient), average.bias),
         "lost_weight": np.asarray(correction.lost_weight, float),
-        "covariates_bias": covariates_bias(model, correction.gradient),
+        "covariates_bias": with_more(covariates_bias(model, correction.gradient), average.bias),
         "of_everyone": np.ones(()),
     }
     own = SurfaceColumns._make([*columns, correction.mu_eta, correction.weight])

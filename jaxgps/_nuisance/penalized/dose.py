@@ -23,6 +23,7 @@ class DoseBasis(NamedTuple):
     at: Callable[[np.ndarray, np.ndarray], np.ndarray] = lambda x, t: x
     smooth_columns: int | None = None  # how many come before any that `local` needs
     local: tuple[np.ndarray, ...] = ()  # sharp features of the curve, each as 1 × columns
+    joint: "JointFunctions | None" = None  # for a curve in several variables
 
     def take(self, rows: np.ndarray | slice) -> "DoseBasis":
         return self._replace(x=self.x[:, rows], variable=self.variable[rows])
@@ -35,9 +36,14 @@ class DoseFunctions(NamedTuple):
     lines: list[np.ndarray]  # in the dose, and if it is skewed in its normal scores too
     splines: list[np.ndarray]  # what a spline adds to each line, smoothest column first
     local: tuple[np.ndarray, ...]  # as in the basis
+    # With several variables, `lines` has all the exposures' as one, `splines` every penalized
+    # group, and this the exposures' own splines that may multiply a covariate.
+    margins: list[np.ndarray] | None = None
 
     @classmethod
     def of(cls, basis: DoseBasis) -> "DoseFunctions":
+        if basis.joint:
+            return basis.joint.functions
         x, scales = basis.x[: basis.smooth_columns], [basis.variable]
         k = len(x)
         inverse = np.linalg.pinv(x @ x.T, 1e-10, hermitian=True) @ np.eye(k, len(basis.x))
@@ -57,5 +63,25 @@ class DoseFunctions(NamedTuple):
         return cls(np.eye(1, len(basis.x)), lines, [v for v in splines if len(v)], basis.local)
 
     def smoothest(self, count: int) -> np.ndarray:
-        """The first columns of the spline on the last scale."""
+        """The first columns of the spline on the last scale, or of each margin in turn."""
+        if self.margins is not None:
+            each = (margin[j : j + 1] for j in range(count) for margin in self.margins)
+            return np.vstack([self.one[:0], *each])
         return self.splines[-1][:count] if self.splines else self.one[:0]
+
+    def outline(self, count: int) -> np.ndarray:
+        """Enough of the splines to take the curve out of the residuals."""
+        if self.margins is None:
+            return self.smoothest(count)
+        return np.vstack([self.one[:0], *(each[:count] for each in self.splines)])
+
+
+class JointFunctions(NamedTuple):
+    """What a basis in several variables knows of its columns."""
+
+    functions: DoseFunctions
+    exposures: tuple[str, ...]
+    modifier: str | None
+    columns_at: Callable[[np.ndarray], np.ndarray]  # from points
+    curved_in_modifier: list[bool]  # for each of the functions' `splines`
+    spanned: tuple[int, ...]  # the covariates that the unpenalized terms hold already

@@ -14,6 +14,7 @@ class TrainingRows(NamedTuple):
     c: np.ndarray  # sampling weights, which average one
     offset: np.ndarray  # on the link's scale; zeros if there is none
     cluster: np.ndarray | None  # each row's, counted from 0
+    points: np.ndarray | None = None  # as in a `Study`
 
     @property
     def n(self) -> int:

@@ -56,6 +56,13 @@ class Selection:
         other.subsample = other.data.take(self.rows)
         return other
 
+    def for_dose(self, t: np.ndarray) -> "Selection":
+        """The same functions of the covariates, to model another exposure."""
+        other = copy.copy(self)
+        other.data, other.mars = self.data._replace(t=t), self.mars
+        other.subsample = other.data.take(self.rows)
+        return other
+
     def mars_under(self, weights: np.ndarray) -> Mars:
         of_dose = self.dose_factors @ self.subsample_basis.x
         leading = features.clipped(self.subsample.x[self.dictionary.leading])

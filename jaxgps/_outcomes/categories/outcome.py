@@ -79,7 +79,7 @@ class Categorical(Outcome):
     @property
     def main(self) -> Targets:
         each = {label: Target(level) for level, label in enumerate(self.levels)}
-        return Targets(each, "Probability", "category", "{}", " of {!r}")
+        return Targets(each, "Probability", "category", "{}", " of {!r}", of_chances=True)
 
     @property
     def categories(self) -> tuple[Hashable, ...]:

@@ -42,7 +42,8 @@ class Number(Outcome):
 
     @property
     def main(self) -> Targets:
-        return Targets({None: MAIN}, f"{self.model.measure} {self.name}")
+        quantity = f"{self.model.measure} {self.name}"
+        return Targets({None: MAIN}, quantity, of_chances=self.model.is_probability)
 
     def values(self, study: Study, target: Target) -> np.ndarray:
         return study.rows.y[study.with_outcome]

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxgps._data.margins import alone
 from jaxgps._data.study import Study
 from jaxgps._errors import warn
 from jaxgps._numerics.irls import WorkingModel, irls
@@ -136,6 +137,7 @@ def _relative_hazards(study: Study, exits: Exits, learn: Learn) -> np.ndarray:
 
 def pseudo_outcomes(study: Study, time: float, area: bool, learn: Learn) -> np.ndarray:
     """For each row with an outcome: its survival to that time, or the `area` under its curve."""
+    study = alone(study, adjusted=True)
     follow_up, c = study.observed, study.learning_weights(study.with_outcome)
     censored = Censored(follow_up.time, follow_up.event, c, time)
     of_censoring = _relative_hazards(study, censored.censoring, learn)

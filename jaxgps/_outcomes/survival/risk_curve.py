@@ -6,17 +6,41 @@ are then averaged by their shares.
 
 import functools
 from dataclasses import dataclass
+from types import ModuleType
 
 import numpy as np
 
 from jaxgps._inference.curve import DOSES_AT_ONCE, Means, from_draws
 from jaxgps._inference.estimate import covariance_root
-from jaxgps._outcomes.curves import AveragedCurve
+from jaxgps._numerics.arrays import Either
+from jaxgps._numerics.links import IDENTITY, LOGIT, Link
+from jaxgps._outcomes.curves import AveragedCurve, CoefficientCurve
+from jaxgps._outcomes.model import Level, OutcomeModel
 from jaxgps._outcomes.survival.cox import Functionals, Windows
 
 # A restricted mean takes each of this many spans at its mean hazard, which errs by about 1e-4.
 _SPANS = 64
 _AT_ONCE = 8  # functionals, each of which takes a table as long as the sample
+
+
+@dataclass(frozen=True)
+class BaselineAndRatios(OutcomeModel):
+    """The risk, or with a `span` the restricted mean, from β and then some cumulative hazards."""
+
+    windows: int
+    span: float
+
+    @property
+    def scale(self) -> Link:
+        return IDENTITY if self.span else LOGIT
+
+    def means(self, beta: Either, x: Either, level: Level = None, xp: ModuleType = np) -> Either:
+        slopes, hazards = beta[..., : -self.windows], beta[..., None, -self.windows :]
+        exposure = xp.exp(slopes @ x[:, 1:].T)[..., None] * hazards
+        return self.span * xp.exp(-exposure).mean(-1) if self.span else -xp.expm1(-exposure[..., 0])
+
+    def slopes(self, beta: np.ndarray, x: np.ndarray, level: Level = None) -> np.ndarray:
+        return self.means(beta + 1e-100j * np.eye(len(beta)), x).imag.T * 1e100
 
 
 @dataclass(frozen=True)
@@ -85,6 +109,18 @@ class RiskCurve(AveragedCurve):
             return self.units(influence, None)
         root = study.sampling.root(influence, study.c, np)
         return covariance_root(root @ root.T)
+
+    def as_one_stratum(self) -> CoefficientCurve:
+        """With no rows, where there are no strata. Its coefficients are β and the hazards."""
+        beta, (hazards,) = self.analysis.theta["beta"], self._hazards
+        model, draws = BaselineAndRatios(len(hazards), self.time * self.area), None
+        if self.resampled:
+            draws = np.hstack([self._replicates[0], self._replicates[2][:, 0]])
+            root = covariance_root(np.cov(draws.T))
+        else:  # the one stratum's share, which lies between them, is certain
+            root = self._root(np.delete(np.eye(len(beta) + 1 + len(hazards)), len(beta), 0))
+        common = self.terms, self.link, self.shift, self.resampled
+        return CoefficientCurve(*common, model, None, np.r_[beta, hazards], root, draws)
 
     @np.errstate(over="ignore", invalid="ignore")
     def means(self, doses: np.ndarray) -> Means:

@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator, Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from jaxgps._errors import InputError, number_between, warning_once, within
+from jaxgps._errors import InputError, number_between, one_of, warning_once, within
 from jaxgps._outcomes.outcome import Targets
 from jaxgps._results import readings
 from jaxgps._results.about import Sketch
+from jaxgps._results.curves import Curves
 from jaxgps._results.drawing.style import (
     COLOURS,
     GREY,
@@ -22,7 +24,9 @@ from jaxgps._results.drawing.style import (
     plain_logarithms,
     shade_unsupported,
 )
+from jaxgps._results.points import codes_of, in_words
 from jaxgps._results.result import Result, all_curves
+from jaxgps._results.sections import held_values, section
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
@@ -31,6 +35,18 @@ if TYPE_CHECKING:
     from jaxgps._results.fit import Fit
 
 _CURVE, _BAND = "jaxgps-curve", "jaxgps-band"  # marks on what was drawn
+_POLICIES = {
+    "delta": "Added to {}",
+    "factor": "Factor on {}",
+    "at_most": "Upper limit on {}",
+    "at_least": "Lower limit on {}",
+}
+_UNDER_A_POLICY = {
+    "difference": "Change in {}",
+    "ratio": "Ratio of {}, against now",
+    "attributable": "Attributable fraction of {}",
+    "mean": "Under the policy: {}",
+}
 _DOSES = 100  # along a curve
 _STRIP = 0.12  # of the height, for the doses' histogram
 
@@ -109,12 +125,43 @@ def _quantity(exposure: str, targets: Targets, scale: str | None, reference: flo
 
 
 def _label(
-    result: Result, targets: Targets, key: tuple[Hashable, Hashable], label: str | None
+    result: Result, targets: Targets, key: tuple[Hashable, Hashable], label: str | None, held: str
 ) -> str:
     parts = [] if label is None else [label]
     parts += [] if result.by is None else [f"{result.by} = {key[0]}"]
     parts += [targets.legend.format(key[1])] if targets.legend else []
+    parts += [held] if held else []
     return ", ".join(parts) or result.about.method.replace("_", " ").capitalize() + " estimate"
+
+
+def _along(result: Result, exposure: str | None, doses: Any, at: Any) -> tuple[str, Any, Any]:
+    """The exposure along the axis, its doses, and the others' values. A dict may give both."""
+    about = result.about
+    name = one_of("exposure", exposure or about.exposure, about.exposures)
+    if not about.variables and at is not None:
+        raise InputError("at applies to a curve in several variables. Leave it out.")
+    if about.variables and isinstance(doses, Mapping):
+        return name, doses.get(name), at or {k: v for k, v in doses.items() if k != name} or None
+    return name, doses, at
+
+
+def _sections(one: Curves, name: str, at: Any, doses: Any) -> Iterator[tuple[str, Curves, Any]]:
+    """Each curve in that exposure: where it is held, in words; itself; and its supported doses."""
+    (group,) = one.groups.values()
+    if (region := group.region()) is None:
+        yield "", one, doses
+        return
+    doses = codes_of(region.extents[name].variable, doses)
+    for point in held_values(region, name, at):
+        own = section(group, name, point)
+        low, high = own.support()[0]
+        held = (
+            in_words(region, point, at or point)
+            if at or len(point) == 1
+            else "Others at their medians"
+        )
+        if len(inside := doses[(doses >= low) & (doses <= high)]):
+            yield held, replace(one, groups={None: own}), inside
 
 
 def curve(
@@ -124,11 +171,13 @@ def curve(
     doses: Any = None,
     alpha: float = 0.05,
     simultaneous: bool = True,
-    reference: float | None = None,
+    reference: Any = None,
     scale: str | None = None,
     label: str | None = None,
     times: Any = None,
     measure: str | None = None,
+    at: Any = None,
+    exposure: str | None = None,
 ) -> Axes:
     """The dose-response curve and its band, above the exposure's distribution.
 
@@ -143,6 +192,9 @@ def curve(
         label: For the legend.
         times: With `measure`, as in `Fit.predict`. Without them Cox's model draws its hazard ratio,
             and a flexible fit the risk by the time in its summary.
+        at: With several variables, the others' values, such as {"age": [40, 60]}. One other takes
+            a few by default, and more take their medians. Curves end with the joint support.
+        exposure: Which of several runs along the axis. By default the first.
 
     Returns:
         The matplotlib axes: `ax`, or new ones.
@@ -156,36 +208,43 @@ def curve(
         'Mean gain'
     """
     result, outcome = fit._record, fit._record.about.outcome
-    sketches = {group: part.sketch for group, part in result.parts.items()}
+    name, doses, at = _along(result, exposure, doses, at)
+    sketches = {
+        group: part.sketch if part.region is None else part.region.extents[name].sketch
+        for group, part in result.parts.items()
+    }
     targets = outcome.targets(outcome.times_or_usual(times, measure is not None), measure, False)
     if reference is not None or scale is not None or targets.relative:
         scale = outcome.contrast_scale(scale, targets)
         middle = np.median([each.median for each in sketches.values()])
+        reference = reference.get(name) if isinstance(reference, Mapping) else reference
         reference = number_between("reference", middle if reference is None else reference)
     tables = {}
     with warning_once():
         curves = all_curves(result, targets)
-        for key in itertools.product(sketches, targets.each):
-            one, at = (
-                curves.of_group(*key),
-                sketches[key[0]].grid(_DOSES) if doses is None else doses,
-            )
-            with within(result.by, key[0]):
-                if reference is None:
-                    table = readings.predict(one, at, alpha, "normal", simultaneous, marked=True)
-                else:
-                    if doses is None and at[-_DOSES] < reference < at[-1]:
-                        at = np.append(at, reference)  # where the band closes
-                    how = str(scale), alpha, "normal", simultaneous
-                    table = readings.contrast(one, (at, reference), *how, marked=True).droplevel(1)
-            tables[key] = table.sort_index()
+        for group, level in itertools.product(sketches, targets.each):
+            grid = sketches[group].grid(_DOSES) if doses is None else doses
+            if doses is None and reference is not None and grid[-_DOSES] < reference < grid[-1]:
+                grid = np.append(grid, reference)  # where the band closes
+            for held, one, own in _sections(curves.of_group(group, level), name, at, grid):
+                with within(result.by, group):
+                    if reference is None:
+                        table = readings.predict(one, own, alpha, "normal", simultaneous, True)
+                    else:
+                        how = str(scale), alpha, "normal", simultaneous, True
+                        table = readings.contrast(one, (own, reference), *how).droplevel(1)
+                tables[group, level, held] = table.sort_index()
+    if not tables:
+        raise InputError("Hardly any row lies near those values. Use others, nearer the data.")
     ax, shown = axes(ax), set()
+    ends = [each.index[[0, -1]] for each in tables.values()]
+    whole = np.min(ends), np.max(ends)
     first = not _drawn(ax, _CURVE)
-    for (group, level), table in tables.items():
+    for (group, level, held), table in tables.items():
         share = sketches[group].zero_share
         apart = share is not None and table.index[0] == 0 < table.index[-1]
         rest = table[table.index > 0] if apart else table
-        colour = _line(ax, rest, _label(result, targets, (group, level), label))
+        colour = _line(ax, rest, _label(result, targets, (group, level), label, held))
         if apart:
             zero, named = table.iloc[0], first and len(tables) == 1
             ax.vlines(0, zero["lower"], zero["upper"], color=colour, gid=_BAND)
@@ -199,11 +258,10 @@ def curve(
         if group not in shown:
             shown.add(group)
             own = len(tables) == len(sketches) > 1
-            _histogram(
-                ax, sketches[group], (rest.index[0], rest.index[-1]), colour if own else GREY
-            )
-    ends = [each.index[[0, -1]] for each in tables.values()]
-    shade_unsupported(ax.axvspan, (result.support, result.gaps), (np.min(ends), np.max(ends)))
+            span = (rest.index[0], rest.index[-1]) if not held else whole
+            _histogram(ax, sketches[group], span, colour if own else GREY)
+    if not result.about.variables:
+        shade_unsupported(ax.axvspan, (result.support, result.gaps), whole)
     _name_the_band(ax, alpha, simultaneous)
     null = None if reference is None else float(scale != "difference")
     if null is not None:
@@ -211,8 +269,8 @@ def curve(
     bounds = next(iter(curves.groups.values())).first.link.outcome_range
     _frame(ax, null == 1, bounds if null is None else (-np.inf, np.inf), null)
     ax.set(
-        xlabel=plain(result.about.exposure),
-        ylabel=plain(_quantity(result.about.exposure, targets, scale, reference)),
+        xlabel=plain(name),
+        ylabel=plain(_quantity(name, targets, scale, reference)),
     )
     legend(ax)
     return ax
@@ -274,3 +332,59 @@ def survival(
     )
     legend(ax)
     return ax
+
+
+def shift(
+    fit: Fit,
+    *,
+    ax: Axes | None = None,
+    delta: Any = None,
+    factor: Any = None,
+    at_most: Any = None,
+    at_least: Any = None,
+    scale: str | None = None,
+    times: Any = None,
+    measure: str | None = None,
+    alpha: float = 0.05,
+    label: str | None = None,
+) -> Axes:
+    """`Fit.shift` against a list of limits, deltas or factors, with pointwise intervals.
+
+    Returns:
+        The matplotlib axes: `ax`, or new ones.
+
+    Raises:
+        InputError: As for `Fit.shift`, or not exactly one list was given.
+
+    Examples:
+        >>> fit = jaxgps.fit(nhefs, "gain ~ s(change)", "change ~ sex + age + wt71")
+        >>> jaxgps.plots.shift(fit, at_most=[0, 5, 10]).get_xlabel()
+        'Upper limit on change'
+    """
+    result, outcome = fit._record, fit._record.about.outcome
+    rules = {"delta": delta, "factor": factor, "at_most": at_most, "at_least": at_least}
+    rules = {name: values for name, values in rules.items() if values is not None}
+    if len(rules) != 1 or len(lists := _lists_in(*rules.values())) != 1:
+        raise InputError("Give one list to plot against, as in at_most=[8, 9, 10].")
+    targets = outcome.targets(times := outcome.times_or_usual(times), measure)
+    table = fit.shift(**rules, scale=scale, times=times, measure=measure, alpha=alpha)
+    ax, (kind,), (moved,) = axes(ax), rules, lists
+    for group, level in itertools.product(result.parts, targets.each):
+        own = table if result.by is None else table.xs(group, level=0)
+        own = own if targets.axis is None else own.xs(level, level=-1)
+        _line(ax, own.sort_index(), _label(result, targets, (group, level), label, ""))
+    _name_the_band(ax, alpha, False)
+    if scale != "mean":
+        ax.axhline(float(scale == "ratio"), color=GREY, lw=0.8, zorder=0.6)
+    quantity = targets.quantity[0].lower() + targets.quantity[1:]
+    ax.set(
+        xlabel=plain(_POLICIES[kind].format(moved or " and ".join(result.about.exposures))),
+        ylabel=plain(_UNDER_A_POLICY[scale or "difference"].format(quantity)),
+    )
+    legend(ax)
+    return ax
+
+
+def _lists_in(given: Any) -> list[str]:
+    """The exposures that it names, or one blank."""
+    return list(given) if isinstance(given, Mapping) else [""]

@@ -7,8 +7,9 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from jaxgps._errors import InputError, one_of, suggestion
-from jaxgps._results.drawing.curves import curve, survival
+from jaxgps._results.drawing.curves import curve, shift, survival
 from jaxgps._results.drawing.rows import balance, overlap, weights
+from jaxgps._results.drawing.surface import contour
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -16,7 +17,7 @@ if TYPE_CHECKING:
     from jaxgps._results.fit import Fit
 
 _KINDS: dict[str, Callable[..., Axes]] = {
-    plot.__name__: plot for plot in (curve, survival, balance, weights, overlap)
+    plot.__name__: plot for plot in (curve, contour, survival, shift, balance, weights, overlap)
 }
 
 

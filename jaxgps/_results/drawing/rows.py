@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import re
+from dataclasses import replace
 from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import pandas as pd
 
-from jaxgps._errors import InputError
+from jaxgps._data.margins import alone
+from jaxgps._errors import InputError, one_of
 from jaxgps._nuisance.working_models import WorkingModels
+from jaxgps._results.diagnostics import balance_of
 from jaxgps._results.drawing.style import (
     BLUE,
     GREEN,
@@ -22,6 +25,7 @@ from jaxgps._results.drawing.style import (
     shade_unsupported,
     width,
 )
+from jaxgps._results.fitted import Fitted
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
@@ -44,16 +48,29 @@ def _legend_above(ax: Axes) -> None:
     ax.set_ylim(low, low + (high - low) / (1 - share))
 
 
+def _of_exposure(fit: Fit, exposure: str | None) -> Fitted:
+    """With the fit's own weights."""
+    analyses, about = fit._record.analyses, fit._record.about
+    name, whole = (
+        one_of("exposure", exposure or about.exposure, about.exposures),
+        cast(Fitted, fit._record),
+    )
+    if len(about.exposures) == 1:
+        return whole
+    return replace(whole, analyses=tuple(replace(v, study=alone(v.study, name)) for v in analyses))
+
+
 def _as_level(column: str) -> str:
     """From "C(region)[T.west]" to "region = west". Any other column keeps its name."""
     found = re.fullmatch(r"(?:C\(([^(),]+)(?:,[^:]*)?\)|([^():\[]+))\[(?:T\.)?([^:]*)\]", column)
     return f"{found[1] or found[2]} = {found[3]}" if found else column
 
 
-def balance(fit: Fit, *, ax: Axes | None = None) -> Axes:
+def balance(fit: Fit, *, ax: Axes | None = None, exposure: str | None = None) -> Axes:
     """Each covariate's correlation with the exposure, and its adjusted mean along the dose.
 
     The means are standard deviations from the overall mean, with the lowest doses at the bottom.
+    Of several exposures it shows one `exposure`, by default the first.
 
     Returns:
         The matplotlib axes: `ax`, or new ones.
@@ -66,9 +83,9 @@ def balance(fit: Fit, *, ax: Axes | None = None) -> Axes:
         >>> len(jaxgps.plots.balance(fit).get_yticks())
         3
     """
-    analysis, found = fit._record.analyses[0], fit.diagnostics()
-    table, by_dose = found.balance, found.balance_by_dose
-    assert by_dose is not None
+    result = _of_exposure(fit, exposure)
+    analysis, found = result.analyses[0], balance_of(result)
+    table, by_dose, by_part = found
     if table.empty:
         raise InputError("The exposure formula has no covariates, so there is no balance to plot.")
     means = by_dose.loc[table.columns[-1]].to_numpy()
@@ -103,9 +120,9 @@ def balance(fit: Fit, *, ax: Axes | None = None) -> Axes:
             "weighted" if analysis.adjustment.strata is None else "within strata"
         )
         ax.plot(table["after"], places, "s", color=BLUE, ms=5, label=label)
-    if found.balance_by_part is not None:
+    if by_part is not None:
         for part, marker in (("any dose", "1"), ("amount", "2")):
-            values = found.balance_by_part.loc[part].iloc[:, -1].reindex(table.index)
+            values = by_part.loc[part].iloc[:, -1].reindex(table.index)
             ax.plot(values, places, marker, color="black", ms=8, label=f"{stage}, with {part}")
     ax.set_yticks(places, [plain(_as_level(name)) for name in table.index])
     measure = f"Correlation with {analysis.study.exposure}, or SDs from the overall mean"
@@ -148,8 +165,10 @@ def weights(fit: Fit, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def overlap(fit: Fit, *, ax: Axes | None = None) -> Axes:
+def overlap(fit: Fit, *, ax: Axes | None = None, exposure: str | None = None) -> Axes:
     """The exposure's range, quartiles and median in each stratum, or tenth, of its score.
+
+    Of several exposures it shows one `exposure`, by default the first.
 
     Returns:
         The matplotlib axes: `ax`, or new ones.
@@ -162,8 +181,8 @@ def overlap(fit: Fit, *, ax: Axes | None = None) -> Axes:
         >>> jaxgps.plots.overlap(fit).get_xlabel()
         'Tenth of the propensity score'
     """
-    analysis = fit._record.analyses[0]
-    study = analysis.study
+    analysis = _of_exposure(fit, exposure).analyses[0]
+    study = alone(analysis.study)
     group, strata = "Stratum", analysis.adjustment.strata
     if strata is None:
         models = WorkingModels(study)

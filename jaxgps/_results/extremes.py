@@ -1,0 +1,69 @@
+"""`Fit.minimum` and `Fit.maximum`: which curves they search, and in which variable."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import pandas as pd
+
+from jaxgps._errors import InputError, listing, warning_once, within
+from jaxgps._outcomes.outcome import Targets
+from jaxgps._results import readings
+from jaxgps._results.about import Sketch
+from jaxgps._results.curves import GroupCurves
+from jaxgps._results.points import labels_of
+from jaxgps._results.result import Result, all_curves
+from jaxgps._results.sections import held_values, section
+from jaxgps._results.tables import inner_level, outer_level
+
+
+def _of_curves(own: GroupCurves, axis: str | None, sketch: Sketch, *how: Any) -> pd.DataFrame:
+    return inner_level(axis, {k: readings.extreme(own, k, sketch, *how) for k in own.each})
+
+
+def _searched(result: Result, among: Any, at: Any) -> tuple[str, Any, Any]:
+    """The exposure that is searched, its range, and the others' values. A dict may give all."""
+    exposures, span = result.about.exposures, among
+    if isinstance(among, Mapping):
+        ranges = {
+            k: v
+            for k, v in among.items()
+            if k in exposures and (isinstance(v, tuple) or len(exposures) == 1)
+        }
+        at = {k: v for k, v in among.items() if k not in ranges} | dict(at or {}) or None
+        if len(ranges) > 1:
+            raise InputError(
+                f"Search one of {listing(ranges)} at a time. Give the others as lists."
+            )
+        for name, span in ranges.items():
+            return name, span, at
+        span = None
+    if not (free := [name for name in exposures if not isinstance(at, Mapping) or name not in at]):
+        raise InputError("Every exposure is held. Leave out the one whose best dose is wanted.")
+    return free[0], span, at
+
+
+def extremes(
+    result: Result, targets: Targets, sign: int, among: Any, at: Any, alpha: float
+) -> pd.DataFrame:
+    about = result.about
+    if not about.variables and at is not None:
+        raise InputError("at applies to a curve in several variables. Leave it out.")
+    name, among, at = (
+        _searched(result, among, at) if about.variables else (about.exposure, among, at)
+    )
+    if len(about.variables) > 2:  # the exposures that are not named keep their own values
+        kept = tuple(v for v in about.exposures if v == name or v in (at or ()))
+        result = result if kept == about.exposures else result.margin(kept)
+    curves, groups = all_curves(result, targets), dict[Hashable, pd.DataFrame]()
+    for group, own in curves.groups.items():
+        part, how = result.parts[group], (sign, among, alpha)
+        with within(curves.by, group), warning_once():
+            if (region := part.region) is None:
+                groups[group] = _of_curves(own, targets.axis, part.sketch, *how)
+                continue
+            held, sketch = pd.DataFrame(held_values(region, name, at)), region.extents[name].sketch
+            each = (section(own, name, point) for point in held.to_dict("records"))
+            tables = [_of_curves(one, targets.axis, sketch, *how) for one in each]
+        labels = (labels_of(region.extents[k].variable, v.to_numpy()) for k, v in held.items())
+        groups[group] = pd.concat(tables, keys=list(zip(*labels, strict=True)), names=list(held))
+    return outer_level(curves.by, groups)

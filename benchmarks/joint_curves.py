@@ -120,7 +120,7 @@ def main() -> None:
     counts = {name: vars(chosen)[name] for name in ("datasets", "compared", "tested")}
     with multiprocessing.get_context("spawn").Pool(CORES) as pool:
         rows = pool.map(functools.partial(scored, **counts), DESIGNS, 1)
-    note = "{datasets} data sets each, or {tested} without an interaction; mgcv fits the first {compared}."
+    note = "{datasets} data sets each, or {tested} with no interaction; mgcv fits {compared}."
     write("joint", pd.DataFrame(rows), note.format(**counts))
 
 

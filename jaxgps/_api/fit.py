@@ -23,7 +23,7 @@ from jaxgps._api.options import (
 from jaxgps._api.studies import Studies, studies_of
 from jaxgps._data.formulas import asks_for_smooth, may_have_several_variables
 from jaxgps._errors import EstimationError, InputError, noting, warn, within
-from jaxgps._inference.bootstrap import BOOTSTRAPS
+from jaxgps._inference.bootstrap import BOOTSTRAPS, REPLICATE
 from jaxgps._methods.analysis import Analysis
 from jaxgps._methods.estimation import Choices, Estimation
 from jaxgps._methods.options import OPTIONS
@@ -60,7 +60,7 @@ def _bar(
     studies: Studies, plans: list[Choices], progress: bool | None
 ) -> contextlib.AbstractContextManager:
     """A bootstrap has a bar of its own."""
-    resampled = any(each.variance in BOOTSTRAPS for each in plans)
+    resampled = any(each.variance in (*BOOTSTRAPS, REPLICATE) for each in plans)
     fits = len(plans) * sum(map(len, studies.each.values()))
     return steps_bar(fits, False if resampled else progress)
 
@@ -113,6 +113,7 @@ def fit(
     family: str | None = None,
     link: str | None = None,
     ties: str | None = None,
+    censored: Any = None,
     density: str | Density | Callable[..., Any] | None = None,
     strata: int | Literal["auto"] | None = None,
     bandwidth: float | None = None,
@@ -129,6 +130,8 @@ def fit(
     sample_weights: Any = None,
     design_strata: Any = None,
     single_cluster: str | None = None,
+    replicate_weights: Any = None,
+    replicate_scale: Any = None,
     subset: Any = None,
     dropout: str | None = None,
     by: Any = None,
@@ -161,7 +164,8 @@ def fit(
             is never changed. A list of them is taken for imputations, and pooled by Rubin's rules.
         outcome: A formula such as "y ~ s(t)" or "y ~ t + I(t**2)", with only functions of the
             exposure on the right. A time to an event is "Surv(time, event) ~ t", or with delayed
-            entry "Surv(entry, time, event) ~ t". Formulas run as Python code: use only ones you
+            entry "Surv(entry, time, event) ~ t"; a difference of dates is in days.
+            Formulas run as Python code: use only ones you
             trust. "y ~ s(t, age)" or "y ~ t * age" gives the curve among people of each age, and
             "y ~ s(a, b)" or "y ~ s(a) + s(b) + c" that of several exposures set together.
         exposure: A formula such as "t ~ age + C(region)", with the confounders on the right.
@@ -178,6 +182,8 @@ def fit(
         link: For "binomial": "logit" (the default), "log" for risk ratios, or "identity" for risk
             differences.
         ties: For Cox's model: "efron" (the default) or "breslow".
+        censored: For competing risks: the value of the status in Surv(time, status) that means no
+            event. Its other values, numbers or text, are the causes.
         density: Of the exposure: "normal" (the default), "lognormal", "gamma", "t", "two_part" (any
             dose, then a lognormal amount), a `Density`, or a JAX function `log_pdf(t, eta, shape)`.
         strata: "auto" (the default) or a number; the paper uses 10.
@@ -206,6 +212,10 @@ def fit(
             within strata or across them. Rows that are left out then still count in the design.
         single_cluster: For a stratum with one cluster: "raise" (the default), "adjust" to measure
             it from the overall mean, or "certainty" to give it no variance.
+        replicate_weights: A survey's columns of replicate weights, in place of its strata and
+            clusters. The default variance is then "replicate", which refits under each.
+        replicate_scale: What multiplies each replicate's squared deviation from the estimate: a
+            number, or one for each column.
         subset: The domain to describe, such as "age >= 40", or a True or False for each row.
             Unlike dropping the other rows, it keeps the whole design in the variance.
         dropout: Terms, such as "t + age", of a logistic model for having an outcome. Rows without
@@ -273,11 +283,14 @@ def compare(
     family: str | None = None,
     link: str | None = None,
     ties: str | None = None,
+    censored: Any = None,
     offset: Any = None,
     cluster: Any = None,
     sample_weights: Any = None,
     design_strata: Any = None,
     single_cluster: str | None = None,
+    replicate_weights: Any = None,
+    replicate_scale: Any = None,
     subset: Any = None,
     dropout: str | None = None,
     by: Any = None,
@@ -327,6 +340,7 @@ def compare(
     if methods is None:
         unadjusted, *every = (split_label(label, {}) for label in COMPARED)
         usable = [pair for pair in every if pair[1] in usable_variances(pair[0], given)]
+        usable += [(name, REPLICATE) for name in dict(every) if "replicate_weights" in given]
         pairs = [split_label(unadjusted[0], given), *usable]
     else:
         labels = [methods] if isinstance(methods, str) else methods

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
 from jaxgps._errors import InputError, listing, one_of, suggestion, whole_number
-from jaxgps._inference.bootstrap import BOOTSTRAPS, FULL_BOOTSTRAP, Resamples
+from jaxgps._inference.bootstrap import BOOTSTRAPS, FULL_BOOTSTRAP, REPLICATE, Resamples
 from jaxgps._inference.sampling import FROM_LIKELIHOOD
 from jaxgps._methods.estimation import Choices
 from jaxgps._methods.options import OPTIONS
@@ -23,15 +23,17 @@ STUDY_OPTIONS = (
     "offset",
     "design_strata",
     "single_cluster",
+    "replicate_weights",
+    "replicate_scale",
     "subset",
     "dropout",
     "by",
     "id",
 )
-OUTCOME_OPTIONS = ("family", "link", "ties")
+OUTCOME_OPTIONS = ("family", "link", "ties", "censored")
 BOOTSTRAP_OPTIONS = ("replicates", "seed", "batch_size", "precision")
 _OF_ANY_BOOTSTRAP = ("replicates", "seed")  # the others are for batches on a device
-_UNEQUAL_ROWS = ("cluster", "sample_weights", "design_strata", "dropout")
+_UNEQUAL_ROWS = ("cluster", "sample_weights", "design_strata", "replicate_weights", "dropout")
 _INDEPENDENT_ROWS_ONLY = FROM_LIKELIHOOD | {"pooled_linearized"}
 
 
@@ -100,6 +102,8 @@ def usable_variances(method: str, given: Mapping[str, Any]) -> list[str]:
     variances = METHODS[one_of("method", method, METHODS)].variances
     barred = _INDEPENDENT_ROWS_ONLY if _making_rows_unequal(method, given) else frozenset()
     barred |= frozenset() if outcome_of(given).model.has_likelihood else FROM_LIKELIHOOD
+    if "replicate_weights" in given:
+        return [REPLICATE, *(name for name in variances if name not in {*barred, *BOOTSTRAPS})]
     return [name for name in variances if name not in barred]
 
 
@@ -107,23 +111,28 @@ def choose_variance(method: str, variance: str | None, given: Mapping[str, Any])
     usable = usable_variances(method, given)
     if variance is None:
         return usable[0]
+    if variance in usable:
+        return variance
+    if variance == REPLICATE or ("replicate_weights" in given and variance in BOOTSTRAPS):
+        raise InputError(
+            f"variance={REPLICATE!r} goes with replicate_weights, and a bootstrap does not. Leave "
+            "variance out."
+        )
     if variance not in METHODS[method].variances:
         raise InputError(
             f"variance={variance!r} does not apply to method={method!r}. "
             f"Choose from {listing(usable)}."
         )
-    if variance not in usable and not _making_rows_unequal(method, given):
+    if not _making_rows_unequal(method, given):
         raise InputError(
             f"variance={variance!r} needs a full likelihood, which this outcome's model "
             f"({outcome_of(given).model.name}) does not assume. Choose from {listing(usable)}."
         )
-    if variance not in usable:
-        raise InputError(
-            f"variance={variance!r} assumes independent, equally weighted rows, so it cannot be "
-            f"used with {' or '.join(_making_rows_unequal(method, given))}. Choose "
-            f"from {listing(usable)}."
-        )
-    return variance
+    raise InputError(
+        f"variance={variance!r} assumes independent, equally weighted rows, so it cannot be "
+        f"used with {' or '.join(_making_rows_unequal(method, given))}. Choose "
+        f"from {listing(usable)}."
+    )
 
 
 def split_label(label: Any, given: Mapping[str, Any]) -> tuple[str, str]:
@@ -174,6 +183,12 @@ def check_options(method: str, variance: str | None, given: Mapping[str, Any]) -
             raise _refuse(option, method, variance)
     if "single_cluster" in given and "design_strata" not in given:
         raise InputError("single_cluster applies to a survey's design_strata. Leave it out.")
+    if "replicate_scale" in given and "replicate_weights" not in given:
+        raise InputError("replicate_scale applies to replicate_weights. Leave it out.")
+    for name in {"cluster", "design_strata"} & given.keys() if "replicate_weights" in given else ():
+        raise InputError(
+            f"Replicate weights stand for the whole design, {name} too. Leave one out."
+        )
     own = {name: OPTIONS[name] for name in given if name in OPTIONS}
     for name, each in own.items():
         if each.replaces in own:

@@ -12,6 +12,7 @@ from jaxgps._data.imputations import (
     with_common_categories,
     without_the_original,
 )
+from jaxgps._data.replicates import replicate_names
 from jaxgps._data.stacked import warn_if_stacked
 from jaxgps._data.table import Table
 from jaxgps._errors import InputError
@@ -38,11 +39,13 @@ def _frame_of(data: Any, outcome: Any, exposure: Any, given: dict[str, Any]) -> 
     for option in ("cluster", "design_strata", "imputations", "by", "id"):
         value = given.get(option)
         labels += value if isinstance(value, list | tuple) and len(value) < 10 else [value]
+    replicates = [str(name) for name in replicate_names(given.get("replicate_weights"))]
     request = Request(
         outcome,
         exposure,
         [text for name, text in texts.items() if kinds.get(name) == "terms"],
-        [text for name, text in texts.items() if kinds.get(name) in ("weights", "score")],
+        [text for name, text in texts.items() if kinds.get(name) in ("weights", "score")]
+        + replicates,
         [name for name in labels if isinstance(name, str)],
         texts.get("offset", ""),
         texts.get("subset", ""),

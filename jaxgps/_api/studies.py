@@ -60,7 +60,10 @@ def _shared_doses(imputed: Imputed, needed: bool) -> Knots:
 
 def _linking(whole: Prepared, parts: list[Prepared]) -> Linking | None:
     study = whole.study
-    if study.sampling.cluster is None and "design_strata" not in study.described:
+    if (
+        study.sampling.cluster is None
+        and not {"design_strata", "replicate_weights"} & study.described.keys()
+    ):
         return None
     rows = tuple(np.flatnonzero(part.kept[whole.kept]) for part in parts)
     # The flexible method may take one predictor more than the outcome's own model has.

@@ -4,12 +4,15 @@ from typing import Any
 
 from jaxgps._data.dialect import has_dot
 from jaxgps._data.formulas import Terms
+from jaxgps._data.replicates import replicate_names
 from jaxgps._data.roles import WithModifier
 
 _MAY_LIST_COLUMNS = ("cluster", "design_strata")
 
 
 def _in_words(option: str, value: Any) -> str:
+    if option == "replicate_weights" and (names := replicate_names(value)):
+        return f"{names[0]} to {names[-1]}"
     if isinstance(value, str):
         return value
     is_names = option in _MAY_LIST_COLUMNS and isinstance(value, list | tuple) and len(value) < 10

@@ -23,6 +23,7 @@ from jaxgps._data.joint_basis import JointBasis
 from jaxgps._data.joint_terms import joint_basis, points_of, require_distinct
 from jaxgps._data.missing_codes import warn_of_codes
 from jaxgps._data.outcome import lacking, read_offset, read_outcome
+from jaxgps._data.replicates import read_replicates, replicate_columns
 from jaxgps._data.roles import read_formulas
 from jaxgps._data.rows import Rows
 from jaxgps._data.sampling import cluster_columns, non_negative, read_design
@@ -38,7 +39,14 @@ from jaxgps._runtime.process import one_blas_thread
 if TYPE_CHECKING:
     from jaxgps._outcomes.outcome import Outcome
 
-_READ_APART = ("cluster", "design_strata", "single_cluster", "subset")
+_READ_APART = (
+    "cluster",
+    "design_strata",
+    "single_cluster",
+    "subset",
+    "replicate_weights",
+    "replicate_scale",
+)
 
 
 class Named(NamedTuple):
@@ -82,15 +90,18 @@ def prepare(
     terms |= {"dropout": extras["dropout"]} if "dropout" in extras else {}
     clusters = cluster_columns(table, extras.get("cluster"))
     strata = cluster_columns(table, extras.get("design_strata"), "design_strata")
+    replicates = replicate_columns(table, extras.get("replicate_weights"))
     taken = [getattr(v, "name", v) for k, v in extras.items() if k not in terms]
     taken = [name for name in taken if isinstance(name, str)] + [
-        each.name for each in clusters + strata
+        each.name for each in clusters + strata + replicates
     ]
     sides = read_formulas(table, outcome, exposure, extras.get("offset"), terms, taken)
     name = sides["exposure"].variables[0]
     require_apart(extras.get("by"), sides, len(table.index))
     used = dict.fromkeys(variable for side in sides.values() for variable in side.variables)
     columns = {variable: table.column(variable) for variable in used}
+    kind, converted = kind.converted(sides["outcome"], columns)
+    columns |= converted
     given: dict[str, pd.Series] = {
         option: table.column_or_values(option, extras[option])
         for option in extras
@@ -110,12 +121,14 @@ def prepare(
             sides["outcome"], columns, given["id"], fixed
         )
         columns, given = ({k: only(v, first) for k, v in each.items()} for each in (columns, given))
-        clusters, strata = ([only(v, first) for v in each] for each in (clusters, strata))
+        clusters, strata, replicates = (
+            [only(v, first) for v in each] for each in (clusters, strata, replicates)
+        )
         index, inside = index[first], inside[first]
     if group is None:
         eligible = {each: only(columns[each], inside) for each in sides["outcome"].variables}
         kind.check_gaps(sides["outcome"], eligible)
-    needed = [*_required(sides, columns, given), *clusters, *strata]
+    needed = [*_required(sides, columns, given), *clusters, *strata, *replicates]
     member = np.ones_like(inside) if group is None else given["by"].isin([group]).to_numpy()
     keep, dropped, gaps = usable_rows(needed, given, missing, inside, member)
     unplaced = int((is_missing(given["by"]) & inside).sum()) if "by" in given else 0
@@ -170,7 +183,11 @@ def prepare(
     c = np.ones(n)
     if "sample_weights" in given:
         c = non_negative(given["sample_weights"])
-        c = c / c.mean()
+    if replicates:
+        sampling, df = read_replicates(
+            [only(v, keep) for v in replicates], c, extras.get("replicate_scale")
+        )
+    c = c / c.mean()
 
     study = Study(
         rows,

@@ -109,7 +109,10 @@ class Study:
 
     def derived(self, outcome: Outcome, **columns: np.ndarray) -> Study:
         """With another `y`, and perhaps `offset`, given for the rows that have an outcome."""
-        whole = {name: np.full(self.n, values.mean()) for name, values in columns.items()}
+        whole = {
+            name: np.full((self.n, *values.shape[1:]), values.mean(0))
+            for name, values in columns.items()
+        }
         for name, values in columns.items():
             whole[name][self.with_outcome] = values
         return replace(

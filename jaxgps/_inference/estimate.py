@@ -24,8 +24,11 @@ OVERFLOW = (
 )
 
 
+Title = str | tuple[str, ...] | None
+
+
 class Axis(NamedTuple):
-    title: str | None  # what tables call it; None where a fit has nothing along it
+    title: Title  # what tables call it; None where a fit has nothing along it
     labels: Sequence[Hashable]
 
 
@@ -108,7 +111,7 @@ class CurveEstimate:
         return CurveEstimate.at(range(len(value)), value, self.df.min(), root=root)
 
 
-def stack(name: str, title: str | None, parts: Mapping[Label, CurveEstimate]) -> CurveEstimate:
+def stack(name: str, title: Title, parts: Mapping[Label, CurveEstimate]) -> CurveEstimate:
     """Along a new first axis. Narrower roots and mixtures gain columns of zeros."""
     if any(part.mixture for part in parts.values()):
         parts = {label: part.with_scenarios() for label, part in parts.items()}

@@ -90,6 +90,10 @@ class Sampling(Generic[A]):
     sampled: A | None = None
     # Whether a case weight counts repeated rows, each sampled by itself or within its cluster.
     counted: bool = field(default=False, metadata={"static": True})
+    # For a survey with replicate weights: rows × replicates of what multiplies each sampling
+    # weight, and what multiplies each replicate's squared deviation.
+    replicates: A | None = None
+    scales: tuple[float, ...] = field(default=(), metadata={"static": True})
 
     def copies(self, c: Either) -> Either:
         """How many sampled rows each stands for."""
@@ -134,7 +138,8 @@ class Sampling(Generic[A]):
         if self.counted and self.cluster is None:
             centred = influence - c @ influence / c.sum()
             return (centred.T * c) @ centred / (c.sum() * (c.sum() - 1))
-        if self.cluster is None and self.stratum is None and len(c) > _MANY_ROWS:
+        independent = self.cluster is None and self.stratum is None and self.replicates is None
+        if independent and len(c) > _MANY_ROWS:
             return _covariance_in_blocks(influence, c)
         root = _root(self, influence, c, jnp, None)
         return root.T @ root
@@ -151,6 +156,12 @@ class Sampling(Generic[A]):
         # Sampling weights average one over the repeated rows, as they do over the sample.
         weights = counts * c
         return weights * (counts.sum(dtype=c.dtype) / weights.sum())
+
+    def replicate(self: "Sampling", index: Array, c: Weights) -> Weights:
+        """The case weights under one column of replicate weights."""
+        assert self.replicates is not None
+        weights = c * self.replicates[:, index]
+        return weights * (c.sum() / weights.sum())
 
     def design_effect(self, values: Either, c: Either, xp: ModuleType = jnp) -> Either | float:
         """How many rows it takes to learn what one independent row tells about a slope in `values`.
@@ -204,6 +215,9 @@ def _root(
 
     shares, present = c if domain is None else c * domain, (c > 0).astype(c.dtype)
     shares, influence = shares / shares.sum(), xp.where(c[:, None] > 0, influence, 0)
+    if sampling.replicates is not None:
+        moves = sampling.replicates.T @ (shares[:, None] * (influence - shares @ influence))
+        return np.sqrt(sampling.scales)[:, None] * moves / (shares @ sampling.replicates)[:, None]
     totals = unit_totals(shares[:, None] * (influence - shares @ influence), sampling.cluster, xp)
     seen = xp.minimum(unit_totals(present, sampling.cluster, xp), 1)
     if (stratum := sampling.stratum) is None or sampling.sampled is None:

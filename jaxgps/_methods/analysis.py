@@ -23,7 +23,6 @@ from jaxgps._runtime.blocks import Tree
 from jaxgps._runtime.devices import Device, find_devices
 from jaxgps._runtime.padded.problem import Problem
 from jaxgps._runtime.process import one_blas_thread
-from jaxgps._runtime.settings import own_settings
 from jaxgps._stack.estimator import Adjustment, Estimator, Sample
 
 if TYPE_CHECKING:
@@ -68,6 +67,10 @@ class Analysis:
     def problem(self) -> Problem:
         problem = Problem.of(self.study, self.estimator, self.own, self.shared)
         return replace(problem, devices=self.devices)
+
+    @property
+    def draws(self) -> np.ndarray | None:
+        return None if self.bootstrap is None else self.bootstrap.draws
 
     @property
     def closed_variance(self) -> str:
@@ -134,12 +137,8 @@ class Analysis:
     @cached_property
     def _allowances(self) -> tuple[np.ndarray | None, np.ndarray | None]:
         """The estimator's own, and any other that it has for a curve's shape."""
-        sample = cast(Sample, self.problem.sample)
-        with own_settings(self.device):
-            usual = self.estimator.allowance(sample)
-        return None if usual is None else np.asarray(usual), self.estimator.allowance_for_shape(
-            sample
-        )
+        for_shape = self.estimator.allowance_for_shape(cast(Sample, self.problem.sample))
+        return self.problem.allowance(), for_shape
 
     def root(self, units: Units | None = None) -> np.ndarray:
         """Of beta's covariance; with `units`, in a column for each sampled unit."""

@@ -13,7 +13,7 @@ from jaxgps._diagnostics import dropout, lone_units
 from jaxgps._diagnostics.bias import all_but_determined
 from jaxgps._diagnostics.support import find_support
 from jaxgps._errors import EstimationError, noting, warn
-from jaxgps._inference.bootstrap import BOOTSTRAPS, FULL_BOOTSTRAP, Bootstrap, Resamples
+from jaxgps._inference.bootstrap import BOOTSTRAPS, FULL_BOOTSTRAP, REPLICATE, Bootstrap, Resamples
 from jaxgps._inference.curve import Curve
 from jaxgps._inference.linking import Units
 from jaxgps._methods import leverage, zeros
@@ -73,7 +73,9 @@ class Estimation:
         self._devices = devices
         self._choices = dataclasses.replace(choices, method=method)
         estimator = method.estimator(study.model, study.n)
-        self._closed_form = None if choices.variance in BOOTSTRAPS else choices.variance
+        self._closed_form = (
+            None if choices.variance in (*BOOTSTRAPS, REPLICATE) else choices.variance
+        )
         self._models, self._support = models, None
         with ThreadPoolExecutor(1) as beside, placed_on(devices[0]):
             if models and method.smooths:  # whose every reading needs the support
@@ -85,6 +87,7 @@ class Estimation:
         problem = replace(problem, devices=self._devices)
         self._problem, self._programs = problem, problem.on()
         method, how = self._choices.method, self._choices.resamples
+        how = replace(how, replicates=len(self._study.sampling.scales) or how.replicates)
         if self._choices.variance == FULL_BOOTSTRAP:
             given = self._study, method, problem, how
             self._bootstrap: Callable[[], Bootstrap] = lambda: full_bootstrap(*given)
@@ -116,8 +119,10 @@ class Estimation:
         if variance is None:
             bootstrap = self._bootstrap()
             notes = bootstrap_failures(bootstrap.status)
-            draws = bootstrap.theta["beta"][bootstrap.fitted]
-            covariance, influence = np.atleast_2d(np.cov(draws, rowvar=False)), None
+            root = bootstrap.root(theta["beta"], bootstrap.theta["beta"][bootstrap.fitted])
+            if bootstrap.draws is None and (more := self._problem.allowance()) is not None:
+                root = np.hstack([root, more])  # which a bootstrap draws into its replicates
+            covariance, influence = root @ root.T, None
         else:
             bootstrap, notes = None, []
             covariance, influence, _, details = variance
@@ -196,9 +201,9 @@ def for_target(analysis: Analysis, target: Target) -> Analysis:
     analysis.asked.add(target)
     if not study.outcome.needs_refit(study, target):
         return analysis
-    if (found := known.get(target)) is None:
+    if (found := known.get(target := study.outcome.sharing_a_refit(target))) is None:
         with noting(silent=True) as notes:
-            found = again(analysis, study.outcome.as_number(study, target, learned_predictors))
+            found = again(analysis, study.outcome.for_refit(study, target, learned_predictors))
         found = replace(found, notes=(*found.notes, *notes))
         if len(known) * study.n > _MOST_ROWS_KEPT:
             known.clear()

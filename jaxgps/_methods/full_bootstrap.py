@@ -5,8 +5,6 @@ censoring. Only the curve's knots stay, so that the replicates share a basis. A 
 twice gets twice the weight: as two rows, each would vouch for the other in the search for terms.
 """
 
-from typing import cast
-
 import numpy as np
 
 from jaxgps._data.study import Study
@@ -18,14 +16,10 @@ from jaxgps._numerics.status import Status
 from jaxgps._runtime.padded.problem import Problem
 from jaxgps._runtime.passes import placed_on
 from jaxgps._runtime.progress import progress_bar
-from jaxgps._runtime.settings import own_settings
-from jaxgps._stack.estimator import Sample
 
 
 def full_bootstrap(study: Study, method: Method, problem: Problem, how: Resamples) -> Bootstrap:
-    with own_settings(problem.device):
-        allowance = problem.estimator.allowance(cast(Sample, problem.sample))
-    root, weights_of = np.asarray(allowance), problem.case_weights(how.seed)
+    root, weights_of = np.asarray(problem.allowance()), problem.case_weights(how.seed)
     betas, status = np.zeros((how.replicates, len(root))), np.zeros(how.replicates, np.int32)
     bar = progress_bar(how.replicates, "replicate", how.progress)
     with bar as advance, noting(silent=True), placed_on(problem.device):

@@ -56,13 +56,10 @@ def joint_dose_basis(study: Study, rows: slice | np.ndarray) -> DoseBasis:
     inverse = np.linalg.pinv(x @ x.T, 1e-12, hermitian=True)
     functions, groups = raw @ x.T @ inverse, smooth.groups
     one, penalized = np.eye(1, len(x)), [j for group in groups for j in group]
-    free = np.vstack(
-        [one, np.delete(functions, penalized, 0), np.eye(own * (not joint.smooth), len(x))]
-    )
-    free = np.linalg.svd(
-        free[1:] * (1 - one) / np.linalg.norm(free[1:] * (1 - one), axis=1)[:, None]
-    )
-    fixed = np.vstack([one, free.Vh[: (free.S > 1e-7).sum()]])
+    plain = np.eye(len(x))[1 : 0 if joint.smooth else own]
+    free = np.vstack([np.delete(functions, penalized, 0), plain]) * (1 - one)
+    _, sizes, axes = np.linalg.svd(free / np.linalg.norm(free, axis=1, keepdims=True), False)
+    fixed = np.vstack([one, axes[sizes > 1e-7]])
     reads, curved = (
         [f(smooth.columns[v[0]]) for v in groups] for f in (smooth.reads, smooth.curved_in)
     )

@@ -36,7 +36,7 @@ def averaged_over_rows(
     shares, means, gradients = study.c / study.c.sum(), [], []
     for points in doses:
         values, gradient = np.empty(study.n), np.zeros(1)
-        for rows in blocks(study.n, 16 * DOSES_AT_ONCE**2):
+        for rows in blocks(study.n):
             values[rows], slopes = curve.linearized(curve.terms.at(points[rows]))
             gradient = gradient + shares[rows] @ slopes
         means.append(values)

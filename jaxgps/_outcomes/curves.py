@@ -130,7 +130,8 @@ class AveragedCurve(Curve):
     @property
     def _has_gradients(self) -> bool:
         estimator = self.analysis.problem.estimator
-        return not self.resampled and estimator.gradients(self.analysis.theta, None) is not None
+        closed = self.analysis.bootstrap is None
+        return closed and estimator.gradients(self.analysis.theta, None) is not None
 
     @property
     def doses_at_once(self) -> int:
@@ -144,13 +145,18 @@ class AveragedCurve(Curve):
             return Means(value.reshape(points, size), root.reshape(points, size, -1))
         at = analysis.problem.doses(doses.ravel(), x, self.level)
         value = self._programs.curve(analysis.theta, at).reshape(points, size)
-        if self.resampled:
-            return from_draws(value, self._replicate_curves(at).reshape(-1, points, size))
+        if analysis.bootstrap is not None:
+            return self._spread(value, self._replicate_curves(at).reshape(-1, points, size))
         if self.units is not None:
             return Means(value, self._root(at).reshape(points, size, -1))
         whole = self._programs.variance_of(analysis.variance, analysis.theta, at).covariance
         blocks = np.einsum("gigj->gij", whole.reshape(points, size, points, size))
         return Means(value, covariance_root(blocks))
+
+    def _spread(self, value: np.ndarray, replicates: np.ndarray) -> Means:
+        assert self.analysis.bootstrap is not None
+        root = self.analysis.bootstrap.root(value, replicates)
+        return Means(value, root, replicates if self.resampled else None)
 
     def values(self, doses: np.ndarray) -> np.ndarray:
         """Those of `means` at a flat list of doses, for much less work."""
@@ -192,12 +198,11 @@ def common_fields(analysis: Analysis, link: Link) -> tuple[DoseTerms, Link, floa
     study, dose = analysis.study, analysis.study.dose
     observed, limits = Observed(dose.min(), dose.max(), dose.std()), analysis.estimator.dose_limits
     terms = DoseTerms(study.basis, study.curve, observed, limits, study.local)
-    return terms, link, study.outcome_shift, analysis.bootstrap is not None
+    return terms, link, study.outcome_shift, analysis.draws is not None
 
 
 def coefficient_curve(analysis: Analysis, level: int | None, units: Units | None) -> Curve:
-    model, bootstrap = analysis.model, analysis.bootstrap
-    draws = None if bootstrap is None else bootstrap.theta["beta"][bootstrap.fitted]
+    model, draws = analysis.model, analysis.draws
     beta, root = analysis.theta["beta"], analysis.root(units)
     for_shape = analysis.root_for_shape() if analysis.method.smooths and not units else None
     common, scenarios = common_fields(analysis, model.scale), () if units else analysis.scenarios
@@ -207,7 +212,7 @@ def coefficient_curve(analysis: Analysis, level: int | None, units: Units | None
 def constant_curve(analysis: Analysis, value: float, units: Units | None) -> Curve:
     """One that is known exactly."""
     n, k = analysis.study.rows.x.shape
-    draws = None if analysis.bootstrap is None else np.zeros((2, k))
+    draws = None if analysis.draws is None else np.zeros((2, k))
     root = np.zeros((k, 1)) if units is None else units(np.zeros((n, k)), None)
     common = common_fields(analysis, IDENTITY)
     return CoefficientCurve(*common, GAUSSIAN, None, np.eye(k)[0] * value, root, draws)

@@ -18,6 +18,7 @@ from jaxgps._data.formulas import Terms
 from jaxgps._data.study import Study
 from jaxgps._errors import InputError
 from jaxgps._inference.curve import Curve
+from jaxgps._inference.estimate import Title
 from jaxgps._inference.linking import Units
 from jaxgps._outcomes.curves import curve_of
 from jaxgps._outcomes.glm.families import BINOMIAL
@@ -57,7 +58,7 @@ class Targets(NamedTuple):
 
     each: dict[Hashable, Target]  # by their labels in a table; the one label is None without `axis`
     quantity: str  # what a plot calls their height
-    axis: str | None = None  # what a table's index calls the labels
+    axis: Title = None  # what a table's index calls the labels; a tuple for labels that are
     legend: str = ""  # a format for a label in a plot's legend
     mention: str = ""  # and in a sentence, after a contrast
     complement: bool = False  # whether one minus each curve is wanted
@@ -82,6 +83,10 @@ class Outcome:
     def read(self, side: Terms, columns: Columns) -> tuple[Outcome, Tree]:
         """Itself with what the data tell of it, and the response as the model takes it."""
         raise NotImplementedError
+
+    def converted(self, side: Terms, columns: Columns) -> tuple[Outcome, Columns]:
+        """Before all else: itself, and any of its columns that it takes in another form."""
+        return self, {}
 
     def one_row_each(
         self, side: Terms, columns: Columns, person: pd.Series, fixed: Columns
@@ -143,8 +148,15 @@ class Outcome:
         return study
 
     def needs_refit(self, study: Study, target: Target) -> bool:
-        """Whether the target's curve comes from fitting `as_number` anew."""
+        """Whether the target's curve comes from fitting `for_refit` anew."""
         return False
+
+    def sharing_a_refit(self, target: Target) -> Target:
+        """The one target that stands for all those that come from the same refit."""
+        return target
+
+    def for_refit(self, study: Study, target: Target, learn: Learn) -> Study:
+        return self.as_number(study, target, learn)
 
     # What can be asked
 
@@ -255,6 +267,10 @@ class Outcome:
 
     @property
     def remarks(self) -> list[str]:
+        return []
+
+    def remarks_on(self, analysis: Analysis, means: Callable[[Target], np.ndarray]) -> list[str]:
+        """For any method. `means` gives a target's at a low and a high dose."""
         return []
 
     @property

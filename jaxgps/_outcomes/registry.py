@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from jaxgps._data.formulas import asks_for_survival
 from jaxgps._errors import InputError, one_of
 from jaxgps._outcomes.categories.models import Multinomial, ProportionalOdds
@@ -10,6 +12,8 @@ from jaxgps._outcomes.categories.outcome import Categorical
 from jaxgps._outcomes.glm.families import BINOMIAL, FAMILIES, GAUSSIAN, RISK_LINKS
 from jaxgps._outcomes.glm.outcome import Number
 from jaxgps._outcomes.outcome import Outcome
+from jaxgps._outcomes.survival.cause_specific import CauseSpecific
+from jaxgps._outcomes.survival.competing import CauseSpecificHazards
 from jaxgps._outcomes.survival.cox import Cox
 from jaxgps._outcomes.survival.outcome import ProportionalHazards
 
@@ -29,7 +33,15 @@ def outcome_of(given: Mapping[str, Any]) -> Outcome:
     if "ties" in given:
         if "family" in given:
             raise InputError("Surv() says what kind the outcome is. Leave family out.")
-        outcome = ProportionalHazards(_TIES[one_of("ties", given["ties"], _TIES)])
+        outcome = ProportionalHazards(model := _TIES[one_of("ties", given["ties"], _TIES)])
+        if "censored" in given:
+            if np.ndim(censored := given["censored"]):
+                raise InputError(
+                    "censored is the one value that means no event. Merge any others into it."
+                )
+            outcome = CauseSpecificHazards(
+                CauseSpecific(model.efron), censored=np.asarray(censored).item()
+            )
     elif str(name).casefold() in ("cox", "survival"):
         raise InputError("For a time to an event, write 'Surv(time, event) ~ ...' and no family.")
     else:
@@ -48,6 +60,8 @@ def outcome_options(formula: Any, given: dict[str, Any]) -> dict[str, Any]:
     """With those that the outcome formula implies."""
     if asks_for_survival(formula):
         return {"ties": "efron"} | given
-    if "ties" in given:
-        raise InputError("ties applies to an outcome written as Surv(time, event). Leave it out.")
+    for name in {"ties", "censored"} & given.keys():
+        raise InputError(
+            f"{name} applies to an outcome written as Surv(time, event). Leave it out."
+        )
     return given

@@ -23,7 +23,7 @@ from jaxgps._inference.curve import (
     jointly,
     on_link,
 )
-from jaxgps._inference.estimate import GROUP, TARGET, CurveEstimate, over_imputations, stack
+from jaxgps._inference.estimate import GROUP, TARGET, CurveEstimate, Title, over_imputations, stack
 from jaxgps._inference.intervals import simultaneous_alpha, wants_percentiles
 from jaxgps._inference.rubin import pool
 from jaxgps._numerics.links import IDENTITY
@@ -60,7 +60,7 @@ class GroupCurves(NamedTuple):
 Ask = Callable[[GroupCurves], Question]  # checks a user's doses against a group, and poses them
 
 
-def by_target(title: str | None, each: Mapping[Hashable, Iterable[CurveEstimate]]) -> CurveEstimate:
+def by_target(title: Title, each: Mapping[Hashable, Iterable[CurveEstimate]]) -> CurveEstimate:
     return stack(TARGET, title, {label: over_imputations(parts) for label, parts in each.items()})
 
 

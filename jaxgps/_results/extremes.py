@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 
 from jaxgps._errors import InputError, listing, warning_once, within
+from jaxgps._inference.estimate import Title
 from jaxgps._outcomes.outcome import Targets
 from jaxgps._results import readings
 from jaxgps._results.about import Sketch
@@ -16,7 +17,7 @@ from jaxgps._results.sections import held_values, section
 from jaxgps._results.tables import inner_level, outer_level
 
 
-def _of_curves(own: GroupCurves, axis: str | None, sketch: Sketch, *how: Any) -> pd.DataFrame:
+def _of_curves(own: GroupCurves, axis: Title, sketch: Sketch, *how: Any) -> pd.DataFrame:
     return inner_level(axis, {k: readings.extreme(own, k, sketch, *how) for k in own.each})
 
 

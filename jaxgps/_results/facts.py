@@ -14,6 +14,7 @@ _LABELS = {
     "subset": "Subset",
     "offset": "Offset",
     "sample_weights": "Sampling weights",
+    "replicate_weights": "Replicate weights",
 }
 
 

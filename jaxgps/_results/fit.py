@@ -275,7 +275,8 @@ class Fit(Coefficients):
                 last key varies fastest, and a frame is read row by row. A variable that is left
                 out keeps each person's own value.
             times: For a time to an event: by when.
-            measure: With `times`: "risk" (the default), "survival" or "restricted_mean".
+            measure: With `times`: "risk" (the default), "survival" or "restricted_mean". Under
+                competing risks, "risk" and "time_lost" are of each cause, on the level "cause".
             alpha: One minus the confidence level.
             simultaneous: Widen each curve's intervals to cover at all these doses at once.
             interval: "normal", or after a bootstrap "percentile".
@@ -503,7 +504,7 @@ class Fit(Coefficients):
     ) -> Any:
         """How strong a hidden confounder must be to change `contrast(a, b)`.
 
-        Name one `category`, or one of `times`, where the fit has them.
+        Name one `category` or cause, and one of `times`, where the fit has them.
 
         Returns:
             An `Unmeasured`; with subgroups, a dict of them.

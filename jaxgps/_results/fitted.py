@@ -6,13 +6,13 @@ import itertools
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import ClassVar, Self
+from typing import ClassVar, Self, cast
 
 import numpy as np
 import pandas as pd
 
 from jaxgps._diagnostics.empty_doses import Gaps
-from jaxgps._errors import InputError
+from jaxgps._errors import InputError, noting
 from jaxgps._inference.curve import Curve, Question, jointly
 from jaxgps._inference.estimate import CurveEstimate, over_imputations
 from jaxgps._inference.linking import Units
@@ -163,7 +163,9 @@ class Fitted(OneGroup):
     @property
     def draws(self) -> list[np.ndarray] | None:
         """Each group's replicates, where they give percentile intervals."""
-        return None if self.pooled or (found := self.replicates) is None else [found.to_numpy()]
+        if self.pooled or self.analyses[0].draws is None:
+            return None
+        return [cast(pd.DataFrame, self.replicates).to_numpy()]
 
     def curves(
         self, targets: Sequence[Target], units: Sequence[Units] | None = None
@@ -210,7 +212,15 @@ class Fitted(OneGroup):
                 f"Note: {added!r} was added to the confounders, since the curve varies with it."
             )
         sharp = [each.in_words(self.about.exposure) for each in self.breakpoints]
-        return [*sharp, *limits, *first.method.describe(first).remarks, *zeros.remarks(first)]
+        own = [*first.method.describe(first).remarks, *zeros.remarks(first)]
+        return [*sharp, *limits, *own, *self.about.outcome.remarks_on(first, self._at_both_ends)]
+
+    def _at_both_ends(self, target: Target) -> np.ndarray:
+        """The means at a low and a high dose, with any other variables at their middle."""
+        with noting(silent=True):
+            curves = self.curves([target])[0]
+        ends = self.sketch.typical[None, [0, -1]]
+        return np.mean([curve.means(ends).value[0] for curve in curves], 0)
 
     @property
     def intervals(self) -> str:

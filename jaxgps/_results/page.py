@@ -133,7 +133,7 @@ def _curve(fit: Fit, doses: Any, reference: Any, view: View) -> Iterator[str]:
         yield _picture(functools.partial(fit.plot, kind, alpha=alpha), description)
     time = view.one_time(outcome) if outcome.times_for_ratios(times) is not None else None
     tested = outcome.tested(time)
-    by_when = "" if time is None else outcome.targets(time).mention.format(time)
+    by_when = "" if time is None else f" by time {time:g}"
     # Coefficients belong to the fit's own target, and would only confuse beside another.
     if not outcome.needs_refit(next(iter(result.parts.values())).analyses[0].study, tested):
         terms = summary.readable_terms(fit, alpha, "normal")
@@ -174,9 +174,9 @@ def _overlap(fit: Fit) -> Iterator[str]:
     low, high = fit.support
     yield _tag(
         "p",
-        f"By a model of {fit._record.about.exposure}, at least nine in ten could have had any dose from {low:.4g} "
-        f"to {high:.4g}. It can miss a limit that few rows come near, so check the range against "
-        "what you know.",
+        f"By a model of {fit._record.about.exposure}, at least nine in ten could have had any "
+        f"dose from {low:.4g} to {high:.4g}. It can miss a limit that few rows come near, so check "
+        "the range against what you know.",
     )
     if fit.gaps:
         yield _tag("p", f"No row with an outcome has a dose from {gaps_in_words(fit.gaps)}.")

@@ -24,6 +24,7 @@ def _design(analysis: Analysis) -> list[str]:
         "subset": "The analysis was of the domain {}.",
         "population": "It describes {}.",
         "sample_weights": "Sampling weights ({}) were applied at every step.",
+        "replicate_weights": "The variance is from the survey's replicate weights ({}).",
         "design_strata": "The variance allows for the design's strata ({}).",
         "cluster": "Rows were taken to be sampled in clusters ({}).",
     }

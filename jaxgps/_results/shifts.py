@@ -97,11 +97,12 @@ def _parts(study: Study, policy: Policy, names: list[str]) -> Iterator[Policy]:
 
 def _contributions(whole: Shift, parts: list[Shift]) -> np.ndarray:
     """The mean of each exposure's change when it moves first and last, which for two is Shapley's
-    value. What then remains of the whole is shared equally."""
+    value. What then remains of the whole is shared in proportion to their sizes."""
     *each, together = (part.estimate for part in parts)
     first, others = np.reshape(each, (-1, 2)).T
     own = (first + together - others) / 2
-    return own + (whole.estimate - own.sum()) / len(own)
+    sizes = np.abs(own) + 1e-300
+    return own + (whole.estimate - own.sum()) * sizes / sizes.sum()
 
 
 def _of_one(

@@ -1,13 +1,13 @@
 """A `CurveEstimate` as a frame. Groups are an outer level of its index, and targets an inner."""
 
 from collections.abc import Hashable, Mapping
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import numpy as np
 import pandas as pd
 
 from jaxgps._errors import listing, warn, within
-from jaxgps._inference.estimate import GROUP, POINT, TARGET, CurveEstimate
+from jaxgps._inference.estimate import GROUP, POINT, TARGET, CurveEstimate, Title
 from jaxgps._inference.intervals import intervals
 from jaxgps._inference.rubin import pool
 
@@ -19,15 +19,17 @@ def some_doses(doses: np.ndarray) -> str:
     return listing([float(f"{dose:.6g}") for dose in doses[:4]] + doses[4:].tolist(), 4)
 
 
-def outer_level(title: str | None, parts: Mapping[Hashable, Frame]) -> Frame:
-    return next(iter(parts.values())) if title is None else pd.concat(parts, names=[title])
+def outer_level(title: Title, parts: Mapping[Hashable, Frame]) -> Frame:
+    names = [title] if isinstance(title, str) else list(title or ())
+    return pd.concat(parts, names=names) if names else next(iter(parts.values()))
 
 
-def inner_level(title: str | None, parts: Mapping[Hashable, pd.DataFrame]) -> pd.DataFrame:
+def inner_level(title: Title, parts: Mapping[Hashable, pd.DataFrame]) -> pd.DataFrame:
     whole = outer_level(title, parts)
     if title is None:
         return whole
-    whole = whole.reorder_levels([*range(1, whole.index.nlevels), 0])
+    added = 1 if isinstance(title, str) else len(title)
+    whole = whole.reorder_levels([*range(added, whole.index.nlevels), *range(added)])
     return whole.iloc[np.arange(len(whole)).reshape(len(parts), -1).T.ravel()]
 
 
@@ -47,7 +49,7 @@ def tabulate(estimate: CurveEstimate, alpha: float | np.ndarray) -> pd.DataFrame
 
     `alpha` may differ by group and target, as a simultaneous band's does.
     """
-    pooled, by, groups = pool(estimate), estimate.axes[GROUP].title, {}
+    pooled, by, groups = pool(estimate), cast(str | None, estimate.axes[GROUP].title), {}
     alphas = np.broadcast_to(np.asarray(alpha, object), pooled.value.shape[:2])
     for (group, part), levels in zip(pooled.each(GROUP), alphas, strict=True):
         with within(by, group):

@@ -51,7 +51,7 @@ class Coupled(Estimator):
     def beta_as_targets(self, theta: Arrays, count: int) -> Functionals[np.ndarray] | None:
         if (terms := len(theta["beta"])) > count:
             return None
-        none = np.zeros((count, len(theta.get("shares", [1])), 1))
+        none = np.zeros((count, len(theta.get("shares", [1])), self.model.predictors))
         at_once = Windows[np.ndarray](np.zeros((count, 1)), np.zeros((count, 1), np.int32))
         return Functionals(np.eye(count, terms), none[..., 0], none, at_once)
 

@@ -38,6 +38,8 @@ class Resampling(NamedTuple):
     units: Units | None = None  # of a survey with strata or a domain
 
     def case_weights(self, index: Array) -> Weights:
+        if self.sample.sampling.replicates is not None:
+            return self.sample.sampling.replicate(index, self.c)
         return (self.units or self.sample.sampling).resample(substream(self.seed, index), self.c)
 
 
@@ -121,7 +123,7 @@ def refit(estimator: Estimator, plan: Resampling, indices: Int[Array, "rounds ba
 
     def one(index: Array) -> Solution:
         theta, status = solve(batched, sample, plan.case_weights(index))
-        if (root := estimator.allowance(sample)) is not None:
+        if sample.sampling.replicates is None and (root := estimator.allowance(sample)) is not None:
             # Drawn into each replicate, the allowance reaches percentile intervals too.
             key = jax.random.key(substream(plan.seed, index), impl="threefry2x32")
             theta["beta"] += root @ jax.random.normal(key, root.shape[1:], jnp.float32)

@@ -11,7 +11,7 @@ import numpy as np
 from jaxgps._data.study import Study
 from jaxgps._diagnostics.bias import SHAPE_LIMIT, EvaluationDoses, wrong_shape
 from jaxgps._errors import InputError
-from jaxgps._inference.bootstrap import FULL_BOOTSTRAP
+from jaxgps._inference.bootstrap import FULL_BOOTSTRAP, REPLICATE
 from jaxgps._methods.analysis import Analysis
 from jaxgps._methods.flexible import adaptation
 from jaxgps._methods.flexible.estimator import (
@@ -56,6 +56,7 @@ _ALLOWS = {
     "linearized": "allows for the coefficients and the bias of smoothing; takes the terms and the "
     "GPS weights as given",
     "bootstrap": "refits the coefficients; holds the terms, penalties and GPS weights fixed",
+    REPLICATE: "refits the coefficients; holds the terms, penalties and GPS weights fixed",
     FULL_BOOTSTRAP: "chooses the terms, penalties and GPS weights again",
 }
 

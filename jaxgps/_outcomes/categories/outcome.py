@@ -130,28 +130,7 @@ class SeparateCurves(Categorical):
     """As the flexible method fits them."""
 
     def comparable(self, study: Study, beta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Multinomial or cumulative logits, regressed on the basis over the observed doses.
-
-        One category's logit against the rest is seldom straight when another's is, so a test of
-        those would depend on which category is left out.
-        """
-        x, shares = study.rows.x, study.c / study.c.sum()
-        chances = self.model.means(beta, x, xp=np).clip(_LEAST_CHANCE)
-        count, k = len(self.levels), x.shape[1]
-        # Each logit is the logarithm of a ratio of two sums of chances.
-        above, below = np.eye(count)[1:], np.eye(count)[[0] * (count - 1)]
-        if self.ordered:
-            below = np.tri(count - 1, count)
-            above = 1 - below
-        projection = np.linalg.solve((x.T * shares) @ x, x.T * shares)
-        tops, bottoms = chances @ above.T, chances @ below.T
-        value, jacobian = np.zeros((count, k)), np.zeros((count, k, len(beta)))
-        value[:-1] = (projection @ np.log(tops / bottoms)).T
-        for level in range(count):
-            slopes = self.model.slopes(beta, x, level)
-            rates = above[:, level] / tops - below[:, level] / bottoms
-            jacobian[:-1] += [(projection * each) @ slopes for each in rates.T]
-        return value.ravel(), jacobian.reshape(len(beta), -1)
+        return as_logits(study, beta, self.ordered)
 
     @property
     def remarks(self) -> list[str]:
@@ -159,6 +138,31 @@ class SeparateCurves(Categorical):
             "Each category has a curve of its own, on the logit of its chance, and the chances are "
             "scaled to add up to one. Their order plays no part."
         ]
+
+
+def as_logits(study: Study, beta: np.ndarray, ordered: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Multinomial or cumulative logits, regressed on the basis over the observed doses.
+
+    One category's logit against the rest is seldom straight when another's is, so a test of
+    those would depend on which category is left out.
+    """
+    x, shares = study.rows.x, study.c / study.c.sum()
+    chances = study.model.means(beta, x, xp=np).clip(_LEAST_CHANCE)
+    count, k = study.model.predictors, x.shape[1]
+    # Each logit is the logarithm of a ratio of two sums of chances.
+    above, below = np.eye(count)[1:], np.eye(count)[[0] * (count - 1)]
+    if ordered:
+        below = np.tri(count - 1, count)
+        above = 1 - below
+    projection = np.linalg.solve((x.T * shares) @ x, x.T * shares)
+    tops, bottoms = chances @ above.T, chances @ below.T
+    value, jacobian = np.zeros((count, k)), np.zeros((count, k, len(beta)))
+    value[:-1] = (projection @ np.log(tops / bottoms)).T
+    for level in range(count):
+        slopes = study.model.slopes(beta, x, level)
+        rates = above[:, level] / tops - below[:, level] / bottoms
+        jacobian[:-1] += [(projection * each) @ slopes for each in rates.T]
+    return value.ravel(), jacobian.reshape(len(beta), -1)
 
 
 def _misfit(analysis: Analysis, count: int) -> float:

@@ -27,8 +27,8 @@ def unproportional(analysis: Analysis) -> list[str]:
     study, problem, follow_up = analysis.study, analysis.problem, analysis.study.observed
     middle = np.median(follow_up.event_times)
     rows = problem.sample.rows
-    early = rows.y._replace(event=rows.y.event * (rows.y.time <= middle))
-    programs = problem.with_rows(y=early).on()
+    cut = rows.y._replace(event=rows.y.event * (rows.y.time <= middle))
+    programs = problem.with_rows(y=cut).on()
     theta, status, _, _ = programs.solve()
     gap = theta["beta"] - analysis.theta["beta"]
     if status or np.linalg.norm(gap) < _DRIFT or (whole := analysis.closed_form[0]) is None:
@@ -40,7 +40,12 @@ def unproportional(analysis: Analysis) -> list[str]:
         return []
     low, high = quantile(study.dose, [0.1, 0.9], study.c, "nearest")
     change = np.diff(study.terms_at(np.array([low, high])), axis=0)[0, 1:]
-    before, overall = (np.exp(change @ each["beta"]) for each in (theta, analysis.theta))
+    early, late = (
+        np.exp(v["beta"].reshape(-1, len(change)) @ change) for v in (theta, analysis.theta)
+    )
+    before, overall = (
+        v[np.abs(np.log(early / late)).argmax()] for v in (early, late)
+    )  # of any cause
     return [
         f"The hazards are not proportional: the ratio of {study.exposure} {high:.4g} to {low:.4g} "
         f"is {before:.3g} until time {middle:.4g}, and {overall:.3g} overall. So it is only an "

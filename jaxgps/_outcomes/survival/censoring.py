@@ -18,6 +18,7 @@ from jaxgps._numerics.links import LOG
 from jaxgps._outcomes.glm.families import POISSON
 from jaxgps._outcomes.glm.outcome import Number
 from jaxgps._outcomes.outcome import Learn
+from jaxgps._outcomes.survival.incidence_curve import share_leaving
 
 _LEAST_CHANCE = 0.02  # of being still followed, which bounds a row's weight
 _MOST_HAZARD = 20.0  # cumulative; survival is then 2e-9, and as good as none
@@ -124,6 +125,50 @@ class Censored:
         return total
 
 
+def _incidences(
+    censored: Censored,
+    each: list[Exits],
+    of_causes: np.ndarray,
+    of_censoring: np.ndarray,
+    area: bool,
+) -> np.ndarray:
+    """Causes × rows: each one's value at the horizon, or the `area` up to it.
+
+    A row's expected outcome, given its history, changes as it is followed. Those changes are
+    weighted by the inverse of the chance of being followed, and added to the first expectation.
+    """
+    event = censored.event
+    places, first = np.unique(event.place[event.leaves], return_index=True)
+    times, seen = censored.time[event.leaves][first], np.searchsorted(places, event.place, "right")
+    hazards = np.array(
+        [np.append(0, v.cumulative(r)[places]) for v, r in zip(each, of_causes, strict=True)]
+    )
+    censoring = censored.censoring.cumulative(of_censoring)[places]
+    levels = np.floor(censoring / (censoring[-1] + 1e-300) * _LEVELS)
+    levels += np.arange(len(places)) * _LEVELS // len(places)
+    stops = np.flatnonzero(np.diff(levels, append=np.inf) > 0) + 1
+    spans = list(zip([0, *stops[:-1].tolist()], stops.tolist(), strict=True))
+    outcome = np.array([v.leaves for v in each]) * (
+        censored.horizon - censored.time if area else 1.0
+    )
+
+    def onward(start: np.ndarray, span: tuple[int, int], later: np.ndarray) -> np.ndarray:
+        """The expected outcome of a survivor at `start`, given that at the end of its span."""
+        own = of_causes * (hazards[:, span[1], None] - hazards[:, start])
+        payoff = censored.horizon - times[slice(*span)].mean() if area else 1
+        return payoff * own * share_leaving(own.sum(0)) + np.exp(-own.sum(0)) * later
+
+    total, later = np.zeros((2, *outcome.shape))
+    for span in spans[::-1]:
+        earlier = onward(np.array([span[0]]), span, later)
+        died = event.leaves & (seen <= span[1])
+        now = np.where(died, outcome, onward(seen.clip(*span), span, later))
+        followed = np.exp(-of_censoring * censoring[slice(*span)].mean())
+        total += (seen > span[0]) * (now - earlier) / np.maximum(followed, _LEAST_CHANCE)
+        later = earlier
+    return total + later
+
+
 def _relative_hazards(study: Study, exits: Exits, learn: Learn) -> np.ndarray:
     """Of a working model that is proportional, but takes any shape in the dose and covariates."""
     relative = exits.linear(np.hstack([study.rows.z, study.rows.x[:, 1:2]])[study.with_outcome])
@@ -135,20 +180,44 @@ def _relative_hazards(study: Study, exits: Exits, learn: Learn) -> np.ndarray:
     return np.exp(np.clip(predictors - np.median(predictors), -_MOST_FLEXIBLE, _MOST_FLEXIBLE))
 
 
-def pseudo_outcomes(study: Study, time: float, area: bool, learn: Learn) -> np.ndarray:
-    """For each row with an outcome: its survival to that time, or the `area` under its curve."""
-    study = alone(study, adjusted=True)
+def _with_censoring(study: Study, time: float, learn: Learn) -> tuple[Censored, np.ndarray]:
+    """Follow-up until that time, and each row's relative hazard of censoring."""
     follow_up, c = study.observed, study.learning_weights(study.with_outcome)
     censored = Censored(follow_up.time, follow_up.event, c, time)
     of_censoring = _relative_hazards(study, censored.censoring, learn)
-    # Without censoring, every model of the event gives the outcomes themselves.
-    of_event = of_censoring
-    if censored.censoring.leaves.any():
-        of_event = _relative_hazards(study, censored.event, learn)
     seldom = censored.still_followed(of_censoring) < _SELDOM_FOLLOWED
     if (share := c @ seldom / c.sum()) > _MANY:
         warn(
             f"{share:.0%} of the rows had under a {_SELDOM_FOLLOWED:.0%} chance of being followed "
             f"until time {time:g}, so their risk by then rests on a model. Use an earlier time."
         )
+    return censored, of_censoring
+
+
+def pseudo_outcomes(study: Study, time: float, area: bool, learn: Learn) -> np.ndarray:
+    """For each row with an outcome: its survival to that time, or the `area` under its curve."""
+    censored, of_censoring = _with_censoring(study := alone(study, adjusted=True), time, learn)
+    # Without censoring, every model of the event gives the outcomes themselves.
+    of_event = of_censoring
+    if censored.censoring.leaves.any():
+        of_event = _relative_hazards(study, censored.event, learn)
     return censored.survival(of_event, of_censoring, area)
+
+
+def exits_by_cause(censored: Censored, cause: np.ndarray, count: int) -> list[Exits]:
+    event = censored.event
+    return [event._replace(leaves=event.leaves & (cause == 1 + j)) for j in range(count)]
+
+
+def pseudo_incidences(
+    study: Study, causes: int, time: float, area: bool, learn: Learn
+) -> np.ndarray:
+    """Causes × rows with an outcome: whether it came by that time, or the `area` of time lost."""
+    censored, of_censoring = _with_censoring(study := alone(study, adjusted=True), time, learn)
+    each, of_causes = (
+        exits_by_cause(censored, study.observed.cause, causes),
+        [of_censoring] * causes,
+    )
+    if censored.censoring.leaves.any():
+        of_causes = [_relative_hazards(study, exits, learn) for exits in each]
+    return _incidences(censored, each, np.array(of_causes), of_censoring, area)

@@ -35,7 +35,7 @@ _MOST_PREDICTOR = 50  # only keeps a row that is absent from a resample from ove
 class Windows(NamedTuple, Generic[A]):
     """One time, or the edges of several spans over which to average a cumulative hazard."""
 
-    times: A
+    times: A | None  # None for the cumulative hazard at each of the ranks
     ranks: A  # as in `FollowUp`
 
 
@@ -123,7 +123,7 @@ class RiskSets:
             running = jnp.cumsum(values)
             return running[cells] - running[self.starts, None]
 
-        if len(windows.times) == 1:
+        if windows.times is None or len(windows.times) == 1:
             return until(jumps)
         times = jnp.zeros(self.size).at[self.leave].set(self.rows.y.time)
         areas = windows.times * until(jumps) - until(jumps * times)
@@ -156,7 +156,7 @@ class RiskSets:
 
         slopes, direct = targets.beta, 0.0
         if targets.windows is not None:
-            windows = Windows(*(each[0] for each in targets.windows))
+            windows = jax.tree.map(lambda each: each[0], targets.windows)
             back = jax.vjp(lambda at: self.hazards(at, windows), totals)[1]
             direct = jax.vmap(back, 0, 2)(targets.hazards)[0]
             slopes += jnp.tensordot(direct, rates, ((0, 1), (0, 1)))

@@ -1,10 +1,12 @@
 """Reading a time to an event, and choosing round times at which to show it."""
 
+import re
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from jaxgps._data.dates import in_days
 from jaxgps._data.design import one_column
 from jaxgps._data.formulas import Surv, Terms, is_lookup
 from jaxgps._data.outcome import lacking
@@ -16,6 +18,9 @@ from jaxgps._errors import InputError, listing, warn
 _FEW_GAPS, _UNEVEN_GAPS = 3, 0.1
 
 
+_A_YEAR = 365.0  # by which dates are moved, to see that a duration does not change
+
+
 class FollowUp(NamedTuple):
     """Each row's time to an event. A rank counts the distinct times of exit up to a time."""
 
@@ -24,6 +29,7 @@ class FollowUp(NamedTuple):
     rank: np.ndarray
     entry: np.ndarray | None = None  # the time, where entry is delayed
     entry_rank: np.ndarray | None = None
+    cause: np.ndarray | None = None  # under competing risks, from 1; 0 if it was by censoring
 
     @property
     def start(self) -> np.ndarray:
@@ -45,6 +51,10 @@ def ranked(time: np.ndarray, event: np.ndarray, entry: np.ndarray | None = None)
     return FollowUp(time, event, (rank + 1).astype(np.int32), entry, earlier)
 
 
+def _says_no_event(code: object) -> bool:
+    return bool(re.match(r"0$|cens|alive|no|lost", str(code), re.IGNORECASE))
+
+
 def _events(side: Surv, part: Terms, columns: dict[str, pd.Series]) -> np.ndarray:
     try:
         values = pd.Series(one_column(part, columns, yes_no=True))
@@ -56,10 +66,12 @@ def _events(side: Surv, part: Terms, columns: dict[str, pd.Series]) -> np.ndarra
         codes = sorted(values.unique().tolist(), key=lambda code: (isinstance(code, str), code))
         codes = [int(code) if isinstance(code, float) and code % 1 == 0 else code for code in codes]
         times = ", ".join(each.text for each in (*side.parts[2:], side.parts[0]))
+        none = next(filter(_says_no_event, codes), codes[0])
+        several = f" For competing risks, name the value that means none, as in censored={none!r}."
         raise InputError(
             f"The event must be yes or no (1 or 0), but {part.text!r} has the values "
             f"{listing(codes)}. Say which is the event, as in Surv({times}, {part.text} == "
-            f"{codes[-1]!r})."
+            f"{codes[-1]!r})." + several * (len(codes) > 2)
         )
     if not values.any():
         raise InputError(
@@ -84,6 +96,27 @@ def _refuse_if_swapped(side: Surv, columns: dict[str, pd.Series]) -> None:
                 f"In {side.text}, {other.text!r} and {event.text!r} are the wrong way round: the "
                 f"event comes last. Write Surv({', '.join(times)}, {other.text})."
             )
+
+
+def with_days(side: Surv, columns: dict[str, pd.Series]) -> dict[str, pd.Series]:
+    """The times' columns of dates and durations, as days. A time may not be a date itself."""
+    time, event, *entry = side.parts
+    dates, spans = in_days(
+        {name: columns[name] for part in (time, *entry) for name in part.variables}
+    )
+    for part in (time, *entry) if dates else ():
+        own = {name: (columns | dates | spans)[name] for name in part.variables}
+        if not (whole := ~lacking(part, own)).any():
+            continue
+        own = {name: only(values, whole) for name, values in own.items()}
+        later = {name: values + _A_YEAR * (name in dates) for name, values in own.items()}
+        if not np.allclose(one_column(part, own), one_column(part, later), 0, 1e-6):
+            start = entry[0].text if entry and part is time else "entered"
+            raise InputError(
+                f"In {side.text}, {part.text!r} is a date, where a duration is needed. Subtract "
+                f"the date when follow-up began, as in Surv({time.text} - {start}, {event.text})."
+            )
+    return dates | spans
 
 
 def read_follow_up(side: Surv, columns: dict[str, pd.Series]) -> FollowUp:

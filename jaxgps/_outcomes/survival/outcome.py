@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, ClassVar, cast
@@ -31,6 +32,7 @@ from jaxgps._outcomes.survival.follow_up import (
     read_follow_up,
     round_times,
     usual_horizon,
+    with_days,
 )
 from jaxgps._outcomes.survival.risk_curve import RiskCurve
 
@@ -39,6 +41,7 @@ if TYPE_CHECKING:
 
 _MEASURES = {"risk": "Risk", "survival": "Survival", "restricted_mean": "Restricted mean survival"}
 _EVENTS_FOR_EACH_TERM = 10  # Peduzzi and others' (1995) rule
+MOST_CAUSES = 12  # more suggest that the status is some other column: a judgement
 _RARE = 0.15  # VanderWeele and Ding's (2017) limit for taking a hazard ratio for a risk ratio
 
 
@@ -47,13 +50,15 @@ class TimeToEvent(Outcome):
     """What holds however it is modelled. The response is a `FollowUp`."""
 
     horizon: float = 0.0  # the time by which a summary gives its risks
+    in_days: bool = False  # whether the times came from dates
+    other_causes: str = ""  # the codes of a status, if only some of them are the event
 
     def as_number(self, study: Study, target: Target, learn: Learn) -> Study:
         time = self.horizon if target.time is None else target.time
         values = pseudo_outcomes(study, time, target.area, learn)
         shift = float(values.mean()) if target.area else 0.0
         model, y = (GAUSSIAN, values - shift) if target.area else (PSEUDO_RISK, 1 - values)
-        outcome = RiskByTime(model, self.name, horizon=time)
+        outcome = RiskByTime(model, self.name, None, time, self.in_days, self.other_causes)
         return replace(study.derived(outcome, y=y), outcome_shift=shift)
 
     def targets(self, times: Any = None, measure: str | None = None, level: bool = True) -> Targets:
@@ -65,6 +70,11 @@ class TimeToEvent(Outcome):
             raise InputError("times must be one or more numbers, in the units of the follow-up.")
         if values.min() < 0:
             raise InputError(f"times cannot be negative, and {values.min():g} is.")
+        if measure == "time_lost":
+            raise InputError(
+                "The time lost is to a cause. Name the status that means no event, as in "
+                "censored=0, or use measure='restricted_mean'."
+            )
         measure = one_of("measure", measure or "risk", _MEASURES)
         each: dict[Hashable, Target] = {
             time: Target(time=time, area=measure == "restricted_mean") for time in values.tolist()
@@ -72,7 +82,8 @@ class TimeToEvent(Outcome):
         one = len(each) == 1
         quantity = _MEASURES[measure] + f" by time {values[0]:g}" * one
         legend = "" if one else "By time {:g}"
-        return Targets(each, quantity, "time", legend, " by time {:g}", measure == "survival")
+        complement, chances = measure == "survival", measure != "restricted_mean"
+        return Targets(each, quantity, "time", legend, " by time {:g}", complement, False, chances)
 
     def times_or_usual(self, times: Any, level: bool = True) -> Any:
         return self.horizon if times is None and (level or not self.main.relative) else times
@@ -128,7 +139,21 @@ class TimeToEvent(Outcome):
             )
 
     def cautions_at(self, analysis: Analysis, target: Target) -> list[str]:
-        return cautions.thin_follow_up(analysis, target.time) if target.time else []
+        if not target.time:
+            return []
+        return cautions.thin_follow_up(analysis, target.time) + self._as_censoring()
+
+    def _as_censoring(self) -> list[str]:
+        if not self.other_causes:
+            return []
+        return [
+            f"{self.other_causes}, and those that are not the event count as censoring. If any is "
+            "another cause, these risks are of a world without it, and higher than the cumulative "
+            "incidence. For that, give the status itself, and in censored= its value for no event."
+        ]
+
+    def remarks_on(self, analysis: Analysis, means: Callable[[Target], np.ndarray]) -> list[str]:
+        return self._as_censoring()
 
     def _known(self, study: Study, time: float, area: bool) -> float | None:
         """The value at every dose, if it is certain: before the first event there is no risk."""
@@ -149,6 +174,8 @@ class TimeToEvent(Outcome):
         return {
             "Events": f"{event.sum():,.0f}; follow-up to {time.max():.4g}, median "
             f"{quantile(time, 0.5, study.c[study.with_outcome]):.4g}"
+            + "; times are in days"
+            * self.in_days
         }
 
     def separation(self, exposure: str) -> str:
@@ -175,6 +202,16 @@ class ProportionalHazards(TimeToEvent):
         if follow_up.entry is not None and not isinstance(side, episodes.Merged):
             since_entry = f"Surv({time} - {starts[0]}, {event})"
         return replace(self, name=side.text, left_side_for_smoothing=since_entry), follow_up
+
+    def converted(self, side: Terms, columns: Columns) -> tuple[Outcome, Columns]:
+        days, event = with_days(cast(Surv, side), columns), cast(Surv, side).parts[1]
+        name, *others = event.variables
+        compared = not others and re.search(r"[=!]=|isin\(", event.text)
+        codes = sorted(map(str, columns[name].dropna().unique())) if compared else []
+        several = f"{name!r} has the values {', '.join(v.removesuffix('.0') for v in codes)}"
+        return replace(
+            self, in_days=bool(days), other_causes=several * (2 < len(codes) <= MOST_CAUSES + 1)
+        ), days
 
     def one_row_each(
         self, side: Terms, columns: Columns, person: pd.Series, fixed: Columns
@@ -233,7 +270,7 @@ class ProportionalHazards(TimeToEvent):
                     f"Every event is at time {time:g}. Analyse the event as a yes or no."
                 )
             time = float(follow_up.event_times[earlier][-1])
-        return self.as_number(study, Target(time=time), learn)
+        return self.for_refit(study, Target(time=time), learn)
 
     @property
     def main(self) -> Targets:
@@ -311,7 +348,7 @@ class RiskByTime(TimeToEvent):
         return study
 
     def for_resample(self, study: Study, learn: Learn) -> Study:
-        return self.as_number(study, Target(time=self.horizon, area=self.model.linear), learn)
+        return self.for_refit(study, Target(time=self.horizon, area=self.model.linear), learn)
 
     def needs_refit(self, study: Study, target: Target) -> bool:
         if target.time is None or target == Target(time=self.horizon):

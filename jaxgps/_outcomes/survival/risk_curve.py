@@ -8,9 +8,10 @@ import functools
 from dataclasses import dataclass
 from types import ModuleType
 
+import jax
 import numpy as np
 
-from jaxgps._inference.curve import DOSES_AT_ONCE, Means, from_draws
+from jaxgps._inference.curve import DOSES_AT_ONCE, Means
 from jaxgps._inference.estimate import covariance_root
 from jaxgps._numerics.arrays import Either
 from jaxgps._numerics.links import IDENTITY, LOGIT, Link
@@ -75,11 +76,19 @@ class RiskCurve(AveragedCurve):
 
     @property
     def doses_at_once(self) -> int:
-        return DOSES_AT_ONCE * (1 if self.area or self.resampled else 32)
+        return DOSES_AT_ONCE * (1 if self.area or self.analysis.bootstrap else 32)
 
     def _by_stratum(self, exposure: np.ndarray) -> np.ndarray:
         """From cumulative hazards, with windows along the last axis."""
         return self.time * np.exp(-exposure).mean(-1) if self.area else -np.expm1(-exposure[..., 0])
+
+    def _relative(self, x: np.ndarray, beta: np.ndarray) -> np.ndarray:
+        """(Replicates ×) doses."""
+        return np.exp(beta @ x[:, 1:].T)
+
+    def _in_strata(self, relative: np.ndarray, hazards: np.ndarray) -> np.ndarray:
+        """Replicates × strata, at one dose."""
+        return self._by_stratum(relative[:, None, None] * hazards)
 
     def _gradients(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The slopes in beta, the strata's shares and their hazards, side by side."""
@@ -95,7 +104,7 @@ class RiskCurve(AveragedCurve):
     def _functionals(self, gradients: np.ndarray) -> Functionals[np.ndarray]:
         terms, shape = len(self.analysis.theta["beta"]), self._hazards.shape
         beta, shares, hazards = np.split(gradients, [terms, terms + shape[0]], axis=1)
-        windows = Windows(*(np.tile(each, (len(beta), 1)) for each in self._windows))
+        windows = jax.tree.map(lambda each: np.tile(each, (len(beta), 1)), self._windows)
         return Functionals(beta, shares, hazards.reshape(-1, *shape), windows)
 
     def _root(self, gradients: np.ndarray) -> np.ndarray:
@@ -114,9 +123,10 @@ class RiskCurve(AveragedCurve):
         """With no rows, where there are no strata. Its coefficients are β and the hazards."""
         beta, (hazards,) = self.analysis.theta["beta"], self._hazards
         model, draws = BaselineAndRatios(len(hazards), self.time * self.area), None
-        if self.resampled:
-            draws = np.hstack([self._replicates[0], self._replicates[2][:, 0]])
-            root = covariance_root(np.cov(draws.T))
+        if self.analysis.bootstrap is not None:
+            each = np.hstack([self._replicates[0], self._replicates[2][:, 0]])
+            _, root, draws, _ = self._spread(np.r_[beta, hazards], each)
+            root = covariance_root(root @ root.T)
         else:  # the one stratum's share, which lies between them, is certain
             root = self._root(np.delete(np.eye(len(beta) + 1 + len(hazards)), len(beta), 0))
         common = self.terms, self.link, self.shift, self.resampled
@@ -124,12 +134,10 @@ class RiskCurve(AveragedCurve):
 
     @np.errstate(over="ignore", invalid="ignore")
     def means(self, doses: np.ndarray) -> Means:
-        if not self.resampled:
+        if self.analysis.bootstrap is None:
             return super().means(doses)
         x, (betas, shares, hazards) = self.terms.at(doses.ravel()), self._replicates
-        draws = [
-            (shares * self._by_stratum(relative[:, None, None] * hazards)).sum(1)
-            for relative in np.exp(x[:, 1:] @ betas.T)
-        ]
+        by_dose = self._relative(x, betas).swapaxes(0, 1)
+        draws = [(shares * self._in_strata(relative, hazards)).sum(1) for relative in by_dose]
         value = self._gradients(x)[0].reshape(doses.shape)
-        return from_draws(value, np.transpose(draws).reshape(-1, *doses.shape))
+        return self._spread(value, np.transpose(draws).reshape(-1, *doses.shape))

@@ -371,7 +371,7 @@ def shift(
     ax, (kind,), (moved,) = axes(ax), rules, lists
     for group, level in itertools.product(result.parts, targets.each):
         own = table if result.by is None else table.xs(group, level=0)
-        own = own if targets.axis is None else own.xs(level, level=-1)
+        own = own if targets.axis is None else own.xs(level, level=targets.axis)
         _line(ax, own.sort_index(), _label(result, targets, (group, level), label, ""))
     _name_the_band(ax, alpha, False)
     if scale != "mean":

@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import cast
 
 import jax
 import numpy as np
@@ -32,6 +33,7 @@ from jaxgps._runtime.padded.shared_programs import (
     widened,
     without_inactive,
 )
+from jaxgps._runtime.settings import own_settings
 from jaxgps._runtime.sizing import Size
 from jaxgps._stack import programs
 from jaxgps._stack.estimator import Estimator, Sample
@@ -121,6 +123,12 @@ class Problem:
         runner = Runner(self.estimator, self.device, effort_for(self.sample.rows.z))
         return lambda *arguments, c=self.c: runner(function, (), self.sample, c, *arguments)
 
+    def allowance(self) -> np.ndarray | None:
+        """As `Estimator.allowance`."""
+        with own_settings(self.device):
+            root = self.estimator.allowance(cast(Sample, self.sample))
+        return None if root is None else np.asarray(root)
+
     def _order(self) -> np.ndarray:
         """By content, so that a seed gives the same replicates in any order of the rows."""
         rows, sampling = self.sample[:2]
@@ -189,7 +197,8 @@ class Problem:
         def finish() -> Bootstrap:
             theta, status = work(how.progress)
             theta = without_inactive(theta, inactive_marks(self.estimator, plan.sample))
-            return Bootstrap(how.seed, jax.tree.map(lambda v: v.astype(np.float64), theta), status)
+            theta = jax.tree.map(lambda v: v.astype(np.float64), theta)
+            return Bootstrap(how.seed, theta, status, self.sample.sampling.scales)
 
         return finish
 

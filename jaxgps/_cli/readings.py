@@ -116,7 +116,7 @@ def tables(fit: Fit, arguments: Namespace) -> dict[str, pd.DataFrame]:
     scale = None if contrasted else arguments.scale
     for flag in filter(wish, _SHIFTS):
         title = {"shift_factor": "shift by a factor"}.get(flag, flag.replace("_", " "))
-        found[title] = fit.shift(**{_SHIFTS[flag]: wish(flag)}, scale=scale, **when)
+        found[title] = fit.shift(scale=scale, **when | {_SHIFTS[flag]: wish(flag)})
     found = {name: table.reset_index(allow_duplicates=True) for name, table in found.items()}
     if arguments.test:
         times = fit._record.about.outcome.times_for_ratios(arguments.times) or [None]

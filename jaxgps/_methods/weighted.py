@@ -108,7 +108,8 @@ class WeightedEstimator(Estimator):
 
     def solve_weights(self, rows: Rows, c: Weights) -> tuple[Solution, Weights]:
         """γ, and the case weights times the GPS weights."""
-        gamma, status = {}, jnp.zeros((), jnp.int32)
+        gamma: Params = {}
+        status = jnp.zeros((), jnp.int32)
         if rows.own.joint is not None:
             gamma, fitted = sequential.solve(rows.z, rows.own.joint, c, self.batched)
             status = exposure_status(fitted)

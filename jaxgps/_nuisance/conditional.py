@@ -155,7 +155,7 @@ def standardize_given(
     def pieces() -> Iterator[tuple[int, np.ndarray, _Predicted, _Predicted | None]]:
         timed = None if times is None else _predicted(times, over, cells)
         for (j, rows), own in zip(cells.pieces, _predicted(surface, over, cells), strict=True):
-            yield j, rows, own, timed and next(timed)
+            yield j, rows, own, None if timed is None else next(timed)
 
     mass, sums, slopes = np.zeros((3, *shape))
     totals = np.zeros((*shape, sum(term.feature.width for term in design.terms)))

@@ -17,6 +17,7 @@ from jaxgps._nuisance.gps import capped_weights
 from jaxgps._nuisance.penalized.dose import DoseBasis, DoseFunctions, JointFunctions
 from jaxgps._nuisance.penalized.selection import Selection
 from jaxgps._nuisance.training import standardized_covariates
+from jaxgps._runtime.blocks import Tree
 
 _SAME = 1e-5  # the share of a column's variance that must be its own; covariates are rounded
 _MOST_CURVED_MODIFIERS = 2  # exposures whose splines may multiply covariates: a judgement
@@ -163,4 +164,5 @@ def model_exposures(selection: Selection) -> Exposure:
             else (values - values.mean())[None] / values.std()
         )
     products = [each for model in (first, *others) for each in model.products]
-    return JointExposure(**vars(first) | {"products": products}, others=others, modifier=modifier)
+    fields: Tree = vars(first) | {"products": products}
+    return JointExposure(**fields, others=others, modifier=modifier)

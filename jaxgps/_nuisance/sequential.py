@@ -71,7 +71,8 @@ def equations(gamma: Params, z: Array, own: JointDoses, n: ArrayLike, p: Array |
 
 def solve(z: Array, own: JointDoses, c: Weights, batched: bool) -> tuple[Params, Array]:
     """The parameters, and whether every dose has a variance of its own."""
-    gamma, fitted, d = {}, [], own.doses.shape[1]
+    gamma: Params = {}
+    fitted, d = [], own.doses.shape[1]
     before = np.tri(d, k=-1, dtype=c.dtype)
     for end, design in _models(z, own).items():
         sums, p = cross_products([design, own.doses], c, batched), design.shape[1]

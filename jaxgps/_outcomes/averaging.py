@@ -75,5 +75,5 @@ class Margin(AveragedCurve):
             root = self.units(influence.T, None)
         else:
             root = np.hstack([study.sampling.root(influence.T, study.c, np), other])
-            root = np.linalg.qr(root.T, mode="r").T
+            root = np.asarray(np.linalg.qr(root.T, mode="r")).T
         return Means(value.reshape(doses.shape), root.reshape(*doses.shape, -1))

@@ -109,7 +109,7 @@ def _curve(fit: Fit, doses: Any, reference: Any, view: View) -> Iterator[str]:
     yield _picture(functools.partial(draw, **level), "The dose-response curve")
     numeric = [each for each in result.about.variables if not each.levels]
     if len(numeric) > 1:
-        when = {
+        when: Tree = {
             "times": view.one_time(outcome) if times is None else np.max(times),
             "measure": measure,
         }

@@ -136,9 +136,9 @@ def plans_of(exposures: tuple[str, ...], policy: Any = None, **options: Any) -> 
             "every exposure by each amount in turn, give one list."
         )
     plans = []
-    for values in itertools.product(*axes.values()):
+    for chosen in itertools.product(*axes.values()):
         rules: dict[str, Rule] = {}
-        for (option, name), value in zip(axes, values, strict=True):
+        for (option, name), value in zip(axes, chosen, strict=True):
             for each in exposures if name is None else [name]:
                 rules[each] = rules.get(each, Rule())._replace(**{option: value})
         if any(rule.at_least > rule.at_most for rule in rules.values()):

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft
+from scipy import fft, special
 
 from jaxgps._data.joint_basis import Variable
 from jaxgps._data.margins import alone
@@ -22,6 +22,7 @@ from jaxgps._results.about import Sketch, rounded_quantiles, sketch_of
 
 # Judgements. With normal doses and 2,000 rows, they draw the line three standard deviations out.
 _RADIUS, _NEIGHBOURS = 0.5, 3
+_MOST_STRETCH = 2.0  # of a variable's scale, beside that in its middle
 _STEP, _NODES = 0.125, 65  # of the grid of normal scores, which spans ±4
 
 
@@ -91,6 +92,16 @@ def _near(
         yield fft.irfft2(spectrum, (size, size))[:_NODES, :_NODES] > _NEIGHBOURS - 0.5
 
 
+def _tempered_scores(values: np.ndarray) -> NormalScores:
+    """Normal scores would stretch the well filled end of a bounded variable into a thin tail."""
+    plain = NormalScores.of(np.sort(values))
+    spread = np.ptp(np.quantile(values, special.ndtr([-0.5, 0.5]))) or values.std()
+    steps = np.minimum(np.diff(plain.scores), _MOST_STRETCH * np.diff(plain.values) / spread)
+    scores = np.append(0, np.cumsum(steps))
+    scores -= np.interp(values, plain.values, scores).mean()
+    return NormalScores(plain.values, scores / np.interp(values, plain.values, scores).std())
+
+
 def _extent(analysis: Analysis, variable: Variable) -> Extent:
     study, values = analysis.study, analysis.study.doses[variable.name]
     support = low, high = float(values.min()), float(values.max())
@@ -103,7 +114,7 @@ def _extent(analysis: Analysis, variable: Variable) -> Extent:
         support,
         sketch_of(values, study.c),
         np.arange(len(variable.levels), dtype=float) if variable.levels else np.unique(shown),
-        NormalScores.of(np.sort(values)),
+        _tempered_scores(values),
     )
 
 

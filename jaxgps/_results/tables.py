@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxgps._errors import listing, warn, within
-from jaxgps._inference.estimate import GROUP, POINT, TARGET, CurveEstimate, Title
+from jaxgps._inference.estimate import GROUP, POINT, TARGET, CurveEstimate, Label, Title
 from jaxgps._inference.intervals import intervals
 from jaxgps._inference.rubin import pool
 
@@ -19,12 +19,12 @@ def some_doses(doses: np.ndarray) -> str:
     return listing([float(f"{dose:.6g}") for dose in doses[:4]] + doses[4:].tolist(), 4)
 
 
-def outer_level(title: Title, parts: Mapping[Hashable, Frame]) -> Frame:
+def outer_level(title: Title, parts: Mapping[Label, Frame]) -> Frame:
     names = [title] if isinstance(title, str) else list(title or ())
     return pd.concat(parts, names=names) if names else next(iter(parts.values()))
 
 
-def inner_level(title: Title, parts: Mapping[Hashable, pd.DataFrame]) -> pd.DataFrame:
+def inner_level(title: Title, parts: Mapping[Label, pd.DataFrame]) -> pd.DataFrame:
     whole = outer_level(title, parts)
     if title is None:
         return whole

@@ -105,7 +105,7 @@ def _ratio_by_cells(exposure: Exposure, after: np.ndarray) -> np.ndarray:
     source, target = (np.searchsorted(edges, each) for each in (data.t, after))
     count = len(edges) + 1
     moves = np.bincount(source * count + target, data.c, count**2).reshape(count, count)
-    moves /= moves.sum(1, keepdims=True)
+    moves = moves / moves.sum(1, keepdims=True)
     ratio = np.empty(data.n)
     for rows in blocks(data.n):
         below = exposure.gps.tail(edges[:, None], -1, rows)

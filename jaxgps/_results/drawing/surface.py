@@ -94,7 +94,6 @@ def contour(
         colours = {"cmap": cmap or "RdBu_r", "norm": CenteredNorm(float(scale != "difference"))}
     filled = ax.contourf(across, up, heights, _LEVELS, **colours)
     ax.contour(filled, colors="white", linewidths=0.4, linestyles="solid")
-    ax.contour(across, up, inside, [0.5], colors="0.3", linewidths=0.8)
     ax.figure.colorbar(
         filled, ax=ax, label=plain(quantity + targets.mention.format(label) * bool(targets.legend))
     )

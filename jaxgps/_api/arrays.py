@@ -127,7 +127,7 @@ def _estimate(plain: Estimator, corrected: Estimator, variance: str, given: Para
         both = named.get("outcome_covariates", z)[:, 1:], named["modifiers"][:, 1:]
         named["outcome_covariates"] = whiten_counted(jnp.hstack(both), c)[0]
     shift = lax.stop_gradient(c @ y / c.sum()) if plain.model.linear else 0.0
-    rows, sampling = Rows(t, z, x, y - shift, offset), Sampling(cluster, counted=True)
+    rows, sampling = Rows(t, z, x, y - shift, offset), Sampling(cluster, counts=c)
     sample = programs.pose(plain, rows, sampling, c, named, columns)
     theta, status = programs.solve(plain, sample, c)
     usual, careful = (

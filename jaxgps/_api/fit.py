@@ -128,6 +128,7 @@ def fit(
     offset: Any = None,
     cluster: Any = None,
     sample_weights: Any = None,
+    frequency_weights: Any = None,
     design_strata: Any = None,
     single_cluster: str | None = None,
     replicate_weights: Any = None,
@@ -164,8 +165,8 @@ def fit(
             is never changed. A list of them is taken for imputations, and pooled by Rubin's rules.
         outcome: A formula such as "y ~ s(t)" or "y ~ t + I(t**2)", with only functions of the
             exposure on the right. A time to an event is "Surv(time, event) ~ t", or with delayed
-            entry "Surv(entry, time, event) ~ t"; a difference of dates is in days.
-            Formulas run as Python code: use only ones you
+            entry "Surv(entry, time, event) ~ t"; a difference of dates is in days. Counts of a
+            yes or no are "cbind(ill, well) ~ t". Formulas run as Python code: use only ones you
             trust. "y ~ s(t, age)" or "y ~ t * age" gives the curve among people of each age, and
             "y ~ s(a, b)" or "y ~ s(a) + s(b) + c" that of several exposures set together.
         exposure: A formula such as "t ~ age + C(region)", with the confounders on the right.
@@ -208,6 +209,8 @@ def fit(
             The curve is then mean events over mean person-time, both had everyone had the dose.
         cluster: A column, or a list of columns whose combinations are the clusters.
         sample_weights: A column of sampling weights. Rows of zero weight are left out.
+        frequency_weights: A column that counts how many people each row is. The results are those
+            of a row for each person, standard errors included.
         design_strata: A survey's strata: a column, or a list of them. Clusters may be numbered
             within strata or across them. Rows that are left out then still count in the design.
         single_cluster: For a stratum with one cluster: "raise" (the default), "adjust" to measure
@@ -287,6 +290,7 @@ def compare(
     offset: Any = None,
     cluster: Any = None,
     sample_weights: Any = None,
+    frequency_weights: Any = None,
     design_strata: Any = None,
     single_cluster: str | None = None,
     replicate_weights: Any = None,

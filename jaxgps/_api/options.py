@@ -20,6 +20,7 @@ MOST_SEED = 2**63 - 1
 STUDY_OPTIONS = (
     "cluster",
     "sample_weights",
+    "frequency_weights",
     "offset",
     "design_strata",
     "single_cluster",

@@ -34,7 +34,7 @@ def _frame_of(data: Any, outcome: Any, exposure: Any, given: dict[str, Any]) -> 
             raise InputError(f"{role} must be a formula, written as text, not {formula!r}.")
     texts = {name: value for name, value in given.items() if isinstance(value, str)}
     kinds = {name: option.names for name, option in OPTIONS.items()}
-    kinds |= {"sample_weights": "weights", "dropout": "terms"}
+    kinds |= {"sample_weights": "weights", "frequency_weights": "weights", "dropout": "terms"}
     labels: list[Any] = []
     for option in ("cluster", "design_strata", "imputations", "by", "id"):
         value = given.get(option)

@@ -65,7 +65,8 @@ def _linking(whole: Prepared, parts: list[Prepared]) -> Linking | None:
         and not {"design_strata", "replicate_weights"} & study.described.keys()
     ):
         return None
-    rows = tuple(np.flatnonzero(part.kept[whole.kept]) for part in parts)
+    each = 1 if whole.stand_ins is None else whole.stand_ins
+    rows = tuple(np.flatnonzero(np.repeat(part.kept[whole.kept], each)) for part in parts)
     # The flexible method may take one predictor more than the outcome's own model has.
     widest = (study.model.predictors + 1) * max(len(part.study.curve.labels) for part in parts)
     return Linking(study.sampling, study.c, rows, widest)

@@ -119,6 +119,7 @@ def _add_analysis(parser: argparse.ArgumentParser) -> None:
     add("--offset", metavar="TERM", help='for poisson, such as "log(years)"')
     add("--cluster", action="append", metavar="COLUMN", help="repeat it to combine columns")
     add("--sample-weights", metavar="COLUMN", help="sampling weights")
+    add("--frequency-weights", metavar="COLUMN", help="how many people each row is")
     add("--design-strata", action="append", metavar="COLUMN", help="a survey's strata")
     add("--single-cluster", help="in a stratum: raise (default), adjust or certainty")
     add("--replicate-weights", nargs="+", metavar="COLUMN", help="in place of strata and clusters")

@@ -46,8 +46,8 @@ class Terms:
         return self.variables if len(self.variables) == 1 else []
 
 
-class Surv(Terms):
-    """A left side whose terms are the time, the event, and any time of entry."""
+class _Call(Terms):
+    """A left side that is a call, with a term for each argument."""
 
     @property
     def parts(self) -> list[Terms]:
@@ -56,6 +56,14 @@ class Surv(Terms):
     @property
     def responses(self) -> list[str]:
         return [name for part in self.parts[:2] for name in part.responses]
+
+
+class Surv(_Call):
+    """Its terms are the time, the event, and any time of entry."""
+
+
+class Trials(_Call):
+    """From cbind(): its terms count the successes and the failures."""
 
 
 def _unwrapped(expression: str) -> str:
@@ -93,6 +101,10 @@ def may_have_several_variables(outcome: Any, exposure: Any) -> bool:
 
 def asks_for_survival(formula: Any) -> bool:
     return isinstance(formula, str) and bool(re.match(_SURV, formula))
+
+
+def asks_for_trials(formula: Any) -> bool:
+    return isinstance(formula, str) and bool(re.match(r"\s*cbind\s*\(", formula))
 
 
 def category_column(factor: Factor) -> str | None:
@@ -251,19 +263,15 @@ def split_offsets(formula: str) -> tuple[str, list[str]]:
     return f"{left}~{rest or 1}", list(offsets.values())
 
 
-def _refuse_counts(left: str, right: str) -> None:
-    """Rows of several trials would each count as one person in the exposure's model."""
-    if len(counts := arguments_of("cbind", left)) != 2:
-        return
-    successes, failures = (re.sub(r"^\w+\s*=(?!=)\s*", "", each) for each in counts)
-    raise InputError(
-        f"{left.strip()} holds several trials a row, and the methods need a row for each. Write "
-        "trials = data.reset_index(drop=True); trials = trials.loc[trials.index.repeat(trials.eval("
-        f"{f'{successes} + ({failures})'!r}).astype(int))].reset_index(names='source_row'); "
-        f"trials['success'] = trials.groupby('source_row').cumcount() < trials.eval({successes!r})"
-        f"; then fit {f'success ~ {right.strip()}'!r} to trials, with family='binomial' and "
-        "cluster='source_row', or any wider clusters that you have."
-    )
+def _parse_trials(text: str) -> Trials:
+    given = (re.sub(r"^\w+\s*=(?!=)\s*", "", each) for each in arguments_of("cbind", text))
+    sides = [parse_expression(each, "outcome") for each in given if each]
+    if len(sides) != 2 or any(len(side.factors) != 1 or not side.variables for side in sides):
+        raise InputError(
+            f"Cannot read {text.strip()!r}. Give a count of successes and one of failures, as in "
+            "cbind(ill, total - ill)."
+        )
+    return Trials(text.strip(), tuple(side.terms[0] for side in sides))
 
 
 def _parse_surv(text: str) -> Surv:
@@ -294,6 +302,12 @@ def _parse_surv(text: str) -> Surv:
     return Surv(text.strip(), tuple(side.terms[0] for side in sides))
 
 
+def _parse_response(text: str, role: str) -> Terms:
+    if asks_for_survival(text):
+        return _parse_surv(text)
+    return _parse_trials(text) if asks_for_trials(text) else parse_expression(text, role)
+
+
 def parse_listed(
     text: str, role: str, columns: Sequence[Hashable], others: Sequence[Hashable] | None
 ) -> Terms:
@@ -315,15 +329,12 @@ def parse_formula(
     tilde = next((m.start() for m in re.finditer(f"{QUOTED}|~", text) if m[0] == "~"), None)
     if tilde is None or not text[:tilde].strip():
         raise InputError(f"{role} must have two sides, as in {example!r}; got {formula!r}.")
-    if role == "outcome":
-        _refuse_counts(text[:tilde], text[tilde + 1 :])
-    survival = role == "outcome" and asks_for_survival(text)
-    left = _parse_surv(text[:tilde]) if survival else parse_expression(text[:tilde], role)
+    left = (_parse_response if role == "outcome" else parse_expression)(text[:tilde], role)
     if several := role == "exposure" and len(listed := _parted(text[:tilde], "+")) > 1:
         terms = (term for each in listed for term in parse_expression(each, role).terms)
         left = Terms(text[:tilde].strip(), tuple(terms))
     others = others and [name for name in others if name not in left.variables]
     right = parse_terms(expand_dot(text[tilde + 1 :], others, role), role)
-    if not (survival or several) and (len(left.factors) != 1 or not left.variables):
+    if not (isinstance(left, _Call) or several) and (len(left.factors) != 1 or not left.variables):
         raise InputError(f"{role} must have one variable on its left side, as in {example!r}.")
     return left, right

@@ -14,10 +14,11 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxgps._data.counts import shared_out, stand_ins
 from jaxgps._data.curve_basis import CurveBasis, dose_basis, explain_redundant
 from jaxgps._data.description import description
 from jaxgps._data.design import Design, evaluate
-from jaxgps._data.formulas import Terms
+from jaxgps._data.formulas import Terms, Trials
 from jaxgps._data.groups import groups_of, require_apart
 from jaxgps._data.joint_basis import JointBasis
 from jaxgps._data.joint_terms import joint_basis, points_of, require_distinct
@@ -27,11 +28,13 @@ from jaxgps._data.replicates import read_replicates, replicate_columns
 from jaxgps._data.roles import read_formulas
 from jaxgps._data.rows import Rows
 from jaxgps._data.sampling import cluster_columns, non_negative, read_design
+from jaxgps._data.source import Source
 from jaxgps._data.study import Study
 from jaxgps._data.subset import in_subset
 from jaxgps._data.table import Table, as_numbers, is_missing
-from jaxgps._data.usable_rows import needed_columns, only, usable_rows
+from jaxgps._data.usable_rows import needed_columns, only, people_in, usable_rows
 from jaxgps._errors import InputError, listing, noting, warn
+from jaxgps._inference.sampling import Sampling
 from jaxgps._numerics.whitening import Whitening, whiten
 from jaxgps._runtime.memory import aligned_copy
 from jaxgps._runtime.process import one_blas_thread
@@ -39,6 +42,12 @@ from jaxgps._runtime.process import one_blas_thread
 if TYPE_CHECKING:
     from jaxgps._outcomes.outcome import Outcome
 
+# The options whose value may not change between a person's rows, and what a message calls it.
+_OF_A_PERSON = {
+    "sample_weights": "sampling weight",
+    "frequency_weights": "count",
+    "weights": "weight",
+}
 _READ_APART = (
     "cluster",
     "design_strata",
@@ -60,6 +69,7 @@ class Prepared(NamedTuple):
     study: Study
     kept: np.ndarray  # marks the data's rows that it holds
     groups: list[Hashable]  # the labels of `by`, in a study of all groups
+    stand_ins: np.ndarray | None = None  # how many of its rows each of those has, if not one
 
 
 @one_blas_thread()
@@ -111,33 +121,19 @@ def prepare(
     inside = np.ones(len(table.index), bool)
     if "subset" in extras:
         inside = in_subset(table, extras["subset"])
-    index = table.index
+    source = Source(table.index, inside, columns, given, clusters, strata, replicates)
     if "id" in given:
-        fixed = {"dose": columns[name]}
-        fixed |= {f"dose of {v}": columns[v] for v in sides["exposure"].variables[1:]}
-        roles = {"sample_weights": "sampling weight", "weights": "weight"}
-        fixed |= {role: given[option] for option, role in roles.items() if option in given}
-        first, sides["outcome"], columns = kind.one_row_each(
-            sides["outcome"], columns, given["id"], fixed
-        )
-        columns, given = ({k: only(v, first) for k, v in each.items()} for each in (columns, given))
-        clusters, strata, replicates = (
-            [only(v, first) for v in each] for each in (clusters, strata, replicates)
-        )
-        index, inside = index[first], inside[first]
+        sides["outcome"], source = _one_row_each(kind, sides, source)
+    if isinstance(sides["outcome"], Trials):
+        sides["outcome"], source = source.by_result(sides["outcome"])
     if group is None:
-        eligible = {each: only(columns[each], inside) for each in sides["outcome"].variables}
+        eligible = {v: only(source.columns[v], source.inside) for v in sides["outcome"].variables}
         kind.check_gaps(sides["outcome"], eligible)
-    needed = [*_required(sides, columns, given), *clusters, *strata, *replicates]
-    member = np.ones_like(inside) if group is None else given["by"].isin([group]).to_numpy()
-    keep, dropped, gaps = usable_rows(needed, given, missing, inside, member)
-    unplaced = int((is_missing(given["by"]) & inside).sum()) if "by" in given else 0
-    if supported is not None and not supported.all():
-        keep[keep], dropped["lack of common support"] = supported, int((~supported).sum())
-    if not keep.all():
-        index = index[keep]
-        columns = {key: only(values, keep) for key, values in columns.items()}
-        given = {key: only(values, keep) for key, values in given.items()}
+
+    used_rows = _rows_in_use(sides, source, missing, supported, group)
+    chosen = source if used_rows.places is None else source.take(used_rows.places)
+    index, _, columns, given, *_ = chosen
+    dropped = used_rows.dropped
     n = len(index)
     _require_rows(n, 3, dropped)
 
@@ -172,23 +168,7 @@ def prepare(
     if "offset" in extras:
         offset = read_offset(sides.get("offset"), columns, given.get("offset"), followed)
         rows = rows._replace(offset=offset)
-    sampling, df = read_design(
-        clusters,
-        strata,
-        keep,
-        "sample_weights" in given,
-        "subset" in extras,
-        extras.get("single_cluster", "raise"),
-    )
-    c = np.ones(n)
-    if "sample_weights" in given:
-        c = non_negative(given["sample_weights"])
-    if replicates:
-        sampling, df = read_replicates(
-            [only(v, keep) for v in replicates], c, extras.get("replicate_scale")
-        )
-    c = c / c.mean()
-
+    sampling, c, df = _design(source, chosen, used_rows, extras)
     study = Study(
         rows,
         c,
@@ -201,16 +181,91 @@ def prepare(
         given=own,
         baselines=covariate_design.baselines,
         outcome_shift=shift,
-        described=description(outcome, exposure, sides, extras, gaps, unplaced),
+        described=description(outcome, exposure, sides, extras, used_rows.gaps, used_rows.unplaced),
         dropped=dropped,
         df=df,
         variables=tuple(sides["covariates"].variables),
         points=points,
+        first_stand_ins=used_rows.first,
     )
     with noting(silent=True) if group is not None else contextlib.nullcontext():
         study = dataclasses.replace(study, outcome=kind.screened(sides["outcome"], columns, study))
     by = given.get("by") if group is None else None
-    return Prepared(study, keep, [] if by is None else groups_of(by).categories.tolist())
+    groups = [] if by is None else groups_of(by).categories.tolist()
+    return Prepared(study, used_rows.kept, groups, used_rows.parts)
+
+
+def _one_row_each(kind: Outcome, sides: dict[str, Terms], source: Source) -> tuple[Terms, Source]:
+    (name, *others), columns, given = sides["exposure"].variables, source.columns, source.given
+    fixed = {"dose": columns[name]} | {f"dose of {v}": columns[v] for v in others}
+    fixed |= {role: given[option] for option, role in _OF_A_PERSON.items() if option in given}
+    first, side, columns = kind.one_row_each(sides["outcome"], columns, given["id"], fixed)
+    return side, source._replace(columns=columns).take(first)
+
+
+class _InUse(NamedTuple):
+    kept: np.ndarray  # marks the source's rows
+    dropped: dict[str, int]  # how many people are left out, by reason
+    gaps: dict[str, int]  # and how many lack each column
+    unplaced: int  # or a subgroup
+    # With frequency weights: how many stand-ins each row that is kept has; and for each of those
+    # its count, unless all are one, and whether it is the row's first.
+    parts: np.ndarray | None = None
+    counts: np.ndarray | None = None
+    first: np.ndarray | None = None
+
+    @property
+    def places(self) -> np.ndarray | None:
+        """Takes the source's rows to the study's. None if they are the same."""
+        if self.parts is not None:
+            return np.repeat(np.flatnonzero(self.kept), self.parts)
+        return None if self.kept.all() else self.kept
+
+
+def _rows_in_use(
+    sides: dict[str, Terms],
+    source: Source,
+    missing: Any,
+    supported: np.ndarray | None,
+    group: Hashable,
+) -> _InUse:
+    _, inside, columns, given, *design = source
+    needed = [*_required(sides, columns, given), *itertools.chain(*design)]
+    member = np.ones_like(inside) if group is None else given["by"].isin([group]).to_numpy()
+    counts, by = source.counts, given.get("by")
+    kept, dropped, gaps = usable_rows(needed, given, missing, inside, member, counts)
+    unplaced = 0 if by is None else people_in(is_missing(by) & inside, counts)
+    parts = None
+    if counts is not None:
+        parts = stand_ins(counts[kept], None if by is None else only(by, kept))
+    if supported is not None and not supported.all():
+        if parts is not None:
+            supported = supported[np.cumsum(parts) - parts]
+            parts = parts[supported]
+        lost = people_in(~supported, None if counts is None else counts[kept])
+        kept[kept], dropped["lack of common support"] = supported, lost
+    if counts is None or parts is None:
+        return _InUse(kept, dropped, gaps, unplaced)
+    each, first = shared_out(counts[kept], parts)
+    return _InUse(kept, dropped, gaps, unplaced, parts, each if (each > 1).any() else None, first)
+
+
+def _design(
+    source: Source, chosen: Source, used: _InUse, extras: dict[str, Any]
+) -> tuple[Sampling[np.ndarray], np.ndarray, float]:
+    """The chosen rows' sampling design, case weights and degrees of freedom."""
+    weights = chosen.given.get("sample_weights")
+    c = np.ones(len(chosen.index)) if weights is None else non_negative(weights)
+    if chosen.replicates:
+        sampling, df = read_replicates(chosen.replicates, c, extras.get("replicate_scale"))
+    else:
+        how = weights is not None, "subset" in extras, extras.get("single_cluster", "raise")
+        sampling, df = read_design(source.clusters, source.strata, used.kept, *how, source.counts)
+        if used.parts is not None:
+            sampling = jax.tree.map(lambda values: np.repeat(values, used.parts), sampling)
+    if used.counts is not None:
+        sampling, c = dataclasses.replace(sampling, counts=used.counts), c * used.counts
+    return sampling, c / c.mean(), df
 
 
 def _curve(

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxgps._data.table import Table, as_numbers, is_missing
+from jaxgps._data.usable_rows import people_in
 from jaxgps._errors import InputError, listing, one_of
 from jaxgps._inference.sampling import Sampling
 
@@ -53,6 +54,7 @@ def read_design(
     weighted: bool,
     domain: bool,
     single_cluster: str,
+    counts: np.ndarray | None = None,
 ) -> tuple[Sampling[np.ndarray], float]:
     """The design of the rows kept, and its degrees of freedom.
 
@@ -61,15 +63,17 @@ def read_design(
     counts_as = _SINGLE_CLUSTER[one_of("single_cluster", single_cluster, _SINGLE_CLUSTER)]
     cluster = cluster_numbers([*strata, *clusters], keep) if clusters else None
     sampling: Sampling[np.ndarray] = Sampling(cluster, weighted)
-    units = sampling.units(int(keep.sum()))
+    units = sampling.units(people_in(keep, counts))
     if not (strata or domain):
         return sampling, units - 1 if clusters else np.inf
     placed = ~np.any([np.zeros(len(keep), bool), *map(is_missing, [*strata, *clusters])], axis=0)
+    placed &= True if counts is None else counts > 0
     stratum = _numbered(strata, placed) if strata else np.zeros(placed.sum(), np.int32)
     firsts = slice(None)
     if clusters:
         firsts = np.unique(_numbered([*strata, *clusters], placed), return_index=True)[1]  # type: ignore[assignment]
-    sampled = np.bincount(stratum[firsts])[stratum[keep[placed]]].astype(np.int32)
+    sizes = np.bincount(stratum[firsts], None if clusters or counts is None else counts[placed])
+    sampled = sizes[stratum[keep[placed]]].astype(np.int32 if sizes.max() < 2**31 else np.int64)
     stratum = np.unique(stratum[keep[placed]], return_inverse=True)[1].astype(np.int32)
     unit = "cluster" if clusters else "row"
     if (alone := sampled == 1).any() and not counts_as:

@@ -23,6 +23,7 @@ from jaxgps._numerics.arrays import Arrays
 from jaxgps._numerics.irls import project
 from jaxgps._numerics.links import LOGIT
 from jaxgps._numerics.local_terms import LocalTerms
+from jaxgps._numerics.weighted import effective_size
 from jaxgps._numerics.whitening import Whitening
 from jaxgps._runtime.blocks import Tree
 
@@ -57,10 +58,27 @@ class Study:
     original: Tree = None  # the response as it was read, where `rows.y` has been derived from it
     local: LocalTerms | None = None  # what the flexible method has added to `rows.x`
     points: np.ndarray | None = None  # of a curve in several variables; `rows.t` is the first
+    # With frequency weights: marks one of the rows that stand in for each of the data's.
+    first_stand_ins: np.ndarray | None = None
 
     @property
     def n(self) -> int:
         return len(self.index)
+
+    def people(self, rows: np.ndarray | slice = slice(None)) -> int:
+        """How many these rows count for: one each, but for frequency weights."""
+        counts = self.sampling.counts
+        return len(self.c[rows]) if counts is None else int(counts[rows].sum())
+
+    @property
+    def copies(self) -> np.ndarray:
+        """That for each row."""
+        return self.sampling.copies(self.c)
+
+    @property
+    def data_rows(self) -> np.ndarray | slice:
+        """An index of one row for each of the data's."""
+        return slice(None) if self.first_stand_ins is None else self.first_stand_ins
 
     @property
     def exposure(self) -> str:
@@ -136,7 +154,8 @@ class Study:
         """Under other case weights, and without the rows that they leave out."""
         kept = c > 0
         parts: Tree = {"rows": self.rows, "sampling": self.sampling, "original": self.original}
-        parts = jax.tree.map(lambda values: values[kept], parts | {"points": self.points})
+        each = {"points": self.points, "first_stand_ins": self.first_stand_ins}
+        parts = jax.tree.map(lambda values: values[kept], parts | each)
         return replace(self, c=c[kept] / c[kept].mean(), index=self.index[kept], **parts)
 
     @functools.cached_property
@@ -146,6 +165,11 @@ class Study:
         if f is None or followed is None:
             return np.ones(self.n)
         return LOGIT.mean(f @ project(LOGIT, f.T, followed, self.c, flat=True).coefficients, np)
+
+    def effective_size(self, weights: np.ndarray) -> float:
+        """Of the rows with an outcome, under these weights times the case weights."""
+        rows = self.with_outcome
+        return effective_size((self.c * weights)[rows], self.copies[rows])
 
     def learning_weights(self, rows: slice | np.ndarray) -> np.ndarray:
         """Those of sampling and dropout together, averaging one over these rows."""

@@ -36,12 +36,18 @@ def needed_columns(sides: dict[str, Terms], columns: dict[str, pd.Series]) -> li
     return needed
 
 
+def people_in(rows: np.ndarray, counts: np.ndarray | None) -> int:
+    """In the rows marked, given any frequency weights."""
+    return int(rows.sum() if counts is None else counts @ rows)
+
+
 def usable_rows(
     columns: list[pd.Series],
     given: dict[str, pd.Series],
     missing: str,
     inside: np.ndarray,
     member: np.ndarray,
+    counts: np.ndarray | None,
 ) -> tuple[np.ndarray, dict[str, int], dict[str, int]]:
     """The rows to keep, how many go for each reason, and each column's missing values.
 
@@ -49,29 +55,29 @@ def usable_rows(
     """
     one_of("missing", missing, ("drop", "raise"))
     outside, inside = ~inside & member, inside & member  # other subgroups are not left out
-    present = inside.copy()
+    present = inside.copy() if counts is None else inside & (counts > 0)
     if "sample_weights" in given:
         known = ~is_missing(given["sample_weights"])
         present[known] &= non_negative(given["sample_weights"][known]) > 0
     keep, gaps = present.copy(), {}
     for values in columns:
         absent = is_missing(values)
-        if absent.any() and (count := int((absent & present).sum())):
+        if absent.any() and (count := people_in(absent & present, counts)):
             gaps[values.name] = count
             keep &= ~absent
-    counts = ", ".join(f"{name!r} ({count:,} rows)" for name, count in gaps.items())
+    listed = ", ".join(f"{name!r} ({count:,} rows)" for name, count in gaps.items())
     if gaps and missing == "raise":
-        raise InputError(f"Values are missing in {counts}. Fill them in, or use missing='drop'.")
+        raise InputError(f"Values are missing in {listed}. Fill them in, or use missing='drop'.")
     if gaps and not keep.any():
-        raise InputError(f"No row is complete: values are missing in {counts}. Use other columns.")
+        raise InputError(f"No row is complete: values are missing in {listed}. Use other columns.")
     dropped = {
-        "being outside the subset": int(outside.sum()),
-        "missing values": int((present & ~keep).sum()),
-        "zero weight": int((inside & ~present).sum()),
+        "being outside the subset": people_in(outside, counts),
+        "missing values": people_in(present & ~keep, counts),
+        "zero weight": people_in(inside & ~present, counts),
     }
     return keep, {reason: count for reason, count in dropped.items() if count}, gaps
 
 
 def only(values: pd.Series, keep: np.ndarray) -> pd.Series:
-    """The rows marked, indexed by position again."""
+    """The rows marked or listed, indexed by position again."""
     return pd.Series(values.array[keep], name=values.name, dtype=values.dtype, copy=False)

@@ -101,7 +101,7 @@ class _Check:
         self.doses = analysis.problem.doses(doses, self.at.x)
         self.variance = analysis.closed_variance
         # A surface from some of the rows is this much noisier than a standard error from all.
-        self.thinning = analysis.study.outcomes / models.data.n
+        self.thinning = analysis.study.people(analysis.study.with_outcome) / models.data.n
         count, self.problem, self.rows = _rows_to_refit(analysis.study.n), analysis.problem, None
         if count < analysis.study.n:
             self.rows = np.sort(models.spread_out(count))

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxgps._numerics.links import LOGIT
-from jaxgps._numerics.weighted import effective_size
 
 if TYPE_CHECKING:
     from jaxgps._methods.analysis import Analysis
@@ -29,11 +28,11 @@ def cautions(analysis: Analysis) -> list[str]:
     chance, c = chances(analysis), study.c
     if (share := c @ (chance < _SLIGHT_CHANCE) / c.sum()) < _MANY:
         return []
-    size = effective_size((c / chance)[study.with_outcome])
+    size, people = study.effective_size(1 / chance), study.people(study.with_outcome)
     return [
         f"{share:.1%} of the rows had under a {_SLIGHT_CHANCE:.0%} chance of having "
         f"{study.outcome.name!r}, so hardly any row with an outcome stands for them (effective "
-        f"sample size {size:,.0f} of {study.outcomes:,}). Leave them out with subset=, or impute."
+        f"sample size {size:,.0f} of {people:,}). Leave them out with subset=, or impute."
     ]
 
 

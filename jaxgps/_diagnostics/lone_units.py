@@ -53,6 +53,8 @@ def cautions(analysis: Analysis) -> list[str]:
         for count in range(1, _FEW + 1):
             own = np.isin(units, peers[:count])
             parts, sizes, _ = np.linalg.svd(white[own], full_matrices=False)
+            if cluster is None and (count := study.people(rows[own])) > _FEW:
+                break
             if sizes[0] ** 2 > (_NEARLY_ALL if count == 1 and cluster is not None else _ALL):
                 dose = study.dose[rows[own][np.abs(parts[:, 0]).argmax()]]
                 unit = "row" if cluster is None else "cluster"

@@ -35,14 +35,15 @@ def weights_tail_shape(adjustment: Adjustment[np.ndarray]) -> float:
 
 def uneven_weights(analysis: Analysis, heaviest_tail: float, advice: str) -> list[str]:
     study = analysis.study
-    size = effective_size((study.c * np.asarray(analysis.adjustment.weights))[study.with_outcome])
+    size = study.effective_size(np.asarray(analysis.adjustment.weights))
     shape = weights_tail_shape(analysis.adjustment)
-    enough = min(_FEW_EFFECTIVE_ROWS * len(study.curve.labels), study.outcomes / 2)
+    people = study.people(study.with_outcome)
+    enough = min(_FEW_EFFECTIVE_ROWS * len(study.curve.labels), people / 2)
     if shape <= heaviest_tail and size >= enough:
         return []
     return [
         f"The weights are too uneven for these intervals to be trusted (Pareto tail shape "
-        f"{shape:.2f}, effective sample size {size:,.0f} of {study.outcomes:,}). {advice}"
+        f"{shape:.2f}, effective sample size {size:,.0f} of {people:,}). {advice}"
     ]
 
 

@@ -20,6 +20,7 @@ from jaxgps._runtime.blocks import Tree, group_sums, sum_blocks, take
 FROM_LIKELIHOOD = frozenset({"model", "pooled_model"})  # the variances that read no residuals
 _PADDING = 10  # ranges from the middle of the data, beyond which a value is a fill: a judgement
 _MANY_ROWS = 2**17  # from which a loop over blocks is worth compiling
+_NEAR_NORMAL = 10_000  # a Poisson mean with a skewness of 0.01. JAX's sampler is single precision
 _GOLDEN = 0x9E3779B97F4A7C15
 
 
@@ -57,6 +58,14 @@ def draw_counts(seed: Array, units: Array, size: int) -> Array:
     return group_sums(jnp.ones_like(drawn), drawn, size + 1)[:size]
 
 
+def _poisson(seed: Array, means: Array) -> Array:
+    """How often a resample draws each row's copies. With many in all, the total hardly matters."""
+    one, other = jax.random.split(jax.random.key(seed, impl="threefry2x32"))
+    near_normal = jnp.round(means + jnp.sqrt(means) * jax.random.normal(one, means.shape))
+    exact = jax.random.poisson(other, jnp.minimum(means, _NEAR_NORMAL))
+    return jnp.where(means > _NEAR_NORMAL, near_normal, exact)
+
+
 class Units(NamedTuple):
     """All the units of a survey, those outside the domain too, with each stratum's together."""
 
@@ -88,8 +97,9 @@ class Sampling(Generic[A]):
     # clusters (or rows) were sampled there, in the domain or not. One means taken with certainty.
     stratum: A | None = None
     sampled: A | None = None
-    # Whether a case weight counts repeated rows, each sampled by itself or within its cluster.
-    counted: bool = field(default=False, metadata={"static": True})
+    # How many copies of itself each row stands for, each sampled by itself or within its cluster.
+    # A row's case weight is that of all its copies. None if there is one of each.
+    counts: A | None = None
     # For a survey with replicate weights: rows × replicates of what multiplies each sampling
     # weight, and what multiplies each replicate's squared deviation.
     replicates: A | None = None
@@ -97,11 +107,11 @@ class Sampling(Generic[A]):
 
     def copies(self, c: Either) -> Either:
         """How many sampled rows each stands for."""
-        return c if self.counted else (c > 0).astype(c.dtype)
+        return (c > 0).astype(c.dtype) * (1 if self.counts is None else self.counts)
 
     def weight_of_one(self, c: Either) -> Either:
         """The case weight of each of those."""
-        return (c > 0).astype(c.dtype) if self.counted else c
+        return c if self.counts is None else c / (self.counts + (self.counts == 0))
 
     def left_out(self, c: Either) -> Either:
         """The case weight that each row loses if one of its sampled units is left out."""
@@ -135,10 +145,11 @@ class Sampling(Generic[A]):
         self: "Sampling", influence: Float[Array, "n k"], c: Weights
     ) -> Float[Array, "k k"]:
         """The paper's variance, Σ(I − Ī)(I − Ī)ᵀ / (n(n − 1)), with clusters in place of rows."""
-        if self.counted and self.cluster is None:
-            centred = influence - c @ influence / c.sum()
-            return (centred.T * c) @ centred / (c.sum() * (c.sum() - 1))
         independent = self.cluster is None and self.stratum is None and self.replicates is None
+        if independent and self.counts is not None:  # without a square root, which may be of zero
+            centred, n = influence - c @ influence / c.sum(), self.count(c)
+            squares = (centred.T * c * self.weight_of_one(c)) @ centred
+            return squares / c.sum() ** 2 * n / (n - 1)
         if independent and len(c) > _MANY_ROWS:
             return _covariance_in_blocks(influence, c)
         root = _root(self, influence, c, jnp, None)
@@ -147,10 +158,14 @@ class Sampling(Generic[A]):
     def resample(self: "Sampling", seed: Array, c: Weights) -> Weights:
         """The case weights of one resample of rows, or of whole clusters. Absent rows come last."""
         present = c > 0
+        if self.cluster is None and self.counts is not None:
+            return self.weight_of_one(c) * _poisson(seed, self.counts).astype(c.dtype)
         if self.cluster is None:
             counts = draw_counts(seed, present.sum(), len(c))
         else:
             counts = take(draw_counts(seed, self.cluster.max() + 1, len(c)), self.cluster) * present
+        if self.counts is not None:
+            return counts * c
         if not self.weighted:
             return counts.astype(c.dtype)
         # Sampling weights average one over the repeated rows, as they do over the sample.
@@ -219,9 +234,16 @@ def _root(
         moves = sampling.replicates.T @ (shares[:, None] * (influence - shares @ influence))
         return np.sqrt(sampling.scales)[:, None] * moves / (shares @ sampling.replicates)[:, None]
     totals = unit_totals(shares[:, None] * (influence - shares @ influence), sampling.cluster, xp)
-    seen = xp.minimum(unit_totals(present, sampling.cluster, xp), 1)
+    # How many sampled units each total is of.
+    seen = sampling.copies(c)
+    if sampling.cluster is not None:
+        seen = xp.minimum(unit_totals(present, sampling.cluster, xp), 1)
+    of_one = totals
+    if sampling.counts is not None and sampling.cluster is None:
+        of_one = totals / xp.maximum(seen, 1)[:, None]
     if (stratum := sampling.stratum) is None or sampling.sampled is None:
-        return totals * xp.sqrt(seen.sum() / (seen.sum() - 1))
+        spread = of_one if of_one is totals else of_one * xp.sqrt(seen)[:, None]
+        return spread * xp.sqrt(seen.sum() / (seen.sum() - 1))
     sampled = xp.maximum(label_of(stratum, sampling.sampled, present), 1)
     if sampling.cluster is not None:
         stratum = label_of(sampling.cluster, stratum, present).astype(xp.int32)
@@ -229,7 +251,7 @@ def _root(
     scale = xp.sqrt(sampled / xp.maximum(sampled - 1, 1))
     # The sampled units that have no row here have totals of zero, and share one in each stratum.
     absent = xp.sqrt(xp.maximum(sampled - unit_totals(seen, stratum, xp), 0))
-    deviations = (totals - mean[stratum]) * (seen * scale[stratum])[:, None]
+    deviations = (of_one - mean[stratum]) * (xp.sqrt(seen) * scale[stratum])[:, None]
     return xp.concatenate([deviations, -mean * (scale * absent)[:, None]])
 
 

@@ -61,7 +61,7 @@ class Analysis:
 
     @cached_property
     def estimator(self) -> Estimator:
-        return self.method.estimator(self.model, self.study.n)
+        return self.method.estimator(self.model, self.study.people())
 
     @cached_property
     def problem(self) -> Problem:

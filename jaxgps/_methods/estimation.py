@@ -62,17 +62,17 @@ class Estimation:
         devices: list[Device],
         models: WorkingModels | None = None,
     ) -> None:
-        units, dropped_out = study.sampling.units(study.n), study.outcomes < study.n
+        n, dropped_out = study.people(), study.outcomes < study.n
         method = leverage.corrected_if_needed(
-            choices.method, choices.variance, study.model, units, study.n, dropped_out
+            choices.method, choices.variance, study.model, study.sampling.units(n), n, dropped_out
         )
-        check_exposure(study, method, method.kernel(study.n).density)
+        check_exposure(study, method, method.kernel(n).density)
         method.require_rows(study.outcomes, len(study.curve.labels))
         if method.smooths:
             study = study.outcome.for_smoothing(study, learned_predictors)
         self._devices = devices
         self._choices = dataclasses.replace(choices, method=method)
-        estimator = method.estimator(study.model, study.n)
+        estimator = method.estimator(study.model, n)
         self._closed_form = (
             None if choices.variance in (*BOOTSTRAPS, REPLICATE) else choices.variance
         )

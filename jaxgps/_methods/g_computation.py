@@ -92,7 +92,8 @@ class GComputation(Estimator):
             t if sample.rows.dosed is None else xp.where(sample.rows.dosed > 0, t, -xp.inf)
         )
         levels = (xp.arange(size) + 0.5 + 1e-7) / size * c.sum()
-        if sample.sampling.counted:  # the same rows, which a slight change of weights then keeps
+        # The same rows, which a slight change of weights then keeps.
+        if sample.sampling.counts is not None and not sample.sampling.weighted:
             levels = xp.ceil(levels / c.sum() * xp.round(c.sum())) - 0.5
         chosen = order[xp.searchsorted(xp.cumsum(c[order]), levels)]
         # The extremes get just enough weight to identify a term that only a tail shows.

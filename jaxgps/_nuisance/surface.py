@@ -52,6 +52,8 @@ class Surface:
     def residual(self) -> np.ndarray:
         """Each row's y − μ, from a fit without it or its cluster."""
         working = working_residual(self.family, self.data.y, self.model.predictor)
+        if self.data.counts is not None and self.data.cluster is None:  # of so many, one is nothing
+            return self.mu_eta * working
         return self.mu_eta * self.model.left_out(working, self.data.cluster)
 
     def loadings(self, gradient: np.ndarray) -> np.ndarray:
@@ -88,6 +90,11 @@ def _search(
     return surface_terms.mars_terms(selection, products), design_effect
 
 
+def _of_weights(family: Family, data: TrainingRows) -> float:
+    """REML divides a sum of squares by the people, while the weights add up to Kish's size."""
+    return 1.0 if is_yes_or_no(family, data.y) else data.people / data.weights.sum()
+
+
 def _fit_subsample(
     family: Family, selection: Selection, exposure: Exposure
 ) -> tuple[PenalizedFit, list[Term], float]:
@@ -100,9 +107,7 @@ def _fit_subsample(
         additive, schedule = Design(terms, variables, x, cache), settings.glm_schedule
         start = fit_model(additive, family, data, data.weights, _ADDITIVE_SCHEDULE).predictor
     found, design_effect = _search(family, selection, start)
-    if not is_yes_or_no(family, data.y):
-        # REML divides a sum of squares by the rows, while the weights add up to Kish's size.
-        design_effect *= data.n / data.weights.sum()
+    design_effect *= _of_weights(family, data)
     terms += surface_terms.standing_terms(exposure) + found
     design = Design(terms, variables, x, cache)
     model = fit_model(design, family, data, data.weights, schedule, start, design_effect)
@@ -150,6 +155,8 @@ def fit_surface(family: Family, selection: Selection, exposure: Exposure) -> Sur
     model, terms, design_effect = _fit_subsample(family, selection, exposure)
     data, x, cache = selection.data, selection.basis.x, selection.dictionary.cache
     precision = np.ones(data.n)
+    if data.counts is not None:  # which the subsample took for sampling weights
+        design_effect *= _of_weights(family, data) / _of_weights(family, selection.subsample)
     if (found := _precision_weights(family, model, exposure)) is not None:
         precision = found[0]
         terms += surface_terms.variance_terms(selection, found[1])

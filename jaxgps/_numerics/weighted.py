@@ -11,10 +11,10 @@ def centre_within(values: np.ndarray, w: np.ndarray, groups: np.ndarray) -> np.n
     return values - (np.bincount(groups, w * values) / np.where(totals > 0, totals, 1))[groups]
 
 
-def effective_size(weights: np.ndarray) -> float:
-    """Kish's (1965)."""
+def effective_size(weights: np.ndarray, copies: np.ndarray | float = 1.0) -> float:
+    """Kish's (1965). Each weight is that of so many copies together."""
     relative = weights / weights.max()
-    return float(relative.sum() ** 2 / (relative @ relative))
+    return float(relative.sum() ** 2 / (relative @ (relative / copies)))
 
 
 def quantile(

@@ -118,7 +118,7 @@ class Outcome:
 
     def independent_rows(self, study: Study) -> float:
         """From which its coefficients are subtracted, for the degrees of freedom of pooling."""
-        return study.n
+        return study.people()
 
     # Studies of one number, which is what the flexible models take
 

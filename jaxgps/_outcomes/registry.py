@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxgps._data.formulas import asks_for_survival
+from jaxgps._data.formulas import asks_for_survival, asks_for_trials
 from jaxgps._errors import InputError, one_of
 from jaxgps._outcomes.categories.models import Multinomial, ProportionalOdds
 from jaxgps._outcomes.categories.outcome import Categorical
@@ -64,4 +64,13 @@ def outcome_options(formula: Any, given: dict[str, Any]) -> dict[str, Any]:
         raise InputError(
             f"{name} applies to an outcome written as Surv(time, event). Leave it out."
         )
-    return given
+    if not asks_for_trials(formula):
+        return given
+    if given.get("family", BINOMIAL.name) != BINOMIAL.name:
+        raise InputError("cbind() counts successes and failures. Use family='binomial'.")
+    if "dropout" in given:
+        raise InputError(
+            "A row of cbind() without its counts does not say how many people dropped out. Give "
+            "a row for each result, and one for those without, counted by frequency_weights."
+        )
+    return {"family": BINOMIAL.name} | given

@@ -11,7 +11,6 @@ from jaxgps._diagnostics.balance import by_part, correlations, means_by_dose
 from jaxgps._diagnostics.weights import weights_tail_shape
 from jaxgps._errors import EstimationError
 from jaxgps._methods.analysis import Analysis
-from jaxgps._numerics.weighted import effective_size
 from jaxgps._results.display import Report, Reportable, report
 from jaxgps._results.fitted import Fitted
 from jaxgps._results.saved import Group
@@ -122,6 +121,7 @@ def _strata(analysis: Analysis, c: np.ndarray) -> pd.DataFrame:
     frame = pd.DataFrame({"dose": analysis.study.dose, "share": c / c.sum()})
     groups = frame.groupby(pd.Index(np.asarray(analysis.adjustment.strata) + 1, name="stratum"))
     table = groups["dose"].agg(rows="size", min="min", max="max", sd="std")
+    table["rows"] = pd.Series(analysis.study.copies.astype(int)).groupby(groups.keys).sum()
     table.insert(1, "share", groups["share"].sum())
     return table
 
@@ -130,9 +130,9 @@ def influence_of(analysis: Analysis) -> pd.DataFrame:
     study, white = analysis.study, analysis.closed_form[0]
     if white is None:
         raise EstimationError("This fit has no closed-form variance, so no influence values.")
-    return pd.DataFrame(
-        white @ study.to_raw.T * study.c[:, None], study.index, study.labels, copy=False
-    )
+    weights, rows = study.sampling.weight_of_one(study.c) * study.copies.mean(), study.data_rows
+    values = white[rows] @ study.to_raw.T * weights[rows, None]
+    return pd.DataFrame(values, study.index[rows], study.labels, copy=False)
 
 
 def _of_one(analysis: Analysis, errors: np.ndarray, balance: Balance) -> Diagnostics:
@@ -140,12 +140,13 @@ def _of_one(analysis: Analysis, errors: np.ndarray, balance: Balance) -> Diagnos
     c = study.c
     influential = size = shape = largest = None
     if analysis.closed_form[0] is not None:
-        moves = influence_of(analysis) / study.n / np.where(errors > 0, errors, 1)
+        moves = influence_of(analysis) / study.people() / np.where(errors > 0, errors, 1)
         influential = moves.iloc[np.argsort(-moves.abs().max(axis=1).to_numpy())[:_ROWS_LISTED]]
     if adjustment.weights is not None:
-        size = effective_size((c * adjustment.weights)[study.with_outcome])
+        size = study.effective_size(adjustment.weights)
         shape = weights_tail_shape(adjustment)
-        largest = pd.Series(adjustment.weights, study.index, name="weight").nlargest(_ROWS_LISTED)
+        each = pd.Series(adjustment.weights, study.index, name="weight")
+        largest = each.iloc[study.data_rows].nlargest(_ROWS_LISTED)
     strata = _strata(analysis, c) if adjustment.strata is not None else None
     return Diagnostics(
         *_residual_shape(analysis, c),

@@ -150,6 +150,12 @@ class PaperStackOfFormat2(_PaperStack):
         super().__init__([pickle_2.method(choices), pickle_2.model(choices["family"])], n, window)
 
 
+ROW_A_PERSON = (
+    "a row a person, without frequency weights. Write them out, as with "
+    "data.loc[data.index.repeat(counts)], or give the counts to core.estimate as its weights."
+)
+
+
 def lender(result: Result, wanted: str) -> Analysis:
     """The result's analysis, if its stack is smooth and has two stages."""
     analysis = result.single(wanted)
@@ -160,6 +166,8 @@ def lender(result: Result, wanted: str) -> Analysis:
         )
     if analysis.study.joint:
         raise NotForThisFit(f"{wanted} is for one variable, as in the paper. Use m_estimate.")
+    if analysis.study.first_stand_ins is not None:
+        raise NotForThisFit(f"{wanted} is for {ROW_A_PERSON}")
     if not analysis.model.one_number:
         raise NotForThisFit(f"{wanted} is for an outcome of one number, as in the paper.")
     if reweighting.applies(analysis.problem.sample.rows):

@@ -14,6 +14,7 @@ _LABELS = {
     "subset": "Subset",
     "offset": "Offset",
     "sample_weights": "Sampling weights",
+    "frequency_weights": "Frequency weights",
     "replicate_weights": "Replicate weights",
 }
 
@@ -28,7 +29,7 @@ def facts(analysis: Analysis, support: Callable[[], Extent]) -> dict[str, str]:
     }
     if "density" in set(method.option_names()) - {option.replaces for option in own.values()}:
         found["Exposure"] += f"  ({analysis.estimator.density.name})"
-    found["Rows"] = f"{study.n:,}" + "".join(
+    found["Rows"] = f"{study.people():,}" + "".join(
         f"; {count:,} dropped for {reason}" for reason, count in study.dropped.items()
     )
     if "missing" in given:
@@ -50,7 +51,7 @@ def facts(analysis: Analysis, support: Callable[[], Extent]) -> dict[str, str]:
         if name in given:
             found[label] = given[name]
     if study.outcomes < study.n:
-        lacking = study.n - study.outcomes
+        lacking = study.people() - study.people(study.with_outcome)
         found["Dropout"] = (
             f"{lacking:,} of the rows lack an outcome; weighted by {given['dropout']}"
         )

@@ -90,12 +90,10 @@ class Fit(Coefficients):
 
     def _by_row(self, name: str, of: Callable[[Analysis], np.ndarray | None]) -> pd.Series | None:
         def column(analysis: Analysis) -> pd.Series | None:
-            values = of(analysis)
-            return (
-                None
-                if values is None
-                else pd.Series(values.copy(), analysis.study.index, name=name)
-            )
+            if (values := of(analysis)) is None:
+                return None
+            rows = analysis.study.data_rows
+            return pd.Series(values[rows].copy(), analysis.study.index[rows], name=name)
 
         return self._record.stacked(column)
 
@@ -134,7 +132,7 @@ class Fit(Coefficients):
 
     @property
     def nobs(self) -> int:
-        """The number of rows used."""
+        """The number of rows used, each as often as any frequency weight says."""
         return self._record.nobs
 
     @property
@@ -205,7 +203,7 @@ class Fit(Coefficients):
         """Rows × coefficients, on the paper's scale: estimate − truth ≈ the mean of a column.
 
         They are those of the chosen variance (after a bootstrap, of the method's robust closed
-        form), and include any sampling weight.
+        form), and include any sampling weight. With frequency weights they are one person's.
         """
         return self._record.stacked(influence_of)
 

@@ -121,7 +121,7 @@ class Fitted(OneGroup):
 
     @property
     def nobs(self) -> int:
-        return round(np.mean([each.study.n for each in self.analyses]))
+        return round(np.mean([each.study.people() for each in self.analyses]))
 
     @property
     def support(self) -> tuple[float, float]:

@@ -109,7 +109,8 @@ def _require_events(studies: list[Study], count: int) -> None:
     """With too few, a term can fit them exactly, and its sandwich variance all but vanishes."""
     for study in (each for each in studies if each.model.one_number):
         y = study.rows.y[study.with_outcome]
-        events = len(y) * study.model.information(y, np.full(len(y), 1 / len(y)), np)
+        copies = study.copies[study.with_outcome]
+        events = copies.sum() * study.model.information(y, copies / copies.sum(), np)
         if events < _EVENTS_FOR_EACH_TERM * count:
             raise InputError(
                 f"The outcome is worth only about {events:.0f} events, which is too few to test a "

@@ -203,7 +203,7 @@ def _left_out(fit: Fit) -> Iterator[str]:
     study = fit._record.analyses[0].study
     counts = {f"Left out for {reason}": f"{count:,}" for reason, count in study.dropped.items()}
     missing = {"Missing values": study.described["missing"]} if "missing" in study.described else {}
-    yield _facts({"Rows used": f"{study.n:,}"} | (counts or {"Left out": "none"}) | missing)
+    yield _facts({"Rows used": f"{study.people():,}"} | (counts or {"Left out": "none"}) | missing)
 
 
 def _supported(doses: np.ndarray, low: float, high: float) -> np.ndarray:

@@ -21,6 +21,7 @@ _CONTROL = re.compile(r"\x1b\[[\d;]*m|[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f]")
 _CURRENCY = re.compile(r"^([+-]?)[$€£¥] ?| ?[$€£¥]$")
 # Text that is a number with something attached, such as 12%, <5, (3) or 70 kg.
 _NEARLY_A_NUMBER = re.compile(r"[<>≤≥~(=\"' +-]*[\d.,' ]*\d[\d.,' ]*(%|\)|\"|-|\*| [^\W\d]{1,4})?")
+_DOTTED_DATE = re.compile(r"\d{1,2}\.\d{1,2}\.(\d{4}|\d{2})|\d{4}\.\d{1,2}\.\d{1,2}")
 
 
 def _pattern(decimal: str, other: str) -> re.Pattern[str]:
@@ -127,7 +128,9 @@ def read_column(
         return found.mask(is_missing_code(found, missing))
 
     numeric = [
-        v is not None and bool(_NEARLY_A_NUMBER.fullmatch(_CURRENCY.sub(r"\1", str(v))))
+        v is not None
+        and bool(_NEARLY_A_NUMBER.fullmatch(_CURRENCY.sub(r"\1", str(v))))
+        and not _DOTTED_DATE.fullmatch(str(v))
         for v in values
     ]
     rows = np.bincount(codes[codes >= 0], minlength=len(values))

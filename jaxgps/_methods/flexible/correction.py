@@ -49,7 +49,7 @@ class Correction(NamedTuple):
     gradient: np.ndarray  # of that curve's coefficients in that fit's
 
 
-def _weight_cap(n: int) -> float:
+def _weight_cap(n: float) -> float:
     return _CAP * max(n / 1000, 1) ** _CAP_GROWTH
 
 
@@ -77,10 +77,11 @@ def _curve_penalty(
     return (rest.T @ axes / np.maximum(sizes, least)) @ axes.T @ rest
 
 
-def _share(correction: np.ndarray, influence: np.ndarray, cluster: np.ndarray | None) -> float:
+def _share(correction: np.ndarray, influence: np.ndarray, data: TrainingRows) -> float:
     """The positive-part James–Stein factor, given each row's part in the correction's noise."""
-    totals = unit_totals(influence.T, cluster)
-    noise = np.einsum("ij,ij->", totals, totals)
+    totals = unit_totals(influence.T, data.cluster)
+    squares = np.einsum("ij,ij->i", totals, totals)
+    noise = (data.of_one(squares) if data.cluster is None else squares).sum()
     return max(0.0, 1 - _NOISE_MULTIPLE * noise / (correction @ correction + 1e-300))
 
 
@@ -90,7 +91,7 @@ def correct_surface(
     """`fixed` has the unpenalized functions of the curve's basis x, or is None if all are."""
     data, model, residual, k = surface.data, surface.model, surface.residual, len(x)
     mu_eta = slopes(surface.family, average.coefficients @ x + data.offset)
-    weight, lost = exposure.weights(_weight_cap(data.n))
+    weight, lost = exposure.weights(_weight_cap(data.people))
     penalty = _curve_penalty(surface.family, model, data.weights.sum(), fixed, mu_eta, k)
     w = data.shares * weight
     gram, moment, *_ = Design([Term(np.eye(k), ONE)], data.x, x).moments(
@@ -103,7 +104,7 @@ def correct_surface(
     for rows in blocks(data.n):
         influence[:, rows] -= inverse @ x[:, rows] * w[rows]
     influence *= residual
-    share = _share(inverse @ moment, influence, data.cluster)
+    share = _share(inverse @ moment, influence, data)
     gradient, score = average.gradient - share * absorbed, np.zeros(k)
     return Correction(
         average.by_row, residual, mu_eta, weight, lost, penalty, score, share, model, gradient
@@ -115,7 +116,8 @@ def _smooth(
 ) -> PenalizedFit:
     """The regression of the pseudo-outcomes `data.y`, whose weights are not their precisions."""
     squares = weights * residual**2
-    of_weighting = (weights @ squares + 1e-300) / (squares.sum() + 1e-300)
+    of_weighting = (data.of_one(weights) @ squares + 1e-300) / (squares.sum() + 1e-300)
+    of_weighting *= data.people / data.n
     design_effect = data.design_effect(residual) * of_weighting
     schedule = _LINEAR_SCHEDULE if family.linear else _GLM_SCHEDULE
     return fit_model(design, family, data, weights, schedule, None, design_effect)
@@ -131,7 +133,7 @@ def correct_learner(
 ) -> Correction:
     """A cross-fitted learner is corrected in full, with penalties that REML chooses afresh."""
     data, k, start = exposure.selection.data, len(x), average.coefficients @ x
-    weight, lost = exposure.weights(_LEARNER_CAP * _weight_cap(data.n))
+    weight, lost = exposure.weights(_LEARNER_CAP * _weight_cap(data.people))
     pseudo = data._replace(y=family.mean(start + data.offset, np) + residual)
     terms = [Term(np.eye(k), ONE, "fixed")]
     if fixed is not None:

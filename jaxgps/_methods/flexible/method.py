@@ -140,6 +140,8 @@ class Flexible(Method):
         table = raw_table(whole) if any(each is not None for each in self.learners) else None
         for j, study in enumerate(whole.outcome.components(whole)):
             data, x = training_rows(study, study.with_outcome), study.rows.x[study.with_outcome].T
+            if (counts := study.sampling.counts) is not None:
+                data = data._replace(counts=counts[study.with_outcome])
             if study.joint:
                 basis = joint_dose_basis(study, study.with_outcome)
             else:
@@ -254,7 +256,7 @@ def _learner_cautions(
     doses = EvaluationDoses.of(study, analysis.covariance, models.rows)
     means = models.curve(models.surface.model.coefficients, doses.rows)
     size = doses.size(doses.x @ analysis.theta["beta"] - models.family.link(means, np))
-    if size <= _DISAGREEMENT * study.outcomes / models.data.n:
+    if size <= _DISAGREEMENT * study.people(study.with_outcome) / models.data.n:
         return []
     return [
         f"This curve lies {size**0.5:.1f} standard errors from the built-in surface's, so the "

@@ -20,6 +20,7 @@ def representers(analysis: Analysis) -> tuple[np.ndarray, list[np.ndarray]]:
     study, own = analysis.study, analysis.own
     c = np.zeros(study.n)
     c[study.with_outcome] = study.learning_weights(study.with_outcome)
+    c *= study.copies.mean()
     problem = replace(analysis.problem.with_rows(followed=None, f=None), c=c)
     theta = {name: each for name, each in analysis.theta.items() if name not in reweighting.BLOCKS}
     residuals = own.residual.reshape(study.n, -1)

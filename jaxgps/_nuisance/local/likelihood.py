@@ -100,7 +100,7 @@ def table_likelihood(
     residual = surface.data.y - surface.family.mean(model.predictor, np)
     scores = surface.data.weights * surface.precision * residual
 
-    of_rows = np.array([scores, scores**2, surface.data.shares])
+    of_rows = np.array([scores, surface.data.of_one(scores**2), surface.data.shares])
     order = order[np.argsort((order // _SORTED_ROWS).astype(np.uint16), kind="stable")]
 
     def totals(block: slice) -> list[np.ndarray]:

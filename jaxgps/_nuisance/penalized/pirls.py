@@ -117,7 +117,9 @@ def fit_model(
     design_effect: float = 1.0,
 ) -> PenalizedFit:
     """From `predictor`, or else a constant. `schedule` has the REML updates before each step."""
-    dispersion = weights @ weights / weights.sum() if is_yes_or_no(family, data.y) else None
+    dispersion = None
+    if is_yes_or_no(family, data.y):
+        dispersion = weights @ data.of_one(weights) / weights.sum()
     choose = functools.partial(reml, dispersion=dispersion, design_effect=design_effect)
     limit = np.inf if family.linear else _LARGEST_STEP
     fits: list[PenalizedFit] = []  # the latest
@@ -126,9 +128,10 @@ def fit_model(
         current, components = (fits[0].design, fits[0].components) if fits else (design, None)
         w = weights * working_weights(family, at.mu_eta)
         moments = current.moments(at.predictor - data.offset + at.residual, w)
+        moments = moments._replace(n=data.people)
         ridge = 1e-9 * (np.diagonal(moments.gram) + 1e-9)
         if not family.linear:
-            scale = dispersion or min(np.mean(w * at.residual**2), 1.0)
+            scale = dispersion or min(w @ at.residual**2 / data.people, 1.0)
             ridge[1:] += _FIXED_PRECISION * scale * (current.group[1:] == FIXED)
         moments.gram.flat[:: len(ridge) + 1] += ridge
         if (updates := schedule[at.step]) or components is None:

@@ -15,15 +15,24 @@ class TrainingRows(NamedTuple):
     offset: np.ndarray  # on the link's scale; zeros if there is none
     cluster: np.ndarray | None  # each row's, counted from 0
     points: np.ndarray | None = None  # as in a `Study`
+    counts: np.ndarray | None = None  # as in `Sampling`
 
     @property
     def n(self) -> int:
         return len(self.t)
 
     @property
+    def people(self) -> float:
+        return self.n if self.counts is None else float(self.counts.sum())
+
+    def of_one(self, values: np.ndarray) -> np.ndarray:
+        """From a total over each row's copies."""
+        return values if self.counts is None else values / self.counts
+
+    @property
     def weights(self) -> np.ndarray:
         """Scaled to add up to Kish's effective size, as a likelihood's should."""
-        return self.c * (self.c.sum() / (self.c @ self.c))
+        return self.c * (self.c.sum() / (self.c @ self.of_one(self.c)))
 
     @property
     def shares(self) -> np.ndarray:

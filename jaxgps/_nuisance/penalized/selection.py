@@ -33,10 +33,14 @@ class Selection:
         self.data, self.settings = data, SMALL if quick else FULL
         count = int(np.clip(_SHARE * data.n, *_SUBSAMPLE))
         self.subsampled = data.n > _WORTHWHILE * count and not quick  # whose rows are few already
+        self.subsampled |= data.counts is not None  # the search takes each row for one person
         self.rows = data.spread_out(count) if self.subsampled else slice(None)
-        self.subsample = data.take(self.rows)
+        self.subsample = self._subsample()
         self.dictionary = features.Dictionary(self.subsample, self.settings)
         self._use(basis)
+
+    def _subsample(self) -> TrainingRows:
+        return self.data.take(self.rows)._replace(counts=None)
 
     def _use(self, basis: DoseBasis) -> None:
         self.basis, self.subsample_basis = basis, basis.take(self.rows)
@@ -53,14 +57,14 @@ class Selection:
         """The same candidates for another outcome, which has no offset."""
         other = copy.copy(self)
         other.data = self.data._replace(y=y, offset=np.zeros(len(y)))
-        other.subsample = other.data.take(self.rows)
+        other.subsample = other._subsample()
         return other
 
     def for_dose(self, t: np.ndarray) -> "Selection":
         """The same functions of the covariates, to model another exposure."""
         other = copy.copy(self)
         other.data, other.mars = self.data._replace(t=t), self.mars
-        other.subsample = other.data.take(self.rows)
+        other.subsample = other._subsample()
         return other
 
     def mars_under(self, weights: np.ndarray) -> Mars:

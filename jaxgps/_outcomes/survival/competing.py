@@ -49,6 +49,11 @@ def _plain(code: Any) -> Hashable:
     return int(code) if isinstance(code, float) and code.is_integer() else code
 
 
+def _by_cause(study: Study) -> np.ndarray:
+    """How many people had each."""
+    return np.bincount(study.observed.cause, study.copies[study.with_outcome])[1:].astype(int)
+
+
 def _is_censored(code: Hashable, censored: Hashable) -> bool:
     """The command line gives text, whatever the column holds."""
     return code == censored or str(code) == str(_plain(censored))
@@ -176,7 +181,7 @@ class Competing(TimeToEvent):
         ] * bool(count < _FEW_EVENTS)
 
     def facts(self, study: Study) -> dict[str, str]:
-        counts = zip(self.causes, np.bincount(study.observed.cause)[1:], strict=True)
+        counts = zip(self.causes, _by_cause(study), strict=True)
         return super().facts(study) | {"Causes": ", ".join(f"{k} ({v:,})" for k, v in counts)}
 
     def _hazards_rise(
@@ -326,7 +331,7 @@ class CauseSpecificHazards(Competing, ProportionalHazards):
 
     def cautions(self, analysis: Analysis) -> list[str]:
         counts, terms = (
-            np.bincount(analysis.study.observed.cause)[1:],
+            _by_cause(analysis.study),
             len(analysis.study.curve.names),
         )
         if counts.min() < _FEW_EVENTS * terms:

@@ -169,12 +169,15 @@ class TimeToEvent(Outcome):
     def _by_time(self, analysis: Analysis, time: float, area: bool, units: Units | None) -> Curve:
         return coefficient_curve(analysis, None, units)
 
+    def _events(self, study: Study) -> int:
+        return int(study.copies[study.with_outcome] @ study.observed.event)
+
     def facts(self, study: Study) -> dict[str, str]:
-        time, event = study.observed[:2]
+        time = study.observed.time
         return {
-            "Events": f"{event.sum():,.0f}; follow-up to {time.max():.4g}, median "
+            "Events": f"{self._events(study):,}; follow-up to {time.max():.4g}, median "
             f"{quantile(time, 0.5, study.c[study.with_outcome]):.4g}"
-            + "; times are in days"
+            + "; dates are counted in days"
             * self.in_days
         }
 
@@ -241,7 +244,7 @@ class ProportionalHazards(TimeToEvent):
         return replace(self, horizon=min(usual_horizon(each[0].observed) for each in groups))
 
     def independent_rows(self, study: Study) -> float:
-        return study.observed.event.sum()
+        return self._events(study)
 
     def dichotomized(self, study: Study) -> np.ndarray:
         """An early event. In at most a third of the rows, its odds move as the hazard does."""
@@ -319,7 +322,7 @@ class ProportionalHazards(TimeToEvent):
         )
 
     def cautions(self, analysis: Analysis) -> list[str]:
-        events, terms = int(analysis.study.observed.event.sum()), len(analysis.theta["beta"])
+        events, terms = self._events(analysis.study), len(analysis.theta["beta"])
         if events < _EVENTS_FOR_EACH_TERM * terms:
             return [
                 f"There are only {events} events for {terms} coefficient(s), so the intervals are "

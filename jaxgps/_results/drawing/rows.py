@@ -158,7 +158,7 @@ def weights(fit: Fit, *, ax: Axes | None = None) -> Axes:
     ax.set(xlabel=plain(study.exposure), ylabel="Weight", yscale="log")
     plain_logarithms(ax.yaxis, shown.min(), shown.max())
     ax.set_title(
-        f"Effective sample size {found.effective_sample_size:,.0f} of {study.n:,}; "
+        f"Effective sample size {found.effective_sample_size:,.0f} of {study.people():,}; "
         f"tail shape {found.tail_shape:.2f}",
         fontsize="medium",
     )

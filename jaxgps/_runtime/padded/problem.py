@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxgps._data.rows import Doses
 from jaxgps._data.study import Study
+from jaxgps._errors import InputError
 from jaxgps._inference.bootstrap import Bootstrap, Resamples
 from jaxgps._inference.sampling import Sampling, Units
 from jaxgps._nuisance.densities import Location, any_dose, exposure_units, standardize
@@ -82,7 +83,10 @@ class Problem:
         standard = aligned_copy(standardize(density, t, units, np))
         rows = study.rows._replace(t=standard, dosed=any_dose(density, t), own=own)
         sample = Sample(rows, study.sampling, shared)
-        return cls(estimator, sample, study.c, units, study.outcome.sort_keys(study))
+        c, counts = study.c, study.sampling.counts
+        if counts is not None:  # solvers take the weights' total for the size of the sample
+            c = counts * np.round(c / counts * counts.mean(), 12)
+        return cls(estimator, sample, c, units, study.outcome.sort_keys(study))
 
     @property
     def n(self) -> int:
@@ -150,7 +154,15 @@ class Problem:
         )
         whole = padded_sample(self.sample._replace(rows=rows, sampling=sampling), c, size)
         sample, c, key = jax.tree.map(converted, (*whole, np.asarray(seed, np.uint64)))
-        units = None if sampling.stratum is None else _units(sampling, size)
+        stratified = sampling.stratum is not None and sampling.replicates is None
+        if stratified and sampling.counts is not None and sampling.cluster is None:
+            if sampling.stratum.any():
+                raise InputError(
+                    "Within design strata, a bootstrap draws people one by one, and the frequency "
+                    "weights count too many for that. Leave variance out."
+                )
+            stratified = False  # independent draws suit a domain as they are
+        units = _units(sampling, size) if stratified else None
         return programs.Resampling(sample, c, key, units)
 
     def case_weights(self, seed: int) -> Callable[[int], np.ndarray]:

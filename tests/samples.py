@@ -127,6 +127,24 @@ def with_outcomes(seed=0, n=500):
     )
 
 
+def with_causes(seed=0, n=500):
+    """`with_outcomes`, whose events have two causes. A high dose favours the second."""
+    data = with_outcomes(seed, n)
+    second = np.random.default_rng(seed + 2000).logistic(size=n) < 0.6 * (data.t - 3) - 0.3
+    return data.assign(status=data.died * (1 + second))
+
+
+REPLICATES = [f"w{j}" for j in range(20)]
+
+
+def with_replicates():
+    """`with_causes`, and Fay's weights for 25 pairs of clusters, by signs drawn at random."""
+    data = with_causes()
+    signs = np.random.default_rng(0).choice([-1, 1], (25, len(REPLICATES)))
+    factors = 1 + 0.7 * signs[data.site // 2] * np.where(data.site % 2, 1, -1)[:, None]
+    return data.join(pd.DataFrame(factors * data[["s"]].to_numpy(), columns=REPLICATES))
+
+
 def said(pattern, call, *arguments, **options):
     """The match in the call's error, or in one of its warnings."""
     with warnings.catch_warnings(record=True) as caught:

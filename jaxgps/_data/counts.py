@@ -30,6 +30,11 @@ def whole_counts(values: pd.Series) -> np.ndarray:
     return counts
 
 
+def people_in(rows: np.ndarray, counts: np.ndarray | None) -> int:
+    """In the rows marked, given any frequency weights."""
+    return int(rows.sum() if counts is None else counts @ rows)
+
+
 def stand_ins(counts: np.ndarray, groups: pd.Series | None) -> np.ndarray:
     """How many each row gets. That depends on the row's own subgroup alone."""
     codes = np.zeros(len(counts), int) if groups is None else pd.factorize(groups)[0]

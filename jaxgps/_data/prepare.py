@@ -14,7 +14,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxgps._data.counts import shared_out, stand_ins
+from jaxgps._data.counts import people_in, shared_out, stand_ins
 from jaxgps._data.curve_basis import CurveBasis, dose_basis, explain_redundant
 from jaxgps._data.description import description
 from jaxgps._data.design import Design, evaluate
@@ -32,7 +32,7 @@ from jaxgps._data.source import Source
 from jaxgps._data.study import Study
 from jaxgps._data.subset import in_subset
 from jaxgps._data.table import Table, as_numbers, is_missing
-from jaxgps._data.usable_rows import needed_columns, only, people_in, usable_rows
+from jaxgps._data.usable_rows import needed_columns, only, usable_rows
 from jaxgps._errors import InputError, listing, noting, warn
 from jaxgps._inference.sampling import Sampling
 from jaxgps._numerics.whitening import Whitening, whiten

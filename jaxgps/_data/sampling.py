@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxgps._data.counts import people_in
 from jaxgps._data.table import Table, as_numbers, is_missing
-from jaxgps._data.usable_rows import people_in
 from jaxgps._errors import InputError, listing, one_of
 from jaxgps._inference.sampling import Sampling
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from jaxgps._data.counts import people_in
 from jaxgps._data.design import still_missing
 from jaxgps._data.formulas import Terms, gaps_handled, variables_of
 from jaxgps._data.sampling import non_negative
@@ -34,11 +35,6 @@ def needed_columns(sides: dict[str, Terms], columns: dict[str, pd.Series]) -> li
                 values[complete] = np.where(still_missing(alone, some), np.nan, 0)
                 needed.append(pd.Series(values, name=alone.text))
     return needed
-
-
-def people_in(rows: np.ndarray, counts: np.ndarray | None) -> int:
-    """In the rows marked, given any frequency weights."""
-    return int(rows.sum() if counts is None else counts @ rows)
 
 
 def usable_rows(

@@ -17,7 +17,8 @@ import jaxgps
 
 HERE = Path(__file__).resolve().parent
 sys.path.insert(0, str(HERE.parent))
-from samples import NHEFS_EXPOSURE, imputed, nhefs, surveyed, with_outcomes  # noqa: E402
+import samples  # noqa: E402
+from samples import NHEFS_EXPOSURE, imputed, nhefs, surveyed  # noqa: E402
 
 DOSE = "smkintensity82_71"
 LINE, DEATH = f"wt82_71 ~ {DOSE}", f"death ~ {DOSE}"
@@ -74,10 +75,10 @@ def studies():
         return subprocess.check_output(["Rscript", HERE / "studies.R", *files], text=True)
 
 
-def outcomes():
+def printed(script, data):
     with tempfile.TemporaryDirectory() as folder:
-        with_outcomes().to_csv(path := f"{folder}/data.csv", index=False, float_format="%.17g")
-        return subprocess.check_output(["Rscript", HERE / "outcomes.R", path], text=True)
+        data.to_csv(path := f"{folder}/data.csv", index=False, float_format="%.17g")
+        return subprocess.check_output(["Rscript", HERE / f"{script}.R", path], text=True) + "\n"
 
 
 def check_nhanes(path):
@@ -108,4 +109,9 @@ if __name__ == "__main__":
         lines = [f" {json.dumps(k)}: {json.dumps({'options': CASES[k]} | found[k])}" for k in CASES]
         (HERE / "r_results.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
         (HERE / "r_studies.json").write_text(studies() + "\n")
-        (HERE / "r_outcomes.json").write_text(outcomes() + "\n")
+        for script, data in {
+            "outcomes": samples.with_outcomes(),
+            "causes": samples.with_causes(),
+            "replicates": samples.with_replicates(),
+        }.items():
+            (HERE / f"r_{script}.json").write_text(printed(script, data))

@@ -143,6 +143,7 @@ def prepare(
     if np.ptp(dose) <= 1e-14 * abs(dose[0]):
         raise InputError(f"The exposure {name!r} is constant, so it has no dose-response curve.")
     kind, y, followed = read_outcome(sides["outcome"], columns, kind, "dropout" in sides)
+    y = y if used_rows.counts is None else kind.counted(y, used_rows.counts)
     shift = float(y.mean()) if kind.model.linear else 0.0
 
     curve_design, basis, points = _curve(sides, columns, dose, basis_doses)

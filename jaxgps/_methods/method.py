@@ -117,7 +117,7 @@ class Method:
     def pose(self, study: Study, estimator: Estimator) -> Problem:
         """The study as the estimator takes it."""
         plain = Problem.of(study, estimator)
-        on_host: Tree = plain.sample, study.c, study.given, np
+        on_host: Tree = plain.sample, plain.c, study.given, np
         return replace(plain, sample=cast(Sample[np.ndarray], estimator.arrange(*on_host)))
 
     def adapt(self, study: Study, estimator: Estimator) -> Posed:

@@ -104,6 +104,10 @@ class Outcome:
         """Itself, after any warning about how the study's rows are laid out."""
         return self
 
+    def counted(self, response: Tree, copies: np.ndarray) -> Tree:
+        """With what its model must know of frequency weights, beyond the rows' case weights."""
+        return response
+
     def placeholder(self, response: Tree) -> Tree:
         """For a row that lacks a response. It gets no weight, but its equations must be finite."""
         return jax.tree.map(lambda values: values[0], response)

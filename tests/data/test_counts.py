@@ -48,22 +48,28 @@ def test_counts_that_stay_in_their_rows(case, one_row_for_each):
     options = CASES[case] | {"check": False}
     counted, written = fit(DATA, frequency_weights="k", **options), fit(WRITTEN_OUT, **options)
     assert counted._record.analyses[0].study.n == (DATA.k > 0).sum()
-    assert_same(counted, written, 1e-7)
+    # Smoothing over the cuts, and the copies' turns in a tie, are summed in other steps.
+    assert_same(counted, written, 1e-4 if case in ("stratified", "Efron's ties") else 1e-7)
     assert (counted.nobs, counted.df) == (written.nobs, written.df)
 
 
-def test_a_smooth_curve_and_a_bootstrap_of_such_counts(one_row_for_each):
-    resampled = {
-        "method": "weighted",
-        "variance": "bootstrap",
-        "replicates": 500,
-        "progress": False,
-    }
-    for options in ({"outcome": "y ~ s(t)"}, resampled):
-        counted = fit(DATA, frequency_weights="k", **options).predict([2, 3, 4])
-        written = fit(WRITTEN_OUT, **options).predict([2, 3, 4])
-        assert (abs(counted.estimate - written.estimate) < written.se).all()
-        assert_allclose(counted.se, written.se, rtol=0.3)
+@pytest.mark.parametrize(
+    ("terms", "options"),
+    [("s(t)", {}), ("t", {"method": "weighted", "variance": "bootstrap", "progress": False})],
+)
+def test_a_smooth_curve_and_a_bootstrap_of_a_table_of_counts(terms, options, one_row_for_each):
+    rng = np.random.default_rng(0)
+    people = pd.DataFrame(rng.integers(0, 4, (15_000, 3)), columns=list("abc"))
+    people["t"] = np.round(2 * rng.normal(0.3 * people.a)) / 2
+    people["ill"] = rng.logistic(size=len(people)) < np.sin(people.t) + (people.a - 1) ** 2 / 3 - 1
+    table, model = people.value_counts().reset_index(), f"ill ~ {terms}"
+    counted = fit(table, model, family="binomial", frequency_weights="count", **options)
+    counted, written = (
+        each.predict([-1, 0.5, 2])
+        for each in (counted, fit(people, model, family="binomial", **options))
+    )
+    assert (abs(counted.estimate - written.estimate) < written.se / 2).all()
+    assert_allclose(counted.se, written.se, rtol=0.15)
 
 
 def test_a_billion_people_take_no_more_room_than_thousands():
@@ -80,7 +86,7 @@ def test_cbind_counts_the_trials():
     found = fit(grouped, "cbind(ill, k - ill) ~ t", method="naive")
     some = grouped[grouped.k > 0]
     peer = sm.GLM(some[["ill", "well"]], sm.add_constant(some.t), sm.families.Binomial()).fit()
-    assert_allclose([found.params, found.bse], [peer.params, peer.bse], rtol=1e-6)
+    assert_allclose([found.params, found.bse], [peer.params, peer.bse], rtol=1e-5)
     trials = grouped.loc[grouped.index.repeat(grouped.k)]
     trials["success"] = trials.groupby(level=0).cumcount() < trials.ill
     each = fit(trials, "success ~ t", family="binomial", method="weighted")

@@ -50,7 +50,7 @@ def test_from_a_frame_and_from_text(spelling, tmp_path):
 
 @pytest.mark.parametrize("kind", ["parquet", "excel", "stata"])
 def test_from_files_that_know_dates(kind, tmp_path):
-    path = tmp_path / ("dates.xlsx" if kind == "excel" else "dates")
+    path = tmp_path / {"excel": "dates.xlsx", "stata": "dates.dta"}.get(kind, "dates")
     getattr(DATED, f"to_{kind}")(path)
     assert_in_days(cox(path))
 
@@ -68,7 +68,7 @@ def test_a_missing_date_is_a_missing_value():
     ("message", "outcome", "change"),
     [
         ("Surv\\(left - ", "Surv(left, died) ~ t", lambda v: v),
-        ("dates", "Surv(left - days, died) ~ t", lambda v: v),
+        ("is a date", "Surv(left - days, died) ~ t", lambda v: v),
         ("could be swapped", BETWEEN, lambda v: v.dt.strftime("01/%m/%Y")),
         ("lack a century", BETWEEN, lambda v: v.dt.strftime("%d/%m/%y")),
         ("'soon' cannot be read", BETWEEN, lambda v: v.astype(str).mask(v.index == 3, "soon")),

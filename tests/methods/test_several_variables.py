@@ -138,7 +138,7 @@ def test_the_joint_weights_are_a_product_of_normal_densities():
     weights = own * density("b ~ a") / density(f"b ~ a + {covariates}")
     found = plain("weighted")
     assert_allclose(found.weights, weights)
-    assert_allclose(found.params, smf.wls("y ~ a * b", linear(), weights).fit().params)
+    assert_allclose(found.params, smf.wls("y ~ a * b", linear(), weights=weights).fit().params)
     by_age = density("a ~ b") / density(f"a ~ b + {covariates}")
     assert_allclose(plain("weighted", exposure=BY_AGE).weights, by_age)
 

@@ -46,8 +46,8 @@ def test_the_causes_and_survival_add_up(method, outcome):
 def test_one_cause_gives_the_risk_of_a_single_event(method, outcome):
     data = DATA.assign(status=DATA.died)
     one, plain = (causes(outcome, data, method=method, censored=v) for v in (0, None))
-    tolerance = 1e-6 if method == "weighted" else 0.02  # which fits both the risk and its rest
-    assert_allclose(one.predict([2, 4], times=3), plain.predict([2, 4], times=3), tolerance)
+    assert_allclose(one.predict([2, 4], times=3), plain.predict([2, 4], times=3), 1e-6)
+    assert one.test("flat").statistic == pytest.approx(plain.test("flat").statistic)
 
 
 def test_an_incidences_variance_is_the_spread_of_its_refits():

@@ -71,7 +71,8 @@ def test_a_function_that_caps_is_a_cap_and_may_change_its_argument():
 
 def test_a_cap_that_binds_nobody_does_nothing_and_one_that_binds_all_is_the_curve():
     assert_allclose(fitted().shift(at_most=100), 0, atol=1e-12)
-    fixed, curve = fitted().shift(at_most=0, at_least=0, scale="mean"), fitted().predict(0)
+    with quietly():
+        fixed, curve = fitted().shift(at_most=0, at_least=0, scale="mean"), fitted().predict(0)
     assert_allclose(fixed.estimate, curve.estimate, atol=curve.se.item())
     assert 0.8 < fixed.se.item() / curve.se.item() < 2
 

@@ -128,7 +128,7 @@ def fit_model(
         current, components = (fits[0].design, fits[0].components) if fits else (design, None)
         w = weights * working_weights(family, at.mu_eta)
         moments = current.moments(at.predictor - data.offset + at.residual, w)
-        moments = moments._replace(n=data.people)
+        moments = moments._replace(rows=data.people)
         ridge = 1e-9 * (np.diagonal(moments.gram) + 1e-9)
         if not family.linear:
             scale = dispersion or min(w @ at.residual**2 / data.people, 1.0)

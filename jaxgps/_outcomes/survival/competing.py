@@ -109,6 +109,8 @@ class Competing(TimeToEvent):
             )
         if study.observed.nobody_outlives(time):
             raise InputError(f"By time {time:g} nobody is left. Use an earlier one.")
+        if count == 1:
+            return self.as_number(study, target._replace(level=None), learn)
         each = pseudo_incidences(study, count, time, False, learn)
         y = np.column_stack([*each, 1 - each.sum(0)])
         return replace(
@@ -386,6 +388,8 @@ class IncidenceByTime(Competing, RiskByTime):
         return [target for target in saved if not target.area and target.level is None]
 
     def comparable(self, study: Study, beta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if self.model.one_number:
+            return super().comparable(study, beta)
         return as_logits(study, beta, ordered=False)
 
     def values(self, study: Study, target: Target) -> np.ndarray:

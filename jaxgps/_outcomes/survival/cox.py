@@ -55,6 +55,16 @@ def _entries(beta: Array, row: Rows) -> Float[Array, " 4"]:
     return jnp.stack([risk, event * risk, event, event * predictor])
 
 
+def _among_copies(gone: Array, rows: Array, people: Array) -> list[Array]:
+    """Where a row's turn stands for those of several people: their two Gauss quadrature nodes."""
+    rows, people = jnp.maximum(rows, 1), jnp.maximum(people, 1)
+    middle, spread = (
+        gone + (1 / rows - 1 / people) / 2,
+        jnp.sqrt((1 / rows**2.0 - 1 / people**2.0).clip(0) / 12),
+    )
+    return [middle - spread, middle + spread]
+
+
 class RiskSets:
     """Cells are each stratum's times of exit, in order, from 1. Building them takes n log n."""
 
@@ -75,7 +85,10 @@ class RiskSets:
             self.turns = jnp.where(turn < ends[-1], passed, 0)
             tied = take(self.tied, self.turns)
             gone = (turn - take(ends, self.turns) + tied) / jnp.maximum(tied, 1)
-            self.gone = jnp.where(tied > 0, gone, 0)
+            self.gone = [jnp.where(tied > 0, gone, 0)]
+            if rows.y.copies is not None:
+                people = group_sums(rows.y.copies * (w * rows.y.event > 0), self.leave, self.size)
+                self.gone = _among_copies(self.gone[0], tied, take(people, self.turns))
 
     def _key(self, stratum: Array | int, rank: Array) -> Array:
         return jnp.asarray(stratum, jnp.int64) * self.size + rank
@@ -104,8 +117,9 @@ class RiskSets:
         whole = function(at_risk, least)
         if not self.efron:
             return whole
-        sizes = take(at_risk, self.turns) - self.gone * take(totals[:, 1], self.turns)
-        sums = group_sums(function(sizes, least), self.turns, self.size)
+        before, leaving = take(at_risk, self.turns), take(totals[:, 1], self.turns)
+        each = sum(function(before - gone * leaving, least) for gone in self.gone) / len(self.gone)
+        sums = group_sums(jnp.asarray(each), self.turns, self.size)
         return jnp.where(self.tied > 0, sums / jnp.maximum(self.tied, 1), whole)
 
     def log_likelihood(self, totals: Array) -> Array:

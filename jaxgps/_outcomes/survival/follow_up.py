@@ -30,6 +30,7 @@ class FollowUp(NamedTuple):
     entry: np.ndarray | None = None  # the time, where entry is delayed
     entry_rank: np.ndarray | None = None
     cause: np.ndarray | None = None  # under competing risks, from 1; 0 if it was by censoring
+    copies: np.ndarray | None = None  # of the row, which are ties to Efron's method
 
     @property
     def start(self) -> np.ndarray:

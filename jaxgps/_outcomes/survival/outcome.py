@@ -88,6 +88,9 @@ class TimeToEvent(Outcome):
     def times_or_usual(self, times: Any, level: bool = True) -> Any:
         return self.horizon if times is None and (level or not self.main.relative) else times
 
+    def counted(self, response: FollowUp, copies: np.ndarray) -> FollowUp:
+        return response._replace(copies=copies)
+
     def placeholder(self, response: FollowUp) -> FollowUp:
         """The last to leave, whose time lies in the way of no row that changes stratum."""
         return jax.tree.map(lambda values: values[response.time.argmax()], response)

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from jaxgps._nuisance.density_option import student_t
     from jaxgps._results.diagnostics import Diagnostics
     from jaxgps._results.fit import Fit
+    from jaxgps._results.manuscript.table import Table
     from jaxgps._results.several_fits import GroupedFit, PooledFit
     from jaxgps._results.unmeasured import Unmeasured
     from jaxgps._runtime.store import enable_cache
@@ -43,6 +44,7 @@ __all__ = [
     "JaxgpsWarning",
     "MFit",
     "PooledFit",
+    "Table",
     "Test",
     "Unmeasured",
     "assert_influence",
@@ -69,6 +71,7 @@ _HOMES = {
     "GroupedFit": "_results.several_fits",
     "MFit": "_mestimation.m_fit",
     "PooledFit": "_results.several_fits",
+    "Table": "_results.manuscript.table",
     "Test": "_inference.wald",
     "Unmeasured": "_results.unmeasured",
     "assert_influence": "_mestimation.checks.influence",

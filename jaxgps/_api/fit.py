@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -43,7 +43,7 @@ from jaxgps._runtime.progress import steps_bar
 def _given(arguments: dict[str, Any], keywords: dict[str, Any]) -> dict[str, Any]:
     """The options among a function's arguments."""
     names = (*OUTCOME_OPTIONS, *OPTIONS, *STUDY_OPTIONS, *BOOTSTRAP_OPTIONS)
-    names += ("missing", "common_support", "imputations", "progress")
+    names += ("missing", "common_support", "imputations", "progress", "labels")
     given = those_given(**{name: (arguments | keywords).get(name) for name in names})
     return outcome_options(arguments["outcome"], given)
 
@@ -141,6 +141,7 @@ def fit(
     missing: str = "drop",
     common_support: bool | tuple[float, float] = False,
     check: bool = True,
+    labels: Mapping[str, str] | None = None,
     replicates: int | None = None,
     seed: int | None = None,
     batch_size: int | None = None,
@@ -172,8 +173,7 @@ def fit(
         exposure: A formula such as "t ~ age + C(region)", with the confounders on the right.
             Several exposures stand on its left, as in "a + b ~ age".
         method: "flexible" (the default with s() or several variables), "stratified" (the default
-            otherwise), "weighted",
-            "balanced", "adjusted", "doubly_robust" or "naive".
+            otherwise), "weighted", "balanced", "adjusted", "doubly_robust" or "naive".
         variance: By default "linearized", which allows for every estimating equation ("model" for
             naive). Also "bootstrap"; "sandwich" (naive, weighted, balanced); "pooled_linearized"
             and "pooled_model" (stratified). For the flexible method the first two take the terms
@@ -232,6 +232,8 @@ def fit(
         common_support: Keep only the rows that could plausibly have had every dose in a range:
             (low, high), or with True the central 90% of doses. The curve then describes them alone.
         check: False skips the estimate of the bias that the method's own assumptions leave.
+        labels: What plots, summaries, `table`, `baseline` and reports call the columns, as in
+            {"bmi": "Body mass index, kg/m²"}. By default a Stata, SPSS or SAS file's own.
         replicates: Bootstrap resamples (default 1,000; 200 for "full_bootstrap").
         seed: Of the bootstrap (default 0). Replicate i depends on the seed and i alone.
         batch_size: Resamples fitted at once. The default suits the device's memory.
@@ -303,6 +305,7 @@ def compare(
     missing: str = "drop",
     common_support: bool | tuple[float, float] = False,
     check: bool = True,
+    labels: Mapping[str, str] | None = None,
     replicates: int | None = None,
     seed: int | None = None,
     progress: bool | None = None,
@@ -347,8 +350,8 @@ def compare(
         usable += [(name, REPLICATE) for name in dict(every) if "replicate_weights" in given]
         pairs = [split_label(unadjusted[0], given), *usable]
     else:
-        labels = [methods] if isinstance(methods, str) else methods
-        pairs = [split_label(label, given) for label in labels]
+        chosen = [methods] if isinstance(methods, str) else methods
+        pairs = [split_label(label, given) for label in chosen]
     shares = share_out(given, pairs)
     plans = [check_options(*pair, share) for pair, share in zip(pairs, shares, strict=True)]
     devices = find_devices(device)
@@ -380,5 +383,6 @@ def compare(
     table = pd.concat(tables, names=["method", "variance"]).reset_index()
     table.attrs = {"outcome": study.outcome.name, "exposure": study.exposure, "alpha": alpha}
     table.attrs |= {} if studies.by is None else {"by": studies.by}
+    table.attrs |= {"labels": dict(study.variable_labels)} if study.variable_labels else {}
     table.attrs["dropped"] = studies.dropped
     return table

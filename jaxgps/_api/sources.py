@@ -3,7 +3,7 @@
 import os
 import re
 from collections import Counter
-from typing import Any
+from typing import Any, NamedTuple
 
 from jaxgps._data.dialect import has_dot
 from jaxgps._data.imputations import (
@@ -15,6 +15,7 @@ from jaxgps._data.imputations import (
 from jaxgps._data.replicates import replicate_names
 from jaxgps._data.stacked import warn_if_stacked
 from jaxgps._data.table import Table
+from jaxgps._data.variable_labels import read_labels
 from jaxgps._errors import InputError
 from jaxgps._io.files.file import SETTINGS, File
 from jaxgps._methods.options import OPTIONS
@@ -72,10 +73,18 @@ def _mentioned(columns: list[str], *arguments: Any) -> list[str]:
     return [k for k in columns if k in text and re.search(rf"(?<!\w){re.escape(k)}(?!\w)", text)]
 
 
-def frames_of(
-    data: Any, outcome: Any, exposure: Any, given: dict[str, Any]
-) -> tuple[dict[Any, Any], str]:
-    """One frame, or several imputations by their labels and the column that numbered them."""
+class Frames(NamedTuple):
+    each: dict[Any, Any]  # by the imputation's label, which is None if there is one
+    source: str  # the column that numbered them
+    labels: dict[str, str]  # of the columns in use
+
+
+def _labels(frame: Any, outcome: Any, exposure: Any, given: dict[str, Any]) -> dict[str, str]:
+    used = _mentioned(_shared_columns([frame]), outcome, exposure, *given.values())
+    return read_labels(given.get("labels"), frame, used)
+
+
+def frames_of(data: Any, outcome: Any, exposure: Any, given: dict[str, Any]) -> Frames:
     if isinstance(data, list | tuple):
         if "imputations" in given:
             raise InputError(
@@ -83,6 +92,7 @@ def frames_of(
             )
         each = (_frame_of(part, outcome, exposure, given) for part in data)
         frames, source = dict(enumerate(each, 1)), ""
+        frame = frames.get(1)
     else:
         frame = _frame_of(data, outcome, exposure, given)
         frames, source = split_long(frame, given.get("imputations"))
@@ -91,8 +101,9 @@ def frames_of(
                 every = _shared_columns([frame])
                 views = [_mentioned(every, outcome), _mentioned(every, outcome, exposure), every]
                 warn_if_stacked(Table(frame), views, given.get("subset"), given.get("by"))
-            return {None: frame}, ""
+            return Frames({None: frame}, "", _labels(frame, outcome, exposure, given))
     require_alike(frames)
     used = _mentioned(_shared_columns(list(frames.values())), outcome, exposure, *given.values())
     require_alike(frames := without_the_original(frames, used))
-    return with_common_categories(frames, used), source
+    labels = _labels(frame, outcome, exposure, given)
+    return Frames(with_common_categories(frames, used), source, labels)

@@ -21,6 +21,7 @@ from jaxgps._methods.options import OPTIONS
 from jaxgps._results.display import NUMBERS
 from jaxgps._results.drawing.style import require_pyplot
 from jaxgps._results.fit import Fit
+from jaxgps._results.manuscript.table import Table
 from jaxgps._runtime.atomic import writable
 
 if TYPE_CHECKING:
@@ -29,7 +30,15 @@ if TYPE_CHECKING:
 
 JSON_FORMAT = 1
 _SHARED = ("replicates", "seed", "device")
-_MODEL = (*OUTCOME_OPTIONS, *STUDY_OPTIONS, "imputations", "missing", "common_support", "check")
+_MODEL = (
+    *OUTCOME_OPTIONS,
+    *STUDY_OPTIONS,
+    "imputations",
+    "missing",
+    "common_support",
+    "check",
+    "labels",
+)
 _PICTURES = (".png", ".pdf", ".svg", ".eps", ".jpg", ".tif", ".tiff")
 
 
@@ -38,12 +47,9 @@ def _options(arguments: Namespace, *names: str) -> dict[str, Any]:
         jaxgps.enable_cache()
     if vars(arguments).get("common_support") == []:
         arguments.common_support = True
+    if vars(arguments).get("labels"):
+        arguments.labels = dict(arguments.labels)
     return those_given(**{name: vars(arguments).get(name) for name in (*_SHARED, *OPTIONS, *names)})
-
-
-def _as_text(cell: object) -> object:
-    """Keep a spreadsheet from running a column's name as a formula."""
-    return f"'{cell}" if isinstance(cell, str) and cell.startswith(tuple("=+-@\t\r")) else cell
 
 
 def _records(table: pd.DataFrame) -> list[dict[str, object]]:
@@ -52,8 +58,7 @@ def _records(table: pd.DataFrame) -> list[dict[str, object]]:
 
 def _render(table: pd.DataFrame, form: str, **facts: object) -> str:
     if form == "csv":
-        safe = table.map(_as_text).rename(columns=_as_text)
-        return safe.to_csv(index=False, lineterminator="\n").rstrip("\n")
+        return Table(table).to_csv(index=False, lineterminator="\n").rstrip("\n")
     if form == "json":
         whole = {"format": JSON_FORMAT, **facts, "results": _records(table)}
         return json.dumps(whole, indent=1, default=str)

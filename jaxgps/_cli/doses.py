@@ -23,6 +23,16 @@ def doses(text: str) -> float | Named:
     return {name: list(map(_value, values.split(","))) for name, _, values in each}
 
 
+def reference(text: str) -> float | Named | str:
+    return text if text in ("minimum", "maximum") else doses(text)
+
+
+def label(text: str) -> tuple[str, str]:
+    """From "bmi=Body mass index"."""
+    name, words = text.split("=", 1)
+    return name, words
+
+
 class Gathered(argparse.Action):
     """Several `doses`, as one list or one dict."""
 

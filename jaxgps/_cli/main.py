@@ -11,7 +11,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
 from jaxgps import __version__
-from jaxgps._cli.doses import Gathered, doses
+from jaxgps._cli.doses import Gathered, doses, label, reference
 from jaxgps._cli.wording import in_flags, say
 from jaxgps._errors import JaxgpsError, JaxgpsWarning, suggestion
 from jaxgps._methods.options import OPTIONS
@@ -48,7 +48,13 @@ def _add_readings(parser: argparse.ArgumentParser, with_rows: bool) -> None:
     add_doses(
         "--predict", metavar="DOSE", help="print the curve at these, or as in t=0,1 age=40,60"
     )
-    add("--reference", type=doses, metavar="DOSE", help="contrast with this dose, or 'a=0 b=0'")
+    add(
+        "--reference",
+        type=reference,
+        metavar="DOSE",
+        help="contrast with this, 'a=0 b=0' or minimum",
+    )
+    add("--table", action="store_true", help="print a paper's table, at --predict's doses")
     add_doses(
         "--at", metavar="NAME=V,V", help="another variable's values, for a plot or an extreme"
     )
@@ -78,6 +84,7 @@ def _add_readings(parser: argparse.ArgumentParser, with_rows: bool) -> None:
     add(
         "--unmeasured", type=doses, nargs=2, metavar="DOSE", help="hidden confounding of a contrast"
     )
+    add("--baseline", action="store_true", help="print the covariates by band of dose")
     add("--diagnostics", action="store_true", help="also print the diagnostics (text format)")
     add("--report", metavar="FILE", help="write an HTML report")
     add("--save", metavar="FILE", help="write the result without its rows, for 'jaxgps show'")
@@ -139,6 +146,7 @@ def _add_analysis(parser: argparse.ArgumentParser) -> None:
         metavar="DOSE",
         help="keep rows that could have had any dose from LOW to HIGH (default: the central 90%%)",
     )
+    add("--labels", type=label, nargs="+", metavar="COLUMN=TEXT", help="for plots and tables")
     add("--no-check", dest="check", action="store_false", help="skip the check for bias")
     add = parser.add_argument_group("reading the file (detected unless ambiguous)").add_argument
     add("--encoding", help="such as cp1251")
@@ -173,8 +181,8 @@ def _parser() -> argparse.ArgumentParser:
     )
     add(
         "--variance",
-        help="linearized, bootstrap, full_bootstrap, sandwich, pooled_linearized, pooled_model "
-        "or model",
+        help="linearized, bootstrap, full_bootstrap, sandwich, pooled_linearized, pooled_model, "
+        "model or replicate",
     )
     _add_readings(fit, with_rows=True)
 

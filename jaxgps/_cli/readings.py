@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _SHIFTS = {"shift": "delta", "shift_factor": "factor", "at_most": "at_most", "at_least": "at_least"}
-_TABLES = ("predict", "test", "minimum", "maximum", *_SHIFTS, "unmeasured")
+_TABLES = ("predict", "test", "minimum", "maximum", *_SHIFTS, "unmeasured", "table", "baseline")
 _SENSITIVITY = (
     "estimate",
     "robustness_value",
@@ -26,10 +26,10 @@ _SENSITIVITY = (
 )
 # Each of these means nothing without one of the flags beside it.
 _NEEDS = {
-    "reference": ("predict", "plot", "report"),
-    "scale": ("reference", "between", "unmeasured", *_SHIFTS, "plot", "report"),
+    "reference": ("predict", "table", "plot", "report"),
+    "scale": ("reference", "between", "unmeasured", *_SHIFTS, "table", "plot", "report"),
     "times": (*_TABLES, "plot", "report", "save"),
-    "measure": ("predict", *_SHIFTS, "plot", "report"),
+    "measure": ("predict", "table", *_SHIFTS, "plot", "report"),
     "between": ("predict",),
     "plot_kind": ("plot",),
     "at": ("minimum", "maximum", "plot"),
@@ -49,6 +49,8 @@ def check(arguments: Namespace) -> None:
     given = {
         name for name, value in vars(arguments).items() if value is not None and value is not False
     }
+    if "table" in given:  # which takes its doses
+        given -= {"predict"}
     if "diagnostics" in given and arguments.format != "text":
         raise InputError("--diagnostics is printed as text. Leave out --format.")
     if (
@@ -98,11 +100,16 @@ def _unmeasured(fit: Fit, arguments: Namespace) -> pd.DataFrame:
 
 
 def tables(fit: Fit, arguments: Namespace) -> dict[str, pd.DataFrame]:
-    wish, found = vars(arguments).get, {}
+    wish, found = vars(arguments).get, dict[str, pd.DataFrame]()
     timed = {"times": arguments.times, "alpha": arguments.alpha}
     when = timed | {"measure": arguments.measure}
-    if arguments.predict:
+    if arguments.table:
+        against = {"reference": arguments.reference, "scale": arguments.scale}
+        found["table"] = fit.table(arguments.predict, **against, **when)
+    elif arguments.predict:
         found["results"] = _at_doses(fit, arguments, when)
+    if wish("baseline"):
+        found["baseline"] = fit.baseline()
     for name in filter(wish, ("minimum", "maximum")):
         table = getattr(fit, name)(at=arguments.at, **timed)
         found[name] = table.rename_axis(
@@ -116,7 +123,7 @@ def tables(fit: Fit, arguments: Namespace) -> dict[str, pd.DataFrame]:
     scale = None if contrasted else arguments.scale
     for flag in filter(wish, _SHIFTS):
         title = {"shift_factor": "shift by a factor"}.get(flag, flag.replace("_", " "))
-        found[title] = fit.shift(scale=scale, **when | {_SHIFTS[flag]: wish(flag)})
+        found[title] = fit.shift(scale=scale, **when | {_SHIFTS[flag]: vars(arguments)[flag]})
     found = {name: table.reset_index(allow_duplicates=True) for name, table in found.items()}
     if arguments.test:
         times = fit._record.about.outcome.times_for_ratios(arguments.times) or [None]

@@ -24,10 +24,9 @@ def description(
     exposure: str,
     sides: dict[str, Terms],
     options: dict[str, Any],
-    gaps: dict[str, int],
     without_a_group: int,
 ) -> dict[str, str]:
-    """`Study.described`. `gaps` counts each column's missing values."""
+    """`Study.described`."""
     found = {"outcome": outcome, "exposure": exposure}
     if isinstance(sides["covariates"], WithModifier):
         found["added"] = sides["covariates"].variables[-1]
@@ -35,6 +34,4 @@ def description(
         found["exposure"] = f"{sides['exposure'].text} ~ {sides['covariates'].text}"
     if without_a_group:
         found["without a group"] = f"{without_a_group:,}"
-    if gaps:
-        found["missing"] = ", ".join(f"{name} {count:,}" for name, count in gaps.items())
     return found | {option: _in_words(option, value) for option, value in options.items()}

@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 from jaxgps._data.counts import people_in, shared_out, stand_ins
+from jaxgps._data.covariates import not_in_design
 from jaxgps._data.curve_basis import CurveBasis, dose_basis, explain_redundant
 from jaxgps._data.description import description
 from jaxgps._data.design import Design, evaluate
@@ -182,12 +183,16 @@ def prepare(
         given=own,
         baselines=covariate_design.baselines,
         outcome_shift=shift,
-        described=description(outcome, exposure, sides, extras, used_rows.gaps, used_rows.unplaced),
+        described=description(outcome, exposure, sides, extras, used_rows.unplaced),
         dropped=dropped,
         df=df,
         variables=tuple(sides["covariates"].variables),
         points=points,
         first_stand_ins=used_rows.first,
+        missing=used_rows.gaps,
+        untransformed=not_in_design(
+            sides["covariates"].variables, covariate_design.columns, columns
+        ),
     )
     with noting(silent=True) if group is not None else contextlib.nullcontext():
         study = dataclasses.replace(study, outcome=kind.screened(sides["outcome"], columns, study))
@@ -262,8 +267,8 @@ def _design(
     else:
         how = weights is not None, "subset" in extras, extras.get("single_cluster", "raise")
         sampling, df = read_design(source.clusters, source.strata, used.kept, *how, source.counts)
-        if used.parts is not None:
-            sampling = jax.tree.map(lambda values: np.repeat(values, used.parts), sampling)
+        if (parts := used.parts) is not None:
+            sampling = jax.tree.map(lambda values: np.repeat(values, parts), sampling)
     if used.counts is not None:
         sampling, c = dataclasses.replace(sampling, counts=used.counts), c * used.counts
     return sampling, c / c.mean(), df

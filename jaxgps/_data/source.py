@@ -27,7 +27,7 @@ class Source(NamedTuple):
 
     def take(self, rows: np.ndarray) -> Source:
         """By marks, or by positions."""
-        columns, given = ({k: only(v, rows) for k, v in each.items()} for each in self[2:4])  # type: ignore[attr-defined]
+        columns, given = ({k: only(v, rows) for k, v in each.items()} for each in self[2:4])
         design = ([only(v, rows) for v in each] for each in self[4:])
         return Source(self.index[rows], self.inside[rows], columns, given, *design)
 

@@ -60,6 +60,11 @@ class Study:
     points: np.ndarray | None = None  # of a curve in several variables; `rows.t` is the first
     # With frequency weights: marks one of the rows that stand in for each of the data's.
     first_stand_ins: np.ndarray | None = None
+    missing: dict[str, int] = field(default_factory=dict)  # how many eligible rows lack each column
+    untransformed: Arrays = field(
+        default_factory=dict
+    )  # the covariates that `rows.z` does not show
+    variable_labels: dict[str, str] = field(default_factory=dict)  # for those columns that have one
 
     @property
     def n(self) -> int:
@@ -154,7 +159,8 @@ class Study:
         """Under other case weights, and without the rows that they leave out."""
         kept = c > 0
         parts: Tree = {"rows": self.rows, "sampling": self.sampling, "original": self.original}
-        each = {"points": self.points, "first_stand_ins": self.first_stand_ins}
+        each: Tree = {"points": self.points, "first_stand_ins": self.first_stand_ins}
+        each |= {"untransformed": self.untransformed}
         parts = jax.tree.map(lambda values: values[kept], parts | each)
         return replace(self, c=c[kept] / c[kept].mean(), index=self.index[kept], **parts)
 

@@ -76,11 +76,17 @@ def by_part(analysis: Analysis, covariates: pd.DataFrame, c: np.ndarray) -> pd.D
     return pd.concat(parts, names=["part"])
 
 
-def _bins(dose: np.ndarray, c: np.ndarray, zero_apart: bool) -> tuple[np.ndarray, list[str]]:
-    """Each row's fifth of the doses, and their ranges. A heap of one dose stays together."""
-    amounts, count = dose > 0 if zero_apart else slice(None), _BINS - zero_apart
-    cuts = quantile(dose[amounts], np.arange(1, count) / count, c[amounts], "lower")
-    cuts = np.unique(np.r_[[0.0] * zero_apart, cuts])
+def bands_of(
+    dose: np.ndarray, c: np.ndarray, cuts: int | np.ndarray, zero_apart: bool
+) -> tuple[np.ndarray, list[str]]:
+    """Each row's band of the doses, and their ranges. A heap of one dose stays together.
+
+    `cuts` are the bands' upper ends, or how many equal shares to make.
+    """
+    if isinstance(cuts, int):
+        amounts, count = dose > 0 if zero_apart else slice(None), cuts - zero_apart
+        inner = quantile(dose[amounts], np.arange(1, count) / count, c[amounts], "lower")
+        cuts = np.unique(np.r_[[0.0] * zero_apart, inner])
     bins = np.unique(np.searchsorted(cuts, dose), return_inverse=True)[1]
     ranges = pd.Series(dose).groupby(bins).agg(["min", "max"]).to_numpy()
     digits = next(
@@ -91,16 +97,22 @@ def _bins(dose: np.ndarray, c: np.ndarray, zero_apart: bool) -> tuple[np.ndarray
     ]
 
 
-def means_by_dose(analysis: Analysis, covariates: pd.DataFrame, c: np.ndarray) -> pd.DataFrame:
-    bins, labels = _bins(analysis.study.dose, c, analysis.zero_apart)
+def stage_weights(analysis: Analysis, bins: np.ndarray, c: np.ndarray) -> dict[str, np.ndarray]:
+    """The rows' weights within their bands of dose: "before", and if they differ "after"."""
     weights, _, strata = analysis.adjustment
     stages = {"before": c}
     if weights is not None:
         stages["after"] = c * weights
     if strata is not None:
         # Within each range of doses, every stratum that has rows there gets its overall share.
-        w, cell = stages.get("after", c), strata * len(labels) + bins
+        w, cell = stages.get("after", c), strata * (bins.max() + 1) + bins
         stages["after"] = w * np.bincount(strata, c)[strata] / np.bincount(cell, w)[cell]
+    return stages
+
+
+def means_by_dose(analysis: Analysis, covariates: pd.DataFrame, c: np.ndarray) -> pd.DataFrame:
+    bins, labels = bands_of(analysis.study.dose, c, _BINS, analysis.zero_apart)
+    stages = stage_weights(analysis, bins, c)
     values, tables = covariates.to_numpy(), {}
     mean = c @ values / c.sum()
     overall = {"all": mean, "sd": np.sqrt(c @ (values - mean) ** 2 / c.sum())}

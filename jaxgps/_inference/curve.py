@@ -15,7 +15,7 @@ from jaxgps._errors import InputError, listing
 from jaxgps._inference.estimate import CurveEstimate
 from jaxgps._inference.intervals import percentiles
 from jaxgps._inference.mixture import Mixture, picks
-from jaxgps._numerics.links import IDENTITY, LOG, LOGIT, Link
+from jaxgps._numerics.links import IDENTITY, LOG, Link
 from jaxgps._numerics.local_terms import LocalTerms
 from jaxgps._numerics.points import first_dose
 from jaxgps._numerics.whitening import Whitening
@@ -173,8 +173,8 @@ def answer(
     """A few points at a time. `alpha` asks for percentiles, and `roots` for each point's root."""
     doses, link = question.doses, question.link or curve.link
     weights, single = np.broadcast_to(question.weights, doses.shape), doses.shape[1] == 1
-    # An odds ratio, unlike a risk, is the exponential of its value.
-    reported = LOG if question.link is LOGIT else link
+    # An odds or hazard ratio, unlike a risk, is the exponential of its value.
+    reported = LOG if question.link and question.link.is_probability else link
     # A shift cancels in a difference, and would only cost it digits.
     shift = curve.shift * (single or not link.linear)
     curve = curve.for_errors_on(link) if alpha is None else curve

@@ -107,11 +107,13 @@ class Sampling(Generic[A]):
 
     def copies(self, c: Either) -> Either:
         """How many sampled rows each stands for."""
-        return (c > 0).astype(c.dtype) * (1 if self.counts is None else self.counts)
+        counts: Tree = 1 if self.counts is None else self.counts
+        return (c > 0).astype(c.dtype) * counts
 
     def weight_of_one(self, c: Either) -> Either:
         """The case weight of each of those."""
-        return c if self.counts is None else c / (self.counts + (self.counts == 0))
+        counts: Tree = self.counts
+        return c if counts is None else c / (counts + (counts == 0))
 
     def left_out(self, c: Either) -> Either:
         """The case weight that each row loses if one of its sampled units is left out."""

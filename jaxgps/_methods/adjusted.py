@@ -74,7 +74,7 @@ class Adjusted(Correctable):
         prose = (
             f"The generalized propensity score came from a {self.density.name} model of the "
             "exposure. The outcome was regressed on the exposure and that score, and the "
-            "predictions averaged over the rows (Hirano and Imbens, 2004)."
+            "predictions averaged over the population (Hirano and Imbens 2004)."
         )
         remarks = [
             "These coefficients summarize the averaged curve over the observed doses. predict() "

@@ -221,7 +221,7 @@ class Balanced(Method):
         )
 
     def describe(self, analysis: Analysis) -> Description:
-        powers = f"{self.moments} moment(s) of the exposure"
+        powers = f"{self.moments} moment{'s' * (self.moments != 1)} of the exposure"
         balanced = "the covariates against " + (
             powers
             if isinstance(self.moments, int) and not analysis.study.joint
@@ -229,7 +229,8 @@ class Balanced(Method):
         )
         correction = f", {'with' if self.leverage_correction else 'no'} leverage correction"
         return Description(
-            f"The rows were weighted by entropy balancing, of {balanced}.",
+            "We fitted a marginal structural model (Robins et al. 2000) with entropy balancing "
+            f"weights (Tübbicke 2022), which balanced {balanced}.",
             super().describe(analysis).variance + correction * (analysis.variance == "linearized"),
             {"Balanced": balanced},
             [],

@@ -142,7 +142,8 @@ class DoublyRobust(Weighted):
         )
         return weighted._replace(
             prose=f"{weighted.prose} Under them the outcome was regressed on the exposure and "
-            f"{terms}{modified} and the predictions averaged over the rows, which is doubly robust."
+            f"{terms}{modified} and the predictions averaged over the population (g-computation; "
+            "Robins 1986), which is doubly robust."
         )
 
     def _remarks(self, analysis: Analysis) -> list[str]:

@@ -37,6 +37,16 @@ _VARIANCES = {
 }
 
 
+_SANDWICH = "a sandwich estimator (Stefanski and Boos 2002)"
+_VARIANCES_IN_PROSE = {
+    "model": "the likelihood",
+    "sandwich": f"{_SANDWICH} that took any weights as known",
+    "linearized": f"{_SANDWICH} of all the estimating equations together",
+    "pooled_linearized": "each stratum's robust variance, with the strata taken as known",
+    "pooled_model": "each stratum's likelihood, with the strata taken as known",
+}
+
+
 class Failure(NamedTuple):
     """A fit that did not succeed, as far as it got."""
 
@@ -137,6 +147,18 @@ class Method:
         return Description(
             f"Confounding was handled by the method {self.name!r}.", variance, {}, []
         )
+
+    def variance_prose(self, analysis: Analysis) -> str:
+        """For a report's methods paragraph."""
+        if (bootstrap := analysis.bootstrap) is None:
+            source = _VARIANCES_IN_PROSE[analysis.variance]
+            if analysis.variance == "linearized" and self.leverage_correction:
+                source += ", corrected for leverage (Mancl and DeRouen 2001)"
+        elif bootstrap.scales:
+            source = f"refits under the survey's {len(bootstrap.scales):,} replicate weights"
+        else:
+            source = f"{bootstrap.fitted.sum():,} bootstrap resamples (Efron 1979)"
+        return f"Standard errors came from {source}."
 
     def cautions(self, analysis: Analysis) -> list[str]:
         """Why the fit should not be taken at its word. docs/evidence/ has the rates."""

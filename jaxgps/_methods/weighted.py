@@ -202,9 +202,14 @@ class Weighted(Correctable):
     def describe(self, analysis: Analysis) -> Description:
         weights = "weights computed elsewhere"
         if not self.weights:
-            weights = f"stabilized inverse GPS weights, from a {self.density.name} exposure model"
+            weights = (
+                "stabilized inverse probability weights, from a generalized propensity score with "
+                f"a {self.density.name} density (Garès et al. 2022)"
+            )
         capped = "" if self.trim is None else f", capped at their {self.trim:g} quantile"
-        prose = f"The rows were given {weights}{capped}."
+        prose = (
+            f"We fitted a marginal structural model (Robins et al. 2000) with {weights}{capped}."
+        )
         return super().describe(analysis)._replace(prose=prose, remarks=self._remarks(analysis))
 
     def _remarks(self, analysis: Analysis) -> list[str]:
@@ -214,8 +219,7 @@ class Weighted(Correctable):
         allowance = {
             "linearized": "The variance allows for the cap having been estimated",
             "sandwich": "The variance treats the cap as known",
-            "bootstrap": "Each replicate is trimmed anew",
-        }[analysis.variance]
+        }.get(analysis.variance, "Each replicate is trimmed anew")
         return [
             *found,
             f"Weights were trimmed at their {self.trim:g} quantile. {allowance}; the confounding "

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 
 
 @dataclass(frozen=True)
@@ -63,6 +64,15 @@ LOGIT = Link(
     mean=lambda eta, xp=jnp: 1 / (1 + xp.exp(-xp.maximum(eta, _LEAST_LOGIT))),
     link=lambda mu, xp=jnp: xp.log(mu) - xp.log1p(-mu),
     mu_eta=lambda mu: mu * (1 - mu),
+    bounds=(0, 1),
+    is_probability=True,
+)
+# The logarithm of a risk's cumulative hazard.
+CLOGLOG = Link(
+    "cloglog",
+    mean=lambda eta, xp=jnp: -xp.expm1(-xp.exp(eta)),
+    link=lambda mu, xp=jnp: xp.log(-xp.log1p(-mu)),
+    mu_eta=lambda mu: (mu - 1) * np.log1p(-mu),
     bounds=(0, 1),
     is_probability=True,
 )

@@ -6,7 +6,7 @@ a response with one mean. An outcome holds no rows, so a saved result keeps it a
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
@@ -64,6 +64,7 @@ class Targets(NamedTuple):
     complement: bool = False  # whether one minus each curve is wanted
     relative: bool = False  # whether only ratios between doses mean anything, named by `quantity`
     of_chances: bool = False  # whether their heights lie between 0 and 1
+    hazard_ratio: str = ""  # if they are risks by a time: what a ratio of −log(1 − risk) is called
 
 
 @dataclass(frozen=True)
@@ -222,11 +223,11 @@ class Outcome:
         return (None,)
 
     def contrast_scale(self, scale: str | None, targets: Targets) -> str:
-        """The user's `scale`, as "difference", "ratio" or "odds_ratio"."""
-        if scale == "hazard_ratio":
+        """The user's `scale`, as one of those in which the targets' heights can be compared."""
+        if scale == "hazard_ratio" and not targets.hazard_ratio:
             raise InputError(
-                "A hazard ratio needs Cox's model, as with 'Surv(time, event) ~ cr(t, df=3)', and "
-                "no times. For a ratio of means or risks use scale='ratio'."
+                "A hazard ratio needs an outcome written as Surv(time, event), and no measure. For "
+                "a ratio of means or risks use scale='ratio'."
             )
         return "difference" if scale is None else scale
 
@@ -259,7 +260,19 @@ class Outcome:
         """
         return contrast("ratio"), ""
 
+    def events(self, study: Study, target: Target) -> np.ndarray | None:
+        """How many each row with a response has had, if they can be counted."""
+        return None
+
     # Words
+
+    def labelled(self, labels: Mapping[str, str]) -> Outcome:
+        """Under its column's label."""
+        return replace(self, name=labels.get(self.name, self.name))
+
+    def time_label(self, labels: Mapping[str, str]) -> str:
+        """For an axis of time."""
+        return "Time"
 
     def labels(self, terms: Sequence[str]) -> list[str]:
         """Of beta, given the basis's."""
@@ -301,9 +314,6 @@ class Outcome:
         """The cause and the cure, unless the general message will do."""
         return None
 
-    def prose(self, terms: str) -> str:
-        """For a report's methods paragraph."""
-        kind, _, detail = self.model.name.partition(", ")
-        article = "an" if kind[0] in "aeiou" else "a"
-        model = f"{article} {kind} model" + (f" ({detail})" if detail else "")
-        return f"The curve's terms were {terms}, with {self.model.name if ' ' in kind else model}."
+    def prose(self, shape: str) -> str:
+        """For a report's methods paragraph. `shape` is a noun, such as "a line in age"."""
+        return f"The exposure entered a {self.model.name} model as {shape}."

@@ -1,11 +1,12 @@
 """What a result is about, and a sketch of its doses: all that tables and plots need of the rows."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxgps._data.covariates import variable_and_level
 from jaxgps._data.joint_basis import Variable
 from jaxgps._methods.analysis import Analysis
 from jaxgps._numerics.weighted import quantile
@@ -14,6 +15,14 @@ from jaxgps._outcomes.outcome import Outcome
 _BINS = 40  # of the histogram, across the central doses
 _SPLINE = r"(^|:)(s|bs|cr|cc|cs|ns)\(.*\)\[\d+\](:|$)"  # a column of one
 _MOST_REFITTED = 100_000  # rows, beyond which a refit would make printing a result slow
+
+
+def in_a_list(items: Iterable[str]) -> str:
+    """As in a sentence."""
+    *first, last = list(items) or [""]
+    if any(", " in each for each in (*first, last)):  # as in "Age, years"
+        return "; ".join([*first, f"and {last}"]) if first else last
+    return f"{', '.join(first)} and {last}" if first else last
 
 
 class About(NamedTuple):
@@ -26,6 +35,19 @@ class About(NamedTuple):
     quick_tests: bool  # whether a summary can afford them
     variables: tuple[Variable, ...] = ()  # of a curve in several
     modifier: str | None = None  # the one among them that is no exposure
+    labels: tuple[tuple[str, str], ...] = ()  # each column that has one, and it
+    time_label: str = "Time"
+
+    def called(self, name: str) -> str:
+        return dict(self.labels).get(name, name)
+
+    def column(self, name: str) -> str:
+        """One of the covariates' design: "C(region)[T.west]" becomes "Region = west"."""
+        variable, level = variable_and_level(name)
+        return self.called(variable) + f" = {level}" * (level is not None)
+
+    def group(self, by: str | None, label: object) -> str:
+        return f"{self.called(by or '')} = {label}"
 
     @property
     def exposures(self) -> tuple[str, ...]:
@@ -33,9 +55,8 @@ class About(NamedTuple):
 
     @property
     def doses_in_words(self) -> str:
-        *first, last = self.exposures
-        named = f"{', '.join(first)} and {last}" if first else last
-        return named + (f", by {self.modifier}" if self.modifier else "")
+        named = in_a_list(map(self.called, self.exposures))
+        return named + (f", by {self.called(self.modifier)}" if self.modifier else "")
 
 
 def about(analysis: Analysis) -> About:
@@ -44,7 +65,7 @@ def about(analysis: Analysis) -> About:
     spline = np.array([bool(re.search(_SPLINE, each)) for each in terms])
     spline[0] = spline.any()
     return About(
-        study.outcome,
+        study.outcome.labelled(study.variable_labels),
         study.exposure,
         analysis.method.name,
         analysis.variance,
@@ -52,6 +73,8 @@ def about(analysis: Analysis) -> About:
         tuple(np.array(study.labels)[study.model.marks(spline)].tolist()),
         not study.basis.linear_term or (study.n <= _MOST_REFITTED and not any(learners)),
         *((study.joint.variables, study.joint.modifier) if study.joint else ((), None)),
+        tuple(study.variable_labels.items()),
+        study.outcome.time_label(study.variable_labels),
     )
 
 

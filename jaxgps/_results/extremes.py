@@ -1,20 +1,77 @@
-"""`Fit.minimum` and `Fit.maximum`: which curves they search, and in which variable."""
+"""`Fit.minimum` and `Fit.maximum`: which curves they search, and their use as a reference."""
 
-from collections.abc import Hashable, Mapping
-from typing import Any
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any, NamedTuple
 
 import pandas as pd
 
-from jaxgps._errors import InputError, listing, warning_once, within
+from jaxgps._errors import InputError, listing, one_of, warning_once, within
 from jaxgps._inference.estimate import Title
 from jaxgps._outcomes.outcome import Targets
 from jaxgps._results import readings
 from jaxgps._results.about import Sketch
-from jaxgps._results.curves import GroupCurves
+from jaxgps._results.curves import Curves, GroupCurves
 from jaxgps._results.points import labels_of
 from jaxgps._results.result import Result, all_curves
 from jaxgps._results.sections import held_values, section
 from jaxgps._results.tables import inner_level, outer_level
+
+
+class Extreme(NamedTuple):
+    sign: int
+    noun: str
+
+
+EXTREMES = {"minimum": Extreme(1, "nadir"), "maximum": Extreme(-1, "peak")}
+TAKEN_AS_KNOWN = "taken as known"  # what is said wherever one is the reference
+
+
+class TurningPoint(NamedTuple):
+    estimate: float
+    se: float
+    lower: float
+    upper: float
+    turns: bool  # whether that interval stops short of both ends of the doses searched
+
+
+def is_extreme(reference: Any) -> bool:
+    """Whether a reference names one, and not a dose."""
+    return isinstance(reference, str) and bool(one_of("reference", reference, EXTREMES))
+
+
+def refuse_in_several(reference: Any) -> None:
+    if is_extreme(reference):
+        raise InputError(
+            f"A curve in several variables has a {reference} at each value of the others. Give "
+            f"the reference a dose, which fit.{reference}(at=...) finds."
+        )
+
+
+def turning_point(one: Curves, sketch: Sketch, which: str, alpha: float) -> TurningPoint:
+    """Of one curve of one group."""
+    (group,), sign = one.groups.values(), EXTREMES[which].sign
+    sign *= -1 if one.targets.complement else 1
+    found = readings.extreme(group, None, sketch, sign, None, alpha).iloc[0]
+    low, *_, high = readings.candidates(group, sketch, None)
+    return TurningPoint(**found, turns=bool(low < found["lower"] and found["upper"] < high))
+
+
+def against_extremes(
+    result: Result, targets: Targets, which: str, alpha: float, read: Callable[..., pd.DataFrame]
+) -> pd.DataFrame:
+    """`read(curves, reference)` for each curve, with its own extreme for the reference."""
+    if result.about.variables:
+        refuse_in_several(which)
+    curves, groups = all_curves(result, targets), {}
+    for group, part in result.parts.items():
+        each = {label: curves.of_group(group, label) for label in targets.each}
+        with within(result.by, group), warning_once():
+            tables = {
+                label: read(one, turning_point(one, part.sketch, which, alpha).estimate)
+                for label, one in each.items()
+            }
+        groups[group] = inner_level(targets.axis, tables)
+    return outer_level(result.by, groups)
 
 
 def _of_curves(own: GroupCurves, axis: Title, sketch: Sketch, *how: Any) -> pd.DataFrame:

@@ -32,8 +32,8 @@ def facts(analysis: Analysis, support: Callable[[], Extent]) -> dict[str, str]:
     found["Rows"] = f"{study.people():,}" + "".join(
         f"; {count:,} dropped for {reason}" for reason, count in study.dropped.items()
     )
-    if "missing" in given:
-        found["Missing"] = given["missing"]
+    if study.missing:
+        found["Missing"] = ", ".join(f"{name} {count:,}" for name, count in study.missing.items())
     found |= study.outcome.facts(study)
     low, middle, high = study.dose.min(), quantile(study.dose, 0.5, study.c), study.dose.max()
     found["Doses"] = f"{low:.4g} to {high:.4g}, median {middle:.4g}"

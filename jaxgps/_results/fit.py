@@ -25,10 +25,19 @@ from jaxgps._results.diagnostics import Diagnostics, diagnose, influence_of
 from jaxgps._results.display import Report, report
 from jaxgps._results.drawing import kinds
 from jaxgps._results.equations import Equations, Linearization
-from jaxgps._results.extremes import extremes
+from jaxgps._results.extremes import (
+    EXTREMES,
+    TAKEN_AS_KNOWN,
+    against_extremes,
+    extremes,
+)
 from jaxgps._results.fitted import NotForThisFit as NotForThisFit  # where pickles look for it
 from jaxgps._results.hypotheses import HYPOTHESES
-from jaxgps._results.page import View, write_page
+from jaxgps._results.manuscript.baseline import baseline
+from jaxgps._results.manuscript.dose_table import dose_table
+from jaxgps._results.manuscript.page import write_page
+from jaxgps._results.manuscript.table import Table
+from jaxgps._results.manuscript.view import View
 from jaxgps._results.points import named_in
 from jaxgps._results.policies import plans_of
 from jaxgps._results.result import Result, all_curves, narrowed
@@ -311,13 +320,18 @@ class Fit(Coefficients):
     ) -> pd.DataFrame:
         """The mean outcome at dose `a` against that at the reference dose `b`.
 
-        `scale` is "difference" (a minus b; the default), "ratio" or "odds_ratio". Without `times`,
-        Cox's model gives the "hazard_ratio". A ratio's interval is built on the log scale; its `se`
-        is that of the ratio itself. Either dose may be a list. With several variables, `b`
-        takes what it leaves out from `a`. The rest is as in `predict`.
+        `scale` is "difference" (a minus b; the default), "ratio", "odds_ratio" or "hazard_ratio".
+        Without `times` that last is Cox's. With them it is the ratio of cumulative hazards,
+        −log(1 − risk), and under competing risks a subdistribution ratio. A ratio's interval is
+        built on the log scale; its `se` is that of the ratio itself.
+
+        Either dose may be a list. `b` may be "minimum" or "maximum", for each curve's own; the
+        intervals take that dose as known. With several variables, `b` takes what it leaves out
+        from `a`. The rest is as in `predict`.
 
         Returns:
             A row for each dose and reference, with estimate, se, lower and upper.
+            `attrs["quantity"]` says what they are.
 
         Raises:
             InputError: As for `predict`, or the scale does not suit the outcome.
@@ -330,8 +344,18 @@ class Fit(Coefficients):
             -10.0 0.0             0.8  0.5   -0.3    1.7
         """
         targets = self._outcome.targets(times, measure, level=False)
-        how = self._outcome.contrast_scale(scale, targets), alpha, interval, simultaneous
-        return readings.contrast(all_curves(narrowed(self._record, a, b), targets), (a, b), *how)
+        scale, result = self._outcome.contrast_scale(scale, targets), narrowed(self._record, a, b)
+
+        def read(curves: Curves, reference: Any) -> pd.DataFrame:
+            return readings.contrast(curves, (a, reference), scale, alpha, interval, simultaneous)
+
+        if isinstance(b, str) and b in EXTREMES:
+            table = against_extremes(result, targets, b, alpha, read)
+            table.attrs["reference"] = f"The {EXTREMES[b].noun}, {TAKEN_AS_KNOWN}"
+        else:
+            table = read(all_curves(result, targets), b)
+        table.attrs["quantity"] = readings.contrast_name(targets, scale)
+        return table
 
     def slope(
         self,
@@ -547,8 +571,8 @@ class Fit(Coefficients):
         Args:
             kind: "curve", "contour", "survival", "shift", "balance", "weights" or "overlap".
             ax: The axes; by default new ones.
-            options: Those of the function of that name in `jaxgps.plots`. For the curve they are
-                reference, scale, doses, label, times, measure, alpha and simultaneous.
+            options: Those of the function of that name in `jaxgps.plots`. For the curve they
+                include reference, scale, times, doses, simultaneous, pvalues, label and color.
 
         Returns:
             The axes.
@@ -585,6 +609,61 @@ class Fit(Coefficients):
         notes += [f"Warning: {note}" for note in result.notes]
         return report(title, facts, summary.tables(self, alpha, interval), notes)
 
+    def table(
+        self,
+        doses: Any = None,
+        *,
+        reference: Any = None,
+        scale: str | None = None,
+        times: Any = None,
+        measure: str | None = None,
+        alpha: float = 0.05,
+    ) -> Table:
+        """A paper's table of the curve, as text such as "1.24 (1.10 to 1.39)".
+
+        Each dose has the people and events that are nearest to it, the mean or risk, and its
+        difference from and ratio to the reference's. Cox's model adds its hazard ratio. Digits
+        follow the standard errors. A loaded result has no rows to count.
+
+        Args:
+            doses: By default up to five from the 5th to the 95th percentile, within the support.
+            reference: A dose, by default the median; or "minimum" or "maximum", as in `contrast`.
+            scale: "odds_ratio" or "hazard_ratio" adds a column of those.
+            times: For a time to an event: by when. By default the time in the summary.
+
+        Returns:
+            A `Table`, with a row for each dose.
+
+        Raises:
+            InputError: As for `contrast`.
+
+        Examples:
+            >>> fit = jaxgps.fit(nhefs, "gain ~ s(change)", "change ~ sex + age + wt71")
+            >>> fit.table([-10, 0], reference=0)["Difference against 0 (95% CI)"].tolist()
+            ['0.8 (-0.3 to 1.7)', '0 (reference)']
+        """
+        return dose_table(self._record, View(doses, reference, scale, times, measure, alpha))
+
+    def baseline(self, bands: Any = 4, *, exposure: str | None = None) -> Table:
+        """A paper's first table: the covariates by band of dose, before and after adjustment.
+
+        Args:
+            bands: How many equal shares of the doses, or the doses at which new bands start.
+            exposure: Which of several makes the bands. By default the first.
+
+        Returns:
+            A `Table` of means and percentages, with a column that counts the missing values.
+
+        Raises:
+            InputError: The result was loaded, and so has no rows.
+
+        Examples:
+            >>> fit = jaxgps.fit(nhefs, "gain ~ s(change)", "change ~ sex + age + wt71")
+            >>> fit.baseline([-10, 0]).loc["Before adjustment", "People"]["All"]
+            '1,005'
+        """
+        return baseline(self._record, bands, exposure)
+
     def report(
         self,
         path: str | os.PathLike[str],
@@ -597,14 +676,14 @@ class Fit(Coefficients):
         alpha: float = 0.05,
         simultaneous: bool = True,
         label: str | None = None,
+        color: Any = None,
     ) -> Path:
         """Write one self-contained HTML page about the fit.
 
         Args:
-            doses: For its tables; the furthest from the reference is tested for hidden confounding.
-                By default up to five from the 5th to the 95th percentile, within the support.
-            reference: The dose that they are compared with. By default the median.
-            scale: Of those contrasts. By default a difference under a linear link, else a ratio.
+            doses: As in `table`. The furthest from the reference is tested for hidden confounding.
+            reference: As in `table`.
+            scale: Of the figure. By default a difference under a linear link, else a ratio.
             times: For a time to an event: by when. Tests and bounds take the last.
 
         The rest are as for the curve in `plot`.
@@ -620,8 +699,10 @@ class Fit(Coefficients):
             >>> "Methods" in fit.report("gain.html").read_text(encoding="utf-8")
             True
         """
-        view = View(times, measure, scale, alpha, simultaneous, label)
-        return write_page(self, path, doses, reference, view)
+        view = View(doses, reference, scale, times, measure, alpha)
+        return write_page(
+            self, path, view, {"simultaneous": simultaneous, "label": label, "color": color}
+        )
 
     def save(self, path: str | os.PathLike[str], *, times: Any = None) -> Path:
         """Write the result without its rows, for `jaxgps.load`.

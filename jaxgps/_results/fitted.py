@@ -211,7 +211,7 @@ class Fitted(OneGroup):
             limits.append(
                 f"Note: {added!r} was added to the confounders, since the curve varies with it."
             )
-        sharp = [each.in_words(self.about.exposure) for each in self.breakpoints]
+        sharp = [each.in_words(self.about.called(self.about.exposure)) for each in self.breakpoints]
         own = [*first.method.describe(first).remarks, *zeros.remarks(first)]
         return [*sharp, *limits, *own, *self.about.outcome.remarks_on(first, self._at_both_ends)]
 

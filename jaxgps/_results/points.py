@@ -1,7 +1,7 @@
 """Reading the points at which a user asks about a curve in several variables."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -92,12 +92,17 @@ def read_points(region: Region, doses: Any) -> Given:
     return Given(values, {name: labels_of(variables[name], v) for name, v in values.items()})
 
 
-def in_words(region: Region, point: Mapping[str, float], names: Any = None) -> str:
+def in_words(
+    region: Region,
+    point: Mapping[str, float],
+    names: Any = None,
+    called: Callable[[str], str] = str,
+) -> str:
     def said(name: str) -> str:
         variable = region.extents[name].variable
         return variable.levels[int(point[name])] if variable.levels else f"{point[name]:.6g}"
 
-    return ", ".join(f"{name} = {said(name)}" for name in names or point)
+    return ", ".join(f"{called(name)} = {said(name)}" for name in names or point)
 
 
 def checked_points(region: Region, values: Mapping[str, np.ndarray], marked: bool) -> np.ndarray:

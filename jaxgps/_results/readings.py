@@ -18,15 +18,16 @@ from jaxgps._inference.curve import DOSES_AT_ONCE, DoseTerms, Question, on_link
 from jaxgps._inference.estimate import GROUP, CurveEstimate, stack
 from jaxgps._inference.intervals import simulated_minima
 from jaxgps._inference.linking import difference
-from jaxgps._numerics.links import IDENTITY, LOG, LOGIT, Link
+from jaxgps._numerics.links import CLOGLOG, IDENTITY, LOG, LOGIT, Link
 from jaxgps._numerics.points import with_values
+from jaxgps._outcomes.outcome import Targets
 from jaxgps._results import joint_readings
 from jaxgps._results.about import Sketch
 from jaxgps._results.curves import Curves, GroupCurves, pooled_means
 from jaxgps._results.tables import some_doses, tabulate
 
 # A contrast is a difference on the scale of a link.
-SCALES = {"difference": IDENTITY, "ratio": LOG, "odds_ratio": LOGIT}
+SCALES = {"difference": IDENTITY, "ratio": LOG, "odds_ratio": LOGIT, "hazard_ratio": CLOGLOG}
 # Of a central difference, in standard deviations of the dose: its error is about the square of
 # this.
 _STEP = 1e-4
@@ -85,6 +86,12 @@ def link_of(group: GroupCurves, scale: str) -> Link:
             "An odds ratio needs family='binomial'. Use scale='ratio' or 'difference'."
         )
     return link
+
+
+def contrast_name(targets: Targets, scale: str) -> str:
+    if targets.relative:
+        return targets.quantity
+    return targets.hazard_ratio if scale == "hazard_ratio" else scale.replace("_", " ").capitalize()
 
 
 def pairs(group: GroupCurves, a: Any, b: Any, scale: str, marked: bool = False) -> Question:
@@ -197,7 +204,7 @@ def slope(curves: Curves, doses: Any, name: str, alpha: float, interval: str) ->
     return curves.table(ask, alpha, interval)
 
 
-def _candidates(group: GroupCurves, sketch: Sketch, among: Any) -> np.ndarray:
+def candidates(group: GroupCurves, sketch: Sketch, among: Any) -> np.ndarray:
     if among is None:
         if not np.isfinite(group.support()[0]).all():
             raise InputError("Hardly any row has those values. Use others, nearer the data.")
@@ -221,7 +228,7 @@ def extreme(
         )
         return on_link(means, question, group.each[label][0].link)
 
-    curve = signed(doses := _candidates(group, sketch, among))
+    curve = signed(doses := candidates(group, sketch, among))
     found, best = doses[simulated_minima(curve, group.df, alpha)], int(curve.value.argmin())
     lower, upper = np.quantile(found, [alpha / 2, 1 - alpha / 2], method="nearest")
     estimate, step = doses[best], doses[-1] - doses[-2]

@@ -65,11 +65,13 @@ def unmeasured(
     if len(question.doses) != 1 or a == b:
         raise InputError("Give two different doses: one, and its reference.")
     if (region := part.region) is None:
-        words, moved = f"{study.exposure} {a:g} against {b:g}", study.exposure
+        words, moved = f"{part.about.called(study.exposure)} {a:g} against {b:g}", study.exposure
     elif (modifier := part.about.modifier) and a[modifier] != b[modifier]:
         raise InputError(f"A hidden confounder is one of the dose. Keep {modifier!r} the same.")
     else:
-        words = " against ".join(in_words(region, each, region.extents) for each in (a, b))
+        words = " against ".join(
+            in_words(region, each, region.extents, part.about.called) for each in (a, b)
+        )
         moved = max(study.exposures, key=lambda v: abs(a[v] - b[v]) / region.extents[v].observed.sd)
     if not analyses[0].method.adjusts and study.covariates.names:
         warn(
@@ -89,9 +91,10 @@ def unmeasured(
         pd.concat([benchmarks(v.study, moments) for v, moments in each]).groupby(level=0).mean()
     )
     strengths = strengths.iloc[np.argsort(-strengths.prod(axis=1).to_numpy())]
-    kind = targets.quantity.lower() if targets.relative else scale.replace("_", " ")
+    mention = targets.mention.format(label)
+    kind = readings.contrast_name(targets, scale).lower().partition(" by time ")[0]
     found = Unmeasured(
-        f"{words}, {kind}{targets.mention.format(label)}",
+        f"{words}, {kind}{mention}",
         estimate,
         lower,
         upper,

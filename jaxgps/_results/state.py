@@ -1,5 +1,7 @@
 """The records that a result's state may hold. tests/io/test_state.py pins their fields."""
 
+import re
+
 import pandas as pd
 
 from jaxgps._data.curve_basis import CurveBasis
@@ -76,6 +78,9 @@ def _read_study(state: State) -> Study:
         state["basis"] = basis.with_bases(of_part)
     else:
         state["basis"] = CurveBasis.from_recipe(basis, state["rows"].t)
+    if "missing" not in state:  # earlier releases kept the counts only in words
+        each = re.findall(r"(.+?) ([\d,]*\d)(?:, |$)", state["described"].get("missing", ""))
+        state["missing"] = {name: int(count.replace(",", "")) for name, count in each}
     return Study(**state)
 
 

@@ -81,7 +81,7 @@ def tables(fit: Fit, alpha: float, interval: str) -> dict[str, pd.DataFrame]:
             found[caption] = _at_typical_doses(result, targets, alpha, interval)
         if about.quick_tests:
             found[tests_caption(result)] = tests(result)
-    return {caption: table for caption, table in found.items() if len(table)}
+    return {k: v.rename_axis(index=about.called) for k, v in found.items() if len(v)}
 
 
 def unsupported(result: Result) -> list[str]:

@@ -146,6 +146,25 @@ class Unmeasured(Reportable):
         towards = -1.0 if self._linked[0] > 0 else 1.0
         return contours(self, lambda *r2: self._moved(r2[0], r2[1], towards), ax)
 
+    @property
+    def _facts(self) -> dict[str, str]:
+        return {
+            "Contrast": f"{self.estimate:.4g} ({self.lower:.4g} to {self.upper:.4g})",
+            "Robustness value": f"{self.robustness_value:.1%}; "
+            f"{self.robustness_value_interval:.1%} for the interval",
+            "E-value": f"{self.e_value:.3g}; {self.e_value_interval:.3g} for the interval",
+        }
+
+    @property
+    def _explanations(self) -> list[str]:
+        return [
+            "The robustness value is the share of the unexplained variance of both the exposure "
+            "and the outcome that hidden confounders, all together, must explain to remove the "
+            "effect. It takes them to act in the worst way, and the model to be right otherwise.",
+            "The E-value is the risk ratio that a hidden confounder must have with the outcome, "
+            f"and between the two doses, to do the same. {self.approximation}".strip(),
+        ]
+
     def summary(self) -> Report:
         """The contrast, its robustness values and E-values, and the benchmarks.
 
@@ -154,23 +173,10 @@ class Unmeasured(Reportable):
             >>> fit.unmeasured(-20, 0).summary().splitlines()[0]
             'Hidden confounding: change -20 against 0, difference'
         """
-        facts = {
-            "Contrast": f"{self.estimate:.4g} ({self.lower:.4g} to {self.upper:.4g})",
-            "Robustness value": f"{self.robustness_value:.1%}; "
-            f"{self.robustness_value_interval:.1%} for the interval",
-            "E-value": f"{self.e_value:.3g}; {self.e_value_interval:.3g} for the interval",
-        }
-        notes = [
-            "The robustness value is the share of the unexplained variance of both the exposure "
-            "and the outcome that hidden confounders, all together, must explain to remove the "
-            "effect. It takes them to act in the worst way, and the model to be right otherwise.",
-            "The E-value is the risk ratio that a hidden confounder must have with the outcome, "
-            f"and between the two doses, to do the same. {self.approximation}".strip(),
-        ]
         tables = {"A confounder as strong as each covariate": self.benchmarks}
         return report(
             f"Hidden confounding: {self.contrast}",
-            facts,
+            self._facts,
             tables if len(self.benchmarks) else {},
-            notes,
+            self._explanations,
         )

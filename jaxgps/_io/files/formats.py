@@ -18,6 +18,7 @@ class Loaded(NamedTuple):
 
     frame: pd.DataFrame  # with the codes of labelled columns
     labels: Mapping[Hashable, Mapping[float, str]]  # for each column, its values' labels
+    variable_labels: Mapping[Hashable, str | None] | None = None  # and its own
 
 
 class Format(NamedTuple):
@@ -58,30 +59,39 @@ def _readstat(kind: str, content: bytes, encoding: str | None = None) -> Loaded:
         (path := Path(folder) / "data").write_bytes(content)
         options = {"encoding": encoding} if encoding else {}
         frame, facts = getattr(pyreadstat, f"read_{kind}")(str(path), **options)
-    return Loaded(frame, facts.variable_value_labels)
+    return Loaded(frame, facts.variable_value_labels, facts.column_names_to_labels)
 
 
 def _stata(content: bytes, _: str | None) -> Loaded:
-    frame = pd.read_stata(io.BytesIO(content), convert_categoricals=False)
+    with pd.read_stata(io.BytesIO(content), convert_categoricals=False, iterator=True) as reader:
+        frame, own = reader.read(), reader.variable_labels()
     try:
         named = pd.read_stata(io.BytesIO(content)).select_dtypes("category")
     except ValueError:  # pandas cannot apply labels that repeat
         try:
-            return Loaded(frame, _readstat("dta", content).labels)
+            return Loaded(frame, _readstat("dta", content).labels, own)
         except ImportError:
-            return Loaded(frame, {})
+            return Loaded(frame, {}, own)
     labels = {}
     for name, values in named.items():
         firsts = values.dropna().drop_duplicates()
         labels[name] = {frame[name][i]: v for i, v in firsts.items() if isinstance(v, str)}
-    return Loaded(frame, labels)
+    return Loaded(frame, labels, own)
 
 
 def _sas(content: bytes, encoding: str | None) -> Loaded:
     layout = "xport" if content.startswith(b"HEADER") else "sas7bdat"
-    frame = pd.read_sas(io.BytesIO(content), format=layout, encoding=encoding or "latin-1")
-    # pandas reads the transport format's zero as 16⁻⁶⁵.
-    return Loaded(frame.replace(16.0**-65, 0.0) if layout == "xport" else frame, {})
+    encoding = encoding or "latin-1"
+    with pd.read_sas(
+        io.BytesIO(content), format=layout, encoding=encoding, iterator=True
+    ) as reader:
+        frame = reader.read()
+        if layout == "xport":
+            own = [each["label"].decode(encoding, "replace") for each in reader.fields]
+            frame = frame.replace(16.0**-65, 0.0)  # as pandas reads this format's zero
+        else:
+            own = [each.label for each in reader.columns]
+    return Loaded(frame, {}, dict(zip(frame.columns, own, strict=True)))
 
 
 class _Labelled(NamedTuple):

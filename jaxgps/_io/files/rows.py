@@ -5,6 +5,7 @@ from collections.abc import Iterable
 
 import pandas as pd
 
+from jaxgps._data.variable_labels import OF_A_FILE
 from jaxgps._errors import InputError, listing, warn, whole_number
 from jaxgps._io.files.cells import marks_by_column, marks_shown, read_column
 from jaxgps._io.files.file import File
@@ -52,7 +53,9 @@ def from_rows(
         cells = [row[j] if j < len(row) else "" for _, row in body]
         columns[name] = read_column(name, cells, lines, role, marks[j], how.decimal, likely, usual)
     # Rows go by their line, so that a message or diagnostic points into the file.
-    return pd.DataFrame(columns).set_axis(pd.Index(lines, name="line"))
+    found = pd.DataFrame(columns).set_axis(pd.Index(lines, name="line"))
+    found.attrs[OF_A_FILE] = dict.fromkeys(map(tidy, header))
+    return found
 
 
 def _check_rows(body: list[tuple[int, Row]], named: int, width: int) -> None:

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 import pandas as pd
 
 from jaxgps._data.dialect import as_term
+from jaxgps._data.variable_labels import OF_A_FILE
 from jaxgps._errors import warn
 from jaxgps._io.files.cells import is_missing_code, marks_by_column, read_column
 from jaxgps._io.files.file import File
@@ -49,7 +50,8 @@ def _with_value_labels(
 
 
 def from_typed(loaded: Loaded, request: Request, file: File) -> pd.DataFrame:
-    frame, columns = loaded.frame, {}
+    frame, columns, own = loaded.frame, {}, loaded.variable_labels or {}
+    labels = {name: own.get(name) for name in frame.columns}
     marks = marks_by_column(file.na, list(frame.columns))
     for name, (position, role) in request.locate(list(frame.columns)).items():
         values, missing = frame.iloc[:, position], marks[position]
@@ -61,5 +63,7 @@ def from_typed(loaded: Loaded, request: Request, file: File) -> pd.DataFrame:
             values = read_column(name, cells, lines, role, missing, file.decimal, set(), True)
         else:
             values = _with_value_labels(name, values, loaded.labels.get(values.name, {}), role)
-        columns[name] = values
-    return pd.DataFrame(columns)
+        columns[name], labels[name] = values, labels[frame.columns[position]]
+    found = pd.DataFrame(columns)
+    found.attrs[OF_A_FILE] = labels
+    return found

@@ -171,16 +171,18 @@ class Flexible(Method):
             "Correction": f"{share:.0%} of the GPS-weighted residuals' curve",
         }
         surface = (
-            "a penalized surface in the exposure and the covariates"
+            "a penalized regression on the exposure and the covariates, whose nonlinear terms and "
+            "interactions were selected from the data (Friedman 1991)"
             if outcome is None
-            else f"{outcome}, cross-fitted"
+            else f"{outcome}{crossed} (Chernozhukov et al. 2018)"
         )
-        score = "penalized regression" if exposure is None else f"{exposure}, cross-fitted"
+        score = "penalized regression" if exposure is None else exposure + crossed
         prose = (
-            f"The outcome was modelled by {surface}. Its predictions were averaged over the rows "
-            "at each dose. The estimator is doubly robust: generalized propensity score weights, "
-            f"from {score}, correct that curve as far as its weighted residuals show more than "
-            f"noise. Here {share:.0%} of the correction was applied."
+            f"The outcome was modelled by {surface}. Its predictions were averaged over the "
+            "population at each exposure (g-computation; Robins 1986), and augmented with the "
+            f"residuals under inverse generalized propensity score weights, from {score}. This "
+            "estimator is doubly robust (Kennedy et al. 2017)"
+            + ("; we shrank the augmentation by a James–Stein factor." if outcome is None else ".")
         )
         remarks = analysis.study.outcome.remarks
         if not analysis.study.basis.linear_term:
@@ -190,6 +192,19 @@ class Flexible(Method):
             )
         return Description(
             prose, f"{analysis.variance} ({_ALLOWS[analysis.variance]})", facts, remarks
+        )
+
+    def variance_prose(self, analysis: Analysis) -> str:
+        if analysis.variance == FULL_BOOTSTRAP:
+            return f"{super().variance_prose(analysis)} Every model was selected again in each."
+        source = (
+            super()
+            .variance_prose(analysis)
+            .replace(" of all the estimating equations together", "")
+        )
+        return (
+            f"{source} They include an allowance for smoothing bias (Nychka 1988), and take the "
+            "selected terms and the propensity score weights as given."
         )
 
     def bias_cautions(self, analysis: Analysis, models: WorkingModels, device: Device) -> list[str]:

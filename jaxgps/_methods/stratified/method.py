@@ -145,12 +145,12 @@ class Stratified(Correctable):
         source = (
             "a score computed elsewhere"
             if self.score
-            else f"the dose that a {self.density.name} model predicts from the covariates"
+            else f"the generalized propensity score, from a {self.density.name} exposure model"
         )
         prose = (
-            f"The rows were cut into {used} strata by {source}. The outcome was modelled within "
+            f"The sample was cut into {used} strata by {source}. The outcome was modelled within "
             f"the strata{', which shared part of the curve,' * shares} and the results pooled by "
-            "their sizes (Garès, Chauvet and Hajage, 2022)."
+            "their sizes (Garès et al. 2022)."
         )
         strata = (
             f"{used}{' (automatic)' * (not self.strata)}{', sharing part of the curve' * shares}"

@@ -76,6 +76,12 @@ class Categorical(Outcome):
     def values(self, study: Study, target: Target) -> np.ndarray:
         return 1.0 * (study.observed == target.level)
 
+    events = values
+
+    def prose(self, shape: str) -> str:
+        logits = "proportional odds" if self.ordered else "multinomial logistic"
+        return f"The exposure entered a {logits} model as {shape}."
+
     @property
     def main(self) -> Targets:
         each = {label: Target(level) for level, label in enumerate(self.levels)}
@@ -96,8 +102,10 @@ class Categorical(Outcome):
         return self.model.labels(terms, self.levels)
 
     def facts(self, study: Study) -> dict[str, str]:
-        counts = zip(self.levels, np.bincount(study.observed), strict=True)
-        return {"Categories": ", ".join(f"{level} ({count:,})" for level, count in counts)}
+        counts = zip(
+            self.levels, np.bincount(study.observed, study.copies[study.with_outcome]), strict=True
+        )
+        return {"Categories": ", ".join(f"{level} ({count:,.0f})" for level, count in counts)}
 
     def separation(self, exposure: str) -> str:
         return (
@@ -131,6 +139,12 @@ class SeparateCurves(Categorical):
 
     def comparable(self, study: Study, beta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return as_logits(study, beta, self.ordered)
+
+    def prose(self, shape: str) -> str:
+        return (
+            f"Each category's logit was modelled as {shape}, and the probabilities were scaled to "
+            "add up to one."
+        )
 
     @property
     def remarks(self) -> list[str]:

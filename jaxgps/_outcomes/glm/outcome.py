@@ -58,6 +58,15 @@ class Number(Outcome):
         )
         return np.exp(_PER_SD * contrast("difference") / sd), rough
 
+    def events(self, study: Study, target: Target) -> np.ndarray | None:
+        counts = self.model.is_probability or self.model.takes_offset
+        return study.observed + study.outcome_shift if counts else None
+
+    def prose(self, shape: str) -> str:
+        what = "risk" if self.model.is_probability else "mean"
+        scale = "logit" if self.model.bounds[1] == 1 else "log"
+        return f"The {what if self.model.linear else f'{scale} {what}'} was modelled as {shape}."
+
     @property
     def when_stratified(self) -> str | None:
         return None if self.model.linear else super().when_stratified

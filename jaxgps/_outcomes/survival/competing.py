@@ -131,6 +131,7 @@ class Competing(TimeToEvent):
         return whole._replace(
             each=each,
             quantity=name + f" by time {next(iter(whole.each)):g}" * one,
+            hazard_ratio=whole.hazard_ratio and f"Subdistribution {whole.hazard_ratio.lower()}",
             axis=("time", "cause"),
             legend="Cause {0[1]}" + ", by time {0[0]:g}" * (not one),
             mention=" of cause {0[1]} by time {0[0]:g}",
@@ -344,8 +345,9 @@ class CauseSpecificHazards(Competing, ProportionalHazards):
             ]
         return cautions.unproportional(analysis)
 
-    def prose(self, terms: str) -> str:
-        return f"{super().prose(terms)} Cumulative incidences are Aalen and Johansen's."
+    def prose(self, shape: str) -> str:
+        each = super().prose(shape).replace("The log hazard", "Each cause-specific log hazard")
+        return f"{each} Cumulative incidences allow for competing risks (Aalen and Johansen 1978)."
 
 
 @dataclass(frozen=True)
@@ -401,8 +403,9 @@ class IncidenceByTime(Competing, RiskByTime):
             return list(terms)
         return [f"{cause}: {term}" for cause in (*self.causes, "no event") for term in terms]
 
-    def prose(self, terms: str) -> str:
-        return super().prose(terms).replace("The risk by", "Each cause's cumulative incidence by")
+    def prose(self, shape: str) -> str:
+        each = "Each competing cause's cumulative incidence by"
+        return super().prose(shape).replace("The risk by", each)
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, ClassVar, cast
 
@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from jaxgps._data.arguments import finite_numbers
-from jaxgps._data.formulas import Surv, Terms
+from jaxgps._data.formulas import Surv, Terms, arguments_of, asks_for_survival
 from jaxgps._data.study import Study
 from jaxgps._errors import InputError, listing, one_of, warn
 from jaxgps._inference.curve import Curve
@@ -80,10 +80,30 @@ class TimeToEvent(Outcome):
             time: Target(time=time, area=measure == "restricted_mean") for time in values.tolist()
         }
         one = len(each) == 1
-        quantity = _MEASURES[measure] + f" by time {values[0]:g}" * one
+        by_when, is_risk = f" by time {values[0]:g}" * one, measure == "risk"
+        event = f" of {self.name}" * (is_risk and not asks_for_survival(self.name))
+        quantity = _MEASURES[measure] + event + by_when
         legend = "" if one else "By time {:g}"
         complement, chances = measure == "survival", measure != "restricted_mean"
-        return Targets(each, quantity, "time", legend, " by time {:g}", complement, False, chances)
+        ratio = f"Cumulative hazard ratio{by_when}" * is_risk
+        words = quantity, "time", legend, " by time {:g}"
+        return Targets(each, *words, complement, of_chances=chances, hazard_ratio=ratio)
+
+    def _column(self, place: int) -> str:
+        """What Surv() has there, counted from its end."""
+        given = arguments_of("Surv", self.name)
+        return re.sub(r"^\w+\s*=(?!=)\s*", "", given[-place]).strip("`") if given else ""
+
+    def labelled(self, labels: Mapping[str, str]) -> Outcome:
+        return replace(self, name=labels.get(self._column(1), self.name))
+
+    def time_label(self, labels: Mapping[str, str]) -> str:
+        return labels.get(self._column(2), "Days" if self.in_days else "Time")
+
+    def events(self, study: Study, target: Target) -> np.ndarray:
+        time, event, cause = study.observed.time, study.observed.event, study.observed.cause
+        own = event if target.level is None else cause == 1 + target.level
+        return own * (time <= (np.inf if target.time is None else target.time))
 
     def times_or_usual(self, times: Any, level: bool = True) -> Any:
         return self.horizon if times is None and (level or not self.main.relative) else times
@@ -336,10 +356,11 @@ class ProportionalHazards(TimeToEvent):
     def bias_cautions(self, analysis: Analysis) -> list[str]:
         return cautions.informative_censoring(analysis, self.horizon)
 
-    def prose(self, terms: str) -> str:
+    def prose(self, shape: str) -> str:
         return (
-            f"{super().prose(terms)} Censoring was taken to be independent of the event, given "
-            "that model's terms."
+            f"The log hazard was modelled as {shape}, by proportional hazards (Cox 1972) with "
+            f"{'Efron' if self.model.efron else 'Breslow'}'s method for ties. Censoring was taken "
+            "to be independent of the event, given that model's terms."
         )
 
 
@@ -389,8 +410,9 @@ class RiskByTime(TimeToEvent):
 
     summary_only = remarks
 
-    def prose(self, terms: str) -> str:
+    def prose(self, shape: str) -> str:
         return (
-            f"The risk by each time was modelled apart, as {terms}. Censoring was allowed to "
-            "depend on the exposure and the covariates, through doubly robust pseudo-outcomes."
+            f"The risk by a given time was modelled on the logit scale as {shape}, without "
+            "assuming proportional hazards. Censoring was allowed to depend on the exposure and "
+            "the covariates, through doubly robust pseudo-outcomes."
         )

@@ -1,11 +1,11 @@
-"""The dose-response curve, and survival curves at chosen doses."""
+"""The dose-response curve."""
 
 from __future__ import annotations
 
 import itertools
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,125 +13,83 @@ import pandas as pd
 from jaxgps._errors import InputError, number_between, one_of, warning_once, within
 from jaxgps._outcomes.outcome import Targets
 from jaxgps._results import readings
-from jaxgps._results.about import Sketch
+from jaxgps._results.about import About, Sketch
 from jaxgps._results.curves import Curves
+from jaxgps._results.drawing.bands import (
+    BAND,
+    CURVE,
+    Pen,
+    curve_label,
+    drawn,
+    frame,
+    histogram,
+    name_the_band,
+)
 from jaxgps._results.drawing.style import (
-    COLOURS,
     GREY,
+    add_room_above,
     axes,
     legend,
     plain,
-    plain_logarithms,
     shade_unsupported,
+    wrapped,
 )
+from jaxgps._results.extremes import EXTREMES, TAKEN_AS_KNOWN, is_extreme, turning_point
+from jaxgps._results.manuscript.table import p_value
 from jaxgps._results.points import codes_of, in_words
 from jaxgps._results.result import Result, all_curves
 from jaxgps._results.sections import held_values, section
 
 if TYPE_CHECKING:
-    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
 
     from jaxgps._results.fit import Fit
 
-_CURVE, _BAND = "jaxgps-curve", "jaxgps-band"  # marks on what was drawn
-_POLICIES = {
-    "delta": "Added to {}",
-    "factor": "Factor on {}",
-    "at_most": "Upper limit on {}",
-    "at_least": "Lower limit on {}",
-}
-_UNDER_A_POLICY = {
-    "difference": "Change in {}",
-    "ratio": "Ratio of {}, against now",
-    "attributable": "Attributable fraction of {}",
-    "mean": "Under the policy: {}",
-}
 _DOSES = 100  # along a curve
-_STRIP = 0.12  # of the height, for the doses' histogram
+_TESTS = "jaxgps-tests"  # the mark on their text
+_TESTED = {"flat": "association", "linear": "nonlinearity"}
+_CONTRASTS = {"difference": "Difference in", "ratio": "Ratio of", "odds_ratio": "Odds ratio for"}
 
 
-def _drawn(ax: Axes, mark: str) -> list[Artist]:
-    return [each for each in ax.get_children() if each.get_gid() == mark]
+class _Line(NamedTuple):
+    group: Hashable
+    level: Hashable  # the target's label
+    held: str  # the other variables' values, in words
+    table: pd.DataFrame
+    reference: float | None
 
 
-def _line(ax: Axes, table: pd.DataFrame, label: str) -> str:
-    """A curve and its band, under a colour and a label that no other on the axes has."""
-    earlier = [each.get_label() for each in _drawn(ax, _CURVE)]
-    label = plain(label).lstrip("_")  # or a legend would skip it
-    label += f" ({len(earlier) + 1})" * (label in earlier)
-    colour = COLOURS[len(earlier) % len(COLOURS)]
-    dashes = ("-", "--", ":")[len(earlier) // len(COLOURS) % 3]
-    ax.plot(table.index, table["estimate"], dashes, color=colour, label=label, gid=_CURVE)
-    ax.fill_between(
-        table.index, table["lower"], table["upper"], color=colour, alpha=0.18, lw=0, gid=_BAND
-    )
-    return colour
+def _quantity(about: About, name: str, targets: Targets, scale: str, against: str) -> str:
+    """Of a contrast."""
+    quantity = readings.contrast_name(targets, scale)
+    if scale in _CONTRASTS and not targets.relative:
+        quantity = f"{_CONTRASTS[scale]} {targets.quantity[0].lower()}{targets.quantity[1:]}"
+    named = against[0].isalpha() or about.called(name) != name  # a label would make it too long
+    return f"{quantity}\n(against {against if named else f'{name} = {against}'})"
 
 
-def _key(ax: Axes, name: str, colour: str, alpha: float) -> None:
-    """A legend's entry for shaded areas, which stands for those of every curve."""
-    handles, labels = ax.get_legend_handles_labels()
-    if name in labels:
-        handles[labels.index(name)].set(color=colour)
-    else:
-        ax.fill([], [], color=colour, alpha=alpha, lw=0, label=name)
+def _against(reference: Any, lines: list[_Line]) -> str:
+    if not is_extreme(reference):
+        return f"{reference:.4g}"
+    noun = EXTREMES[reference].noun
+    where = f"the {noun}, {lines[0].reference:.3g}" if len(lines) == 1 else f"each curve's {noun}"
+    return f"{where}, {TAKEN_AS_KNOWN}"
 
 
-def _name_the_band(ax: Axes, alpha: float, simultaneous: bool) -> None:
-    name = f"{100 * (1 - alpha):g}% {'simultaneous' if simultaneous else 'pointwise'} band"
-    _key(ax, name, COLOURS[0] if len(_drawn(ax, _CURVE)) == 1 else GREY, 0.18)
-
-
-def _histogram(ax: Axes, sketch: Sketch, span: tuple[float, float], colour: str) -> None:
-    """Its height is a share of the axes', so it has no part in the scale."""
-    inside = np.flatnonzero((sketch.edges[1:] > span[0]) & (sketch.edges[:-1] < span[1]))
-    if len(inside):
-        ax.stairs(
-            _STRIP * sketch.counts[inside],
-            sketch.edges[inside[0] : inside[-1] + 2].clip(*span),
-            fill=True,
-            color=colour,
-            alpha=0.4,
-            lw=0,
-            zorder=0.5,
-            transform=ax.get_xaxis_transform(),
-        )
-        _key(ax, "Observed doses", GREY, 0.4)
-
-
-def _frame(ax: Axes, logged: bool, bounds: tuple[float, float], null: float | None) -> None:
-    """Leave room for the histogram, as far as the outcome's bounds allow."""
-    shapes = [each for each in ax.collections if each.get_gid() == _BAND]
-    corners = np.vstack([path.vertices for each in shapes for path in each.get_paths()])
-    heights = np.append(corners[:, 1], [] if null is None else null)
-    low, high = (np.log if logged else np.asarray)([heights.min(), heights.max()])
-    span = (high - low) or 1.0
-    ends = np.array([low - 1.5 * _STRIP * span, high + 0.08 * span])
-    if logged:
-        ax.set(yscale="log", ylim=np.exp(ends))
-        plain_logarithms(ax.yaxis, *np.exp(ends))
-    else:
-        ax.set_ylim(*ends.clip(min(bounds[0], low), max(bounds[1], high)))
-
-
-def _quantity(exposure: str, targets: Targets, scale: str | None, reference: float | None) -> str:
-    name = targets.quantity
-    if reference is None:
-        return name
-    kinds = {"difference": "Difference in", "ratio": "Ratio of", "odds_ratio": "Odds ratio for"}
-    name = name if targets.relative else f"{kinds[str(scale)]} {name[0].lower()}{name[1:]}"
-    return f"{name}\n(against {exposure} = {reference:.4g})"
-
-
-def _label(
-    result: Result, targets: Targets, key: tuple[Hashable, Hashable], label: str | None, held: str
-) -> str:
-    parts = [] if label is None else [label]
-    parts += [] if result.by is None else [f"{result.by} = {key[0]}"]
-    parts += [targets.legend.format(key[1])] if targets.legend else []
-    parts += [held] if held else []
-    return ", ".join(parts) or result.about.method.replace("_", " ").capitalize() + " estimate"
+def _print_tests(ax: Axes, fit: Fit, times: Any, asked: bool) -> None:
+    """Above the curve. Unless `asked` for, those that the fit does not allow are left out."""
+    about, found = fit._record.about, []
+    times = about.outcome.times_for_ratios(times)
+    for hypothesis, name in [*_TESTED.items()][: 1 + about.curved]:
+        try:
+            found.append(f"P for {name} {p_value(fit.test(hypothesis, times=times).pvalue)}")
+        except InputError:
+            if asked:
+                raise
+    if found:
+        place: dict[str, Any] = {"transform": ax.transAxes, "ha": "center", "va": "top"}
+        ax.text(0.5, 0.99, "\n".join(found), fontsize="small", gid=_TESTS, **place)
+        add_room_above(ax, 0.07)
 
 
 def _along(result: Result, exposure: str | None, doses: Any, at: Any) -> tuple[str, Any, Any]:
@@ -145,7 +103,9 @@ def _along(result: Result, exposure: str | None, doses: Any, at: Any) -> tuple[s
     return name, doses, at
 
 
-def _sections(one: Curves, name: str, at: Any, doses: Any) -> Iterator[tuple[str, Curves, Any]]:
+def _sections(
+    about: About, one: Curves, name: str, at: Any, doses: Any
+) -> Iterator[tuple[str, Curves, Any]]:
     """Each curve in that exposure: where it is held, in words; itself; and its supported doses."""
     (group,) = one.groups.values()
     if (region := group.region()) is None:
@@ -156,12 +116,43 @@ def _sections(one: Curves, name: str, at: Any, doses: Any) -> Iterator[tuple[str
         own = section(group, name, point)
         low, high = own.support()[0]
         held = (
-            in_words(region, point, at or point)
+            in_words(region, point, at or point, about.called)
             if at or len(point) == 1
             else "Others at their medians"
         )
         if len(inside := doses[(doses >= low) & (doses <= high)]):
             yield held, replace(one, groups={None: own}), inside
+
+
+def _with_reference(grid: np.ndarray, reference: float) -> np.ndarray:
+    """So that the band closes there."""
+    return np.append(grid, reference) if grid[-_DOSES:].min() < reference < grid.max() else grid
+
+
+def _draw(
+    ax: Axes, pen: Pen, lines: list[_Line], labels: list[str], sketches: dict[Hashable, Sketch]
+) -> tuple[float, float]:
+    """It returns the doses that they span."""
+    ends = [each.table.index[[0, -1]] for each in lines]
+    whole, first, shown = (np.min(ends), np.max(ends)), not drawn(ax, CURVE), set()
+    for (group, _, held, table, _), label in zip(lines, labels, strict=True):
+        share = sketches[group].zero_share
+        apart = share is not None and table.index[0] == 0 < table.index[-1]
+        rest = table[table.index > 0] if apart else table
+        colour = pen.line(ax, rest, label)
+        if apart:
+            zero, name = table.iloc[0], f"No dose ({share:.0%} of rows)"
+            ax.vlines(0, zero["lower"], zero["upper"], color=colour, gid=BAND)
+            ax.plot(
+                0, zero["estimate"], "o", color=colour, label=name * (first and len(lines) == 1)
+            )
+        if group not in shown:
+            shown.add(group)
+            span = whole if held else (rest.index[0], rest.index[-1])
+            histogram(
+                ax, sketches[group], span, colour if len(lines) == len(sketches) > 1 else GREY
+            )
+    return whole
 
 
 def curve(
@@ -178,6 +169,10 @@ def curve(
     measure: str | None = None,
     at: Any = None,
     exposure: str | None = None,
+    pvalues: bool | None = None,
+    color: Any = None,
+    linestyle: Any = None,
+    linewidth: float | None = None,
 ) -> Axes:
     """The dose-response curve and its band, above the exposure's distribution.
 
@@ -188,6 +183,7 @@ def curve(
         doses: By default they span the central 98% of the exposure.
         simultaneous: Whether the band covers the whole curve at once, or each dose by itself.
         reference: Draw the contrast with this dose instead. A `scale` alone takes the median.
+            "minimum" is each curve's nadir, which the band takes as known; "maximum" is its peak.
         scale: As in `Fit.contrast`. Ratios get a log axis.
         label: For the legend.
         times: With `measure`, as in `Fit.predict`. Without them Cox's model draws its hazard ratio,
@@ -195,6 +191,10 @@ def curve(
         at: With several variables, the others' values, such as {"age": [40, 60]}. One other takes
             a few by default, and more take their medians. Curves end with the joint support.
         exposure: Which of several runs along the axis. By default the first.
+        pvalues: Whether to print those for association and nonlinearity. By default a contrast has
+            them if it is alone on the axes, and the summary has them too.
+        color: A matplotlib colour, or a list with one for each curve. It, `linestyle` and
+            `linewidth` otherwise follow your matplotlib style.
 
     Returns:
         The matplotlib axes: `ax`, or new ones.
@@ -207,184 +207,63 @@ def curve(
         >>> jaxgps.plots.curve(fit).get_ylabel()
         'Mean gain'
     """
-    result, outcome = fit._record, fit._record.about.outcome
+    result, about, outcome = fit._record, fit._record.about, fit._record.about.outcome
     name, doses, at = _along(result, exposure, doses, at)
+    pen, lines = Pen(color, linestyle, linewidth), []
     sketches = {
         group: part.sketch if part.region is None else part.region.extents[name].sketch
         for group, part in result.parts.items()
     }
-    targets = outcome.targets(outcome.times_or_usual(times, measure is not None), measure, False)
+    times = outcome.times_or_usual(times, measure is not None)
+    targets = outcome.targets(times, measure, False)
     if reference is not None or scale is not None or targets.relative:
         scale = outcome.contrast_scale(scale, targets)
         middle = np.median([each.median for each in sketches.values()])
         reference = reference.get(name) if isinstance(reference, Mapping) else reference
-        reference = number_between("reference", middle if reference is None else reference)
-    tables = {}
+        if not is_extreme(reference):
+            reference = number_between("reference", middle if reference is None else reference)
+
+    def read(one: Curves, sketch: Sketch, grid: Any) -> tuple[pd.DataFrame, float | None]:
+        if scale is None:
+            return readings.predict(
+                one, grid, alpha, "normal", simultaneous, True
+            ).sort_index(), None
+        own = (
+            turning_point(one, sketch, reference, alpha).estimate
+            if is_extreme(reference)
+            else reference
+        )
+        grid = _with_reference(grid, own) if doses is None else grid
+        table = readings.contrast(one, (grid, own), scale, alpha, "normal", simultaneous, True)
+        return table.droplevel(1).sort_index(), own
+
     with warning_once():
         curves = all_curves(result, targets)
-        for group, level in itertools.product(sketches, targets.each):
-            grid = sketches[group].grid(_DOSES) if doses is None else doses
-            if doses is None and reference is not None and grid[-_DOSES] < reference < grid[-1]:
-                grid = np.append(grid, reference)  # where the band closes
-            for held, one, own in _sections(curves.of_group(group, level), name, at, grid):
+        for (group, sketch), level in itertools.product(sketches.items(), targets.each):
+            grid = sketch.grid(_DOSES) if doses is None else doses
+            for held, one, own in _sections(about, curves.of_group(group, level), name, at, grid):
                 with within(result.by, group):
-                    if reference is None:
-                        table = readings.predict(one, own, alpha, "normal", simultaneous, True)
-                    else:
-                        how = str(scale), alpha, "normal", simultaneous, True
-                        table = readings.contrast(one, (own, reference), *how).droplevel(1)
-                tables[group, level, held] = table.sort_index()
-    if not tables:
+                    lines.append(_Line(group, level, held, *read(one, sketch, own)))
+    if not lines:
         raise InputError("Hardly any row lies near those values. Use others, nearer the data.")
-    ax, shown = axes(ax), set()
-    ends = [each.index[[0, -1]] for each in tables.values()]
-    whole = np.min(ends), np.max(ends)
-    first = not _drawn(ax, _CURVE)
-    for (group, level, held), table in tables.items():
-        share = sketches[group].zero_share
-        apart = share is not None and table.index[0] == 0 < table.index[-1]
-        rest = table[table.index > 0] if apart else table
-        colour = _line(ax, rest, _label(result, targets, (group, level), label, held))
-        if apart:
-            zero, named = table.iloc[0], first and len(tables) == 1
-            ax.vlines(0, zero["lower"], zero["upper"], color=colour, gid=_BAND)
-            ax.plot(
-                0,
-                zero["estimate"],
-                "o",
-                color=colour,
-                label=f"No dose ({share:.0%} of rows)" * named,
-            )
-        if group not in shown:
-            shown.add(group)
-            own = len(tables) == len(sketches) > 1
-            span = (rest.index[0], rest.index[-1]) if not held else whole
-            _histogram(ax, sketches[group], span, colour if own else GREY)
-    if not result.about.variables:
-        shade_unsupported(ax.axvspan, (result.support, result.gaps), whole)
-    _name_the_band(ax, alpha, simultaneous)
-    null = None if reference is None else float(scale != "difference")
-    if null is not None:
-        ax.axhline(null, color=GREY, lw=0.8, zorder=0.6)
-    bounds = next(iter(curves.groups.values())).first.link.outcome_range
-    _frame(ax, null == 1, bounds if null is None else (-np.inf, np.inf), null)
-    ax.set(
-        xlabel=plain(name),
-        ylabel=plain(_quantity(name, targets, scale, reference)),
-    )
-    legend(ax)
-    return ax
-
-
-def survival(
-    fit: Fit,
-    *,
-    ax: Axes | None = None,
-    doses: Any = None,
-    times: Any = None,
-    alpha: float = 0.05,
-    label: str | None = None,
-) -> Axes:
-    """The share free of the event over time had everyone had each dose, with pointwise bands.
-
-    Args:
-        doses: By default the exposure's 5th, 50th and 95th percentiles.
-        times: By default round ones, while a twentieth of the rows are still followed.
-
-    Returns:
-        The matplotlib axes: `ax`, or new ones.
-
-    Raises:
-        InputError: The outcome is not a time to an event.
-
-    Examples:
-        >>> data = nhefs.assign(years=nhefs.yrdth.fillna(92) - 82)
-        >>> fit = jaxgps.fit(data, "Surv(years, death) ~ change", "change ~ age", method="naive")
-        >>> jaxgps.plots.survival(fit, doses=[-10, 0], times=[4, 8]).get_ylabel()
-        'Survival'
-    """
-    result = fit._record
-    sketches = [part.sketch for part in result.parts.values()]
-    if not sketches[0].times:
-        raise InputError("Survival curves need an outcome written as Surv(time, event).")
-    if doses is None:
-        doses = np.unique(
-            [
-                float(f"{v:.3g}")
-                for v in np.median(
-                    [[s.typical[0], np.median(s.typical), s.typical[-1]] for s in sketches], 0
-                )
-            ]
-        )
-    times = min((each.times for each in sketches), key=max) if times is None else times
-    table = fit.predict(doses, times=times, measure="survival", alpha=alpha)
     ax = axes(ax)
-    for key, part in table.groupby(level=list(range(table.index.nlevels - 1)), sort=False):
-        *group, dose = key if isinstance(key, tuple) else [key]
-        name = [*([] if label is None else [label]), *(f"{result.by} = {each}" for each in group)]
-        part = part.set_axis(part.index.get_level_values("time")).sort_index()
-        _line(ax, part, ", ".join([*name, f"{result.about.exposure} = {dose:g}"]))
-    _name_the_band(ax, alpha, False)
-    ax.set(
-        xlabel="Time",
-        ylabel="Survival",
-        ylim=(max(ax.get_ylim()[0], 0), min(ax.get_ylim()[1], 1.005)),
-    )
+    for earlier in drawn(ax, _TESTS):  # which would seem to be of this curve too
+        earlier.remove()
+    labels = [curve_label(result, targets, each[:2], label, each.held) for each in lines]
+    span = _draw(ax, pen, lines, labels, sketches)
+    if not about.variables:
+        shade_unsupported(ax.axvspan, (result.support, result.gaps), span)
+    name_the_band(ax, alpha, simultaneous)
+    if scale is None:
+        frame(ax, False, next(iter(curves.groups.values())).first.link.outcome_range, None)
+        quantity = targets.quantity
+    else:
+        ax.axhline(null := float(scale != "difference"), color=GREY, lw=0.8, zorder=0.6)
+        frame(ax, null == 1, (-np.inf, np.inf), null)
+        quantity = _quantity(about, name, targets, scale, _against(reference, lines))
+    usual = scale is not None and len(drawn(ax, CURVE)) == 1 and about.quick_tests
+    if usual if pvalues is None else pvalues:
+        _print_tests(ax, fit, times, bool(pvalues))
+    ax.set(xlabel=plain(about.called(name)), ylabel=plain(wrapped(quantity)))
     legend(ax)
     return ax
-
-
-def shift(
-    fit: Fit,
-    *,
-    ax: Axes | None = None,
-    delta: Any = None,
-    factor: Any = None,
-    at_most: Any = None,
-    at_least: Any = None,
-    scale: str | None = None,
-    times: Any = None,
-    measure: str | None = None,
-    alpha: float = 0.05,
-    label: str | None = None,
-) -> Axes:
-    """`Fit.shift` against a list of limits, deltas or factors, with pointwise intervals.
-
-    Returns:
-        The matplotlib axes: `ax`, or new ones.
-
-    Raises:
-        InputError: As for `Fit.shift`, or not exactly one list was given.
-
-    Examples:
-        >>> fit = jaxgps.fit(nhefs, "gain ~ s(change)", "change ~ sex + age + wt71")
-        >>> jaxgps.plots.shift(fit, at_most=[0, 5, 10]).get_xlabel()
-        'Upper limit on change'
-    """
-    result, outcome = fit._record, fit._record.about.outcome
-    rules = {"delta": delta, "factor": factor, "at_most": at_most, "at_least": at_least}
-    rules = {name: values for name, values in rules.items() if values is not None}
-    if len(rules) != 1 or len(lists := _lists_in(*rules.values())) != 1:
-        raise InputError("Give one list to plot against, as in at_most=[8, 9, 10].")
-    targets = outcome.targets(times := outcome.times_or_usual(times), measure)
-    table = fit.shift(**rules, scale=scale, times=times, measure=measure, alpha=alpha)
-    ax, (kind,), (moved,) = axes(ax), rules, lists
-    for group, level in itertools.product(result.parts, targets.each):
-        own = table if result.by is None else table.xs(group, level=0)
-        own = own if targets.axis is None else own.xs(level, level=targets.axis)
-        _line(ax, own.sort_index(), _label(result, targets, (group, level), label, ""))
-    _name_the_band(ax, alpha, False)
-    if scale != "mean":
-        ax.axhline(float(scale == "ratio"), color=GREY, lw=0.8, zorder=0.6)
-    quantity = targets.quantity[0].lower() + targets.quantity[1:]
-    ax.set(
-        xlabel=plain(_POLICIES[kind].format(moved or " and ".join(result.about.exposures))),
-        ylabel=plain(_UNDER_A_POLICY[scale or "difference"].format(quantity)),
-    )
-    legend(ax)
-    return ax
-
-
-def _lists_in(given: Any) -> list[str]:
-    """The exposures that it names, or one blank."""
-    return list(given) if isinstance(given, Mapping) else [""]

@@ -49,6 +49,7 @@ def forest(table: pd.DataFrame, term: str | None = None, *, ax: Axes | None = No
     # The long labels leave the axes narrow.
     ax.locator_params(axis="x", nbins=5 if width(ax) > 4.5 else 3, steps=[1, 2, 5, 10])
     level = f" ({100 * (1 - table.attrs['alpha']):g}% interval)" if "alpha" in table.attrs else ""
-    outcome = f" on {table.attrs['outcome']}" if "outcome" in table.attrs else ""
+    called, name = table.attrs.get("labels", {}), table.attrs.get("outcome")
+    term, outcome = called.get(term, term), f" on {called.get(name, name)}" if name else ""
     ax.set(xlabel=plain(f"Coefficient of {term}{outcome}{level}"), ylim=(len(rows) - 0.5, -0.5))
     return ax

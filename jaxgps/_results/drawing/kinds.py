@@ -7,7 +7,9 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from jaxgps._errors import InputError, one_of, suggestion
-from jaxgps._results.drawing.curves import curve, shift, survival
+from jaxgps._results.drawing.curves import curve
+from jaxgps._results.drawing.over_time import survival
+from jaxgps._results.drawing.policies import shift
 from jaxgps._results.drawing.rows import balance, overlap, weights
 from jaxgps._results.drawing.surface import contour
 

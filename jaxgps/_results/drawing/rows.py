@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from dataclasses import replace
 from typing import TYPE_CHECKING, cast
 
@@ -18,6 +17,7 @@ from jaxgps._results.drawing.style import (
     GREEN,
     GREY,
     ORANGE,
+    add_room_above,
     axes,
     legend,
     plain,
@@ -34,6 +34,8 @@ if TYPE_CHECKING:
     from jaxgps._results.fit import Fit
 
 _MOST_COVARIATES = 40  # as many as a page holds
+_MOST_TRACED = 8  # beyond which lines along the dose make a tangle
+_LONG_TAIL = 20  # times the median, from which the largest amount asks for a log axis
 
 
 def _legend_above(ax: Axes) -> None:
@@ -44,8 +46,7 @@ def _legend_above(ax: Axes) -> None:
         if (box := cast("Artist", ax.get_legend()).get_window_extent()).width <= ax.bbox.width:
             break
     share = min(box.height / ax.bbox.height + 0.02, 0.5)
-    low, high = ax.get_ylim()
-    ax.set_ylim(low, low + (high - low) / (1 - share))
+    add_room_above(ax, share / (1 - share))
 
 
 def _of_exposure(fit: Fit, exposure: str | None) -> Fitted:
@@ -60,17 +61,30 @@ def _of_exposure(fit: Fit, exposure: str | None) -> Fitted:
     return replace(whole, analyses=tuple(replace(v, study=alone(v.study, name)) for v in analyses))
 
 
-def _as_level(column: str) -> str:
-    """From "C(region)[T.west]" to "region = west". Any other column keeps its name."""
-    found = re.fullmatch(r"(?:C\(([^(),]+)(?:,[^:]*)?\)|([^():\[]+))\[(?:T\.)?([^:]*)\]", column)
-    return f"{found[1] or found[2]} = {found[3]}" if found else column
+def balance_height(covariates: int) -> float:
+    """Of the figure, in inches."""
+    return 1.9 + min(covariates, _MOST_COVARIATES) * (0.34 if covariates <= _MOST_TRACED else 0.2)
+
+
+def _means_by_dose(ax: Axes, gaps: np.ndarray, stage: str) -> None:
+    """`gaps` is covariates × bands of dose. Many covariates leave room for only their range."""
+    places = np.arange(len(gaps))
+    if len(gaps) > _MOST_TRACED:
+        label = f"{stage} means by dose, lowest to highest"
+        ax.hlines(places, gaps.min(1), gaps.max(1), color=GREEN, lw=3, alpha=0.5, label=label)
+        return
+    heights = places[:, None] + np.linspace(-0.33, 0.33, gaps.shape[1])
+    apart = np.full((len(gaps), 1), np.nan)
+    x, y = (np.hstack([each, apart]).ravel() for each in (gaps, heights))
+    ax.plot(x, y, ".-", color=GREEN, lw=0.9, ms=4, label=f"{stage} mean by dose (rising upwards)")
 
 
 def balance(fit: Fit, *, ax: Axes | None = None, exposure: str | None = None) -> Axes:
     """Each covariate's correlation with the exposure, and its adjusted mean along the dose.
 
-    The means are standard deviations from the overall mean, with the lowest doses at the bottom.
-    Of several exposures it shows one `exposure`, by default the first.
+    The means are standard deviations from the overall mean, with the lowest doses at the bottom;
+    over eight covariates, only their range is drawn. Of several exposures it shows one `exposure`,
+    by default the first.
 
     Returns:
         The matplotlib axes: `ax`, or new ones.
@@ -92,19 +106,12 @@ def balance(fit: Fit, *, ax: Axes | None = None, exposure: str | None = None) ->
     gaps = (means[:, :-2] - means[:, -2:-1]) / means[:, -1:].clip(1e-300)
     worst = np.argsort(np.abs(np.column_stack([table, gaps])).max(1))[-_MOST_COVARIATES:]
     table, gaps = table.iloc[worst], gaps[worst]
-    ax, places = axes(ax, 1.9 + 0.34 * len(table)), np.arange(len(table))
-    heights = places[:, None] + np.linspace(-0.33, 0.33, gaps.shape[1])
-    apart = np.full((len(table), 1), np.nan)
-    stage = "Adjusted" if "after" in table else "Unadjusted"
-    ax.plot(
-        np.hstack([gaps, apart]).ravel(),
-        np.hstack([heights, apart]).ravel(),
-        ".-",
-        color=GREEN,
-        lw=0.9,
-        ms=4,
-        label=f"{stage} mean by dose (rising upwards)",
+    ax, places, about = (
+        axes(ax, balance_height(len(table))),
+        np.arange(len(table)),
+        fit._record.about,
     )
+    _means_by_dose(ax, gaps, stage := "Adjusted" if "after" in table else "Unadjusted")
     ax.axvspan(-0.1, 0.1, color=GREY, alpha=0.12, lw=0, label="Within ±0.1")
     ax.axvline(0, color=GREY, lw=0.8)
     ax.plot(
@@ -124,9 +131,9 @@ def balance(fit: Fit, *, ax: Axes | None = None, exposure: str | None = None) ->
         for part, marker in (("any dose", "1"), ("amount", "2")):
             values = by_part.loc[part].iloc[:, -1].reindex(table.index)
             ax.plot(values, places, marker, color="black", ms=8, label=f"{stage}, with {part}")
-    ax.set_yticks(places, [plain(_as_level(name)) for name in table.index])
-    measure = f"Correlation with {analysis.study.exposure}, or SDs from the overall mean"
-    measure = measure if width(ax) > 4.5 else measure.replace(", or", ",\nor")
+    ax.set_yticks(places, [plain(about.column(name)) for name in table.index])
+    measure = f"Correlation with {about.called(analysis.study.exposure)},"
+    measure += "\n "[width(ax) > 4.5 and len(measure) < 30] + "or SDs from the overall mean"
     ax.set(xlabel=plain(measure), ylim=(-0.7, len(table) - 0.3))
     _legend_above(ax)
     return ax
@@ -155,7 +162,7 @@ def weights(fit: Fit, *, ax: Axes | None = None) -> Axes:
     shown = pd.Series(values).where(values > 1e-300)
     ax.plot(study.dose, shown, ".", color=BLUE, alpha=0.4, mew=0, rasterized=study.n > 5000)
     ax.axhline(1, color=GREY, lw=0.8)
-    ax.set(xlabel=plain(study.exposure), ylabel="Weight", yscale="log")
+    ax.set(xlabel=plain(fit._record.about.called(study.exposure)), ylabel="Weight", yscale="log")
     plain_logarithms(ax.yaxis, shown.min(), shown.max())
     ax.set_title(
         f"Effective sample size {found.effective_sample_size:,.0f} of {study.people():,}; "
@@ -168,6 +175,7 @@ def weights(fit: Fit, *, ax: Axes | None = None) -> Axes:
 def overlap(fit: Fit, *, ax: Axes | None = None, exposure: str | None = None) -> Axes:
     """The exposure's range, quartiles and median in each stratum, or tenth, of its score.
 
+    With a heap at zero those are of the amounts, and each group's share of zeros is written above.
     Of several exposures it shows one `exposure`, by default the first.
 
     Returns:
@@ -192,14 +200,24 @@ def overlap(fit: Fit, *, ax: Axes | None = None, exposure: str | None = None) ->
         cuts = np.unique(np.quantile(score, np.arange(1, 10) / 10, method="lower"))
         group, strata = "Tenth" if len(cuts) == 9 else "Group", np.searchsorted(cuts, score)
     ax = axes(ax)
-    table = pd.Series(study.dose).groupby(strata + 1).describe()
+    doses = pd.Series(study.dose)
+    amounts = doses.where(doses > 0) if study.heap_at_zero else doses
+    table = amounts.groupby(strata + 1).describe()
     ax.vlines(table.index, table["min"], table["max"], color=GREY, lw=0.8, label="Range")
     thick = min(6, 150 / len(table))
     ax.vlines(table.index, table["25%"], table["75%"], color=BLUE, lw=thick, label="Middle half")
     ax.plot(table.index, table["50%"], "o", color="black", mfc="white", ms=thick, label="Median")
     support = analysis.support[:2], analysis.support.gaps
-    shade_unsupported(ax.axhspan, support, (study.dose.min(), study.dose.max()))
+    shade_unsupported(ax.axhspan, support, (amounts.min(), amounts.max()))
     ax.locator_params(axis="x", integer=True)
-    ax.set(xlabel=f"{group} of the propensity score", ylabel=plain(study.exposure))
+    name = fit._record.about.called(study.exposure) + ", where above zero" * study.heap_at_zero
+    ax.set(xlabel=f"{group} of the propensity score", ylabel=plain(name))
+    if amounts.min() > 0 and amounts.max() > _LONG_TAIL * amounts.median():
+        ax.set_yscale("log")
+        plain_logarithms(ax.yaxis, amounts.min(), amounts.max())
+    if study.heap_at_zero:
+        zeros = (doses == 0).groupby(strata + 1).mean().iloc[:: 1 + len(table) // 16]
+        above = ax.secondary_xaxis("top", xlabel="Share with a dose of zero")
+        above.set_ticks(zeros.index, [f"{share:.0%}" for share in zeros], fontsize="small")
     _legend_above(ax)
     return ax

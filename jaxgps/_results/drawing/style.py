@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Callable
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
 # Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 BLUE, ORANGE, GREEN, GREY = *COLOURS[:3], "#777777"
+_LONGEST_LABEL = 52  # characters on a line
 _OUTSIDE = "Outside the support"
 
 
@@ -45,6 +47,11 @@ def plain(text: object) -> str:
     return str(text).replace("$", r"\$")
 
 
+def wrapped(label: str) -> str:
+    """So that it fits beside axes of the usual height."""
+    return "\n".join(textwrap.fill(line, _LONGEST_LABEL) for line in label.splitlines())
+
+
 def shade_unsupported(
     shade: Callable[..., object], support: Extent, span: tuple[float, float]
 ) -> None:
@@ -54,6 +61,13 @@ def shade_unsupported(
         named = number or _OUTSIDE in shade.__self__.get_legend_handles_labels()[1]  # type: ignore[attr-defined]
         label = None if named else _OUTSIDE
         shade(*ends, facecolor="none", edgecolor="0.82", hatch="///", lw=0, zorder=0, label=label)
+
+
+def add_room_above(ax: Axes, share: float) -> None:
+    """Of the height that is in use, on any scale."""
+    scale = ax.yaxis.get_transform()
+    low, high = scale.transform(ax.get_ylim())
+    ax.set_ylim(*scale.inverted().transform([low, high + share * (high - low)]))
 
 
 def width(ax: Axes) -> float:

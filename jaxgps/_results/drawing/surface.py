@@ -82,8 +82,8 @@ def contour(
                 "reference", sketches[x].median if reference is None else reference
             )
             table = readings.contrast(curves, (points, {x: usual}), scale, 0.05, marked=True)
-            kind = quantity if targets.relative else scale.replace("_", " ").capitalize()
-            quantity = f"{kind} against {x} = {usual:.4g}"
+            kind = readings.contrast_name(targets, scale)
+            quantity = f"{kind}\nagainst {result.about.called(x)} = {usual:.4g}"
         else:
             table = readings.predict(curves, points, 0.05, marked=True)
     heights[inside], ax = table["estimate"], axes(ax, 4.6)
@@ -97,6 +97,6 @@ def contour(
     ax.figure.colorbar(
         filled, ax=ax, label=plain(quantity + targets.mention.format(label) * bool(targets.legend))
     )
-    ax.set(xlabel=plain(x), ylabel=plain(y))
+    ax.set(xlabel=plain(result.about.called(x)), ylabel=plain(result.about.called(y)))
     ax.set_title("Blank where hardly anyone had those values together", fontsize="small")
     return ax

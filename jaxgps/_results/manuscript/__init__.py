@@ -1,0 +1,1 @@
+"""What goes into a paper: the two tables, the methods paragraph, and the report that holds them."""

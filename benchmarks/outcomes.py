@@ -47,6 +47,21 @@ def crossing(r: np.random.Generator, t: np.ndarray, risk: np.ndarray) -> dict[st
     return censored(times, np.ceil(50 * r.exponential(2 / np.exp(risk + 0.2 * t))) / 50)
 
 
+def _hazards(t: np.ndarray, risk: np.ndarray) -> np.ndarray:
+    """The dose raises both, the first by so much that it lowers the risk of the second."""
+    return np.exp([-0.7 + 0.9 * np.maximum(t, 0) + risk / 2, -0.9 + 0.1 * t + risk])
+
+
+def competing(r: np.random.Generator, t: np.ndarray, risk: np.ndarray) -> dict[str, Any]:
+    times = np.vstack([r.exponential(3 / np.exp(risk)), r.exponential(1 / _hazards(t, risk))])
+    return {"time": times.min(0), "y": times.argmin(0)}
+
+
+def _incidence(t: np.ndarray, risk: np.ndarray) -> np.ndarray:
+    hazards = _hazards(t, risk)
+    return -np.expm1(-hazards.sum(0)) * hazards[1] / hazards.sum(0)
+
+
 def _unordered(t: np.ndarray, risk: np.ndarray) -> np.ndarray:
     return np.outer(0.4 * t + risk, [0, -0.5, 1]) + np.outer(t, [0, 0.3, 0])
 
@@ -73,6 +88,9 @@ DESIGNS = {
         ("naive", "flexible"),
         {},
         BY_ONE,
+    ),
+    "competing risks": Design(
+        competing, _incidence, "Surv(time, y)", ("naive", "flexible"), {"censored": 0}, BY_ONE
     ),
     "ordinal": Design(
         lambda r, t, risk: {

@@ -72,6 +72,28 @@ SHIFTS = [
 ]
 
 
+QUARTILES = EVERYONE.t.quantile([0.25, 0.5, 0.75])
+CAPPED = [
+    [mean(EVERYONE, EVERYONE.t.clip(upper=limit)).mean() for limit in (*QUARTILES, np.inf)]
+    for mean in (_valley, _risk)
+]
+FLOORED = _risk(EVERYONE, EVERYONE.t.clip(lower=QUARTILES[0.5])).mean()
+
+
+def limits(smooth: jaxgps.Fit, risk: jaxgps.Fit) -> dict[str, bool]:
+    changes, shares = (
+        smooth.shift(at_most=QUARTILES),
+        risk.shift(at_most=QUARTILES, scale="attributable"),
+    )
+    (*means, mean), (*risks, now), found = *CAPPED, {}
+    for j, name in enumerate(["lower quartile", "median", "upper quartile"]):
+        found[f"cap at the {name}; s(t)"] = _covers(changes.iloc[[j]], means[j] - mean)
+        share = _covers(shares.iloc[[j]], 1 - risks[j] / now)
+        found[f"fraction attributable to doses above the {name}; s(t), a risk"] = share
+    floored = risk.shift(at_least=QUARTILES[0.5], scale="mean")
+    return found | {"mean under a floor at the median; s(t), a risk": _covers(floored, FLOORED)}
+
+
 def intervals(seed: int) -> dict[str, bool]:
     d = people(seed)
     smooth = _fit(d, _valley(d, d.t) + d.e, SMOOTH)
@@ -82,6 +104,7 @@ def intervals(seed: int) -> dict[str, bool]:
         "shift by 0.5; s(t)": _covers(smooth.shift(0.5), SHIFTS[0]),
         "shift by a factor of 0.8; s(t)": _covers(smooth.shift(factor=0.8), SHIFTS[1]),
         "shift by 0.5; s(t), a risk": _covers(risk.shift(0.5), SHIFTS[2]),
+        **limits(smooth, risk),
         "between groups that share 50 clusters; stratified": _covers(sites.between(1, 0, 1), 0.5),
     }
 

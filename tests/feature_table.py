@@ -47,12 +47,16 @@ def cohort(n=900):
         "seen": rng.logistic(size=n) < 1.7 + 0.4 * a,
         "dosed": rng.logistic(size=n) < 1.2 + 0.3 * a,
         "noise": rng.normal(size=n),
+        "u": np.exp(0.3 * (0.2 * a + 0.1 * (t - 3) + rng.normal(size=n))),
+        "status": (time < end) * (1 + (rng.logistic(size=n) < 0.3 * (t - 3))),
+        "k": rng.integers(1, 4, n),
     }
+    columns |= {"sick": rng.binomial(3, 1 / (1 + np.exp(1 - risk)))}
     return pd.DataFrame({"a": a, "b": b, "c": c, "t": t} | columns)
 
 
 def _with_dropout(data):
-    outcomes = ["y", "ill", "count", "cost", "grade", "kind", "time", "died"]
+    outcomes = ["y", "ill", "count", "cost", "grade", "kind", "time", "died", "status"]
     return data.assign(**{name: data[name].where(data.seen) for name in outcomes})
 
 
@@ -68,11 +72,26 @@ def _split(data):
     return pd.concat([data[long].assign(start=1.0), early])
 
 
+def _dated(data):
+    entered = pd.Timestamp("2001-01-01") + pd.to_timedelta(data.k, "D")
+    return data.assign(entered=entered, left=entered + pd.to_timedelta(data.time, "D"))
+
+
+REPLICATES = [f"w{j}" for j in range(8)]
+
+
+def _replicated(data):
+    """Fay's weights, by the signs of the sites' numbers."""
+    signs = np.sign(np.sin(np.outer(data.site.str[5:].astype(int) + 1, np.arange(1, 9) ** 0.5)))
+    return data.assign(**dict(zip(REPLICATES, data.s.to_numpy() * (1 + signs.T / 2), strict=True)))
+
+
 class Feature(NamedTuple):
     meaning: str
     options: dict
     prepare: Callable = lambda data: data
     left: str = ""  # an outcome's side of the formula
+    beside: str = ""  # the curve's second variable
 
 
 def _method(name, meaning):
@@ -116,13 +135,40 @@ OUTCOMES = {
         _split,
         "Surv(start, time, died)",
     ),
+    "censored": Feature(
+        "Each competing cause's cumulative incidence by a time. As for any `Surv()`, a difference "
+        "of dates is in days",
+        {"censored": 0},
+        _dated,
+        "Surv(left - entered, status)",
+    ),
+    "cbind()": Feature(
+        "The risk, from counts of successes and failures", {}, left="cbind(sick, 3 - sick)"
+    ),
 }
+TIMED = {"Surv()", "censored"}
 _RESAMPLES = {"replicates": 12, "seed": 1, "progress": False}
 OPTIONS = {
     "sample_weights": Feature(
         "A row stands for so many people in every model, quantile and diagnostic. Only ratios "
         "count, and standard errors and tuning go by the rows",
         {"sample_weights": "s"},
+    ),
+    "frequency_weights": Feature(
+        "A row is so many people, in standard errors and tuning too", {"frequency_weights": "k"}
+    ),
+    "replicate_weights": Feature(
+        "The variance is the spread of refits under each of a survey's columns of weights",
+        {"sample_weights": "s", "replicate_weights": REPLICATES, "replicate_scale": 0.5},
+        _replicated,
+    ),
+    "s(t, age)": Feature(
+        "Or `t * age`: the curve among people of each value of a covariate", {}, beside="c"
+    ),
+    "s(a, b)": Feature(
+        "Or `a * b`: several exposures set together. Any method that takes them has `shift`",
+        {},
+        beside="u",
     ),
     "cluster": Feature(
         "Changes the variance, the resamples and what is tuned by them; never merges rows",
@@ -193,10 +239,11 @@ FEATURES = METHODS | OUTCOMES | OPTIONS
 PURE = {*METHODS, *OUTCOMES, *OPTIONS} - {
     *("flexible", "ordinal", "multinomial", "Surv()", "design_strata", "subset", "dropout", "by"),
     *("imputations", "common_support", "bootstrap", "full_bootstrap", "learners"),
-    *("sample_weights", "weights"),  # its weights are counts
+    *("censored", "cbind()", "replicate_weights", "s(t, age)", "s(a, b)"),
+    *("sample_weights", "frequency_weights", "weights"),  # its own weights are counts
 }
 # Arguments of `fit` that change no number.
-INERT = {"check": True, "device": "cpu"}
+INERT = {"check": True, "device": "cpu", "labels": {"t": "Dose, mg", "a": "Age"}}
 
 DOSES, TIME = np.array([2.5, 3.5]), 3.0
 
@@ -208,11 +255,19 @@ class Reading(NamedTuple):
     needs_rows: bool = False
 
 
+def _points(result, doses):
+    return {"t": doses} | {each.name: 0.9 for each in result._record.about.variables[1:]}
+
+
+def _pair(result, unit):
+    several = result._record.about.variables
+    return [_points(result, each) if several else each for each in unit * DOSES]
+
+
 def _tested(result, unit, **times):
     times = times if result.method == "flexible" else {}  # Cox's hazard ratio has no time
-    tests = [
-        result.test(each, **times) for each in ["flat", "parallel"][: 1 + hasattr(result, "groups")]
-    ]
+    several = hasattr(result, "groups") or bool(result._record.about.variables)
+    tests = [result.test(each, **times) for each in ["flat", "parallel"][: 1 + several]]
     return pd.DataFrame({"pvalue": [each.pvalue for each in tests]})
 
 
@@ -227,7 +282,8 @@ def _each_group(found, read):
 def _unmeasured(result, unit, **times):
     labels = result.predict(unit * 3, **times).index.to_frame()
     category = [v for v in ("g1", "h1", "car", "1 car") if (labels == v).any(axis=None)]
-    found = result.unmeasured(*unit * DOSES, category=next(iter(category), None), **times)
+    category += [1] * ("cause" in labels)
+    found = result.unmeasured(*_pair(result, unit), category=next(iter(category), None), **times)
     return _each_group(found, lambda each: pd.DataFrame({"e_value": [each.e_value]}))
 
 
@@ -237,14 +293,16 @@ def _diagnosed(result, unit, **times):
 
 READINGS = {
     "predict": Reading(
-        "Had everyone had the dose", lambda r, unit, **at: r.predict(unit * DOSES, **at)
+        "Had everyone had the dose", lambda r, unit, **at: r.predict(_points(r, unit * DOSES), **at)
     ),
     "contrast": Reading(
         "Between two such means, in the same people",
-        lambda r, unit, **at: r.contrast(*unit * DOSES, scale="difference", **at),
+        lambda r, unit, **at: r.contrast(*_pair(r, unit), scale="difference", **at),
         ("between",),
     ),
-    "slope": Reading("Of that mean in the dose", lambda r, unit, **at: r.slope(unit * DOSES, **at)),
+    "slope": Reading(
+        "Of that mean in the dose", lambda r, unit, **at: r.slope(_points(r, unit * DOSES), **at)
+    ),
     "minimum": Reading(
         "The dose with the least mean",
         lambda r, unit, **at: r.minimum(unit * DOSES, **at),
@@ -256,13 +314,19 @@ READINGS = {
         lambda r, unit, **at: r.shift(factor=0.9, **at),
         needs_rows=True,
     ),
+    "at_most": Reading(
+        "The same under a cap, a floor or a function; as a difference, ratio or attributable "
+        "fraction",
+        lambda r, unit, **at: r.shift(at_most={"t": 3.5 * unit}, scale="attributable", **at),
+        needs_rows=True,
+    ),
     "unmeasured": Reading("How much hidden confounding a contrast bears", _unmeasured, (), True),
     "diagnostics": Reading(
         "Balance and overlap in the population", _diagnosed, ("support",), needs_rows=True
     ),
 }
 # Members that show or keep those readings, and those that describe the fit itself.
-OUTPUTS = ("summary", "plot", "report", "save")
+OUTPUTS = ("summary", "plot", "table", "baseline", "report", "save")
 FACTS = [
     "params",
     "bse",
@@ -302,10 +366,22 @@ def _only_with(feature, *methods):
     }
 
 
+def _refusals(firsts, seconds, message, cure=""):
+    return dict.fromkeys(itertools.product(firsts, seconds), Refusal(message, cure))
+
+
 _WITH_GPS = "weighted", "stratified", "adjusted", "doubly_robust"
 _POOLED = "pooled_linearized", "pooled_model"
 _VARIANCES = "bootstrap", "full_bootstrap", "sandwich", *_POOLED
-_UNEQUAL_ROWS = "cluster", "sample_weights", "design_strata", "dropout", "two_part"
+_JOINT = "s(t, age)", "s(a, b)"
+_UNEQUAL_ROWS = (
+    "cluster",
+    "sample_weights",
+    "replicate_weights",
+    "design_strata",
+    "dropout",
+    "two_part",
+)
 # An empty cure is to leave the first of the pair out.
 REFUSED = {
     **_only_with("density", *_WITH_GPS),
@@ -324,32 +400,34 @@ REFUSED = {
     **_only_with("learners", "flexible"),
     **_only_with("full_bootstrap", "flexible"),
     **_only_with("shift", "flexible"),
-    **{(m, "Surv()"): Refusal("'balanced'", "balanced") for m in ("adjusted", "doubly_robust")},
-    **{
-        pair: Refusal("Leave one out", "")
-        for pair in itertools.product(("density", "two_part"), ("weights", "score"))
-    },
+    **_only_with("at_most", "flexible"),
+    **_refusals(("adjusted", "doubly_robust"), sorted(TIMED), "'balanced'", "balanced"),
+    **_refusals(("stratified", "adjusted"), _JOINT, "'weighted'", "weighted"),
+    **_refusals(["learners"], _JOINT, "Leave"),
+    **_refusals(["two_part"], ["s(a, b)"], "is for one exposure"),
+    **_refusals(["dropout"], ["cbind()"], "counted by frequency_weights"),
+    **_refusals(("cluster", "design_strata"), ["replicate_weights"], "Leave one out"),
+    **_refusals(("bootstrap", "full_bootstrap"), ["replicate_weights"], "Leave variance out"),
+    **_refusals(("leverage_correction", "bandwidth"), ["replicate_weights"], "Leave it out"),
+    **_refusals(("density", "two_part"), ("weights", "score"), "Leave one out"),
     **{
         pair: Refusal("Leave it out", "")
         for pair in itertools.product(("leverage_correction", "bandwidth"), _VARIANCES)
         if pair[1] != "full_bootstrap" and pair != ("bandwidth", "sandwich")
     },
-    **{
-        pair: Refusal("Choose from 'linearized'", "")
-        for pair in [
-            *itertools.product(_POOLED, _UNEQUAL_ROWS),
-            *itertools.product(["pooled_model"], ("link", "gamma", "Surv()")),
-        ]
-    },
+    **_refusals(_POOLED, _UNEQUAL_ROWS, "Choose from '(linearized|replicate)'"),
+    **_refusals(["pooled_model"], ("link", "gamma", *sorted(TIMED)), "Choose from 'linearized'"),
 }
 # Values of one argument.
-_ALTERNATIVES = [("density", "two_part"), *itertools.combinations(_VARIANCES, 2)]
+_ALTERNATIVES = [("density", "two_part"), _JOINT, *itertools.combinations(_VARIANCES, 2)]
 _MOST_OPTIONS = 5  # in a case; more would leave too few rows to fit
 
 
+_BARRED = {*REFUSED, *_ALTERNATIVES}
+
+
 def is_allowed(case):
-    barred = {*REFUSED, *_ALTERNATIVES}
-    return not any(pair in barred for pair in itertools.permutations(case, 2))
+    return not any(pair in _BARRED for pair in itertools.permutations(case, 2))
 
 
 def possible_pairs(among=FEATURES):

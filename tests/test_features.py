@@ -3,6 +3,7 @@
 import inspect
 import itertools
 import pickle
+import re
 
 import feature_table as table
 import numpy as np
@@ -13,6 +14,7 @@ from numpy.testing import assert_allclose
 from samples import quietly
 
 import jaxgps
+from jaxgps._data import counts
 from jaxgps._methods import registry
 from jaxgps._outcomes import registry as outcomes
 
@@ -21,10 +23,12 @@ CASES, COHORT = table.covering_cases(), table.cohort(500)
 RENAMED = {"bus": "2 bus", "car": "1 car", "foot": "0 foot", "f": "woman", "m": "man"}
 RENAMED |= {"g1": "h1", "g2": "h2", "g3": "h3", "m0": "second", "m1": "first"}
 DOSE_UNIT, TIME_UNIT, OUTCOME_UNIT = 8.0, 365.25, 50.0
+EXPOSURES = {"t": "t ~ a + b", "c": "t ~ a + b + c", "u": "t + u ~ a + b"}
 
 
 @pytest.fixture(autouse=True)
-def _no_cautions():
+def _no_cautions(monkeypatch):
+    monkeypatch.setattr(counts, "MOST_STAND_INS", 1)  # so that the counts stay in their rows
     with quietly():
         yield
 
@@ -35,9 +39,11 @@ def fitted(case, data=COHORT, before=None, after=None, **changes):
     for name in sorted(case, key=lambda name: name in OUTCOMES):
         data, options = FEATURES[name].prepare(data), options | FEATURES[name].options
     left = "".join(FEATURES[name].left for name in case)
-    right = changes.pop("right", "s(t)" if "flexible" in case else "t")
+    names = ["t", *filter(None, (FEATURES[name].beside for name in case))]
+    usual = f"s({', '.join(names)})" if "flexible" in case else " * ".join(names)
+    right, exposure = changes.pop("right", usual), EXPOSURES[names[-1]]
     data, options = data if after is None else after(data), options | {"check": False} | changes
-    return jaxgps.fit(data, f"{left} ~ {right}", "t ~ a + b", **options)
+    return jaxgps.fit(data, f"{left} ~ {right}", exposure, **options)
 
 
 def cases_read_in_full():
@@ -61,8 +67,12 @@ def readable(case):
     return [name for name in names if table.is_allowed([*case, name])]
 
 
+def when(case, unit=1.0):
+    return {"times": unit * TIME} if table.TIMED & set(case) else {}
+
+
 def read(result, case, name="predict", dose=1.0, time=1.0):
-    found = READINGS[name].ask(result, dose, **({"times": time * TIME} if "Surv()" in case else {}))
+    found = READINGS[name].ask(result, dose, **when(case, time))
     if resampled(case):  # another order of the clusters draws other resamples
         found = found.drop(columns=["se", "lower", "upper", "pvalue"], errors="ignore")
     return found.select_dtypes("number")
@@ -81,6 +91,10 @@ def respelled(data):
     data = data.sample(frac=1, random_state=0).reset_index(drop=True)
     for name in data.columns.intersection(["kind", "sex", "copy"]):
         data[name] = data[name].map(RENAMED)
+    for name in data.columns.intersection(table.REPLICATES):
+        data[name] *= 1e3
+    if "left" in data:
+        data["left"] = data.entered + (data.left - data.entered) * TIME_UNIT
     return data.assign(
         grade=data.grade.map(RENAMED, na_action="ignore"),
         site=data.site.str[::-1],
@@ -117,7 +131,11 @@ def check_spelling(case, result, answers):
     units = {"predict": size, "contrast": size, "shift": size, "slope": size / DOSE_UNIT}
     for name, expected in answers.items():
         found = read(other, case, name, DOSE_UNIT, TIME_UNIT)
-        scaled = found.columns.intersection(["estimate", "se", "lower", "upper"])
+        scaled = found.columns.intersection(
+            ["estimate", "se", "lower", "upper", "from t", "from u"]
+        )
+        if name == "slope" and "exposure" in found.index.names:  # the other keeps its unit
+            found.loc[found.index.get_level_values("exposure") == "u"] /= DOSE_UNIT
         found[scaled] /= (units | {"minimum": DOSE_UNIT}).get(name, 1)
         # The ridge that keeps a stratum's levels finite is measured from the first category.
         ridged = {"stratified", "multinomial"} <= set(case)
@@ -129,8 +147,7 @@ def check_spelling(case, result, answers):
 
 def check_storage(case, result, answers, folder):
     """A result that has been asked much saves the numbers of one that has been asked nothing."""
-    times = {"times": TIME} if "Surv()" in case else {}
-    unasked = fitted(case)
+    times, unasked = when(case), fitted(case, **table.INERT)
     pickled = pickle.loads(pickle.dumps(unasked))
     asked, fresh = (jaxgps.load(v.save(folder / "fit.jaxgps", **times)) for v in (result, unasked))
     for name, expected in answers.items():
@@ -140,9 +157,30 @@ def check_storage(case, result, answers, folder):
         else:
             assert_alike(read(asked, case, name), expected, 1e-5, name)
             pd.testing.assert_frame_equal(read(asked, case, name), read(fresh, case, name))
-    if not {"learners", "Surv()"} <= set(case):  # a pickle has no learners to fit a new time with
+    if not ("learners" in case and times):  # a pickle has no learners to fit a new time with
         assert_alike(read(pickled, case), answers["predict"], 1e-9)
     assert result.method in str(asked.summary()) and result.plot(**times).lines
+    page = result.report(folder / "fit.html", **times).read_text(encoding="utf-8")
+    assert "Dose, mg" in page and not re.search(r"\bnan\b[%) <]|cannot be drawn", page)
+    tables = (each.table(table.DOSES, reference=3, **times) for each in (asked, result))
+    assert set(next(tables)) < set(next(tables))
+
+
+def written_out(counts):
+    copies = COHORT.loc[COHORT.index.repeat(COHORT[counts])]
+    person = copies.person + 4000 * copies.groupby(level=0).cumcount()  # as even as before
+    return copies.assign(**{counts: 1}, person=person).reset_index(drop=True)
+
+
+def check_counts(case, answers):
+    """A flexible fit chooses its terms among the rows as they stand, so it only comes near."""
+    expected = read(fitted(without(case, "frequency_weights"), written_out("k")), case)
+    found = answers["predict"]
+    if "flexible" not in case:
+        assert_alike(found, expected, 0.02 if "common_support" in case else 2e-3)
+    elif not resampled(case):
+        assert np.median(abs(found.estimate - expected.estimate) / expected.se) < 1.5
+        assert 2 / 3 < np.median(found.se / expected.se) < 1.5
 
 
 def check_copies(case, answers):
@@ -150,15 +188,8 @@ def check_copies(case, answers):
     if "flexible" in case:
         return
     fixed = {"strata": 3} if "stratified" in case else {}
-    fixed |= {"ties": "breslow"} if "Surv()" in case else {}  # copies are ties to Efron's method
-
-    def repeated(data):
-        copies = data.loc[data.index.repeat(data.s)]
-        return copies.assign(
-            s=1.0, person=copies.person + 4000 * copies.groupby(level=0).cumcount()
-        )
-
-    weighted, copied = fitted(case, **fixed), fitted(case, before=repeated, **fixed)
+    fixed |= {"ties": "breslow"} if when(case) else {}  # copies are ties to Efron's method
+    weighted, copied = fitted(case, **fixed), fitted(case, written_out("s"), **fixed)
     order_of_one_row = 10 / len(COHORT)
     found, expected = (read(each, case)[["estimate"]] for each in (copied, weighted))
     assert_alike(found, expected, order_of_one_row)
@@ -212,6 +243,7 @@ def check_whole_rows(case, answers):
 
 EQUIVALENTS = {
     "sample_weights": check_copies,
+    "frequency_weights": check_counts,
     "by": check_group,
     "imputations": check_identical_imputations,
     "dropout": check_nobody_missing,
@@ -241,7 +273,8 @@ def test_the_cases_have_every_pair_that_is_not_refused():
     assert options == set(FEATURES)
 
 
-UNREACHED = {("Surv()", "modifiers")}  # the one method that takes it refuses the outcome
+# The one method that takes it refuses the outcome.
+UNREACHED = {(outcome, "modifiers") for outcome in table.TIMED}
 
 
 @pytest.mark.parametrize("pair", REFUSED, ids=" ".join)

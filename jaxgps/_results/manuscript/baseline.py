@@ -135,7 +135,6 @@ def baseline(result: Result, bands: Any, exposure: str | None) -> Table:
     tops, words = _bands([each[0] for each in analyses], name, bands)
     parts = {group: _of_group(part, name, tops, words) for group, part in result.parts.items()}
     table = Table(outer_level(result.by and about.called(result.by), parts).fillna(""))
-    table.index.names = [*table.index.names[:-2], "Stage", "Characteristic"]
-    table.columns.name = about.called(name)
+    table.index.names = [*table.index.names[:-2], "Stage", f"By {about.called(name)}"]
     table.attrs["note"] = _note(analyses[0][0], about, len(analyses[0]))
     return table

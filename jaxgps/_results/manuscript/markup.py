@@ -34,7 +34,8 @@ table { border-collapse: collapse; margin: .6em 0; font-size: .85em; border: 0 }
 th, td { padding: .15em .5em; border: 0; border-bottom: 1px solid #ddd; text-align: right;
   vertical-align: top; overflow-wrap: normal; font-variant-numeric: tabular-nums }
 td { white-space: nowrap } thead th { vertical-align: bottom } tr { break-inside: avoid }
-tbody th, .label, .facts td { text-align: left; white-space: normal } tbody th { font-weight: normal }
+tbody th, .label, .facts td { text-align: left; white-space: normal }
+tbody th { font-weight: normal }
 .warning { background: #fff4e0; border-left: 4px solid #d55e00; padding: .5em .8em;
   break-inside: avoid }
 @page { margin: 16mm 14mm }
@@ -73,7 +74,8 @@ def table(cells: pd.DataFrame, caption: str = "", note: str = "") -> str:
     letters = (cells.astype(str).map(len).max().clip(lower=_LEAST_LETTERS) + 2).sum()
     size = min(_POINTS_ACROSS / (letters + _LETTERS_OF_LABELS), _LARGEST_TYPE)
     body = "".join(f"<tr>{row}</tr>" for row in rows)
-    grid = f'<table style="--fit: {size:.1f}pt"><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>'
+    grid = f'<table style="--fit: {size:.1f}pt"><thead><tr>{head}</tr></thead>'
+    grid += f"<tbody>{body}</tbody></table>"
     parts = tag("h3", caption) * bool(caption), grid, tag("p", note, "note") * bool(note)
     return f"<div{' class=whole' * (len(cells) <= _ROWS_ON_A_PAGE)}>{''.join(parts)}</div>"
 

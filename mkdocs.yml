@@ -35,6 +35,7 @@ plugins:
 nav:
   - Start: index.md
   - tutorial.md
+  - estimands.md
   - methods.md
   - Recipes:
       - recipes/curves.md
@@ -43,6 +44,8 @@ nav:
       - recipes/other-outcomes.md
       - recipes/missing-data.md
       - recipes/subgroups.md
+      - recipes/mixtures.md
+      - recipes/policies.md
       - recipes/poor-overlap.md
       - recipes/skewed-doses.md
       - recipes/hidden-confounding.md
@@ -56,7 +59,6 @@ nav:
       - reference.md
       - reference/fit.md
       - reference/results.md
-      - reference/plots.md
       - reference/own-equations.md
       - reference/simulation.md
       - reference/formulas.md
@@ -72,8 +74,6 @@ nav:
       - evidence/curves.md
       - evidence/sharp-curves.md
       - evidence/methods.md
-      - evidence/stratified-variance.md
-      - evidence/warnings.md
       - evidence/studies.md
       - evidence/paper.md
       - evidence/speed.md

@@ -62,7 +62,7 @@ OF_THE_MODELS: dict[str, Patch] = {
     "MARS for the dose": settings(exposure_products=NONE),
     "The dose's products in the surface": (
         steps,
-        "model_exposure",
+        "model_exposures",
         lambda chosen: dataclasses.replace(exposure.model_exposure(chosen), products=[]),
     ),
     "MARS for the outcome": settings(outcome_products=NONE),
@@ -145,7 +145,7 @@ def variants(inputs: steps.Inputs) -> Iterator[tuple[str, Any, float]]:
     _, of_dose, of_outcome, _ = steps.Models.of(inputs)
     # Copies, which forget the GPS and the residuals that they have computed.
     reuse = (
-        (steps, "model_exposure", lambda _: dataclasses.replace(of_dose)),
+        (steps, "model_exposures", lambda _: dataclasses.replace(of_dose)),
         (steps, "fit_surface", lambda *_: dataclasses.replace(of_outcome)),
     )
     stack, seconds = run()

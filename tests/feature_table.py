@@ -405,6 +405,7 @@ REFUSED = {
     **_refusals(("stratified", "adjusted"), _JOINT, "'weighted'", "weighted"),
     **_refusals(["learners"], _JOINT, "Leave"),
     **_refusals(["two_part"], ["s(a, b)"], "is for one exposure"),
+    **_refusals(["common_support"], ["s(a, b)"], "is for one exposure"),
     **_refusals(["dropout"], ["cbind()"], "counted by frequency_weights"),
     **_refusals(("cluster", "design_strata"), ["replicate_weights"], "Leave one out"),
     **_refusals(("bootstrap", "full_bootstrap"), ["replicate_weights"], "Leave variance out"),

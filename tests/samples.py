@@ -8,6 +8,7 @@ import re
 import subprocess
 import sys
 import warnings
+from concurrent.futures import wait
 from pathlib import Path
 
 import jax
@@ -15,6 +16,7 @@ import numpy as np
 import pandas as pd
 
 import jaxgps
+from jaxgps._runtime import compiling
 
 OUTCOME, EXPOSURE = "y ~ t", "t ~ a + b + c"
 METHODS = ["naive", "weighted", "stratified", "balanced", "adjusted", "doubly_robust", "flexible"]
@@ -79,6 +81,8 @@ def in_a_new_process(code, cwd=None, **environment):
 def compilations():
     """A list that gains an entry whenever XLA compiles."""
     found = []
+    # An earlier fit may have started a program that it never needed.
+    wait([each._compiled for each in list(compiling._kept.values()) if each._compiled])
 
     def listen(event, duration, **_):
         found.extend([event] * event.endswith("backend_compile_duration"))

@@ -6,6 +6,7 @@ import sys
 
 import pandas as pd
 import pytest
+import yaml
 from manual import NHANES, NOTEBOOKS, PAGES, ROOT, run_notebook, run_page
 from matplotlib import pyplot
 from samples import confounded
@@ -65,6 +66,10 @@ def test_the_site_builds_with_every_public_name_and_can_be_searched(tmp_path):
         names += [f"{kind.__name__}.{name}" for name in own]
     assert [name for name in names if f'#jaxgps.{name}"' not in index] == []
     assert "positivity" in index
+
+
+def test_the_citation_is_of_this_version():
+    assert yaml.safe_load((ROOT / "CITATION.cff").read_bytes())["version"] == jaxgps.__version__
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.name)

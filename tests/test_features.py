@@ -27,8 +27,7 @@ EXPOSURES = {"t": "t ~ a + b", "c": "t ~ a + b + c", "u": "t + u ~ a + b"}
 
 
 @pytest.fixture(autouse=True)
-def _no_cautions(monkeypatch):
-    monkeypatch.setattr(counts, "MOST_STAND_INS", 1)  # so that the counts stay in their rows
+def _no_cautions():
     with quietly():
         yield
 
@@ -253,7 +252,9 @@ EQUIVALENTS = {
 
 
 @pytest.mark.parametrize("case", CASES, ids=" ".join)
-def test_features_together(case, tmp_path):
+def test_features_together(case, tmp_path, monkeypatch):
+    if not (resampled(case) and "design_strata" in case):  # which needs a row a person
+        monkeypatch.setattr(counts, "MOST_STAND_INS", 1)  # as with counts too great to repeat
     result = fitted(case, **table.INERT)
     answers = {name: read(result, case, name) for name in readable(case)}
     check_spelling(case, result, answers)

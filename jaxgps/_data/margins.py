@@ -46,9 +46,7 @@ def alone(study: Study, name: str | None = None, adjusted: bool = False) -> Stud
         return study
     name = name or study.exposure
     given = _adjusted_for_the_rest(study, [name]) if adjusted else study
-    return with_basis(
-        given, CurveBasis(name, (name,), None), np.ascontiguousarray(study.doses[name])
-    )
+    return with_basis(given, CurveBasis(name, (name,), None), study.values_of(name))
 
 
 def margin(study: Study, kept: Collection[str]) -> Study:
@@ -60,7 +58,7 @@ def margin(study: Study, kept: Collection[str]) -> Study:
     given = replace(_adjusted_for_the_rest(study, kept), described=described)
     if len(kept) == 1:
         (name,) = kept
-        dose = np.ascontiguousarray(study.doses[name])
+        dose = study.values_of(name)
         basis = dose_basis(parse_terms(" + ".join(texts), "outcome"), name, dose)[1]
         return with_basis(given, basis, dose)
     fewer = joint.within(kept)
@@ -76,9 +74,7 @@ def modifier_design(study: Study) -> np.ndarray:
     """Rows × white columns that span the formula's functions of any modifier, with an intercept."""
     joint = study.joint
     parts = [part for part in joint.parts if part.variable == joint.modifier] if joint else []
-    columns = [
-        v for part in parts for v in part.at(np.ascontiguousarray(study.doses[part.variable]))
-    ]
+    columns = [v for part in parts for v in part.at(study.values_of(part.variable))]
     return white_span(columns, study.n)
 
 

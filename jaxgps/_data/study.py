@@ -107,6 +107,10 @@ class Study:
         """Where each row lies on the curve."""
         return self.dose if self.points is None else self.points
 
+    def values_of(self, name: str) -> np.ndarray:
+        """Of one of the curve's variables."""
+        return self.dose if self.points is None else np.ascontiguousarray(self.points[name])
+
     @property
     def model(self) -> OutcomeModel:
         return self.outcome.model

@@ -22,7 +22,7 @@ def covariances(study: Study, target: Target, exposure: str) -> np.ndarray:
     rows = study.with_outcome
     time = np.ones(study.outcomes) if study.rows.offset is None else np.exp(study.rows.offset[rows])
     y, x = study.outcome.values(study, target) / time, study.rows.x[rows, 1:].T
-    dose = study.doses[exposure] if study.joint else study.dose
+    dose = study.values_of(exposure)
     columns = np.vstack([standardized_covariates(study, rows), x, dose[rows], y])
     return np.cov(columns, aweights=study.learning_weights(rows) * time, ddof=0)
 

@@ -53,7 +53,7 @@ class BalanceColumns(NamedTuple):
 
 
 def _covariates(row: Rows) -> Float[Array, " p"]:
-    return row.z if row.own is None else row.own.of_covariates
+    return row.own.of_covariates if isinstance(row.own, BalanceColumns) else row.z
 
 
 def _joint_columns(study: Study, moments: int) -> BalanceColumns:
@@ -84,7 +84,7 @@ class BalancedEstimator(Estimator):
         }
 
     def _powers(self, row: Rows) -> Float[Array, " a"]:
-        if row.own is not None:
+        if isinstance(row.own, BalanceColumns):
             return row.own.of_doses
         if self.moments is None:
             return row.x

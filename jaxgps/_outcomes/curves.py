@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
-from jaxgps._errors import EstimationError
+from jaxgps._errors import EstimationError, InputError
 from jaxgps._inference.curve import DOSES_AT_ONCE, Curve, DoseTerms, Means, Observed, from_draws
 from jaxgps._inference.estimate import OVERFLOW, covariance_root
 from jaxgps._inference.linking import Units
@@ -117,6 +117,13 @@ class AveragedCurve(Curve):
 
     resolution = 1e-6
     negligible: ClassVar[float] = 1e-13  # a direction of the gradients, beside the largest
+
+    def as_one_stratum(self) -> CoefficientCurve:
+        """Without the rows, for a curve in too many variables to be tabulated."""
+        raise InputError(
+            "This method's curve in several variables cannot be saved without its rows. Use "
+            "pickle, or method='flexible'."
+        )
 
     @cached_property
     def _programs(self) -> SharedPrograms:

@@ -35,7 +35,7 @@ class Plan(NamedTuple):
     together: Callable[..., Any] | None = None  # or a function of all of them
 
     def on(self, study: Study) -> Policy:
-        now = {v: study.doses[v] if study.joint else study.dose for v in study.exposures}
+        now = {v: study.values_of(v) for v in study.exposures}
         rules = {name: self.rules.get(name, Rule()) for name in now}
         if self.together is not None:
             after = _called(self.together, now)

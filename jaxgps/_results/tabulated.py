@@ -13,7 +13,6 @@ from jaxgps._errors import EstimationError, InputError
 from jaxgps._inference.curve import DOSES_AT_ONCE, Basis, Curve, Means, from_draws
 from jaxgps._numerics.chebyshev import Pieces, edges_for, nodes
 from jaxgps._outcomes.curves import AveragedCurve, CoefficientCurve
-from jaxgps._outcomes.survival.risk_curve import RiskCurve
 
 _CHECKS = 2000  # doses at which a table is held to its function
 _MARGIN = 0.25  # of the doses' range, by which a curve's table reaches beyond them
@@ -86,7 +85,7 @@ def rowless_basis(studies: list[Study]) -> Basis:
     """Each table reaches as far again beyond the doses as they span."""
 
     def table(basis: Basis) -> TableBasis:
-        doses = [each.doses[basis.exposure] if each.joint else each.dose for each in studies]
+        doses = [each.values_of(basis.exposure) for each in studies]
         low, high = min(map(np.min, doses)), max(map(np.max, doses))
         start = np.array([2 * low - high, low, high, 2 * high - low])
         start = np.union1d(start, np.clip(cast(CurveBasis, basis).breaks, start[0], start[-1]))
@@ -122,7 +121,7 @@ def _tabulated(curve: AveragedCurve, basis: TableBasis, margin: float) -> TableC
 
 
 def without_rows(curve: Curve, basis: Basis) -> Rowless:
-    if isinstance(curve, RiskCurve) and not isinstance(basis, TableBasis):
+    if isinstance(curve, AveragedCurve) and not isinstance(basis, TableBasis):
         curve = curve.as_one_stratum()
     if isinstance(curve, CoefficientCurve):
         return replace(curve, terms=replace(curve.terms, basis=basis))

@@ -148,7 +148,7 @@ def test_separation_in_the_whole_sample_blames_no_stratum(data, options):
         ({"outcome": "htn ~ t", "family": "binomial"}, r"I\(htn == 1\)"),
         ({"strata": "site"}, "design_strata='site'"),
         ({"strata": np.arange(500)}, "design_strata"),
-        ({"outcome": "y ~ t * c"}, "by='c'.*modifiers='c'"),
+        ({"outcome": "y ~ t + c"}, r"by='c'.*s\(t, c\)"),
         ({"method": "wieghted"}, "Did you mean 'weighted'"),
     ],
 )

@@ -81,7 +81,7 @@ def test_curves(data, name, written, pattern, expected):
 
 
 def test_a_covariate_in_the_outcome_formula(data):
-    assert "by='c'" in refusal(data, "y ~ t * c")
+    assert "by='c'" in refusal(data, "y ~ t + c")
     slopes = fit(data, exposure="t ~ a + b", by="c", **NAIVE).params[:, "t"]
     assert_allclose(slopes, smf.ols("y ~ C(c) / t", data).fit().params[-2:])
 
@@ -98,11 +98,7 @@ def test_numbers_stored_as_text(data, name):
 def test_successes_and_failures(data, left):
     data = data.assign(ill=data["count"], well=data.site % 4).set_axis(data.site)
     data["all told"] = data.ill + data.well
-    message = refusal(data, f"{left} ~ t", family="binomial")
-    code, formula, cluster = re.search(r"Write (.*); then fit '(.*?)'.*r='(\w+)'", message).groups()
-    exec(code, names := {"data": data})
-    options = {"family": "binomial", "cluster": cluster, "variance": "sandwich"}
-    found = fit(names["trials"], formula, **options, **NAIVE)
+    found = fit(data, f"{left} ~ t", cluster=np.arange(len(data)), variance="sandwich", **NAIVE)
     data = data[data["all told"] > 0]
     x = sm.add_constant(data.t.to_numpy())
     expected = sm.GLM(data[["ill", "well"]].to_numpy(), x, sm.families.Binomial()).fit()

@@ -84,7 +84,7 @@ def test_public_names_that_were_pickled_by_reference():
 
 def test_a_simulation_folder_resumes_without_fitting(tmp_path, monkeypatch):
     folder = shutil.copytree(STORED / "run-0.2.0", tmp_path / "run")
-    monkeypatch.setattr("jaxgps.simulation._engine.run", None)
+    monkeypatch.setattr("jaxgps.simulation._engine._run", None)
     table = simulation.run(
         simulation.Scenario(n=100, alpha=(1, -1), covariances=(0.5, 0.2)),
         ["weighted", "stratified/pooled_model"],

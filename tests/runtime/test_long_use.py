@@ -81,7 +81,9 @@ def test_programs_are_released(monkeypatch):
     monkeypatch.setattr(compiling, "_kept", type(compiling._kept)())
     maps = []
     for n in range(10, 22):
-        compiling.run(pair_products, (), ([np.ones((n, 9))],), jax.devices()[0])
+        compiling.run(
+            pair_products, (), ([np.ones((n, 9))],), jax.devices()[0], compiling.Effort.LEAST
+        )
         if n % 2:
             jaxgps.m_estimate(lambda mean, y: y - mean, 0.0, np.arange(n))
         if n in (14, 21):

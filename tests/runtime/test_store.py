@@ -28,7 +28,8 @@ def compiles(columns=2):
     """Whether a small program has to be compiled, as in a new process. Its answer must be right."""
     compiling._kept.clear()
     with compilations() as found:
-        answer = compiling.run(pair_products, (), ([np.full((3, columns), 2.0)],), jax.devices()[0])
+        given = ([np.full((3, columns), 2.0)],)
+        answer = compiling.run(pair_products, (), given, jax.devices()[0], compiling.Effort.LEAST)
     assert answer.dtype == np.float64 and (np.asarray(answer) == 4).all()
     return bool(found)
 

@@ -76,7 +76,7 @@ def test_a_folder_resumes_for_the_same_function_alone(tmp_path, monkeypatch):
     for limit in (0.5, 60.0):  # the second changes no result
         with pytest.raises(jaxgps.InputError, match="left as it is"):
             simulation.run(SCENARIO, clipped(limit), folder=tmp_path, **FEW)
-    monkeypatch.setattr("jaxgps.simulation._engine.run", None)
+    monkeypatch.setattr("jaxgps.simulation._engine._run", None)
     again = simulation.run(SCENARIO, clipped(50.0), folder=tmp_path, **FEW)
     pd.testing.assert_frame_equal(first, again)
 

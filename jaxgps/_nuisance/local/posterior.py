@@ -114,8 +114,10 @@ class LocalModel:
         self._candidates, self._doses = Candidates(quantiles, nodes), surface.data.t[rows]
         self._functions, x = _own_spline(surface), model.design.basis[:, rows]
         self._fitted, self._spline = table.fitted @ x, self._functions @ x
-        bends = self._fitted - np.polyval(np.polyfit(nodes, self._fitted, 1), nodes)
-        self._height = _SIZE * np.sqrt(model.components.noise / model.weights.mean() + bends.var())
+        curvature = self._fitted - np.polyval(np.polyfit(nodes, self._fitted, 1), nodes)
+        self._height = _SIZE * np.sqrt(
+            model.components.noise / model.weights.mean() + curvature.var()
+        )
         cells = self._candidates.cells(table.shares)
         untied = len(quantiles) / most_nodes(len(variable))
         self._sampler = Sampler(table.robust, self._spline, cells, self._tabulate, untied)

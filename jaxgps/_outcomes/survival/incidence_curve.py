@@ -9,9 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxgps._errors import InputError
 from jaxgps._inference.curve import DOSES_AT_ONCE
-from jaxgps._outcomes.curves import CoefficientCurve
+from jaxgps._outcomes.curves import AveragedCurve
 from jaxgps._outcomes.survival.cox import Windows
 from jaxgps._outcomes.survival.risk_curve import RiskCurve
 
@@ -93,8 +92,4 @@ class IncidenceCurve(RiskCurve):
         parts = slopes, values, in_hazards
         return values @ shares, np.hstack([part.reshape(len(x), -1) for part in parts])
 
-    def as_one_stratum(self) -> CoefficientCurve:
-        raise InputError(
-            "Cause-specific Cox models in several variables cannot be saved without their rows. "
-            "Use pickle, or method='flexible'."
-        )
+    as_one_stratum = AveragedCurve.as_one_stratum  # several causes have no such form

@@ -24,13 +24,9 @@ _ERRORS_IN_AN_SD = 7  # so that a mean's last digit is at most about a twentieth
 _STAGES = {"before": "Before adjustment", "after": "After adjustment"}
 
 
-def _dose(study: Study, name: str) -> np.ndarray:
-    return np.ascontiguousarray(study.doses[name]) if study.joint else study.dose
-
-
 def _bands(analyses: list[Analysis], name: str, bands: Any) -> tuple[np.ndarray, list[str]]:
     """The highest dose of each, and their ranges in words. All subgroups share them."""
-    dose = np.concatenate([_dose(each.study, name) for each in analyses])
+    dose = np.concatenate([each.study.values_of(name) for each in analyses])
     c = np.concatenate([each.study.c * each.study.people() / each.study.n for each in analyses])
     if np.ndim(bands) == 0:
         cuts: int | np.ndarray = whole_number("bands", bands, 2, _MOST_BANDS)
@@ -48,7 +44,9 @@ def _variables(study: Study, name: str) -> pd.DataFrame:
     columns = dict(study.covariate_frame().items()) | study.untransformed
     by_variable = {variable_and_level(column): values for column, values in columns.items()}
     listed = {key: by_variable[key] for v in study.variables for key in by_variable if key[0] == v}
-    doses = {(each, None): _dose(study, each) for each in dict.fromkeys([name, *study.exposures])}
+    doses = {
+        (each, None): study.values_of(each) for each in dict.fromkeys([name, *study.exposures])
+    }
     return pd.DataFrame({(k, level or ""): v for (k, level), v in (doses | listed).items()})
 
 
@@ -56,7 +54,7 @@ def _moments(analysis: Analysis, name: str, tops: np.ndarray) -> dict[str, pd.Da
     """By stage: for all rows and each band, each variable's count, mean and variance."""
     study = analysis.study
     variables = _variables(study, name)
-    band = np.searchsorted(tops, _dose(study, name)).clip(max=len(tops) - 1)
+    band = np.searchsorted(tops, study.values_of(name)).clip(max=len(tops) - 1)
     values, known = np.nan_to_num(variables.to_numpy()), variables.notna().to_numpy()
     found = {}
     for stage, weights in stage_weights(analysis, band, study.c).items():

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from jaxgps._errors import InputError, warning_once, within
-from jaxgps._numerics.points import columns_of
 from jaxgps._outcomes.outcome import Target, Targets
 from jaxgps._results import readings
 from jaxgps._results.about import About
@@ -38,14 +37,14 @@ def _counts(part: Group, points: pd.DataFrame, target: Target) -> dict[str, list
     if not isinstance(part, Fitted):
         return {}
     first, variables = part.analyses[0].study, {v.name: v for v in part.about.variables}
-    own, ends = columns_of(first.doses) or {first.exposure: first.dose}, {}
+    ends = {}
     for name, values in points.items():
         codes = codes_of(variables[name], values) if variables else values.to_numpy(float)
         is_level = bool(variables and variables[name].levels)
-        ends[name] = (codes, codes + 1) if is_level else _near(codes, own[name].std())
+        ends[name] = (codes, codes + 1) if is_level else _near(codes, first.values_of(name).std())
     counts = []
     for study in (analysis.study for analysis in part.analyses):
-        own = columns_of(study.doses) or {study.exposure: study.dose}
+        own = {name: study.values_of(name) for name in ends}
         copies, events = study.copies, np.zeros(study.n)
         if (had := study.outcome.events(study, target)) is not None:
             events[study.with_outcome] = had

@@ -77,12 +77,12 @@ def _dated(data):
     return data.assign(entered=entered, left=entered + pd.to_timedelta(data.time, "D"))
 
 
-REPLICATES = [f"w{j}" for j in range(8)]
+REPLICATES = [f"w{j}" for j in range(30)]
 
 
 def _replicated(data):
     """Fay's weights, by the signs of the sites' numbers."""
-    signs = np.sign(np.sin(np.outer(data.site.str[5:].astype(int) + 1, np.arange(1, 9) ** 0.5)))
+    signs = np.sign(np.sin(np.outer(data.site.str[5:].astype(int) + 1, np.arange(1, 31) ** 0.5)))
     return data.assign(**dict(zip(REPLICATES, data.s.to_numpy() * (1 + signs.T / 2), strict=True)))
 
 
@@ -159,7 +159,7 @@ OPTIONS = {
     ),
     "replicate_weights": Feature(
         "The variance is the spread of refits under each of a survey's columns of weights",
-        {"sample_weights": "s", "replicate_weights": REPLICATES, "replicate_scale": 0.5},
+        {"sample_weights": "s", "replicate_weights": REPLICATES, "replicate_scale": 4 / 30},
         _replicated,
     ),
     "s(t, age)": Feature(
@@ -314,7 +314,7 @@ READINGS = {
         lambda r, unit, **at: r.shift(factor=0.9, **at),
         needs_rows=True,
     ),
-    "at_most": Reading(
+    "shift(at_most=)": Reading(
         "The same under a cap, a floor or a function; as a difference, ratio or attributable "
         "fraction",
         lambda r, unit, **at: r.shift(at_most={"t": 3.5 * unit}, scale="attributable", **at),
@@ -400,7 +400,7 @@ REFUSED = {
     **_only_with("learners", "flexible"),
     **_only_with("full_bootstrap", "flexible"),
     **_only_with("shift", "flexible"),
-    **_only_with("at_most", "flexible"),
+    **_only_with("shift(at_most=)", "flexible"),
     **_refusals(("adjusted", "doubly_robust"), sorted(TIMED), "'balanced'", "balanced"),
     **_refusals(("stratified", "adjusted"), _JOINT, "'weighted'", "weighted"),
     **_refusals(["learners"], _JOINT, "Leave"),

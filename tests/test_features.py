@@ -17,6 +17,7 @@ import jaxgps
 from jaxgps._data import counts
 from jaxgps._methods import registry
 from jaxgps._outcomes import registry as outcomes
+from jaxgps._results import saved_copy
 
 CASES, COHORT = table.covering_cases(), table.cohort(500)
 # Each name stands for the same thing as before, and the order of all but the grades changes.
@@ -149,12 +150,14 @@ def check_storage(case, result, answers, folder):
     times, unasked = when(case), fitted(case, **table.INERT)
     pickled = pickle.loads(pickle.dumps(unasked))
     asked, fresh = (jaxgps.load(v.save(folder / "fit.jaxgps", **times)) for v in (result, unasked))
+    # Cox's risks in several variables are saved as coefficients, with those replicates' covariance.
+    linearized = times and "replicate_weights" in case and result._record.about.variables
     for name, expected in answers.items():
         if READINGS[name].needs_rows:
             with pytest.raises(jaxgps.InputError, match="rows"):
                 read(asked, case, name)
         else:
-            assert_alike(read(asked, case, name), expected, 1e-5, name)
+            assert_alike(read(asked, case, name), expected, 0.01 if linearized else 1e-5, name)
             pd.testing.assert_frame_equal(read(asked, case, name), read(fresh, case, name))
     if not ("learners" in case and times):  # a pickle has no learners to fit a new time with
         assert_alike(read(pickled, case), answers["predict"], 1e-9)
@@ -253,6 +256,7 @@ EQUIVALENTS = {
 
 @pytest.mark.parametrize("case", CASES, ids=" ".join)
 def test_features_together(case, tmp_path, monkeypatch):
+    monkeypatch.setattr(saved_copy, "_MOST_ROWS", 0)  # so that only the time asked for is saved
     if not (resampled(case) and "design_strata" in case):  # which needs a row a person
         monkeypatch.setattr(counts, "MOST_STAND_INS", 1)  # as with counts too great to repeat
     result = fitted(case, **table.INERT)
@@ -303,7 +307,7 @@ def test_every_argument_method_outcome_and_member_is_in_the_table():
     assert set(METHODS) == set(registry.METHODS)
     assert {*outcomes.OUTCOMES, *outcomes.FAMILIES} <= set(OUTCOMES)
     members = {name for kind in (jaxgps.GroupedFit, jaxgps.PooledFit) for name in dir(kind)}
-    listed = {*READINGS, *table.OUTPUTS, *table.FACTS}
+    listed = {*(name.partition("(")[0] for name in READINGS), *table.OUTPUTS, *table.FACTS}
     listed |= {name for each in READINGS.values() for name in each.names}
     assert {name for name in members if not name.startswith("_")} == listed
 

@@ -15,7 +15,7 @@ from jaxgps._data.imputations import (
 from jaxgps._data.replicates import replicate_names
 from jaxgps._data.stacked import warn_if_stacked
 from jaxgps._data.table import Table
-from jaxgps._data.variable_labels import read_labels
+from jaxgps._data.variable_labels import OF_A_FILE, read_labels
 from jaxgps._errors import InputError
 from jaxgps._io.files.file import SETTINGS, File
 from jaxgps._methods.options import OPTIONS
@@ -80,6 +80,8 @@ class Frames(NamedTuple):
 
 
 def _labels(frame: Any, outcome: Any, exposure: Any, given: dict[str, Any]) -> dict[str, str]:
+    if "labels" not in given and OF_A_FILE not in getattr(frame, "attrs", ()):
+        return {}
     used = _mentioned(_shared_columns([frame]), outcome, exposure, *given.values())
     return read_labels(given.get("labels"), frame, used)
 

@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxgps._data.table import as_categories, is_missing
 
+_MOST_LEVELS = 50  # of a category that is worth listing: a judgement
 _LEVEL = r"(?:(?:C|factor)\(([^(),]+)(?:,[^:]*)?\)|([^():\[]+))\[(?:T\.)?(.*)\]"
 
 
@@ -28,7 +29,9 @@ def not_in_design(
             found[name] = values.to_numpy(float, na_value=np.nan, copy=True)
             continue
         coded = as_categories(values[known := ~is_missing(values)]).array
-        for code, level in enumerate(coded.categories):
+        for code, level in enumerate(
+            coded.categories if len(coded.categories) <= _MOST_LEVELS else ()
+        ):
             found[f"{name}[{level}]"] = shares = np.full(len(values), np.nan)
             shares[known] = coded.codes == code
     return found

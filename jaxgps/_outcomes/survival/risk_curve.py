@@ -87,8 +87,13 @@ class RiskCurve(AveragedCurve):
         return np.exp(beta @ x[:, 1:].T)
 
     def _in_strata(self, relative: np.ndarray, hazards: np.ndarray) -> np.ndarray:
-        """Replicates × strata, at one dose."""
+        """Replicates (at one dose), or doses, × strata."""
         return self._by_stratum(relative[:, None, None] * hazards)
+
+    def values(self, doses: np.ndarray) -> np.ndarray:
+        theta = self.analysis.theta
+        relative = self._relative(self.terms.at(doses), theta["beta"])
+        return self._in_strata(relative, self._hazards) @ theta.get("shares", np.ones(1))
 
     def _gradients(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The slopes in beta, the strata's shares and their hazards, side by side."""
@@ -139,5 +144,5 @@ class RiskCurve(AveragedCurve):
         x, (betas, shares, hazards) = self.terms.at(doses.ravel()), self._replicates
         by_dose = self._relative(x, betas).swapaxes(0, 1)
         draws = [(shares * self._in_strata(relative, hazards)).sum(1) for relative in by_dose]
-        value = self._gradients(x)[0].reshape(doses.shape)
+        value = self.values(doses.ravel()).reshape(doses.shape)
         return self._spread(value, np.transpose(draws).reshape(-1, *doses.shape))

@@ -43,7 +43,8 @@ def _variables(study: Study, name: str) -> pd.DataFrame:
     """The dose, and then the covariates in the formula's order."""
     columns = dict(study.covariate_frame().items()) | study.untransformed
     by_variable = {variable_and_level(column): values for column, values in columns.items()}
-    listed = {key: by_variable[key] for v in study.variables for key in by_variable if key[0] == v}
+    names = study.variables or [name for name, _ in by_variable]  # as in an early pickle
+    listed = {key: by_variable[key] for v in names for key in by_variable if key[0] == v}
     doses = {
         (each, None): study.values_of(each) for each in dict.fromkeys([name, *study.exposures])
     }

@@ -155,9 +155,11 @@ class Flexible(Method):
 
     def shifts(self, analysis: Analysis, target: Target, policies: list[Policy]) -> list[Shift]:
         study = analysis.study.outcome.as_number(analysis.study, target, learned_predictors)
-        study, (models,), _ = self._adapted(study)
+        study, (models,), found = self._adapted(study)
+        heaping = found and not all(policy.affine for policy in policies)
+        scenarios = adaptation.scenarios(study, models, found[0]) if heaping else None
         at = functools.partial(_terms_at, study)
-        now, *changes = estimate_shifts(models, study.doses, policies, at)
+        now, *changes = estimate_shifts(models, study.doses, policies, at, scenarios)
         return [now._replace(estimate=now.estimate + study.outcome_shift), *changes]
 
     def describe(self, analysis: Analysis) -> Description:

@@ -5,21 +5,23 @@ in the rows' predictions, plus their residuals times the Riesz representer. The 
 ratio, and the variance's terms for refitting and smoothing the surface, are ours.
 
 A cap puts a point mass at its limit, where the mean has no influence function. That part is a
-dose-response curve among the people beyond the limit, and gets the allowance that a curve does.
+dose-response curve among the people beyond the limit, and gets the allowances that a curve does.
 """
 
 import itertools
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxgps._inference.scenarios import Scenarios
 from jaxgps._methods.flexible.smoothing_bias import smoothing_bias
 from jaxgps._nuisance.exposure import IMPLAUSIBLE, Exposure
 from jaxgps._nuisance.joint import JointExposure
 from jaxgps._nuisance.limits import Limit, doses_tried, find_limits, ruled_out
 from jaxgps._nuisance.penalized.design import Design
+from jaxgps._nuisance.penalized.rows import TrainingRows
 from jaxgps._nuisance.population import Population
 from jaxgps._nuisance.standardization import bounded_means, ceiling_of
 from jaxgps._nuisance.surface import Surface
@@ -28,7 +30,10 @@ from jaxgps._numerics.weighted import quantile
 from jaxgps._runtime.passes import blocks
 
 _MOST_RATIO = 5.0  # of a dose's density under the policy to its density now
-_CELLS = 20  # of equal shares of the doses: a judgement
+# Judgements: cells of equal shares of the doses, and half the width of a triangular kernel, as a
+# share of them. At its peak, a cap at the median then has `_MOST_RATIO`.
+_CELLS, _KERNEL = 40, 0.1
+_ROWS_FOR_SCENARIOS = 2000
 
 
 class Policy(NamedTuple):
@@ -98,14 +103,18 @@ class OutcomePredictions(NamedTuple):
 
 
 def _ratio_by_cells(exposure: Exposure, after: np.ndarray) -> np.ndarray:
-    """For any policy. One that heaps doses has no density, so each heap is spread over its cell."""
+    """For any policy. One that heaps doses has no density, so a kernel spreads the new doses."""
     data = exposure.selection.data
     edges = np.unique(quantile(data.t, np.arange(1, _CELLS) / _CELLS, data.c, "lower"))
     edges = edges[edges < data.t.max()]
     source, target = (np.searchsorted(edges, each) for each in (data.t, after))
-    count = len(edges) + 1
-    moves = np.bincount(source * count + target, data.c, count**2).reshape(count, count)
-    moves = moves / moves.sum(1, keepdims=True)
+    count, moved = len(edges) + 1, data.shares * (after != data.t)
+    shares = np.bincount(source, data.shares, count)
+    middles = np.cumsum(shares) - shares / 2
+    kernel = np.maximum(_KERNEL - np.abs(middles[:, None] - middles), 0) * shares
+    moves = np.bincount(source * count + target, moved, count**2).reshape(count, count)
+    moves = moves @ (kernel / kernel.sum(1, keepdims=True))
+    moves = (moves + np.diag(shares - moves.sum(1))) / shares[:, None]
     ratio = np.empty(data.n)
     for rows in blocks(data.n):
         below = exposure.gps.tail(edges[:, None], -1, rows)
@@ -132,6 +141,22 @@ def _density_ratio(exposure: Exposure, policy: Policy, seen: np.ndarray | slice)
     return np.minimum(exposure.gps.moved(sources[0], stretch, data.t), _MOST_RATIO)
 
 
+class Sharp(NamedTuple):
+    """The sharp features that the surface may have missed."""
+
+    scenarios: Scenarios
+    terms_at: Callable[[np.ndarray], np.ndarray]  # doses to rows × the basis's columns
+
+    def missed(
+        self, data: TrainingRows, *parts: tuple[np.ndarray, np.ndarray]
+    ) -> tuple[float, float]:
+        """The mean and SD, over scenarios, of the rows' mean of Σ factors × feature at doses."""
+        rows = data.spread_out(_ROWS_FOR_SCENARIOS)
+        shares, chances = data.c[rows] / data.c[rows].sum(), self.scenarios.chances
+        each = sum(self.scenarios.at(self.terms_at(t[rows])) @ (shares * v[rows]) for t, v in parts)
+        return (mean := chances @ each), math.sqrt(chances @ (each - mean) ** 2)
+
+
 def _unsupported_share(exposure: Exposure, limits: list[Limit], doses: np.ndarray) -> float:
     data = exposure.selection.data
     outside = (doses < data.t.min()) | (doses > data.t.max())
@@ -155,6 +180,7 @@ def augmented(
     policies: list[Policy],
     outcome: OutcomePredictions,
     time: OutcomePredictions | None,
+    sharp: Sharp | None,
 ) -> Iterator[Shift]:
     """The mean now, and then each change.
 
@@ -186,5 +212,11 @@ def augmented(
             strict=True,
         )
         unsupported = _unsupported_share(exposure, limits, policy.doses[seen]) if alone else 0
-        allowance = np.array([math.hypot(*allowances)])
-        yield Shift(shares @ each, each + sum(influences), allowance, unsupported)
+        missed = spread = 0.0
+        if sharp and not policy.affine and after.mu_eta is not None and before.mu_eta is not None:
+            moved = policy.doses[seen], (after.mu_eta * new_weight)[seen]
+            missed, spread = sharp.missed(
+                data, moved, (data.t, -ratio * (before.mu_eta * old_weight)[seen])
+            )
+        allowance = np.array([math.hypot(*allowances, spread)])
+        yield Shift(shares @ each + missed, each + sum(influences), allowance, unsupported)

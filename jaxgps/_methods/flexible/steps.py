@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxgps._inference.scenarios import Scenarios
 from jaxgps._methods.flexible import variance
 from jaxgps._methods.flexible.correction import correct_learner, correct_surface
 from jaxgps._methods.flexible.estimator import SurfaceColumns, SurfaceConstants
@@ -23,6 +24,7 @@ from jaxgps._methods.flexible.policies import (
     OutcomePredictions,
     Policy,
     Predicted,
+    Sharp,
     Shift,
     augmented,
 )
@@ -132,6 +134,7 @@ def estimate_shifts(
     now: np.ndarray,
     policies: list[Policy],
     terms_at: Callable[[np.ndarray], np.ndarray],
+    scenarios: Scenarios | None,
 ) -> list[Shift]:
     """`now` has all rows' doses, and `terms_at` takes doses to what `inputs.x` would be."""
     inputs, exposure, fitted, over = models
@@ -148,4 +151,5 @@ def estimate_shifts(
         (before, *after), residual = inputs.cross_fitting().means(learner, doses)
         outcome = OutcomePredictions(Predicted(before), map(Predicted, after), residual)
     time = None if (times := fit_person_time(exposure)) is None else built_in(times)
-    return list(augmented(exposure, over.population, policies, outcome, time))
+    sharp = scenarios and Sharp(scenarios, lambda t: terms_at(t).T)
+    return list(augmented(exposure, over.population, policies, outcome, time, sharp))

@@ -133,7 +133,7 @@ class Competing(TimeToEvent):
             quantity=name + f" by time {next(iter(whole.each)):g}" * one,
             hazard_ratio=whole.hazard_ratio and f"Subdistribution {whole.hazard_ratio.lower()}",
             axis=("time", "cause"),
-            legend="Cause {0[1]}" + ", by time {0[0]:g}" * (not one),
+            legend="Cause: {0[1]}" + ", by time {0[0]:g}" * (not one),
             mention=" of cause {0[1]} by time {0[0]:g}",
         )
 
@@ -307,7 +307,7 @@ class CauseSpecificHazards(Competing, ProportionalHazards):
     def main(self) -> Targets:
         each = {cause: Target(level) for level, cause in enumerate(self.causes)}
         return Targets(
-            each, "Cause-specific hazard ratio", "cause", "Cause {}", " of cause {}", relative=True
+            each, "Cause-specific hazard ratio", "cause", "Cause: {}", " of cause {}", relative=True
         )
 
     def curve(self, analysis: Analysis, target: Target, units: Units | None) -> Curve:

@@ -11,10 +11,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from samples import quietly
+from samples import confounded, fit, quietly
 
 import jaxgps
 from jaxgps import simulation
+from jaxgps._io.state import from_state, to_state
+from jaxgps._results.state import WITH_ROWS
 
 STORED = Path(__file__).parents[1] / "stored"
 SAMPLES = pickle.loads(gzip.decompress((STORED / "results-0.2.0.pickle.gz").read_bytes()))
@@ -46,6 +48,18 @@ def test_pickles(kind):
         assert type(found).__name__ == sample["kind"]
         assert_reads_as_it_did(found, sample, 1e-7, has_rows=True)
         assert_allclose(found.influence[:4], sample["influence"], atol=1e-8)
+    assert len(old.baseline()) > 2
+
+
+def test_missing_values_that_were_counted_only_in_words():
+    data = confounded().rename(columns={"a": "a, 2"})
+    data.loc[:6, "a, 2"] = data.loc[:1, "y"] = np.nan
+    state = to_state(
+        fit(data, exposure="t ~ `a, 2`", method="naive")._record.analyses[0].study, WITH_ROWS
+    )
+    counts = from_state(state.pop("missing"), WITH_ROWS)
+    state["described"]["items"].append(["missing", "y 2, a, 2 7"])
+    assert from_state(state, WITH_ROWS).missing == counts == {"y": 2, "a, 2": 7}
 
 
 @pytest.mark.parametrize("kind", SAMPLES["fits"])

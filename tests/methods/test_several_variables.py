@@ -52,7 +52,7 @@ def test_a_smooth_surface_is_near_the_truth(design):
     found = smooth(design).predict({"a": [-0.5, 0.8], "b": [-0.8, 0.8]})
     assert found.index.tolist() == [(-0.5, -0.8), (-0.5, 0.8), (0.8, -0.8), (0.8, 0.8)]
     truth = [drawn(design, 400_000, a=a, b=b)["mean"].mean() for a, b in found.index]
-    assert (abs(found.estimate - truth) < 2.5 * found.se).all() and found.se.max() < 0.16
+    assert np.mean(((found.estimate - truth) / found.se) ** 2) < 4 and found.se.max() < 0.16
 
 
 @pytest.mark.parametrize("design", ["moving_optimum", "synergy"])

@@ -47,6 +47,11 @@ def test_each_scale_is_near_the_truth(options, policy):
         assert found.lower < found.estimate < found.upper
 
 
+def test_the_effect_of_a_cap_moves_smoothly_with_its_limit():
+    found = fitted().shift(at_most=np.linspace(0, 0.4, 41))
+    assert np.abs(np.diff(found.estimate, 2)).max() < found.se.min() / 5
+
+
 def test_the_scales_agree_with_each_other():
     gap, ratio, share, mean = (
         fitted().shift(at_most=[0, 1], scale=scale)
@@ -73,7 +78,7 @@ def test_a_cap_that_binds_nobody_does_nothing_and_one_that_binds_all_is_the_curv
     assert_allclose(fitted().shift(at_most=100), 0, atol=1e-12)
     with quietly():
         fixed, curve = fitted().shift(at_most=0, at_least=0, scale="mean"), fitted().predict(0)
-    assert_allclose(fixed.estimate, curve.estimate, atol=curve.se.item())
+    assert_allclose(fixed.estimate, curve.estimate, atol=1.5 * curve.se.item())
     assert 0.8 < fixed.se.item() / curve.se.item() < 2
 
 

@@ -182,7 +182,7 @@ def test_a_report_keeps_to_the_support_and_says_what_is_left_unbalanced(data, tm
         found = fit(data, method="weighted", trim=0.9, check=False)
     text = Page(found.report(tmp_path / "a.html")).text
     assert found.support[1] < data.t.quantile(0.95) and "outside the support" not in text
-    assert re.search("After adjustment, 'a'.* over 0.1. Some confounding may remain", text)
+    assert re.search("over 0.1 for .*a\\b.*Some confounding may remain", text)
 
 
 def test_a_legend_fits_beside_long_names_and_takes_no_groups_colour(data):
@@ -241,5 +241,5 @@ def test_a_report_is_of_the_time_and_the_scale_asked_for(tmp_path):
     text = re.sub("<[^>]+>", " ", page.read_text(encoding="utf-8"))
     assert set(re.findall(r"by time (\d+\.?\d*)", text)) == {"2.25"}
     odds = found.contrast(4, 3, scale="odds_ratio", times=2.25).estimate.item()
-    assert "Odds ratio against" in text and f"{odds:.5g}" in text
-    assert f"{found.test('flat', times=2.25).statistic:.5g}" in text
+    assert "Odds ratio against" in text and f"{odds:.2f} (" in text
+    assert f"P for nonlinearity = {found.test('linear', times=2.25).pvalue:.2f}" in text

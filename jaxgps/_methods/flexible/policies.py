@@ -107,13 +107,17 @@ def _ratio_by_cells(exposure: Exposure, after: np.ndarray) -> np.ndarray:
     data = exposure.selection.data
     edges = np.unique(quantile(data.t, np.arange(1, _CELLS) / _CELLS, data.c, "lower"))
     edges = edges[edges < data.t.max()]
-    source, target = (np.searchsorted(edges, each) for each in (data.t, after))
+    source = np.searchsorted(edges, data.t)
     count, moved = len(edges) + 1, data.shares * (after != data.t)
     shares = np.bincount(source, data.shares, count)
     middles = np.cumsum(shares) - shares / 2
     kernel = np.maximum(_KERNEL - np.abs(middles[:, None] - middles), 0) * shares
-    moves = np.bincount(source * count + target, moved, count**2).reshape(count, count)
-    moves = moves @ (kernel / kernel.sum(1, keepdims=True))
+    # A new dose is shared between the two cells nearest to it, so that a limit may move smoothly.
+    place = np.interp(after, np.bincount(source, data.shares * data.t) / shares, np.arange(count))
+    lower, upper, beyond = np.floor(place).astype(int), np.ceil(place).astype(int), place % 1
+    moves = np.bincount(source * count + lower, moved * (1 - beyond), count**2)
+    moves += np.bincount(source * count + upper, moved * beyond, count**2)
+    moves = moves.reshape(count, count) @ (kernel / kernel.sum(1, keepdims=True))
     moves = (moves + np.diag(shares - moves.sum(1))) / shares[:, None]
     ratio = np.empty(data.n)
     for rows in blocks(data.n):

@@ -25,6 +25,7 @@ from jaxgps._results.drawing.bands import (
     histogram,
     name_the_band,
 )
+from jaxgps._results.drawing.over_time import survival as survival  # where pickles look for it
 from jaxgps._results.drawing.style import (
     GREY,
     add_room_above,

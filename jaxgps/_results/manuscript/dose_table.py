@@ -1,6 +1,5 @@
 """`Fit.table`: a paper's second table, of the curve and its contrasts at a few doses."""
 
-import contextlib
 from collections.abc import Hashable, Iterator, Mapping
 from typing import Any
 
@@ -29,7 +28,7 @@ def _near(doses: np.ndarray, spread: float) -> tuple[np.ndarray, np.ndarray]:
     distinct, place = np.unique(doses, return_inverse=True)
     halves = np.diff(distinct) / 2 if len(distinct) > 1 else np.array([spread / 4])
     below, above = np.r_[halves[0], halves], np.r_[halves, halves[-1]]
-    return (distinct - below[: len(distinct)])[place], (distinct + above[-len(distinct) :])[place]
+    return doses - below[place], doses + above[place]
 
 
 def _counts(part: Group, points: pd.DataFrame, target: Target) -> dict[str, list[str]]:
@@ -93,18 +92,20 @@ def _of_curve(part: Group, one: Curves, target: Target, view: View) -> pd.DataFr
         reference = turning_point(one, part.sketch, reference, view.alpha).estimate
         title = f"{EXTREMES[view.reference].noun.capitalize()}, {TAKEN_AS_KNOWN}"
         cells[title] = [f"{reference:.4g}"] * len(level)
+    pair = view.doses, reference
+    own, against = readings.pairs(one.groups[None], *pair, "difference", True).doses.T
+    same = own == against
     for name, curves, scale in _contrasts(part, one, target, view):
-        # Means of either sign have no ratio.
-        optional = scale == "ratio" != view.scale
-        with contextlib.suppress(*[InputError] * optional):
-            table = readings.contrast(
-                curves, (view.doses, reference), scale, view.alpha, marked=True
-            )
-            null = float(scale != "difference")
-            same = (table["se"] < 1e-12) & np.isclose(table["estimate"], null, 0, 1e-12)
-            texts = with_intervals(table.assign(se=table["se"] * ~same), _RATIO_PLACES * int(null))
-            title = f"{name} against {_against(part.about, view.reference)}{interval}"
-            cells[title] = np.where(same, f"{null:g} (reference)", texts).tolist()
+        try:
+            table = readings.contrast(curves, pair, scale, view.alpha, marked=True)
+        except InputError:
+            if scale != "ratio" or view.scale == "ratio":
+                raise
+            continue  # means of either sign have no ratio
+        null = int(scale != "difference")
+        texts = with_intervals(table.assign(se=table["se"] * ~same), _RATIO_PLACES * null)
+        title = f"{name} against {_against(part.about, view.reference)}{interval}"
+        cells[title] = np.where(same, f"{null} (reference)", texts).tolist()
     return pd.DataFrame(cells, level.index)
 
 

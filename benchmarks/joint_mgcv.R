@@ -11,7 +11,12 @@ for (d in split(everything, everything$dataset)) {
   splines <- sprintf("s(%s, k = 6)", grep("^z", names(d), value = TRUE))
   model <- bam(reformulate(c("te(a, b)", splines), "y"), family, d, method = "fREML")
   of_covariates <- rowSums(predict(model, type = "terms")[, -1]) + coef(model)[1]
-  surface <- function(a, b) predict(model, transform(d[rep(1, length(b)), ], a = a, b = b), type = "terms")[, 1]
+  surface <- function(a, b) {
+    at <- d[rep(1, length(b)), ]
+    at$a <- a
+    at$b <- b
+    predict(model, at, type = "terms")[, 1]
+  }
   if (arguments[4] == "modifier") {
     estimates <- numeric(nrow(points))
     for (dose in unique(points$a)) {

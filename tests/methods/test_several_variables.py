@@ -234,6 +234,25 @@ def test_mistaken_formulas(message, outcome, exposure, method):
         plain(method, outcome, exposure, linear().eval("twice = exp(2 * a)"))
 
 
+def test_the_formulas_that_are_offered_work():
+    def offered(pattern, call, *arguments):
+        return said(pattern, call, *arguments)[1]
+
+    splines = offered("size: '(.*)'", plain, "weighted", "y ~ s(a, b)", BY_AGE)
+    product = offered("product as (a:b)", plain, "weighted", "y ~ a + b + I(a * b)")
+    whole = offered(r"as in (a \* b)", plain, "weighted", "y ~ a + a:b", BY_AGE)
+    tested = offered("Write '(.*)'", plain("weighted", "y ~ a + b").test, "parallel")
+    for found in (
+        plain("weighted", splines, BY_AGE),
+        plain("weighted", f"y ~ a + b + {product}"),
+        plain("weighted", f"y ~ {whole}", BY_AGE),
+        plain(None, tested),
+    ):
+        gap = found.contrast({"a": 1, "b": 0.5}, {"a": 0}).iloc[0]
+        assert abs(gap.estimate - 1.125) < 2.5 * gap.se < 0.5
+        assert found.test("parallel").pvalue < 0.05
+
+
 @pytest.mark.parametrize(
     ("message", "points"),
     [

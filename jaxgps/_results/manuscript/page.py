@@ -112,7 +112,8 @@ class _Page:
 
     def figures(self) -> Iterator[str]:
         fit, view, outcome = self.fit, self.view, self.outcome
-        draw = functools.partial(fit.plot, **self.drawing)
+        along = narrowed(self.result, view.doses).about.exposure
+        draw = functools.partial(fit.plot, exposure=along, **self.drawing)
         kind = "simultaneous" if self.drawing["simultaneous"] else "pointwise"
         band = f"The shading is a {kind} {view.confidence} band, above the observed doses."
         self.done |= dict.fromkeys([_BAND] * self.drawing["simultaneous"])

@@ -133,7 +133,8 @@ def balance(fit: Fit, *, ax: Axes | None = None, exposure: str | None = None) ->
             ax.plot(values, places, marker, color="black", ms=8, label=f"{stage}, with {part}")
     ax.set_yticks(places, [plain(about.column(name)) for name in table.index])
     measure = f"Correlation with {about.called(analysis.study.exposure)},"
-    measure += "\n "[width(ax) > 4.5 and len(measure) < 30] + "or SDs from the overall mean"
+    measure += " " if width(ax) > 4.5 and len(measure) < 30 else "\n"
+    measure += "or SDs from the overall mean"
     ax.set(xlabel=plain(measure), ylim=(-0.7, len(table) - 0.3))
     _legend_above(ax)
     return ax

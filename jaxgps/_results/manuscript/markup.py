@@ -46,7 +46,7 @@ tbody th { font-weight: normal }
 _ROWS_ON_A_PAGE = 25  # a longer table may break between pages
 # The width of a page over that of a digit in type of one point; and the largest type, in points.
 _POINTS_ACROSS, _LARGEST_TYPE = 900, 8.5
-_LEAST_LETTERS, _LETTERS_OF_LABELS = 7, 26  # across a column, and across the rows' labels
+_LEAST_LETTERS, _LONGEST_LABEL = 7, 26  # across a column; a row's label wraps beyond the second
 
 
 def tag(name: str, text: object, kind: str = "") -> str:
@@ -72,7 +72,8 @@ def table(cells: pd.DataFrame, caption: str = "", note: str = "") -> str:
     heads = [*(name or "" for name in cells.index.names), *cells.columns]
     head = "".join(tag("th", v, "label" * (j < labels.shape[1])) for j, v in enumerate(heads))
     letters = (cells.astype(str).map(len).max().clip(lower=_LEAST_LETTERS) + 2).sum()
-    size = min(_POINTS_ACROSS / (letters + _LETTERS_OF_LABELS), _LARGEST_TYPE)
+    letters += labels.map(len).max().clip(_LEAST_LETTERS, _LONGEST_LABEL).sum()
+    size = min(_POINTS_ACROSS / letters, _LARGEST_TYPE)
     body = "".join(f"<tr>{row}</tr>" for row in rows)
     grid = f'<table style="--fit: {size:.1f}pt"><thead><tr>{head}</tr></thead>'
     grid += f"<tbody>{body}</tbody></table>"

@@ -18,6 +18,7 @@ from jaxgps._nuisance.penalized.dose import DoseBasis, DoseFunctions, JointFunct
 from jaxgps._nuisance.penalized.selection import Selection
 from jaxgps._nuisance.training import standardized_covariates
 from jaxgps._runtime.blocks import Tree
+from jaxgps._runtime.passes import side_by_side
 
 _SAME = 1e-5  # the share of a column's variance that must be its own; covariates are rounded
 _MOST_CURVED_MODIFIERS = 2  # exposures whose splines may multiply covariates: a judgement
@@ -125,15 +126,22 @@ class JointExposure(Exposure):
     @functools.cached_property
     def _conditionals(self) -> list[Exposure]:
         normal, quick = self._on_normal_scale(self._doses), len(self.others) > 1
-        later = enumerate(self._doses[1:], 1)
-        return [self, *(self._model(t, self._history(j, normal), quick) for j, t in later)]
+
+        def given_the_rest(j: int) -> Exposure:
+            return self._model(self._doses[j], self._history(j, normal), quick)
+
+        return [self, *side_by_side(given_the_rest, range(1, len(normal)))]
 
     def weights(self, cap: float) -> tuple[np.ndarray, float]:
-        normal, ratio = self._on_normal_scale(self._doses), np.ones(self.selection.data.n)
-        for j, (t, model) in enumerate(zip(self._doses, self._conditionals, strict=True)):
-            ratio *= model.gps.ratio(t)
+        normal, conditionals = self._on_normal_scale(self._doses), self._conditionals
+
+        def factor(j: int) -> np.ndarray:
+            ratio = conditionals[j].gps.ratio(t := self._doses[j])
             if len(given := np.vstack([self.modifier, normal[:j]])):
-                ratio /= np.maximum(self._model(t, given, True).gps.ratio(t), 1 / cap)
+                ratio = ratio / np.maximum(self._model(t, given, True).gps.ratio(t), 1 / cap)
+            return ratio
+
+        ratio = np.prod(side_by_side(factor, range(len(normal))), 0)
         return capped_weights(ratio, self.selection.data.c, cap)
 
     def moved(self, sources: list[np.ndarray], stretch: float) -> np.ndarray:
@@ -154,7 +162,7 @@ def model_exposures(selection: Selection) -> Exposure:
     if joint is None or data.points is None:
         return first
     doses = (np.ascontiguousarray(data.points[name]) for name in joint.exposures[1:])
-    others = tuple(model_exposure(selection.for_dose(t)) for t in doses)
+    others = tuple(side_by_side(model_exposure, map(selection.for_dose, doses)))
     modifier = np.empty((0, data.n))
     if joint.modifier:
         values = data.points[joint.modifier]

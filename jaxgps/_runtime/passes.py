@@ -29,6 +29,7 @@ _LANES = 8  # partial sums, and so the most threads
 # From this many rows a pass is a program on the fit's device. A card's is a judgement. On a
 # CPU the programs were slower at every size tried (docs/evidence/speed.md).
 _CPU_ROWS, _CARD_ROWS = math.inf, 50_000
+_MODELS_AT_ONCE = 4  # which bounds their memory: a judgement
 _Summands = Iterable[np.ndarray | float] | None
 _device = contextvars.ContextVar[Device | None]("device", default=None)
 
@@ -69,6 +70,13 @@ def over_blocks(work: Callable[[slice], _Summands], slices: list[slice]) -> list
         return _added(map(work, slices))
     with ThreadPoolExecutor(min(cores(), lanes)) as pool:
         return _added(pool.map(lambda i: _added(map(work, slices[i::lanes])), range(lanes)))
+
+
+def side_by_side(work: Callable[[Tree], Tree], items: Iterable[Tree]) -> list[Tree]:
+    """For independent models, whose NumPy code leaves a core idle. The results keep their order."""
+    with ThreadPoolExecutor(min(cores(), _MODELS_AT_ONCE)) as pool:
+        started = [pool.submit(contextvars.copy_context().run, work, each) for each in items]
+        return [each.result() for each in started]
 
 
 def _length(size: int) -> int:

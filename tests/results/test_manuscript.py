@@ -249,6 +249,7 @@ def hostile():
     data = DATA.assign(kind=DATA.kind.replace("car", HOSTILE))
     labels = {"t": HOSTILE, "a": HOSTILE, "y": HOSTILE}
     found = fit(data, exposure="t ~ a + kind", method="naive", labels=labels)
+    assert len(found.baseline()) == 6  # the people, the dose, a and three kinds
     return found.table([2, 4], reference=3), found.baseline()
 
 

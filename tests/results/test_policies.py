@@ -52,6 +52,13 @@ def test_the_effect_of_a_cap_moves_smoothly_with_its_limit():
     assert np.abs(np.diff(found.estimate, 2)).max() < found.se.min() / 5
 
 
+@pytest.mark.parametrize("delta", [-0.5, -0.1])
+def test_a_function_that_shifts_is_a_shift(delta):
+    found, expected = fitted().shift(policy=lambda t: t + delta), fitted().shift(delta)
+    assert_allclose(found.estimate, expected.estimate, atol=expected.se.item())
+    assert 0.9 < found.se.item() / expected.se.item() < 1.5
+
+
 def test_the_scales_agree_with_each_other():
     gap, ratio, share, mean = (
         fitted().shift(at_most=[0, 1], scale=scale)

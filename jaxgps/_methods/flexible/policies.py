@@ -102,23 +102,38 @@ class OutcomePredictions(NamedTuple):
         return influence, smoothing_bias(surface.model, gradient[None]).item()
 
 
-def _ratio_by_cells(exposure: Exposure, after: np.ndarray) -> np.ndarray:
-    """For any policy. One that heaps doses has no density, so a kernel spreads the new doses."""
-    data = exposure.selection.data
-    edges = np.unique(quantile(data.t, np.arange(1, _CELLS) / _CELLS, data.c, "lower"))
-    edges = edges[edges < data.t.max()]
-    source = np.searchsorted(edges, data.t)
-    count, moved = len(edges) + 1, data.shares * (after != data.t)
+def _heaped(before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    """Marks the rows that move to a dose to which rows from another dose move too."""
+    moved = after != before
+    targets, sources = np.unique(np.unique((after + 1j * before)[moved]).real, return_counts=True)
+    return moved & np.isin(after, targets[sources > 1])
+
+
+def _moves(data: TrainingRows, edges: np.ndarray, after: np.ndarray) -> np.ndarray:
+    """Each cell's chance of going to each. A heap has no density, so a kernel spreads it."""
+    source, target = (np.searchsorted(edges, each) for each in (data.t, after))
+    count, heaped = len(edges) + 1, data.shares * _heaped(data.t, after)
+
+    def flows(to: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        return np.bincount(source * count + to, weights, count**2).reshape(count, count)
+
     shares = np.bincount(source, data.shares, count)
     middles = np.cumsum(shares) - shares / 2
     kernel = np.maximum(_KERNEL - np.abs(middles[:, None] - middles), 0) * shares
-    # A new dose is shared between the two cells nearest to it, so that a limit may move smoothly.
+    # A heap is shared between the two cells nearest to it, so that a limit may move smoothly.
     place = np.interp(after, np.bincount(source, data.shares * data.t) / shares, np.arange(count))
     lower, upper, beyond = np.floor(place).astype(int), np.ceil(place).astype(int), place % 1
-    moves = np.bincount(source * count + lower, moved * (1 - beyond), count**2)
-    moves += np.bincount(source * count + upper, moved * beyond, count**2)
-    moves = moves.reshape(count, count) @ (kernel / kernel.sum(1, keepdims=True))
-    moves = (moves + np.diag(shares - moves.sum(1))) / shares[:, None]
+    heaps = flows(lower, heaped * (1 - beyond)) + flows(upper, heaped * beyond)
+    spread = heaps @ (kernel / kernel.sum(1, keepdims=True))
+    return (flows(target, data.shares - heaped) + spread) / shares[:, None]
+
+
+def _ratio_by_cells(exposure: Exposure, after: np.ndarray) -> np.ndarray:
+    """For any policy."""
+    data = exposure.selection.data
+    edges = np.unique(quantile(data.t, np.arange(1, _CELLS) / _CELLS, data.c, "lower"))
+    edges = edges[edges < data.t.max()]
+    source, moves = np.searchsorted(edges, data.t), _moves(data, edges, after)
     ratio = np.empty(data.n)
     for rows in blocks(data.n):
         below = exposure.gps.tail(edges[:, None], -1, rows)

@@ -102,6 +102,7 @@ def _of_group(part: Group, name: str, tops: np.ndarray, words: list[str]) -> pd.
             share = bool(is_share[variable, level])
             label = about.called(variable) + f": {level}" * bool(level)
             label += ", mean (SD)" if not share else ", n (%)" if first else ", %"
+            label += f" [{variable}]" * ((title, label) in rows)  # two columns have one label
             lacking = f"{missing.pop(variable):,}" if variable in missing else ""
             rows[title, label] = [*_cells(row.unstack(), share, first), lacking]
         for variable, count in missing.items() if first else ():  # such as the outcome

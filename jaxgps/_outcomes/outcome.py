@@ -226,8 +226,8 @@ class Outcome:
         """The user's `scale`, as one of those in which the targets' heights can be compared."""
         if scale == "hazard_ratio" and not targets.hazard_ratio:
             raise InputError(
-                "A hazard ratio needs an outcome written as Surv(time, event), and no measure. For "
-                "a ratio of means or risks use scale='ratio'."
+                "A hazard ratio needs a time to an event, as with 'Surv(time, event) ~ "
+                "cr(t, df=3)', and no measure. For a ratio of means or risks use scale='ratio'."
             )
         return "difference" if scale is None else scale
 

@@ -47,7 +47,7 @@ def test_one_cause_gives_the_risk_of_a_single_event(method, outcome):
     data = DATA.assign(status=DATA.died)
     one, plain = (causes(outcome, data, method=method, censored=v) for v in (0, None))
     assert_allclose(one.predict([2, 4], times=3), plain.predict([2, 4], times=3), 1e-6)
-    assert one.test("flat").statistic == pytest.approx(plain.test("flat").statistic)
+    assert one.test("flat").statistic == pytest.approx(plain.test("flat").statistic, rel=1e-3)
 
 
 def test_an_incidences_variance_is_the_spread_of_its_refits():

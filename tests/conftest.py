@@ -8,7 +8,7 @@ import jax
 import matplotlib
 import pytest
 from hypothesis import settings
-from samples import confounded
+from samples import confounded, quietly
 
 # Compiling takes most of the suite's time, so it is done in haste, in child processes too.
 # test_store.py holds optimized code to the same results.
@@ -35,6 +35,12 @@ def pytest_configure(config):
 @pytest.fixture
 def data():
     return confounded()
+
+
+@pytest.fixture
+def no_cautions():
+    with quietly():
+        yield
 
 
 @pytest.fixture

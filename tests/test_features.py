@@ -11,7 +11,6 @@ import pandas as pd
 import pytest
 from feature_table import FEATURES, METHODS, OPTIONS, OUTCOMES, READINGS, REFUSED, TIME
 from numpy.testing import assert_allclose
-from samples import quietly
 
 import jaxgps
 from jaxgps._data import counts
@@ -27,10 +26,7 @@ DOSE_UNIT, TIME_UNIT, OUTCOME_UNIT = 8.0, 365.25, 50.0
 EXPOSURES = {"t": "t ~ a + b", "c": "t ~ a + b + c", "u": "t + u ~ a + b"}
 
 
-@pytest.fixture(autouse=True)
-def _no_cautions():
-    with quietly():
-        yield
+pytestmark = pytest.mark.usefixtures("no_cautions")
 
 
 def fitted(case, data=COHORT, before=None, after=None, **changes):

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
-from samples import METHODS, assert_same, fit, quietly, with_causes
+from samples import METHODS, assert_same, fit, with_causes
 
 import jaxgps
 from jaxgps._data import counts
@@ -22,10 +22,7 @@ CASES = {name: {"method": name} for name in METHODS[:-1]} | {
 }
 
 
-@pytest.fixture(autouse=True)
-def _no_cautions():
-    with quietly():
-        yield
+pytestmark = pytest.mark.usefixtures("no_cautions")
 
 
 @pytest.fixture

@@ -6,7 +6,7 @@ import statsmodels.formula.api as smf
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from samples import METHODS, assert_same, confounded, fit, quietly
+from samples import METHODS, assert_same, confounded, fit
 
 import jaxgps
 from jaxgps._inference.linearize import flatten
@@ -31,10 +31,7 @@ def name(options):
     return "-".join(str(value) for value in options.values())
 
 
-@pytest.fixture(autouse=True)
-def _no_cautions():
-    with quietly():
-        yield
+pytestmark = pytest.mark.usefixtures("no_cautions")
 
 
 @pytest.mark.parametrize("method", METHODS)

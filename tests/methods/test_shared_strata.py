@@ -7,15 +7,11 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
-from samples import fit, quietly
+from samples import fit
 
 import jaxgps
 
-
-@pytest.fixture(autouse=True)
-def _no_cautions():
-    with quietly():
-        yield
+pytestmark = pytest.mark.usefixtures("no_cautions")
 
 
 def words(found):

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from samples import METHODS, fit, quietly
+from samples import METHODS, fit
 
 import jaxgps
 
@@ -30,10 +30,7 @@ def truth(dose):
     return time @ rate / time.sum()
 
 
-@pytest.fixture(autouse=True)
-def _no_cautions():
-    with quietly():
-        yield
+pytestmark = pytest.mark.usefixtures("no_cautions")
 
 
 @pytest.mark.parametrize("method", [each for each in METHODS if each != "naive"])

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from samples import confounded, fit, quietly, with_outcomes
+from samples import confounded, fit, with_outcomes
 
 import jaxgps
 from jaxgps import core, simulation
@@ -20,10 +20,7 @@ EXHAUSTED = jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory while 
 FEW_ROWS = layouts.CARD._replace(numbers=2**15)
 
 
-@pytest.fixture(autouse=True)
-def _no_cautions():
-    with quietly():
-        yield
+pytestmark = pytest.mark.usefixtures("no_cautions")
 
 
 @pytest.fixture

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from samples import METHODS, compilations, confounded, fit, quietly
+from samples import METHODS, compilations, confounded, fit
 
 import jaxgps
 from jaxgps._numerics.linalg import pair_products
@@ -24,10 +24,7 @@ from jaxgps._stack import programs
 BINARY = {"outcome": "event ~ t", "family": "binomial", "check": False}
 
 
-@pytest.fixture(autouse=True)
-def _no_cautions():
-    with quietly():
-        yield
+pytestmark = pytest.mark.usefixtures("no_cautions")
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -19,6 +19,7 @@ _HEAPED = 4  # rows to a distinct value, from which a variable is taken to be he
 # The dose has so many knots at 1,000 rows, which grow as this power of the rows, within a range.
 _DOSE_KNOTS, _GROWTH, _KNOT_RANGE = 11, 0.15, (5, 18)
 _AT_ONCE = 8192  # values, whose weights then stay in a processor's cache
+_FEW_FUNCTIONS = 8  # up to which Horner's rule measured quicker than a matrix product
 _SCORE_POINTS = 13  # between which normal scores are interpolated
 
 
@@ -43,21 +44,37 @@ class Spline:
         return knots, widths, np.r_[0, widths[1:-1] ** 2 / 6, 0], table.reshape(-1, 2 * len(knots))
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
-        """Each value weights the two knots around it (Wood 2017, section 5.3.1)."""
-        (knots, widths, scales, table), n = self._at_knots, len(values)
-        if n > _AT_ONCE:
-            found = np.empty((len(table), n))
-            for rows in blocks(n):
+        """Functions × values."""
+        if len(values) > _AT_ONCE:
+            found = np.empty((self.pieces.shape[1], len(values)))
+            for rows in blocks(len(values)):
                 found[:, rows] = self(values[rows])
             return found
         # For so few knots, counting is several times as fast as a binary search.
-        left = (values >= self.knots[:, None]).sum(0, np.uint8).astype(np.intp)
+        interval = (values >= self.knots[:, None]).sum(0, np.uint8).astype(np.intp)
+        few = self.pieces.shape[1] <= _FEW_FUNCTIONS
+        return (self._by_horner if few else self._by_weights)(values, interval)
+
+    def _by_horner(self, values: np.ndarray, interval: np.ndarray) -> np.ndarray:
+        along = values - self.knots.take(interval - 1, mode="clip")
+        *lower, found = self.pieces.take(interval, 2, mode="clip")
+        for coefficients in reversed(lower):
+            found = found * along
+            found += coefficients
+        return found
+
+    def _by_weights(self, values: np.ndarray, left: np.ndarray) -> np.ndarray:
+        """Each value weights the two knots around it (Wood 2017, section 5.3.1)."""
+        (knots, widths, scales, table), n = self._at_knots, len(values)
         along, scale = (values - knots.take(left)) / widths.take(left), scales.take(left)
         weights, place = np.zeros(table.shape[1] * n), left * (2 * n) + np.arange(n)
         for start, share in ((0, 1 - along), (2 * n, along)):
             weights[start:][place] = share
             weights[start + n :][place] = (share * share - 1) * share * scale
         return table @ weights.reshape(table.shape[1], n)
+
+    def first(self, count: int) -> "Spline":
+        return Spline(self.knots, np.ascontiguousarray(self.pieces[:, :count]))
 
     def mixed(self, matrix: np.ndarray) -> "Spline":
         """These linear combinations of the functions."""

@@ -62,7 +62,7 @@ def test_the_tables_likelihood_is_that_of_a_regression_on_the_nodes():
     model = fit_model(Design(terms, data.x, basis), GAUSSIAN, data, data.weights, (5,))
     rows = np.unique(t, return_index=True)[1]
     found = likelihood.table_likelihood(
-        Surface(GAUSSIAN, data, model, np.ones(300), 1.0), t, np.argsort(t), rows
+        Surface(GAUSSIAN, data, model, np.ones(300), 1.0), t, rows
     ).plain
 
     others, hats = np.array([t**0, t, z]).T, 1.0 * (t[:, None] == t[rows])

@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxgps._inference.sampling import unit_totals
 from jaxgps._nuisance.exposure import Exposure
+from jaxgps._nuisance.penalized.algebra import moments_of
 from jaxgps._nuisance.penalized.design import OWN_ROLES, Design, Term
 from jaxgps._nuisance.penalized.features import ONE
 from jaxgps._nuisance.penalized.pirls import PenalizedFit, fit_model
@@ -21,7 +22,7 @@ from jaxgps._nuisance.surface import Surface
 from jaxgps._nuisance.surface_terms import curve_terms
 from jaxgps._numerics.irls import slopes
 from jaxgps._outcomes.glm.families import Family
-from jaxgps._runtime.passes import blocks
+from jaxgps._runtime.passes import blocks, over_blocks
 
 _CAP, _CAP_GROWTH = 5.0, 0.25  # of a weight up to 1,000 rows, and the power of the rows beyond
 _LEARNER_CAP = 4  # times that, since nothing else removes a learner's bias
@@ -94,8 +95,9 @@ def correct_surface(
     weight, lost = exposure.weights(_weight_cap(data.people))
     penalty = _curve_penalty(surface.family, model, data.weights.sum(), fixed, mu_eta, k)
     w = data.shares * weight
-    gram, moment, *_ = Design([Term(np.eye(k), ONE)], data.x, x).moments(
-        residual / mu_eta, w * mu_eta
+    working, weights = residual / mu_eta, w * mu_eta
+    gram, moment = over_blocks(
+        lambda rows: moments_of(x[:, rows], working[rows], weights[rows])[:2], blocks(data.n)
     )
     inverse = np.linalg.inv(gram + penalty)
     # Whatever moves the surface's coefficients takes this much out of the correction.

@@ -7,6 +7,7 @@ every other coefficient integrated out, the log-likelihood of that table f is f�
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from jaxgps._nuisance.penalized.algebra import inverse_root
 from jaxgps._nuisance.penalized.design import OWN_ROLES
@@ -17,7 +18,8 @@ _NODES, _LEAST_ROWS = 200, 2  # the most nodes, and the fewest rows between two
 _ZOOM = 24  # nodes that are added across the likely places of a step
 _WINDOW = 10  # nodes to each side, over which the residuals' variance is judged
 _LEAST_INFORMATION = 0.2  # of the average row's, in any row under a link
-_SORTED_ROWS = 2**15  # taken in order of dose at a time: whole blocks, which stay in the cache
+# The sparse product transposes a block, which at a power of two takes three times as long.
+_ROWS_AT_ONCE = 5000
 _AVERAGED_ROWS = 4096  # on which the covariates' terms are averaged
 
 
@@ -62,13 +64,12 @@ class TableLikelihood(NamedTuple):
     absorbed: np.ndarray
 
 
-def _interpolation(nodes: np.ndarray, values: np.ndarray) -> tuple[slice, np.ndarray]:
-    """The nodes that some sorted values lie among, and those × rows: each one's weight in each."""
+def _interpolation(nodes: np.ndarray, values: np.ndarray) -> sparse.csc_array:
+    """Nodes × values: the weights of the two that each lies between."""
     left = np.clip(np.searchsorted(nodes, values, "right") - 1, 0, len(nodes) - 2)
-    along, each = (values - nodes[left]) / np.diff(nodes)[left], np.arange(len(values))
-    hats = np.zeros((left[-1] - left[0] + 2, len(values)))
-    hats[left - left[0], each], hats[left - left[0] + 1, each] = 1 - along, along
-    return slice(left[0], left[-1] + 2), hats
+    along, starts = (values - nodes[left]) / np.diff(nodes)[left], 2 * np.arange(len(values) + 1)
+    weights, places = np.column_stack([1 - along, along]), np.column_stack([left, left + 1])
+    return sparse.csc_array((weights.ravel(), places.ravel(), starts), (len(nodes), len(values)))
 
 
 def average_design(surface: Surface) -> np.ndarray:
@@ -91,28 +92,26 @@ def _with_more_noise(plain: Quadratic, information: np.ndarray, extra: np.ndarra
     return Quadratic(plain.information - lost[:, :-1], plain.score - lost[:, -1])
 
 
-def table_likelihood(
-    surface: Surface, variable: np.ndarray, order: np.ndarray, rows: np.ndarray
-) -> TableLikelihood:
-    """With a node at each of these rows' values of the spline's variable, which `order` sorts."""
+def table_likelihood(surface: Surface, variable: np.ndarray, rows: np.ndarray) -> TableLikelihood:
+    """With a node at each of these rows' values of the spline's variable."""
     model, design, nodes = surface.model, surface.model.design, variable[rows]
     weights, noise = model.weights, model.components.noise
     residual = surface.data.y - surface.family.mean(model.predictor, np)
     scores = surface.data.weights * surface.precision * residual
 
     of_rows = np.array([scores, surface.data.of_one(scores**2), surface.data.shares])
-    order = order[np.argsort((order // _SORTED_ROWS).astype(np.uint16), kind="stable")]
 
     def totals(block: slice) -> list[np.ndarray]:
-        # Rows with close doses have few nodes between them.
-        near, hats = _interpolation(nodes, variable[some := order[block]])
-        weighted, columns = hats * weights[some], design.columns(some)
-        gram, across, sums = (np.zeros((len(nodes), k)) for k in (len(nodes), len(columns), 3))
-        gram[near, near], across[near] = weighted @ hats.T, weighted @ columns.T
-        sums[near] = hats @ of_rows[:, some].T
-        return [gram, across, sums.T, columns @ scores[some]]
+        hats, columns = _interpolation(nodes, variable[block]), design.columns(block)
+        sums, (lower, upper) = hats @ of_rows[:, block].T, hats.data.reshape(-1, 2).T
+        beside = np.bincount(hats.indices[::2], lower * upper * weights[block], len(nodes) - 1)
+        hats.data *= np.repeat(weights[block], 2)
+        return [beside, hats.sum(1), hats @ columns.T, sums.T, columns @ scores[block]]
 
-    gram, across, (score, squares, shares), unsolved = over_blocks(totals, blocks(design.n))
+    found = over_blocks(totals, blocks(design.n, _ROWS_AT_ONCE))
+    beside, total, across, (score, squares, shares), unsolved = found
+    gram = np.diag(beside, 1) + np.diag(beside, -1)  # tridiagonal, with rows that add to `total`
+    gram += np.diag(total - gram.sum(1))
     own = np.repeat([term.role in OWN_ROLES for term in design.terms], np.diff(design.ends))
     average, inverse = average_design(surface), np.linalg.inv(model.root)
     root = inverse_root(inverse[~own] @ inverse[~own].T)

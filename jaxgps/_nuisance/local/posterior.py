@@ -105,12 +105,11 @@ class LocalModel:
         self,
         surface: Surface,
         variable: np.ndarray,
-        order: np.ndarray,
         rows: np.ndarray,
         quantiles: np.ndarray,
     ) -> None:
         model, nodes = surface.model, variable[rows]
-        self._table = table = table_likelihood(surface, variable, order, rows)
+        self._table = table = table_likelihood(surface, variable, rows)
         self._candidates, self._doses = Candidates(quantiles, nodes), surface.data.t[rows]
         self._functions, x = _own_spline(surface), model.design.basis[:, rows]
         self._fitted, self._spline = table.fitted @ x, self._functions @ x
@@ -135,7 +134,7 @@ class LocalModel:
         if len(rows) < _FEWEST_DOSES or "curve" not in roles:
             return None
         more = rows if spans is None else with_more_nodes(variable, order, rows, spans)
-        return cls(surface, variable, order, more, variable[rows])
+        return cls(surface, variable, more, variable[rows])
 
     @property
     def decisive(self) -> bool:

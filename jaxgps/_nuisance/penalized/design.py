@@ -4,6 +4,7 @@ A term's columns are the row-wise Kronecker product of the two, as in a varying-
 Each term is one group of coefficients, with one ridge penalty.
 """
 
+import functools
 import itertools
 from collections.abc import Callable, Sequence
 from types import ModuleType
@@ -96,20 +97,37 @@ class Design:
         if self.n <= _MOST_CACHED_ROWS:
             return [term.feature.of(self.variables, self.cache)[:, rows] for term in self.terms]
         found, variables = dict[Feature, np.ndarray](), self.variables[:, rows]
+        if self._kept is not None:
+            each = zip(self._plain, self.terms, np.split(self._kept, self.ends[1:-1]), strict=True)
+            found = {term.feature: values[:, rows] for plain, term, values in each if plain}
         return [term.feature.of(variables, found) for term in self.terms]
 
-    def _parts(self, rows: slice | np.ndarray) -> list[np.ndarray]:
-        """Each term's columns."""
-        basis = self.basis[:, rows]
-        each = zip(self._plain, self.terms, self.features(rows), strict=True)
-        return [
-            values if plain else ((term.dose @ basis)[:, None] * values).reshape(-1, basis.shape[1])
-            for plain, term, values in each
-        ]
+    def _made(self, rows: slice | np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        functions, places = self._of_dose
+        of_dose = functions @ self.basis[:, rows]
+        out = np.empty((self.ends[-1], of_dose.shape[1])) if out is None else out
+        for start, place, values in zip(self.ends, places, self.features(rows), strict=False):
+            if place is None:
+                out[start : start + len(values)] = values
+            else:
+                own = out[start : start + len(factors := of_dose[place]) * len(values)]
+                np.multiply(factors[:, None], values, out=own.reshape(len(factors), *values.shape))
+        return out
+
+    @functools.cached_property
+    def _of_dose(self) -> tuple[np.ndarray, list[slice | None]]:
+        """The terms' distinct functions of the dose, and each term's place among them, if any."""
+        functions, known, places = self.basis[:, :0].T, dict[bytes, slice](), list[slice | None]()
+        for plain, term in zip(self._plain, self.terms, strict=True):
+            if not plain and (key := term.dose.tobytes()) not in known:
+                known[key] = slice(len(functions), len(functions) + len(term.dose))
+                functions = np.vstack([functions, term.dose])
+            places.append(None if plain else known[key])
+        return functions, places
 
     def columns(self, rows: slice | np.ndarray) -> np.ndarray:
         if self._kept is None:
-            return np.concatenate(self._parts(rows))
+            return self._made(rows)
         return self._kept[:, rows] if isinstance(rows, slice) else self._kept.take(rows, 1)
 
     def _pass(
@@ -120,15 +138,14 @@ class Design:
             kept = np.empty((self.ends[-1], self.n))
 
             def fill(rows: slice) -> None:
-                np.concatenate(self._parts(rows), out=kept[:, rows])
+                self._made(rows, kept[:, rows])
 
             self.features(slice(0, 1))  # which fills any cache, before the threads ask
             over_blocks(fill, blocks(self.n))
             self._kept = kept
 
-        def inputs(rows: slice) -> tuple[np.ndarray | list[np.ndarray], ...]:
-            columns = self._parts(rows) if self._kept is None else self._kept[:, rows]
-            return *(each[..., rows] for each in of_rows), columns
+        def inputs(rows: slice) -> tuple[np.ndarray, ...]:
+            return *(each[..., rows] for each in of_rows), self.columns(rows)
 
         return Pass(kernel, (), constants, inputs, self.n)
 

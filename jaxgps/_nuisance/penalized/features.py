@@ -15,7 +15,7 @@ import numpy as np
 from jaxgps._nuisance.penalized import mars
 from jaxgps._nuisance.penalized.rows import TrainingRows
 from jaxgps._nuisance.penalized.settings import Settings
-from jaxgps._numerics.splines import NormalScores, demmler_reinsch, place_knots
+from jaxgps._numerics.splines import NormalScores, Spline, demmler_reinsch, place_knots
 
 _CLIP = 4.0  # standard deviations, beyond which a covariate stops growing in products
 _SKEWED = 0.97  # a variable's correlation with its normal scores, below which it gets both scales
@@ -37,6 +37,7 @@ class Feature:
     uses: tuple[int, ...]  # the variables that it reads
     linear: bool = False  # whether its columns are those variables themselves
     parts: tuple["Feature", ...] = ()  # the features that it is made from
+    spline: Spline | None = None  # if it is that of the one variable that it reads
 
     def of(self, x: np.ndarray, cache: dict["Feature", np.ndarray]) -> np.ndarray:
         """`cache` has features' values on these rows, and gains those that are computed here."""
@@ -44,7 +45,13 @@ class Feature:
             cache[self] = self.make(*[part.of(x, cache) for part in self.parts] or [x])
         return cache[self]
 
+    @classmethod
+    def from_spline(cls, spline: Spline, j: int) -> "Feature":
+        return cls(lambda x: spline(x[j]), spline.pieces.shape[1], (j,), spline=spline)
+
     def first(self, count: int) -> "Feature":
+        if self.spline is not None:  # whose other columns would take several times as long
+            return Feature.from_spline(self.spline.first(count), *self.uses)
         return Feature(lambda v: v[:count], min(count, self.width), self.uses, parts=(self,))
 
 
@@ -89,8 +96,7 @@ def splines(j: int, values: np.ndarray, knots: int) -> list[Feature]:
         values = ordered[step // 2 :: step]
     spline, scores = demmler_reinsch(values, places), NormalScores.of(ordered)
     width = min(spline.pieces.shape[1], len(places) - 2 if len(places) < knots else knots - 1)
-    spline = spline.mixed(np.eye(width, spline.pieces.shape[1]))
-    found = [Feature(lambda x: spline(x[j]), width, (j,))]
+    found = [Feature.from_spline(spline.first(width), j)]
     if len(places) >= _SKEWED_KNOTS and is_skewed(values, u := scores(values)):
         warped = demmler_reinsch(u, np.unique(scores(places)))
 
@@ -110,8 +116,9 @@ def fixed_shapes(j: int, values: np.ndarray) -> list[Feature]:
 
     def shapes(x: np.ndarray) -> np.ndarray:
         v = clipped(x[j])
-        bump = 1 / (1 + v * v)
-        return np.array([v * v / 2, 2 * v * bump, bump, v * bump * bump, v * v * v / 20])
+        bump = 1 / (1 + (square := v * v))
+        wave = v * bump
+        return np.array([square / 2, 2 * wave, bump, wave * bump, square * v / 20])
 
     found = [Feature(shapes, 5, (j,))]
     if greatest > -_LONG_TAIL * least > 0:
@@ -131,13 +138,15 @@ def product(factors: mars.Product, variables: Sequence[int]) -> Feature:
 
 
 def _pairs(which: list[int]) -> Feature:
-    left, right = np.triu_indices(len(which), 1)
+    ends = np.cumsum([0, *range(len(which) - 1, 0, -1)]).tolist()
 
     def of(x: np.ndarray) -> np.ndarray:
-        some = clipped(x[which])
-        return some[left] * some[right]
+        some, found = clipped(x[which]), np.empty((ends[-1], x.shape[1]))
+        for i, (start, stop) in enumerate(itertools.pairwise(ends)):
+            np.multiply(some[i], some[i + 1 :], out=found[start:stop])
+        return found
 
-    return Feature(of, len(left), tuple(which))
+    return Feature(of, ends[-1], tuple(which))
 
 
 def _by_relevance(data: TrainingRows) -> list[int]:
@@ -175,6 +184,7 @@ class Dictionary:
         each = ((j, found) for j in self.ranked if (found := self.nonlinear(j, data.x[j])))
         self.splines = dict(itertools.islice(each, settings.smoothed(data.n)))
         self.cache: dict[Feature, np.ndarray] = {}
+        self._margins: dict[tuple[int, int], Feature] = {}  # so that terms share their values
 
     def nonlinear(self, j: int, values: np.ndarray) -> list[Feature]:
         knots = self.settings.knots
@@ -188,8 +198,12 @@ class Dictionary:
 
     def margin(self, j: int, columns: int) -> Feature:
         """A covariate's line and the first columns of its spline, for use in a product."""
-        line = Feature(lambda x: clipped(x[j : j + 1]), 1, (j,))
-        return joined([line, self.splines[j][0].first(columns)]) if j in self.splines else line
+        if (j, columns) not in self._margins:
+            margin = Feature(lambda x: clipped(x[j : j + 1]), 1, (j,))
+            if columns and j in self.splines:
+                margin = joined([self.margin(j, 0), self.splines[j][0].first(columns)])
+            self._margins[j, columns] = margin
+        return self._margins[j, columns]
 
     @functools.cached_property
     def groups(self) -> list[Feature]:

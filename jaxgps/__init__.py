@@ -1,11 +1,11 @@
 """Causal dose-response curves from the generalized propensity score."""
 
-import importlib
 import time
 from typing import TYPE_CHECKING, Any
 
 from jaxgps._errors import EstimationError, InputError, JaxgpsError, JaxgpsWarning
 from jaxgps._io.moved import serve_old_modules
+from jaxgps._runtime.process import imported
 
 if TYPE_CHECKING:
     from jaxgps import core, plots, simulation
@@ -88,9 +88,9 @@ _HOMES = {
 
 def __getattr__(name: str) -> Any:
     if name in _HOMES:
-        return getattr(importlib.import_module(f"jaxgps.{_HOMES[name]}"), name)
+        return getattr(imported(f"jaxgps.{_HOMES[name]}"), name)
     if name in __all__:
-        return importlib.import_module(f"jaxgps.{name}")
+        return imported(f"jaxgps.{name}")
     raise AttributeError(f"module 'jaxgps' has no attribute {name!r}")
 
 

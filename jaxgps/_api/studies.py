@@ -115,7 +115,7 @@ class _Call(NamedTuple):
                 f"The imputations do not all have the same groups of {by!r}. Merge rare ones."
             )
         # A smooth curve places its knots among the group's own doses.
-        doses = None if first.study.basis.linear_term else _shared_doses(wholes, True)
+        doses = None if first.study.basis.smooth else _shared_doses(wholes, True)
         for label in first.groups:
             with within(by, label):
                 found[label] = self.imputed(doses, label)

@@ -1,8 +1,9 @@
 """The outcome formula's terms, as a function of the dose."""
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import formulaic
 import numpy as np
@@ -18,13 +19,31 @@ from jaxgps._data.width import checked_width
 from jaxgps._errors import InputError, listing
 
 MOST_CURVE_TERMS = 50
+_ROUNDING = 1e-9  # of a term's value or its spread, within which two evaluations agree
+Changed = TypeVar("Changed")
 
 
 @dataclass(frozen=True)
 class CurveBasis:
+    """Of one variable. It shares its members with `JointBasis`, so that few need ask which."""
+
     exposure: str
     names: tuple[str, ...]
     spec: Any
+
+    modifier = None
+    variables = ()  # listed only where there are several
+
+    @property
+    def exposures(self) -> tuple[str, ...]:
+        return (self.exposure,)
+
+    @property
+    def smooth(self) -> bool:
+        return self.linear_term is not None
+
+    def with_bases(self, change: Callable[["CurveBasis"], Changed]) -> Changed:
+        return change(self)
 
     @property
     def linear_term(self) -> str | None:
@@ -159,7 +178,8 @@ def _check_remembered(basis: CurveBasis, design: Design, dose: np.ndarray) -> No
     for some in ([dose.argmin(), middle], [dose.argmax(), middle]):
         again = basis.at(dose[some])
         for j, (name, values) in enumerate(design.columns.items()):
-            if not np.allclose(again[:, j], values[some], rtol=1e-9, atol=1e-9 * values.std()):
+            gaps = np.abs(again[:, j] - values[some]) - _ROUNDING * np.abs(values[some])
+            if not (gaps.max() <= 0 or gaps.max() <= _ROUNDING * values.std()):
                 raise InputError(
                     f"The term {name!r} depends on the other rows, so it would mean something else "
                     "at new doses. Use center(), scale() or poly(), or write out the constant."

@@ -23,6 +23,7 @@ from jaxgps._numerics.arrays import Arrays
 from jaxgps._numerics.irls import project
 from jaxgps._numerics.links import LOGIT
 from jaxgps._numerics.local_terms import LocalTerms
+from jaxgps._numerics.points import as_points
 from jaxgps._numerics.weighted import effective_size
 from jaxgps._numerics.whitening import Whitening
 from jaxgps._runtime.blocks import Tree
@@ -100,7 +101,12 @@ class Study:
 
     @property
     def exposures(self) -> tuple[str, ...]:
-        return self.joint.exposures if self.joint else (self.exposure,)
+        return self.basis.exposures
+
+    @property
+    def modifier(self) -> str | None:
+        """The covariate at each value of which there is a curve, if any."""
+        return self.basis.modifier
 
     @property
     def doses(self) -> np.ndarray:
@@ -110,6 +116,10 @@ class Study:
     def values_of(self, name: str) -> np.ndarray:
         """Of one of the curve's variables."""
         return self.dose if self.points is None else np.ascontiguousarray(self.points[name])
+
+    def as_doses(self, values: dict[str, np.ndarray]) -> np.ndarray:
+        """The values of the curve's variables, in the form of `doses`."""
+        return values[self.exposure] if self.points is None else as_points(values)
 
     @property
     def model(self) -> OutcomeModel:
@@ -219,10 +229,8 @@ class Study:
 
     def formula_with(self, terms: str, left: str | None = None) -> str:
         """An outcome formula to suggest, with {0} for the exposure."""
-        if self.joint is None:
-            return self.formula_with_terms(terms.format(as_term(self.exposure)), left)
         each = [terms.format(as_term(name)) for name in self.exposures]
-        by = f" * {as_term(self.joint.modifier)}" if self.joint.modifier else ""
+        by = f" * {as_term(self.modifier)}" if self.modifier else ""
         return self.formula_with_terms(" + ".join(each) + by, left)
 
     def formula_with_terms(self, terms: str, left: str | None = None) -> str:

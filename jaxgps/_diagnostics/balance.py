@@ -51,7 +51,7 @@ def correlations(analysis: Analysis, covariates: pd.DataFrame, c: np.ndarray) ->
             v: _before_and_after(analysis, covariates, c, study.doses[v]) for v in study.exposures
         }
         return pd.concat(each, names=["exposure"])
-    if not study.joint:
+    if study.modifier is None:
         return _before_and_after(analysis, covariates, c, study.dose)
     design, weights, table = modifier_design(study), analysis.adjustment.weights, {}
     for stage, w in {"before": c, **({} if weights is None else {"after": c * weights})}.items():
@@ -67,7 +67,7 @@ def correlations(analysis: Analysis, covariates: pd.DataFrame, c: np.ndarray) ->
 def by_part(analysis: Analysis, covariates: pd.DataFrame, c: np.ndarray) -> pd.DataFrame | None:
     """Correlations with having any dose, and with how much among those who had some."""
     dose = analysis.study.dose
-    if analysis.study.joint or not analysis.zero_apart:
+    if not analysis.zero_apart:
         return None
     parts = {
         "any dose": _before_and_after(analysis, covariates, c, 1.0 * (dose > 0)),

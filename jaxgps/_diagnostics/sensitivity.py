@@ -64,7 +64,7 @@ def benchmarks(study: Study, moments: np.ndarray) -> pd.DataFrame:
     found = {}
     bare = [re.sub(r"\[.*?\]", "", name) for name in names]
     for variable in study.variables or dict.fromkeys(bare):
-        if study.joint and variable == study.joint.modifier:  # whose effect is the curve's own
+        if variable == study.modifier:  # whose effect is the curve's own
             continue
         pattern = rf"(?<![\w.]){re.escape(variable)}(?![\w(])"
         if not (own := np.array([bool(re.search(pattern, each)) for each in bare], bool)).any():

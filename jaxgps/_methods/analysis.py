@@ -79,9 +79,10 @@ class Analysis:
 
     @property
     def zero_apart(self) -> bool:
-        """Whether no dose is shown apart from the amounts."""
+        """Whether no dose is shown apart from the amounts, as it is for a curve in one variable."""
         study = self.study
-        return self.estimator.density.two_part or study.heap_at_zero or study.jumps_at_zero
+        apart = self.estimator.density.two_part or study.heap_at_zero or study.jumps_at_zero
+        return apart and not study.joint
 
     @cached_property
     def support(self) -> Support:

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxgps._data.joint_basis import JointBasis
 from jaxgps._data.margins import modifier_design, white_span
 from jaxgps._data.rows import Rows
 from jaxgps._data.study import Study
@@ -56,10 +57,9 @@ def _covariates(row: Rows) -> Float[Array, " p"]:
     return row.own.of_covariates if isinstance(row.own, BalanceColumns) else row.z
 
 
-def _joint_columns(study: Study, moments: int) -> BalanceColumns:
+def _joint_columns(study: Study, joint: JointBasis, moments: int) -> BalanceColumns:
     """The curve's terms in the doses, against the covariates and their products with a modifier."""
-    joint, doses = study.joint, [study.doses[name] for name in study.exposures]
-    assert joint is not None
+    doses = [study.values_of(name) for name in study.exposures]
     terms = joint.within(study.exposures).at(study.doses).T
     powers = [((t - t.mean()) / t.std()) ** (1 + j) for t in doses for j in range(moments)]
     products = [v * z for v in modifier_design(study).T for z in study.rows.z.T][1:]
@@ -192,7 +192,8 @@ class Balanced(Method):
         powers = self.moments + 1 if isinstance(self.moments, int) else study.rows.x.shape[1]
         count, own = powers * study.rows.z.shape[1], None
         if study.joint:
-            own = _joint_columns(study, self.moments if isinstance(self.moments, int) else 0)
+            moments = self.moments if isinstance(self.moments, int) else 0
+            own = _joint_columns(study, study.joint, moments)
             count = own.of_doses.shape[1] * own.of_covariates.shape[1]
         if count > _MANY_CONSTRAINTS and (study.n + 4 * count) * count**2 > _MOST_WORK:
             raise InputError(

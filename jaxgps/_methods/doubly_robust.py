@@ -120,7 +120,7 @@ class DoublyRobust(Weighted):
             both = np.column_stack([design[:, 1:] for design in designs])
             united = white_span(both.T, study.n)
             study = replace(study, given=study.given | {"outcome_covariates": united})
-        if study.joint is None or study.joint.modifier is None:
+        if study.modifier is None:
             return super().pose(study, estimator)
         # The curve's own terms hold the second variable already.
         second, given = modifier_design(study), {"outcome_covariates": study.rows.z} | study.given

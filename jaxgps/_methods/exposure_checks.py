@@ -12,18 +12,15 @@ from jaxgps._nuisance.sequential import is_sequential
 
 
 def check_exposure(study: Study, method: Method, density: ExposureModel) -> None:
-    if study.joint is None:
-        _check_one(study, method, density)
-        return
-    if not method.takes_joint_curves:
+    if study.joint and not method.takes_joint_curves:
         raise InputError(
             f"method={method.name!r} rests on the score of one dose, so it has no curve in several "
             "variables. Use method='flexible', 'balanced', 'weighted' or 'doubly_robust'."
         )
-    if study.joint.smooth and not method.smooths:
+    if study.basis.smooth and not method.smooths:
         raise InputError(
             f"s() is a penalized curve, which method={method.name!r} cannot fit. Leave method out, "
-            f"or write splines of fixed size: '{study.formula_with('cr({0}, df=3)')}'."
+            f"or write a spline of fixed size: '{study.formula_with('cr({0}, df=3)')}'."
         )
     if len(study.exposures) > 1 and not is_sequential(density):
         raise InputError(
@@ -34,12 +31,7 @@ def check_exposure(study: Study, method: Method, density: ExposureModel) -> None
         _check_one(alone(study, name, adjusted=True), method, density, bool(study.covariates.names))
 
 
-def _check_one(study: Study, method: Method, density: ExposureModel, adjusted: bool = True) -> None:
-    if study.basis.linear_term and not method.smooths:
-        raise InputError(
-            f"s() is a penalized curve, which method={method.name!r} cannot fit. Leave method out, "
-            f"or write a spline of fixed size, such as cr({study.exposure}, df=3)."
-        )
+def _check_one(study: Study, method: Method, density: ExposureModel, adjusted: bool) -> None:
     if density.two_part:
         zeros.require_both_parts(study)
     low, high = density.support

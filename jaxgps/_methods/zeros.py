@@ -56,9 +56,9 @@ def remarks(analysis: Analysis) -> list[str]:
     study = analysis.study
     if _wants_two_parts(analysis):
         return [_suggestion(study)] if _is_harmless(analysis) else []
-    if study.joint or not study.heap_at_zero or study.jumps_at_zero:
+    if not analysis.zero_apart or not study.heap_at_zero or study.jumps_at_zero:
         return []
-    smooth = study.basis.linear_term is not None
+    smooth = study.basis.smooth
     formula = study.formula_with_smooth if smooth else study.formula_with("I({0} > 0) + {0}")
     return [
         f"{_heap(study)}. To let no dose differ from the smallest doses, add a term as in "

@@ -10,7 +10,7 @@ import pickle
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from types import ModuleType
-from typing import Literal, cast
+from typing import TYPE_CHECKING, Literal, cast
 
 import jax
 import jax.numpy as jnp
@@ -25,7 +25,9 @@ from jaxgps._numerics.arrays import Either, Params, Weights
 from jaxgps._numerics.linalg import cross_products, eliminate, pivot_tolerance, unpack
 from jaxgps._numerics.newton import minimize
 from jaxgps._runtime.blocks import Tree
-from jaxgps._runtime.frozen import Frozen
+
+if TYPE_CHECKING:
+    from jaxgps._runtime.frozen import Frozen
 
 Invariance = Literal["none", "scale", "affine"]
 Location = tuple[ArrayLike, ArrayLike]  # the shift and scale that standardize an exposure
@@ -240,6 +242,8 @@ DENSITIES: dict[str, ExposureModel] = {
 
 def frozen(density: Density, stored: dict[str, Tree] | None = None) -> Likelihood:
     """With its function as it is now, or as it was `stored`."""
+    from jaxgps._runtime.frozen import Frozen  # slow to import, and only for a user's own density
+
     if student_df(density) is not None or isinstance(density.log_pdf, Frozen):
         return Likelihood(density)
     forms = [
@@ -257,7 +261,7 @@ def plain_density(model: ExposureModel) -> str | float | dict[str, Tree]:
     assert isinstance(model, Likelihood)
     if (df := student_df(model.density)) is not None:
         return df
-    log_pdf = cast(Frozen, frozen(model.density).density.log_pdf)
+    log_pdf = cast("Frozen", frozen(model.density).density.log_pdf)
     return vars(model.density) | {"log_pdf": log_pdf.plain()}
 
 

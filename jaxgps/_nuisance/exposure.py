@@ -7,6 +7,7 @@ and van Dyk (2004, JASA 99:854). The normal scores and the leave-one-out residua
 Heaps of equal doses are point masses (`heaps`), and that model is then of the other doses.
 """
 
+import copy
 import dataclasses
 import functools
 from collections.abc import Callable
@@ -82,6 +83,12 @@ class Exposure:
         """The covariates and the score, × rows."""
         return np.vstack([self.selection.data.x, self.score])
 
+    def under(self, selection: Selection) -> "Exposure":
+        """With the candidates for another basis, and all that it has computed so far."""
+        other = copy.copy(self)
+        vars(other)["selection"] = selection
+        return other
+
     def variables_of(self, x: np.ndarray, predicted: np.ndarray | None = None) -> np.ndarray:
         """`variables` for other rows. A learner's model needs its `predicted` doses for them."""
         return np.vstack(
@@ -117,6 +124,10 @@ class Exposure:
     def weights(self, cap: float) -> tuple[np.ndarray, float]:
         """As `capped_weights`."""
         return self.gps.weights(self.selection.data, cap)
+
+    def moved(self, sources: list[np.ndarray], stretch: float) -> np.ndarray:
+        """As `Gps.moved`, given the sources of each exposure."""
+        return self.gps.moved(sources[0], stretch, self.selection.data.t)
 
     def _with_heaps(self, heaps: np.ndarray) -> HeapedGps:
         selection, rows = self.selection, self.selection.rows
@@ -166,7 +177,7 @@ def model_exposure(selection: Selection) -> Exposure:
     scores = NormalScores.of(np.sort(data.t))
     u = scores(data.t)
     steps, first = settings.exposure_products(data.n), len(selection.dose_factors)
-    found = selection.mars.run(dictionary.additive(), u, steps, first, data.design_effect(u))
+    found = selection.mars.run(dictionary.additive, u, steps, first, data.design_effect(u))
     products = dictionary.with_tensors([selection.feature(each) for each in found])
     fixed, groups = _terms(selection, products)
     schedule = settings.exposure_schedule

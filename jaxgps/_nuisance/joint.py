@@ -16,7 +16,7 @@ from jaxgps._nuisance.exposure import Exposure, model_exposure
 from jaxgps._nuisance.gps import capped_weights
 from jaxgps._nuisance.penalized.dose import DoseBasis, DoseFunctions, JointFunctions
 from jaxgps._nuisance.penalized.selection import Selection
-from jaxgps._nuisance.training import standardized_covariates
+from jaxgps._nuisance.training import smooth_basis, standardized_covariates, widened_basis
 from jaxgps._runtime.blocks import Tree
 from jaxgps._runtime.passes import side_by_side
 
@@ -43,10 +43,9 @@ def _widening(x: np.ndarray, more: np.ndarray) -> np.ndarray:
     )
 
 
-def joint_dose_basis(study: Study, rows: slice | np.ndarray) -> DoseBasis:
+def _joint_dose_basis(study: Study, joint: JointBasis, rows: slice | np.ndarray) -> DoseBasis:
     """The formula's own with s(). Plain terms are widened, and then have no penalty."""
-    joint, points, x = study.joint, study.doses[rows], study.rows.x[rows].T
-    assert joint is not None
+    points, x = study.doses[rows], study.rows.x[rows].T
     smooth: JointBasis = joint if joint.smooth else smooth_version(joint, points)
     raw, own = smooth.at(points).T, len(x)
     mixing = None if joint.smooth else _widening(x, raw)
@@ -145,8 +144,6 @@ class JointExposure(Exposure):
         return capped_weights(ratio, self.selection.data.c, cap)
 
     def moved(self, sources: list[np.ndarray], stretch: float) -> np.ndarray:
-        """As `Gps.moved`, for all the doses together."""
-
         def densities(doses: list[np.ndarray]) -> np.ndarray:
             normal, later = self._on_normal_scale(doses), enumerate(self._conditionals[1:], 1)
             each = [self.gps, *(model.gps_of(self._history(j, normal)) for j, model in later)]
@@ -154,6 +151,17 @@ class JointExposure(Exposure):
 
         ratios = densities(sources) / np.maximum(densities(self._doses), 1e-12)
         return ratios.prod(0) / stretch
+
+
+def basis_of_surface(
+    study: Study, rows: slice | np.ndarray, predictor: int = 0, knots: int | None = None
+) -> DoseBasis:
+    """For any formula. With `knots`, even s() of one variable is widened by so small a spline."""
+    if study.joint:
+        return _joint_dose_basis(study, study.joint, rows)
+    if study.basis.smooth and knots is None:
+        return smooth_basis(study, predictor)
+    return widened_basis(study.rows.x[rows].T, study.dose[rows], knots)
 
 
 def model_exposures(selection: Selection) -> Exposure:

@@ -6,6 +6,7 @@ surface is fitted again under estimated precision weights, which is feasible wei
 
 import functools
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from jaxgps._nuisance.penalized.design import Design, Term
 from jaxgps._nuisance.penalized.features import Feature
 from jaxgps._nuisance.penalized.pirls import PenalizedFit, fit_model, is_yes_or_no, working_weights
 from jaxgps._nuisance.penalized.rows import TrainingRows
+from jaxgps._nuisance.penalized.screening import screened
 from jaxgps._nuisance.penalized.selection import Selection
 from jaxgps._numerics.irls import slopes, working_residual
 from jaxgps._outcomes.glm.families import GAMMA, Family
@@ -26,7 +28,8 @@ _START_COLUMNS = 5  # of the dose's spline, in the model from which MARS starts
 _DISPERSED = 1.5  # Pearson's dispersion within this factor of one leaves the family's variance be
 _HETEROSCEDASTIC = 0.2  # the SD of the fitted log variances from which they are used
 _LOG_PRECISION_LIMIT = 1.5  # how far one may lie from their mean
-_MANY_MORE_ROWS = 4  # times the subsample's, for which one IRLS step from its solution is enough
+# Times the subsample's rows, from which terms are screened, and one IRLS step is enough.
+_MANY_MORE_ROWS = 4
 
 
 @dataclass(frozen=True)
@@ -82,7 +85,7 @@ def _search(
         )
     of_dose = np.vstack([basis.fixed, *dose.lines, *dose.local, dose.outline(_START_COLUMNS)])
     of_dose = of_dose @ basis.x
-    model, design_effect = np.vstack([selection.dictionary.additive(), of_dose]), 1.0
+    model, design_effect = np.vstack([selection.dictionary.additive, of_dose]), 1.0
     if data.cluster is not None:
         design_effect = data.design_effect(response - np.linalg.lstsq(model.T, response)[0] @ model)
     steps = selection.settings.outcome_products(data.n)
@@ -95,23 +98,38 @@ def _of_weights(family: Family, data: TrainingRows) -> float:
     return 1.0 if is_yes_or_no(family, data.y) else data.people / data.weights.sum()
 
 
-def _fit_subsample(
-    family: Family, selection: Selection, exposure: Exposure
-) -> tuple[PenalizedFit, list[Term], float]:
-    """The surface on the subsample, every term that it was offered, and the design effect."""
-    data, settings, cache = selection.subsample, selection.settings, selection.dictionary.cache
-    variables = exposure.variables[:, selection.rows]
+class Searched(NamedTuple):
+    """What the subsample shows of the outcome without a model of the dose."""
+
+    terms: list[Term]  # the lines and the dose's curve
+    found: list[Term]  # by MARS
+    start: np.ndarray | None  # under a link, the predictor from the first of those
+    design_effect: float
+
+
+def search_outcome(family: Family, selection: Selection) -> Searched:
+    data, start = selection.subsample, None
     terms = surface_terms.linear_terms(selection) + surface_terms.curve_terms(selection.dose)
-    start, schedule, x = None, settings.linear_schedule, selection.subsample_basis.x
     if not family.linear:
-        additive, schedule = Design(terms, variables, x, cache), settings.glm_schedule
+        additive = Design(terms, data.x, selection.subsample_basis.x, selection.dictionary.cache)
         start = fit_model(additive, family, data, data.weights, _ADDITIVE_SCHEDULE).predictor
     found, design_effect = _search(family, selection, start)
-    design_effect *= _of_weights(family, data)
-    terms += surface_terms.standing_terms(exposure) + found
-    design = Design(terms, variables, x, cache)
-    model = fit_model(design, family, data, data.weights, schedule, start, design_effect)
-    return model, terms, design_effect
+    return Searched(terms, found, start, design_effect * _of_weights(family, data))
+
+
+def _fit_subsample(
+    family: Family, exposure: Exposure, searched: Searched
+) -> tuple[PenalizedFit, list[Term]]:
+    """The surface on the subsample, and every term that it was offered."""
+    selection = exposure.selection
+    data, settings, cache = selection.subsample, selection.settings, selection.dictionary.cache
+    terms = searched.terms + surface_terms.standing_terms(exposure) + searched.found
+    design = Design(
+        terms, exposure.variables[:, selection.rows], selection.subsample_basis.x, cache
+    )
+    schedule = settings.linear_schedule if family.linear else settings.glm_schedule
+    given = schedule, searched.start, searched.design_effect
+    return fit_model(design, family, data, data.weights, *given), terms
 
 
 def _precision_weights(
@@ -150,11 +168,13 @@ def _precision_weights(
     return 1 / relative(logs), Feature(of_covariates, 1, tuple(range(p)))
 
 
-def fit_surface(family: Family, selection: Selection, exposure: Exposure) -> Surface:
+def fit_surface(family: Family, exposure: Exposure, searched: Searched | None = None) -> Surface:
     """Fitted to the subsample, and again if there are precision weights or other rows."""
-    model, terms, design_effect = _fit_subsample(family, selection, exposure)
+    selection = exposure.selection
+    searched = searched or search_outcome(family, selection)
+    model, terms = _fit_subsample(family, exposure, searched)
     data, x, cache = selection.data, selection.basis.x, selection.dictionary.cache
-    precision = np.ones(data.n)
+    precision, design_effect = np.ones(data.n), searched.design_effect
     if data.counts is not None:  # which the subsample took for sampling weights
         design_effect *= _of_weights(family, data) / _of_weights(family, selection.subsample)
     if (found := _precision_weights(family, model, exposure)) is not None:
@@ -163,17 +183,24 @@ def fit_surface(family: Family, selection: Selection, exposure: Exposure) -> Sur
     elif not selection.subsampled:
         return Surface(family, data, model, precision, design_effect)
 
-    variables, start = exposure.variables, None if selection.subsampled else model.predictor
-    if selection.subsampled:
-        terms = surface_terms.for_all_rows(terms, model, selection)
-        cache.clear()
-        cache = {}  # the dictionary's holds the subsample's rows alone
-        if not family.linear:
-            start = Design(model.design.terms, variables, x).times(model.coefficients) + data.offset
+    variables, weights = exposure.variables, data.weights * precision
+    start: np.ndarray | None = model.predictor
+    many = data.n > _MANY_MORE_ROWS * selection.subsample.n
+    if not selection.subsampled:
+        design = Design(terms, variables, x, cache)
+    else:
+        design = Design(surface_terms.for_all_rows(terms, model, selection), variables, x)
+        if many:
+            given = model, selection.rows, design_effect
+            design, start = screened(design, family, data, weights, *given)
+        elif family.linear:
+            start = None
+        else:
+            start = Design(model.design.terms, variables, x).predict(model.coefficients)
+            start += data.offset
+        cache.clear()  # which holds the subsample's rows alone
     del model  # its memory is needed
-    one_step = family.linear or data.n > _MANY_MORE_ROWS * selection.subsample.n
-    schedule = _REFIT_SCHEDULE[:1] if one_step else _REFIT_SCHEDULE
-    design, weights = Design(terms, variables, x, cache), data.weights * precision
+    schedule = _REFIT_SCHEDULE[:1] if family.linear or many else _REFIT_SCHEDULE
     model = fit_model(design, family, data, weights, schedule, start, design_effect)
     return Surface(family, data, model, precision, design_effect)
 
@@ -185,7 +212,7 @@ def with_sharp_features(surface: Surface, exposure: Exposure) -> Surface:
     """
     family, data, model, selection = surface.family, surface.data, surface.model, exposure.selection
     if not selection.subsampled:
-        return fit_surface(family, selection, exposure)
+        return fit_surface(family, exposure)
     terms = surface_terms.with_local_terms(model.design.terms, selection)
     design = Design(terms, model.design.variables, selection.basis.x)
     schedule = _REFIT_SCHEDULE[:1] if family.linear else _REFIT_SCHEDULE
@@ -199,4 +226,4 @@ def fit_person_time(exposure: Exposure) -> Surface | None:
     if np.ptp(offset) == 0:
         return None
     selection = exposure.selection.for_outcome(np.exp(offset))
-    return fit_surface(GAMMA, selection, replace(exposure, selection=selection))
+    return fit_surface(GAMMA, replace(exposure, selection=selection))

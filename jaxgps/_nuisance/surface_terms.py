@@ -23,13 +23,9 @@ _SCORE_MARGIN = 3  # columns of the score's spline that multiply the dose's line
 _HIGHER_MARGIN, _CURVED_MODIFIERS = 2, 12  # columns and covariates, in the higher-order terms
 
 
-def _spanned(selection: Selection) -> set[int]:
-    return set(selection.basis.joint.spanned if selection.basis.joint else ())
-
-
 def linear_terms(selection: Selection) -> list[Term]:
     p, n = selection.subsample.x.shape
-    lines = Term(selection.dose.one, features.lines(sorted({*range(p)} - _spanned(selection))))
+    lines = Term(selection.dose.one, features.lines(sorted({*range(p)} - selection.basis.spanned)))
     fixed = p <= n / _ROWS_PER_COVARIATE
     return [
         Term(selection.basis.fixed, ONE, "fixed"),
@@ -107,7 +103,7 @@ def standing_terms(exposure: Exposure) -> list[Term]:
         if settings.higher_order:
             terms += _higher_order(selection, margin, modifiers, spline)
     terms += _other_scores(exposure) + [Term(dose.one, each) for each in exposure.products]
-    return [term for term in terms if not set(term.feature.uses) <= _spanned(selection)]
+    return [term for term in terms if not set(term.feature.uses) <= selection.basis.spanned]
 
 
 def _other_scores(exposure: Exposure) -> list[Term]:

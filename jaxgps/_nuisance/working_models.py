@@ -13,14 +13,14 @@ import numpy as np
 from jaxgps._data.study import Study
 from jaxgps._nuisance.conditional import standardize_given
 from jaxgps._nuisance.exposure import Exposure
-from jaxgps._nuisance.joint import joint_dose_basis, model_exposures
+from jaxgps._nuisance.joint import basis_of_surface, model_exposures
 from jaxgps._nuisance.penalized.design import Design
 from jaxgps._nuisance.penalized.rows import TrainingRows
 from jaxgps._nuisance.penalized.selection import Selection
 from jaxgps._nuisance.population import Population
 from jaxgps._nuisance.standardization import Over, curve_at
 from jaxgps._nuisance.surface import Surface, fit_person_time, fit_surface
-from jaxgps._nuisance.training import standardized_covariates, training_rows, widened_basis
+from jaxgps._nuisance.training import standardized_covariates, training_rows
 from jaxgps._numerics.arrays import fingerprints
 from jaxgps._outcomes.glm.families import Family
 from jaxgps._runtime.passes import blocks, over_blocks
@@ -76,10 +76,8 @@ class WorkingModels:
 
     @functools.cached_property
     def selection(self) -> Selection:
-        data, x = training_rows(self.study, self.rows), self.study.rows.x[self.rows]
-        if self.study.joint:
-            return Selection(data, joint_dose_basis(self.study, self.rows), quick=True)
-        return Selection(data, widened_basis(x.T, data.t, _KNOTS), quick=True)
+        basis = basis_of_surface(self.study, self.rows, knots=_KNOTS)
+        return Selection(training_rows(self.study, self.rows), basis, quick=True)
 
     @property
     def data(self) -> TrainingRows:
@@ -98,7 +96,7 @@ class WorkingModels:
 
     @functools.cached_property
     def surface(self) -> Surface:
-        return fit_surface(self.family, self.selection, self.exposure)
+        return fit_surface(self.family, self.exposure)
 
     @functools.cached_property
     def _person_time(self) -> Surface | None:
@@ -107,7 +105,7 @@ class WorkingModels:
     def curve(self, coefficients: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """Of the surface with these coefficients, at the doses of these rows of `data`."""
         surface, basis, data = self.surface, self.selection.basis, self.data
-        if not (basis.joint and basis.joint.modifier):
+        if not basis.modifier:
             return curve_at(surface, self._person_time, coefficients, rows)
         surface = replace(surface, model=replace(surface.model, coefficients=coefficients))
         everyone = Population(data.shares, slice(None), None)
@@ -137,7 +135,7 @@ class WorkingModels:
             x = standardized_covariates(study, rows := block if some is None else some[block])
             variables = self.exposure.variables_of(x)
             basis = self.selection.basis.at(study.rows.x[rows].T, study.doses[rows])
-            found[..., block] = Design(design.terms, variables, basis).times(coefficients)
+            found[..., block] = Design(design.terms, variables, basis).predict(coefficients)
 
         over_blocks(fill, blocks(count))
         return found

@@ -71,8 +71,9 @@ def about(analysis: Analysis) -> About:
         analysis.variance,
         len(terms) > 2,
         tuple(np.array(study.labels)[study.model.marks(spline)].tolist()),
-        not study.basis.linear_term or (study.n <= _MOST_REFITTED and not any(learners)),
-        *((study.joint.variables, study.joint.modifier) if study.joint else ((), None)),
+        not study.basis.smooth or (study.n <= _MOST_REFITTED and not any(learners)),
+        study.basis.variables,
+        study.modifier,
         tuple(study.variable_labels.items()),
         study.outcome.time_label(study.variable_labels),
     )
@@ -106,7 +107,7 @@ def rounded_quantiles(values: np.ndarray, levels: Sequence[float], c: np.ndarray
 
 def sketch(analysis: Analysis) -> Sketch:
     study = analysis.study
-    found = sketch_of(study.dose, study.c, analysis.zero_apart and not study.joint)
+    found = sketch_of(study.dose, study.c, analysis.zero_apart)
     return found._replace(times=study.outcome.round_times(study))
 
 

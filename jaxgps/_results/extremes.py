@@ -101,7 +101,7 @@ def _searched(result: Result, among: Any, at: Any) -> tuple[str, Any, Any]:
 
 
 def extremes(
-    result: Result, targets: Targets, sign: int, among: Any, at: Any, alpha: float
+    result: Result, targets: Targets, which: str, among: Any, at: Any, alpha: float
 ) -> pd.DataFrame:
     about = result.about
     if not about.variables and at is not None:
@@ -114,7 +114,7 @@ def extremes(
         result = result if kept == about.exposures else result.margin(kept)
     curves, groups = all_curves(result, targets), dict[Hashable, pd.DataFrame]()
     for group, own in curves.groups.items():
-        part, how = result.parts[group], (sign, among, alpha)
+        part, how = result.parts[group], (EXTREMES[which].sign, among, alpha)
         with within(curves.by, group), warning_once():
             if (region := part.region) is None:
                 groups[group] = _of_curves(own, targets.axis, part.sketch, *how)

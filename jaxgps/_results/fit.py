@@ -111,9 +111,9 @@ class Fit(Coefficients):
         found = {group: read(part) for group, part in (result or self._record).parts.items()}
         return found[None] if self._record.by is None else found
 
-    def _extreme(self, sign: int, among: Any, at: Any, times: Any, alpha: float) -> pd.DataFrame:
+    def _extreme(self, which: str, among: Any, at: Any, times: Any, alpha: float) -> pd.DataFrame:
         targets = self._outcome.targets(times, None, level=False)
-        return extremes(self._record, targets, sign, among, at, alpha)
+        return extremes(self._record, targets, which, among, at, alpha)
 
     @property
     def _parts(self) -> dict[Hashable, Fit]:
@@ -411,7 +411,7 @@ class Fit(Coefficients):
             >>> fit.minimum().estimate.round(1).item()
             1.0
         """
-        return self._extreme(1, among, at, times, alpha)
+        return self._extreme("minimum", among, at, times, alpha)
 
     def maximum(
         self, among: Any = None, *, at: Any = None, times: Any = None, alpha: float = 0.05
@@ -431,7 +431,7 @@ class Fit(Coefficients):
             >>> fit.maximum().estimate.round(1).item()
             2.0
         """
-        return self._extreme(-1, among, at, times, alpha)
+        return self._extreme("maximum", among, at, times, alpha)
 
     def test(self, hypothesis: str, *, times: Any = None) -> Test:
         """Whether the curve is "flat", "linear", or "parallel" in the subgroups of `by`.

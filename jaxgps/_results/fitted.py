@@ -180,7 +180,7 @@ class Fitted(OneGroup):
 
     def _missing_information(self) -> str:
         """A smooth curve's coefficients mean nothing one by one, so it is judged at a few doses."""
-        if self.analyses[0].study.basis.linear_term is None:
+        if not self.analyses[0].study.basis.smooth:
             shares = zip(self.terms, missing_information(self.coefficients), strict=True)
             return ", ".join(f"{term} {share:.1%}" for term, share in shares)
         doses, (curves,) = (

@@ -133,7 +133,7 @@ def shape_test(
 
     grid = [[at_target(each) for each in row] for row in grid]
     basis, said = grid[0][0].study.basis, hypothesis
-    jumps, smooth = grid[0][0].study.jump_terms, basis.linear_term is not None
+    jumps, smooth = grid[0][0].study.jump_terms, basis.smooth
     across_groups = hypothesis == "parallel" and len(grid[0]) > 1
     hypothesis = "flat" if across_groups else hypothesis  # whose features the groups then share
     if hypothesis == "linear" and isinstance(basis, CurveBasis):

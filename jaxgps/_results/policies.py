@@ -11,7 +11,6 @@ from jaxgps._data.arguments import finite_numbers
 from jaxgps._data.study import Study
 from jaxgps._errors import InputError, listing, suggestion
 from jaxgps._methods.flexible.policies import Policy
-from jaxgps._numerics.points import as_points
 
 MOST_POLICIES = 1000  # in one call, each of which takes passes over the rows
 
@@ -49,7 +48,7 @@ class Plan(NamedTuple):
         plain = [v for v in rules.values() if isinstance(v, Rule) and v[2:] == Rule()[2:]]
         affine = len(plain) == len(rules) and self.together is None
         return Policy(
-            as_points(after) if study.joint else after[study.exposure],
+            study.as_doses(after),
             tuple((v.factor, v.delta) for v in plain) if affine else None,
         )
 

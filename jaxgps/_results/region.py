@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft, special
+from scipy import special
 
 from jaxgps._data.joint_basis import Variable
 from jaxgps._data.margins import alone
@@ -78,6 +78,8 @@ def _near(
     extents: dict[str, Extent], points: np.ndarray, covariance: np.ndarray
 ) -> Iterator[np.ndarray]:
     nodes = [extent.nodes(points[name]) for name, extent in extents.items()]
+    from scipy import fft  # not at the top, since a curve in one variable never needs it
+
     size = fft.next_fast_len(_NODES + round(2 * _RADIUS / _STEP))
     steps = np.fft.fftfreq(size, 1 / size) * _STEP
     offsets, kinds = np.stack(np.meshgrid(steps, steps, indexing="ij"), -1), [*extents.values()]
@@ -119,9 +121,9 @@ def _extent(analysis: Analysis, variable: Variable) -> Extent:
 
 
 def region_of(analysis: Analysis) -> Region | None:
-    if (joint := analysis.study.joint) is None:
+    extents = {each.name: _extent(analysis, each) for each in analysis.study.basis.variables}
+    if not extents:
         return None
-    extents = {each.name: _extent(analysis, each) for each in joint.variables}
     points = analysis.study.doses[analysis.study.with_outcome]
     covariance = np.cov((scores := _scores(extents, points)).T)
     precision = np.linalg.pinv(covariance, hermitian=True)

@@ -66,7 +66,7 @@ def _write_study(study: Study) -> State:
     def recipe(basis: Tree) -> Tree:
         return basis.recipe()
 
-    basis = study.joint.with_bases(recipe) if study.joint else recipe(study.basis)
+    basis = study.basis.with_bases(recipe)
     return fields_of(study) | {"basis": basis}
 
 

@@ -92,9 +92,7 @@ def rowless_basis(studies: list[Study]) -> Basis:
         edges = edges_for(basis.at, start, _checks(doses[0]))
         return TableBasis(basis.exposure, Pieces(edges, basis.at(nodes(edges))))
 
-    return (
-        table(studies[0].basis) if (joint := studies[0].joint) is None else joint.with_bases(table)
-    )
+    return studies[0].basis.with_bases(table)
 
 
 def _tabulated(curve: AveragedCurve, basis: TableBasis, margin: float) -> TableCurve:

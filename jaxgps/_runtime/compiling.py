@@ -34,13 +34,15 @@ MOST_PROGRAMS = 48
 
 # Up to this size, a single fit takes far less time to run than to compile.
 SMALL_ROWS, SMALL_COLUMNS = 2**13, 24
+# Programs compile side by side, so splitting one into modules only costs: a fifth of the time.
+_QUICKLY = ("xla_cpu_use_fusion_emitters", False), ("xla_cpu_parallel_codegen_split_count", 1)
 
 
 class Effort(enum.Enum):
     """How hard XLA works on a CPU's code. It changes speed, and results only by rounding."""
 
-    LEAST = (("xla_backend_optimization_level", 0), ("xla_cpu_use_fusion_emitters", False))
-    SOME = (("xla_backend_optimization_level", 1), ("xla_cpu_use_fusion_emitters", False))
+    LEAST = (("xla_backend_optimization_level", 0), *_QUICKLY)
+    SOME = (("xla_backend_optimization_level", 1), *_QUICKLY)
     FULL = (("xla_cpu_prefer_vector_width", 512),)
     # For a program that runs on every core at once, so that splitting its loops only costs.
     ONE_CORE = (*FULL, ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"))

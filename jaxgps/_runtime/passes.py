@@ -11,7 +11,7 @@ import math
 import operator
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -30,7 +30,9 @@ _LANES = 8  # partial sums, and so the most threads
 # CPU the programs were slower at every size tried (docs/evidence/speed.md).
 _CPU_ROWS, _CARD_ROWS = math.inf, 50_000
 _MODELS_AT_ONCE = 4  # which bounds their memory: a judgement
+_THREADED_ROWS = 16_000  # at 10,000, two models at once only took turns at Python's lock
 _Summands = Iterable[np.ndarray | float] | None
+Result = TypeVar("Result")
 _device = contextvars.ContextVar[Device | None]("device", default=None)
 
 
@@ -52,7 +54,9 @@ def placed_on(device: Device) -> Iterator[None]:
 
 
 def blocks(n: int, size: int | None = None) -> list[slice]:
-    size = size or _BLOCK
+    """By default of about equal sizes, and even in number, so that two cores end together."""
+    if size is None:
+        size = _BLOCK if n <= _BLOCK else math.ceil(n / (2 * math.ceil(n / (2 * _BLOCK))))
     return [slice(start, min(start + size, n)) for start in range(0, n, size)]
 
 
@@ -77,6 +81,16 @@ def side_by_side(work: Callable[[Tree], Tree], items: Iterable[Tree]) -> list[Tr
     with ThreadPoolExecutor(min(cores(), _MODELS_AT_ONCE)) as pool:
         started = [pool.submit(contextvars.copy_context().run, work, each) for each in items]
         return [each.result() for each in started]
+
+
+@contextlib.contextmanager
+def meanwhile(work: Callable[[], Result], rows: int) -> Iterator[Callable[[], Result]]:
+    """Yields what waits for the work, which runs beside the block if it has enough rows."""
+    if rows < _THREADED_ROWS or cores() == 1:
+        yield work
+        return
+    with ThreadPoolExecutor(1) as pool:
+        yield pool.submit(contextvars.copy_context().run, work).result
 
 
 def _length(size: int) -> int:

@@ -3,8 +3,11 @@
 import contextlib
 import functools
 import gc
+import importlib
+import sys
 import threading
 from collections.abc import Callable, Iterator
+from types import ModuleType
 
 from threadpoolctl import ThreadpoolController
 
@@ -50,3 +53,15 @@ def without_collecting() -> Iterator[None]:
     finally:
         if collecting:
             gc.enable()
+
+
+def imported(name: str) -> ModuleType:
+    """The module. Loading JAX and pandas makes many lasting objects, and little garbage."""
+    if name in sys.modules or gc.get_freeze_count():
+        return importlib.import_module(name)
+    with without_collecting():
+        module = importlib.import_module(name)
+        # This moves them to the oldest generation, without looking at each on the way.
+        gc.freeze()
+        gc.unfreeze()
+    return module

@@ -11,7 +11,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 from scipy import linalg
 
@@ -182,6 +181,8 @@ class FlexibleComponents(FlexibleEstimator):
         return psi
 
     def allowance(self, sample: Sample) -> Array:
+        from jax.scipy.linalg import block_diag  # slow to import, and seldom needed
+
         return block_diag(*sample.shared.bias)
 
     def adjustment(self, sample: Sample, theta: Params) -> Adjustment:

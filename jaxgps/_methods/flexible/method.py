@@ -24,15 +24,13 @@ from jaxgps._methods.flexible.policies import Policy, Shift
 from jaxgps._methods.flexible.steps import Inputs, Models, estimate_curve, estimate_shifts
 from jaxgps._methods.method import Description, Method, Posed
 from jaxgps._nuisance import learners
-from jaxgps._nuisance.joint import joint_dose_basis
+from jaxgps._nuisance.joint import basis_of_surface
 from jaxgps._nuisance.local.posterior import LocalModel
 from jaxgps._nuisance.population import Population
 from jaxgps._nuisance.training import (
     raw_table,
-    smooth_basis,
     standardized_covariates,
     training_rows,
-    widened_basis,
 )
 from jaxgps._nuisance.working_models import WorkingModels, learned_predictors
 from jaxgps._numerics.weighted import quantile
@@ -95,7 +93,7 @@ class Flexible(Method):
     def _adapted(self, study: Study) -> tuple[Study, list[Models], list[LocalModel | None]]:
         """With a term for each sharp feature that a search finds, and what it found."""
         study = study.with_local(None)
-        smooth = study.basis.linear_term is not None and study.joint is None
+        smooth = study.basis.smooth and study.joint is None
         models = self._models(study, smooth)
         found = [adaptation.search(each) for each in models] if smooth else []
         if (local := adaptation.local_terms(study, found)) is not None:
@@ -136,16 +134,13 @@ class Flexible(Method):
             )
         if whole.joint and self.learners != (None, None):
             raise InputError("learners are for a curve in one variable. Leave them out.")
-        smooth, population = whole.basis.linear_term is not None, Population.of(whole)
+        smooth, population = whole.basis.smooth, Population.of(whole)
         table = raw_table(whole) if any(each is not None for each in self.learners) else None
         for j, study in enumerate(whole.outcome.components(whole)):
             data, x = training_rows(study, study.with_outcome), study.rows.x[study.with_outcome].T
             if (counts := study.sampling.counts) is not None:
                 data = data._replace(counts=counts[study.with_outcome])
-            if study.joint:
-                basis = joint_dose_basis(study, study.with_outcome)
-            else:
-                basis = smooth_basis(study, j) if smooth else widened_basis(x, data.t)
+            basis = basis_of_surface(study, study.with_outcome, j)
             family = cast(Family, study.model)
             of_all = population, data.x if population.whole else standardized_covariates(study)
             rest = *self.learners, table, study.outcome_shift, *of_all
@@ -187,7 +182,7 @@ class Flexible(Method):
             + ("; we shrank the augmentation by a James–Stein factor." if outcome is None else ".")
         )
         remarks = analysis.study.outcome.remarks
-        if not analysis.study.basis.linear_term:
+        if not analysis.study.basis.smooth:
             remarks.append(
                 "These coefficients are the curve's projection on the terms, over the observed "
                 "doses."

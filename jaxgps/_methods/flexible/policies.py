@@ -155,9 +155,7 @@ def _density_ratio(exposure: Exposure, policy: Policy, seen: np.ndarray | slice)
         (t - delta) / factor for t, (factor, delta) in zip(doses, policy.affine, strict=True)
     ]
     stretch = math.prod(factor for factor, _ in policy.affine)
-    if isinstance(exposure, JointExposure):
-        return np.minimum(exposure.moved(sources, stretch), _MOST_RATIO)
-    return np.minimum(exposure.gps.moved(sources[0], stretch, data.t), _MOST_RATIO)
+    return np.minimum(exposure.moved(sources, stretch), _MOST_RATIO)
 
 
 class Sharp(NamedTuple):

@@ -10,8 +10,8 @@
 A user's learner may stand in for either model. docs/reference/flexible.md has the equations.
 """
 
+import functools
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -37,8 +37,15 @@ from jaxgps._nuisance.penalized.rows import TrainingRows
 from jaxgps._nuisance.penalized.selection import Selection
 from jaxgps._nuisance.population import Population
 from jaxgps._nuisance.standardization import Over, onto_terms, standardize
-from jaxgps._nuisance.surface import Surface, fit_person_time, fit_surface, with_sharp_features
+from jaxgps._nuisance.surface import (
+    Surface,
+    fit_person_time,
+    fit_surface,
+    search_outcome,
+    with_sharp_features,
+)
 from jaxgps._outcomes.glm.families import Family
+from jaxgps._runtime.passes import meanwhile
 from jaxgps._runtime.progress import Step, done_with
 
 
@@ -77,15 +84,17 @@ class Models(NamedTuple):
     @classmethod
     def of(cls, inputs: Inputs, search: bool = False) -> "Models":
         selection, population = Selection(inputs.data, inputs.basis), inputs.population
-        predicted = surface = None
-        if inputs.exposure_learner is None:
-            exposure = model_exposures(selection)
-        else:
-            predicted = inputs.cross_fitting().doses(inputs.exposure_learner)
-            exposure = exposure_from(selection, predicted[population.followed])
-        done_with(Step.EXPOSURE)
-        if search or inputs.outcome_learner is None:
-            surface = fit_surface(inputs.family, selection, exposure)
+        predicted, family = None, inputs.family
+        built_in = search or inputs.outcome_learner is None
+        outcome = functools.partial(search_outcome, family, selection)
+        with meanwhile(outcome, built_in * inputs.data.n) as searched:
+            if inputs.exposure_learner is None:
+                exposure = model_exposures(selection)
+            else:
+                predicted = inputs.cross_fitting().doses(inputs.exposure_learner)
+                exposure = exposure_from(selection, predicted[population.followed])
+            done_with(Step.EXPOSURE)
+            surface = fit_surface(family, exposure, searched()) if built_in else None
         done_with(Step.SURFACE)
         variables = exposure.variables
         if not population.whole:
@@ -97,8 +106,7 @@ class Models(NamedTuple):
     def in_basis(self, inputs: Inputs) -> "Models":
         """For the same rows with more terms, which leave the exposure model as it is."""
         inputs = inputs._replace(data=self.inputs.data, covariates=self.inputs.covariates)
-        selection = self.exposure.selection.in_basis(inputs.basis)
-        exposure = replace(self.exposure, selection=selection)
+        exposure = self.exposure.under(self.exposure.selection.in_basis(inputs.basis))
         assert self.surface is not None
         return Models(inputs, exposure, with_sharp_features(self.surface, exposure), self.over)
 
@@ -108,7 +116,7 @@ def estimate_curve(models: Models) -> tuple[SurfaceColumns, SurfaceConstants]:
     inputs, exposure, surface, over = models
     family, data, basis, x, smooth, learner = inputs[:6]
     surface, times = surface if learner is None else None, fit_person_time(exposure)
-    if surface is not None and basis.joint and basis.joint.modifier:
+    if surface is not None and basis.modifier:
         average = standardize_given(surface, times, over, basis)
     elif surface is not None:
         average = standardize(surface, times, over)

@@ -37,7 +37,7 @@ def additive_model(
 def predict(model: PenalizedFit, variables: np.ndarray) -> np.ndarray:
     """An additive model's predictions for other rows."""
     design = Design(model.design.terms, variables, np.ones((1, variables.shape[1])))
-    return design.times(model.coefficients)
+    return design.predict(model.coefficients)
 
 
 def log_squares(residual: np.ndarray) -> np.ndarray:

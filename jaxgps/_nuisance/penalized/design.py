@@ -62,6 +62,7 @@ class Design:
         penalized: The terms that are not fixed.
         group: For each column, its term's place among those, or `FIXED`.
         protected: For each of those, whether REML must keep it.
+        plain: For each term, whether it is free of the dose.
     """
 
     def __init__(
@@ -82,14 +83,18 @@ class Design:
         self.cache = {} if cache is None else cache
         self._kept: np.ndarray | None = None  # the columns, once a pass has made them
         one = np.eye(1, len(basis))  # a basis begins with the intercept
-        self._plain = [np.array_equal(term.dose, one) for term in self.terms]
+        self.plain = [np.array_equal(term.dose, one) for term in self.terms]
 
     def keeping(self, groups: np.ndarray) -> "Design":
-        """With only the fixed terms and the groups that are marked."""
+        """With only the fixed terms and the marked groups. It takes over this one's memory."""
         terms = [*self.terms[: self._fixed], *itertools.compress(self.penalized, groups)]
         fewer = Design(terms, self.variables, self.basis, self.cache)
         if self._kept is not None:
-            fewer._kept = self._kept[np.append(groups, True)[self.group]]
+            kept, self._kept = self._kept, None
+            for place, column in enumerate(np.flatnonzero(np.append(groups, True)[self.group])):
+                if place < column:
+                    kept[place] = kept[column]
+            fewer._kept = kept[: fewer.ends[-1]]
         return fewer
 
     def features(self, rows: slice | np.ndarray) -> list[np.ndarray]:
@@ -98,7 +103,7 @@ class Design:
             return [term.feature.of(self.variables, self.cache)[:, rows] for term in self.terms]
         found, variables = dict[Feature, np.ndarray](), self.variables[:, rows]
         if self._kept is not None:
-            each = zip(self._plain, self.terms, np.split(self._kept, self.ends[1:-1]), strict=True)
+            each = zip(self.plain, self.terms, np.split(self._kept, self.ends[1:-1]), strict=True)
             found = {term.feature: values[:, rows] for plain, term, values in each if plain}
         return [term.feature.of(variables, found) for term in self.terms]
 
@@ -118,7 +123,7 @@ class Design:
     def _of_dose(self) -> tuple[np.ndarray, list[slice | None]]:
         """The terms' distinct functions of the dose, and each term's place among them, if any."""
         functions, known, places = self.basis[:, :0].T, dict[bytes, slice](), list[slice | None]()
-        for plain, term in zip(self._plain, self.terms, strict=True):
+        for plain, term in zip(self.plain, self.terms, strict=True):
             if not plain and (key := term.dose.tobytes()) not in known:
                 known[key] = slice(len(functions), len(functions) + len(term.dose))
                 functions = np.vstack([functions, term.dose])
@@ -130,42 +135,61 @@ class Design:
             return self._made(rows)
         return self._kept[:, rows] if isinstance(rows, slice) else self._kept.take(rows, 1)
 
-    def _pass(
-        self, kernel: Callable[..., Found], constants: tuple[np.ndarray, ...], *of_rows: np.ndarray
+    def over_rows(
+        self,
+        kernel: Callable[..., Found],
+        static: tuple[object, ...],
+        constants: tuple[np.ndarray | float, ...],
+        of_rows: tuple[np.ndarray, ...] = (),
     ) -> Pass:
-        """Of `kernel(xp, *constants, *of_rows, columns)`."""
+        """Of `kernel(*static, xp, *constants, *of_rows, columns)`."""
+
+        def inputs(rows: slice) -> tuple[np.ndarray, ...]:
+            return *(each[..., rows] for each in of_rows), self.columns(rows)
+
+        self._fill_cache()
+        return Pass(kernel, static, constants, inputs, self.n)
+
+    def _keep(self) -> None:
+        """The columns in memory, if they are few enough."""
         if self._kept is None and self.n * self.ends[-1] <= _MOST_KEPT:
             kept = np.empty((self.ends[-1], self.n))
 
             def fill(rows: slice) -> None:
                 self._made(rows, kept[:, rows])
 
-            self.features(slice(0, 1))  # which fills any cache, before the threads ask
+            self._fill_cache()
             over_blocks(fill, blocks(self.n))
             self._kept = kept
 
-        def inputs(rows: slice) -> tuple[np.ndarray, ...]:
-            return *(each[..., rows] for each in of_rows), self.columns(rows)
-
-        return Pass(kernel, (), constants, inputs, self.n)
+    def _fill_cache(self) -> None:
+        """Before several threads ask."""
+        if self._kept is None and self.n <= _MOST_CACHED_ROWS:
+            self.features(slice(0, 1))
 
     def times(self, coefficients: np.ndarray) -> np.ndarray:
         """For one vector of coefficients, or a row of the result for each."""
+        self._keep()
+        return self.predict(coefficients)
+
+    def predict(self, coefficients: np.ndarray) -> np.ndarray:
+        """`times`, for columns that will not be needed again."""
         found = rows_last(*coefficients.shape[:-1], self.n)
-        self._pass(_times, (coefficients,)).run(found)
+        self.over_rows(_times, (), (coefficients,)).run(found)
         return found
 
     def squared_lengths(self, root: np.ndarray) -> np.ndarray:
         """Of `times(root)`, for each row."""
-        self._pass(_lengths, (root,)).run(found := np.empty(self.n))
+        self.over_rows(_lengths, (), (root,)).run(found := np.empty(self.n))
         return found
 
     def totals(self, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """The transpose of `times`: each column's sum over the rows, times values and weights."""
-        return self._pass(_totals, (), values, weights).run()[0]
+        return self.over_rows(_totals, (), (), (values, weights)).run()[0]
 
     def moments(self, y: np.ndarray, weights: np.ndarray) -> Moments:
-        gram, moment, squares = self._pass(_moments, (), y, weights).run()
+        self._keep()
+        gram, moment, squares = self.over_rows(_moments, (), (), (y, weights)).run()
         return Moments(gram, moment, float(squares), self.n)
 
     def by_term(self, coefficients: np.ndarray) -> list[np.ndarray]:

@@ -25,6 +25,15 @@ class DoseBasis(NamedTuple):
     local: tuple[np.ndarray, ...] = ()  # sharp features of the curve, each as 1 × columns
     joint: "JointFunctions | None" = None  # for a curve in several variables
 
+    @property
+    def modifier(self) -> str | None:
+        return self.joint.modifier if self.joint else None
+
+    @property
+    def spanned(self) -> set[int]:
+        """As in `JointFunctions`."""
+        return set(self.joint.spanned if self.joint else ())
+
     def take(self, rows: np.ndarray | slice) -> "DoseBasis":
         return self._replace(x=self.x[:, rows], variable=self.variable[rows])
 

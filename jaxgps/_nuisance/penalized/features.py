@@ -190,6 +190,7 @@ class Dictionary:
         knots = self.settings.knots
         return fixed_shapes(j, values) if knots is None else splines(j, values, knots(self.data.n))
 
+    @functools.cached_property
     def additive(self) -> np.ndarray:
         """The columns of a small additive model, from which MARS starts."""
         each = (feature for found in self.splines.values() for feature in found)

@@ -107,6 +107,12 @@ def _ridge(
     return PenalizedFit(design, components, penalty, root, coefficients, predictor, w)
 
 
+def known_dispersion(family: Family, data: TrainingRows, weights: np.ndarray) -> float | None:
+    if not is_yes_or_no(family, data.y):
+        return None
+    return weights @ data.of_one(weights) / weights.sum()
+
+
 def fit_model(
     design: Design,
     family: Family,
@@ -117,9 +123,7 @@ def fit_model(
     design_effect: float = 1.0,
 ) -> PenalizedFit:
     """From `predictor`, or else a constant. `schedule` has the REML updates before each step."""
-    dispersion = None
-    if is_yes_or_no(family, data.y):
-        dispersion = weights @ data.of_one(weights) / weights.sum()
+    dispersion = known_dispersion(family, data, weights)
     choose = functools.partial(reml, dispersion=dispersion, design_effect=design_effect)
     limit = np.inf if family.linear else _LARGEST_STEP
     fits: list[PenalizedFit] = []  # the latest

@@ -34,8 +34,7 @@ def _bands(analyses: list[Analysis], name: str, bands: Any) -> tuple[np.ndarray,
         cuts = np.nextafter(np.unique(given), -np.inf)  # a band starts at its cut, as BMI's do
     else:
         raise InputError(f"bands must be a number, or under {_MOST_BANDS} doses at which to cut.")
-    apart = analyses[0].zero_apart and not analyses[0].study.joint
-    band, words = bands_of(dose, c, cuts, apart)
+    band, words = bands_of(dose, c, cuts, analyses[0].zero_apart)
     return pd.Series(dose).groupby(band).max().to_numpy(), words
 
 
@@ -51,10 +50,11 @@ def _variables(study: Study, name: str) -> pd.DataFrame:
     return pd.DataFrame({(k, level or ""): v for (k, level), v in (doses | listed).items()})
 
 
-def _moments(analysis: Analysis, name: str, tops: np.ndarray) -> dict[str, pd.DataFrame]:
+def _moments(
+    analysis: Analysis, variables: pd.DataFrame, name: str, tops: np.ndarray
+) -> dict[str, pd.DataFrame]:
     """By stage: for all rows and each band, each variable's count, mean and variance."""
     study = analysis.study
-    variables = _variables(study, name)
     band = np.searchsorted(tops, study.values_of(name)).clip(max=len(tops) - 1)
     values, known = np.nan_to_num(variables.to_numpy()), variables.notna().to_numpy()
     found = {}
@@ -87,7 +87,9 @@ def _cells(row: pd.DataFrame, is_share: bool, counted: bool) -> Iterator[str]:
 
 def _of_group(part: Group, name: str, tops: np.ndarray, words: list[str]) -> pd.DataFrame:
     about, study = part.about, part.analyses[0].study
-    each, variables = [_moments(v, name, tops) for v in part.analyses], _variables(study, name)
+    variables = _variables(study, name)
+    frames = itertools.chain([variables], (_variables(v.study, name) for v in part.analyses[1:]))
+    each = [_moments(*pair, name, tops) for pair in zip(part.analyses, frames, strict=True)]
     is_share = (np.minimum(variables.abs(), (variables - 1).abs()).fillna(0) < 1e-8).all()
     missing, rows = {variable: 0 for variable, _ in variables} | study.missing, {}
     for stage in each[0]:

@@ -52,7 +52,7 @@ def _shape(study: Study, about: About) -> str:
     if study.joint and study.joint.smooth:
         joined = " and their tensor product" * any(len(each) > 1 for each in study.joint.columns)
         return f"penalized cubic splines{joined} ({terms})"
-    if study.basis.linear_term:
+    if study.basis.smooth:
         more = "" if terms == f"s({study.exposure})" else f" ({terms})"
         return (
             f"a penalized cubic spline{more}, with any jumps, kinks or bumps found by Bayesian "

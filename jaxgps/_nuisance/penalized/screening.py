@@ -1,0 +1,122 @@
+"""Which terms are worth the cross-products of a large sample.
+
+Those cost the square of the number of columns, while a gradient costs that number. So the normal
+equations are approximated by a subsample's matrix and all the rows' gradient, as in the Hessian
+sketch of Pilanci and Wainwright (2016, JMLR 17:53). REML is run on those, and groups are eliminated
+one by one under the marginal AIC. The evidence for a term is thus that of all the rows.
+"""
+
+from types import ModuleType
+
+import numpy as np
+
+from jaxgps._nuisance.penalized.algebra import Moments, inverse_root
+from jaxgps._nuisance.penalized.design import Design
+from jaxgps._nuisance.penalized.pirls import PenalizedFit, known_dispersion, working_weights
+from jaxgps._nuisance.penalized.reml import FIXED, VarianceComponents, reml
+from jaxgps._nuisance.penalized.rows import TrainingRows
+from jaxgps._numerics.irls import HEADROOM, slopes
+from jaxgps._outcomes.glm.families import Family
+from jaxgps._runtime.passes import Found
+
+_PRICE = 2.0  # of a group's variance, in twice the log-likelihood: Akaike's
+_UPDATES = 10  # of REML
+_STEADYING = 1e-9  # the ridge, relative to the diagonal, that keeps the sketch definite
+
+
+def _gradient(
+    family: Family,
+    xp: ModuleType,
+    coefficients: np.ndarray,
+    ceiling: float,
+    y: np.ndarray,
+    offset: np.ndarray,
+    weights: np.ndarray,
+    columns: np.ndarray,
+) -> Found:
+    """Of the quasi-likelihood, and each row's predictor."""
+    predictor = xp.minimum(coefficients @ columns + offset, ceiling)
+    means = family.mean(predictor, xp)
+    scores = weights * (y - means) / (family.mu_eta(means) if family.relative else 1)
+    return Found((columns @ scores,), predictor)
+
+
+def _carried_over(pilot: PenalizedFit, design: Design) -> np.ndarray:
+    """Its coefficients in this design, with zeros for the terms that it lacks."""
+    fitted = pilot.design.by_term(pilot.coefficients)
+    known = dict(zip(map(id, pilot.design.terms), fitted, strict=True))
+    each = zip(design.terms, np.diff(design.ends), strict=True)
+    return np.concatenate([known.get(id(term), np.zeros(width)).ravel() for term, width in each])
+
+
+def _exempt(design: Design) -> np.ndarray:
+    """Marks on the groups that are single columns, which cost little, or that involve the dose."""
+    plain = np.array(design.plain[-len(design.penalized) :])
+    return design.protected | ~plain | (np.bincount(design.group - FIXED)[1:] == 1)
+
+
+def _worth_keeping(design: Design, moments: Moments, components: VarianceComponents) -> np.ndarray:
+    """Marks on the design's groups, given REML's estimates."""
+    kept = components.variances > 0
+    columns = np.append(kept, True)[design.group]
+    (gram, moment, *_), group = moments.of(columns), design.group[columns]
+    prior = np.append(components.variances, np.inf)[group]
+    root = inverse_root(gram / components.noise + np.diag(1 / prior))
+    covariance = root.T @ root
+    mean = covariance @ moment / components.noise
+
+    def evidence(own: np.ndarray) -> float:
+        """Twice the log of the Bayes factor for these columns, by the Savage–Dickey ratio."""
+        whitening = inverse_root(covariance[own][:, own])
+        narrowing = np.log(np.diagonal(whitening) ** 2 * prior[own]).sum()
+        return float(np.square(whitening @ mean[own]).sum() - narrowing)
+
+    optional = {j: np.flatnonzero(group == j) for j in np.flatnonzero(kept & ~_exempt(design))}
+    while optional:
+        least, weakest = min((evidence(own), j) for j, own in optional.items())
+        if least > _PRICE:
+            break
+        own, kept[weakest] = optional.pop(weakest), False
+        # The others' posterior given that these are zero, since they may have shared an effect.
+        whitening = inverse_root(covariance[own][:, own])
+        across = whitening @ covariance[own]
+        mean -= whitening @ mean[own] @ across
+        covariance -= across.T @ across
+    return kept | _exempt(design)
+
+
+def screened(
+    design: Design,
+    family: Family,
+    data: TrainingRows,
+    weights: np.ndarray,
+    pilot: PenalizedFit,
+    rows: np.ndarray | slice,
+    design_effect: float,
+) -> tuple[Design, np.ndarray]:
+    """With fewer terms, and a predictor to start from. The `pilot` was fitted to these `rows`."""
+    start, predictor = _carried_over(pilot, design), np.empty(data.n)
+    ceiling = np.inf if family.linear else pilot.predictor.max() + HEADROOM
+    given = (start, ceiling), (data.y, data.offset, weights)
+    (gradient,) = design.over_rows(_gradient, (family,), *given).run(predictor)
+    mu_eta = slopes(family, predictor)
+    residual = (data.y - family.mean(predictor, np)) / mu_eta
+    w = weights * working_weights(family, mu_eta)
+
+    some = Design(
+        design.terms, design.variables[:, rows], design.basis[:, rows], pilot.design.cache
+    )
+    gram = some.moments(residual[rows], w[rows] * (w.sum() / w[rows].sum())).gram
+    gram.flat[:: len(gram) + 1] *= 1 + _STEADYING
+    moved = gram @ start
+    squares = w @ residual**2 + start @ (moved + 2 * gradient)
+    moments = Moments(gram, moved + gradient, squares, data.people)
+    components = reml(
+        moments,
+        design.group,
+        _UPDATES,
+        dispersion=known_dispersion(family, data, weights),
+        design_effect=design_effect,
+        protected=design.protected,
+    )
+    return design.keeping(_worth_keeping(design, moments, components)), predictor

@@ -24,6 +24,7 @@ from curve_designs import AWKWARD, HELD_OUT, PUBLISHED, Design, colangelo, study
 from reporting import CORES, HERE, SCRATCH, percent, write
 
 import jaxgps
+from jaxgps._nuisance import surface
 from jaxgps._nuisance.penalized import selection
 
 DESIGNS = PUBLISHED | AWKWARD | HELD_OUT
@@ -165,31 +166,40 @@ def large(datasets: int) -> None:
     write("curves-large", table, f"{datasets} data sets a design, and {8 * datasets} for the last.")
 
 
-def huge_of(datasets: int, name: str) -> dict[str, float]:
+def _unscreened(design, family, data, weights, pilot, *_):
+    """Every term, and the start that `screened` would give."""
+    if family.linear:
+        return design, None
+    fitted = type(design)(pilot.design.terms, design.variables, design.basis)
+    return design, fitted.predict(pilot.coefficients) + data.offset
+
+
+def huge_of(datasets: int, name: str) -> pd.DataFrame:
     ours = with_jaxgps(DESIGNS[name], HUGE, datasets)
+    with mock.patch.object(surface, "screened", _unscreened):
+        unscreened = with_jaxgps(DESIGNS[name], HUGE, datasets)
     with mock.patch.object(selection, "_WORTHWHILE", np.inf):
         whole = with_jaxgps(DESIGNS[name], HUGE, datasets)
-    shares = {"coverage": ours["covered"].mean(), "whole": whole["covered"].mean()}
-    return shares | {
-        "rmse": np.log(rmse(ours) / rmse(whole)),
-        "time": np.log(ours["seconds"].median() / whole["seconds"].median()),
-    }
+    each = {"The default": ours, "No screening": unscreened, "Terms chosen on all rows": whole}
+    found = {k: (rmse(v), v["covered"].mean(), v["seconds"].median()) for k, v in each.items()}
+    return pd.DataFrame(found, ["rmse", "coverage", "seconds"]).T
 
 
 def huge(datasets: int) -> None:
-    """What it costs to choose the terms on a subsample."""
-    table = pd.DataFrame(each_design(functools.partial(huge_of, datasets)), list(DESIGNS))
-    means, worst = table.mean(), table["rmse"].idxmax()
-    print(table.round(2), file=sys.stderr)
+    """What it costs to choose the terms on a subsample, and to screen them."""
+    parts = each_design(functools.partial(huge_of, datasets))
+    table = pd.concat(parts, keys=list(DESIGNS)).unstack(sort=False)
+    errors, times = (table[k].div(table[k].iloc[:, -1], axis=0) for k in ("rmse", "seconds"))
+    print(errors.round(2), file=sys.stderr)
     found = {
-        "RMSE ÷ that with terms chosen on all rows": f"{np.exp(means['rmse']):.2f}",
-        "at worst": f"{np.exp(table['rmse'].max()):.2f} ({worst})",
-        "time ÷ that": f"{np.exp(means['time']):.2f}",
-        "coverage": percent(means["coverage"]),
-        "coverage of that": percent(means["whole"]),
+        "RMSE ratio": np.exp(np.log(errors).mean()).map("{:.2f}".format),
+        "at worst": {k: f"{v.max():.2f} ({v.idxmax()})" for k, v in errors.iloc[:, :-1].items()},
+        "time ratio": np.exp(np.log(times).mean()).map("{:.2f}".format),
+        "coverage": table["coverage"].mean().map(percent),
     }
+    shown = pd.DataFrame(found, errors.columns).fillna("").reset_index(names="fit")
     note = f"{datasets} data sets of {HUGE:,} rows for each of the {len(table)} designs."
-    write("curves-huge", pd.DataFrame([found]), note)
+    write("curves-huge", shown, note)
 
 
 def warnings_of(datasets: int, methods: tuple[str, ...], name: str) -> list[dict[str, Any]]:

@@ -1,5 +1,5 @@
 """The speed of the calls that users make: `s(t)` beside mgcv at its fastest, and `y ~ t` with its
-check for bias. Run nothing else meanwhile.
+check for bias. It needs 16 GB of memory. Run nothing else meanwhile.
 """
 
 import argparse
@@ -30,9 +30,10 @@ def with_bam(n: int, family: str) -> float:
 
 
 def beside_bam() -> None:
-    rows = []
+    rows, seconds = [], {}
     for family, n in itertools.product(("gaussian", "binomial"), (10**3, 10**4, 10**5, 10**6)):
         ours, theirs = probe("smooth", n, COVARIATES, family, _repeats(n)), with_bam(n, family)
+        seconds[family, n] = ours["seconds"]
         rows.append(
             {
                 "family": family,
@@ -44,9 +45,13 @@ def beside_bam() -> None:
             }
         )
     programs = [probe("smooth", 10**k, COVARIATES, "gaussian", 1, "yes")["seconds"] for k in (5, 6)]
+    huge = probe("smooth", 10**7, COVARIATES, "gaussian", 1)
     wide = probe("smooth", 1000, 200, "gaussian", 3)["seconds"]
     note = (
-        "With the passes as JAX programs on the CPU, the two largest Gaussian fits take "
+        f"Ten million Gaussian rows take {duration(huge['seconds'])}, which is "
+        f"{huge['seconds'] / seconds['gaussian', 10**6]:.1f} times a million's, in "
+        f"{huge['memory'] / 1e9:.0f} GB. "
+        "With the passes as JAX programs on the CPU, the table's two largest Gaussian fits take "
         f"{' and '.join(map(duration, programs))}. With 200 covariates, 1,000 rows take "
         f"{duration(wide)}. {machine()}."
     )

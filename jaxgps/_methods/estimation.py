@@ -144,10 +144,8 @@ class Estimation:
             support_needs_rows=True,
         )
 
-    def _of_proxy(self, models: WorkingModels) -> "Estimation | None":
+    def _of_proxy(self, models: WorkingModels) -> "Estimation":
         """The check for bias takes an outcome of one number, so a richer one lends its proxy."""
-        if models.study.outcome == self._study.outcome:
-            return None
         choices = replace(self._choices, variance=self._choices.method.robust_variance)
         return Estimation(models.study, choices, self._devices)
 
@@ -169,10 +167,11 @@ class Estimation:
         method, outcome = self._choices.method, self._study.outcome
         models, proxy = self._models, None
         with ThreadPoolExecutor(1) as beside:
-            if models and method.adjusts and not method.smooths and models.learnable:
-                # The check's surface is learned while XLA works.
-                beside.submit(lambda: models.surface)
-                proxy = self._of_proxy(models)
+            if models and method.adjusts and not method.smooths:
+                rich = models.study.outcome != outcome and models.learnable
+                # The check's rows are chosen, and its surface learned, while XLA works.
+                beside.submit(lambda: models.learnable and models.surface)
+                proxy = self._of_proxy(models) if rich else None
             analysis = self.analysis()
         done_with(Step.VARIANCE)
         notes = list(analysis.notes)

@@ -197,7 +197,7 @@ def fit_surface(family: Family, exposure: Exposure, searched: Searched | None = 
             start = None
         else:
             start = Design(model.design.terms, variables, x).predict(model.coefficients)
-            start += data.offset
+            start = np.clip(start + data.offset, *model.reach)
         cache.clear()  # which holds the subsample's rows alone
     del model  # its memory is needed
     schedule = _REFIT_SCHEDULE[:1] if family.linear or many else _REFIT_SCHEDULE

@@ -15,7 +15,7 @@ from jaxgps._nuisance.conditional import standardize_given
 from jaxgps._nuisance.exposure import Exposure
 from jaxgps._nuisance.joint import basis_of_surface, model_exposures
 from jaxgps._nuisance.penalized.design import Design
-from jaxgps._nuisance.penalized.rows import TrainingRows
+from jaxgps._nuisance.penalized.rows import TrainingRows, with_outliers
 from jaxgps._nuisance.penalized.selection import Selection
 from jaxgps._nuisance.population import Population
 from jaxgps._nuisance.standardization import Over, curve_at
@@ -71,8 +71,11 @@ class WorkingModels:
     @functools.cached_property
     def rows(self) -> np.ndarray | slice:
         most, eligible = self.most_rows or _MOST_ROWS, self._eligible
-        few = len(self.study.dose[eligible]) <= most
-        return eligible if few else self.spread_out(most, eligible)
+        if (count := len(self.study.dose[eligible])) <= most:
+            return eligible
+        rows = with_outliers(self.study.rows.z.T, self.spread_out(most, eligible))
+        rows = rows if isinstance(eligible, slice) else rows[np.isin(rows, eligible)]
+        return rows if len(rows) < count else eligible
 
     @functools.cached_property
     def selection(self) -> Selection:

@@ -89,3 +89,10 @@ def test_the_search_finds_a_step_and_a_triple_and_nothing_in_noise():
 def test_the_search_stops_when_its_best_product_is_no_new_one():
     x = np.random.default_rng(0).normal(size=(1, 300))
     assert mars.Mars(x, 0, np.ones(300)).run(np.ones((1, 300)), x[0], 5) == []
+
+
+@given(seed=st.integers(0, 10**6), count=st.integers(1, 12))
+def test_a_splines_first_functions_are_the_same_by_either_rule(seed, count):
+    values = np.random.default_rng(seed).lognormal(size=300)
+    spline = splines.demmler_reinsch(values, splines.place_knots(np.sort(values), 14, 0.05))
+    assert_allclose(spline.first(count)(values), spline(values)[:count], atol=1e-9)

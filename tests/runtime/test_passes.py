@@ -63,6 +63,17 @@ def test_a_curve_is_the_same_on_a_device(programs, design):
     assert kernels == {"_moments", "_times", "_lengths", "_totals", "_averaged", "_projected"}
 
 
+def test_screening_is_the_same_on_a_device(programs, monkeypatch):
+    monkeypatch.setattr("jaxgps._nuisance.penalized.selection._SUBSAMPLE", (300, 300))
+    data, exposure, options = curve_designs.study(curve_designs.counts, 0, 1500)
+    doses = data.t.quantile([0.3, 0.5, 0.7])
+    expected, kernels = jaxgps.fit(data, "y ~ s(t)", exposure, **options).predict(doses), programs()
+    assert_allclose(
+        jaxgps.fit(data, "y ~ s(t)", exposure, **options).predict(doses), expected, 1e-7
+    )
+    assert "_gradient" in kernels
+
+
 def test_no_row_is_done_twice_if_memory_runs_out(programs, monkeypatch):
     """A pass may overwrite its own input."""
     programs(SMALL_CARD)

@@ -16,12 +16,13 @@ from jaxgps._nuisance.penalized.algebra import Moments, inverse_root
 from jaxgps._nuisance.penalized.design import Design
 from jaxgps._nuisance.penalized.reml import FIXED, VarianceComponents, reml
 from jaxgps._nuisance.penalized.rows import TrainingRows
-from jaxgps._numerics.irls import WorkingModel, irls
+from jaxgps._numerics.irls import HEADROOM, WorkingModel, irls
 from jaxgps._outcomes.glm.families import Family
 
 _LARGEST_STEP = 5.0  # of a linear predictor, under a link
 # Under a link, a weak prior keeps a covariate that separates the outcome from running away.
 _FIXED_PRECISION = 0.1
+_STEADYING = 1e-9  # of a column's sum of squares: well above rounding, and far below any data
 _MOST_LEVERAGE = 0.99  # keeps a unit that has a column to itself from dividing zero by zero
 # Past this many rows, and units a column, the mean leverage is under 0.5% and not worth a pass.
 _MANY_ROWS, _MANY_UNITS = 50_000, 200
@@ -47,6 +48,11 @@ class PenalizedFit:
         """The effective degrees of freedom of each penalized term."""
         each = 1 - self.penalty * np.einsum("ij,ij->j", self.root, self.root)
         return np.bincount(self.design.group - FIXED, each)[1:]
+
+    @property
+    def reach(self) -> tuple[float, float]:
+        """Bounds on a start for other rows, whose extreme covariates could make it wild."""
+        return self.predictor.min() - HEADROOM, self.predictor.max() + HEADROOM
 
     def leverage(self) -> np.ndarray:
         return self.weights * self.design.squared_lengths(self.root)
@@ -107,6 +113,16 @@ def _ridge(
     return PenalizedFit(design, components, penalty, root, coefficients, predictor, w)
 
 
+def steadying(gram: np.ndarray, group: np.ndarray) -> np.ndarray:
+    """A slight ridge for each column, which keeps the normal equations definite.
+
+    A fixed column's is at least the intercept's. A rare category that these rows lack is a tiny
+    constant here, and would otherwise share the intercept and give its own rows wild predictions.
+    """
+    sizes = np.maximum(np.diagonal(gram), gram[0, 0] * (group == FIXED))
+    return _STEADYING * (sizes + _STEADYING)
+
+
 def known_dispersion(family: Family, data: TrainingRows, weights: np.ndarray) -> float | None:
     if not is_yes_or_no(family, data.y):
         return None
@@ -133,7 +149,7 @@ def fit_model(
         w = weights * working_weights(family, at.mu_eta)
         moments = current.moments(at.predictor - data.offset + at.residual, w)
         moments = moments._replace(rows=data.people)
-        ridge = 1e-9 * (np.diagonal(moments.gram) + 1e-9)
+        ridge = steadying(moments.gram, current.group)
         if not family.linear:
             scale = dispersion or min(w @ at.residual**2 / data.people, 1.0)
             ridge[1:] += _FIXED_PRECISION * scale * (current.group[1:] == FIXED)

@@ -5,6 +5,23 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxgps._numerics.arrays import fingerprints
+from jaxgps._runtime.passes import blocks
+
+_OUTLYING = 2.0  # times a column's largest size in a subsample: a judgement
+
+
+def with_outliers(x: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """A subsample of centred columns × rows, and then any rows that lie far beyond it.
+
+    Those have a rare category or an extreme value. A model that never saw them would give them wild
+    predictions, and under a link one such row can swamp a curve.
+    """
+    limits = _OUTLYING * np.abs(x[:, rows]).max(1, keepdims=True, initial=0)
+    found = [rows]
+    for block in blocks(x.shape[1]):
+        if (beyond := np.abs(x[:, block]) > limits).any():
+            found.append(block.start + np.flatnonzero(beyond.any(0)))
+    return np.concatenate(found)
 
 
 class TrainingRows(NamedTuple):

@@ -12,30 +12,35 @@ import numpy as np
 
 from jaxgps._nuisance.penalized.algebra import Moments, inverse_root
 from jaxgps._nuisance.penalized.design import Design
-from jaxgps._nuisance.penalized.pirls import PenalizedFit, known_dispersion, working_weights
+from jaxgps._nuisance.penalized.pirls import (
+    PenalizedFit,
+    known_dispersion,
+    steadying,
+    working_weights,
+)
 from jaxgps._nuisance.penalized.reml import FIXED, VarianceComponents, reml
 from jaxgps._nuisance.penalized.rows import TrainingRows
-from jaxgps._numerics.irls import HEADROOM, slopes
+from jaxgps._numerics.irls import slopes
 from jaxgps._outcomes.glm.families import Family
 from jaxgps._runtime.passes import Found
 
 _PRICE = 2.0  # of a group's variance, in twice the log-likelihood: Akaike's
 _UPDATES = 10  # of REML
-_STEADYING = 1e-9  # the ridge, relative to the diagonal, that keeps the sketch definite
 
 
 def _gradient(
     family: Family,
     xp: ModuleType,
     coefficients: np.ndarray,
-    ceiling: float,
+    low: float,
+    high: float,
     y: np.ndarray,
     offset: np.ndarray,
     weights: np.ndarray,
     columns: np.ndarray,
 ) -> Found:
     """Of the quasi-likelihood, and each row's predictor."""
-    predictor = xp.minimum(coefficients @ columns + offset, ceiling)
+    predictor = xp.clip(coefficients @ columns + offset, low, high)
     means = family.mean(predictor, xp)
     scores = weights * (y - means) / (family.mu_eta(means) if family.relative else 1)
     return Found((columns @ scores,), predictor)
@@ -50,8 +55,11 @@ def _carried_over(pilot: PenalizedFit, design: Design) -> np.ndarray:
 
 
 def _exempt(design: Design) -> np.ndarray:
-    """Marks on the groups that are single columns, which cost little, or that involve the dose."""
-    plain = np.array(design.plain[-len(design.penalized) :])
+    """Marks on the single columns, which cost little, and on the groups that involve the dose.
+
+    Screening those too raised the error by up to 29% in the designs of benchmarks/curves.py.
+    """
+    plain = np.array(design.plain[len(design.terms) - len(design.penalized) :], bool)
     return design.protected | ~plain | (np.bincount(design.group - FIXED)[1:] == 1)
 
 
@@ -96,26 +104,26 @@ def screened(
 ) -> tuple[Design, np.ndarray]:
     """With fewer terms, and a predictor to start from. The `pilot` was fitted to these `rows`."""
     start, predictor = _carried_over(pilot, design), np.empty(data.n)
-    ceiling = np.inf if family.linear else pilot.predictor.max() + HEADROOM
-    given = (start, ceiling), (data.y, data.offset, weights)
+    bounds = (-np.inf, np.inf) if family.linear else pilot.reach
+    given = (start, *bounds), (data.y, data.offset, weights)
     (gradient,) = design.over_rows(_gradient, (family,), *given).run(predictor)
     mu_eta = slopes(family, predictor)
     residual = (data.y - family.mean(predictor, np)) / mu_eta
     w = weights * working_weights(family, mu_eta)
 
-    some = Design(
-        design.terms, design.variables[:, rows], design.basis[:, rows], pilot.design.cache
-    )
-    gram = some.moments(residual[rows], w[rows] * (w.sum() / w[rows].sum())).gram
-    gram.flat[:: len(gram) + 1] *= 1 + _STEADYING
-    moved = gram @ start
-    squares = w @ residual**2 + start @ (moved + 2 * gradient)
-    moments = Moments(gram, moved + gradient, squares, data.people)
+    variables, basis = design.variables[:, rows], design.basis[:, rows]
+    some = Design(design.terms, variables, basis, pilot.design.cache)
+    gram, _, own_squares, _ = some.moments(residual[rows], w[rows] * (w.sum() / w[rows].sum()))
+    gram.flat[:: len(gram) + 1] += steadying(gram, design.group)
+    # The pilot may miss an extreme row by far, and too much noise would lose terms.
+    squares = min(own_squares, w @ residual**2) + 1e-300
+    dispersion = known_dispersion(family, data, weights) or squares / data.people
+    moments = Moments(gram, gram @ start + gradient, squares, data.people)
     components = reml(
         moments,
         design.group,
         _UPDATES,
-        dispersion=known_dispersion(family, data, weights),
+        dispersion=dispersion,
         design_effect=design_effect,
         protected=design.protected,
     )

@@ -8,7 +8,7 @@ import numpy as np
 from jaxgps._nuisance.penalized import features
 from jaxgps._nuisance.penalized.dose import DoseBasis, DoseFunctions
 from jaxgps._nuisance.penalized.mars import Mars, Product
-from jaxgps._nuisance.penalized.rows import TrainingRows
+from jaxgps._nuisance.penalized.rows import TrainingRows, with_outliers
 from jaxgps._nuisance.penalized.settings import FULL, SMALL
 
 # Terms are chosen on this share of the rows, between these counts, and the surface's coefficients
@@ -34,7 +34,9 @@ class Selection:
         count = int(np.clip(_SHARE * data.n, *_SUBSAMPLE))
         self.subsampled = data.n > _WORTHWHILE * count and not quick  # whose rows are few already
         self.subsampled |= data.counts is not None  # the search takes each row for one person
-        self.rows = data.spread_out(count) if self.subsampled else slice(None)
+        self.rows: np.ndarray | slice = slice(None)
+        if self.subsampled:
+            self.rows = with_outliers(data.x, data.spread_out(count))
         self.subsample = self._subsample()
         self.dictionary = features.Dictionary(self.subsample, self.settings)
         self._use(basis)

@@ -617,6 +617,7 @@ class Fit(Coefficients):
         scale: str | None = None,
         times: Any = None,
         measure: str | None = None,
+        at: Any = None,
         alpha: float = 0.05,
     ) -> Table:
         """A paper's table of the curve, as text such as "1.24 (1.10 to 1.39)".
@@ -630,6 +631,7 @@ class Fit(Coefficients):
             reference: A dose, by default the median; or "minimum" or "maximum", as in `contrast`.
             scale: "odds_ratio" or "hazard_ratio" adds a column of those.
             times: For a time to an event: by when. By default the time in the summary.
+            at: With several variables, the others' values, as in `plot`.
 
         Returns:
             A `Table`, with a row for each dose.
@@ -642,7 +644,8 @@ class Fit(Coefficients):
             >>> fit.table([-10, 0], reference=0)["Difference against 0 (95% CI)"].tolist()
             ['0.8 (-0.3 to 1.7)', '0 (reference)']
         """
-        return dose_table(self._record, View(doses, reference, scale, times, measure, alpha))
+        view = View(doses, reference, scale, times, measure, alpha, at)
+        return dose_table(self._record, view.of(self._record))
 
     def baseline(self, bands: Any = 4, *, exposure: str | None = None) -> Table:
         """A paper's first table: the covariates by band of dose, before and after adjustment.
@@ -673,6 +676,8 @@ class Fit(Coefficients):
         scale: str | None = None,
         times: Any = None,
         measure: str | None = None,
+        at: Any = None,
+        bands: Any = 4,
         alpha: float = 0.05,
         simultaneous: bool = True,
         label: str | None = None,
@@ -685,6 +690,7 @@ class Fit(Coefficients):
             reference: As in `table`.
             scale: Of the figure. By default a difference under a linear link, else a ratio.
             times: For a time to an event: by when. Tests and bounds take the last.
+            bands: As in `baseline`.
 
         The rest are as for the curve in `plot`.
 
@@ -699,10 +705,9 @@ class Fit(Coefficients):
             >>> "Methods" in fit.report("gain.html").read_text(encoding="utf-8")
             True
         """
-        view = View(doses, reference, scale, times, measure, alpha)
-        return write_page(
-            self, path, view, {"simultaneous": simultaneous, "label": label, "color": color}
-        )
+        view = View(doses, reference, scale, times, measure, alpha, at)
+        drawing = {"simultaneous": simultaneous, "label": label, "color": color}
+        return write_page(self, path, view, bands, drawing)
 
     def save(self, path: str | os.PathLike[str], *, times: Any = None) -> Path:
         """Write the result without its rows, for `jaxgps.load`.

@@ -15,6 +15,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from matplotlib import pyplot
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 from samples import REPLICATES, fit, imputed, quietly, with_causes, with_replicates
 
@@ -234,15 +235,65 @@ def test_the_first_table():
         (~high).sum(),
         high.sum(),
     ]
-    assert before.Missing[["a, mean (SD)", "b, mean (SD)", "y"]].tolist() == ["0", "9", "5"]
+    assert before.Missing[["a, mean (SD)", "b, mean (SD)", "y, n missing"]].tolist() == [*"095"]
+    assert table.columns.tolist() == ["All", "<3", "≥3", "Missing"]
     for stage, w in ((before, used.s), (after, used.s * found.weights)):
         mean = np.average(used.a[high], weights=w[high])
         sd = np.average((used.a[high] - mean) ** 2, weights=w[high]) ** 0.5
         assert_allclose(numbers([stage.loc["a, mean (SD)"].iloc[2]])[0], [mean, sd], atol=0.008)
     by_bus = used.kind[high] == "bus"
     share = np.average(by_bus, weights=used.s[high])
-    assert before.loc["kind: bus, n (%)"].iloc[2] == f"{by_bus.sum()} ({share:.1%})"
+    assert before.loc["kind: bus, n (weighted %)"].iloc[2] == f"{by_bus.sum()} ({share:.1%})"
     assert fit(data, method="naive").baseline().index.unique(0).tolist() == ["Before adjustment"]
+
+
+def test_bands_that_hold_nobody_are_left_out():
+    columns = u_shaped().baseline([-50, 0, 0.5, 50]).columns
+    assert columns[1:-1].tolist() == ["-50 to <0", "0 to <0.5", "0.5 to <50"]
+
+
+def test_one_nadir_is_in_the_footnote():
+    table = u_shaped().table([-1, 2], reference="minimum", times=5)
+    nadir = u_shaped().minimum(times=5).estimate.item()
+    assert f"{nadir:.4g}, and taken as known" in table.attrs["note"]
+    assert "Events after" in table.attrs["note"] and not table.filter(like="Nadir").size
+
+
+@pytest.mark.parametrize("engine", ["openpyxl", "xlsxwriter"])
+def test_a_table_is_written_with_its_footnote(engine, tmp_path):
+    table = u_shaped().table([-1, 1.5], reference=0, times=5)
+    table.attrs["note"] = HOSTILE
+    table.to_excel(tmp_path / "t.xlsx", engine=engine, note=True)
+    sheet = openpyxl.load_workbook(tmp_path / "t.xlsx").active
+    assert (sheet["A5"].value, sheet["A5"].data_type) == (HOSTILE, "s")
+    assert sheet.column_dimensions["E"].width >= len(table.columns[3])
+    table.to_latex(tmp_path / "t.tex", note=True)
+    latex = (tmp_path / "t.tex").read_text(encoding="utf-8")
+    assert "\n-1 &" in latex and "\n1.5 &" in latex and r"50\% a\_b" in latex.split("tabular}")[-1]
+    assert table.to_markdown(note=True).startswith(table.to_markdown() + "\n\n=1+1 \\<b")
+
+
+def test_a_reports_figures_and_table_are_at_the_same_values(tmp_path, monkeypatch):
+    found, at = fit(cohort(), "b ~ t * a", "t ~ a + c", method="weighted"), {"a": [-1, 0.5]}
+    table = found.table([0, 1], reference=0, at=at)
+    assert table.equals(found.table({"t": [0, 1]} | at, reference=0))
+    near = cohort().t.between(0.5, 1.5) & cohort().a.between(-0.25, 1.25)
+    assert table.iloc[-1, :3].tolist() == ["0.5 to <1.5", "-0.25 to <1.25", f"{near.sum():,}"]
+
+    legends, save = [], Figure.savefig
+
+    def noted(figure, *given, **options):
+        legends.append([each.get_label() for each in figure.axes[0].lines[:2]])
+        save(figure, *given, **options)
+
+    monkeypatch.setattr(Figure, "savefig", noted)
+    text = text_of(found.report(tmp_path / "r.html", doses=[0, 1], at=at, bands=[0.25]))
+    assert legends[:2] == [["a = -1", "a = 0.5"]] * 2
+    assert "≥0.25" in text and "Figure 2." in text and "Table 1b." in text
+    with pytest.raises(jaxgps.InputError, match="several variables"):
+        u_shaped().table(at=at)
+    with pytest.raises(jaxgps.InputError, match="as a list"):
+        found.table({"t": [0]}, at=at)
 
 
 def hostile():

@@ -177,10 +177,14 @@ class Flexible(Method):
         prose = (
             f"The outcome was modelled by {surface}. Its predictions were averaged over the "
             "population at each exposure (g-computation; Robins 1986), and augmented with the "
-            f"residuals under inverse generalized propensity score weights, from {score}. This "
-            "estimator is doubly robust (Kennedy et al. 2017)"
-            + ("; we shrank the augmentation by a James–Stein factor." if outcome is None else ".")
+            f"residuals under truncated inverse generalized propensity score weights, from {score}."
+            " This estimator is doubly robust (Kennedy et al. 2017)."
         )
+        if outcome is None:
+            prose += (
+                " The augmentation was shrunk by a James–Stein factor, which removes it where it "
+                "cannot be told from noise."
+            )
         remarks = analysis.study.outcome.remarks
         if not analysis.study.basis.smooth:
             remarks.append(

@@ -166,8 +166,9 @@ def weights(fit: Fit, *, ax: Axes | None = None) -> Axes:
     ax.set(xlabel=plain(fit._record.about.called(study.exposure)), ylabel="Weight", yscale="log")
     plain_logarithms(ax.yaxis, shown.min(), shown.max())
     ax.set_title(
-        f"Effective sample size {found.effective_sample_size:,.0f} of {study.people():,}; "
-        f"tail shape {found.tail_shape:.2f}",
+        f"Effective sample size {found.effective_sample_size:,.0f} of {study.people():,}"
+        + ", with the sampling weights" * study.sampling.weighted
+        + f"\nPareto tail shape {found.tail_shape:.2f}",
         fontsize="medium",
     )
     return ax

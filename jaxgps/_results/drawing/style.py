@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 # Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 BLUE, ORANGE, GREEN, GREY = *COLOURS[:3], "#777777"
-_LONGEST_LABEL = 52  # characters on a line
+_LONGEST_LABEL = 42  # characters on a line
 _OUTSIDE = "Outside the support"
 
 

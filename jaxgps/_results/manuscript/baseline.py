@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -28,14 +29,24 @@ def _bands(analyses: list[Analysis], name: str, bands: Any) -> tuple[np.ndarray,
     """The highest dose of each, and their ranges in words. All subgroups share them."""
     dose = np.concatenate([each.study.values_of(name) for each in analyses])
     c = np.concatenate([each.study.c * each.study.people() / each.study.n for each in analyses])
-    if np.ndim(bands) == 0:
+    if isinstance(bands, Real):
         cuts: int | np.ndarray = whole_number("bands", bands, 2, _MOST_BANDS)
-    elif (given := finite_numbers(bands)) is not None and len(given) < _MOST_BANDS:
+    elif (given := finite_numbers(bands)) is not None and 0 < len(given) < _MOST_BANDS:
         cuts = np.nextafter(np.unique(given), -np.inf)  # a band starts at its cut, as BMI's do
     else:
         raise InputError(f"bands must be a number, or under {_MOST_BANDS} doses at which to cut.")
     band, words = bands_of(dose, c, cuts, analyses[0].zero_apart)
-    return pd.Series(dose).groupby(band).max().to_numpy(), words
+    tops = pd.Series(dose).groupby(band).max().to_numpy()
+    return tops, words if isinstance(cuts, int) else _between(
+        np.unique(np.asarray(bands, float)), tops
+    )
+
+
+def _between(cuts: np.ndarray, tops: np.ndarray) -> list[str]:
+    """The user's own bands that have these highest doses, in words."""
+    inner = [f"{low:.12g} to <{high:.12g}" for low, high in itertools.pairwise(cuts)]
+    words = [f"<{cuts[0]:.12g}", *inner, f"≥{cuts[-1]:.12g}"]
+    return [words[j] for j in np.searchsorted(cuts, tops, "right")]
 
 
 def _variables(study: Study, name: str) -> pd.DataFrame:
@@ -92,6 +103,7 @@ def _of_group(part: Group, name: str, tops: np.ndarray, words: list[str]) -> pd.
     each = [_moments(*pair, name, tops) for pair in zip(part.analyses, frames, strict=True)]
     is_share = (np.minimum(variables.abs(), (variables - 1).abs()).fillna(0) < 1e-8).all()
     missing, rows = {variable: 0 for variable, _ in variables} | study.missing, {}
+    percent = "weighted %" if study.sampling.weighted else "%"
     for stage in each[0]:
         moments = pd.concat([one[stage] for one in each]).groupby(level=[0, 1], sort=False).mean()
         title, first = _STAGES[stage], stage == "before"
@@ -103,12 +115,15 @@ def _of_group(part: Group, name: str, tops: np.ndarray, words: list[str]) -> pd.
                 continue
             share = bool(is_share[variable, level])
             label = about.called(variable) + f": {level}" * bool(level)
-            label += ", mean (SD)" if not share else ", n (%)" if first else ", %"
+            label += ", mean (SD)" if not share else f", n ({percent})" if first else ", %"
             label += f" [{variable}]" * ((title, label) in rows)  # two columns have one label
             lacking = f"{missing.pop(variable):,}" if variable in missing else ""
             rows[title, label] = [*_cells(row.unstack(), share, first), lacking]
         for variable, count in missing.items() if first else ():  # such as the outcome
-            rows[title, about.called(variable)] = [*[""] * (1 + len(words)), f"{count:,}"]
+            rows[title, f"{about.called(variable)}, n missing"] = [
+                *[""] * (1 + len(words)),
+                f"{count:,}",
+            ]
     table = pd.DataFrame(rows, ["All", *words, "Missing"]).T
     # Values that were imputed are not known to have been missing.
     return table.drop(columns="Missing") if len(each) > 1 and not study.missing else table
@@ -118,14 +133,14 @@ def _note(analysis: Analysis, about: About, imputations: int) -> str:
     study, (weights, _, strata) = analysis.study, analysis.adjustment
     sentences = {
         "Means and percentages use the sampling weights; counts do not.": study.sampling.weighted,
-        "After adjustment, each band is weighted by the adjustment's weights.": weights is not None,
+        "After adjustment, each band is weighted to balance the covariates.": weights is not None,
         "After adjustment, each band has the strata in their overall shares.": strata is not None,
         "The outcome model adjusts for what imbalance remains.": analysis.method.smooths,
         f"The weights balance the covariates only at each {about.called(about.modifier or '')}.": (
             about.modifier and weights is not None
         ),
         f"The figures are means over {imputations} imputations.": imputations > 1,
-        "Missing counts the eligible rows that lacked the value.": study.missing,
+        "Missing counts the eligible people who lacked the value.": study.missing,
     }
     return " ".join(itertools.compress(sentences, sentences.values()))
 

@@ -21,6 +21,7 @@ from jaxgps._results.saved import Group
 from jaxgps._results.tables import outer_level
 
 _RATIO_PLACES = 2  # at least, as is the custom
+_RANGE, _MOST_RANGES = "Range counted", 2  # with more variables, those would fill the page
 
 
 def _near(doses: np.ndarray, spread: float) -> tuple[np.ndarray, np.ndarray]:
@@ -52,13 +53,14 @@ def _counts(part: Group, points: pd.DataFrame, target: Target) -> dict[str, list
             counts.append([copies @ inside, copies @ (events * inside)])
     people, events = np.reshape(counts, (-1, len(points), 2)).mean(0).T
     found = {"People": people} | ({} if had is None else {"Events": events})
-    found_text = {name: [f"{count:,.0f}" for count in each] for name, each in found.items()}
-    if variables:
-        return found_text
-    low, high = ends[first.exposure]
-    return {
-        "Doses counted": [f"{a:.4g} to <{b:.4g}" for a, b in zip(low, high, strict=True)]
-    } | found_text
+    ranges = {
+        _RANGE + f": {part.about.called(name)}" * bool(variables): [
+            f"{low:.4g} to <{high:.4g}" for low, high in zip(*each, strict=True)
+        ]
+        for name, each in ends.items()
+        if len(ends) <= _MOST_RANGES and not (variables and variables[name].levels)
+    }
+    return ranges | {name: [f"{count:,.0f}" for count in each] for name, each in found.items()}
 
 
 def _contrasts(
@@ -83,6 +85,10 @@ def _against(about: About, reference: Any) -> str:
     return "; ".join(f"{about.called(name)} = {value:g}" for name, value in reference.items())
 
 
+def _extreme_title(view: View) -> str:
+    return f"{EXTREMES[view.reference].noun.capitalize()}, {TAKEN_AS_KNOWN}"
+
+
 def _of_curve(part: Group, one: Curves, target: Target, view: View) -> pd.DataFrame:
     level, reference = readings.predict(one, view.doses, view.alpha), view.reference
     interval = f" ({view.confidence} CI)"
@@ -90,8 +96,7 @@ def _of_curve(part: Group, one: Curves, target: Target, view: View) -> pd.DataFr
     cells[one.targets.quantity + interval] = with_intervals(level)
     if is_extreme(reference):
         reference = turning_point(one, part.sketch, reference, view.alpha).estimate
-        title = f"{EXTREMES[view.reference].noun.capitalize()}, {TAKEN_AS_KNOWN}"
-        cells[title] = [f"{reference:.4g}"] * len(level)
+        cells[_extreme_title(view)] = [f"{reference:.4g}"] * len(level)
     pair = view.doses, reference
     own, against = readings.pairs(one.groups[None], *pair, "difference", True).doses.T
     same = own == against
@@ -109,13 +114,18 @@ def _of_curve(part: Group, one: Curves, target: Target, view: View) -> pd.DataFr
     return pd.DataFrame(cells, level.index)
 
 
-def _note(result: Result, targets: Targets, view: View, counted: bool) -> str:
+def _note(result: Result, targets: Targets, view: View, table: Table) -> str:
     found = []
-    if counted:
-        found.append("Counts are unweighted, and reach halfway to the neighbouring doses.")
+    if "People" in table:
+        found.append(
+            "Counts are unweighted, and of the people whose exposure is nearest to that value: "
+            "within half the gap to the next."
+        )
+    if "Events" in table and any(each.time is not None for each in targets.each.values()):
+        found.append("Events after the time of the estimate are not counted.")
     if view.scale == "hazard_ratio" and view.times_for_ratios(result.about.outcome) is not None:
         found.append(
-            f"The {targets.hazard_ratio.lower()} compares −log(1 − risk) at the two doses."
+            f"The {targets.hazard_ratio.lower()} compares −log(1 − risk) at the two values."
         )
     if is_extreme(view.reference):
         noun = EXTREMES[view.reference].noun
@@ -124,7 +134,7 @@ def _note(result: Result, targets: Targets, view: View, counted: bool) -> str:
 
 
 def dose_table(whole: Result, view: View) -> Table:
-    view = view.of(whole)
+    """`view` has its defaults filled in."""
     result = narrowed(whole, view.doses)
     about = result.about
     targets = about.outcome.targets(view.times, view.measure)
@@ -141,5 +151,7 @@ def dose_table(whole: Result, view: View) -> Table:
     if "time" in table.index.names[:-1] and np.size(view.times) == 1:  # which the heads name
         table = table.droplevel(table.index.names.index("time"))
     table = Table(table.rename_axis(index=about.called))
-    table.attrs["note"] = _note(result, targets, view, "People" in table)
+    table.attrs["note"] = _note(result, targets, view, table)
+    if is_extreme(view.reference) and table[title := _extreme_title(view)].nunique() == 1:
+        table.attrs["note"] += f" It is at {table.pop(title).iloc[0]}, and {TAKEN_AS_KNOWN}."
     return table

@@ -11,8 +11,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from jaxgps._errors import InputError
-
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
@@ -46,7 +44,7 @@ tbody th { font-weight: normal }
 _ROWS_ON_A_PAGE = 25  # a longer table may break between pages
 # The width of a page over that of a digit in type of one point; and the largest type, in points.
 _POINTS_ACROSS, _LARGEST_TYPE = 900, 8.5
-_LEAST_LETTERS, _LONGEST_LABEL = 7, 26  # across a column; a row's label wraps beyond the second
+_LEAST_LETTERS, _LONGEST_LABEL = 7, 40  # across a column; a row's label wraps beyond the second
 
 
 def tag(name: str, text: object, kind: str = "") -> str:
@@ -83,19 +81,20 @@ def table(cells: pd.DataFrame, caption: str = "", note: str = "") -> str:
 
 def facts(named: Mapping[str, str]) -> str:
     rows = "".join(f"<tr>{tag('th', k)}{tag('td', v)}</tr>" for k, v in named.items())
-    return f'<table class="facts">{rows}</table>'
+    return f'<table class="facts whole">{rows}</table>'
 
 
-def picture(draw: Callable[..., Axes], caption: str, height: float = 4.0) -> str:
+def png(draw: Callable[..., Axes], height: float) -> bytes:
     from matplotlib.figure import Figure
 
-    figure, content = Figure((6.4, height), layout="constrained"), io.BytesIO()
-    try:
-        draw(ax=figure.subplots())
-    except InputError as error:
-        return tag("p", f"A figure cannot be drawn. {error}")
-    figure.savefig(content, format="png", dpi=200)
-    source = base64.b64encode(content.getvalue()).decode()
+    canvas, content = Figure((6.4, height), layout="constrained"), io.BytesIO()
+    draw(ax=canvas.subplots())
+    canvas.savefig(content, format="png", dpi=200)
+    return content.getvalue()
+
+
+def figure(picture: bytes, caption: str) -> str:
+    source = base64.b64encode(picture).decode()
     image = f'<img alt="{html.escape(caption)}" src="data:image/png;base64,{source}">'
     return f"<figure>{image}{tag('figcaption', caption)}</figure>"
 

@@ -24,7 +24,7 @@ from jaxgps._results.drawing.style import require_pyplot
 from jaxgps._results.extremes import EXTREMES, is_extreme, turning_point
 from jaxgps._results.manuscript import markup, prose
 from jaxgps._results.manuscript.dose_table import dose_table
-from jaxgps._results.manuscript.markup import picture, tag
+from jaxgps._results.manuscript.markup import tag
 from jaxgps._results.manuscript.references import cited_in
 from jaxgps._results.manuscript.table import decimals, number, p_value, with_intervals
 from jaxgps._results.manuscript.view import View
@@ -53,7 +53,10 @@ def _sensitivity(found: Unmeasured, view: View) -> Iterator[str]:
     yield markup.facts(
         found._facts | {"Contrast": f"{found.contrast}: {estimate} ({' to '.join(ends)})"}
     )
-    yield from (tag("p", each) for each in found._explanations)
+    *general, of_e_value = found._explanations
+    if not (found.approximation or np.isclose(found.risk_ratios[0], found.estimate)):
+        of_e_value += f" It comes from this contrast's risk ratio, {found.risk_ratios[0]:.2f}."
+    yield from (tag("p", each) for each in (*general, of_e_value))
     strengths, bounds = (
         found.benchmarks.iloc[:, :2].map("{:.1%}".format),
         found.benchmarks[["low", "high"]],
@@ -71,10 +74,18 @@ def _sensitivity(found: Unmeasured, view: View) -> Iterator[str]:
 class _Page:
     """Each method yields a section's markup, and notes in `done` what the methods must mention."""
 
-    def __init__(self, fit: Fit, view: View, drawing: Mapping[str, Any]) -> None:
+    def __init__(self, fit: Fit, view: View, bands: Any, drawing: Mapping[str, Any]) -> None:
         self.fit, self.result, self.view, self.drawing = fit, fit._record, view, drawing
         self.about, self.outcome = self.result.about, self.result.about.outcome
         self.done: dict[str, None] = {}
+        self.bands, self.figure_numbers = bands, itertools.count(1)
+
+    def picture(self, draw: Callable[..., Any], caption: str, height: float = 4.0) -> str:
+        try:
+            drawn = markup.png(draw, height)
+        except InputError as error:
+            return tag("p", f"A figure cannot be drawn. {error}")
+        return markup.figure(drawn, f"Figure {next(self.figure_numbers)}. {caption}")
 
     def by_group(self, title: str, section: Callable[[Fit], Iterator[str]]) -> Iterator[str]:
         yield tag("h2", title)
@@ -86,22 +97,31 @@ class _Page:
         study = fit._record.analyses[0].study
         reasons = in_a_list(f"{count:,} for {reason}" for reason, count in study.dropped.items())
         lost = f"left out were {reasons}" if reasons else "none was left out"
+        total = study.people() + sum(study.dropped.values())
         lacking = in_a_list(f"{self.about.called(k)} in {v:,}" for k, v in study.missing.items())
-        unit = "rows" if study.first_stand_ins is None else "people"
-        text = f"The analysis used {study.people():,} {unit}; {lost}."
+        among = f" of {total:,}" * bool(reasons and study.first_stand_ins is None)
+        text = f"The analysis used {study.people():,}{among} people; {lost}."
         text += f" Values were missing for {lacking}." * bool(lacking)
         if without := study.people() - study.people(study.with_outcome):
             text += f" Of those used, {without:,} lacked an outcome."
         yield tag("p", text)
-        yield markup.facts(own) if (own := study.outcome.facts(study)) else ""
+        if own := study.outcome.facts(study):
+            unit = self.about.time_label
+            yield markup.facts(own | ({} if unit == "Time" else {"Time": unit}))
 
     def tables(self) -> Iterator[str]:
-        first, second = self.fit.baseline(), dose_table(self.result, self.view)
-        caption = f"Table 1. Characteristics by {self.about.called(self.about.exposure)}"
+        first, second = self.fit.baseline(self.bands), dose_table(self.result, self.view)
+        name, stages = self.about.called(self.about.exposure), first.index.unique(-2)
         yield tag("h2", "Tables")
-        yield markup.table(first, caption, first.attrs["note"])
+        for stage, letter in zip(stages, "ab" if len(stages) > 1 else [""], strict=True):
+            own = first.xs(stage, level=-2)
+            caption = f"Table 1{letter}. Characteristics by {name}"
+            caption += f", {stage.lower()}" * bool(letter)
+            note = first.attrs["note"] * (stage == stages[-1])
+            yield markup.table(own.loc[:, (own != "").any()], caption, note)
         adjusts = next(iter(self.result.parts.values())).analyses[0].method.adjusts
-        caption = "Had everyone had each dose" if adjusts else "At each dose, unadjusted"
+        caption = "Estimates had everyone had each" if adjusts else "Unadjusted estimates at each"
+        caption += " value of the exposure"
         yield markup.table(second, f"Table 2. {caption}", second.attrs["note"])
 
     def _against(self) -> Tree:
@@ -115,21 +135,31 @@ class _Page:
         along = narrowed(self.result, view.doses).about.exposure
         draw = functools.partial(fit.plot, exposure=along, **self.drawing)
         kind = "simultaneous" if self.drawing["simultaneous"] else "pointwise"
-        band = f"The shading is a {kind} {view.confidence} band, above the observed doses."
+        band = f"Shading is a {kind} {view.confidence} band. Beneath is the exposure's histogram."
         self.done |= dict.fromkeys([_BAND] * self.drawing["simultaneous"])
         against, level = self._against(), {"times": view.times, "measure": view.measure}
         targets = outcome.targets(against["times"], view.measure, level=False)
         name = readings.contrast_name(targets, outcome.contrast_scale(against["scale"], targets))
+        levels = outcome.targets(view.times, view.measure)
+        if view.at is not None:
+            draw = functools.partial(draw, at=view.at)
+        elif self.result.by is None and not self.about.variables and len(levels.each) == 1:
+            draw = functools.partial(draw, label=self.drawing["label"] or "Estimate")
         yield tag("h2", "The curve")
         contrast = functools.partial(draw, reference=view.reference, **against)
-        yield picture(contrast, f"{name} against the reference. {band}")
-        yield picture(functools.partial(draw, **level, alpha=view.alpha), f"The curve. {band}")
+        yield self.picture(contrast, f"{name} against the reference. {band}")
+        yield self.picture(
+            functools.partial(draw, **level, alpha=view.alpha),
+            f"{levels.quantity}, by {self.about.called(along)}. {band}",
+        )
         if sum(not each.levels for each in self.about.variables) > 1:
             level["times"] = None if view.times is None else np.max(view.times)
             drawn = functools.partial(fit.plot, "contour", category=outcome.categories[-1], **level)
-            yield picture(drawn, "The curve's contours.", 4.6) if self.result.by is None else ""
+            yield (
+                self.picture(drawn, "The curve's contours.", 4.6) if self.result.by is None else ""
+            )
         for other, caption in outcome.other_plots.items():
-            yield picture(functools.partial(fit.plot, other, alpha=view.alpha), f"{caption}.")
+            yield self.picture(functools.partial(fit.plot, other, alpha=view.alpha), f"{caption}.")
 
     def shape(self) -> Iterator[str]:
         result, outcome, view = self.result, self.outcome, self.view
@@ -182,8 +212,13 @@ class _Page:
         found, about = fit.diagnostics().balance, self.about
         height = balance_height(len(found) // len(about.exposures))
         for name in about.exposures if len(found) else ():
-            caption = f"How the covariates go with {about.called(name)}."
-            yield picture(functools.partial(fit.plot, "balance", exposure=name), caption, height)
+            caption = (
+                f"Balance: each covariate's correlation with {about.called(name)}. In green is its "
+                "standardized mean in each band of that exposure, which is near zero if balanced."
+            )
+            yield self.picture(
+                functools.partial(fit.plot, "balance", exposure=name), caption, height
+            )
         if "after" not in found or not len(found):
             return
         left = found.index.get_level_values(-1)[found["after"].abs() > _UNBALANCED].unique()
@@ -199,15 +234,20 @@ class _Page:
         (low, high), name = fit.support, self.about.called(self.about.exposure)
         yield tag(
             "p",
-            f"By a model of {name}, at least nine in ten could have had any value from {low:.4g} "
-            f"to {high:.4g}. It can miss a limit that few people come near, so check the range "
-            "against what you know.",
+            f"The range of overlap (the support) of {name} is {low:.4g} to {high:.4g}. By the "
+            "propensity score, the covariates of at least nine people in ten do not rule out a "
+            "value there, though few may have had it. The score can miss a hard limit.",
         )
         if fit.gaps:
             yield tag("p", f"Nobody with an outcome has a dose from {gaps_in_words(fit.gaps)}.")
-        yield picture(functools.partial(fit.plot, "overlap"), "The doses by propensity score.")
+        yield self.picture(
+            functools.partial(fit.plot, "overlap"),
+            "The exposure's distribution by propensity score.",
+        )
         if fit._record.analyses[0].adjustment.weights is not None:
-            yield picture(functools.partial(fit.plot, "weights"), "The adjustment's weights.")
+            yield self.picture(
+                functools.partial(fit.plot, "weights"), "The weights that balance the covariates."
+            )
 
     def _furthest(self, fit: Fit, times: float | None, category: Any) -> tuple[Any, Any]:
         """The dose that is furthest from the reference, and that."""
@@ -238,7 +278,9 @@ class _Page:
         self.done[_SENSITIVITY] = None
         found = replace(found, benchmarks=found.benchmarks.rename(index=self.about.called))
         yield from _sensitivity(found, self.view)
-        yield picture(found.plot, "The contrast under hidden confounding.", 4.8)
+        yield self.picture(
+            found.plot, "The contrast under a hidden confounder of each strength.", 4.8
+        )
 
     def methods(self) -> Iterator[str]:
         from jaxgps import __version__
@@ -269,13 +311,13 @@ class _Page:
         yield from self.methods()
 
 
-def write_page(fit: Fit, path: Any, view: View, drawing: Mapping[str, Any]) -> Path:
+def write_page(fit: Fit, path: Any, view: View, bands: Any, drawing: Mapping[str, Any]) -> Path:
     """`drawing` has options for the curve's plots."""
     path, result, about = writable(path), fit._record, fit._record.about
     require_pyplot()
     question = prose.question(result, view := view.of(result))
     with noting(silent=True) as notes:
-        body = list(_Page(fit, view, drawing).body())
+        body = list(_Page(fit, view, bands, drawing).body())
     warnings = [tag("p", note, "warning") for note in dict.fromkeys([*result.notes, *notes])]
     title = f"Dose-response of {about.outcome.name} to {about.doses_in_words}"
     return write_whole(path, markup.page(title, [tag("p", question, "question"), *warnings, *body]))

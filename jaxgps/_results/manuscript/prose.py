@@ -37,7 +37,7 @@ def question(result: Result, view: View) -> str:
         who = f"the population that {who} represent"
     who += f" ({given['subset']})" if given.get("subset", "given values") != "given values" else ""
     who += ", who could all have had the doses compared" * ("population" in given)
-    who += f", at each {about.called(about.modifier)}" if about.modifier else ""
+    who += f", at each value of {about.called(about.modifier)}" if about.modifier else ""
     who += f", separately by {about.called(result.by)}" if result.by else ""
     doses = in_a_list(map(about.called, about.exposures))
     if not analysis.method.adjusts:
@@ -51,7 +51,7 @@ def _shape(study: Study, about: About) -> str:
     terms = study.described["outcome"].partition("~")[2].strip()
     if study.joint and study.joint.smooth:
         joined = " and their tensor product" * any(len(each) > 1 for each in study.joint.columns)
-        return f"penalized cubic splines{joined} ({terms})"
+        return f"penalized cubic splines{joined}" + f" ({terms})" * ("+" in terms)
     if study.basis.smooth:
         more = "" if terms == f"s({study.exposure})" else f" ({terms})"
         return (
@@ -117,9 +117,10 @@ def methods_paragraph(result: Result, view: View, shown: Iterable[str], version:
     analysis, *others = next(iter(result.parts.values())).analyses
     method, by = analysis.method, result.by and about.called(result.by)
     what = "causal exposure-response curve" if method.adjusts else "unadjusted association"
+    given = f", at each value of {about.called(about.modifier)}" if about.modifier else ""
     found = [
-        f"We estimated the {what} between {about.doses_in_words} and {about.outcome.name} in "
-        f"{result.nobs:,} people.",
+        f"We estimated the {what} between {in_a_list(map(about.called, about.exposures))} and "
+        f"{about.outcome.name} in {result.nobs:,} people{given}.",
         f"Each subgroup of {by} was analysed separately." * bool(by),
         _covariates(analysis, about),
     ]

@@ -2,8 +2,10 @@
 
 import contextlib
 import math
+import operator
 import re
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,7 @@ import pandas as pd
 from jaxgps._errors import JaxgpsError
 
 _DIGIT_IN_AN_ERROR = 3  # the last digit shown is at most this fraction of one: a judgement
+_NOTE_GAP, _WIDEST_COLUMN = 2, 60  # in a sheet: rows past the table's length, and characters
 _LATEX = {each: f"\\{each}" for each in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -23,6 +26,8 @@ _LATEX = {each: f"\\{each}" for each in "&%$#_{}"} | {
     "]": "{]}",
     "*": "{*}",
     "\n": " ",
+    "≥": r"$\geq$",  # which, like the minus sign, pdfLaTeX lacks in text
+    "−": "$-$",
 }
 
 
@@ -59,6 +64,10 @@ def not_a_formula(cell: object) -> object:
     return f"'{cell}" if isinstance(cell, str) and cell.startswith(tuple("=+-@\t\r")) else cell
 
 
+def _in_markdown(text: str) -> str:
+    return re.sub(r"[\\`*_|<>\[\]&~$]", r"\\\g<0>", text.replace("\n", " "))
+
+
 @contextlib.contextmanager
 def _needing_the_extra() -> Iterator[None]:
     try:
@@ -71,7 +80,8 @@ class Table(pd.DataFrame):
     """A pandas frame of text, from `Fit.table` or `Fit.baseline`.
 
     `to_excel`, `to_html`, `to_latex`, `to_markdown` and `to_csv` are pandas's, but write every
-    label as plain text, whatever characters it has. `attrs["note"]` is a footnote for the table.
+    label as plain text, whatever characters it has. `attrs["note"]` is a footnote for the table,
+    which `to_excel`, `to_latex` and `to_markdown` put beneath it if given `note=True`.
     """
 
     __module__ = "jaxgps"  # the name that pickles hold
@@ -87,7 +97,23 @@ class Table(pd.DataFrame):
         plain = pd.DataFrame(self).map(text).rename(index=text, columns=text)
         return plain.rename_axis(index=text, columns=text)
 
-    def to_latex(self, *arguments: Any, **options: Any) -> Any:
+    def _for_print(self, escape: Callable[[str], str]) -> pd.DataFrame:
+        """Escaped, and with the doses as they would be typed."""
+        return self._escaped(escape).rename(lambda v: f"{v:.12g}" if isinstance(v, float) else v)
+
+    def _with_note(self, text: str, escape: Callable[[str], str], wanted: bool, buf: Any) -> Any:
+        """Written to a path or a file as pandas would, or else returned."""
+        if wanted and (note := self.attrs.get("note")):
+            text = f"{text.rstrip()}\n\n{escape(note)}\n"
+        if buf is None:
+            return text
+        if hasattr(buf, "write"):
+            buf.write(text)
+        else:
+            Path(buf).expanduser().write_text(text, encoding="utf-8")
+        return None
+
+    def to_latex(self, buf: Any = None, *, note: bool = False, **options: Any) -> Any:
         """As pandas's, with LaTeX's special characters escaped unless `escape` is False.
 
         Examples:
@@ -95,27 +121,25 @@ class Table(pd.DataFrame):
              & 95\\% CI \\\\
         """
         marks = str.maketrans({} if options.pop("escape", None) is False else _LATEX)
-        plain = self._escaped(lambda cell: cell.translate(marks))
+        escape = operator.methodcaller("translate", marks)
         with _needing_the_extra():
-            return plain.to_latex(*arguments, **{"multirow": False} | options, escape=False)
+            text = self._for_print(escape).to_latex(**{"multirow": False} | options, escape=False)
+        return self._with_note(text, escape, note, buf)
 
-    def to_markdown(self, *arguments: Any, **options: Any) -> Any:
+    def to_markdown(self, buf: Any = None, *, note: bool = False, **options: Any) -> Any:
         """As pandas's, with Markdown's marks escaped, and a column for each level of the index.
 
         Examples:
             >>> "a\\\\|b" in jaxgps.Table({"a|b": ["1.10"]}).to_markdown()
             True
         """
-        plain = self._escaped(
-            lambda cell: re.sub(r"[\\`*_|<>\[\]&~$]", r"\\\g<0>", cell.replace("\n", " "))
-        )
+        plain = self._for_print(_in_markdown)
         if options.pop("index", True):
             names = [name or " " * (1 + j) for j, name in enumerate(plain.index.names)]
             plain = plain.reset_index(names=names, allow_duplicates=True)
         with _needing_the_extra():
-            return plain.to_markdown(
-                *arguments, **{"disable_numparse": True} | options, index=False
-            )
+            text = plain.to_markdown(**{"disable_numparse": True} | options, index=False)
+        return self._with_note(text, _in_markdown, note, buf)
 
     def to_csv(self, *arguments: Any, **options: Any) -> Any:
         """As pandas's. Text that a spreadsheet would run gets a leading apostrophe.
@@ -126,7 +150,18 @@ class Table(pd.DataFrame):
         """
         return self._escaped(not_a_formula).to_csv(*arguments, **options)
 
-    def to_excel(self, excel_writer: Any, **options: Any) -> None:
+    def _fit_columns(self, writer: pd.ExcelWriter, name: str, first: int, index: bool) -> None:
+        levels = [(v, self.index.get_level_values(j)) for j, v in enumerate(self.index.names)]
+        parts = levels * index + [*self.items()]
+        for place, (head, cells) in enumerate(parts, first):
+            width = min(max(len(str(each)) for each in (head, *cells)) + 2, _WIDEST_COLUMN)
+            if writer.engine == "xlsxwriter":
+                writer.sheets[name].set_column(place, place, width)
+            elif writer.engine == "openpyxl":
+                letter = writer.sheets[name].cell(1, place + 1).coordinate[:-1]
+                writer.sheets[name].column_dimensions[letter].width = width
+
+    def to_excel(self, excel_writer: Any, *, note: bool = False, **options: Any) -> None:
         """As pandas's, but no text becomes a formula or a link.
 
         Examples:
@@ -138,16 +173,24 @@ class Table(pd.DataFrame):
             own = ("engine", "storage_options", "engine_kwargs")
             how = {name: options.pop(name) for name in own if name in options}
             with _needing_the_extra(), pd.ExcelWriter(excel_writer, **how) as writer:
-                return self.to_excel(writer, **options)
+                return self.to_excel(writer, note=note, **options)
         name, book = options.get("sheet_name", "Sheet1"), excel_writer.book
         if excel_writer.engine == "xlsxwriter":
             sheet = excel_writer.sheets.get(name) or book.add_worksheet(name)
             sheet.add_write_handler(str, type(sheet).write_string)
         pd.DataFrame(self).to_excel(excel_writer, **options)
+        if footnote := self.attrs.get("note", "") * note:
+            place = {"startrow": options.get("startrow", 0) + len(self) + _NOTE_GAP}
+            place["startcol"] = options.get("startcol", 0)
+            bare = {"sheet_name": name, "index": False, "header": False}
+            pd.DataFrame([footnote]).to_excel(excel_writer, **place, **bare)
+        self._fit_columns(
+            excel_writer, name, options.get("startcol", 0), options.get("index", True)
+        )
         if excel_writer.engine == "xlsxwriter":
             del sheet.write_handlers[str]
         elif excel_writer.engine == "openpyxl":
-            texts = set[str]()
+            texts = {footnote}
             self._escaped(lambda cell: texts.add(cell) or cell)  # type: ignore[func-returns-value]
             for cell in (cell for row in excel_writer.sheets[name] for cell in row):
                 if cell.value in texts:

@@ -1,5 +1,6 @@
 """How a paper reads a curve: at which doses, against which reference, and on which scale."""
 
+import math
 from collections.abc import Mapping
 from numbers import Real
 from typing import Any, NamedTuple
@@ -7,14 +8,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxgps._errors import number_between
+from jaxgps._errors import InputError, number_between
 from jaxgps._numerics.points import as_points
 from jaxgps._outcomes.outcome import Outcome
 from jaxgps._results import summary
 from jaxgps._results.extremes import is_extreme, refuse_in_several
 from jaxgps._results.joint_readings import typical_points
-from jaxgps._results.points import named_in, read_points
+from jaxgps._results.points import labels_of, named_in, read_points
 from jaxgps._results.result import Result, narrowed
+from jaxgps._results.sections import held_values
+
+_MOST_CURVES = 7  # in a report's figure: as many as there are colours
 
 
 class View(NamedTuple):
@@ -26,6 +30,7 @@ class View(NamedTuple):
     times: Any
     measure: str | None
     alpha: float
+    at: Any = None  # values of a curve's other variables, for the figures as for the table
 
     def times_for_ratios(self, outcome: Outcome) -> Any:
         """None for Cox's hazard ratios, unless a measure or a scale asks for risks."""
@@ -44,12 +49,33 @@ class View(NamedTuple):
         """With the defaults filled in. Several variables' doses become a frame."""
         times = result.about.outcome.times_or_usual(self.times)
         compared = _of_several if result.about.variables else _of_one
-        doses, reference = compared(result, self.doses, self.reference)
-        return self._replace(doses=doses, reference=reference, times=times)
+        doses, at = _with_others(result, self.doses, self.at)
+        doses, reference = compared(result, doses, self.reference)
+        return self._replace(doses=doses, reference=reference, times=times, at=at)
 
 
 def _largest(result: Result) -> Any:
     return max(result.parts.values(), key=lambda part: part.nobs)
+
+
+def _with_others(result: Result, doses: Any, at: Any) -> tuple[Any, Any]:
+    """The doses as a grid with `at`, and the other variables' values if a grid gives them all."""
+    name, names = result.about.exposure, [each.name for each in result.about.variables]
+    if at is not None:
+        if not names:
+            raise InputError("at applies to a curve in several variables. Leave it out.")
+        if isinstance(doses, Mapping | pd.DataFrame):
+            raise InputError("With at, give the doses as a list. Or leave at out.")
+        region = _largest(result).region
+        held_values(region, name, at)  # which refuses what a plot would
+        each = region.extents.items()
+        medians = {k: labels_of(v.variable, np.array([v.sketch.median])) for k, v in each}
+        own = _supported(region.extents[name].sketch.typical, *result.support)
+        doses = medians | {name: own if doses is None else doses} | dict(at)
+    if not (isinstance(doses, Mapping) and names and set(names) <= set(doses)):
+        return doses, None
+    others = {k: doses[k] for k in names[1:]}
+    return doses, others if math.prod(map(np.size, others.values())) <= _MOST_CURVES else None
 
 
 def _supported(doses: np.ndarray, low: float, high: float) -> np.ndarray:

@@ -181,7 +181,7 @@ def huge_of(datasets: int, name: str) -> pd.DataFrame:
     with mock.patch.object(selection, "_WORTHWHILE", np.inf):
         whole = with_jaxgps(DESIGNS[name], HUGE, datasets)
     each = {"The default": ours, "No screening": unscreened, "Terms chosen on all rows": whole}
-    found = {k: (rmse(v), v["covered"].mean(), v["seconds"].median()) for k, v in each.items()}
+    found = {k: (rmse(v), v["covered"].mean(), v["seconds"].min()) for k, v in each.items()}
     return pd.DataFrame(found, ["rmse", "coverage", "seconds"]).T
 
 
@@ -199,6 +199,7 @@ def huge(datasets: int) -> None:
     }
     shown = pd.DataFrame(found, errors.columns).fillna("").reset_index(names="fit")
     note = f"{datasets} data sets of {HUGE:,} rows for each of the {len(table)} designs."
+    note += " Times are of each design's quickest fit, which leaves out compiling."
     write("curves-huge", shown, note)
 
 

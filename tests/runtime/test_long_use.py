@@ -165,7 +165,7 @@ def test_a_compiler_option_that_xla_dropped_is_left_out(monkeypatch):
 
     monkeypatch.setattr(compiling, "_refused", set())
     found = compiling._with_options(compile, compiling.Effort.LEAST, jax.devices()[0])
-    assert found == {"xla_backend_optimization_level": 0}
+    assert found == {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
 
 
 @pytest.mark.parametrize("outcome", ["y ~ t", "y ~ s(t)"])

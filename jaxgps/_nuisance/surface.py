@@ -59,15 +59,10 @@ class Surface:
             return self.mu_eta * working
         return self.mu_eta * self.model.left_out(working, self.data.cluster)
 
-    def loadings(self, gradient: np.ndarray) -> np.ndarray:
-        """The derivative in each row's y of targets with this gradient in the coefficients."""
-        moved = self.model.design.times(self.model.solve(gradient))
-        moved *= self.data.weights * self.precision
-        return moved
-
     def influence(self, gradient: np.ndarray) -> np.ndarray:
-        """Each row's centred influence on those targets, by way of the coefficients."""
-        moves = self.loadings(gradient) * self.residual
+        """Each row's centred influence on targets with this gradient in the coefficients."""
+        moves = self.model.design.times(self.model.solve(gradient))
+        moves *= self.data.weights * self.precision * self.residual
         return moves / self.data.shares - moves.sum(-1, keepdims=True)
 
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxgps._runtime.memory import aligned_empty
+from jaxgps._runtime.passes import blocks, over_blocks
 
 _REDUNDANT = 1e-4  # a function with less than this share of its size its own adds no column
 
@@ -51,9 +52,14 @@ class LocalTerms(NamedTuple):
 
     def extended(self, x: np.ndarray) -> np.ndarray:
         """Rows × (x, then these terms)."""
-        raw = interpolated(self.nodes, self.values, x @ self.direction).T
         found = aligned_empty((len(x), x.shape[1] + len(self.rotation)))
-        return np.concatenate([x, (raw - x @ self.overlap) @ self.rotation], 1, out=found)
+
+        def fill(rows: slice) -> None:
+            raw = interpolated(self.nodes, self.values, (own := x[rows]) @ self.direction).T
+            np.concatenate([own, (raw - own @ self.overlap) @ self.rotation], 1, out=found[rows])
+
+        over_blocks(fill, blocks(len(x)) or [slice(0)])
+        return found
 
     @property
     def functions(self) -> np.ndarray:

@@ -60,7 +60,8 @@ def test_a_curve_is_the_same_on_a_device(programs, design):
     assert_allclose(
         jaxgps.fit(data, "y ~ s(t)", exposure, **options).predict(doses), expected, 1e-8
     )
-    assert kernels == {"_moments", "_times", "_lengths", "_totals", "_averaged", "_projected"}
+    of_design = {"_moments", "_times", "_lengths", "_totals"}
+    assert kernels == of_design | {"_averaged", "_projected", "_influence"}
 
 
 def test_screening_is_the_same_on_a_device(programs, monkeypatch):

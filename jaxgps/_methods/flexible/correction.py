@@ -6,6 +6,7 @@ curve's basis under the weights w, which has the same limit. Two more changes ar
 are capped, and the built-in surface's correction is shrunk by a positive-part James–Stein rule.
 """
 
+from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +23,7 @@ from jaxgps._nuisance.surface import Surface
 from jaxgps._nuisance.surface_terms import curve_terms
 from jaxgps._numerics.irls import slopes
 from jaxgps._outcomes.glm.families import Family
-from jaxgps._runtime.passes import blocks, over_blocks
+from jaxgps._runtime.passes import Found, blocks, over_blocks, rows_last
 
 _CAP, _CAP_GROWTH = 5.0, 0.25  # of a weight up to 1,000 rows, and the power of the rows beyond
 _LEARNER_CAP = 4  # times that, since nothing else removes a learner's bias
@@ -78,11 +79,37 @@ def _curve_penalty(
     return (rest.T @ axes / np.maximum(sizes, least)) @ axes.T @ rest
 
 
-def _share(correction: np.ndarray, influence: np.ndarray, data: TrainingRows) -> float:
-    """The positive-part James–Stein factor, given each row's part in the correction's noise."""
-    totals = unit_totals(influence.T, data.cluster)
-    squares = np.einsum("ij,ij->i", totals, totals)
-    noise = (data.of_one(squares) if data.cluster is None else squares).sum()
+def _influence(
+    squared: bool,
+    xp: ModuleType,
+    through_surface: np.ndarray,
+    inverse: np.ndarray,
+    in_surface: np.ndarray,
+    in_correction: np.ndarray,
+    x: np.ndarray,
+    columns: np.ndarray,
+) -> Found:
+    """Each row's part in the correction's noise, or its `squared` length."""
+    own = through_surface @ columns * in_surface - inverse @ x * in_correction
+    return Found(by_row=xp.einsum("ij,ij->j", own, own) if squared else own)
+
+
+def _noise(
+    surface: Surface, absorbed: np.ndarray, inverse: np.ndarray, w: np.ndarray, x: np.ndarray
+) -> float:
+    """The expected square of the correction, if the surface is right."""
+    data, model, residual = surface.data, surface.model, surface.residual
+    of_rows = data.weights * surface.precision * residual, w * residual, x
+    given = (data.cluster is None,), (model.solve(absorbed), inverse), of_rows
+    found = np.empty(data.n) if data.cluster is None else rows_last(*x.shape)
+    model.design.over_rows(_influence, *given).run(found)
+    if data.cluster is None:
+        return data.of_one(found).sum()
+    return np.square(unit_totals(found.T, data.cluster)).sum()
+
+
+def _share(correction: np.ndarray, noise: float) -> float:
+    """The positive-part James–Stein factor."""
     return max(0.0, 1 - _NOISE_MULTIPLE * noise / (correction @ correction + 1e-300))
 
 
@@ -102,11 +129,7 @@ def correct_surface(
     inverse = np.linalg.inv(gram + penalty)
     # Whatever moves the surface's coefficients takes this much out of the correction.
     absorbed = inverse @ model.design.totals(x, w * surface.mu_eta)
-    influence = surface.loadings(absorbed)
-    for rows in blocks(data.n):
-        influence[:, rows] -= inverse @ x[:, rows] * w[rows]
-    influence *= residual
-    share = _share(inverse @ moment, influence, data)
+    share = _share(inverse @ moment, _noise(surface, absorbed, inverse, w, x))
     gradient, score = average.gradient - share * absorbed, np.zeros(k)
     return Correction(
         average.by_row, residual, mu_eta, weight, lost, penalty, score, share, model, gradient

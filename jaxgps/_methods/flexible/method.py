@@ -98,7 +98,8 @@ class Flexible(Method):
         found = [adaptation.search(each) for each in models] if smooth else []
         if (local := adaptation.local_terms(study, found)) is not None:
             study = study.with_local(local)
-            models = list(map(Models.in_basis, models, self._inputs(study)))
+            x, rows = study.rows.x[study.with_outcome].T, study.with_outcome
+            models = [v.in_basis(basis_of_surface(study, rows, j), x) for j, v in enumerate(models)]
         return study, models, found
 
     def adapt(self, study: Study, estimator: Estimator) -> Posed:

@@ -103,10 +103,10 @@ class Models(NamedTuple):
             inputs, exposure, surface, Over(population, variables, inputs.points, inputs.cluster)
         )
 
-    def in_basis(self, inputs: Inputs) -> "Models":
+    def in_basis(self, basis: DoseBasis, x: np.ndarray) -> "Models":
         """For the same rows with more terms, which leave the exposure model as it is."""
-        inputs = inputs._replace(data=self.inputs.data, covariates=self.inputs.covariates)
-        exposure = self.exposure.under(self.exposure.selection.in_basis(inputs.basis))
+        inputs = self.inputs._replace(basis=basis, x=x)
+        exposure = self.exposure.under(self.exposure.selection.in_basis(basis))
         assert self.surface is not None
         return Models(inputs, exposure, with_sharp_features(self.surface, exposure), self.over)
 

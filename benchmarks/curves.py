@@ -20,6 +20,7 @@ from unittest import mock
 
 import numpy as np
 import pandas as pd
+import probes
 from curve_designs import AWKWARD, HELD_OUT, PUBLISHED, Design, colangelo, study, true_curve
 from reporting import CORES, HERE, SCRATCH, percent, write
 
@@ -166,17 +167,9 @@ def large(datasets: int) -> None:
     write("curves-large", table, f"{datasets} data sets a design, and {8 * datasets} for the last.")
 
 
-def _unscreened(design, family, data, weights, pilot, *_):
-    """Every term, and the start that `screened` would give."""
-    if family.linear:
-        return design, None
-    fitted = type(design)(pilot.design.terms, design.variables, design.basis)
-    return design, fitted.predict(pilot.coefficients) + data.offset
-
-
 def huge_of(datasets: int, name: str) -> pd.DataFrame:
     ours = with_jaxgps(DESIGNS[name], HUGE, datasets)
-    with mock.patch.object(surface, "screened", _unscreened):
+    with mock.patch.object(surface, "screened", probes.unscreened):
         unscreened = with_jaxgps(DESIGNS[name], HUGE, datasets)
     with mock.patch.object(selection, "_WORTHWHILE", np.inf):
         whole = with_jaxgps(DESIGNS[name], HUGE, datasets)

@@ -44,15 +44,21 @@ def beside_bam() -> None:
                 "peak memory": f"{ours['memory'] / 1e9:.1f} GB",
             }
         )
-    programs = [probe("smooth", 10**k, COVARIATES, "gaussian", 1, "yes")["seconds"] for k in (5, 6)]
+    programs, unscreened = (
+        " and ".join(
+            duration(probe("smooth", n, COVARIATES, "gaussian", _repeats(n), variant)["seconds"])
+            for n in (10**5, 10**6)
+        )
+        for variant in ("programs", "unscreened")
+    )
     huge = probe("smooth", 10**7, COVARIATES, "gaussian", 1)
     wide = probe("smooth", 1000, 200, "gaussian", 3)["seconds"]
     note = (
         f"Ten million Gaussian rows take {duration(huge['seconds'])}, which is "
         f"{huge['seconds'] / seconds['gaussian', 10**6]:.1f} times a million's, in "
         f"{huge['memory'] / 1e9:.0f} GB. "
-        "With the passes as JAX programs on the CPU, the table's two largest Gaussian fits take "
-        f"{' and '.join(map(duration, programs))}. With 200 covariates, 1,000 rows take "
+        f"The table's two largest Gaussian fits take {unscreened} without screening the terms, "
+        f"and {programs} with the passes as JAX programs. With 200 covariates, 1,000 rows take "
         f"{duration(wide)}. {machine()}."
     )
     write("speed-smooth", pd.DataFrame(rows), note)

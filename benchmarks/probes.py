@@ -90,15 +90,26 @@ def curved(n: int, covariates: int, family: str):
     return data, "t ~ " + " + ".join(names)
 
 
-def smooth(n: str, covariates: str, family: str, repeats: str, as_programs: str = "") -> dict:
+def unscreened(design, family, data, weights, pilot, *_):
+    """In place of `screened`: every term, and the start that it would give."""
+    if family.linear:
+        return design, None
+    fitted = type(design)(pilot.design.terms, design.variables, design.basis)
+    return design, fitted.predict(pilot.coefficients) + data.offset
+
+
+def smooth(n: str, covariates: str, family: str, repeats: str, variant: str = "") -> dict:
     """A whole curve with its intervals. The memory is the whole process's, in its first fit."""
     import numpy as np
 
     import jaxgps
+    from jaxgps._nuisance import surface
     from jaxgps._runtime import passes
 
-    if as_programs:
+    if variant == "programs":
         passes._CPU_ROWS = 0
+    elif variant == "unscreened":
+        surface.screened = unscreened
     (data, exposure), peaks = curved(int(n), int(covariates), family), []
 
     def work() -> None:

@@ -92,9 +92,12 @@ def test_a_folder_that_others_can_write_to_is_not_used(folder, level):
 
 
 def test_the_least_recently_used_programs_make_room(folder, monkeypatch):
-    for columns in (2, 3):
+    sizes = []
+    for columns in (4, 2, 3):
         compiles(columns)
-    monkeypatch.setattr(store, "MOST_BYTES", 1.3 * sum(p.stat().st_size for p in folder.iterdir()))
+        sizes.append(sum(path.stat().st_size for path in folder.iterdir()))
+    min(folder.iterdir(), key=lambda path: path.stat().st_mtime_ns).unlink()  # that of four
+    monkeypatch.setattr(store, "MOST_BYTES", (sizes[1] + sizes[2]) / 2)  # two fit, and not three
     assert not compiles(2) and compiles(4) and not compiles(2) and compiles(3)
 
 

@@ -184,7 +184,7 @@ class Flexible(Method):
         if outcome is None:
             prose += (
                 " The augmentation was shrunk by a James–Stein factor, which removes it where it "
-                "cannot be told from noise."
+                "is within its noise."
             )
         remarks = analysis.study.outcome.remarks
         if not analysis.study.basis.smooth:

@@ -99,9 +99,9 @@ class _Page:
         lost = f"left out were {reasons}" if reasons else "none was left out"
         total = study.people() + sum(study.dropped.values())
         lacking = in_a_list(f"{self.about.called(k)} in {v:,}" for k, v in study.missing.items())
-        unit = "rows" + f" of the data's {total:,}" * bool(reasons)
-        unit = unit if study.first_stand_ins is None else "people"
-        text = f"The analysis used {study.people():,} {unit}; {lost}."
+        unit = "rows" if study.first_stand_ins is None and "id" not in study.described else "people"
+        text = f"The analysis used {study.people():,} {unit}"
+        text += f" out of {total:,}" * bool(reasons) + f"; {lost}."
         text += f" Values were missing for {lacking}." * bool(lacking)
         if without := study.people() - study.people(study.with_outcome):
             text += f" Of those used, {without:,} lacked an outcome."

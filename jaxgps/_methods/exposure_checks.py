@@ -20,8 +20,8 @@ def check_exposure(study: Study, method: Method, density: ExposureModel) -> None
     if study.basis.smooth and not method.smooths:
         raise InputError(
             f"s() is a penalized curve, which method={method.name!r} cannot fit. Leave method out, "
-            f"or write a spline of fixed size, such as cr({study.exposure}, df=3). The formula is "
-            f"then '{study.formula_with('cr({0}, df=3)')}'."
+            f"or write a spline, such as cr({study.exposure}, df=3), of fixed size: "
+            f"'{study.formula_with('cr({0}, df=3)')}'."
         )
     if len(study.exposures) > 1 and not is_sequential(density):
         raise InputError(

@@ -23,6 +23,7 @@ import jaxgps
 from jaxgps._cli.main import main
 from jaxgps._results.manuscript.references import REFERENCES
 from jaxgps._results.manuscript.table import with_intervals
+from jaxgps._results.manuscript.view import View
 
 DATA = with_causes()
 LABELS = {"t": "Dose, mg/day", "a": "Age, years", "y": "Weight", "died": "death", "time": "Years"}
@@ -273,6 +274,16 @@ def test_a_table_is_written_with_its_footnote(engine, tmp_path):
     assert table.to_markdown(note=True).startswith(table.to_markdown() + "\n\n=1+1 \\<b")
 
 
+def test_pandas_own_options_for_a_file_still_apply(tmp_path):
+    table, path = jaxgps.Table({"µg": ["1"]}), tmp_path / "t"
+    table.attrs["note"] = "In µg."
+    path.write_text("Earlier text\n", encoding="utf-8")
+    table.to_markdown(path, mode="a", note=True)
+    assert path.read_text(encoding="utf-8") == "Earlier text\n" + table.to_markdown(note=True)
+    table.to_latex(path, encoding="latin-1", note=True)
+    assert path.read_bytes().count(b" \xb5g") == 2
+
+
 def test_a_reports_figures_and_table_are_at_the_same_values(tmp_path, monkeypatch):
     found, at = fit(cohort(), "b ~ t * a", "t ~ a + c", method="weighted"), {"a": [-1, 0.5]}
     table = found.table([0, 1], reference=0, at=at)
@@ -290,6 +301,8 @@ def test_a_reports_figures_and_table_are_at_the_same_values(tmp_path, monkeypatc
     text = text_of(found.report(tmp_path / "r.html", doses=[0, 1], at=at, bands=[0.25]))
     assert legends[:2] == [["a = -1", "a = 0.5"]] * 2
     assert "≥0.25" in text and "Figure 2." in text and "Table 1b." in text
+    many = {"a": np.linspace(-1, 1, 8)}
+    assert View([0, 1], 0, None, None, None, 0.05, many).of(found._record).at.keys() == {"a"}
     with pytest.raises(jaxgps.InputError, match="several variables"):
         u_shaped().table(at=at)
     with pytest.raises(jaxgps.InputError, match="as a list"):

@@ -101,16 +101,24 @@ class Table(pd.DataFrame):
         """Escaped, and with the doses as they would be typed."""
         return self._escaped(escape).rename(lambda v: f"{v:.12g}" if isinstance(v, float) else v)
 
-    def _with_note(self, text: str, escape: Callable[[str], str], wanted: bool, buf: Any) -> Any:
-        """Written to a path or a file as pandas would, or else returned."""
-        if wanted and (note := self.attrs.get("note")):
-            text = f"{text.rstrip()}\n\n{escape(note)}\n"
-        if buf is None:
-            return text
+    def _with_note(
+        self,
+        written: str | None,
+        escape: Callable[[str], str],
+        buf: Any,
+        encoding: str | None = None,
+    ) -> str | None:
+        """After the table, which pandas has returned or else written to `buf`."""
+        if not (note := self.attrs.get("note")):
+            return written
+        if written is not None:
+            return f"{written.rstrip()}\n\n{escape(note)}\n"
+        text = f"\n\n{escape(note)}\n"
         if hasattr(buf, "write"):
             buf.write(text)
         else:
-            Path(buf).expanduser().write_text(text, encoding="utf-8")
+            with Path(buf).expanduser().open("a", encoding=encoding or "utf-8") as file:
+                file.write(text)
         return None
 
     def to_latex(self, buf: Any = None, *, note: bool = False, **options: Any) -> Any:
@@ -123,8 +131,9 @@ class Table(pd.DataFrame):
         marks = str.maketrans({} if options.pop("escape", None) is False else _LATEX)
         escape = operator.methodcaller("translate", marks)
         with _needing_the_extra():
-            text = self._for_print(escape).to_latex(**{"multirow": False} | options, escape=False)
-        return self._with_note(text, escape, note, buf)
+            plain = self._for_print(escape)
+            text = plain.to_latex(buf, **{"multirow": False} | options, escape=False)
+        return self._with_note(text, escape, buf, options.get("encoding")) if note else text
 
     def to_markdown(self, buf: Any = None, *, note: bool = False, **options: Any) -> Any:
         """As pandas's, with Markdown's marks escaped, and a column for each level of the index.
@@ -138,8 +147,8 @@ class Table(pd.DataFrame):
             names = [name or " " * (1 + j) for j, name in enumerate(plain.index.names)]
             plain = plain.reset_index(names=names, allow_duplicates=True)
         with _needing_the_extra():
-            text = plain.to_markdown(**{"disable_numparse": True} | options, index=False)
-        return self._with_note(text, _in_markdown, note, buf)
+            text = plain.to_markdown(buf, **{"disable_numparse": True} | options, index=False)
+        return self._with_note(text, _in_markdown, buf) if note else text
 
     def to_csv(self, *arguments: Any, **options: Any) -> Any:
         """As pandas's. Text that a spreadsheet would run gets a leading apostrophe.

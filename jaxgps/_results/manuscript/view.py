@@ -18,7 +18,7 @@ from jaxgps._results.points import labels_of, named_in, read_points
 from jaxgps._results.result import Result, narrowed
 from jaxgps._results.sections import held_values
 
-_MOST_CURVES = 7  # in a report's figure: as many as there are colours
+_MOST_CURVES = 7  # that a report draws from a grid of doses: as many as there are colours
 
 
 class View(NamedTuple):
@@ -75,7 +75,8 @@ def _with_others(result: Result, doses: Any, at: Any) -> tuple[Any, Any]:
     if not (isinstance(doses, Mapping) and names and set(names) <= set(doses)):
         return doses, None
     others = {k: doses[k] for k in names[1:]}
-    return doses, others if math.prod(map(np.size, others.values())) <= _MOST_CURVES else None
+    few = math.prod(map(np.size, others.values())) <= _MOST_CURVES
+    return doses, others if few or at is not None else None
 
 
 def _supported(doses: np.ndarray, low: float, high: float) -> np.ndarray:

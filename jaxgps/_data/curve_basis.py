@@ -1,5 +1,6 @@
 """The outcome formula's terms, as a function of the dose."""
 
+import functools
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -178,8 +179,9 @@ def _check_remembered(basis: CurveBasis, design: Design, dose: np.ndarray) -> No
     for some in ([dose.argmin(), middle], [dose.argmax(), middle]):
         again = basis.at(dose[some])
         for j, (name, values) in enumerate(design.columns.items()):
-            gaps = np.abs(again[:, j] - values[some]) - _ROUNDING * np.abs(values[some])
-            if not (gaps.max() <= 0 or gaps.max() <= _ROUNDING * values.std()):
+            close = functools.partial(np.allclose, again[:, j], values[some], rtol=_ROUNDING)
+            # The spread takes a pass over the rows, and is seldom needed.
+            if not (close(atol=0) or close(atol=_ROUNDING * values.std())):
                 raise InputError(
                     f"The term {name!r} depends on the other rows, so it would mean something else "
                     "at new doses. Use center(), scale() or poly(), or write out the constant."

@@ -81,10 +81,6 @@ class JointBasis:
         return tuple(each.name for each in self.variables if each.name != self.modifier)
 
     @property
-    def linear_term(self) -> str | None:
-        return self.names[0] if self.smooth else None
-
-    @property
     def penalized_terms(self) -> tuple[str, ...]:
         return tuple(self.names[j] for group in self.groups for j in group)
 

@@ -56,7 +56,7 @@ def remarks(analysis: Analysis) -> list[str]:
     study = analysis.study
     if _wants_two_parts(analysis):
         return [_suggestion(study)] if _is_harmless(analysis) else []
-    if not analysis.zero_apart or not study.heap_at_zero or study.jumps_at_zero:
+    if study.joint or not study.heap_at_zero or study.jumps_at_zero:
         return []
     smooth = study.basis.smooth
     formula = study.formula_with_smooth if smooth else study.formula_with("I({0} > 0) + {0}")

@@ -1,7 +1,10 @@
 """A study as the penalized regressions take it."""
 
+from typing import cast
+
 import numpy as np
 
+from jaxgps._data.curve_basis import CurveBasis
 from jaxgps._data.study import Study
 from jaxgps._nuisance.penalized.dose import DoseBasis
 from jaxgps._nuisance.penalized.rows import TrainingRows
@@ -45,7 +48,8 @@ def _unit_terms(study: Study) -> np.ndarray:
 
 def spline_direction(study: Study) -> np.ndarray:
     """What takes the white columns to the standardized argument of s()."""
-    return _unit_terms(study)[study.curve.labels.index(str(study.basis.linear_term))]
+    line = cast(CurveBasis, study.basis).linear_term
+    return _unit_terms(study)[study.curve.labels.index(str(line))]
 
 
 def smooth_basis(study: Study, predictor: int = 0) -> DoseBasis:

@@ -19,7 +19,7 @@ _HEAPED = 4  # rows to a distinct value, from which a variable is taken to be he
 # The dose has so many knots at 1,000 rows, which grow as this power of the rows, within a range.
 _DOSE_KNOTS, _GROWTH, _KNOT_RANGE = 11, 0.15, (5, 18)
 _AT_ONCE = 8192  # values, whose weights then stay in a processor's cache
-_FEW_FUNCTIONS = 8  # up to which Horner's rule measured quicker than a matrix product
+_FEW_FUNCTIONS = 8  # for Horner's rule, which beat a matrix product at 6 and lost at 13
 _SCORE_POINTS = 13  # between which normal scores are interpolated
 
 

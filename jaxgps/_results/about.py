@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxgps._data.covariates import variable_and_level
 from jaxgps._data.joint_basis import Variable
+from jaxgps._errors import InputError
 from jaxgps._methods.analysis import Analysis
 from jaxgps._numerics.weighted import quantile
 from jaxgps._outcomes.outcome import Outcome
@@ -45,6 +46,10 @@ class About(NamedTuple):
         """One of the covariates' design: "C(region)[T.west]" becomes "Region = west"."""
         variable, level = variable_and_level(name)
         return self.called(variable) + f" = {level}" * (level is not None)
+
+    def refuse_needless(self, at: object) -> None:
+        if at is not None and not self.variables:
+            raise InputError("at applies to a curve in several variables. Leave it out.")
 
     def group(self, by: str | None, label: object) -> str:
         return f"{self.called(by or '')} = {label}"

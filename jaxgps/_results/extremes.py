@@ -104,8 +104,7 @@ def extremes(
     result: Result, targets: Targets, which: str, among: Any, at: Any, alpha: float
 ) -> pd.DataFrame:
     about = result.about
-    if not about.variables and at is not None:
-        raise InputError("at applies to a curve in several variables. Leave it out.")
+    about.refuse_needless(at)
     name, among, at = (
         _searched(result, among, at) if about.variables else (about.exposure, among, at)
     )

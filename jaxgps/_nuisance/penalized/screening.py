@@ -65,7 +65,7 @@ def _exempt(design: Design) -> np.ndarray:
 
 def _worth_keeping(design: Design, moments: Moments, components: VarianceComponents) -> np.ndarray:
     """Marks on the design's groups, given REML's estimates."""
-    kept = components.variances > 0
+    kept, exempt = components.variances > 0, _exempt(design)
     columns = np.append(kept, True)[design.group]
     (gram, moment, *_), group = moments.of(columns), design.group[columns]
     prior = np.append(components.variances, np.inf)[group]
@@ -79,7 +79,7 @@ def _worth_keeping(design: Design, moments: Moments, components: VarianceCompone
         narrowing = np.log(np.diagonal(whitening) ** 2 * prior[own]).sum()
         return float(np.square(whitening @ mean[own]).sum() - narrowing)
 
-    optional = {j: np.flatnonzero(group == j) for j in np.flatnonzero(kept & ~_exempt(design))}
+    optional = {j: np.flatnonzero(group == j) for j in np.flatnonzero(kept & ~exempt)}
     while optional:
         least, weakest = min((evidence(own), j) for j, own in optional.items())
         if least > _PRICE:
@@ -90,7 +90,7 @@ def _worth_keeping(design: Design, moments: Moments, components: VarianceCompone
         across = whitening @ covariance[own]
         mean -= whitening @ mean[own] @ across
         covariance -= across.T @ across
-    return kept | _exempt(design)
+    return kept | exempt
 
 
 def screened(

@@ -97,8 +97,7 @@ def _along(result: Result, exposure: str | None, doses: Any, at: Any) -> tuple[s
     """The exposure along the axis, its doses, and the others' values. A dict may give both."""
     about = result.about
     name = one_of("exposure", exposure or about.exposure, about.exposures)
-    if not about.variables and at is not None:
-        raise InputError("at applies to a curve in several variables. Leave it out.")
+    about.refuse_needless(at)
     if about.variables and isinstance(doses, Mapping):
         return name, doses.get(name), at or {k: v for k, v in doses.items() if k != name} or None
     return name, doses, at

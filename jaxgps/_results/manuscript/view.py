@@ -61,9 +61,8 @@ def _largest(result: Result) -> Any:
 def _with_others(result: Result, doses: Any, at: Any) -> tuple[Any, Any]:
     """The doses as a grid with `at`, and the other variables' values if a grid gives them all."""
     name, names = result.about.exposure, [each.name for each in result.about.variables]
+    result.about.refuse_needless(at)
     if at is not None:
-        if not names:
-            raise InputError("at applies to a curve in several variables. Leave it out.")
         if isinstance(doses, Mapping | pd.DataFrame):
             raise InputError("With at, give the doses as a list. Or leave at out.")
         region = _largest(result).region

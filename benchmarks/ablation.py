@@ -8,6 +8,7 @@ leave out the local shapes, whose parts `sharp_curves.py` switches off.
 import argparse
 import contextlib
 import dataclasses
+import functools
 import sys
 import time
 from collections.abc import Iterator
@@ -17,6 +18,7 @@ from unittest import mock
 import numpy as np
 import pandas as pd
 from curve_designs import AWKWARD, FOR_ONE_PART, HELD_OUT, PUBLISHED, study, true_curve
+from curves import each_design
 from reporting import machine, percent, write
 from scipy import stats
 from threadpoolctl import threadpool_limits
@@ -83,7 +85,7 @@ OF_THE_REST: dict[str, Patch] = {
     "The correction": returning(correction, "_share", 0.0),
     "Shrinking the correction": returning(correction, "_share", 1.0),
     "(Shrinking it by N/S, for 2N/S)": (correction, "_NOISE_MULTIPLE", 1),
-    "Leave-out residuals": (pirls.PenalizedFit, "left_out", lambda _, residual, cluster: residual),
+    "Leave-out residuals": (pirls.PenalizedFit, "left_out", lambda _, residual, *rest: residual),
     "Nychka's allowance": without("_nychka"),
     "The allowance for undetected curvature": without("_undetected_curvature"),
     "The allowance for estimated penalties": without("_penalty_uncertainty"),
@@ -202,20 +204,25 @@ def summary(found: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(table)
 
 
+def of_design(datasets: int, rows: int, name: str) -> list[Any]:
+    with threadpool_limits(1), np.errstate(all="ignore"):
+        found = [row for seed in range(datasets) for row in scores(name, seed, rows)]
+    print(name, file=sys.stderr, flush=True)
+    return found
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--datasets", type=int, default=40, help="of each design")
     parser.add_argument("--rows", type=int, default=1000)
-    given, found = parser.parse_args(), []
-    with threadpool_limits(1), np.errstate(all="ignore"):
-        for seed in range(given.datasets):
-            found += [row for design in DESIGNS for row in scores(design, seed, given.rows)]
-            print(f"{seed + 1} of {given.datasets}", file=sys.stderr, flush=True)
+    given = parser.parse_args()
+    parts = each_design(functools.partial(of_design, given.datasets, given.rows), list(DESIGNS))
+    found = [row for part in parts for row in part]
     write(
         "curves-ablation",
         summary(pd.DataFrame(found)),
         f"{given.datasets} data sets of {given.rows:,} rows from each of {len(DESIGNS)} designs. "
-        f"One core of {machine()}.",
+        f"Times are the processor's, on {machine()}.",
     )
 
 

@@ -27,7 +27,7 @@ from jaxgps._inference.bootstrap import BOOTSTRAPS, REPLICATE
 from jaxgps._methods.analysis import Analysis
 from jaxgps._methods.estimation import Choices, Estimation
 from jaxgps._methods.options import OPTIONS
-from jaxgps._methods.registry import COMPARED, default_method, taking_several_variables
+from jaxgps._methods.registry import COMPARED, default_method, is_smoothing, taking_several_variables
 from jaxgps._nuisance.densities import Density
 from jaxgps._nuisance.working_models import WorkingModels
 from jaxgps._outcomes.registry import outcome_options
@@ -256,7 +256,8 @@ def fit(
     given = _given(locals(), others)
     require_known(others, fit)
     with noting() as notes:
-        read = functools.cache(lambda: studies_of(data, outcome, exposure, given))
+        smooths = None if method is None else is_smoothing(method)
+        read = functools.cache(lambda: studies_of(data, outcome, exposure, given, smooths))
         if method is None:
             joint = may_have_several_variables(outcome, exposure) and read().first.joint
             method = default_method(asks_for_smooth(outcome) or bool(joint))

@@ -11,12 +11,14 @@ from jaxgps._api.options import STUDY_OPTIONS
 from jaxgps._api.sources import frames_of
 from jaxgps._data.formulas import split_offsets
 from jaxgps._data.joint_basis import JointBasis
+from jaxgps._data.margins import for_overlap
 from jaxgps._data.prepare import Named, Prepared, prepare
 from jaxgps._data.study import Study
 from jaxgps._diagnostics.common_support import common_support
 from jaxgps._errors import InputError, within
 from jaxgps._inference.linking import Linking
 from jaxgps._methods.options import OPTIONS
+from jaxgps._nuisance.level_summaries import with_summaries
 from jaxgps._outcomes.registry import outcome_of
 
 Value = TypeVar("Value")
@@ -77,6 +79,7 @@ class _Call(NamedTuple):
     outcome: Any
     exposure: Any
     given: dict[str, Any]  # the options
+    smooths: bool | None  # as for `prepare`
 
     def _prepared(self, frame: Any, doses: Knots, group: Hashable) -> Prepared:
         given = self.given
@@ -87,12 +90,12 @@ class _Call(NamedTuple):
             if option.names and name in given
         }
         arguments = frame, self.outcome, self.exposure, outcome_of(given), given.get("missing")
-        found = prepare(*arguments, extras, named, None, doses, group)
+        found = prepare(*arguments, extras, named, None, doses, group, self.smooths)
         choice = given.get("common_support", False)
         if choice is False or ("by" in given and group is None):
             return found
-        supported, population = common_support(found.study, choice)
-        found = prepare(*arguments, extras, named, supported, doses, group)
+        supported, population = common_support(for_overlap(with_summaries(found.study)), choice)
+        found = prepare(*arguments, extras, named, supported, doses, group, self.smooths)
         described = found.study.described | {"population": population}
         return found._replace(study=replace(found.study, described=described))
 
@@ -135,10 +138,13 @@ def _with_offset(outcome: Any, given: dict[str, Any]) -> dict[str, Any]:
     return given | {"offset": total}
 
 
-def studies_of(data: Any, outcome: Any, exposure: Any, given: dict[str, Any]) -> Studies:
+def studies_of(
+    data: Any, outcome: Any, exposure: Any, given: dict[str, Any], smooths: bool | None = False
+) -> Studies:
+    """Read the studies of a call. `smooths` is that of its method, or None if it names none."""
     given = _with_offset(outcome, given)
     frames, source, labels = frames_of(data, outcome, exposure, given)
-    call = _Call(frames, outcome, exposure, given)
+    call = _Call(frames, outcome, exposure, given, smooths)
     wholes, by = call.imputed(), given.get("by")
     groups: dict[Hashable, Imputed] = {None: wholes}
     linkings: list[Linking | None] = [None] * len(wholes)
@@ -149,8 +155,10 @@ def studies_of(data: Any, outcome: Any, exposure: Any, given: dict[str, Any]) ->
     grid = [[each.study for each in imputed.values()] for imputed in groups.values()]
     common = grid[0][0].outcome.common_to(grid)
     shared: dict[str, Any] = {"outcome": common, "variable_labels": labels}
-    each = {
-        group: {label: replace(one.study, **shared) for label, one in imputed.items()}
-        for group, imputed in groups.items()
-    }
+    each: dict[Hashable, dict[Hashable, Study]] = {}
+    for group, imputed in groups.items():
+        with within(by, group):
+            each[group] = {
+                label: with_summaries(replace(one.study, **shared)) for label, one in imputed.items()
+            }
     return Studies(each, source, by, tuple(linkings))

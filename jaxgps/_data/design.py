@@ -1,6 +1,7 @@
 """Evaluating a formula's terms into named columns."""
 
 import math
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -10,9 +11,9 @@ import pandas as pd
 from formulaic.parser.types import Factor, Term
 
 from jaxgps._data.expansion import MOST_COLUMNS
-from jaxgps._data.formulas import Terms, category_column, is_lookup, variables_of
+from jaxgps._data.formulas import Terms, arguments_of, category_column, is_lookup, variables_of
 from jaxgps._data.functions import FUNCTIONS
-from jaxgps._data.materialize import as_written, materialize, runnable
+from jaxgps._data.materialize import as_written, materialize, runnable, value_of
 from jaxgps._data.table import (
     as_categories,
     as_covariate,
@@ -37,7 +38,7 @@ class Design:
     single_level: tuple[str, ...] = ()  # categorical terms that give no column
 
 
-def _frame_for(terms: Terms, columns: dict[str, pd.Series]) -> dict[str, pd.Series]:
+def frame_for(terms: Terms, columns: dict[str, pd.Series]) -> dict[str, pd.Series]:
     """The variables as formulas should see them. Integers become floats, so cannot overflow."""
     computed_on = {
         name for f in terms.factors for name in variables_of(f) if name != category_column(f)
@@ -51,6 +52,22 @@ def _frame_for(terms: Terms, columns: dict[str, pd.Series]) -> dict[str, pd.Seri
     frame = {name: convert(name) for name in terms.variables}
     # NumPy adds booleans as "or", where a user means a count.
     return {k: v.astype(float) if v.dtype == bool else v for k, v in frame.items()}
+
+
+def category_values(factor: Factor, frame: dict[str, pd.Series]) -> pd.Series | None:
+    """Return each row's label, if the factor is a column of categories or a call of C()."""
+    if is_lookup(factor):
+        return frame[factor.expr] if frame[factor.expr].dtype == "category" else None
+    if len(arguments := arguments_of("C", factor.expr)) == 0:
+        return None
+    if any(re.match(r"levels\s*=", argument) for argument in arguments):
+        return None  # the user has listed the columns that are wanted
+    labels_only = FUNCTIONS | {"C": lambda labels, *_, **__: labels, "Q": frame.get}
+    try:
+        values = value_of(factor, frame, labels_only)
+    except Exception:  # which the real evaluation will meet, and explain
+        return None
+    return pd.Series(values) if np.ndim(values) == 1 else None
 
 
 def _refuse_identifiers(terms: Terms, frame: dict[str, pd.Series], n: int) -> None:
@@ -71,7 +88,9 @@ def _refuse_identifiers(terms: Terms, frame: dict[str, pd.Series], n: int) -> No
 
 def still_missing(terms: Terms, columns: dict[str, pd.Series]) -> np.ndarray:
     """The rows that terms which deal with missing values leave without a value all the same."""
-    frame = _frame_for(terms, columns)
+    frame = frame_for(terms, columns)
+    if len(terms.factors) == 1 and (labels := category_values(terms.factors[0], frame)) is not None:
+        return is_missing(labels)  # which needs no columns, however many levels there are
     checked_width(terms, frame, FUNCTIONS)
     formula = formulaic.Formula([runnable(term, frame) for term in terms.terms])
     recipe = formulaic.ModelSpec(formula, na_action="drop")
@@ -93,7 +112,7 @@ def evaluate(
     functions: dict[str, Callable[..., object]] = FUNCTIONS,
 ) -> Design:
     """Evaluate the terms on columns whose only missing values are ones that they deal with."""
-    frame = _frame_for(terms, columns)
+    frame = frame_for(terms, columns)
     checked_width(terms, frame, functions)
     _refuse_identifiers(terms, frame, len(next(iter(columns.values()))))
     # Bare numeric columns skip formulaic, which would copy them several times. One that also

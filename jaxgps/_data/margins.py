@@ -29,15 +29,40 @@ def with_basis(study: Study, basis: CurveBasis | JointBasis, doses: np.ndarray) 
     return replace(study, rows=rows, curve=curve, basis=basis, points=points, local=None)
 
 
+def with_covariates(
+    study: Study, added: dict[str, np.ndarray], removed: Collection[str] = ()
+) -> Study:
+    """Return the study with other covariates. Any that are redundant are left out."""
+    raw = study.covariates.undo(study.rows.z)[:, 1:].T
+    named = zip(study.covariates.names, raw, strict=True)
+    kept = {name: values for name, values in named if name not in removed}
+    z, covariates, _ = whiten(kept | added, study.n)
+    return replace(study, rows=study.rows._replace(z=z), covariates=covariates)
+
+
+def for_overlap(study: Study) -> Study:
+    """Return the study as it should be read to judge which doses a row could have had.
+
+    The summaries of a level include the row's own dose, and in a small level nearly give it away.
+    What the level's other rows say of the dose takes their place.
+    """
+    if not study.many_levels:
+        return study
+    usual_doses = {
+        f"{category.name} (its level's usual {exposure}, as a normal score)": values
+        for category in study.many_levels
+        for exposure, values in category.usual_doses.items()
+    }
+    summaries = [name for category in study.many_levels for name in category.summaries]
+    return replace(with_covariates(study, usual_doses, summaries), many_levels=())
+
+
 def _adjusted_for_the_rest(study: Study, kept: Collection[str]) -> Study:
     """The exposures that are not kept become covariates."""
     if not (others := [name for name in study.exposures if name not in kept]):
         return study
-    raw = study.covariates.undo(study.rows.z)[:, 1:].T
-    columns = dict(zip(study.covariates.names, raw, strict=True))
-    z, covariates, _ = whiten(columns | {name: study.doses[name] for name in others}, study.n)
-    rows, variables = study.rows._replace(z=z), (*study.variables, *others)
-    return replace(study, rows=rows, covariates=covariates, variables=variables)
+    adjusted = with_covariates(study, {name: study.doses[name] for name in others})
+    return replace(adjusted, variables=(*study.variables, *others))
 
 
 def alone(study: Study, name: str | None = None, adjusted: bool = False) -> Study:

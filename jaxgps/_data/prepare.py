@@ -23,6 +23,7 @@ from jaxgps._data.formulas import Terms, Trials
 from jaxgps._data.groups import groups_of, require_apart
 from jaxgps._data.joint_basis import JointBasis
 from jaxgps._data.joint_terms import joint_basis, points_of, require_distinct
+from jaxgps._data.many_levels import ManyLevels, set_apart
 from jaxgps._data.missing_codes import warn_of_codes
 from jaxgps._data.outcome import lacking, read_offset, read_outcome
 from jaxgps._data.replicates import read_replicates, replicate_columns
@@ -85,12 +86,14 @@ def prepare(
     supported: np.ndarray | None = None,
     basis_doses: np.ndarray | JointBasis | None = None,
     group: Hashable = None,
+    smooths: bool | None = False,
 ) -> Prepared:
     """`extras` holds the options about the data, such as cluster, that were given.
 
     `supported` says which of the usable rows to keep for common support. `basis_doses` place the
     curve's knots and centres, if the rows' own should not; a curve in several variables is given
-    whole. `group` is the label of one subgroup.
+    whole. `group` is the label of one subgroup. `smooths` says whether the method is one that can
+    set apart a category with many levels; with None, the outcome formula chooses the method.
     """
     # JAX lets go of arrays that it borrowed only at the next collection. Without one, a discarded
     # fit's rows would stay in memory while these are built.
@@ -148,7 +151,11 @@ def prepare(
     shift = float(y.mean()) if kind.model.linear else 0.0
 
     curve_design, basis, points = _curve(sides, columns, dose, basis_doses)
-    covariate_design = evaluate(sides["covariates"], columns)
+    confounders = sides["covariates"]
+    many_levels: tuple[ManyLevels, ...] = ()
+    if smooths or (smooths is None and (basis.smooth or points is not None)):
+        confounders, many_levels = set_apart(confounders, columns, basis.modifier)
+    covariate_design = evaluate(confounders, columns)
     _require_rows(n, max(len(curve_design.columns), len(covariate_design.columns)) + 2, dropped)
     x, curve, redundant = whiten(curve_design.columns, n)
     basis = _without_redundant(basis, redundant, dose)
@@ -190,9 +197,8 @@ def prepare(
         points=points,
         first_stand_ins=used_rows.first,
         missing=used_rows.gaps,
-        untransformed=not_in_design(
-            sides["covariates"].variables, covariate_design.columns, columns
-        ),
+        untransformed=not_in_design(confounders.variables, covariate_design.columns, columns),
+        many_levels=many_levels,
     )
     with noting(silent=True) if group is not None else contextlib.nullcontext():
         study = dataclasses.replace(study, outcome=kind.screened(sides["outcome"], columns, study))

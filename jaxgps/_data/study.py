@@ -17,6 +17,7 @@ from jaxgps._data.dialect import as_term
 from jaxgps._data.formulas import split_offsets
 from jaxgps._data.joint_basis import JointBasis
 from jaxgps._data.joint_terms import smooth_formula
+from jaxgps._data.many_levels import ManyLevels
 from jaxgps._data.rows import Rows
 from jaxgps._inference.sampling import Sampling
 from jaxgps._numerics.arrays import Arrays
@@ -66,6 +67,7 @@ class Study:
         default_factory=dict
     )  # the covariates that `rows.z` does not show
     variable_labels: dict[str, str] = field(default_factory=dict)  # for those columns that have one
+    many_levels: tuple[ManyLevels, ...] = ()  # categories for which `rows.z` has only summaries
 
     @property
     def n(self) -> int:
@@ -176,6 +178,7 @@ class Study:
         each: Tree = {"points": self.points, "first_stand_ins": self.first_stand_ins}
         each |= {"untransformed": self.untransformed}
         parts = jax.tree.map(lambda values: values[kept], parts | each)
+        parts["many_levels"] = tuple(category.take(kept) for category in self.many_levels)
         return replace(self, c=c[kept] / c[kept].mean(), index=self.index[kept], **parts)
 
     @functools.cached_property
@@ -248,13 +251,21 @@ class Study:
         return self.formula_with(terms, self.outcome.left_side_for_smoothing)
 
     def covariate_frame(self) -> pd.DataFrame:
-        """The design's columns, with each factor's reference level put back before its siblings."""
+        """The design's columns, with each factor's reference level put back before its siblings.
+
+        A category with many levels has one column for each exposure: the mean dose in a row's level.
+        """
         raw = self.covariates.undo(self.rows.z)[:, 1:]
         frame = pd.DataFrame(raw, columns=list(self.covariates.names), copy=False)
         for label, siblings in self.baselines:
             if set(siblings) <= set(frame.columns):
                 position = frame.columns.get_loc(siblings[0])
                 frame.insert(position, label, 1 - frame[list(siblings)].sum(axis=1))
+        for category in self.many_levels:
+            frame = frame.drop(columns=list(category.summaries), errors="ignore")
+            for name in self.exposures:
+                label = f"{category.name} (each level's mean {name})"
+                frame[label] = category.means(self.values_of(name), self.c)
         return frame
 
     @property

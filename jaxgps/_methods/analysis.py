@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
+from jaxgps._data.margins import for_overlap
 from jaxgps._data.study import Study
 from jaxgps._diagnostics.support import Support, find_support
 from jaxgps._errors import EstimationError
@@ -87,7 +88,7 @@ class Analysis:
     @cached_property
     def support(self) -> Support:
         with one_blas_thread():
-            return find_support(self.study, self.support_needs_rows)
+            return find_support(for_overlap(self.study), self.support_needs_rows)
 
     def knowing(self, support: Support) -> Analysis:
         """Itself, with the `support` that was found meanwhile."""

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jaxgps._data.margins import margin
+from jaxgps._data.margins import for_overlap, margin
 from jaxgps._data.study import Study
 from jaxgps._diagnostics import dropout, lone_units
 from jaxgps._diagnostics.bias import all_but_determined
@@ -79,7 +79,7 @@ class Estimation:
         self._models, self._support = models, None
         with ThreadPoolExecutor(1) as beside, placed_on(devices[0]):
             if models and method.smooths:  # whose every reading needs the support
-                self._support = beside.submit(find_support, study, True, models)
+                self._support = beside.submit(find_support, for_overlap(study), True, models)
             self._study, problem, self._scenarios = method.adapt(study, estimator)
         self._start(problem)
 
@@ -159,7 +159,10 @@ class Estimation:
         except EstimationError:
             return ["The check for bias could not be made. Compare with method='flexible'."]
         with np.errstate(all="ignore"):
-            determined = all_but_determined(models)
+            study = for_overlap(models.source)
+            determined = all_but_determined(
+                models if study is models.source else WorkingModels(study)
+            )
             return determined or analysis.method.bias_cautions(checked, models, self._devices[0])
 
     @one_blas_thread()

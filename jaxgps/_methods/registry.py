@@ -33,6 +33,11 @@ def taking_several_variables(model: OutcomeModel) -> list[str]:
     return [each.name for each in usable if each.takes_joint_curves]
 
 
+def is_smoothing(name: object) -> bool:
+    """Whether this is the name of a method that learns its own terms."""
+    return isinstance(name, str) and name in METHODS and METHODS[name].smooths
+
+
 def default_method(smooth: bool) -> str:
     """For an outcome formula with s() or several variables, or for any other."""
     return Flexible.name if smooth else Stratified.name

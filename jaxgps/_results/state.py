@@ -6,6 +6,7 @@ import pandas as pd
 
 from jaxgps._data.curve_basis import CurveBasis
 from jaxgps._data.joint_basis import JointBasis, Levels, Part, Variable
+from jaxgps._data.many_levels import ManyLevels
 from jaxgps._data.rows import Rows
 from jaxgps._data.study import Study
 from jaxgps._inference.bootstrap import Bootstrap
@@ -118,5 +119,5 @@ WITH_ROWS = [
     Kind(pd.Index, row_labels.plain, row_labels.restore),
     *map(Kind, (Fitted, Subgroups, Linking, Adjustment, Bootstrap, Rows, Sampling)),
     *map(Kind, (FollowUp, WeightColumns, OutcomeColumns, Grid, ScoreColumns, StrataPlan)),
-    *map(Kind, (SurfaceColumns, SurfaceConstants, JointDoses, BalanceColumns)),
+    *map(Kind, (SurfaceColumns, SurfaceConstants, JointDoses, BalanceColumns, ManyLevels)),
 ]

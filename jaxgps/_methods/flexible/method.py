@@ -20,6 +20,7 @@ from jaxgps._methods.flexible.estimator import (
     SurfaceColumns,
     SurfaceConstants,
 )
+from jaxgps._methods.flexible.level_noise import LevelNoise
 from jaxgps._methods.flexible.policies import Policy, Shift
 from jaxgps._methods.flexible.steps import Inputs, Models, estimate_curve, estimate_shifts
 from jaxgps._methods.method import Description, Method, Posed
@@ -147,7 +148,7 @@ class Flexible(Method):
             rest = *self.learners, table, study.outcome_shift, *of_all
             yield Inputs(
                 family, data, basis, x, smooth, *rest, study.points, study.sampling.cluster
-            )
+            )._replace(level_noise=LevelNoise.of(study))
 
     def shifts(self, analysis: Analysis, target: Target, policies: list[Policy]) -> list[Shift]:
         study = analysis.study.outcome.as_number(analysis.study, target, learned_predictors)

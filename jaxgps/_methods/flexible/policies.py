@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxgps._inference.scenarios import Scenarios
+from jaxgps._methods.flexible.level_noise import LevelNoise
 from jaxgps._methods.flexible.smoothing_bias import smoothing_bias
 from jaxgps._nuisance.exposure import IMPLAUSIBLE, Exposure
 from jaxgps._nuisance.joint import JointExposure
@@ -70,6 +71,7 @@ class OutcomePredictions(NamedTuple):
     after: Iterator[Predicted]  # under each policy
     residual: np.ndarray  # of the rows that have an outcome
     surface: Surface | None = None  # there is none under a learner, which is not refitted
+    level_noise: LevelNoise | None = None  # if a category has many levels
 
     @classmethod
     def of(
@@ -99,7 +101,11 @@ class OutcomePredictions(NamedTuple):
             assert design is not None
             gradient += design.totals(mu_eta * factors, population.shares)
         influence = population.spread(surface.influence(gradient))
-        return influence, smoothing_bias(surface.model, gradient[None]).item()
+        allowance = smoothing_bias(surface.model, gradient[None]).item()
+        if self.level_noise is None:
+            return influence, allowance
+        change, between_levels = self.level_noise.for_shift(surface, riesz, gradient)
+        return influence + change, math.hypot(allowance, between_levels)
 
 
 def _heaped(before: np.ndarray, after: np.ndarray) -> np.ndarray:

@@ -20,6 +20,7 @@ from jaxgps._inference.scenarios import Scenarios
 from jaxgps._methods.flexible import variance
 from jaxgps._methods.flexible.correction import correct_learner, correct_surface
 from jaxgps._methods.flexible.estimator import SurfaceColumns, SurfaceConstants
+from jaxgps._methods.flexible.level_noise import LevelNoise
 from jaxgps._methods.flexible.policies import (
     OutcomePredictions,
     Policy,
@@ -65,6 +66,7 @@ class Inputs(NamedTuple):
     covariates: np.ndarray  # as `data.x`, for all rows
     points: np.ndarray | None = None  # of all rows, for a curve in several variables
     cluster: np.ndarray | None = None  # of all rows
+    level_noise: LevelNoise | None = None  # if a category has many levels
 
     def cross_fitting(self) -> learners.CrossFitting:
         assert self.table is not None
@@ -133,6 +135,8 @@ def estimate_curve(models: Models) -> tuple[SurfaceColumns, SurfaceConstants]:
         correction = correct_surface(surface, exposure, average, x, fixed)
 
     columns, constants = variance.stack(correction, average, surface)
+    if inputs.level_noise is not None:
+        columns, constants = inputs.level_noise.for_curve(data, x, columns, constants)
     done_with(Step.CORRECTION)
     return columns, constants._replace(misfit=misfit)
 
@@ -154,7 +158,7 @@ def estimate_shifts(
 
     if (learner := inputs.outcome_learner) is None:
         assert fitted is not None
-        outcome = built_in(fitted)
+        outcome = built_in(fitted)._replace(level_noise=inputs.level_noise)
     else:
         (before, *after), residual = inputs.cross_fitting().means(learner, doses)
         outcome = OutcomePredictions(Predicted(before), map(Predicted, after), residual)

@@ -197,6 +197,18 @@ class Study:
         return c / c.mean()
 
     @functools.cached_property
+    def population_weights(self) -> np.ndarray:
+        """Each row's weight in the population that a curve is averaged over, with a mean of one.
+
+        For a rate that is its observed person-time, which only the rows with an outcome have.
+        """
+        if self.rows.offset is None:
+            return self.c
+        weights, rows = np.zeros(self.n), self.with_outcome
+        weights[rows] = self.learning_weights(rows) * np.exp(self.rows.offset[rows])
+        return weights / weights.mean()
+
+    @functools.cached_property
     def heap_at_zero(self) -> bool:
         """Whether no dose is the least there is, and far more common than any other."""
         zeros = self.c @ (self.dose == 0)

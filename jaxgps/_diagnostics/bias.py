@@ -148,7 +148,7 @@ class _Check:
         normal = np.random.default_rng(0).standard_normal((_NOISE_DRAWS, len(self.surface.root)))
         draws = (
             self.surface.coefficients
-            + np.sqrt(self.surface.components.noise) * normal @ self.surface.root
+            + np.sqrt(self.surface.curve_noise) * normal @ self.surface.root
         )
         others = np.array([each.confounding for each in self.trials(draws)])
         return at.contrast_size(others - first.confounding) / _NOISE_DRAWS

@@ -13,9 +13,15 @@ import numpy as np
 from scipy import linalg
 
 from jaxgps._inference.sampling import unit_totals
-from jaxgps._nuisance.penalized.design import Design
 from jaxgps._nuisance.penalized.dose import DoseBasis
-from jaxgps._nuisance.standardization import Average, Over, bounded_means, ceiling_of
+from jaxgps._nuisance.standardization import (
+    Average,
+    Over,
+    bounded_means,
+    ceiling_of,
+    design_over,
+    gradient_of_totals,
+)
 from jaxgps._nuisance.surface import Surface
 from jaxgps._numerics.irls import HEADROOM, WorkingModel, irls
 from jaxgps._numerics.links import Link
@@ -67,26 +73,13 @@ class _Predicted(NamedTuple):
 
 
 def _predicted(surface: Surface, over: Over, cells: _Cells) -> Iterator[_Predicted]:
-    model, design = surface.model, surface.model.design
-    if not over.population.whole:
-        no_doses = np.broadcast_to(0.0, (len(cells.at), over.variables.shape[1]))
-        design = Design(design.terms, over.variables, no_doses)
+    model, design = surface.model, design_over(surface, over)
     stacked = design.in_basis(model.coefficients)
-    ceiling = ceiling_of(surface.family, model, surface.data)
+    ceiling = ceiling_of(surface.family, model)
     for j, rows in cells.pieces:
         curves = stacked @ (features := np.vstack(design.features(rows)))
         predictors = cells.at[:, j].T @ curves
         yield _Predicted(features, curves, *bounded_means(surface.family, predictors, ceiling))
-
-
-def _gradient(design: Design, gain: np.ndarray, at: np.ndarray, totals: np.ndarray) -> np.ndarray:
-    """Of gain·(sums of predictors at points `at`), whose features have these points × `totals`."""
-    widths = np.cumsum([term.feature.width for term in design.terms])[:-1]
-    each = zip(design.terms, np.split(totals, widths, axis=1), strict=True)
-    parts = [
-        ((term.dose @ at).T[:, :, None] * own[:, None]).reshape(len(own), -1) for term, own in each
-    ]
-    return gain @ np.hstack(parts)
 
 
 def _projected(
@@ -144,24 +137,20 @@ def _smoother(
     return own.T @ (np.eye(len(own)) - shrinking) @ coordinates, own.T @ added @ own
 
 
-def standardize_given(
-    surface: Surface, times: Surface | None, over: Over, basis: DoseBasis
-) -> Average:
-    """As `standardize`. For a rate, each row counts by its predicted person-time."""
+def standardize_given(surface: Surface, over: Over, basis: DoseBasis) -> Average:
+    """Return the surface's mean at each dose among the people at each value of the modifier."""
     family, design, shares = surface.family, surface.model.design, over.population.shares
     cells = _Cells.of(basis, over)
     (k, *shape), x = cells.at.shape, cells.at.reshape(len(cells.at), -1)
 
-    def pieces() -> Iterator[tuple[int, np.ndarray, _Predicted, _Predicted | None]]:
-        timed = None if times is None else _predicted(times, over, cells)
-        for (j, rows), own in zip(cells.pieces, _predicted(surface, over, cells), strict=True):
-            yield j, rows, own, None if timed is None else next(timed)
+    def pieces() -> Iterator[tuple[tuple[int, np.ndarray], _Predicted]]:
+        return zip(cells.pieces, _predicted(surface, over, cells), strict=True)
 
     mass, sums, slopes = np.zeros((3, *shape))
     totals = np.zeros((*shape, sum(term.feature.width for term in design.terms)))
     features = np.zeros(totals.shape[-1])
-    for j, rows, own, time in pieces():
-        w = cells.weights[:, None] * shares[rows] * (time.means if time else 1)
+    for (j, rows), own in pieces():
+        w = cells.weights[:, None] * shares[rows]
         mass[j] += w.sum(1)
         sums[j] += np.vecdot(w, own.means)
         slopes[j] += np.vecdot(w, own.slopes)
@@ -175,23 +164,15 @@ def standardize_given(
     beta, gram = _projected(family, x, means.ravel(), mass.ravel(), start)
     gain, fitted = np.linalg.solve(gram, x), family.mean(beta @ x, np).reshape(shape)
     moves, of_start = np.empty((2, k, len(shares)))
-    of_time = np.zeros(
-        (*shape, 0 if times is None else sum(v.feature.width for v in times.model.design.terms))
-    )
-    for j, rows, own, time in pieces():
+    for (j, rows), own in pieces():
         gaps = cells.weights[:, None] * (own.means - fitted[j, :, None])
-        moves[:, rows] = gain.reshape(cells.at.shape)[:, j] @ (gaps * (time.means if time else 1))
+        moves[:, rows] = gain.reshape(cells.at.shape)[:, j] @ gaps
         of_start[:, rows] = attenuation * (own.curves - overall[:, None])
-        if time:
-            of_time[j] += (gaps * time.slopes * shares[rows]) @ time.features.T
-    if times is not None:
-        through = _gradient(times.model.design, gain, x, of_time.reshape(mass.size, -1))
-        moves += over.population.spread(times.influence(through))
     moves -= (moves @ shares)[:, None]
     by_unit = unit_totals(((moves - of_start) * shares).T, over.cluster)
     taken, bias = _smoother(basis, gram, beta - start, by_unit.T @ by_unit)
-    gradient = _gradient(design, gain, x, totals.reshape(mass.size, -1))
-    of_overall = _gradient(design, attenuation * np.eye(k), np.eye(k), np.tile(features, (k, 1)))
+    gradient = gain @ gradient_of_totals(design, x, totals.reshape(mass.size, -1))
+    of_overall = attenuation * gradient_of_totals(design, np.eye(k), np.tile(features, (k, 1)))
     beta = beta - taken @ (beta - start)
     by_row = beta[:, None] + moves - taken @ (moves - of_start)
     return Average(by_row, beta, gradient - taken @ (gradient - of_overall), bias)

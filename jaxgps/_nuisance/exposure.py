@@ -103,7 +103,8 @@ class Exposure:
         """s(z), as a function of any rows' `variables`."""
         selection, residual = self.selection, self.residual
         lines = [features.lines([j]) for j in selection.dictionary.leading]
-        model = log_variance_model(lines, selection.subsample, self.score[selection.rows], residual)
+        data = selection.subsample.by_assignment()
+        model = log_variance_model(lines, data, self.score[selection.rows], residual)
 
         def relative(logs: np.ndarray) -> np.ndarray:
             log_spread = (logs - model.predictor.mean()) / _ATTENUATION / 2
@@ -136,7 +137,9 @@ class Exposure:
         fixed, groups = _terms(selection, self.products)
         fixed += [features.lines([len(data.x) - 1])] * (self.fitted is None)
         schedule = selection.settings.glm_schedule
-        chances = heap_chances(heaps, data.take(rows), fixed, groups, schedule, data.x)
+        chances = heap_chances(
+            heaps, data.take(rows).by_assignment(), fixed, groups, schedule, data.x
+        )
         others = ~np.isin(data.t, heaps)
         amounts = model_exposure(Selection(data.take(others), selection.basis.take(others)))
         own, everyone = amounts._smooth, amounts.gps_of(data.x)
@@ -173,17 +176,17 @@ def _terms(selection: Selection, products: list[Feature]) -> tuple[list[Feature]
 
 def model_exposure(selection: Selection) -> Exposure:
     """Learned on the subsample, and applied to all rows."""
-    data, dictionary, settings = selection.subsample, selection.dictionary, selection.settings
-    scores = NormalScores.of(np.sort(data.t))
-    u = scores(data.t)
+    dictionary, settings = selection.dictionary, selection.settings
+    scores = NormalScores.of(np.sort(selection.subsample.t))
+    data = selection.subsample.by_assignment()._replace(y=scores(selection.subsample.t))
     steps, first = settings.exposure_products(data.n), len(selection.dose_factors)
-    found = selection.mars.run(dictionary.additive, u, steps, first, data.design_effect(u))
+    found = selection.mars.run(dictionary.additive, data, steps, first)
     products = dictionary.with_tensors([selection.feature(each) for each in found])
     fixed, groups = _terms(selection, products)
     schedule = settings.exposure_schedule
-    model = additive_model(fixed, groups, data._replace(y=u), schedule, dictionary.cache)
+    model = additive_model(fixed, groups, data, schedule, dictionary.cache)
     centres = predict(model, selection.data.x) if selection.subsampled else model.predictor
-    residual = model.left_out(u - model.predictor)
+    residual = model.left_out(data.y - model.predictor, data.cluster)
     return Exposure(selection, scores, centres, residual, products, model)
 
 

@@ -14,8 +14,7 @@ from jaxgps._errors import EstimationError, InputError
 from jaxgps._inference.sampling import unit_totals
 from jaxgps._nuisance.penalized.rows import TrainingRows
 from jaxgps._nuisance.population import Population
-from jaxgps._nuisance.standardization import Average, DoseGrid, Over, PersonTime
-from jaxgps._nuisance.surface import Surface
+from jaxgps._nuisance.standardization import Average, DoseGrid
 from jaxgps._numerics.irls import project
 from jaxgps._outcomes.glm.families import Family
 
@@ -134,27 +133,22 @@ class CrossFitting(NamedTuple):
     ) -> tuple[np.ndarray, np.ndarray]:
         """Each row's mean at each of the `doses` (one for all, or one each), and any residual."""
         family, data, table, population, shift = self
-        time, means = np.exp(data.offset), np.zeros((1 + len(doses), len(table)))
+        means = np.zeros((1 + len(doses), len(table)))
         for used, out, shares in self._crossed():
-            rates, weights = (data.y / time + shift)[used], (data.c * time)[used]
-            model = _trained(learner, table[population.followed][used], rates, weights, "outcome")
+            y, weights = data.y[used] + shift, data.c[used]
+            model = _trained(learner, table[population.followed][used], y, weights, "outcome")
             rows = table[out]
             for mean, dose in zip(means, [table[:, 0], *doses], strict=True):
                 rows[:, 0] = np.broadcast_to(dose, len(table))[out]
                 mean[out] += shares * (np.clip(_predicted(model, rows), *family.bounds) - shift)
-        return means[1:], data.y - means[0, population.followed] * time
+        return means[1:], data.y - means[0, population.followed]
 
-    def standardize(
-        self, learner: Any, basis: np.ndarray, times: Surface | None, over: Over
-    ) -> tuple[Average, np.ndarray]:
+    def standardize(self, learner: Any, basis: np.ndarray) -> tuple[Average, np.ndarray]:
         """The average curve in the basis, and the residual of each row that has an outcome."""
         grid = DoseGrid.of(self.data, basis)
         curves, residual = self.means(learner, self.data.t[grid.rows])
-        time = PersonTime(times, grid.rows, over)
-        relative = time.relative(slice(None))
-        means = (curves * relative) @ self.population.shares
+        means = curves @ self.population.shares
         coefficients, gain = project(self.family, basis[:, grid.rows], means, grid.weights)
         curves -= means[:, None]
-        by_row = coefficients[:, None] + gain @ (curves * relative)
-        by_row += time.influence(gain, lambda rows: curves[:, rows])
+        by_row = coefficients[:, None] + gain @ curves
         return Average(by_row, coefficients, np.zeros((len(basis), 0))), residual

@@ -39,14 +39,17 @@ def doses_tried(data: TrainingRows) -> np.ndarray:
 
 
 def find_limits(exposure: Exposure, doses: np.ndarray) -> Iterator[Limit]:
-    data, rows = exposure.selection.subsample, exposure.selection.rows
+    data, rows = exposure.selection.subsample.by_assignment(), exposure.selection.rows
     variables = np.vstack([data.x, exposure.score[rows]])
     enough = _EXPECTED + np.log(max(len(variables) / _VARIABLES, 1))
-    # Copies of a row, and rows of a cluster, are not separate chances to reach a dose.
-    keys = data.fingerprint + data.t / data.t.std()
-    enough *= data.n / len(np.unique(keys.round(9)))
+    # Copies of a row, and rows that got their dose together, are one chance to reach a dose.
+    unit = data.cluster
+    if unit is None:
+        keys = data.fingerprint + data.t / data.t.std()
+        unit = np.unique(keys.round(9), return_inverse=True)[1]
+    separate = 1 / np.bincount(unit)[unit]
     for side in (1, -1):
-        chances = exposure.gps.tail(doses[:, None], side, rows)
+        chances = exposure.gps.tail(doses[:, None], side, rows) * separate
         common = chances.sum(1) > enough
         greatest = chances.max(1)
         order = np.argsort(-side * data.t)
@@ -56,8 +59,7 @@ def find_limits(exposure: Exposure, doses: np.ndarray) -> Iterator[Limit]:
             cuts = np.maximum.accumulate(values[order])[last.clip(0)]
             beyond = data.n - np.searchsorted(np.sort(values), cuts, "right")
             for i in np.flatnonzero(common & (beyond * greatest > enough)):
-                expected = chances[i] @ (values > cuts[i])
-                if expected > enough and expected > enough * data.design_effect(values):
+                if chances[i] @ (values > cuts[i]) > enough:
                     yield Limit(j, end, end * cuts[i], side, doses[i])
 
 

@@ -4,11 +4,9 @@ The outcome model's predictions are averaged at each dose of a grid, over all ro
 or without. Those means are then projected on the curve's basis by quasi-likelihood, which gives the
 curve's coefficients.
 
-A rate is events over person-time, both at the dose. So each row's predicted rate counts by its
-predicted person-time there, which a second surface gives.
+For a rate, each row counts by its observed person-time, as in direct standardization.
 """
 
-from collections.abc import Callable
 from types import ModuleType
 from typing import NamedTuple
 
@@ -30,14 +28,14 @@ _DOSES_PER_COLUMN = 3  # of the basis, in the grid
 _SPANNING_WEIGHT = 0.1  # in rows: just enough to identify a term that few doses show
 
 
-def ceiling_of(family: Family, model: PenalizedFit, data: TrainingRows) -> float:
+def ceiling_of(family: Family, model: PenalizedFit) -> float:
     """A bound on the predictors at doses that the rows never had.
 
     A wild product of an extreme dose and an extreme row would swamp an average of exponentials.
     """
     if family.linear or np.isfinite(family.bounds[1]):
         return np.inf
-    return float((model.predictor - data.offset).max()) + HEADROOM
+    return float(model.predictor.max()) + HEADROOM
 
 
 def bounded_means(
@@ -120,111 +118,63 @@ def _projected(
     average: np.ndarray,
     projection: Projection,
     curves: np.ndarray,
-    relative: np.ndarray,
 ) -> Found:
     """Each row's part in the projection of the average."""
     means = family.mean(xp.minimum(at.T @ curves, ceiling), xp)
     deviations = means - average[:, None]
-    return Found(
-        by_row=projection.coefficients[:, None] + projection.gain @ (relative * deviations)
+    return Found(by_row=projection.coefficients[:, None] + projection.gain @ deviations)
+
+
+def gradient_of_totals(design: Design, at: np.ndarray, totals: np.ndarray) -> np.ndarray:
+    """Return the gradient of sums of predictors in the surface's coefficients, point by point.
+
+    `at` is the dose's basis × points, and `totals` is points × the sums of every feature.
+    """
+    widths = np.cumsum([term.feature.width for term in design.terms])[:-1]
+    return np.hstack(
+        [
+            ((term.dose @ at).T[:, :, None] * sums[:, None]).reshape(len(sums), -1)
+            for term, sums in zip(design.terms, np.split(totals, widths, axis=1), strict=True)
+        ]
     )
 
 
-class _Predictions:
-    """A surface's means at some rows' doses. No array of rows × doses is kept."""
-
-    def __init__(self, surface: Surface, dose_rows: np.ndarray, over: Over) -> None:
-        self.surface, self.shares, self.design = (
-            surface,
-            over.population.shares,
-            surface.model.design,
-        )
-        self.at = self.design.basis[:, dose_rows]
-        if not over.population.whole:
-            no_doses = np.broadcast_to(0.0, (len(self.at), len(self.shares)))
-            self.design = Design(self.design.terms, over.variables, no_doses)
-        self.ceiling = ceiling_of(surface.family, surface.model, surface.data)
-        # Each row's own, in the basis. `average` fills them.
-        self.curves = rows_last(*self.design.basis.shape)
-
-    def of(self, rows: slice) -> tuple[np.ndarray, np.ndarray]:
-        """Doses × rows of means, and of their derivatives in the predictors."""
-        return bounded_means(self.surface.family, self.at.T @ self.curves[:, rows], self.ceiling)
-
-    def average(self, factors: Callable[[slice], np.ndarray | float]) -> list[np.ndarray]:
-        """At each dose, the mean of the predictions times `factors`; and its gradient."""
-        design, shares = self.design, self.shares
-        terms, stacked = design.terms, design.in_basis(self.surface.model.coefficients)
-
-        def inputs(rows: slice) -> tuple[list[np.ndarray], np.ndarray]:
-            return design.features(rows), factors(rows) * shares[rows]
-
-        given = (self.surface.family,), (self.at, self.ceiling, stacked)
-        means, sums = Pass(_averaged, *given, inputs, design.n).run(self.curves)
-        by_term = np.split(sums, np.cumsum([term.feature.width for term in terms])[:-1], axis=1)
-        gradient = [
-            ((term.dose @ self.at).T[:, :, None] * total[:, None]).reshape(len(total), -1)
-            for term, total in zip(terms, by_term, strict=True)
-        ]
-        return [means, np.hstack(gradient)]
+def design_over(surface: Surface, over: Over) -> Design:
+    """Return the surface's terms for the whole population, of which only the features are read."""
+    design = surface.model.design
+    if over.population.whole:
+        return design
+    no_doses = np.broadcast_to(0.0, (len(design.basis), over.variables.shape[1]))
+    return Design(design.terms, over.variables, no_doses)
 
 
-class PersonTime:
-    """How much each row counts at some rows' doses: all alike, if there is no surface."""
-
-    def __init__(self, surface: Surface | None, dose_rows: np.ndarray, over: Over) -> None:
-        self._times = None if surface is None else _Predictions(surface, dose_rows, over)
-        self._spread = over.population.spread
-        self._ones = np.broadcast_to(1.0, over.population.shares.shape)
-        if self._times is not None:
-            self._mean = self._times.average(lambda rows: 1.0)[0][:, None]
-
-    def relative(self, rows: slice) -> np.ndarray:
-        """Doses × rows, over each dose's mean; or one number a row."""
-        return self._ones[rows] if self._times is None else self._times.of(rows)[0] / self._mean
-
-    def influence(
-        self, gain: np.ndarray, deviations: Callable[[slice], np.ndarray]
-    ) -> np.ndarray | float:
-        """What fitting the surface adds to each row's part in the curve's coefficients.
-
-        `deviations` are the rows' rates less their average, and `gain` takes those to the curve.
-        """
-        if self._times is None:
-            return 0.0
-        gradient = self._times.average(lambda rows: deviations(rows) / self._mean)[1]
-        return self._spread(self._times.surface.influence(gain @ gradient))
+def standardize(surface: Surface, over: Over) -> Average:
+    """Return the surface's mean had everyone had each dose. No array of rows × doses is kept."""
+    family, model, shares = surface.family, surface.model, over.population.shares
+    grid, design = DoseGrid.of(surface.data, model.design.basis), design_over(surface, over)
+    at, ceiling = model.design.basis[:, grid.rows], ceiling_of(family, model)
+    by_row = rows_last(*design.basis.shape)  # first each row's own curve, to spare a copy
+    means, totals = Pass(
+        _averaged,
+        (family,),
+        (at, ceiling, design.in_basis(model.coefficients)),
+        lambda rows: (design.features(rows), shares[rows]),
+        design.n,
+    ).run(by_row)
+    projection = project(family, at, means, grid.weights)
+    constants = at, ceiling, means, projection
+    Pass(_projected, (family,), constants, lambda rows: (by_row[:, rows],), design.n).run(by_row)
+    gradient = projection.gain @ gradient_of_totals(design, at, totals)
+    return Average(by_row, projection.coefficients, gradient)
 
 
-def standardize(surface: Surface, times: Surface | None, over: Over) -> Average:
-    """The surface's mean had everyone had each dose. `times` is that of any person-time."""
-    grid = DoseGrid.of(surface.data, surface.model.design.basis)
-    predictions, time = _Predictions(surface, grid.rows, over), PersonTime(times, grid.rows, over)
-    means, gradient = predictions.average(time.relative)
-    coefficients, gain = projection = project(surface.family, predictions.at, means, grid.weights)
-    of_time = time.influence(gain, lambda rows: predictions.of(rows)[0] - means[:, None])
-    by_row = predictions.curves  # to spare a copy
-
-    def inputs(rows: slice) -> tuple[np.ndarray, np.ndarray]:
-        return by_row[:, rows], time.relative(rows)
-
-    given = (surface.family,), (predictions.at, predictions.ceiling, means, projection)
-    Pass(_projected, *given, inputs, by_row.shape[1]).run(by_row)
-    if times is not None:
-        by_row += of_time
-    return Average(by_row, coefficients, gain @ gradient)
-
-
-def curve_at(
-    surface: Surface, times: Surface | None, coefficients: np.ndarray, rows: np.ndarray
-) -> np.ndarray:
+def curve_at(surface: Surface, coefficients: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """The mean of a small surface with these coefficients, had everyone had these rows' doses."""
-    family, data, design = surface.family, surface.data, surface.model.design
+    family, design = surface.family, surface.model.design
     curves = design.in_basis(coefficients) @ np.vstack(design.features(slice(None)))
-    ceiling = ceiling_of(family, surface.model, data)
+    ceiling = ceiling_of(family, surface.model)
     means = bounded_means(family, design.basis[:, rows].T @ curves, ceiling)[0]
-    over = Over(Population(data.shares, slice(None), None), design.variables)
-    return (means * PersonTime(times, rows, over).relative(slice(None))) @ data.shares
+    return means @ surface.data.shares
 
 
 def onto_terms(

@@ -143,6 +143,16 @@ def variance_terms(selection: Selection, variance: Feature) -> list[Term]:
     return [Term(dose.one, variance), Term(dose.one, features.tensor_product(variance, score))]
 
 
+def sampling_terms(selection: Selection, log_weight: Feature) -> list[Term]:
+    """Return the terms for a surface whose sampling weights have been undone.
+
+    The sample then leans towards the people of small weight. These terms let the outcome, and the
+    dose's effect, differ with the weight, as in Zheng and Little (2003).
+    """
+    dose = selection.dose
+    return [Term(dose.one, log_weight), Term(dose.lines[0], log_weight, "modifier")]
+
+
 def mars_terms(selection: Selection, products: list[Product]) -> list[Term]:
     """Of the products that MARS found in the outcome."""
     of_dose, alone, terms = selection.dose_factors, [], []

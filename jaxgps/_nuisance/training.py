@@ -12,16 +12,21 @@ from jaxgps._numerics.splines import cardinal_splines, dose_knots
 
 
 def training_rows(study: Study, rows: slice | np.ndarray = slice(None)) -> TrainingRows:
-    """Of a study whose outcome is one number."""
-    t, offset, cluster = study.dose[rows], study.rows.offset, study.sampling.cluster
+    """Return these rows of a study whose outcome is one number."""
+    y, c, sampling = study.rows.y[rows], study.learning_weights(rows), study.sampling
+    person_time = None if study.rows.offset is None else np.exp(study.rows.offset[rows])
+    if person_time is not None:
+        y, c = y / person_time, c * person_time / (c @ person_time) * len(c)
     return TrainingRows(
         standardized_covariates(study, rows),
-        t,
-        study.rows.y[rows],
-        study.learning_weights(rows),
-        np.zeros(len(t)) if offset is None else offset[rows],
-        None if cluster is None else cluster[rows],
-        None if study.points is None else study.points[rows],
+        study.dose[rows],
+        y,
+        c,
+        cluster=None if sampling.cluster is None else sampling.cluster[rows],
+        points=None if study.points is None else study.points[rows],
+        person_time=person_time,
+        replicates=None if sampling.replicates is None else sampling.replicates[rows].T,
+        scales=sampling.scales,
     )
 
 

@@ -19,7 +19,7 @@ from jaxgps._nuisance.penalized.rows import TrainingRows, with_outliers
 from jaxgps._nuisance.penalized.selection import Selection
 from jaxgps._nuisance.population import Population
 from jaxgps._nuisance.standardization import Over, curve_at
-from jaxgps._nuisance.surface import Surface, fit_person_time, fit_surface
+from jaxgps._nuisance.surface import Surface, fit_surface
 from jaxgps._nuisance.training import standardized_covariates, training_rows
 from jaxgps._numerics.arrays import fingerprints
 from jaxgps._outcomes.glm.families import Family
@@ -101,19 +101,15 @@ class WorkingModels:
     def surface(self) -> Surface:
         return fit_surface(self.family, self.exposure)
 
-    @functools.cached_property
-    def _person_time(self) -> Surface | None:
-        return fit_person_time(self.exposure)
-
     def curve(self, coefficients: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """Of the surface with these coefficients, at the doses of these rows of `data`."""
         surface, basis, data = self.surface, self.selection.basis, self.data
         if not basis.modifier:
-            return curve_at(surface, self._person_time, coefficients, rows)
+            return curve_at(surface, coefficients, rows)
         surface = replace(surface, model=replace(surface.model, coefficients=coefficients))
         everyone = Population(data.shares, slice(None), None)
         over = Over(everyone, self.exposure.variables, data.points, data.cluster)
-        average = standardize_given(surface, self._person_time, over, basis)
+        average = standardize_given(surface, over, basis)
         return self.family.mean(average.coefficients @ basis.x[:, rows], np)
 
     def score(self) -> np.ndarray:
@@ -126,7 +122,7 @@ class WorkingModels:
         )
 
     def predictors(self, coefficients: np.ndarray, some: np.ndarray | None = None) -> np.ndarray:
-        """The surface's linear predictor for some or all rows of the study, without any offset."""
+        """The surface's linear predictor for some or all rows of the study; for a rate, its log."""
         study, design = self.study, self.surface.model.design
         if self.data.n == study.n and some is None:
             return design.times(coefficients)

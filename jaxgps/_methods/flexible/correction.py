@@ -17,7 +17,6 @@ from jaxgps._nuisance.penalized.algebra import moments_of
 from jaxgps._nuisance.penalized.design import OWN_ROLES, Design, Term
 from jaxgps._nuisance.penalized.features import ONE
 from jaxgps._nuisance.penalized.pirls import PenalizedFit, fit_model
-from jaxgps._nuisance.penalized.rows import TrainingRows
 from jaxgps._nuisance.standardization import Average
 from jaxgps._nuisance.surface import Surface
 from jaxgps._nuisance.surface_terms import curve_terms
@@ -67,9 +66,10 @@ def _curve_penalty(
     prior = np.zeros((k, k))
     if fixed is None:
         return prior
-    for term, variance in zip(model.design.penalized, model.components.variances, strict=True):
+    variances, noise = model.components
+    for term, ratio in zip(model.design.penalized, variances / noise.by_group, strict=True):
         if term.role in OWN_ROLES:
-            prior += term.dose.T @ term.dose * (variance * total / model.components.noise)
+            prior += term.dose.T @ term.dose * (ratio * total)
     # A relative family's equations are divided by the mean, and the correction's are not.
     if family.relative:
         prior /= mu_eta.mean()
@@ -108,9 +108,9 @@ def _noise(
     return np.square(unit_totals(found.T, data.cluster)).sum()
 
 
-def _share(correction: np.ndarray, noise: float) -> float:
-    """The positive-part James–Stein factor."""
-    return max(0.0, 1 - _NOISE_MULTIPLE * noise / (correction @ correction + 1e-300))
+def james_stein_share(correction: np.ndarray, threshold: float) -> float:
+    """Return the share of a correction to apply, which is none if its square is under threshold."""
+    return max(0.0, 1 - threshold / (correction @ correction + 1e-300))
 
 
 def correct_surface(
@@ -118,7 +118,7 @@ def correct_surface(
 ) -> Correction:
     """`fixed` has the unpenalized functions of the curve's basis x, or is None if all are."""
     data, model, residual, k = surface.data, surface.model, surface.residual, len(x)
-    mu_eta = slopes(surface.family, average.coefficients @ x + data.offset)
+    mu_eta = slopes(surface.family, average.coefficients @ x)
     weight, lost = exposure.weights(_weight_cap(data.people))
     penalty = _curve_penalty(surface.family, model, data.weights.sum(), fixed, mu_eta, k)
     w = data.shares * weight
@@ -129,23 +129,12 @@ def correct_surface(
     inverse = np.linalg.inv(gram + penalty)
     # Whatever moves the surface's coefficients takes this much out of the correction.
     absorbed = inverse @ model.design.totals(x, w * surface.mu_eta)
-    share = _share(inverse @ moment, _noise(surface, absorbed, inverse, w, x))
+    noise = _noise(surface, absorbed, inverse, w, x)
+    share = james_stein_share(inverse @ moment, _NOISE_MULTIPLE * noise)
     gradient, score = average.gradient - share * absorbed, np.zeros(k)
     return Correction(
         average.by_row, residual, mu_eta, weight, lost, penalty, score, share, model, gradient
     )
-
-
-def _smooth(
-    family: Family, design: Design, data: TrainingRows, weights: np.ndarray, residual: np.ndarray
-) -> PenalizedFit:
-    """The regression of the pseudo-outcomes `data.y`, whose weights are not their precisions."""
-    squares = weights * residual**2
-    of_weighting = (data.of_one(weights) @ squares + 1e-300) / (squares.sum() + 1e-300)
-    of_weighting *= data.people / data.n
-    design_effect = data.design_effect(residual) * of_weighting
-    schedule = _LINEAR_SCHEDULE if family.linear else _GLM_SCHEDULE
-    return fit_model(design, family, data, weights, schedule, None, design_effect)
 
 
 def correct_learner(
@@ -159,18 +148,19 @@ def correct_learner(
     """A cross-fitted learner is corrected in full, with penalties that REML chooses afresh."""
     data, k, start = exposure.selection.data, len(x), average.coefficients @ x
     weight, lost = exposure.weights(_LEARNER_CAP * _weight_cap(data.people))
-    pseudo = data._replace(y=family.mean(start + data.offset, np) + residual)
+    pseudo = data._replace(y=family.mean(start, np) + residual, c=data.c * weight)
     terms = [Term(np.eye(k), ONE, "fixed")]
     if fixed is not None:
         terms = [Term(fixed, ONE, "fixed"), *curve_terms(exposure.selection.dose)]
-    model = _smooth(family, Design(terms, data.x, x), pseudo, data.c * weight, residual)
+    schedule = _LINEAR_SCHEDULE if family.linear else _GLM_SCHEDULE
+    model = fit_model(Design(terms, data.x, x), family, pseudo, pseudo.c, schedule)
     to_basis = np.vstack([term.dose for term in model.design.terms]).T
     beta = to_basis @ model.coefficients
-    before, mu_eta = (slopes(family, each + data.offset) for each in (start, beta @ x))
+    before, mu_eta = (slopes(family, each) for each in (start, beta @ x))
     penalty = _curve_penalty(family, model, data.c.sum(), fixed, mu_eta, k)
     # The smoother passes on each row's part in the standardized curve.
     gram, cross = ((x * (data.shares * weight * each)) @ x.T for each in (mu_eta, before))
     gaps = average.by_row - average.coefficients[:, None]
     curve = beta[:, None] + np.linalg.solve(gram + penalty, cross) @ gaps
-    left, score = pseudo.y - family.mean(beta @ x + data.offset, np), penalty @ beta
+    left, score = pseudo.y - family.mean(beta @ x, np), penalty @ beta
     return Correction(curve, left, mu_eta, weight, lost, penalty, score, 1.0, model, to_basis)

@@ -2,13 +2,13 @@
 
 This is the augmented estimator of Díaz and van der Laan (2012, Biometrics 68:541): the mean change
 in the rows' predictions, plus their residuals times the Riesz representer. The cap on the density
-ratio, and the variance's terms for refitting and smoothing the surface, are ours.
+ratio, the shrinking of the augmentation, and the variance's terms for refitting and smoothing the
+surface are ours. For a rate, every mean is over the observed person-time.
 
 A cap puts a point mass at its limit, where the mean has no influence function. That part is a
 dose-response curve among the people beyond the limit, and gets the allowances that a curve does.
 """
 
-import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxgps._inference.scenarios import Scenarios
+from jaxgps._methods.flexible.correction import james_stein_share
 from jaxgps._methods.flexible.smoothing_bias import smoothing_bias
 from jaxgps._nuisance.exposure import IMPLAUSIBLE, Exposure
 from jaxgps._nuisance.joint import JointExposure
@@ -34,6 +35,9 @@ _MOST_RATIO = 5.0  # of a dose's density under the policy to its density now
 # share of them. At its peak, a cap at the median then has `_MOST_RATIO`.
 _CELLS, _KERNEL = 40, 0.1
 _ROWS_FOR_SCENARIOS = 2000
+# The augmentation counts as far as its square exceeds this many times noise's. It is one number, and
+# so passes by chance more easily than a curve's correction does.
+_NOISE_MULTIPLE = 4.0
 
 
 class Policy(NamedTuple):
@@ -62,9 +66,14 @@ class Predicted(NamedTuple):
     design: Design | None = None
     mu_eta: np.ndarray | None = None
 
+    def gradient(self, shares: np.ndarray) -> np.ndarray:
+        """Return the gradient of the mean prediction in the surface's coefficients."""
+        assert self.design is not None and self.mu_eta is not None
+        return self.design.totals(self.mu_eta, shares)
+
 
 class OutcomePredictions(NamedTuple):
-    """Of the outcome, or of person-time."""
+    """An outcome model's predictions now and under each policy, with its residuals."""
 
     before: Predicted
     after: Iterator[Predicted]  # under each policy
@@ -76,7 +85,7 @@ class OutcomePredictions(NamedTuple):
         cls, surface: Surface, variables: np.ndarray, bases: Iterable[np.ndarray]
     ) -> "OutcomePredictions":
         """`bases` have the dose's columns now, and then under each policy."""
-        model, ceiling = surface.model, ceiling_of(surface.family, surface.model, surface.data)
+        model, ceiling = surface.model, ceiling_of(surface.family, surface.model)
 
         def predicted(design: Design) -> Predicted:
             means, mu_eta = bounded_means(surface.family, design.times(model.coefficients), ceiling)
@@ -84,22 +93,6 @@ class OutcomePredictions(NamedTuple):
 
         each = (predicted(Design(model.design.terms, variables, basis)) for basis in bases)
         return cls(next(each), each, surface.residual, surface)
-
-    def refitting(
-        self, population: Population, riesz: np.ndarray, *parts: tuple[Predicted, np.ndarray]
-    ) -> tuple[np.ndarray | float, float]:
-        """Its influence values and allowance for smoothing, in a mean over rows.
-
-        That is of `riesz` times the residual, plus each part's predictions times its factors.
-        """
-        if (surface := self.surface) is None:
-            return 0.0, 0.0
-        gradient = -surface.model.design.totals(riesz * surface.mu_eta, surface.data.shares)
-        for (_, design, mu_eta), factors in parts:
-            assert design is not None
-            gradient += design.totals(mu_eta * factors, population.shares)
-        influence = population.spread(surface.influence(gradient))
-        return influence, smoothing_bias(surface.model, gradient[None]).item()
 
 
 def _heaped(before: np.ndarray, after: np.ndarray) -> np.ndarray:
@@ -182,13 +175,22 @@ def _unsupported_share(exposure: Exposure, limits: list[Limit], doses: np.ndarra
     return float(data.shares @ (outside & (doses != data.t)))
 
 
-def _now(exposure: Exposure, population: Population, means: np.ndarray, times: np.ndarray) -> Shift:
-    """From the rows' own outcomes, and the predictions for any rows that lack one."""
-    data, seen = exposure.selection.data, population.followed
-    events = means * times + population.spread(data.y - (means * times)[seen])
-    times = times + population.spread(np.exp(data.offset) - times[seen])
-    mean = population.shares @ events / (total := population.shares @ times)
-    return Shift(mean, (events - mean * times) / total, np.zeros(1))
+def _now(exposure: Exposure, population: Population, means: np.ndarray) -> Shift:
+    """Return the mean now, from the rows' outcomes and the predictions for any that lack one."""
+    outcomes = means + population.spread(exposure.selection.data.y - means[population.followed])
+    return Shift(population.shares @ outcomes, population.per_person(outcomes), np.zeros(1))
+
+
+def _augmentation(surface: Surface, riesz: np.ndarray) -> tuple[float, np.ndarray]:
+    """Return the share of the augmentation to apply, and its gradient in the coefficients.
+
+    The share is the positive-part James–Stein factor. It is near 0 where the surface is right, and
+    tends to 1 where the surface is wrong and the GPS right.
+    """
+    data, terms = surface.data, riesz * surface.residual
+    gradient = -surface.model.design.totals(riesz * surface.mu_eta, data.shares)
+    noise = data.variance_of_total(data.shares * (terms + surface.influence(gradient)))
+    return james_stein_share(np.array([data.shares @ terms]), _NOISE_MULTIPLE * noise), gradient
 
 
 def augmented(
@@ -196,44 +198,36 @@ def augmented(
     population: Population,
     policies: list[Policy],
     outcome: OutcomePredictions,
-    time: OutcomePredictions | None,
     sharp: Sharp | None,
 ) -> Iterator[Shift]:
-    """The mean now, and then each change.
-
-    A rate is a ratio of two means, of events and of person-time, and both are augmented.
-    """
-    data, shares = exposure.selection.data, population.shares
+    """Yield the mean now, and then its change under each policy."""
+    data, shares, surface = exposure.selection.data, population.shares, outcome.surface
     alone, before, seen = data.points is None, outcome.before, population.followed
     limits = list(find_limits(exposure, doses_tried(data))) if alone else []
-    if time is None:  # it is the same for all, and one for an outcome that is no rate
-        fixed = Predicted(np.full(len(shares), np.exp(data.offset[0])))
-        time = OutcomePredictions(fixed, itertools.repeat(fixed), np.zeros(data.n))
-    yield _now(exposure, population, before.means, time.before.means)
-    for policy, after, time_after in zip(policies, outcome.after, time.after, strict=False):
-        ratio = _density_ratio(exposure, policy, seen)
-        new_time, old_time = shares @ time_after.means, shares @ time.before.means
-        new_weight, old_weight = time_after.means / new_time, time.before.means / old_time
-        new, old = shares @ (new_weight * after.means), shares @ (old_weight * before.means)
-        new_gap, old_gap = (after.means - new) / new_time, (before.means - old) / old_time
-        riesz = ratio / new_time - 1 / old_time
-        time_riesz = ratio * (before.means[seen] - new) / new_time - old_gap[seen]
-        each = new - old + time_after.means * new_gap - time.before.means * old_gap
-        each += population.spread(riesz * outcome.residual + time_riesz * time.residual)
+    yield _now(exposure, population, before.means)
+    for policy, after in zip(policies, outcome.after, strict=True):
+        change = after.means - before.means
         if not policy.augmented:
-            yield Shift(new - old, each, np.zeros(1))
+            yield Shift(shares @ change, population.per_person(change), np.zeros(1))
             continue
-        influences, allowances = zip(
-            outcome.refitting(population, riesz, (after, new_weight), (before, -old_weight)),
-            time.refitting(population, time_riesz, (time_after, new_gap), (time.before, -old_gap)),
-            strict=True,
-        )
+        riesz = _density_ratio(exposure, policy, seen) - 1
         unsupported = _unsupported_share(exposure, limits, policy.doses[seen]) if alone else 0
+        if surface is None:  # a learner is corrected in full, and is not refitted
+            change += population.spread(riesz * outcome.residual)
+            yield Shift(shares @ change, population.per_person(change), np.zeros(1), unsupported)
+            continue
+
+        share, of_augmentation = _augmentation(surface, riesz)
+        change += population.spread(share * riesz * outcome.residual)
+        gradient = after.gradient(shares) - before.gradient(shares) + share * of_augmentation
         missed = spread = 0.0
-        if sharp and not policy.affine and after.mu_eta is not None and before.mu_eta is not None:
-            moved = policy.doses[seen], (after.mu_eta * new_weight)[seen]
+        if sharp and not policy.affine:
+            assert after.mu_eta is not None and before.mu_eta is not None
             missed, spread = sharp.missed(
-                data, moved, (data.t, -ratio * (before.mu_eta * old_weight)[seen])
+                data,
+                (policy.doses[seen], after.mu_eta[seen]),
+                (data.t, -(1 + share * riesz) * before.mu_eta[seen]),
             )
-        allowance = np.array([math.hypot(*allowances, spread)])
-        yield Shift(shares @ each + missed, each + sum(influences), allowance, unsupported)
+        influence = population.per_person(change + population.spread(surface.influence(gradient)))
+        allowance = math.hypot(smoothing_bias(surface.model, gradient[None]).item(), spread)
+        yield Shift(shares @ change + missed, influence, np.array([allowance]), unsupported)

@@ -72,7 +72,8 @@ def _undetected_curvature(model: PenalizedFit, shrinkage: np.ndarray) -> np.ndar
         # What the data say of these coefficients once every other has been allowed for.
         information = np.diag(penalty) - penalty[:, None] * (root.T @ root) * penalty
         best = np.linalg.eigvalsh(information)[-1].clip(1e-12)
-        missing = least[roles[i]] * model.components.noise / best - model.components.variances[i]
+        variances, noise = model.components
+        missing = least[roles[i]] * noise.by_group[i] / best - variances[i]
         found += max(missing, 0) / roles.count(roles[i]) * part @ part.T
     return found
 

@@ -39,7 +39,6 @@ from jaxgps._nuisance.population import Population
 from jaxgps._nuisance.standardization import Over, onto_terms, standardize
 from jaxgps._nuisance.surface import (
     Surface,
-    fit_person_time,
     fit_surface,
     search_outcome,
     with_sharp_features,
@@ -115,13 +114,13 @@ def estimate_curve(models: Models) -> tuple[SurfaceColumns, SurfaceConstants]:
     """Rows come last in the columns, and `misfit` has one for each row."""
     inputs, exposure, surface, over = models
     family, data, basis, x, smooth, learner = inputs[:6]
-    surface, times = surface if learner is None else None, fit_person_time(exposure)
+    surface = surface if learner is None else None
     if surface is not None and basis.modifier:
-        average = standardize_given(surface, times, over, basis)
+        average = standardize_given(surface, over, basis)
     elif surface is not None:
-        average = standardize(surface, times, over)
+        average = standardize(surface, over)
     else:
-        average, residual = inputs.cross_fitting().standardize(learner, basis.x, times, over)
+        average, residual = inputs.cross_fitting().standardize(learner, basis.x)
     done_with(Step.AVERAGE)
     fixed, misfit = basis.fixed if smooth else None, np.zeros(data.n)
     if not smooth:
@@ -133,6 +132,7 @@ def estimate_curve(models: Models) -> tuple[SurfaceColumns, SurfaceConstants]:
         correction = correct_surface(surface, exposure, average, x, fixed)
 
     columns, constants = variance.stack(correction, average, surface)
+    columns, constants = variance.per_person(columns, constants, data, over.population)
     done_with(Step.CORRECTION)
     return columns, constants._replace(misfit=misfit)
 
@@ -148,16 +148,12 @@ def estimate_shifts(
     inputs, exposure, fitted, over = models
     doses = [now, *(policy.doses for policy in policies)]
 
-    def built_in(surface: Surface) -> OutcomePredictions:
-        bases = (inputs.basis.at(terms_at(t), t) for t in doses)
-        return OutcomePredictions.of(surface, over.variables, bases)
-
     if (learner := inputs.outcome_learner) is None:
         assert fitted is not None
-        outcome = built_in(fitted)
+        bases = (inputs.basis.at(terms_at(t), t) for t in doses)
+        outcome = OutcomePredictions.of(fitted, over.variables, bases)
     else:
         (before, *after), residual = inputs.cross_fitting().means(learner, doses)
         outcome = OutcomePredictions(Predicted(before), map(Predicted, after), residual)
-    time = None if (times := fit_person_time(exposure)) is None else built_in(times)
     sharp = scenarios and Sharp(scenarios, lambda t: terms_at(t).T)
-    return list(augmented(exposure, over.population, policies, outcome, time, sharp))
+    return list(augmented(exposure, over.population, policies, outcome, sharp))

@@ -11,8 +11,14 @@ from jaxgps._methods.flexible.correction import Correction
 from jaxgps._methods.flexible.estimator import SurfaceColumns, SurfaceConstants
 from jaxgps._methods.flexible.smoothing_bias import covariates_bias, smoothing_bias, with_more
 from jaxgps._nuisance.penalized.pirls import PenalizedFit
+from jaxgps._nuisance.penalized.rows import TrainingRows
+from jaxgps._nuisance.population import Population
 from jaxgps._nuisance.standardization import Average
 from jaxgps._nuisance.surface import Surface
+
+# The parts of the stack that are per unit of person-time.
+_SUMMED_OVER_TIME = "residual", "slope", "curve_mu_eta"
+_TOTALS_OVER_TIME = "surface_score", "surface_penalty", "correction_score", "correction_penalty"
 
 
 def _directions(model: PenalizedFit, gradient: np.ndarray) -> np.ndarray:
@@ -50,3 +56,16 @@ def stack(
     }
     own = SurfaceColumns._make([*columns, correction.mu_eta, correction.weight])
     return own, SurfaceConstants(**constants)  # type: ignore[arg-type]
+
+
+def per_person(
+    columns: SurfaceColumns, constants: SurfaceConstants, data: TrainingRows, population: Population
+) -> tuple[SurfaceColumns, SurfaceConstants]:
+    """Rewrite a stack of rates under person-time as one of counts under the sampling weights."""
+    if (time := data.person_time) is None:
+        return columns, constants
+    mean_time = 1 / (data.shares @ (1 / time))
+    of_rows = {name: getattr(columns, name) * time for name in _SUMMED_OVER_TIME}
+    totals = {name: getattr(constants, name) * mean_time for name in _TOTALS_OVER_TIME}
+    curve = population.per_person(np.asarray(columns.curve))
+    return columns._replace(curve=curve, **of_rows), constants._replace(**totals)  # type: ignore[arg-type]

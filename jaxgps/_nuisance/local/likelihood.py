@@ -95,7 +95,7 @@ def _with_more_noise(plain: Quadratic, information: np.ndarray, extra: np.ndarra
 def table_likelihood(surface: Surface, variable: np.ndarray, rows: np.ndarray) -> TableLikelihood:
     """With a node at each of these rows' values of the spline's variable."""
     model, design, nodes = surface.model, surface.model.design, variable[rows]
-    weights, noise = model.weights, model.components.noise
+    weights, noise = model.weights, model.curve_noise
     residual = surface.data.y - surface.family.mean(model.predictor, np)
     scores = surface.data.weights * surface.precision * residual
 

@@ -114,9 +114,7 @@ class LocalModel:
         self._functions, x = _own_spline(surface), model.design.basis[:, rows]
         self._fitted, self._spline = table.fitted @ x, self._functions @ x
         curvature = self._fitted - np.polyval(np.polyfit(nodes, self._fitted, 1), nodes)
-        self._height = _SIZE * np.sqrt(
-            model.components.noise / model.weights.mean() + curvature.var()
-        )
+        self._height = _SIZE * np.sqrt(model.curve_noise / model.weights.mean() + curvature.var())
         cells = self._candidates.cells(table.shares)
         untied = len(quantiles) / most_nodes(len(variable))
         self._sampler = Sampler(table.robust, self._spline, cells, self._tabulate, untied)

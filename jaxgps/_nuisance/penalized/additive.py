@@ -31,7 +31,7 @@ def additive_model(
     one = np.ones((1, 1))
     terms = [Term(one, each, "fixed") for each in fixed] + [Term(one, each) for each in groups]
     design = Design(terms, data.x, np.ones((1, data.n)), cache)
-    return fit_model(design, family, data._replace(offset=np.zeros(data.n)), data.weights, schedule)
+    return fit_model(design, family, data, data.weights, schedule)
 
 
 def predict(model: PenalizedFit, variables: np.ndarray) -> np.ndarray:

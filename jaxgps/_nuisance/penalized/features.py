@@ -151,13 +151,16 @@ def _pairs(which: list[int]) -> Feature:
 
 def _by_relevance(data: TrainingRows) -> list[int]:
     """Covariates in order of the z² of their lines and squares, for the dose and the outcome."""
+    # A rate from little person-time is mostly noise.
+    time = np.ones(data.n) if data.person_time is None else data.person_time
+    root = np.sqrt(time / time.mean())
     x = clipped(data.x)
-    squares = x * x
+    squares, x = x * x * root, x * root
     squares -= np.vecdot(squares, x)[:, None] / data.n * x
-    squares -= squares.mean(1, keepdims=True)
-    linear = np.vstack([np.ones(data.n), data.x])
+    squares -= (squares @ root / data.n)[:, None] * root
+    linear, t, y = np.vstack([root, data.x * root]), data.t * root, data.y * root
     merit = np.zeros(len(x))
-    for response, model in ((data.t, linear), (data.y, np.vstack([linear, data.t]))):
+    for response, model in ((t, linear), (y, np.vstack([linear, t]))):
         gram = model @ model.T
         inverse = np.linalg.inv(gram + 1e-6 * np.diag(np.diagonal(gram) + 1))
         slopes = inverse @ (model @ response)

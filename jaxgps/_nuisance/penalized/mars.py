@@ -5,8 +5,8 @@ lowers the residual sum of squares (Friedman 1991, Annals of Statistics 19:1). O
 
 - A factor is a line, a square, a step or a kink, and a product brings its lower-order parts along.
 - Lines and pairs of lines are parents from the start, so that a pure interaction can be found.
-- It stops when a robust z² falls below the risk inflation criterion, 2·log(candidates), of Foster
-  and George (1994).
+- It stops when a z² under the sampling design falls below the risk inflation criterion,
+  2·log(candidates), of Foster and George (1994).
 - There is no backward pass, since REML gives each product a penalty of its own and may drop it.
 """
 
@@ -14,6 +14,8 @@ import itertools
 from typing import Literal, NamedTuple
 
 import numpy as np
+
+from jaxgps._nuisance.penalized.rows import TrainingRows
 
 _MOST_FACTORS = 3
 _PAIRED_PARENTS = 10  # the first variables, whose pairs are parents
@@ -82,7 +84,7 @@ class Mars:
 
     def __init__(self, variables: np.ndarray, of_dose: int, weights: np.ndarray) -> None:
         self.variables, self.of_dose = variables.astype(np.float32), of_dose
-        self.root = np.sqrt(weights).astype(np.float32)
+        self.root = np.sqrt(weights / weights.mean()).astype(np.float32)
         self.ordered = np.sort(self.variables, 1)
         cuts = (self._cuts(j, _COARSE) for j in range(len(variables)))
         found = [self._factors(j, each, each[1::2]) for j, each in enumerate(cuts)]
@@ -176,36 +178,56 @@ class Mars:
         return product
 
     def _passes(
-        self, product: Product, basis: np.ndarray, residual: np.ndarray, threshold: float
+        self,
+        product: Product,
+        basis: np.ndarray,
+        residual: np.ndarray,
+        data: TrainingRows,
+        threshold: float,
     ) -> bool:
-        """Whether the z² of a score test, robust to heteroscedasticity, reaches the threshold."""
+        """Whether the z² of a score test under the sampling design reaches the threshold."""
         (column,) = self._weighted([product])
-        scores = (column - (basis @ column) @ basis) * residual
-        return bool(scores.sum() ** 2 >= threshold * len(scores) * scores.var())
+        scores = ((column - (basis @ column) @ basis) * residual).astype(float)
+        return bool(scores.sum() ** 2 >= threshold * data.variance_of_total(scores))
+
+    def _standardized(
+        self, residual: np.ndarray, basis: np.ndarray, cluster: np.ndarray | None
+    ) -> np.ndarray:
+        """Scale the weighted residuals so that a useless candidate gains about one.
+
+        Clusters' means are shrunk, as in Fuller and Battese's (1973) transformation. Otherwise
+        candidates that fit the clusters' own noise would crowd out the others.
+        """
+        if cluster is not None:
+            scores, weights = self.root * residual, self.root**2
+            totals, sizes = np.bincount(cluster, scores), np.bincount(cluster, weights)
+            excess = max(totals @ totals / (scores @ scores) - 1, 0)
+            kept = 1 / np.sqrt(1 + excess * sizes * sizes.sum() / (sizes @ sizes))
+            taken = (1 - kept) * totals / np.maximum(sizes, 1e-300)
+            residual = (residual - self.root * taken[cluster]).astype(np.float32)
+            residual -= (basis @ residual) @ basis
+        return residual / np.sqrt(np.mean((self.root * residual) ** 2) + 1e-30)
 
     def run(
-        self,
-        model: np.ndarray,
-        response: np.ndarray,
-        steps: int,
-        first: int = 0,
-        design_effect: float = 1.0,
+        self, model: np.ndarray, data: TrainingRows, steps: int, first: int = 0
     ) -> list[Product]:
-        """The products of variables from `first` on that explain what the `model` columns leave."""
-        basis, residual = _orthonormal(model * self.root, 1e-9), response * self.root
-        residual = (residual - (basis @ residual) @ basis).astype(np.float32)
+        """Find products of the variables from `first` on that explain what `model` leaves of y."""
+        basis, response = _orthonormal(model * self.root, 1e-9), data.y * self.root
+        response = response / (response.std() + 1e-300)
+        residual = (response - (basis @ response) @ basis).astype(np.float32)
         parents, found = self._first_parents(first, basis), list[Product]()
         for _ in range(steps):
-            if (spread := residual.std()) < 1e-5 * response.std():
+            if residual.std() < 1e-5:
                 break
-            scaled, threshold = residual / spread, 2 * np.log(parents.sizes.size + _MORE_CANDIDATES)
+            scaled = self._standardized(residual, basis, data.cluster)
+            threshold = 2 * np.log(parents.sizes.size + _MORE_CANDIDATES)
             product, gain = self._best(parents, first, basis, scaled)
-            if gain < _PROMISING * design_effect * threshold:
+            if gain < _PROMISING * threshold:
                 break
             product = self._refined(product, basis, scaled)
             threshold += sum(factor.price for factor in product)
             new = [part for part in _parts(product) if part not in found]
-            if not new or not self._passes(product, basis, scaled, design_effect * threshold):
+            if not new or not self._passes(product, basis, residual, data, threshold):
                 break
             added = self._weighted(new)
             more = _orthonormal(added - (added @ basis.T) @ basis, 1e-4, (added**2).sum(1).max())

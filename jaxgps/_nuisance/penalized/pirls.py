@@ -6,7 +6,6 @@ or cluster is the one-step approximation of Mancl and DeRouen (2001, Biometrics 
 """
 
 import dataclasses
-import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -14,7 +13,8 @@ import numpy as np
 
 from jaxgps._nuisance.penalized.algebra import Moments, inverse_root
 from jaxgps._nuisance.penalized.design import Design
-from jaxgps._nuisance.penalized.reml import FIXED, VarianceComponents, reml
+from jaxgps._nuisance.penalized.noise import NoiseGauge, WorkingRegression
+from jaxgps._nuisance.penalized.reml import FIXED, Noise, VarianceComponents, reml, starting_penalty
 from jaxgps._nuisance.penalized.rows import TrainingRows
 from jaxgps._numerics.irls import HEADROOM, WorkingModel, irls
 from jaxgps._outcomes.glm.families import Family
@@ -26,6 +26,7 @@ _STEADYING = 1e-9  # of a column's sum of squares: well above rounding, and far 
 _MOST_LEVERAGE = 0.99  # keeps a unit that has a column to itself from dividing zero by zero
 # Past this many rows, and units a column, the mean leverage is under 0.5% and not worth a pass.
 _MANY_ROWS, _MANY_UNITS = 50_000, 200
+_TRIAL_UPDATES = 3  # of REML, between the first two measurements of the noise
 _BATCH = 8192  # rows whose clusters are left out at once, which bounds the memory
 
 
@@ -36,7 +37,7 @@ class PenalizedFit:
     penalty: np.ndarray  # Λ, the ridge penalty of each column
     root: np.ndarray  # R, with RᵀR = (DᵀWD + Λ)⁻¹
     coefficients: np.ndarray  # of the columns D
-    predictor: np.ndarray  # of each row, with its offset
+    predictor: np.ndarray  # of each row
     weights: np.ndarray  # W, the working weights of the last step
 
     def solve(self, rows: np.ndarray) -> np.ndarray:
@@ -50,9 +51,21 @@ class PenalizedFit:
         return np.bincount(self.design.group - FIXED, each)[1:]
 
     @property
+    def curve_noise(self) -> float:
+        """The noise in the dose's own spline, or if there is none that of an average row."""
+        noise = self.components.noise
+        of_curve = noise.by_group[[term.role == "curve" for term in self.design.penalized]]
+        return float(of_curve.mean()) if len(of_curve) else noise.dispersion
+
+    @property
     def reach(self) -> tuple[float, float]:
         """Bounds on a start for other rows, whose extreme covariates could make it wild."""
         return self.predictor.min() - HEADROOM, self.predictor.max() + HEADROOM
+
+    def predict(self, variables: np.ndarray, basis: np.ndarray) -> np.ndarray:
+        """Return the predictor for other rows, kept within `reach`."""
+        design = Design(self.design.terms, variables, basis)
+        return np.clip(design.predict(self.coefficients), *self.reach)
 
     def leverage(self) -> np.ndarray:
         return self.weights * self.design.squared_lengths(self.root)
@@ -95,22 +108,19 @@ def working_weights(family: Family, mu_eta: np.ndarray) -> np.ndarray:
     return np.ones_like(mu_eta) if family.relative else mu_eta
 
 
-def _ridge(
-    design: Design,
-    moments: Moments,
-    components: VarianceComponents,
-    w: np.ndarray,
-    offset: np.ndarray,
-) -> PenalizedFit:
-    """Penalized least squares under the weights w, on the groups that have any variance."""
+def _ridge(regression: WorkingRegression, components: VarianceComponents) -> PenalizedFit:
+    """Solve the penalized least squares, on the groups that have any variance."""
+    design, moments = regression.design, regression.moments
     if not (kept := components.variances > 0).all():
         design, moments = design.keeping(kept), moments.of(np.append(kept, True)[design.group])
-        components = components._replace(variances=components.variances[kept])
-    penalty = np.append(components.noise / components.variances, 0)[design.group]
+        components = components.of(kept)
+    penalty = components.penalty(design.group)
     root = inverse_root(moments.gram + np.diag(penalty))
     coefficients = root @ moments.moment @ root
-    predictor = design.times(coefficients) + offset
-    return PenalizedFit(design, components, penalty, root, coefficients, predictor, w)
+    predictor = design.times(coefficients)
+    return PenalizedFit(
+        design, components, penalty, root, coefficients, predictor, regression.weights
+    )
 
 
 def steadying(gram: np.ndarray, group: np.ndarray) -> np.ndarray:
@@ -123,10 +133,30 @@ def steadying(gram: np.ndarray, group: np.ndarray) -> np.ndarray:
     return _STEADYING * (sizes + _STEADYING)
 
 
-def known_dispersion(family: Family, data: TrainingRows, weights: np.ndarray) -> float | None:
-    if not is_yes_or_no(family, data.y):
-        return None
-    return weights @ data.of_one(weights) / weights.sum()
+def dispersion_of_scores(data: TrainingRows, weights: np.ndarray, residual: np.ndarray) -> float:
+    """Return the scores' variance over their information, were the rows independent.
+
+    Unlike Pearson's, this ratio of sums is not swamped by an event in a row that expected none.
+    """
+    return float(data.of_one((weights * residual) ** 2).sum() / weights.sum()) + 1e-300
+
+
+def _components_by_design(
+    regression: WorkingRegression, updates: int, start: VarianceComponents | None
+) -> VarianceComponents:
+    """Run REML under the noise that the sampling design gives each group."""
+    design, moments, gauge = regression.design, regression.moments, NoiseGauge(regression)
+    penalty = starting_penalty(moments.gram, design.group)
+    if start is None:
+        # The first residuals come from a smooth fit, since a close one would hide clusters' noise.
+        first = gauge.measure(penalty)
+        start = reml(moments, design.group, _TRIAL_UPDATES, noise=first, protected=True)
+    # A group that the fixed effects span has no variance, and keeps its starting penalty.
+    with np.errstate(divide="ignore"):
+        chosen = start.penalty(design.group)
+    penalty = np.where(np.isfinite(chosen), chosen, penalty)
+    noise = gauge.measure(penalty)
+    return reml(moments, design.group, updates, start, noise=noise, protected=design.protected)
 
 
 def fit_model(
@@ -136,34 +166,46 @@ def fit_model(
     weights: np.ndarray,
     schedule: Sequence[int],
     predictor: np.ndarray | None = None,
-    design_effect: float = 1.0,
 ) -> PenalizedFit:
-    """From `predictor`, or else a constant. `schedule` has the REML updates before each step."""
-    dispersion = known_dispersion(family, data, weights)
-    choose = functools.partial(reml, dispersion=dispersion, design_effect=design_effect)
+    """Fit from `predictor`, or else a constant. `schedule` has the REML updates before each step.
+
+    In a simple random sample, every group has the noise of a yes or no outcome's own variance, or
+    of a linear model's residuals. Otherwise each group's noise is measured.
+    """
+    binary = data.is_simple_sample and is_yes_or_no(family, data.y)
+    measured = not (binary or (data.is_simple_sample and family.linear))
     limit = np.inf if family.linear else _LARGEST_STEP
     fits: list[PenalizedFit] = []  # the latest
 
     def regress(at: WorkingModel) -> np.ndarray:
         current, components = (fits[0].design, fits[0].components) if fits else (design, None)
-        w = weights * working_weights(family, at.mu_eta)
-        moments = current.moments(at.predictor - data.offset + at.residual, w)
-        moments = moments._replace(rows=data.people)
+        w, response = weights * working_weights(family, at.mu_eta), at.predictor + at.residual
+        moments = current.moments(response, w)._replace(rows=data.people)
         ridge = steadying(moments.gram, current.group)
         if not family.linear:
-            scale = dispersion or min(w @ at.residual**2 / data.people, 1.0)
+            scale = 1.0 if binary else dispersion_of_scores(data, w, at.residual)
             ridge[1:] += _FIXED_PRECISION * scale * (current.group[1:] == FIXED)
         moments.gram.flat[:: len(ridge) + 1] += ridge
+        regression = WorkingRegression(current, moments, data, w, response, at.residual)
         if (updates := schedule[at.step]) or components is None:
-            components = choose(
-                moments, current.group, updates, components, protected=current.protected
-            )
-        fit = _ridge(current, moments, components, w, data.offset)
+            if measured:
+                components = _components_by_design(regression, updates, components)
+            else:
+                noise = Noise.uniform(1.0, len(current.penalized)) if binary else None
+                components = reml(
+                    moments,
+                    current.group,
+                    updates,
+                    components,
+                    noise=noise,
+                    protected=current.protected,
+                )
+        fit = _ridge(regression, components)
         change = np.clip(fit.predictor - at.predictor, -limit, limit)
         fits[:] = [dataclasses.replace(fit, predictor=at.predictor + change)]
         return fits[0].predictor
 
     if predictor is None:
-        predictor = family.link(data.c @ data.y / (data.c @ np.exp(data.offset)), np) + data.offset
+        predictor = np.full(data.n, family.link(data.shares @ data.y, np))
     irls(family, data.y, predictor, len(schedule), regress)
     return fits[0]

@@ -1,7 +1,7 @@
 """Smoothing parameters by restricted maximum likelihood (REML).
 
 Each group of coefficients b is a Gaussian random effect with its own variance τ, which is a ridge
-penalty of σ²/τ. The Fellner–Schall update (Wood and Fasiolo 2017, Biometrics 73:1071) multiplies τ
+penalty of σ²/τ, where σ² is the group's noise. The Fellner–Schall update (Wood and Fasiolo 2017, Biometrics 73:1071) multiplies τ
 by ‖b‖²/(τ·edf), where edf is the group's effective degrees of freedom. We take instead a Fisher
 scoring step with a diagonal information matrix, which has the same fixed points, and bound it by
 that factor.
@@ -31,9 +31,29 @@ _READMITTING = 5  # dropped groups are tested at every other one of the last so 
 _EXCESS, _EXCESS_POWER = 2.0, 0.25
 
 
+class Noise(NamedTuple):
+    """The variance of a score, per unit of information."""
+
+    by_group: np.ndarray  # σ² of each penalized group, under the sampling design
+    dispersion: float  # σ² of an average row, were the rows independent
+
+    @classmethod
+    def uniform(cls, dispersion: float, groups: int) -> "Noise":
+        return cls(np.full(groups, dispersion), dispersion)
+
+
 class VarianceComponents(NamedTuple):
     variances: np.ndarray  # τ of each group; zero for one that was dropped
-    noise: float  # σ², the response's variance at weight one, times the design effect
+    noise: Noise
+
+    def of(self, groups: np.ndarray) -> "VarianceComponents":
+        """Keep only the marked groups."""
+        noise = self.noise._replace(by_group=self.noise.by_group[groups])
+        return VarianceComponents(self.variances[groups], noise)
+
+    def penalty(self, group: np.ndarray) -> np.ndarray:
+        """Return the ridge penalty of each column, given its group."""
+        return np.append(self.noise.by_group / self.variances, 0)[group]
 
 
 def _without_fixed_effects(moments: Moments, fixed: int) -> Moments:
@@ -73,7 +93,7 @@ def _scoring_factor(ratio: np.ndarray, information: np.ndarray) -> np.ndarray:
 
 
 def _readmitted(
-    moments: Moments, group: np.ndarray, ridge: _Ridge, noise: float, sizes: np.ndarray
+    moments: Moments, group: np.ndarray, ridge: _Ridge, noise: np.ndarray, sizes: np.ndarray
 ) -> np.ndarray:
     """A moment estimate of τ for each dropped group that a score test calls back; else zero."""
     kept, count = ridge.kept, len(sizes)
@@ -91,16 +111,15 @@ def reml(
     updates: int,
     start: VarianceComponents | None = None,
     *,
-    dispersion: float | None = None,
-    design_effect: float = 1.0,
+    noise: Noise | None = None,
     protected: np.ndarray | bool = False,
 ) -> VarianceComponents:
-    """The variance components after so many updates.
+    """Return the variance components after so many updates.
 
     Args:
-        group: Of each column.
-        dispersion: The response's variance at weight one, if it is known.
-        design_effect: By which clustering multiplies that variance.
+        group: The group of each column.
+        noise: By default it is the residual variance, which is right for independent rows whose
+            weights are their precisions.
         protected: Which groups are never dropped.
     """
     fixed, floor = int((group == FIXED).sum()), 1e-10 * moments.squares + 1e-300
@@ -110,26 +129,34 @@ def reml(
     usable = sizes > 1e-9 * np.bincount(group, np.diagonal(moments.gram)[fixed:])
     sizes = np.where(usable, sizes, np.inf)
 
-    def noise_from(squares: float, edf: float) -> float:
-        return design_effect * (dispersion or max(squares, floor) / max(restricted.rows - edf, 1))
+    def noise_from(squares: float, edf: float) -> Noise:
+        return noise or Noise.uniform(
+            max(squares, floor) / max(restricted.rows - edf, 1), len(sizes)
+        )
 
-    noise = noise_from(restricted.squares, 0) if start is None else start.noise
-    variances = _START_EDF * noise / sizes if start is None else start.variances * usable
+    current = noise_from(restricted.squares, 0) if start is None else noise or start.noise
+    variances = _START_EDF * current.by_group / sizes if start is None else start.variances * usable
     for update in range(updates):
         if not variances.any():
             break
-        ridge = _Ridge(restricted, variances[group] / noise)
+        ridge = _Ridge(restricted, (variances / current.by_group)[group])
         edf, information, squared = (
             np.bincount(group[ridge.kept], each, len(sizes))
             for each in (ridge.edf, ridge.edf**2, ridge.scaled**2)
         )
-        noise = noise_from(ridge.squares, edf.sum())
-        ratio = squared / (edf + 1e-300) / noise  # Fellner–Schall's factor
+        current = noise_from(ridge.squares, edf.sum())
+        ratio = squared / (edf + 1e-300) / current.by_group  # Fellner–Schall's factor
         variances = variances * _scoring_factor(ratio, information / (edf + 1e-300))
         dropped = (ratio < 1) & (edf * ratio < _DROPPED_EDF) & (update > 0 or start is not None)
-        least = _LEAST_EDF * noise / sizes
+        least = _LEAST_EDF * current.by_group / sizes
         variances = np.where(protected, np.maximum(variances, least), variances * ~dropped)
         # A group that was dropped while the others were far off may matter after all.
         if 0 < updates - 1 - update <= _READMITTING and update % 2 and not ridge.kept.all():
-            variances += _readmitted(restricted, group, ridge, noise, sizes)
-    return VarianceComponents(variances, noise)
+            variances += _readmitted(restricted, group, ridge, current.by_group, sizes)
+    return VarianceComponents(variances, current)
+
+
+def starting_penalty(gram: np.ndarray, group: np.ndarray) -> np.ndarray:
+    """Return each column's penalty at about REML's start, which does not depend on the noise."""
+    sizes = np.bincount(group - FIXED, np.diagonal(gram))[1:]
+    return np.append(sizes / _START_EDF, 0)[group]

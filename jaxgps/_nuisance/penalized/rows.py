@@ -8,6 +8,9 @@ from jaxgps._numerics.arrays import fingerprints
 from jaxgps._runtime.passes import blocks
 
 _OUTLYING = 2.0  # times a column's largest size in a subsample: a judgement
+# Doses are given to groups if clusters have under this share of the distinct doses that chance would
+# give them. It is a judgement.
+_SHARED_DOSES = 0.75
 
 
 def with_outliers(x: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -25,14 +28,22 @@ def with_outliers(x: np.ndarray, rows: np.ndarray) -> np.ndarray:
 
 
 class TrainingRows(NamedTuple):
+    """Rows for a weighted regression.
+
+    Events over person-time are held as rates, with the person-time among the weights. That leaves
+    Poisson's equations as they are, and makes every average one over the observed person-time.
+    """
+
     x: np.ndarray  # covariates × rows, standardized
     t: np.ndarray  # the dose
-    y: np.ndarray  # the outcome
-    c: np.ndarray  # sampling weights, which average one
-    offset: np.ndarray  # on the link's scale; zeros if there is none
-    cluster: np.ndarray | None  # each row's, counted from 0
+    y: np.ndarray  # the outcome, or its rate
+    c: np.ndarray  # sampling weights times any person-time, which average one
+    cluster: np.ndarray | None = None  # each row's, counted from 0
     points: np.ndarray | None = None  # as in a `Study`
     counts: np.ndarray | None = None  # as in `Sampling`
+    person_time: np.ndarray | None = None  # in the user's unit, if the outcome is a rate
+    replicates: np.ndarray | None = None  # replicates × rows, of what multiplies each weight
+    scales: tuple[float, ...] = ()  # of the replicates, as in `Sampling`
 
     @property
     def n(self) -> int:
@@ -48,12 +59,24 @@ class TrainingRows(NamedTuple):
 
     @property
     def weights(self) -> np.ndarray:
-        """Scaled to add up to Kish's effective size, as a likelihood's should."""
-        return self.c * (self.c.sum() / (self.c @ self.of_one(self.c)))
+        """The weights in a likelihood, which add up to the number of people."""
+        return self.c * (self.people / self.c.sum())
+
+    @property
+    def sampling_weights(self) -> np.ndarray:
+        """The weight of one person in each row, without person-time and in any unit."""
+        return self.of_one(self.c if self.person_time is None else self.c / self.person_time)
+
+    @property
+    def is_simple_sample(self) -> bool:
+        """Whether people were sampled one by one, and all have the same weight."""
+        weights = self.of_one(self.c)
+        alone = self.cluster is None or np.bincount(self.cluster).max() == 1 == self.people / self.n
+        return bool(alone and self.replicates is None and np.ptp(weights) <= 1e-9 * weights[0])
 
     @property
     def shares(self) -> np.ndarray:
-        """The sampling weights, scaled to add up to one."""
+        """The weights, scaled to add up to one."""
         return self.c / self.c.sum()
 
     @property
@@ -62,7 +85,8 @@ class TrainingRows(NamedTuple):
         return fingerprints(self.x.T)
 
     def take(self, rows: slice | np.ndarray) -> "TrainingRows":
-        return TrainingRows(*(None if values is None else values[..., rows] for values in self))  # type: ignore[arg-type]
+        columns = {k: v for k, v in self._asdict().items() if isinstance(v, np.ndarray)}
+        return self._replace(**{name: values[..., rows] for name, values in columns.items()})  # type: ignore[arg-type]
 
     def spread_out(self, count: int) -> np.ndarray:
         """A systematic sample along the dose, which is the same in whatever order the rows come."""
@@ -73,17 +97,32 @@ class TrainingRows(NamedTuple):
         count = min(count, self.n)
         return order[(2 * np.arange(count) + 1) * self.n // (2 * count)]
 
-    def design_effect(self, residual: np.ndarray) -> float:
-        """How much clustering inflates the variance of a slope in the dose: Moulton's factor."""
-        if (cluster := self.cluster) is None:
-            return 1.0
-        sizes = np.bincount(cluster)
-        pairs = sizes @ (sizes - 1.0)
+    def replicate_loadings(self, rows: slice = slice(None)) -> np.ndarray:
+        """Return replicates × rows, which takes the rows' scores to each replicate's deviation."""
+        assert self.replicates is not None
+        return np.sqrt(self.scales)[:, None] * (self.replicates[:, rows] - 1)
 
-        def intraclass_correlation(values: np.ndarray) -> float:
-            values = values - values.mean()
-            totals, squares = np.bincount(cluster, values), values @ values + 1e-300
-            return np.clip((totals @ totals / squares - 1) * self.n / max(pairs, 1), 0, 1)
+    def variance_of_total(self, scores: np.ndarray) -> float:
+        """Return the variance of the sum of the rows' scores under the sampling design."""
+        centred = scores - self.shares * scores.sum()
+        if self.replicates is not None:
+            return float(np.square(self.replicate_loadings() @ centred).sum())
+        if self.cluster is not None:
+            return float(np.square(np.bincount(self.cluster, centred)).sum())
+        return float(self.of_one(centred**2).sum())
 
-        shared = intraclass_correlation(self.t) * intraclass_correlation(residual)
-        return float(1 + pairs / self.n * shared)
+    def by_assignment(self) -> "TrainingRows":
+        """Return the rows with, for clusters, the groups that were given one dose together.
+
+        A model of the dose should learn from a county once if all its people have its dose. But how
+        well people overlap does not depend on whether their outcomes go together.
+        """
+        rows = self._replace(cluster=None, replicates=None)
+        if self.cluster is None:
+            return rows
+        doses, cluster = np.unique(self.t, return_inverse=True)[1], self.cluster.astype(np.int64)
+        groups, group = np.unique(cluster * self.n + doses, return_inverse=True)
+        # Rounded doses are tied within clusters by chance, as often as if they were dealt out anew.
+        dealt = np.random.default_rng(0).permutation(np.sort(doses))
+        by_chance = len(np.unique(np.sort(cluster) * self.n + dealt))
+        return rows._replace(cluster=group) if len(groups) < _SHARED_DOSES * by_chance else rows

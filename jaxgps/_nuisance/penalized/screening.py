@@ -3,7 +3,8 @@
 Those cost the square of the number of columns, while a gradient costs that number. So the normal
 equations are approximated by a subsample's matrix and all the rows' gradient, as in the Hessian
 sketch of Pilanci and Wainwright (2016, JMLR 17:53). REML is run on those, and groups are eliminated
-one by one under the marginal AIC. The evidence for a term is thus that of all the rows.
+one by one under the marginal AIC. The evidence for a term is thus that of all the rows. The rows
+count as independent here, which can only keep more terms than clusters would.
 """
 
 from types import ModuleType
@@ -14,11 +15,11 @@ from jaxgps._nuisance.penalized.algebra import Moments, inverse_root
 from jaxgps._nuisance.penalized.design import Design
 from jaxgps._nuisance.penalized.pirls import (
     PenalizedFit,
-    known_dispersion,
+    dispersion_of_scores,
     steadying,
     working_weights,
 )
-from jaxgps._nuisance.penalized.reml import FIXED, VarianceComponents, reml
+from jaxgps._nuisance.penalized.reml import FIXED, Noise, VarianceComponents, reml
 from jaxgps._nuisance.penalized.rows import TrainingRows
 from jaxgps._numerics.irls import slopes
 from jaxgps._outcomes.glm.families import Family
@@ -35,12 +36,11 @@ def _gradient(
     low: float,
     high: float,
     y: np.ndarray,
-    offset: np.ndarray,
     weights: np.ndarray,
     columns: np.ndarray,
 ) -> Found:
     """Of the quasi-likelihood, and each row's predictor."""
-    predictor = xp.clip(coefficients @ columns + offset, low, high)
+    predictor = xp.clip(coefficients @ columns, low, high)
     means = family.mean(predictor, xp)
     scores = weights * (y - means) / (family.mu_eta(means) if family.relative else 1)
     return Found((columns @ scores,), predictor)
@@ -69,9 +69,10 @@ def _worth_keeping(design: Design, moments: Moments, components: VarianceCompone
     columns = np.append(kept, True)[design.group]
     (gram, moment, *_), group = moments.of(columns), design.group[columns]
     prior = np.append(components.variances, np.inf)[group]
-    root = inverse_root(gram / components.noise + np.diag(1 / prior))
+    noise = components.noise.dispersion
+    root = inverse_root(gram / noise + np.diag(1 / prior))
     covariance = root.T @ root
-    mean = covariance @ moment / components.noise
+    mean = covariance @ moment / noise
 
     def evidence(own: np.ndarray) -> float:
         """Twice the log of the Bayes factor for these columns, by the Savage–Dickey ratio."""
@@ -100,12 +101,11 @@ def screened(
     weights: np.ndarray,
     pilot: PenalizedFit,
     rows: np.ndarray | slice,
-    design_effect: float,
 ) -> tuple[Design, np.ndarray]:
     """With fewer terms, and a predictor to start from. The `pilot` was fitted to these `rows`."""
     start, predictor = _carried_over(pilot, design), np.empty(data.n)
     bounds = (-np.inf, np.inf) if family.linear else pilot.reach
-    given = (start, *bounds), (data.y, data.offset, weights)
+    given = (start, *bounds), (data.y, weights)
     (gradient,) = design.over_rows(_gradient, (family,), *given).run(predictor)
     mu_eta = slopes(family, predictor)
     residual = (data.y - family.mean(predictor, np)) / mu_eta
@@ -113,18 +113,14 @@ def screened(
 
     variables, basis = design.variables[:, rows], design.basis[:, rows]
     some = Design(design.terms, variables, basis, pilot.design.cache)
-    gram, _, own_squares, _ = some.moments(residual[rows], w[rows] * (w.sum() / w[rows].sum()))
+    gram = some.moments(residual[rows], w[rows] * (w.sum() / w[rows].sum())).gram
     gram.flat[:: len(gram) + 1] += steadying(gram, design.group)
     # The pilot may miss an extreme row by far, and too much noise would lose terms.
-    squares = min(own_squares, w @ residual**2) + 1e-300
-    dispersion = known_dispersion(family, data, weights) or squares / data.people
-    moments = Moments(gram, gram @ start + gradient, squares, data.people)
-    components = reml(
-        moments,
-        design.group,
-        _UPDATES,
-        dispersion=dispersion,
-        design_effect=design_effect,
-        protected=design.protected,
+    dispersion = min(
+        dispersion_of_scores(data, w, residual),
+        dispersion_of_scores(data.take(rows), w[rows], residual[rows]),
     )
+    moments = Moments(gram, gram @ start + gradient, dispersion * data.people, data.people)
+    noise = Noise.uniform(dispersion, len(design.penalized))
+    components = reml(moments, design.group, _UPDATES, noise=noise, protected=design.protected)
     return design.keeping(_worth_keeping(design, moments, components)), predictor

@@ -55,13 +55,6 @@ class Selection:
         other._use(basis)
         return other
 
-    def for_outcome(self, y: np.ndarray) -> "Selection":
-        """The same candidates for another outcome, which has no offset."""
-        other = copy.copy(self)
-        other.data = self.data._replace(y=y, offset=np.zeros(len(y)))
-        other.subsample = other._subsample()
-        return other
-
     def for_dose(self, t: np.ndarray) -> "Selection":
         """The same functions of the covariates, to model another exposure."""
         other = copy.copy(self)

@@ -32,6 +32,8 @@ from jaxgps._numerics.whitening import whiten
 # These are judgements. A spline has so many columns beyond its line: with two variables, with
 # more, and in a product.
 _COLUMNS, _COLUMNS_AMONG_MANY, _COLUMNS_IN_A_PRODUCT = 10, 5, 4
+# With two variables those grow as this power of the rows beyond 1,000, up to so many columns.
+_GROWTH, _MOST_COLUMNS, _MOST_IN_A_PRODUCT = 0.17, 16, 9
 _MOST_TERMS, _MOST_LEVELS = 250, 20
 _DETERMINED = 1e-9  # the share of a variable's variance that must be its own
 Columns = dict[str, pd.Series]
@@ -105,6 +107,12 @@ class _Builder:
         self.parts: dict[tuple[str, str], tuple[Part, Sequence[str]]] = {}
         self.columns: dict[Column, str] = {}
 
+    def _grown(self, columns: int, most: int) -> int:
+        """Return how many columns a spline of that size at 1,000 rows has in these rows."""
+        if len(self.variables) > 2 or any(variable.levels for variable in self.variables.values()):
+            return columns
+        return min(round(columns * max(len(self.points) / 1000, 1) ** _GROWTH), most)
+
     def _plain(self, factor: Factor) -> tuple[Part, Sequence[str]]:
         name, *others = dict.fromkeys(variables_of(factor))
         if others:
@@ -141,7 +149,8 @@ class _Builder:
         if len(knots := dose_knots(line, count)) < 3:
             return part, names
         spline = demmler_reinsch(line, knots)
-        most = count or (_COLUMNS if len(self.variables) <= 2 else _COLUMNS_AMONG_MANY)
+        usual = _COLUMNS if len(self.variables) <= 2 else _COLUMNS_AMONG_MANY
+        most = count or self._grown(usual, _MOST_COLUMNS)
         spline = spline.mixed(np.eye(spline.pieces.shape[1])[:most])
         return replace(part, spline=spline), [""] * (1 + spline.pieces.shape[1])
 
@@ -154,7 +163,9 @@ class _Builder:
     def add(self, numbers: Sequence[int], label: str | None = None) -> None:
         """The product of these parts. With a `label`, its columns are numbered under that."""
         chosen = [list(self.parts.values())[i] for i in numbers]
-        most = 1 + _COLUMNS_IN_A_PRODUCT if len(numbers) > 1 else None
+        most = (
+            1 + self._grown(_COLUMNS_IN_A_PRODUCT, _MOST_IN_A_PRODUCT) if len(numbers) > 1 else None
+        )
         widths = [len(names[:most] if part.spline else names) for part, names in chosen]
         if len(self.columns) + math.prod(widths) > _MOST_TERMS:
             raise InputError(

@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxgps._errors import ends_in_words
+from jaxgps._numerics.heaps import with_heaps_thinned
 
 Gaps = tuple[tuple[float, float], ...]
 Extent = tuple[tuple[float, float], Gaps]  # a support's ends, and its gaps
@@ -18,6 +19,7 @@ _MARGIN = 0.05  # of a gap at each end, which counts as the dose beside it
 
 def without_empty_tails(ordered: np.ndarray) -> tuple[float, float]:
     """The ends of these sorted doses."""
+    ordered = ordered[with_heaps_thinned(ordered)]
     n = len(ordered)
     count = max(int(min(n**0.5 / _TAIL_DIVISOR, _MOST_IN_TAIL * n - 1)), 0)
     reach = _REACH * (ordered[3 * n // 4] - ordered[n // 4])

@@ -16,12 +16,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxgps._nuisance.gps import Gps, HeapedGps, on_grid
-from jaxgps._nuisance.heaps import find_heaps, heap_chances
+from jaxgps._nuisance.heaps import heap_chances
 from jaxgps._nuisance.penalized import features
 from jaxgps._nuisance.penalized.additive import additive_model, log_variance_model, predict
 from jaxgps._nuisance.penalized.features import ONE, Feature
 from jaxgps._nuisance.penalized.pirls import PenalizedFit
 from jaxgps._nuisance.penalized.selection import Selection
+from jaxgps._numerics.heaps import find_heaps
 from jaxgps._numerics.splines import NormalScores, crowded_levels
 
 _ROWS_PER_COVARIATE = 20  # with no more, the linear terms are penalized too

@@ -14,23 +14,6 @@ from jaxgps._nuisance.penalized.features import Feature
 from jaxgps._nuisance.penalized.rows import TrainingRows
 from jaxgps._outcomes.glm.families import BINOMIAL
 
-# A heap has this share of the rows, and so many times the rows of any dose that is none. These and
-# the next are judgements.
-_LEAST_SHARE, _STANDING_OUT, _MOST_HEAPS = 0.03, 2.0, 3
-_OTHER_DOSES, _OTHER_ROWS = 4, 30  # the fewest, distinct or not, that a density can describe
-_LEAST_ROWS = 8  # of a heap
-
-
-def find_heaps(doses: np.ndarray) -> np.ndarray:
-    values, counts = np.unique(doses, return_counts=True)
-    order = np.argsort(-counts, kind="stable")
-    for count in range(min(_MOST_HEAPS, len(values) - _OTHER_DOSES), 0, -1):
-        least, others = counts[order[count - 1]], counts[order[count:]]
-        large = least >= max(_LEAST_SHARE * len(doses), _LEAST_ROWS)
-        if large and least > _STANDING_OUT * others[0] and others.sum() >= _OTHER_ROWS:
-            return np.sort(values[order[:count]])
-    return values[:0]
-
 
 def heap_chances(
     heaps: np.ndarray,

@@ -61,7 +61,7 @@ class DoseGrid(NamedTuple):
 
     @classmethod
     def of(cls, data: TrainingRows, x: np.ndarray) -> "DoseGrid":
-        order = data.spread_out(_GRID_ROWS)
+        order = data.spread_out(_GRID_ROWS, thinned=True)
         levels = crowded_levels(_DOSES_PER_COLUMN * len(x) + 1)
         edges = np.unique(np.round(levels * len(order)).astype(int))
         # A pivoted QR decomposition adds rows that span the basis.

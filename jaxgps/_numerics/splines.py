@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from jaxgps._numerics.heaps import with_heaps_thinned
 from jaxgps._runtime.passes import blocks
 
 _TAIL = 0.002  # the share of a covariate's values beyond each of its outer knots
@@ -132,11 +133,16 @@ def crowded_levels(count: int) -> np.ndarray:
 
 
 def dose_knots(values: np.ndarray, count: int | None = None) -> np.ndarray:
-    """From the least dose to the greatest. By default they grow slowly in number with the rows."""
+    """Place knots from the least dose to the greatest, following the doses outside any heap.
+
+    By default they grow slowly in number with those rows.
+    """
+    ordered = np.sort(values)
+    ordered = ordered[with_heaps_thinned(ordered)]
     count = count or int(
-        np.clip(round(_DOSE_KNOTS * (len(values) / 1000) ** _GROWTH), *_KNOT_RANGE)
+        np.clip(round(_DOSE_KNOTS * (len(ordered) / 1000) ** _GROWTH), *_KNOT_RANGE)
     )
-    return place_knots(np.sort(values), count, 0)
+    return place_knots(ordered, count, 0)
 
 
 def demmler_reinsch(values: np.ndarray, knots: np.ndarray) -> Spline:

@@ -22,6 +22,7 @@ _LIKELY = 0.5  # the chance of any shape, from which the surface is fitted again
 _OWN_TERM = 0.3  # the chance from which a further place gets a term of its own
 # The widths, as shares of the rows, below which a ramp is reported as a jump and a bend as a kink.
 _STEEP, _TIGHT = 0.02, 0.04
+_OUTERMOST = 0.015  # the share of the nodes at either end that holds the last places for a shape
 _SPREAD_ROWS = 200  # on which the attenuation is found
 
 
@@ -89,7 +90,10 @@ def _places(posterior: Posterior) -> Places:
     ordered, share = np.ptp(np.sign(np.diff(doses))) == 0, np.exp(cells.log_width)
     jumps = (cells.kind == Kind.STEP) | (cells.kind == Kind.RAMP) & (share < _STEEP)
     kinks = (cells.kind == Kind.KINK) | (cells.kind == Kind.BEND) & (share < _TIGHT)
-    ends = candidates.value_at(cells.level + np.outer([-0.5, 0.5], cells.level_span))
+    levels = cells.level + np.outer([-0.5, 0.5], cells.level_span)
+    # A shape at the outermost place that is allowed may stand for one that lies beyond it.
+    levels[0, levels[0] < _OUTERMOST], levels[1, levels[1] > 1 - _OUTERMOST] = 0, 1
+    ends = candidates.value_at(levels)
     low, high = np.sort(np.interp(ends, candidates.nodes, doses), 0)
     return Places(jumps & ordered, kinks & ordered, cells.level, low, high)
 

@@ -14,6 +14,7 @@ from jaxgps._data.curve_basis import CurveBasis
 from jaxgps._errors import InputError
 from jaxgps._methods.analysis import Analysis
 from jaxgps._methods.estimation import again
+from jaxgps._numerics.heaps import with_heaps_thinned
 from jaxgps._numerics.splines import demmler_reinsch, dose_knots
 from jaxgps._numerics.whitening import whiten
 
@@ -44,6 +45,7 @@ def low_rank_basis(analyses: list[Analysis]) -> Functions:
     ]
     others.sort(key=lambda j: basis.names[j] not in studies[0].jump_terms)
     every = np.sort(np.concatenate([study.dose for study in studies]))
+    every = every[with_heaps_thinned(every)]
     some = every[:: 1 + len(every) // _MOST_ROWS]
     values, sharp = basis.at(some)[:, line], _sharp_part(analyses, some)
     centre, spread = values.mean(), values.std()

@@ -35,8 +35,8 @@ _MOST_RATIO = 5.0  # of a dose's density under the policy to its density now
 # share of them. At its peak, a cap at the median then has `_MOST_RATIO`.
 _CELLS, _KERNEL = 40, 0.1
 _ROWS_FOR_SCENARIOS = 2000
-# The augmentation counts as far as its square exceeds this many times noise's. It is one number, and
-# so passes by chance more easily than a curve's correction does.
+# The augmentation counts as far as its square exceeds this many times noise's. It is one number,
+# and so passes by chance more easily than a curve's correction does.
 _NOISE_MULTIPLE = 4.0
 
 

@@ -30,7 +30,8 @@ _PRIORS = {
     Kind.BEND: _Prior(0.1, (0.02, 0.08), 2, 1.5),
     Kind.BUMP: _Prior(0.3, (0.01, 0.16), 4, 1.0, 0.5),  # since noise makes many narrow ones
 }
-_EDGE = 0.01  # the share of the rows at either end that no shape's centre enters
+_EDGE = 0.01  # the share of the nodes at either end that no shape's centre enters
+_EDGE_ROWS = 10  # A step needs so many rows beyond it, or that share of them if it is fewer.
 _LEAST_REACH = 0.05  # the share of the rows to each side, over which their density is taken
 _FINEST = 1e-4  # the share of the rows in a cell that is split no further
 
@@ -93,7 +94,7 @@ def _grid(kind: Kind, prior: _Prior) -> Iterator[Cells]:
 
 
 class Candidates(NamedTuple):
-    quantiles: np.ndarray  # of the variable, at even levels but with each heap as one
+    quantiles: np.ndarray  # of the variable, at even levels but closer in long tails; heaps as one
     nodes: np.ndarray  # those, and any more. A step may lie between any two
 
     def level_of(self, values: np.ndarray) -> np.ndarray:
@@ -102,13 +103,14 @@ class Candidates(NamedTuple):
     def value_at(self, levels: np.ndarray) -> np.ndarray:
         return np.interp(levels, np.linspace(0, 1, len(self.quantiles)), self.quantiles)
 
-    def cells(self, shares: np.ndarray) -> Cells:
-        """`shares` are the rows' at each node, so that a shape is likelier beside a heap.
+    def cells(self, counts: np.ndarray) -> Cells:
+        """`counts` are the rows at each node, so that a shape is likelier beside a heap.
 
         Between heaps the data could refute none, and many would be drawn there.
         """
+        shares, edge = counts / counts.sum(), min(_EDGE, _EDGE_ROWS / counts.sum())
         levels, below = self.level_of(self.nodes), np.cumsum(shares)[:-1]
-        mass = (shares[1:] + shares[:-1]) * (np.abs(below - 0.5) < 0.5 - _EDGE)
+        mass = (shares[1:] + shares[:-1]) * (np.abs(below - 0.5) < 0.5 - edge)
         spans, none = np.diff(levels), np.zeros(len(mass))
         kind, mass = np.full(len(mass), Kind.STEP), _STEP_MASS * mass / (mass.sum() + 1e-300)
         steps = Cells(kind, mass, levels[:-1] + spans / 2, spans, none, none)

@@ -7,14 +7,19 @@ every other coefficient integrated out, the log-likelihood of that table f is fá
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from jaxgps._nuisance.penalized.algebra import inverse_root
 from jaxgps._nuisance.penalized.design import OWN_ROLES
+from jaxgps._nuisance.penalized.rows import TrainingRows
 from jaxgps._nuisance.surface import Surface
 from jaxgps._runtime.passes import blocks, over_blocks
 
 _NODES, _LEAST_ROWS = 200, 2  # the most nodes, and the fewest rows between two
+# Towards each end, nodes are added at so many rows from it, for as long as that is finer than the
+# even spacing. So a large sample shows a feature that few of its rows lie beyond.
+_TAIL_RANKS = np.round(14 * 1.4 ** np.arange(40)).astype(int)
 _ZOOM = 24  # nodes that are added across the likely places of a step
 _WINDOW = 10  # nodes to each side, over which the residuals' variance is judged
 _LEAST_INFORMATION = 0.2  # of the average row's, in any row under a link
@@ -28,13 +33,14 @@ def most_nodes(n: int) -> int:
 
 
 def node_rows(variable: np.ndarray, order: np.ndarray) -> np.ndarray:
-    """Rows at even quantiles, and on both sides of any heap. `order` sorts the variable."""
+    """Return rows at even quantiles, in the tails, and beside any heap. `order` sorts them."""
     ordered = variable[order]
     picks = np.linspace(0, len(order) - 1, most_nodes(len(order))).astype(int)
     values, counts = np.unique(ordered[picks], return_counts=True)
     heaps = values[counts > 1]
     beside = np.searchsorted(ordered, heaps) - 1, np.searchsorted(ordered, heaps, "right")
-    picks = np.concatenate([picks, *beside]).clip(0, len(order) - 1)
+    tail = _TAIL_RANKS[:-1][np.diff(_TAIL_RANKS) < picks[1]]
+    picks = np.concatenate([picks, *beside, tail, len(order) - 1 - tail]).clip(0, len(order) - 1)
     return order[picks[np.unique(ordered[picks], return_index=True)[1]]]
 
 
@@ -58,7 +64,6 @@ class Quadratic(NamedTuple):
 class TableLikelihood(NamedTuple):
     plain: Quadratic  # under the surface's own variance
     robust: Quadratic  # under the residuals' variance, wherever that is larger
-    shares: np.ndarray  # of the rows, at each node
     fitted: np.ndarray  # the surface's own effect of the dose, in the basis's columns
     # The basis's columns Ã— nodes: how far the other terms' average falls as the table rises.
     absorbed: np.ndarray
@@ -70,6 +75,19 @@ def _interpolation(nodes: np.ndarray, values: np.ndarray) -> sparse.csc_array:
     along, starts = (values - nodes[left]) / np.diff(nodes)[left], 2 * np.arange(len(values) + 1)
     weights, places = np.column_stack([1 - along, along]), np.column_stack([left, left + 1])
     return sparse.csc_array((weights.ravel(), places.ravel(), starts), (len(nodes), len(values)))
+
+
+def rows_at(nodes: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Count the values at each node. Each is shared between the two that it lies between."""
+    return _interpolation(nodes, values).sum(1)
+
+
+def _squares_by_unit(data: TrainingRows, scores: np.ndarray, interval: np.ndarray) -> np.ndarray:
+    """Share out among the rows the squared totals of each unit's scores in each interval."""
+    if data.cluster is None:
+        return data.of_one(scores**2)
+    cell = pd.factorize(data.cluster.astype(np.int64) * (interval.max() + 1) + interval)[0]
+    return (np.bincount(cell, scores) ** 2 / np.bincount(cell))[cell]
 
 
 def average_design(surface: Surface) -> np.ndarray:
@@ -99,7 +117,8 @@ def table_likelihood(surface: Surface, variable: np.ndarray, rows: np.ndarray) -
     residual = surface.data.y - surface.family.mean(model.predictor, np)
     scores = surface.data.weights * surface.precision * residual
 
-    of_rows = np.array([scores, surface.data.of_one(scores**2), surface.data.shares])
+    squares = _squares_by_unit(surface.data, scores, np.searchsorted(nodes, variable))
+    of_rows = np.array([scores, squares, surface.data.shares])
 
     def totals(block: slice) -> list[np.ndarray]:
         hats, columns = _interpolation(nodes, variable[block]), design.columns(block)
@@ -129,4 +148,4 @@ def table_likelihood(surface: Surface, variable: np.ndarray, rows: np.ndarray) -
     window = np.bartlett(2 * min(_WINDOW, len(nodes) // 2 - 1) + 1)
     seen, expected = (np.convolve(each, window, "same") for each in (squares, gram.sum(1) * noise))
     robust = _with_more_noise(plain, gram.sum(1) / noise, seen / expected - 1)
-    return TableLikelihood(plain, robust, shares, fitted, average[:, ~own] @ root.T @ half)
+    return TableLikelihood(plain, robust, fitted, average[:, ~own] @ root.T @ half)

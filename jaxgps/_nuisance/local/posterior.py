@@ -10,12 +10,14 @@ from jaxgps._nuisance.local.likelihood import (
     Quadratic,
     most_nodes,
     node_rows,
+    rows_at,
     table_likelihood,
     with_more_nodes,
 )
 from jaxgps._nuisance.local.sampler import Draw, Sampler, Spline
 from jaxgps._nuisance.penalized.algebra import inverse_root
 from jaxgps._nuisance.surface import Surface
+from jaxgps._numerics.heaps import thinned_order
 
 _SIZE = 0.8  # the prior SD of a shape's height, in SDs of the outcome about a line in the dose
 _FEWEST_DOSES = 12  # with fewer distinct ones, the spline has a knot at nearly each
@@ -99,7 +101,10 @@ class _Regression:
 
 
 class LocalModel:
-    """Of one surface, with nodes at these rows. `quantiles` are as in `Candidates`."""
+    """The model of one surface's sharp features, with nodes at these rows.
+
+    `quantiles` are as in `Candidates`, and `thinned` has the variable with its heaps thinned.
+    """
 
     def __init__(
         self,
@@ -107,6 +112,7 @@ class LocalModel:
         variable: np.ndarray,
         rows: np.ndarray,
         quantiles: np.ndarray,
+        thinned: np.ndarray,
     ) -> None:
         model, nodes = surface.model, variable[rows]
         self._table = table = table_likelihood(surface, variable, rows)
@@ -115,8 +121,8 @@ class LocalModel:
         self._fitted, self._spline = table.fitted @ x, self._functions @ x
         curvature = self._fitted - np.polyval(np.polyfit(nodes, self._fitted, 1), nodes)
         self._height = _SIZE * np.sqrt(model.curve_noise / model.weights.mean() + curvature.var())
-        cells = self._candidates.cells(table.shares)
-        untied = len(quantiles) / most_nodes(len(variable))
+        cells = self._candidates.cells(rows_at(nodes, thinned))
+        untied = len(quantiles) / most_nodes(len(thinned))
         self._sampler = Sampler(table.robust, self._spline, cells, self._tabulate, untied)
         local = [term.dose for term in model.design.terms if term.role == "local"]
         self._x, self._terms = x, np.reshape(local, (-1, len(x)))
@@ -127,12 +133,12 @@ class LocalModel:
         cls, surface: Surface, variable: np.ndarray, spans: np.ndarray | None = None
     ) -> "LocalModel | None":
         """None if the doses are too few. `spans` of the spline's variable get more nodes."""
-        rows = node_rows(variable, order := np.argsort(variable))
+        rows = node_rows(variable, order := thinned_order(variable))
         roles = [term.role for term in surface.model.design.terms]
         if len(rows) < _FEWEST_DOSES or "curve" not in roles:
             return None
         more = rows if spans is None else with_more_nodes(variable, order, rows, spans)
-        return cls(surface, variable, more, variable[rows])
+        return cls(surface, variable, more, variable[rows], variable[order])
 
     @property
     def decisive(self) -> bool:

@@ -24,6 +24,8 @@ _SKEWED_KNOTS = 5  # that a covariate needs for that
 # bottom. It then gets the logarithm of its distance from the bottom, plus a share of the mean's.
 _LONG_TAIL, _LOG_SHIFT = 2.5, 0.1
 _NOTABLE = 4.0  # the z² beyond which a covariate's relevance grows only as the logarithm
+# A covariate without a spline has a square, a wave and a bump, if it has so many rows for each.
+_ROWS_PER_SHAPE = (10, 50, 50)
 _SHAPING_ROWS = 4000  # that are enough to order a spline's columns by their smoothness
 _START_COLUMNS = 2  # of each covariate's spline, in the model from which MARS starts
 
@@ -108,19 +110,29 @@ def splines(j: int, values: np.ndarray, knots: int) -> list[Feature]:
     return found
 
 
+def _shapes(values: np.ndarray) -> list[np.ndarray]:
+    """Return five smooth shapes of standardized values, from the commonest to the rarest."""
+    v = clipped(values)
+    bump = 1 / (1 + (square := v * v))
+    wave = v * bump
+    return [square / 2, 2 * wave, bump, wave * bump, square * v / 20]
+
+
+def _has_two_values(values: np.ndarray) -> bool:
+    return bool(((values == values.min()) | (values == values.max())).all())
+
+
+def _one_shape(shape: int, which: list[int]) -> Feature:
+    """Return the same shape of each of these covariates."""
+    return Feature(lambda x: _shapes(x[which])[shape], len(which), tuple(which))
+
+
 def fixed_shapes(j: int, values: np.ndarray) -> list[Feature]:
     """A few shapes of a standardized variable, which need no knots and so no time to set up."""
-    least, greatest = values.min(), values.max()
-    if ((values == least) | (values == greatest)).all():
+    if _has_two_values(values):
         return []
-
-    def shapes(x: np.ndarray) -> np.ndarray:
-        v = clipped(x[j])
-        bump = 1 / (1 + (square := v * v))
-        wave = v * bump
-        return np.array([square / 2, 2 * wave, bump, wave * bump, square * v / 20])
-
-    found = [Feature(shapes, 5, (j,))]
+    least, greatest = values.min(), values.max()
+    found = [Feature(lambda x: np.array(_shapes(x[j])), 5, (j,))]
     if greatest > -_LONG_TAIL * least > 0:
         found.append(
             Feature(
@@ -213,7 +225,18 @@ class Dictionary:
     def groups(self) -> list[Feature]:
         """Those that both models are always offered."""
         pairs = _pairs(self.ranked[: self.settings.paired(self.data.n)])
-        return [*(feature for each in self.splines.values() for feature in each), pairs]
+        splines = [feature for each in self.splines.values() for feature in each]
+        return [*splines, *self._shapes_of_the_rest(), pairs]
+
+    def _shapes_of_the_rest(self) -> list[Feature]:
+        """Return a group for each of a few shapes, of the covariates that have no spline.
+
+        Many curved effects may each be too weak to detect, and yet add up to strong confounding. A
+        penalty that they share learns of them together.
+        """
+        x, n = self.data.x, self.data.n
+        rest = [j for j in self.ranked if j not in self.splines and not _has_two_values(x[j])]
+        return [_one_shape(i, rest[: n // rows]) for i, rows in enumerate(_ROWS_PER_SHAPE)]
 
     def with_tensors(self, products: list[Feature]) -> list[Feature]:
         """Products that MARS found, and a tensor product for the first few pairs among them."""

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxgps._nuisance.penalized.algebra import Moments, inverse_root
+from jaxgps._nuisance.penalized.algebra import inverse_root
 from jaxgps._nuisance.penalized.design import Design
 from jaxgps._nuisance.penalized.noise import NoiseGauge, WorkingRegression
 from jaxgps._nuisance.penalized.reml import FIXED, Noise, VarianceComponents, reml, starting_penalty

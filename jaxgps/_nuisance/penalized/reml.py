@@ -1,10 +1,10 @@
 """Smoothing parameters by restricted maximum likelihood (REML).
 
 Each group of coefficients b is a Gaussian random effect with its own variance τ, which is a ridge
-penalty of σ²/τ, where σ² is the group's noise. The Fellner–Schall update (Wood and Fasiolo 2017, Biometrics 73:1071) multiplies τ
-by ‖b‖²/(τ·edf), where edf is the group's effective degrees of freedom. We take instead a Fisher
-scoring step with a diagonal information matrix, which has the same fixed points, and bound it by
-that factor.
+penalty of σ²/τ, where σ² is the group's noise. The Fellner–Schall update (Wood and Fasiolo 2017,
+Biometrics 73:1071) multiplies τ by ‖b‖²/(τ·edf), where edf is the group's effective degrees of
+freedom. We take instead a Fisher scoring step with a diagonal information matrix, which has the
+same fixed points, and bound it by that factor.
 
 Groups leave and re-enter the model as in sparse Bayesian learning (Tipping and Faul 2003, AISTATS).
 The rules for both are ours. The number of updates is fixed, so the maximum is only approached.

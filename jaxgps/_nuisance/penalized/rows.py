@@ -5,11 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxgps._numerics.arrays import fingerprints
+from jaxgps._numerics.heaps import with_heaps_thinned
 from jaxgps._runtime.passes import blocks
 
 _OUTLYING = 2.0  # times a column's largest size in a subsample: a judgement
-# Doses are given to groups if clusters have under this share of the distinct doses that chance would
-# give them. It is a judgement.
+# Doses are given to groups if clusters have under this share of the distinct doses that chance
+# would give them. It is a judgement.
 _SHARED_DOSES = 0.75
 
 
@@ -88,14 +89,19 @@ class TrainingRows(NamedTuple):
         columns = {k: v for k, v in self._asdict().items() if isinstance(v, np.ndarray)}
         return self._replace(**{name: values[..., rows] for name, values in columns.items()})  # type: ignore[arg-type]
 
-    def spread_out(self, count: int) -> np.ndarray:
-        """A systematic sample along the dose, which is the same in whatever order the rows come."""
+    def spread_out(self, count: int, thinned: bool = False) -> np.ndarray:
+        """Return a systematic sample along the dose, the same in whatever order the rows come.
+
+        If it is `thinned`, it has few of the rows in any heap.
+        """
         order = np.argsort(self.t)
         if not np.diff(self.t[order]).all():
             # The key must be no function of the outcome that could favour some of its values.
             order = np.lexsort([self.c, self.y, np.sin(1e3 * self.fingerprint), self.t])
-        count = min(count, self.n)
-        return order[(2 * np.arange(count) + 1) * self.n // (2 * count)]
+        if thinned:
+            order = order[with_heaps_thinned(self.t[order])]
+        count = min(count, len(order))
+        return order[(2 * np.arange(count) + 1) * len(order) // (2 * count)]
 
     def replicate_loadings(self, rows: slice = slice(None)) -> np.ndarray:
         """Return replicates × rows, which takes the rows' scores to each replicate's deviation."""

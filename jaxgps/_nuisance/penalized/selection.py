@@ -10,6 +10,7 @@ from jaxgps._nuisance.penalized.dose import DoseBasis, DoseFunctions
 from jaxgps._nuisance.penalized.mars import Mars, Product
 from jaxgps._nuisance.penalized.rows import TrainingRows, with_outliers
 from jaxgps._nuisance.penalized.settings import FULL, SMALL
+from jaxgps._numerics.heaps import find_heaps
 
 # Terms are chosen on this share of the rows, between these counts, and the surface's coefficients
 # then use all. With 16,000 rows nearly every size in `Settings` has reached its most.
@@ -46,7 +47,11 @@ class Selection:
 
     def _use(self, basis: DoseBasis) -> None:
         self.basis, self.subsample_basis = basis, basis.take(self.rows)
-        self.dose = dose = DoseFunctions.of(self.subsample_basis)
+        # Where few rows are exposed, a subsample would have too few of them to shape a spline.
+        shaping = self.subsample_basis
+        if len(find_heaps(self.subsample.t)):
+            shaping = basis.take(self.data.spread_out(self.subsample.n, thinned=True))
+        self.dose = dose = DoseFunctions.of(shaping)
         self.dose_factors = np.vstack([dose.lines[0], dose.smoothest(self.settings.dose_factors)])
 
     def in_basis(self, basis: DoseBasis) -> "Selection":

@@ -227,6 +227,18 @@ class Population:
             susceptibility=1 + self.modification * modifier,
         )
 
+    def people_along_dose(self, points: Array) -> tuple[People, Array]:
+        """People whose dose depends on one column of the points alone, and importance weights.
+
+        A jump or a cap then lies across one axis, where Sobol points integrate it best. This is
+        for designs without clusters.
+        """
+        scores, proposed = self._scores(points), ndtri(points[:, DOSE])
+        residual = (proposed - self.people(points, scores).expected_score) / self.noise
+        moved = points.copy(order="F")
+        moved[:, DOSE] = ndtr(residual.clip(-8, 8))
+        return self.people(moved, scores), np.exp((proposed**2 - residual**2) / 2)
+
     def effect(self, people: People) -> Array:
         """The dose's part of each person's linear predictor."""
         standard = (people.dose - self.median) / self.spread
@@ -467,12 +479,14 @@ class World(NamedTuple):
             person_time = person_time + time
         return events, person_time
 
-    def true_means(self, people: People, doses: list[dict[str, Any]]) -> list[Array]:
+    def true_means(
+        self, people: People, doses: list[dict[str, Any]], weights: Any = 1
+    ) -> list[Array]:
         """The mean outcome under each setting of the fields `dose` and `second_dose`.
 
         A rate is standardized to the person-time that the people have at their observed doses.
         """
-        _, observed_time = self._events_and_person_time(people)
+        observed_time = weights * self._events_and_person_time(people)[1]
         means = []
         for setting in doses:
             events, person_time = self._events_and_person_time(replace(people, **setting))
@@ -687,16 +701,20 @@ def true_answers(world: World, questions: list[Question], points: Array) -> Arra
     """
     link = np.log if world.outcome.scale == "ratio" else np.asarray
     people_of_age: dict[float | None, People] = {}
-    answers = []
+    along_dose, answers = None, []
     for question in questions:
         age = question.at.get("x0")
         if age not in people_of_age:
             at_age = points.copy(order="F")
             at_age[:, AGE] = points[:, AGE] if age is None else ndtr(age)
             people_of_age[age] = world.population.people(at_age)
-        people = people_of_age[age]
+        people, weights = people_of_age[age], 1
+        if question.kind not in ("level", "contrast"):
+            along_dose = along_dose or world.population.people_along_dose(points)
+            people, weights = along_dose
         settings = [question.at] + [question.reference or {}] * (question.kind != "level")
-        means = link(world.true_means(people, [_doses_under(at, people) for at in settings]))
+        doses = [_doses_under(at, people) for at in settings]
+        means = link(world.true_means(people, doses, weights))
         answers.append(means[0] - means[1:].sum(0))
     return np.array(answers)
 

@@ -42,6 +42,8 @@ nav:
       - recipes/survey.md
       - recipes/survival.md
       - recipes/other-outcomes.md
+      - recipes/rates.md
+      - recipes/case-control.md
       - recipes/missing-data.md
       - recipes/subgroups.md
       - recipes/mixtures.md
@@ -75,6 +77,7 @@ nav:
       - evidence/sharp-curves.md
       - evidence/methods.md
       - evidence/studies.md
+      - evidence/random-studies.md
       - evidence/paper.md
       - evidence/speed.md
   - release-notes.md

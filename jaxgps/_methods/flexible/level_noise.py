@@ -131,9 +131,14 @@ class LevelNoise(NamedTuple):
         )
 
     def for_shift(
-        self, surface: Surface, riesz: np.ndarray, gradient: np.ndarray
+        self,
+        surface: Surface,
+        riesz: np.ndarray,
+        gradient: np.ndarray,
+        influence: np.ndarray,
+        allowance: float,
     ) -> tuple[np.ndarray, float]:
-        """Return what to add to a shift's influence values, and a standard deviation to allow for.
+        """Correct a shift's influence values, and the standard deviation that is added to theirs.
 
         The shift has the mean of `riesz` times the residual, and this gradient in the surface.
         """
@@ -143,7 +148,7 @@ class LevelNoise(NamedTuple):
         change, variance = self._corrections(
             data, representer[None], surface.residual, surface.precision, surface.mu_eta
         )
-        return change[0], variance.item() ** 0.5
+        return influence + change[0], (allowance**2 + variance.item()) ** 0.5
 
 
 def _is_nested(codes: np.ndarray, cluster: np.ndarray) -> bool:

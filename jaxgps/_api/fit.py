@@ -340,10 +340,10 @@ def compare(
     require_known(options, compare)
     if methods is None and asks_for_smooth(outcome):
         methods = [default_method(smooth=True)]
-    read = functools.cache(lambda: studies_of(data, outcome, exposure, given))
+    read = functools.cache(functools.partial(studies_of, data, outcome, exposure, given))
     if methods is None and may_have_several_variables(outcome, exposure):
         with noting():
-            first = read().first
+            first = read(False).first
         methods = taking_several_variables(first.model) if first.joint else None
     if methods is None:
         unadjusted, *every = (split_label(label, {}) for label in COMPARED)
@@ -357,7 +357,7 @@ def compare(
     plans = [check_options(*pair, share) for pair, share in zip(pairs, shares, strict=True)]
     devices = find_devices(device)
     with noting():
-        studies = read()
+        studies = read(all(is_smoothing(method) for method, _ in pairs))
     study, working_models = studies.first, _working_models(studies, check)
 
     # A method's other variances have the same estimate, so only its first is checked.

@@ -139,12 +139,13 @@ def _with_offset(outcome: Any, given: dict[str, Any]) -> dict[str, Any]:
 
 
 def studies_of(
-    data: Any, outcome: Any, exposure: Any, given: dict[str, Any], smooths: bool | None = False
+    data: Any, outcome: Any, exposure: Any, given: dict[str, Any], smooths: bool | None
 ) -> Studies:
     """Read the studies of a call. `smooths` is that of its method, or None if it names none."""
     given = _with_offset(outcome, given)
     frames, source, labels = frames_of(data, outcome, exposure, given)
-    call = _Call(frames, outcome, exposure, given, smooths)
+    # A user's learner would multiply the dose by summaries that must stay lines.
+    call = _Call(frames, outcome, exposure, given, False if "learners" in given else smooths)
     wholes, by = call.imputed(), given.get("by")
     groups: dict[Hashable, Imputed] = {None: wholes}
     linkings: list[Linking | None] = [None] * len(wholes)

@@ -46,15 +46,13 @@ def for_overlap(study: Study) -> Study:
     The summaries of a level include the row's own dose, and in a small level nearly give it away.
     What the level's other rows say of the dose takes their place.
     """
-    if not study.many_levels:
+    if (categories := study.many_levels) is None:
         return study
     usual_doses = {
-        f"{category.name} (its level's usual {exposure}, as a normal score)": values
-        for category in study.many_levels
-        for exposure, values in category.usual_doses.items()
+        f"{' and '.join(categories.names)}[usual {exposure}, as a normal score]": values
+        for exposure, values in categories.usual_doses.items()
     }
-    summaries = [name for category in study.many_levels for name in category.summaries]
-    return replace(with_covariates(study, usual_doses, summaries), many_levels=())
+    return replace(with_covariates(study, usual_doses, categories.summaries), many_levels=None)
 
 
 def _adjusted_for_the_rest(study: Study, kept: Collection[str]) -> Study:

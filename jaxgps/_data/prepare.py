@@ -23,7 +23,7 @@ from jaxgps._data.formulas import Terms, Trials
 from jaxgps._data.groups import groups_of, require_apart
 from jaxgps._data.joint_basis import JointBasis
 from jaxgps._data.joint_terms import joint_basis, points_of, require_distinct
-from jaxgps._data.many_levels import ManyLevels, set_apart
+from jaxgps._data.many_levels import set_apart
 from jaxgps._data.missing_codes import warn_of_codes
 from jaxgps._data.outcome import lacking, read_offset, read_outcome
 from jaxgps._data.replicates import read_replicates, replicate_columns
@@ -151,8 +151,7 @@ def prepare(
     shift = float(y.mean()) if kind.model.linear else 0.0
 
     curve_design, basis, points = _curve(sides, columns, dose, basis_doses)
-    confounders = sides["covariates"]
-    many_levels: tuple[ManyLevels, ...] = ()
+    confounders, many_levels = sides["covariates"], None
     if smooths or (smooths is None and (basis.smooth or points is not None)):
         confounders, many_levels = set_apart(confounders, columns, basis.modifier)
     covariate_design = evaluate(confounders, columns)

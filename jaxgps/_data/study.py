@@ -67,7 +67,7 @@ class Study:
         default_factory=dict
     )  # the covariates that `rows.z` does not show
     variable_labels: dict[str, str] = field(default_factory=dict)  # for those columns that have one
-    many_levels: tuple[ManyLevels, ...] = ()  # categories for which `rows.z` has only summaries
+    many_levels: ManyLevels | None = None  # categories for which `rows.z` has only summaries
 
     @property
     def n(self) -> int:
@@ -178,7 +178,7 @@ class Study:
         each: Tree = {"points": self.points, "first_stand_ins": self.first_stand_ins}
         each |= {"untransformed": self.untransformed}
         parts = jax.tree.map(lambda values: values[kept], parts | each)
-        parts["many_levels"] = tuple(category.take(kept) for category in self.many_levels)
+        parts["many_levels"] = self.many_levels and self.many_levels.take(kept)
         return replace(self, c=c[kept] / c[kept].mean(), index=self.index[kept], **parts)
 
     @functools.cached_property
@@ -265,7 +265,7 @@ class Study:
     def covariate_frame(self) -> pd.DataFrame:
         """The design's columns, with each factor's reference level put back before its siblings.
 
-        A category with many levels has one column for each exposure: the mean dose in a row's level.
+        A category with many levels is shown as the mean dose in each row's level.
         """
         raw = self.covariates.undo(self.rows.z)[:, 1:]
         frame = pd.DataFrame(raw, columns=list(self.covariates.names), copy=False)
@@ -273,12 +273,17 @@ class Study:
             if set(siblings) <= set(frame.columns):
                 position = frame.columns.get_loc(siblings[0])
                 frame.insert(position, label, 1 - frame[list(siblings)].sum(axis=1))
-        for category in self.many_levels:
-            frame = frame.drop(columns=list(category.summaries), errors="ignore")
+        if (categories := self.many_levels) is not None:
+            frame = frame.drop(columns=list(categories.summaries), errors="ignore")
             for name in self.exposures:
-                label = f"{category.name} (each level's mean {name})"
-                frame[label] = category.means(self.values_of(name), self.c)
+                frame = frame.assign(**categories.mean_doses(name, self.values_of(name), self.c))
         return frame
+
+    @property
+    def lines_only(self) -> tuple[int, ...]:
+        """The positions of the covariates that get no curved terms or products."""
+        names = () if self.many_levels is None else self.many_levels.lines_only
+        return tuple(j for j, name in enumerate(self.covariates.names) if name in names)
 
     @property
     def labels(self) -> list[str]:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from formulaic.parser.types import Factor
 
-from jaxgps._data.expansion import MOST_COLUMNS
+from jaxgps._data.expansion import MOST_COLUMNS, MOST_LEVELS
 from jaxgps._data.formulas import Terms, is_lookup
 from jaxgps._data.materialize import value_of
 from jaxgps._errors import InputError
@@ -24,7 +24,8 @@ class _Size(NamedTuple):
 def too_wide(term: str, width: int, categorical: bool = False) -> str:
     cure = (
         "If it is an identifier, leave it out or pass it as cluster=; otherwise merge its "
-        "categories."
+        f"categories. A confounder may have {MOST_LEVELS:,} if the outcome formula has s() and "
+        "the method is 'flexible', without learners."
         if categorical
         else "Use fewer terms, interactions or knots, or a smaller df or degree."
     )

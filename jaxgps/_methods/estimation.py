@@ -20,7 +20,7 @@ from jaxgps._methods import leverage, zeros
 from jaxgps._methods.analysis import Analysis
 from jaxgps._methods.exposure_checks import check_exposure
 from jaxgps._methods.failures import bootstrap_failures, explain
-from jaxgps._methods.full_bootstrap import full_bootstrap
+from jaxgps._methods.full_bootstrap import full_bootstrap, require_whole_levels
 from jaxgps._methods.method import Failure, Method
 from jaxgps._nuisance.working_models import WorkingModels, learned_predictors
 from jaxgps._numerics.arrays import Arrays
@@ -68,6 +68,8 @@ class Estimation:
         )
         check_exposure(study, method, method.kernel(n).density)
         method.require_rows(study.outcomes, len(study.curve.labels))
+        if choices.variance == FULL_BOOTSTRAP:
+            require_whole_levels(study)
         if method.smooths:
             study = study.outcome.for_smoothing(study, learned_predictors)
         self._devices = devices

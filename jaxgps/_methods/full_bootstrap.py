@@ -8,7 +8,7 @@ twice gets twice the weight: as two rows, each would vouch for the other in the 
 import numpy as np
 
 from jaxgps._data.study import Study
-from jaxgps._errors import EstimationError, noting
+from jaxgps._errors import EstimationError, InputError, listing, noting
 from jaxgps._inference.bootstrap import Bootstrap, Resamples
 from jaxgps._methods.method import Method
 from jaxgps._nuisance.working_models import learned_predictors
@@ -16,6 +16,16 @@ from jaxgps._numerics.status import Status
 from jaxgps._runtime.padded.problem import Problem
 from jaxgps._runtime.passes import placed_on
 from jaxgps._runtime.progress import progress_bar
+
+
+def require_whole_levels(study: Study) -> None:
+    """Refuse resamples that would split the levels of a category, whose summaries stay fixed."""
+    if (categories := study.many_levels) and categories.split_by(study.sampling.cluster).any():
+        raise InputError(
+            "variance='full_bootstrap' would resample rows within the many levels of "
+            f"{listing(categories.names)}, which makes its intervals too wide. Use the default "
+            "variance or 'bootstrap', or pass a cluster= that holds whole levels."
+        )
 
 
 def full_bootstrap(study: Study, method: Method, problem: Problem, how: Resamples) -> Bootstrap:

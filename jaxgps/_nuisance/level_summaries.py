@@ -1,80 +1,140 @@
-"""The covariates that stand for a category with many levels."""
+"""The covariates that stand for a category with many levels.
 
-import os
+A regression that has the level means of all its columns gives the slopes of one with an effect for
+each level (Mundlak 1978, Econometrica 46:69). So the outcome surface is given the level means of
+its main terms in the dose. No level is shrunk, and doses are compared within levels.
+
+One summary, the level's effect on the dose, is an ordinary covariate, as in Arkhangelsky and Imbens
+(2024, Review of Economic Studies 91:2545). It enters the GPS, and may modify the dose's effect. The
+others are lines only: a product of one with the dose would compare levels again.
+
+Means are over the sampled people, without weights. Sampling weights and person-time can depend on a
+row's outcome, which must stay out of its covariates.
+"""
+
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxgps._data.many_levels import ManyLevels
 from jaxgps._data.margins import with_covariates
 from jaxgps._data.study import Study
 from jaxgps._errors import InputError, listing
 from jaxgps._nuisance.exposure import model_exposure
-from jaxgps._nuisance.heaps import find_heaps
-from jaxgps._nuisance.penalized.rows import TrainingRows
+from jaxgps._nuisance.penalized.rows import TrainingRows, with_outliers
 from jaxgps._nuisance.penalized.selection import Selection
 from jaxgps._nuisance.training import standardized_covariates, widened_basis
+from jaxgps._numerics.heaps import find_heaps
 from jaxgps._numerics.level_effects import LevelEffects
-from jaxgps._numerics.splines import NormalScores, demmler_reinsch, place_knots
+from jaxgps._numerics.splines import NormalScores, demmler_reinsch, dose_knots
 from jaxgps._runtime.process import one_blas_thread
 
-O = dict(spl=0, rounds=2, blup=1, size=1, gap=1, raw=0, mbar=0, sq=0, quick=0, sd=0, cube=0, mm=0, rs=0, scale='u')
+_KNOTS = 9  # enough to find a spline's smoothest columns
+_DOSE_BENDS, _SCORE_BENDS = 3, 2  # of those columns, as in the surface's products of the two
+_PILOT_ROWS = 16_000  # on which the covariates' effect on the dose is learned
+_NO_VARIATION = 1e-9  # of a dose's variance, left within the levels
+_LEAST_SIGNAL = 1e-3  # the variance of the levels' effects, over that of the doses within them
 
-def _std(v):
-    v = v - v.mean(-1, keepdims=True)
-    return v / (v.std(-1, keepdims=True) + 1e-300)
 
-def _bends(v, count):
-    knots = place_knots(np.sort(v), 7)
-    if len(knots) < 3 or not count: return np.empty((0, len(v)))
-    return _std(demmler_reinsch(v, knots).first(count)(v))
+def _standardized(values: np.ndarray) -> np.ndarray:
+    centred = values - values.mean(-1, keepdims=True)
+    return centred / (centred.std(-1, keepdims=True) + 1e-300)
+
+
+def _bends(values: np.ndarray, count: int) -> np.ndarray:
+    """Return the smoothest columns that a spline adds to a line, as columns × rows."""
+    if len(knots := dose_knots(values, _KNOTS)) < 3:
+        return np.empty((0, len(values)))
+    return _standardized(demmler_reinsch(values, knots).first(count)(values))
+
+
+class _DoseModel(NamedTuple):
+    """A dose's normal score, as the sum of the covariates' effect, the levels' and a residual."""
+
+    dose: np.ndarray
+    normal_score: np.ndarray
+    covariates: np.ndarray  # the columns through which the covariates act, × rows
+    of_levels: np.ndarray
+    residual: np.ndarray
+
+    @classmethod
+    def of(cls, dose: np.ndarray, covariates: np.ndarray, levels: LevelEffects) -> "_DoseModel":
+        normal_score = NormalScores.of(np.sort(dose))(dose)
+        left = levels.without_covariates(normal_score[None], covariates)
+        of_levels = levels.fitted(left)[0]
+        return cls(dose, normal_score, covariates, of_levels, left[0] - of_levels)
+
+    def with_curved_covariates(self, levels: LevelEffects) -> "_DoseModel":
+        """Refit with the curves and products of the covariates that a quick exposure model finds."""
+        if not len(self.covariates):
+            return self
+        x = np.vstack([self.covariates, _standardized(self.of_levels)])
+        data = TrainingRows(x, self.dose, np.zeros(len(self.dose)), levels.weights)
+        data = data.take(with_outliers(x, data.spread_out(_PILOT_ROWS)))
+        data = data._replace(c=data.c / data.c.mean())
+        basis = widened_basis(np.ones((1, data.n)), data.t, _KNOTS)
+        pilot = model_exposure(Selection(data, basis, quick=True))
+        x[-1] = 0  # as if every row were in an average level
+        effect = _standardized(pilot.score_of(x))
+        columns = np.vstack([self.covariates, effect, _bends(effect, _SCORE_BENDS)])
+        return self.of(self.dose, columns, levels)
+
+    def surface_columns(self) -> np.ndarray:
+        """Return the surface's main terms in this dose and its score, as columns × rows."""
+        score = _standardized(self.normal_score - self.residual)
+        margin = np.vstack(
+            [_standardized(self.dose), self.normal_score, _bends(self.dose, _DOSE_BENDS)]
+        )
+        heaps = self.dose == find_heaps(self.dose)[:, None]
+        curved = _bends(score, _SCORE_BENDS)
+        return np.vstack([margin, heaps, margin * score, curved, curved * self.normal_score])
+
+    def usual_dose(self, levels: LevelEffects) -> np.ndarray:
+        """Predict the levels' effect on each row from the other rows, as a random effect."""
+        people, prediction = levels.weights, np.zeros(len(self.dose))
+        effects = levels.by_category(self.of_levels[None])
+        spare = people.sum() - max(effect.size for effect in effects)
+        noise = people @ self.residual**2 / spare
+        for codes, (by_level,) in zip(levels.codes, effects, strict=True):
+            effect, size = by_level[codes] - by_level[codes].mean(), np.bincount(codes, people)[codes]
+            signal = max(np.mean(effect**2 - noise / size), _LEAST_SIGNAL * noise)
+            prediction += ((size - 1) * effect - self.residual) / (size - 1 + noise / signal)
+        return prediction
+
+
+def _require_variation(study: Study, exposure: str, levels: LevelEffects) -> None:
+    dose = _standardized(study.values_of(exposure))
+    if np.var(dose - levels.fitted(dose[None])[0]) < _NO_VARIATION:
+        assert study.many_levels is not None
+        names = listing(study.many_levels.names)
+        raise InputError(
+            f"The exposure {exposure!r} does not vary within the levels of {names}, so its effect "
+            f"cannot be told from theirs. Take {names} out of the exposure formula and pass it as "
+            "cluster=, and adjust for what you know of each level."
+        )
+
 
 @one_blas_thread()
-def with_summaries(study):
-    if not study.many_levels: return study
-    people, x = study.copies, standardized_covariates(study)
-    reg = LevelEffects([c.codes for c in study.many_levels], people)
-    cat = study.many_levels[0]
-    t = study.dose
-    u = NormalScores.of(np.sort(t))(t)
-    design = x
-    if O['scale']=='t': u=_std(t)
-    for _ in range(O["rounds"] * bool(len(x))):
-        eff = _std(reg.fitted(reg.without_covariates(u[None], design)))
-        data = TrainingRows(np.vstack([x, eff]), t, np.zeros(study.n), people / people.mean(), np.zeros(study.n), None)
-        data = data.take(data.spread_out(16000))
-        model = model_exposure(Selection(data, widened_basis(np.ones((1, data.n)), data.t, 5), bool(O["quick"])))
-        m = _std(model.score_of(np.vstack([x, 0 * eff])))
-        design = np.vstack([x, m, _bends(m, 2)])
-    F = np.vstack([u, *[_std(t)] * O["raw"], _bends(u, O["spl"]), *[t == h for h in find_heaps(t)]])
-    left = reg.without_covariates(F, design)
-    E = reg.fitted(left)
-    cols = {f"h[{j}]": e for j, e in enumerate(E)}
-    if O["raw"] and np.corrcoef(t, u)[0, 1] > 0.995: del cols["h[1]"]
-    sizes = np.bincount(cat.codes, people)[cat.codes]
-    within = left[0] - E[0]
-    s2 = people @ within**2 / (people.sum() - cat.count)
-    e = E[0] - E[0].mean()
-    tau = max(np.mean(e**2 - s2 / sizes), 1e-3 * s2)
-    if sizes.std() > 0:
-        if O["blup"]: cols["h[blup]"] = e * tau / (tau + s2 / sizes)
-        if O["size"]: cols["h[size]"] = np.log(sizes)
-    if O["mbar"]: cols["h[m]"] = cat.means(m, people)
-    if O["sq"]: cols["h[sq]"] = cat.means(within**2, people)
-    r = left[0]
-    var = cat.means(within**2, people)
-    if O["sd"]: cols["h[sd]"] = var**.5
-    if O["cube"]==1: cols["h[cube]"] = cat.means(within**3, people)
-    if O["cube"]==2: cols["h[cube]"] = cat.means(within**3, people) / (var + .1*s2)
-    if O["mm"]:
-        import pandas as pd
-        gb = pd.Series(within).groupby(cat.codes)
-        cols["h[min]"], cols["h[max]"] = gb.transform("min").values, gb.transform("max").values
-    if O["rs"]:
-        for j, b in enumerate(_bends(r, O["rs"])): cols[f"h[rs{j}]"] = cat.means(b, people)
-    w = study.c * (1 if study.rows.offset is None else np.exp(study.rows.offset))
-    if O["gap"] and w.std() > 0:
-        cols["h[gap]"] = cat.means(within, w) * (1 if O["gap"] == 2 else sizes**2 / (sizes**2 + 400))
-    usual = (e * sizes - e - within) / (sizes - 1 + s2 / tau)
-    study = with_covariates(study, cols)
-    return replace(study, many_levels=(replace(cat, summaries=tuple(cols), usual_doses={study.exposure: usual}),))
+def with_summaries(study: Study) -> Study:
+    """Return the study with covariates that stand for its categories with many levels."""
+    if (categories := study.many_levels) is None:
+        return study
+    levels, covariates = LevelEffects(categories.codes, study.copies), standardized_covariates(study)
+    label, columns = " and ".join(categories.names), [covariates]
+    effects, usual_doses, terms = {}, {}, [study.rows.x[:, 1:].T]
+    for exposure in study.exposures:
+        _require_variation(study, exposure, levels)
+        model = _DoseModel.of(study.values_of(exposure), covariates, levels)
+        model = model.with_curved_covariates(levels)
+        effects[f"{label}[effect on {exposure}]"] = model.of_levels
+        usual_doses[exposure] = model.usual_dose(levels)
+        terms.append(model.surface_columns())
+        columns.append(model.covariates[len(covariates) :])
+    # By Frisch, Waugh and Lovell's theorem, this spares the covariates level means of their own.
+    means = levels.fitted(levels.without_covariates(np.vstack(terms), np.vstack(columns)))
+    del terms, columns  # their memory is needed
+    lines = {f"{label}[mean of term {j}]": mean for j, mean in enumerate(means, 1)}
+    summarized = replace(
+        categories, effects=tuple(effects), lines_only=tuple(lines), usual_doses=usual_doses
+    )
+    return replace(with_covariates(study, effects | lines), many_levels=summarized)

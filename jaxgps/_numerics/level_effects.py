@@ -5,8 +5,6 @@ One category's effects are its levels' means. Several are solved together by con
 memory are linear in the rows.
 """
 
-from collections.abc import Sequence
-
 import numpy as np
 from scipy import sparse
 
@@ -20,15 +18,15 @@ _RIDGE = 1e-6
 class LevelEffects:
     """The regression on indicators of every level of one or more categories.
 
-    Args:
-        codes: For each category, each row's level, numbered from 0.
+    Attributes:
+        codes: Categories × rows, of each row's level, numbered from 0.
         weights: Each row's weight.
     """
 
-    def __init__(self, codes: Sequence[np.ndarray], weights: np.ndarray) -> None:
-        self._codes, self._weights = codes, weights
+    def __init__(self, codes: np.ndarray, weights: np.ndarray) -> None:
+        self.codes, self.weights = codes, weights
         self._starts = np.cumsum([0, *(levels.max() + 1 for levels in codes)])
-        places = np.column_stack(codes) + self._starts[:-1]
+        places = codes.T + self._starts[:-1]
         layout = places.ravel(), np.arange(0, places.size + 1, len(codes))
         self._indicators = sparse.csr_array((np.ones(places.size), *layout))
         self._weighted = sparse.csr_array((np.repeat(weights, len(codes)), *layout)).T
@@ -38,7 +36,7 @@ class LevelEffects:
         """Solve the normal equations for each column of `totals`, which is levels × columns."""
         sizes = np.maximum(self._gram.diagonal(), 1e-300)[:, None]
         direction = totals / sizes
-        if len(self._codes) == 1:
+        if len(self.codes) == 1:
             return direction
         effects, residual = np.zeros_like(totals), totals.copy()
         error = first_error = np.vecdot(residual, direction, axis=0)
@@ -74,8 +72,8 @@ class LevelEffects:
         if not len(covariates):
             return values
         totals = self._totals(covariates)
-        effects, weighted = self._solve(totals), covariates * self._weights
+        effects, weighted = self._solve(totals), covariates * self.weights
         gram = weighted @ covariates.T - effects.T @ totals
         moments = weighted @ values.T - effects.T @ self._totals(values)
-        ridge = _RIDGE * self._weights.sum() * np.eye(len(gram))
+        ridge = _RIDGE * self.weights.sum() * np.eye(len(gram))
         return values - np.linalg.solve(gram + ridge, moments).T @ covariates

@@ -67,19 +67,16 @@ class _Cells(NamedTuple):
 class LevelNoise(NamedTuple):
     """Corrects the variances of one study for its categories with many levels."""
 
-    codes: list[np.ndarray]  # for each category, the levels of the rows that have an outcome
+    codes: np.ndarray  # categories × rows, of the levels of the rows that have an outcome
     population: Population
 
     @classmethod
     def of(cls, study: Study) -> "LevelNoise | None":
         """Return None if there is no such category, or every level is within one cluster."""
-        rows, cluster = study.with_outcome, study.sampling.cluster
-        codes = [
-            category.codes[rows]
-            for category in study.many_levels
-            if cluster is None or not _is_nested(category.codes, cluster)
-        ]
-        return cls(codes, Population.of(study)) if codes else None
+        if (categories := study.many_levels) is None:
+            return None
+        codes = categories.codes[categories.split_by(study.sampling.cluster)]
+        return cls(codes[:, study.with_outcome], Population.of(study)) if len(codes) else None
 
     def _corrections(
         self,
@@ -101,7 +98,8 @@ class LevelNoise(NamedTuple):
         between = regression.fitted(centred / precision) * precision
         within_residual = residual - mu_eta * regression.fitted((residual / mu_eta)[None])[0]
         cells = [_Cells.of(codes, data) for codes in self.codes]
-        left = np.prod([category.variance_left(data.c, information) for category in cells], 0)
+        time = 1 if data.person_time is None else data.person_time
+        left = np.prod([cell.variance_left(data.c / time, information * time) for cell in cells], 0)
         scaled = np.where(left > _NONE_LEFT, within_residual / left.clip(_NONE_LEFT) ** 0.5, residual)
         change = (centred - between) * (scaled - residual)
         change -= (change @ data.shares)[:, None]  # so that the estimate stays as it is
@@ -149,10 +147,3 @@ class LevelNoise(NamedTuple):
             data, representer[None], surface.residual, surface.precision, surface.mu_eta
         )
         return influence + change[0], (allowance**2 + variance.item()) ** 0.5
-
-
-def _is_nested(codes: np.ndarray, cluster: np.ndarray) -> bool:
-    """Whether all the rows of each level are in one cluster."""
-    cluster_of_level = np.empty(codes.max() + 1, cluster.dtype)
-    cluster_of_level[codes] = cluster
-    return bool((cluster_of_level[codes] == cluster).all())

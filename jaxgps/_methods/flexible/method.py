@@ -146,9 +146,8 @@ class Flexible(Method):
             family = cast(Family, study.model)
             of_all = population, data.x if population.whole else standardized_covariates(study)
             rest = *self.learners, table, study.outcome_shift, *of_all
-            yield Inputs(
-                family, data, basis, x, smooth, *rest, study.points, study.sampling.cluster
-            )._replace(level_noise=LevelNoise.of(study))
+            of_rows = study.points, study.sampling.cluster, LevelNoise.of(study)
+            yield Inputs(family, data, basis, x, smooth, *rest, *of_rows)
 
     def shifts(self, analysis: Analysis, target: Target, policies: list[Policy]) -> list[Shift]:
         study = analysis.study.outcome.as_number(analysis.study, target, learned_predictors)
@@ -186,6 +185,14 @@ class Flexible(Method):
             prose += (
                 " The augmentation was shrunk by a James–Stein factor, which removes it where it "
                 "is within its noise."
+            )
+        if (categories := analysis.study.many_levels) is not None:
+            counts = zip(categories.names, categories.codes.max(1) + 1, strict=True)
+            levels = " and ".join(f"{name} ({count:,} levels)" for name, count in counts)
+            facts["Compared within"] = levels
+            prose += (
+                f" Exposures were compared within {levels}, by adjusting for each level's means of "
+                "the terms in the exposure (Mundlak 1978)."
             )
         remarks = analysis.study.outcome.remarks
         if not analysis.study.basis.smooth:

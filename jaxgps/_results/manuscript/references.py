@@ -26,6 +26,8 @@ REFERENCES = {
     "Montiel Olea and Plagborg-Møller 2019": "Montiel Olea JL, Plagborg-Møller M. Simultaneous "
     "confidence bands: theory, implementation, and an application to SVARs. J Appl Econom "
     "2019;34:1–17.",
+    "Mundlak 1978": "Mundlak Y. On the pooling of time series and cross section data. Econometrica "
+    "1978;46:69–85.",
     "Nychka 1988": "Nychka D. Bayesian confidence intervals for smoothing splines. J Am Stat Assoc "
     "1988;83:1134–1143.",
     "Robins 1986": "Robins J. A new approach to causal inference in mortality studies with a "

@@ -92,10 +92,7 @@ def curved(n: int, covariates: int, family: str):
 
 def unscreened(design, family, data, weights, pilot, *_):
     """In place of `screened`: every term, and the start that it would give."""
-    if family.linear:
-        return design, None
-    fitted = type(design)(pilot.design.terms, design.variables, design.basis)
-    return design, fitted.predict(pilot.coefficients) + data.offset
+    return design, pilot.predict(design.variables, design.basis)
 
 
 def smooth(n: str, covariates: str, family: str, repeats: str, variant: str = "") -> dict:

@@ -18,12 +18,26 @@ _MOST_CODES = 4  # at one end
 _NEAR, _FAR = 0.5, 3.0  # gaps to the other values, in multiples of their range
 _REPEATED = 3  # rows
 _SMALL_NEGATIVE = 5  # a negative code is at most the range of the other values over this
+# How far a count may lie from a smooth tail's, in logs: beyond chance, and in all.
+_TAIL_SLACK, _MOST_TAIL_SLACK = 0.4, 1.1
 _CONTINUOUS, _ROWS_READ = 10, 10_000  # a measurement has so many values in its first rows
 _ROWS_SAMPLED = 200  # for the quick test
 
 
 def _is_code(value: float) -> bool:
     return bool(_CODE.fullmatch(f"{value:.7g}") or _CODE.fullmatch(f"{value:.15g}"))
+
+
+def _continues_tail(values: np.ndarray, first_code: float) -> bool:
+    """Whether the top of a rounded scale runs on into this value, about as its counts foretell."""
+    levels, counts = np.unique(values[values <= first_code], return_counts=True)
+    if len(levels) < 4 or np.ptp(np.diff(levels[-4:])) > 1e-9:
+        return False
+    third, second, last, observed = np.log(counts[-4:])
+    # The log counts of a bell-shaped distribution lie near a parabola.
+    foretold = 3 * last - 3 * second + third
+    chance = np.sqrt([1, 9, 9, 1] @ (1 / counts[-4:]))
+    return bool(abs(observed - foretold) < min(_TAIL_SLACK + 2 * chance, _MOST_TAIL_SLACK))
 
 
 def _at_top(values: np.ndarray, sign: int, zero_is_real: bool) -> dict[float, int]:
@@ -46,7 +60,7 @@ def _at_top(values: np.ndarray, sign: int, zero_is_real: bool) -> dict[float, in
         if coded:
             # A negative code stands out from values that are never negative, however near.
             negative = sign < 0 and rest.max() <= 0 < top and span >= _SMALL_NEGATIVE * top
-            negative = negative and count >= _REPEATED
+            negative = negative and count >= _REPEATED and not _continues_tail(values, top)
             near = _NEAR if sign * top not in _OFTEN_REAL else _FAR
             suspect = negative or gap >= span * (near if count > 1 else _FAR)
         else:

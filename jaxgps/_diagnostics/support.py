@@ -59,10 +59,10 @@ def _around_the_best(models: WorkingModels) -> Support:
         return Support(float(dose.min()), float(dose.max()), {})
     data, exposure, dose = models.data, models.exposure, _without_strays(models)
     doses = np.unique(doses_tried(data).clip(dose.min(), dose.max()))
-    limits, rows = list(find_limits(exposure, doses)), data.spread_out(1000)
-    variables, shares = exposure.variables, data.c[rows] / data.c[rows].sum()
+    limits, rows = list(find_limits(exposure, doses)), data.in_proportion(1000)
+    variables = exposure.variables
     implausible = exposure.gps.ratio(doses[:, None], rows) < IMPLAUSIBLE
-    left_out = (implausible | ruled_out(limits, variables[:, rows], doses[:, None])) @ shares
+    left_out = (implausible | ruled_out(limits, variables[:, rows], doses[:, None])).mean(1)
     best = np.argmin(left_out + 1e-6 * np.abs(np.arange(len(doses)) - len(doses) / 2))
     beyond = np.flatnonzero(left_out > _LEFT_OUT)
     ends, remarks = {-1: dose.min(), 1: dose.max()}, {}

@@ -79,6 +79,11 @@ class Exposure:
     def score(self) -> np.ndarray:
         return self._standardized(self.predicted)
 
+    @property
+    def held_out_score(self) -> np.ndarray:
+        """The score of each row of the subsample, from a fit without that row."""
+        return self._standardized(self.scores(self.selection.subsample.t) - self.residual)
+
     @functools.cached_property
     def variables(self) -> np.ndarray:
         """The covariates and the score, × rows."""

@@ -43,6 +43,21 @@ def _widening(x: np.ndarray, more: np.ndarray) -> np.ndarray:
     )
 
 
+def _prior_scales(smooth: JointBasis, points: np.ndarray) -> np.ndarray:
+    """Return a factor for each column, so that a product's penalty is the sum of its margins'.
+
+    That is the tensor product smooth of Wood (2006, Biometrics 62:1025). A plain ridge would
+    multiply the margins' penalties, which smooths away any feature that runs along a diagonal.
+    """
+    spreads = [part.at(np.ascontiguousarray(points[part.variable])).std(1) for part in smooth.parts]
+    scales = np.ones(len(smooth.columns))
+    for place, column in enumerate(smooth.columns):
+        curved = np.array([spreads[i][j] for i, j in column if j and smooth.parts[i].spline])
+        if len(curved) > 1:
+            scales[place] = 1 / (curved.prod() * np.linalg.norm(1 / curved))
+    return scales
+
+
 def _joint_dose_basis(study: Study, joint: JointBasis, rows: slice | np.ndarray) -> DoseBasis:
     """The formula's own with s(). Plain terms are widened, and then have no penalty."""
     points, x = study.doses[rows], study.rows.x[rows].T
@@ -55,7 +70,8 @@ def _joint_dose_basis(study: Study, joint: JointBasis, rows: slice | np.ndarray)
 
     x = x if mixing is None else mixing @ np.vstack([x, raw])
     inverse = np.linalg.pinv(x @ x.T, 1e-12, hermitian=True)
-    functions, groups = raw @ x.T @ inverse, smooth.groups
+    functions = _prior_scales(smooth, points)[:, None] * (raw @ x.T @ inverse)
+    groups = smooth.groups
     one, penalized = np.eye(1, len(x)), [j for group in groups for j in group]
     plain = np.eye(len(x))[1 : 0 if joint.smooth else own]
     free = np.vstack([np.delete(functions, penalized, 0), plain]) * (1 - one)

@@ -41,6 +41,9 @@ def doses_tried(data: TrainingRows) -> np.ndarray:
 def find_limits(exposure: Exposure, doses: np.ndarray) -> Iterator[Limit]:
     data, rows = exposure.selection.subsample.by_assignment(), exposure.selection.rows
     variables = np.vstack([data.x, exposure.score[rows]])
+    # A row's dose pulls its own score towards it, and pushes its held-out score away. Either could
+    # pass for a limit, so a row is beyond a cut only by both, and within it by either.
+    held_out = np.vstack([data.x, exposure.held_out_score])
     enough = _EXPECTED + np.log(max(len(variables) / _VARIABLES, 1))
     # Copies of a row, and rows that got their dose together, are one chance to reach a dose.
     unit = data.cluster
@@ -48,6 +51,8 @@ def find_limits(exposure: Exposure, doses: np.ndarray) -> Iterator[Limit]:
         keys = data.fingerprint + data.t / data.t.std()
         unit = np.unique(keys.round(9), return_inverse=True)[1]
     separate = 1 / np.bincount(unit)[unit]
+    # The model is of the weighted rows, so it vouches only for their effective number.
+    weights = data.of_one(data.c)
     for side in (1, -1):
         chances = exposure.gps.tail(doses[:, None], side, rows) * separate
         common = chances.sum(1) > enough
@@ -55,11 +60,13 @@ def find_limits(exposure: Exposure, doses: np.ndarray) -> Iterator[Limit]:
         order = np.argsort(-side * data.t)
         last = np.searchsorted(-side * data.t[order], -side * doses, "right") - 1
         for j, end in itertools.product(range(len(variables)), (1, -1)):
-            values = end * variables[j]
-            cuts = np.maximum.accumulate(values[order])[last.clip(0)]
+            both = end * variables[j], end * held_out[j]
+            values = np.minimum(*both)
+            cuts = np.maximum.accumulate(np.maximum(*both)[order])[last.clip(0)]
             beyond = data.n - np.searchsorted(np.sort(values), cuts, "right")
             for i in np.flatnonzero(common & (beyond * greatest > enough)):
-                if chances[i] @ (values > cuts[i]) > enough:
+                outer = weights * (values > cuts[i])
+                if (chances[i] @ outer) ** 2 > enough * (chances[i] @ outer**2):
                     yield Limit(j, end, end * cuts[i], side, doses[i])
 
 

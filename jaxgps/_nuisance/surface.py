@@ -47,6 +47,11 @@ class Surface:
             self.inverse_variance / self.mu_eta if self.family.relative else self.inverse_variance
         )
 
+    @property
+    def fitted_residual(self) -> np.ndarray:
+        """Each row's y − μ, from the fit to all rows."""
+        return self.mu_eta * working_residual(self.family, self.data.y, self.model.predictor)
+
     @functools.cached_property
     def residual(self) -> np.ndarray:
         """Each row's y − μ, from a fit without it or its cluster."""

@@ -92,6 +92,16 @@ def test_real_values_are_not_taken_for_codes(data, values):
         assert fit(data.assign(b=values(np.random.default_rng(seed))), method="naive").nobs == 500
 
 
+def test_a_negative_tail_is_no_code_unless_it_is_heaped():
+    x, t, noise = np.random.default_rng(0).normal(size=(3, 30_000))
+    score = np.round(3 + 1.3 * noise).clip(-2, 10)
+    formulas = "score ~ t", "t ~ x"
+    jaxgps.fit({"score": score, "t": t, "x": x}, *formulas, method="naive")
+    score[:900] = -1
+    with pytest.warns(jaxgps.JaxgpsWarning, match="'score' is -2 or -1 in .* code for missing"):
+        jaxgps.fit({"score": score, "t": t, "x": x}, *formulas, method="naive")
+
+
 def test_the_summary_has_the_doses_the_gaps_and_every_warning(data):
     data = data.assign(a=data.a.mask(data.index < 7), y=data.y.mask(data.index > 496), twin=data.b)
     with pytest.warns(jaxgps.JaxgpsWarning) as caught:

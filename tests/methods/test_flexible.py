@@ -288,7 +288,8 @@ def test_the_full_bootstrap_agrees_with_the_closed_form(outcome, options, when):
 
 
 def test_uneven_sampling_weights_do_not_hide_the_noise(data):
-    """Weights that have nothing to do with anything leave the variance of the errors at one."""
+    """Weights that have nothing to do with anything multiply the noise by Kish's factor."""
     c = np.random.default_rng(0).lognormal(0, 0.9, 500)
     study = fit(data.assign(c2=c), sample_weights="c2", check=False)._record.analyses[0].study
-    assert 0.75 < WorkingModels(study).surface.model.components.noise < 1.25
+    kish = np.mean(c**2) / np.mean(c) ** 2
+    assert 0.75 < WorkingModels(study).surface.model.components.noise.dispersion / kish < 1.25

@@ -10,7 +10,7 @@ import jaxgps
 from jaxgps._nuisance.penalized import features, screening, selection
 from jaxgps._nuisance.penalized.additive import additive_model, predict
 from jaxgps._nuisance.penalized.design import Design, Term
-from jaxgps._nuisance.penalized.reml import VarianceComponents
+from jaxgps._nuisance.penalized.reml import Noise, VarianceComponents
 from jaxgps._nuisance.penalized.rows import TrainingRows, with_outliers
 from jaxgps._outcomes.glm.families import GAUSSIAN
 
@@ -19,7 +19,7 @@ ONE = np.ones((1, 1))
 
 def rows_of(x, y):
     n = len(y)
-    return TrainingRows(x, np.zeros(n), y, np.ones(n), np.zeros(n), None)
+    return TrainingRows(x, np.zeros(n), y, np.ones(n))
 
 
 def in_threes(x):
@@ -47,7 +47,7 @@ def test_elimination_follows_the_marginal_likelihood(seed):
             break
         kept = best
     design = in_threes(x)
-    given = design.moments(y, np.ones(n)), VarianceComponents(variances, 1.0)
+    given = design.moments(y, np.ones(n)), VarianceComponents(variances, Noise.uniform(1.0, 4))
     assert screening._worth_keeping(design, *given).tolist() == kept.tolist()
 
 
@@ -57,7 +57,7 @@ def test_screening_keeps_an_effect_that_only_all_the_rows_show():
     data = rows_of(x, 0.025 * x[0] + rng.normal(size=n))  # z is 6, and 0.8 in the subsample
     pilot = additive_model([features.ONE], [features.lines([1])], data.take(rows), (3,))
     pilot.design.cache.clear()
-    fewer, _ = screening.screened(in_threes(x), GAUSSIAN, data, data.weights, pilot, rows, 1.0)
+    fewer, _ = screening.screened(in_threes(x), GAUSSIAN, data, data.weights, pilot, rows)
     kept = [term.feature.uses for term in fewer.penalized]
     assert (0, 1, 2) in kept and len(kept) <= 3
 

@@ -52,7 +52,7 @@ def test_the_tables_likelihood_is_that_of_a_regression_on_the_nodes():
     z, noise = RNG.normal(size=(2, 300))
     t = np.round(z + RNG.normal(size=300), 1)
     y, basis = np.sin(t) + z + noise, np.array([t**0, t, t**2])
-    data = TrainingRows(z[None], t, y, np.ones(300), np.zeros(300), None)
+    data = TrainingRows(z[None], t, y, np.ones(300))
     one, square = np.eye(1, 3), np.eye(3)[2:]
     terms = [
         Term(np.eye(2, 3), ONE, "fixed"),
@@ -61,19 +61,17 @@ def test_the_tables_likelihood_is_that_of_a_regression_on_the_nodes():
     ]
     model = fit_model(Design(terms, data.x, basis), GAUSSIAN, data, data.weights, (5,))
     rows = np.unique(t, return_index=True)[1]
-    found = likelihood.table_likelihood(
-        Surface(GAUSSIAN, data, model, np.ones(300), 1.0), t, rows
-    ).plain
+    found = likelihood.table_likelihood(Surface(GAUSSIAN, data, model, np.ones(300)), t, rows).plain
 
     others, hats = np.array([t**0, t, z]).T, 1.0 * (t[:, None] == t[rows])
     left = hats - others @ np.linalg.lstsq(others, hats)[0]
-    assert_allclose(found.information * model.components.noise, left.T @ left, atol=1e-5)
-    assert_allclose(found.score * model.components.noise, left.T @ y, atol=1e-5)
+    assert_allclose(found.information * model.curve_noise, left.T @ left, atol=1e-5)
+    assert_allclose(found.score * model.curve_noise, left.T @ y, atol=1e-5)
 
 
 def test_splitting_cells_keeps_the_prior():
     grid = np.linspace(0, 1, 200)
-    cells = candidates.Candidates(grid, grid).cells(np.full(200, 1 / 200))
+    cells = candidates.Candidates(grid, grid).cells(np.full(200, 5.0))
     assert_allclose(cells.mass.sum(), 1)
     parents = cells.take(cells.around(np.flatnonzero(cells.kind == Kind.BUMP)[30]))
     children = parents.halved()

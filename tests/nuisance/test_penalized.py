@@ -41,6 +41,30 @@ def test_a_ridge_on_the_demmler_reinsch_basis_is_a_smoothing_spline():
     )
 
 
+def rows_of(x, y, **design):
+    return TrainingRows(x, x[0], y, np.ones(len(y)), **design)
+
+
+def test_a_group_that_fits_exactly_is_kept():
+    """The noise then falls by many powers of ten from one update to the next."""
+    design = np.random.default_rng(0).normal(size=(3, 500))
+    moments = moments_of(design, 6 * design[1], np.ones(500))
+    for updates in range(3, 12):
+        assert reml(moments, np.array([-1, 0, 1]), updates).variances[0] == pytest.approx(36, 0.1)
+
+
+@pytest.mark.parametrize("clusters", [300, 5000], ids=["all units", "a sample of units"])
+def test_each_groups_noise_has_its_own_design_effect(clusters):
+    """Moulton's factor is 1 + (size − 1)·ρ for a cluster's covariate, and 1 for a person's."""
+    rng, size = np.random.default_rng(0), 10
+    cluster = np.repeat(np.arange(clusters), size)
+    x = np.vstack([rng.normal(size=(8, clusters))[:, cluster], rng.normal(size=(8, len(cluster)))])
+    y = x.sum(0) + 0.6 * rng.normal(size=clusters)[cluster] + 0.8 * rng.normal(size=len(cluster))
+    groups = [features.lines(range(8)), features.lines(range(8, 16))]
+    model = additive_model([features.ONE], groups, rows_of(x, y, cluster=cluster), [6])
+    assert_allclose(model.components.noise.by_group, [1 + (size - 1) * 0.36, 1], rtol=0.15)
+
+
 def test_variance_components_maximize_the_restricted_likelihood():
     rng = np.random.default_rng(0)
     design, group = rng.normal(size=(22, 200)), np.repeat([-1, 0, 1], [2, 10, 10])
@@ -56,7 +80,7 @@ def test_variance_components_maximize_the_restricted_likelihood():
 
     found = reml(moments_of(design, y, np.ones(200)), group, 20)
     expected = np.exp(optimize.minimize(loss, np.zeros(3)).x)
-    assert_allclose([*found.variances, found.noise], expected, rtol=0.01)
+    assert_allclose([*found.variances, found.noise.dispersion], expected, rtol=0.01)
 
 
 @pytest.mark.parametrize("size", [1, 3, 20])
@@ -67,7 +91,7 @@ def test_left_out_residuals_are_those_of_refitting(size):
         np.arange(120) % (120 // size),
         rng.uniform(1, 2, 120),
     )
-    data = TrainingRows(x, x[0], x.sum(0) + rng.normal(size=120), c, np.zeros(120), None)
+    data = TrainingRows(x, x[0], x.sum(0) + rng.normal(size=120), c)
     model = additive_model([features.ONE], [features.lines(range(4))], data, [5])
     found = model.left_out(data.y - model.predictor, cluster if size > 1 else None)
     design, w = np.vstack([np.ones(120), x]), data.weights * (cluster != 2)
@@ -79,8 +103,9 @@ def test_the_search_finds_a_step_and_a_triple_and_nothing_in_noise():
     rng = np.random.default_rng(0)
     x, noise = rng.normal(size=(6, 3000)), rng.normal(size=3000)
     search, model = mars.Mars(x, 0, np.ones(3000)), np.vstack([np.ones(3000), x])
-    assert search.run(model, noise, 5) == []
-    found = search.run(model, 2 * (x[4] > 0.83) + x[0] * x[1] * x[2] / 2 + noise, 5)
+    assert search.run(model, rows_of(x, noise), 5) == []
+    y = 2 * (x[4] > 0.83) + x[0] * x[1] * x[2] / 2 + noise
+    found = search.run(model, rows_of(x, y), 5)
     shapes = {tuple((f.variable, f.shape) for f in product): product for product in found}
     assert ((0, "line"), (1, "line"), (2, "line")) in shapes
     assert shapes[((4, "step"),)][0].cut == pytest.approx(0.83, abs=0.03)
@@ -88,7 +113,7 @@ def test_the_search_finds_a_step_and_a_triple_and_nothing_in_noise():
 
 def test_the_search_stops_when_its_best_product_is_no_new_one():
     x = np.random.default_rng(0).normal(size=(1, 300))
-    assert mars.Mars(x, 0, np.ones(300)).run(np.ones((1, 300)), x[0], 5) == []
+    assert mars.Mars(x, 0, np.ones(300)).run(np.ones((1, 300)), rows_of(x, x[0]), 5) == []
 
 
 @given(seed=st.integers(0, 10**6), count=st.integers(1, 12))

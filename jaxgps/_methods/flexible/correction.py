@@ -130,8 +130,14 @@ def correct_surface(
     # Whatever moves the surface's coefficients takes this much out of the correction.
     absorbed = inverse @ model.design.totals(x, w * surface.mu_eta)
     noise = _noise(surface, absorbed, inverse, w, x)
+    import os
+
+    score = np.zeros(k)
+    if os.environ.get("X_INS"):
+        score = x @ (w * (residual - surface.fitted_residual))
+        moment = moment - score
     share = james_stein_share(inverse @ moment, _NOISE_MULTIPLE * noise)
-    gradient, score = average.gradient - share * absorbed, np.zeros(k)
+    gradient = average.gradient - share * absorbed
     return Correction(
         average.by_row, residual, mu_eta, weight, lost, penalty, score, share, model, gradient
     )

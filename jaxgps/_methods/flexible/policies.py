@@ -181,16 +181,24 @@ def _now(exposure: Exposure, population: Population, means: np.ndarray) -> Shift
     return Shift(population.shares @ outcomes, population.per_person(outcomes), np.zeros(1))
 
 
-def _augmentation(surface: Surface, riesz: np.ndarray) -> tuple[float, np.ndarray]:
-    """Return the share of the augmentation to apply, and its gradient in the coefficients.
+class Augmentation(NamedTuple):
+    """The mean of the surface's residuals times the Riesz representer."""
 
-    The share is the positive-part James–Stein factor. It is near 0 where the surface is right, and
-    tends to 1 where the surface is wrong and the GPS right.
-    """
-    data, terms = surface.data, riesz * surface.residual
+    size: float
+    # The positive-part James–Stein factor. It is near 0 where the surface is right, and tends to 1
+    # where the surface is wrong and the GPS right.
+    share: float
+    gradient: np.ndarray  # of the size, in the surface's coefficients
+
+
+def _augmentation(surface: Surface, riesz: np.ndarray) -> Augmentation:
+    """Return the augmentation of the fitted residuals, whose noise the left-out ones measure."""
+    data = surface.data
     gradient = -surface.model.design.totals(riesz * surface.mu_eta, data.shares)
-    noise = data.variance_of_total(data.shares * (terms + surface.influence(gradient)))
-    return james_stein_share(np.array([data.shares @ terms]), _NOISE_MULTIPLE * noise), gradient
+    influence = riesz * surface.residual + surface.influence(gradient)
+    threshold = _NOISE_MULTIPLE * data.variance_of_total(data.shares * influence)
+    size = float(data.shares @ (riesz * surface.fitted_residual))
+    return Augmentation(size, james_stein_share(np.array([size]), threshold), gradient)
 
 
 def augmented(
@@ -217,7 +225,8 @@ def augmented(
             yield Shift(shares @ change, population.per_person(change), np.zeros(1), unsupported)
             continue
 
-        share, of_augmentation = _augmentation(surface, riesz)
+        size, share, of_augmentation = _augmentation(surface, riesz)
+        estimate = shares @ change + share * size
         change += population.spread(share * riesz * outcome.residual)
         gradient = after.gradient(shares) - before.gradient(shares) + share * of_augmentation
         missed = spread = 0.0
@@ -230,4 +239,4 @@ def augmented(
             )
         influence = population.per_person(change + population.spread(surface.influence(gradient)))
         allowance = math.hypot(smoothing_bias(surface.model, gradient[None]).item(), spread)
-        yield Shift(shares @ change + missed, influence, np.array([allowance]), unsupported)
+        yield Shift(estimate + missed, influence, np.array([allowance]), unsupported)

@@ -144,8 +144,8 @@ def reml(
             np.bincount(group[ridge.kept], each, len(sizes))
             for each in (ridge.edf, ridge.edf**2, ridge.scaled**2)
         )
-        current = noise_from(ridge.squares, edf.sum())
         ratio = squared / (edf + 1e-300) / current.by_group  # Fellner–Schall's factor
+        current = noise_from(ridge.squares, edf.sum())
         variances = variances * _scoring_factor(ratio, information / (edf + 1e-300))
         dropped = (ratio < 1) & (edf * ratio < _DROPPED_EDF) & (update > 0 or start is not None)
         least = _LEAST_EDF * current.by_group / sizes

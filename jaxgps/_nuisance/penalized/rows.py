@@ -103,6 +103,12 @@ class TrainingRows(NamedTuple):
         count = min(count, len(order))
         return order[(2 * np.arange(count) + 1) * len(order) // (2 * count)]
 
+    def in_proportion(self, count: int) -> np.ndarray:
+        """Return a systematic sample that draws each row in proportion to its weight."""
+        order = self.spread_out(self.n)
+        places = (np.arange(count) + 0.5) / count
+        return order[np.searchsorted(np.cumsum(self.shares[order]), places)]
+
     def replicate_loadings(self, rows: slice = slice(None)) -> np.ndarray:
         """Return replicates × rows, which takes the rows' scores to each replicate's deviation."""
         assert self.replicates is not None

@@ -18,7 +18,7 @@ from jaxgps._diagnostics.common_support import common_support
 from jaxgps._errors import InputError, within
 from jaxgps._inference.linking import Linking
 from jaxgps._methods.options import OPTIONS
-from jaxgps._nuisance.level_summaries import with_summaries
+from jaxgps._nuisance.level_doses import with_level_doses
 from jaxgps._outcomes.registry import outcome_of
 
 Value = TypeVar("Value")
@@ -94,7 +94,7 @@ class _Call(NamedTuple):
         choice = given.get("common_support", False)
         if choice is False or ("by" in given and group is None):
             return found
-        supported, population = common_support(for_overlap(with_summaries(found.study)), choice)
+        supported, population = common_support(for_overlap(with_level_doses(found.study)), choice)
         found = prepare(*arguments, extras, named, supported, doses, group, self.smooths)
         described = found.study.described | {"population": population}
         return found._replace(study=replace(found.study, described=described))
@@ -160,6 +160,6 @@ def studies_of(
     for group, imputed in groups.items():
         with within(by, group):
             each[group] = {
-                label: with_summaries(replace(one.study, **shared)) for label, one in imputed.items()
+                label: with_level_doses(replace(one.study, **shared)) for label, one in imputed.items()
             }
     return Studies(each, source, by, tuple(linkings))

@@ -9,7 +9,7 @@ from formulaic.parser.types import Operator, OrderedSet, Term
 from jaxgps._errors import InputError
 
 MOST_COLUMNS = 1000  # of a design, whose cross-products grow as their square; a judgement
-MOST_LEVELS = 50_000  # of a category that the flexible method summarizes: the most that was tested
+MOST_LEVELS = 50_000  # of a category in the flexible method: the most that was tested
 _MOST_TERMS = 5 * MOST_COLUMNS  # on the way, since a later "-" may remove some
 _MOST_PAIRS = 100_000  # of terms in one product, which take about a second
 

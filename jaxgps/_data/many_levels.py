@@ -1,7 +1,7 @@
 """Categories with too many levels for indicator columns, such as hospitals or postcodes.
 
-The flexible method sets them apart from the other confounders here. `_nuisance/level_summaries.py`
-then adds a few covariates that stand for them.
+The flexible method sets them apart from the other confounders here. `_nuisance/level_doses.py` and
+`_nuisance/within_levels.py` then adjust for them.
 """
 
 from dataclasses import dataclass, field, replace
@@ -22,26 +22,24 @@ _LEAST_ROWS_A_LEVEL = 1.25  # on average; with fewer, most rows have nobody to b
 
 @dataclass(frozen=True)
 class ManyLevels:
-    """The confounders that enter the models through summaries of their levels.
+    """The confounders that are adjusted for without indicator columns.
 
     Attributes:
         names: Each one's column, or its term if that reads several columns.
         codes: Categories × rows, of each row's level, numbered from 0.
         effects: The names of the covariates that hold the levels' effect on each exposure.
-        lines_only: The names of the other summaries, which get no curved terms or products.
         usual_doses: For each exposure, what the other rows of a level say of its effect on a row's
-            dose. A row's own dose has no part in this, as it has in the summaries.
+            dose. A row's own dose has no part in this, as it has in those covariates.
     """
 
     names: tuple[str, ...]
     codes: np.ndarray
     effects: tuple[str, ...] = ()
-    lines_only: tuple[str, ...] = ()
     usual_doses: Arrays = field(default_factory=dict)
 
     @property
-    def summaries(self) -> tuple[str, ...]:
-        return self.effects + self.lines_only
+    def label(self) -> str:
+        return " and ".join(self.names)
 
     def take(self, rows: np.ndarray) -> "ManyLevels":
         """Return the categories in these rows alone."""

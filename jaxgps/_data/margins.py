@@ -43,16 +43,16 @@ def with_covariates(
 def for_overlap(study: Study) -> Study:
     """Return the study as it should be read to judge which doses a row could have had.
 
-    The summaries of a level include the row's own dose, and in a small level nearly give it away.
-    What the level's other rows say of the dose takes their place.
+    A level's effect on the dose includes the row's own, and in a small level nearly gives it away.
+    What the level's other rows say of the dose takes its place.
     """
     if (categories := study.many_levels) is None:
         return study
     usual_doses = {
-        f"{' and '.join(categories.names)}[usual {exposure}, as a normal score]": values
+        f"{categories.label}[usual {exposure}, as a normal score]": values
         for exposure, values in categories.usual_doses.items()
     }
-    return replace(with_covariates(study, usual_doses, categories.summaries), many_levels=None)
+    return replace(with_covariates(study, usual_doses, categories.effects), many_levels=None)
 
 
 def _adjusted_for_the_rest(study: Study, kept: Collection[str]) -> Study:

@@ -67,7 +67,7 @@ class Study:
         default_factory=dict
     )  # the covariates that `rows.z` does not show
     variable_labels: dict[str, str] = field(default_factory=dict)  # for those columns that have one
-    many_levels: ManyLevels | None = None  # categories for which `rows.z` has only summaries
+    many_levels: ManyLevels | None = None  # categories that have no indicators in `rows.z`
 
     @property
     def n(self) -> int:
@@ -274,16 +274,10 @@ class Study:
                 position = frame.columns.get_loc(siblings[0])
                 frame.insert(position, label, 1 - frame[list(siblings)].sum(axis=1))
         if (categories := self.many_levels) is not None:
-            frame = frame.drop(columns=list(categories.summaries), errors="ignore")
+            frame = frame.drop(columns=list(categories.effects), errors="ignore")
             for name in self.exposures:
                 frame = frame.assign(**categories.mean_doses(name, self.values_of(name), self.c))
         return frame
-
-    @property
-    def lines_only(self) -> tuple[int, ...]:
-        """The positions of the covariates that get no curved terms or products."""
-        names = () if self.many_levels is None else self.many_levels.lines_only
-        return tuple(j for j, name in enumerate(self.covariates.names) if name in names)
 
     @property
     def labels(self) -> list[str]:

@@ -19,7 +19,7 @@ from jaxgps._runtime.progress import progress_bar
 
 
 def require_whole_levels(study: Study) -> None:
-    """Refuse resamples that would split the levels of a category, whose summaries stay fixed."""
+    """Refuse resamples that would split the levels of a category, and so its comparisons."""
     if (categories := study.many_levels) and categories.split_by(study.sampling.cluster).any():
         raise InputError(
             "variance='full_bootstrap' would resample rows within the many levels of "

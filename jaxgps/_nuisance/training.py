@@ -27,7 +27,6 @@ def training_rows(study: Study, rows: slice | np.ndarray = slice(None)) -> Train
         person_time=person_time,
         replicates=None if sampling.replicates is None else sampling.replicates[rows].T,
         scales=sampling.scales,
-        lines_only=study.lines_only,
     )
 
 

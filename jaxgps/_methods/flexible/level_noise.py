@@ -1,7 +1,7 @@
 """The variance of an estimate that compares rows within the levels of a large category.
 
 To first order an estimate is a mean of α·r, where r is a row's residual and α its representer. The
-surface knows a level only through its summaries, so r still holds most of the level's effect on the
+surface knows a level only through its means, so r still holds most of the level's effect on the
 outcome. That effect nearly cancels from the estimate, since α adds up to nearly zero in each level.
 A sandwich over rows does not see it cancel, and is too wide.
 

@@ -146,7 +146,8 @@ class Flexible(Method):
             family = cast(Family, study.model)
             of_all = population, data.x if population.whole else standardized_covariates(study)
             rest = *self.learners, table, study.outcome_shift, *of_all
-            of_rows = study.points, study.sampling.cluster, LevelNoise.of(study)
+            codes = None if study.many_levels is None else study.many_levels.codes
+            of_rows = study.points, study.sampling.cluster, LevelNoise.of(study), codes
             yield Inputs(family, data, basis, x, smooth, *rest, *of_rows)
 
     def shifts(self, analysis: Analysis, target: Target, policies: list[Policy]) -> list[Shift]:
@@ -192,7 +193,7 @@ class Flexible(Method):
             facts["Compared within"] = levels
             prose += (
                 f" Exposures were compared within {levels}, by adjusting for each level's means of "
-                "the terms in the exposure (Mundlak 1978)."
+                "the outcome model's terms (Mundlak 1978)."
             )
         remarks = analysis.study.outcome.remarks
         if not analysis.study.basis.smooth:

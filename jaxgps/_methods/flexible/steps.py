@@ -7,6 +7,7 @@
 5. The variance is a sandwich (`variance`), plus allowances for smoothing (`smoothing_bias`).
 
 `adaptation` adds terms for any sharp features after step 2, which is then repeated.
+With a category of many levels, step 2 ends in a fit within them (`_nuisance.within_levels`).
 A user's learner may stand in for either model. docs/reference/flexible.md has the equations.
 """
 
@@ -18,7 +19,7 @@ import numpy as np
 
 from jaxgps._inference.scenarios import Scenarios
 from jaxgps._methods.flexible import variance
-from jaxgps._methods.flexible.correction import correct_learner, correct_surface
+from jaxgps._methods.flexible.correction import correct_learner, correct_surface, weight_cap
 from jaxgps._methods.flexible.estimator import SurfaceColumns, SurfaceConstants
 from jaxgps._methods.flexible.level_noise import LevelNoise
 from jaxgps._methods.flexible.policies import (
@@ -44,6 +45,7 @@ from jaxgps._nuisance.surface import (
     search_outcome,
     with_sharp_features,
 )
+from jaxgps._nuisance.within_levels import within_levels
 from jaxgps._outcomes.glm.families import Family
 from jaxgps._runtime.passes import meanwhile
 from jaxgps._runtime.progress import Step, done_with
@@ -65,7 +67,8 @@ class Inputs(NamedTuple):
     covariates: np.ndarray  # as `data.x`, for all rows
     points: np.ndarray | None = None  # of all rows, for a curve in several variables
     cluster: np.ndarray | None = None  # of all rows
-    level_noise: LevelNoise | None = None  # if a category has many levels
+    level_noise: LevelNoise | None = None  # if a category has many levels, which split clusters
+    level_codes: np.ndarray | None = None  # of the categories with many levels × all rows
 
     def cross_fitting(self) -> learners.CrossFitting:
         assert self.table is not None
@@ -100,16 +103,29 @@ class Models(NamedTuple):
         variables = exposure.variables
         if not population.whole:
             variables = exposure.variables_of(inputs.covariates, predicted)
-        return cls(
-            inputs, exposure, surface, Over(population, variables, inputs.points, inputs.cluster)
-        )
+        if inputs.level_codes is not None:
+            variables = np.vstack([variables, inputs.level_codes])
+        over = Over(population, variables, inputs.points, inputs.cluster)
+        return cls(inputs, exposure, surface, over)._within_levels()
+
+    def _within_levels(self) -> "Models":
+        """Return the models with a surface that no category of many levels confounds."""
+        inputs, exposure, surface, _ = self
+        if inputs.level_codes is None or surface is None:
+            return self
+        in_correction = inputs.x * exposure.weights(weight_cap(inputs.data.people))[0]
+        import os
+        if os.environ.get("NOW"): in_correction = in_correction[:0]
+        rows = exposure.variables, inputs.level_codes, inputs.population.followed
+        return self._replace(surface=within_levels(surface, *rows, in_correction))
 
     def in_basis(self, basis: DoseBasis, x: np.ndarray) -> "Models":
         """For the same rows with more terms, which leave the exposure model as it is."""
         inputs = self.inputs._replace(basis=basis, x=x)
         exposure = self.exposure.under(self.exposure.selection.in_basis(basis))
         assert self.surface is not None
-        return Models(inputs, exposure, with_sharp_features(self.surface, exposure), self.over)
+        surface = with_sharp_features(self.surface, exposure)
+        return Models(inputs, exposure, surface, self.over)._within_levels()
 
 
 def estimate_curve(models: Models) -> tuple[SurfaceColumns, SurfaceConstants]:

@@ -180,7 +180,7 @@ def _by_relevance(data: TrainingRows) -> list[int]:
         evidence = (slopes**2 / np.diagonal(inverse))[1 : len(x) + 1]
         evidence += (squares @ left) ** 2 / ((squares**2).sum(1) + 1e-3 * data.n)
         merit += np.log1p(evidence / (left.var() + 1e-300) / _NOTABLE)
-    return [j for j in np.argsort(-merit, kind="stable").tolist() if j not in data.lines_only]
+    return np.argsort(-merit, kind="stable").tolist()
 
 
 class Dictionary:

@@ -45,7 +45,6 @@ class TrainingRows(NamedTuple):
     person_time: np.ndarray | None = None  # in the user's unit, if the outcome is a rate
     replicates: np.ndarray | None = None  # replicates × rows, of what multiplies each weight
     scales: tuple[float, ...] = ()  # of the replicates, as in `Sampling`
-    lines_only: tuple[int, ...] = ()  # the covariates that get no curved terms or products
 
     @property
     def n(self) -> int:

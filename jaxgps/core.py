@@ -142,7 +142,8 @@ def estimate(
         x: The curve's basis, without an intercept. By default `t`.
         weights: Counts of repeated rows. A row with none may hold anything.
         cluster: Each row's, as a whole number.
-        offset: The logarithm of the time at risk, for family="poisson".
+        offset: The logarithm of the time at risk, for family="poisson". As in `fit`, the methods
+            that average predictions standardize the rate to this person-time.
         method: As in `fit`, like `variance`, `family`, `link` and the methods' own options, such as
             `density`, `strata` and `trim`. All are static, but `outcome_covariates`, `modifiers`
             and `score`, which are arrays here.

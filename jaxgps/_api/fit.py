@@ -206,7 +206,9 @@ def fit(
         score: A column with the dose that a model of your own predicts from the covariates, to
             stratify on. It is not the GPS density.
         offset: A column, or a term such as "log(years)", added to a Poisson linear predictor.
-            The curve is then mean events over mean person-time, both had everyone had the dose.
+            The curve is then a rate, standardized to the person-time that was observed. "weighted"
+            and "balanced" give mean events over mean person-time, both had everyone had the dose,
+            which differs where the dose goes with person-time given the covariates.
         cluster: A column, or a list of columns whose combinations are the clusters.
         sample_weights: A column of sampling weights. Rows of zero weight are left out.
         frequency_weights: A column that counts how many people each row is. The results are those

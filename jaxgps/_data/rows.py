@@ -2,7 +2,6 @@
 
 from typing import Any, Generic, NamedTuple, cast
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxgps._numerics.arrays import A
@@ -25,13 +24,29 @@ class Rows(NamedTuple, Generic[A]):
     followed: A | None = None
     f: A | None = None
     factor: A | None = None  # by which those two models weight its outcome
+    # For a rate that is standardized to person-time: the row's time at risk, on any scale. It is
+    # None if all rows count alike, and a placeholder in a row that has no outcome.
+    person_time: A | None = None
+    dropout_weight: A | None = None  # by which a row's person-time stands for that of dropouts
 
     def for_outcome(self, weights: Array) -> Array:
         return weights if self.factor is None else weights * cast(Array, self.factor)
 
-    def of_person_time(self) -> "Rows[A]":
-        """With the time at risk, whose logarithm is the offset, for the response."""
-        return self._replace(y=jnp.exp(cast(Array, self.offset)), offset=None)
+    def for_population(self, weights: Array) -> Array:
+        """Multiply by how much of the curve's population each row is: its person-time, if any."""
+        for part in (self.person_time, self.dropout_weight):
+            weights = weights if part is None else weights * cast(Array, part)
+        return weights
+
+    def population_weights(self, c: Array) -> Array:
+        """Share the total of the case weights `c` among the rows as their person-time is shared.
+
+        The total is kept because solvers take it for the size of the sample.
+        """
+        if self.person_time is None:
+            return c
+        weights = self.for_population(c)
+        return weights * (c.sum() / weights.sum())
 
     def for_amount(self, weights: Array) -> Array:
         return weights if self.dosed is None else weights * cast(Array, self.dosed)

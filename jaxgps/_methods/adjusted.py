@@ -11,6 +11,7 @@ from jaxgps._inference.linearize import Blocks
 from jaxgps._methods.analysis import Analysis
 from jaxgps._methods.g_computation import GComputation
 from jaxgps._methods.method import Correctable, Description
+from jaxgps._nuisance import reweighting
 from jaxgps._nuisance.densities import NORMAL, ExposureModel, fit_conditional, log_gps
 from jaxgps._numerics.arrays import Params, Weights
 from jaxgps._runtime.blocks import Tree
@@ -37,12 +38,13 @@ class AdjustedEstimator(GComputation):
         return [dose.x, gps, gps**2, gps * dose.t]
 
     def solve(self, sample: Sample, c: Weights) -> Solution:
-        gamma, ok = fit_conditional(self.density, sample.rows, c, self.batched)
+        population = sample.rows.population_weights(c)
+        gamma, ok = fit_conditional(self.density, sample.rows, population, self.batched)
         return self.solve_outcome(sample, c, c, Solution(gamma, exposure_status(ok)))
 
     def first_stage(self, fixed: Fixed, gamma: Params, row: Rows) -> Blocks:
         exposure = self.density.conditional_equations(gamma, row, fixed.n, fixed.columns)
-        return exposure | super().first_stage(fixed, gamma, row)
+        return reweighting.over_population(row, exposure) | super().first_stage(fixed, gamma, row)
 
     @property
     def parametric(self) -> bool:
@@ -68,7 +70,7 @@ class Adjusted(Correctable):
     density: ExposureModel = NORMAL
 
     def kernel(self, size: int) -> Estimator:
-        return AdjustedEstimator(density=self.density)
+        return AdjustedEstimator(density=self.density, standardizes_rates=True)
 
     def describe(self, analysis: Analysis) -> Description:
         prose = (

@@ -104,6 +104,16 @@ class Analysis:
         return weights * study.rows.followed / study.chance_of_outcome
 
     @cached_property
+    def population_weights(self) -> np.ndarray:
+        """Each row's weight in the population of the curve, which for a rate may be person-time."""
+        study, person_time = self.study, self.problem.sample.rows.person_time
+        if person_time is None:
+            return study.c
+        followed = 1 if study.rows.followed is None else study.rows.followed
+        weights = study.c * person_time * followed / study.chance_of_outcome
+        return weights / weights.mean()
+
+    @cached_property
     def asked(self) -> set[Target]:
         """The targets that have been read, which `Fit.save` then keeps."""
         return set()

@@ -3,6 +3,8 @@
 If the outcome model is right, weights do it no harm. If the weights are right, its residuals are
 orthogonal to the curve's basis in a population without confounding, so its average is right too
 (Robins, Sued, Lei-Gomez and Rotnitzky 2007, Statistical Science 22:544).
+
+For a rate that population is the person-time, so both densities in the weights are fitted to it.
 """
 
 from dataclasses import dataclass, replace
@@ -19,7 +21,7 @@ from jaxgps._data.study import Study
 from jaxgps._errors import listing
 from jaxgps._methods.analysis import Analysis
 from jaxgps._methods.failures import separation
-from jaxgps._methods.g_computation import TIME_BLOCKS, GComputation, grid_given
+from jaxgps._methods.g_computation import GComputation, grid_given
 from jaxgps._methods.method import Description, Failure
 from jaxgps._methods.weighted import Weighted, WeightedEstimator, joint_doses
 from jaxgps._nuisance.sequential import JointDoses
@@ -61,8 +63,7 @@ class DoublyRobustEstimator(GComputation, WeightedEstimator):
         covariates = sample.inactive_columns if rows.own.v is None else ~rows.own.v.any(0)
         products = 0 if rows.own.u is None else (k - 1) * (rows.own.u.shape[1] - 1)
         columns = xp.pad(covariates[1:], (k, products))
-        blocks = "outcome", *(() if sample.shared.crude_rate is None else TIME_BLOCKS)
-        return super().inactive(sample, xp) | dict.fromkeys(blocks, self.model.marks(columns))
+        return super().inactive(sample, xp) | {"outcome": self.model.marks(columns)}
 
     def computed_with(self, variance: str) -> tuple[str, ...]:
         return (variance,)
@@ -112,7 +113,9 @@ class DoublyRobust(Weighted):
     modifiers: bool = False
 
     def kernel(self, size: int) -> Estimator:
-        return DoublyRobustEstimator(density=self.density, trim=self.trim, known=self.weights)
+        return DoublyRobustEstimator(
+            density=self.density, trim=self.trim, known=self.weights, standardizes_rates=True
+        )
 
     def pose(self, study: Study, estimator: Estimator) -> Problem:
         if self.modifiers:  # each is a covariate of the outcome model too

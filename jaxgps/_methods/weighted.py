@@ -20,7 +20,7 @@ from jaxgps._diagnostics.weights import HEAVY_TAIL, one_row_dominates, uneven_we
 from jaxgps._inference.linearize import Blocks, at_most, only_in_the_bread
 from jaxgps._methods.analysis import Analysis
 from jaxgps._methods.method import Correctable, Description, Failure
-from jaxgps._nuisance import sequential
+from jaxgps._nuisance import reweighting, sequential
 from jaxgps._nuisance.densities import (
     NORMAL,
     ExposureModel,
@@ -110,12 +110,15 @@ class WeightedEstimator(Estimator):
         """γ, and the case weights times the GPS weights."""
         gamma: Params = {}
         status = jnp.zeros((), jnp.int32)
+        population = rows.population_weights(c)
         if rows.own.joint is not None:
-            gamma, fitted = sequential.solve(rows.z, rows.own.joint, c, self.batched)
+            gamma, fitted = sequential.solve(rows.z, rows.own.joint, population, self.batched)
             status = exposure_status(fitted)
         elif not self.known:
-            marginal, marginal_ok = fit_marginal(self.density, rows, c, self.batched)
-            conditional, conditional_ok = fit_conditional(self.density, rows, c, self.batched)
+            marginal, marginal_ok = fit_marginal(self.density, rows, population, self.batched)
+            conditional, conditional_ok = fit_conditional(
+                self.density, rows, population, self.batched
+            )
             gamma, status = marginal | conditional, exposure_status(marginal_ok, conditional_ok)
         if self.trim is not None:
             level = jnp.array([self.trim], c.dtype)
@@ -143,6 +146,7 @@ class WeightedEstimator(Estimator):
         elif not self.known:
             values |= self.density.marginal_equations(gamma, row, fixed.n)
             values |= self.density.conditional_equations(gamma, row, fixed.n, fixed.columns)
+        values = reweighting.over_population(row, values)
         if self.trim is not None:
             below = under_cap(gamma)
             if fixed.fitted is not None and wants_derivatives():

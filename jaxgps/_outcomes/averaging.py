@@ -33,7 +33,8 @@ def averaged_over_rows(
     own_root = analysis.variance in FROM_LIKELIHOOD and not by_unit
     curve = study.outcome.curve(analysis, target, None if own_root else lambda each, _: each.T)
     assert isinstance(curve, AveragedCurve | CoefficientCurve)
-    shares, means, gradients = study.c / study.c.sum(), [], []
+    population = analysis.population_weights
+    shares, means, gradients = population / population.sum(), [], []
     for points in doses:
         values, gradient = np.empty(study.n), np.zeros(1)
         for rows in blocks(study.n):
@@ -42,7 +43,7 @@ def averaged_over_rows(
         means.append(values)
         gradients.append(gradient)
     mean, root = np.array(means) @ shares, curve.root_of(np.array(gradients))
-    influence = np.array(means) - mean[:, None]
+    influence = (np.array(means) - mean[:, None]) * (population / study.c)
     return (mean, influence, root) if own_root else (mean, influence + root, root[:, :0])
 
 

@@ -13,7 +13,7 @@ from jaxgps._results.display import Reportable
 from jaxgps._runtime.blocks import Tree
 from jaxgps._runtime.settings import own_settings
 
-PICKLE_FORMAT = 3
+PICKLE_FORMAT = 4
 
 
 class Coefficients(Reportable):

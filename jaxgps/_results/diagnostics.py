@@ -149,7 +149,7 @@ def _of_one(analysis: Analysis, errors: np.ndarray, balance: Balance) -> Diagnos
         largest = each.iloc[study.data_rows].nlargest(_ROWS_LISTED)
     strata = _strata(analysis, c) if adjustment.strata is not None else None
     return Diagnostics(
-        *_residual_shape(analysis, c),
+        *_residual_shape(analysis, analysis.population_weights),
         balance[0],
         influential,
         size,
@@ -174,7 +174,7 @@ def balance_of(part: Group) -> Balance:
     """Means over any imputations."""
 
     def of_one(analysis: Analysis) -> list[pd.DataFrame | None]:
-        given = analysis, analysis.study.covariate_frame(), analysis.study.c
+        given = analysis, analysis.study.covariate_frame(), analysis.population_weights
         return [each(*given) for each in (correlations, means_by_dose, by_part)]
 
     def mean(tables: Iterable[pd.DataFrame | None]) -> Tree:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
@@ -14,7 +15,7 @@ from jaxgps._data.rows import Rows, named_row
 from jaxgps._errors import listing, warn
 from jaxgps._inference.current_sample import CURRENT
 from jaxgps._inference.linearize import as_arrays, mean_jacobian
-from jaxgps._io import pickle_2
+from jaxgps._io import pickle_2, pickle_3
 from jaxgps._io.state import State, from_state, to_state
 from jaxgps._methods.analysis import Analysis
 from jaxgps._methods.doubly_robust import OutcomeColumns
@@ -69,6 +70,7 @@ class Equations:
             multipliers of "balanced", or the outcome model of "adjusted" and "doubly_robust".
         H: The equations for β, under the key "beta". They are `weight` times `score`, but for those
             last two methods, which regress the row's predictions on the basis over a grid of doses.
+            For their rates, that regression and the exposure model weight a row by its person-time.
         weight: The row's stabilized or balancing weight; one if the method has none.
         score: The unweighted regression's equations for β, as an array.
         gamma: The fitted first-stage parameters, by name.
@@ -99,6 +101,7 @@ class _PaperStack:
         dose_total: float | None = None,
     ) -> None:
         """`choices` is the state of the method and of the outcome's model."""
+        choices, grid = pickle_3.lent_stack(choices, grid)
         self._arguments: Tree = choices, n, window, grid, dose_total
         method, model = from_state(choices, WITH_ROWS)
         self._estimator: Estimator = method.estimator(model, 0)
@@ -128,9 +131,15 @@ class _PaperStack:
             )
         return fixed._replace(n=sample.n)
 
+    def _row(self, row: Any) -> Rows:
+        typed = _typed(row)
+        if typed.offset is None or not self._estimator.standardizes_rates:
+            return typed
+        return typed._replace(person_time=jnp.exp(typed.offset))
+
     @usual_settings()
     def F(self, theta: Params, row: Any) -> Tree:
-        return as_arrays(self._estimator.first_stage(self._fixed(), theta, _typed(row)))
+        return as_arrays(self._estimator.first_stage(self._fixed(), theta, self._row(row)))
 
     @usual_settings()
     def weight(self, theta: Params, row: Any) -> Tree:
@@ -142,7 +151,7 @@ class _PaperStack:
 
     @usual_settings()
     def H(self, theta: Params, row: Any) -> Tree:
-        return {"beta": self._estimator.last_stage(self._fixed(), theta, _typed(row))}
+        return {"beta": self._estimator.last_stage(self._fixed(), theta, self._row(row))}
 
 
 class PaperStackOfFormat2(_PaperStack):

@@ -13,7 +13,7 @@ import pandas as pd
 from jaxgps._diagnostics import dropout
 from jaxgps._errors import InputError, one_of, warning_once
 from jaxgps._inference.wald import Test
-from jaxgps._io import pickle_1, pickle_2
+from jaxgps._io import pickle_1, pickle_2, pickle_3
 from jaxgps._io.state import State, from_state, to_state
 from jaxgps._methods.analysis import Analysis
 from jaxgps._outcomes.outcome import Outcome
@@ -73,13 +73,10 @@ class Fit(Coefficients):
         return {"result": to_state(self._record, WITH_ROWS)}
 
     def _restore(self, state: State) -> Result:
-        if state["format"] < 3:
-            state = {
-                "result": pickle_2.upgraded(
-                    pickle_1.upgraded(state) if state["format"] == 1 else state
-                )
-            }
-        return from_state(state["result"], WITH_ROWS)
+        version = state["format"]
+        state = pickle_1.upgraded(state) if version == 1 else state
+        result = pickle_2.upgraded(state) if version <= 2 else state["result"]
+        return from_state(pickle_3.upgraded(result) if version <= 3 else result, WITH_ROWS)
 
     def _estimates(self) -> pd.Series:
         return pd.Series(self._record.params.copy(), self._record.terms)
@@ -273,9 +270,9 @@ class Fit(Coefficients):
 
         Intervals are pointwise, and built on the scale of the link, so risks and rates stay in
         bounds. The band in `plot` is simultaneous, and so wider. With an offset, the result is a
-        rate: mean events over mean person-time, both had everyone received the dose.
-        Subgroups add an outer level to the index, and categories or times an
-        inner one.
+        rate, standardized to the observed person-time by the methods that average predictions; see
+        `offset` in `jaxgps.fit`. Subgroups add an outer level to the index, and categories or times
+        an inner one.
 
         Args:
             doses: Values of the exposure. For a curve in several variables, a dict is a grid, whose

@@ -14,7 +14,7 @@ from jaxgps._inference.linking import Linking
 from jaxgps._inference.sampling import Sampling
 from jaxgps._inference.scenarios import Places, Scenarios
 from jaxgps._inference.wald import Test
-from jaxgps._io import row_labels
+from jaxgps._io import pickle_3, row_labels
 from jaxgps._io.state import Kind, State, fields_of
 from jaxgps._methods.analysis import Analysis
 from jaxgps._methods.balanced import BalanceColumns
@@ -105,6 +105,7 @@ ROWLESS = [
 WITH_ROWS = [
     *ROWLESS,
     Kind(Study, _write_study, _read_study),
+    *map(Kind, pickle_3.EARLIER_METHODS.values()),  # before Method, which stores only a name
     Kind(
         Method,
         lambda method: {"name": method.name, "options": fields_of(method.stored())},

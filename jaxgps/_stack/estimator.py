@@ -81,6 +81,9 @@ class Estimator:
     batched: bool = False  # many case-weight vectors share the rows
     histogram: bool = False  # find quantiles without sorting
     jackknife: bool = False  # correct the linearized variance for leverage
+    # Whether a rate is standardized to the observed person-time. Rows then have `person_time`,
+    # which weights the exposure's models and the average of the predictions.
+    standardizes_rates: bool = False
 
     # Fields that are passed as values, so that one program serves them all.
     numbers: ClassVar[tuple[str, ...]] = ()

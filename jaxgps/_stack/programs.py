@@ -54,6 +54,9 @@ def pose(
     """Whitened rows with raw doses, as the estimator takes them."""
     t = standardize(estimator.density, rows.t, exposure_units(estimator.density, rows.t, c))
     rows = rows._replace(t=t, dosed=any_dose(estimator.density, rows.t))
+    if estimator.standardizes_rates and rows.offset is not None:
+        time_at_risk = jnp.exp(rows.offset)
+        rows = rows._replace(person_time=time_at_risk / jnp.average(time_at_risk, weights=c))
     return estimator.arrange(Sample(rows, sampling, columns=columns), c, given)
 
 

@@ -3,8 +3,9 @@
 Garès, Chauvet and Hajage (2022, Biometrical Journal 64:33), after Imai and van Dyk (2004, JASA
 99:854).
 
-With an offset, person-time is regressed on the dose in each stratum too. The curve weights the
-strata's rates by it, and so is mean events over mean person-time.
+With an offset the curve is a rate, standardized to the person-time that was observed. The score is
+then fitted to that person-time, and each stratum's rate counts by its share of it. The coefficients
+are still pooled by the strata's sizes.
 """
 
 from collections.abc import Callable
@@ -18,7 +19,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxgps._data.rows import Doses, Rows
-from jaxgps._inference.linearize import RowFunction
+from jaxgps._inference.linearize import Blocks, RowFunction
 from jaxgps._methods.stratified import cuts
 from jaxgps._methods.stratified.linearized_variance import (
     BAND,
@@ -116,8 +117,9 @@ class StratifiedEstimator(Estimator):
     def solve(self, sample: Sample, c: Weights) -> Solution:
         theta: Params = {}
         rows, status = sample.rows, jnp.zeros((), jnp.int32)
+        population = rows.population_weights(c)
         if not self.known:
-            theta, ok = fit_conditional(self.density, rows, c, self.batched)
+            theta, ok = fit_conditional(self.density, rows, population, self.batched)
             status = exposure_status(ok)
         scores = self.score(theta, rows)
         wanted = cuts.rows_wanted(sample.shared.own_terms(rows.x.shape[1]))
@@ -133,15 +135,8 @@ class StratifiedEstimator(Estimator):
             sizes, no_outcome = group_sums(c, stratum, self.slots), sizes == 0
             lost = unless(~no_outcome | (sizes == 0), Status.CURVE_NOT_IDENTIFIED)
             fitted = first_failure(lost, fitted)
-        if rows.offset is not None:
-            theta["time"], _, timed = self.model.regress_in_strata(
-                rows.of_person_time(),
-                rows.for_outcome(c),
-                stratum,
-                self.slots,
-                sample.shared.sharing,
-            )
-            fitted = first_failure(fitted, timed)
+        if rows.person_time is not None:
+            theta["time_shares"] = group_sums(population, stratum, self.slots) / c.sum()
         shares = sizes / sizes.sum()
         theta |= {"cuts": bounds, "betas": betas, "shares": shares, "beta": shares @ betas}
         return Solution(theta | {"failures": fitted}, first_failure(status, fitted.max()))
@@ -150,7 +145,25 @@ class StratifiedEstimator(Estimator):
         if self.known:
             return lambda at, row: {}
         n = c.sum()
-        return lambda at, row: self.density.conditional_equations(at, row, n, sample.columns)
+        return lambda at, row: reweighting.over_population(
+            row, self.density.conditional_equations(at, row, n, sample.columns)
+        )
+
+    def _score_stack(
+        self, sample: Sample, c: Weights, theta: Params
+    ) -> tuple[RowFunction, Params, Params]:
+        """Return the equations behind the score, their parameters, and marks on inactive ones."""
+        psi = self._score_equations(sample, c)
+        gamma = {} if self.known else {name: theta[name] for name in self.density.blocks[2:]}
+        if self.known or sample.rows.dropout_weight is None:
+            return psi, gamma, self.inactive(sample)
+
+        # The person-time to which the score is fitted rests on the model of dropout.
+        def after_dropout(at: Params, row: Rows) -> Blocks:
+            return reweighting.equations(at, row) | psi(at, reweighting.weighted(at, row))
+
+        gamma |= {name: theta[name] for name in reweighting.BLOCKS if name in theta}
+        return after_dropout, gamma, self.all_inactive(sample)
 
     def equations(self, sample: Sample, c: Weights, theta: Params) -> RowFunction:
         """The stack at the fitted cuts, for strata that share nothing.
@@ -161,7 +174,10 @@ class StratifiedEstimator(Estimator):
         def psi(at: Params, row: Rows) -> Params:
             stratum = cuts.assign(self.score(at, row), theta["cuts"])
             member = jax.nn.one_hot(stratum, len(theta["shares"]))
-            return self._score_equations(sample, c)(at, row) | {
+            blocks = self._score_equations(sample, c)(at, row)
+            if "time_shares" in at:
+                blocks["time_shares"] = row.for_population(member - at["time_shares"])
+            return blocks | {
                 "betas": jnp.outer(member, self.model.equations(at["betas"][stratum], row)),
                 "shares": member - at["shares"],
                 "beta": at["betas"][stratum] - at["beta"],
@@ -180,33 +196,30 @@ class StratifiedEstimator(Estimator):
         self, sample: Sample, c: Weights, theta: Params, doses: Doses
     ) -> Float[Array, " doses"]:
         means = self.model.means(theta["betas"], doses.x, doses.level)
-        if "time" not in theta:
-            return theta["shares"] @ means
-        time = self.model.means(theta["time"], doses.x)
-        return theta["shares"] @ (time * means) / (theta["shares"] @ time)
+        return theta.get("time_shares", theta["shares"]) @ means
 
     def gradients(
         self, theta: Arrays, x: np.ndarray | None, level: Level = None
     ) -> tuple[np.ndarray, np.ndarray] | None:
         """Doses × strata × (the stratum's value, then its slopes in the stratum's coefficients).
 
-        A rate's slopes in the coefficients of person-time follow.
+        For a rate, that value is the pooled rate in every stratum. A last column has the stratum's
+        excess over it, which a row brings to the pool in proportion to its person-time.
         """
         model, of_beta = (GAUSSIAN, True) if x is None else (self.model, False)
         x = np.eye(len(theta["beta"])) if x is None else x
         used = theta["shares"] > 0
         values = model.means(theta["betas"], x, level, np).T * used
         slopes = model.slopes(theta["betas"], x, level).swapaxes(0, 1) * used[:, None]
-        if "time" in theta and of_beta:
-            slopes = np.concatenate([slopes, 0 * slopes], -1)
-        elif "time" in theta:
-            time = model.means(theta["time"], x, None, np).T * used
-            time /= (time @ theta["shares"])[:, None]
-            rate = ((time * values) @ theta["shares"])[:, None]
-            excess = time * (values - rate)
-            slopes = np.concatenate([time[..., None] * slopes, excess[..., None] * x[:, None]], -1)
-            values = rate * used + excess
-        return values @ theta["shares"], np.concatenate([values[..., None], slopes], -1)
+        columns = [values[..., None], slopes]
+        if "time_shares" in theta and of_beta:
+            columns.append(np.zeros_like(columns[0]))
+        elif "time_shares" in theta:
+            rate = (values @ theta["time_shares"])[:, None] * used
+            mean_time = theta["time_shares"] / np.where(used, theta["shares"], 1)
+            columns = [rate[..., None], slopes * mean_time[:, None], (values - rate)[..., None]]
+            values = rate
+        return values @ theta["shares"], np.concatenate(columns, -1)
 
     def _every_step(
         self,
@@ -219,10 +232,8 @@ class StratifiedEstimator(Estimator):
         width: int,
     ) -> Variance:
         """For a pool of the strata's `values`, given a row's `effect` on it from any stratum."""
-        gamma = {} if self.known else {name: theta[name] for name in self.density.blocks[2:]}
-        score = linearize_score(
-            self._score_equations(sample, c), gamma, sample.rows, c, self.inactive(sample)
-        )
+        psi, gamma, inactive = self._score_stack(sample, c, theta)
+        score = linearize_score(psi, gamma, sample.rows, c, inactive)
         pool = Pool(
             lambda stratum, row: take(values, stratum) + effect(stratum, row),
             theta["shares"] @ values,
@@ -240,30 +251,14 @@ class StratifiedEstimator(Estimator):
     def variance_of(
         self, sample: Sample, c: Weights, theta: Params, variance: str, targets: Tree
     ) -> Variance:
-        if "time" not in theta or targets is None:
-            return self._of_one_pool(sample, c, theta, variance, targets)
-        of_rate, of_time = jnp.split(targets, [1 + len(theta["beta"])], -1)
-        rate = self._of_one_pool(sample, c, theta, variance, of_rate)
-        time = self._of_one_pool(
-            sample._replace(rows=sample.rows.of_person_time()),
-            c,
-            theta | {"betas": theta["time"]},
-            variance if variance == "linearized" else "pooled_linearized",  # it has no likelihood
-            jnp.pad(of_time, ((0, 0), (0, 0), (1, 0))),
-        )
-        influence, covariance = rate.influence + time.influence, rate.covariance + time.covariance
-        if variance == "linearized":
-            covariance = sample.sampling.covariance(influence, c)
-        return rate._replace(covariance=covariance, influence=influence)
-
-    def _of_one_pool(
-        self, sample: Sample, c: Weights, theta: Params, variance: str, targets: Tree
-    ) -> Variance:
         rows, betas = self._placed(sample, theta), theta["betas"]
         within = linearize_within(
             self.model, rows, c, betas, variance == "pooled_linearized", sample.shared.sharing
         )
-        values, slopes = betas, np.eye(betas.shape[1])
+        values, slopes, excess = betas, np.eye(betas.shape[1]), None
+        if targets is not None and "time_shares" in theta:
+            mean_time = sample.rows.for_population(c).sum() / c.sum()
+            targets, excess = targets[..., :-1], targets[..., -1].T / mean_time
         if targets is not None:
             values, slopes = targets[..., 0].T, targets[..., 1:].swapaxes(0, 1)
         gains = within.gains(slopes)
@@ -275,7 +270,10 @@ class StratifiedEstimator(Estimator):
         if variance == "linearized":
 
             def effect(stratum: Array, row: Rows) -> Array:
-                return row_dot(take(gains, stratum), within.equations(stratum, row))
+                on_fit = row_dot(take(gains, stratum), within.equations(stratum, row))
+                if excess is None:
+                    return on_fit
+                return on_fit + row.for_population(take(excess, stratum))
 
             found = self._every_step(sample, rows, c, theta, values, effect, gains[0].size)
             influence = found.influence

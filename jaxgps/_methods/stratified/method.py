@@ -71,6 +71,7 @@ class Stratified(Correctable):
             bandwidth=self.bandwidth,
             band=math.ceil(BAND * max(self.bandwidth, 1)),
             known=self.score,
+            standardizes_rates=True,
         )
 
     def require_rows(self, n: int, terms: int) -> None:

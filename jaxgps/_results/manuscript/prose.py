@@ -76,10 +76,20 @@ def _covariates(analysis: Analysis, about: About) -> str:
     return f"We adjusted for {listed}{'' if plain else f', entered as {terms}'}."
 
 
-def _design(study: Study) -> Iterator[str]:
-    given = study.described
+def _rates(analysis: Analysis) -> str:
+    """Say whose person-time the rates refer to, which depends on the method."""
+    meaning = "events over person-time at each value of the exposure"
+    if analysis.method.smooths or analysis.estimator.standardizes_rates:
+        meaning = "standardized to the person-time that was observed"
+    elif analysis.method.adjusts:
+        meaning = "events over person-time, both had everyone had that value of the exposure"
+    return f"Rates were {meaning}, with the offset {analysis.study.described['offset']}."
+
+
+def _design(analysis: Analysis) -> Iterator[str]:
+    study, given = analysis.study, analysis.study.described
     if "offset" in given:
-        yield f"Rates were events over person-time, with the offset {given['offset']}."
+        yield _rates(analysis)
     for name, text in _DESIGN.items():
         if name in given:
             said = text.format(given[name]).replace(" (given values)", "")
@@ -130,7 +140,7 @@ def methods_paragraph(result: Result, view: View, shown: Iterable[str], version:
     else:
         found += [f"For {by} = {group}: {text}" for group, text in adjustments.items()]
     found.append(analysis.study.outcome.prose(_shape(analysis.study, about)))
-    found += dict.fromkeys(each for first in firsts.values() for each in _design(first.study))
+    found += dict.fromkeys(each for first in firsts.values() for each in _design(first))
     found.append(method.variance_prose(analysis))
     if others:
         found.append(

@@ -63,6 +63,19 @@ def _case_weights(estimator: Estimator, plan: programs.Resampling, index: Array)
     return plan.case_weights(index)
 
 
+def _person_time(study: Study) -> np.ndarray | None:
+    """Return each row's time at risk over the mean, or None if all rows have the same.
+
+    A constant is taken to hold for dropouts too, so that it only rescales the curve.
+    """
+    offset, followed = study.rows.offset, study.with_outcome
+    if offset is None or np.ptp(offset[followed]) == 0:
+        return None
+    time_at_risk, relative = np.exp(offset[followed]), np.ones(study.n)
+    relative[followed] = time_at_risk / np.average(time_at_risk, weights=study.c[followed])
+    return aligned_copy(relative)
+
+
 @dataclass(frozen=True)
 class Problem:
     """Whatever goes in or comes out has the sample's own shapes."""
@@ -82,6 +95,8 @@ class Problem:
         units = exposure_units(density, t, study.c, np)
         standard = aligned_copy(standardize(density, t, units, np))
         rows = study.rows._replace(t=standard, dosed=any_dose(density, t), own=own)
+        if estimator.standardizes_rates:
+            rows = rows._replace(person_time=_person_time(study))
         sample = Sample(rows, study.sampling, shared)
         c, counts = study.c, study.sampling.counts
         if counts is not None:  # solvers take the weights' total for the size of the sample

@@ -95,7 +95,7 @@ def unscreened(design, family, data, weights, pilot, *_):
     if family.linear:
         return design, None
     fitted = type(design)(pilot.design.terms, design.variables, design.basis)
-    return design, fitted.predict(pilot.coefficients) + data.offset
+    return design, fitted.predict(pilot.coefficients)
 
 
 def smooth(n: str, covariates: str, family: str, repeats: str, variant: str = "") -> dict:

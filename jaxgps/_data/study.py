@@ -197,6 +197,11 @@ class Study:
         return c / c.mean()
 
     @functools.cached_property
+    def person_time_varies(self) -> bool:
+        """Whether there is an offset that does more than rescale the curve."""
+        return self.rows.offset is not None and bool(np.ptp(self.rows.offset[self.with_outcome]))
+
+    @functools.cached_property
     def population_weights(self) -> np.ndarray:
         """Each row's weight in the population that a curve is averaged over, with a mean of one.
 

@@ -106,7 +106,8 @@ def stage_weights(analysis: Analysis, bins: np.ndarray, c: np.ndarray) -> dict[s
     if strata is not None:
         # Within each range of doses, every stratum that has rows there gets its overall share.
         w, cell = stages.get("after", c), strata * (bins.max() + 1) + bins
-        stages["after"] = w * np.bincount(strata, c)[strata] / np.bincount(cell, w)[cell]
+        totals = np.bincount(cell, w)[cell]  # zero for a cell of dropouts, who have no person-time
+        stages["after"] = w * np.bincount(strata, c)[strata] / np.where(totals > 0, totals, 1)
     return stages
 
 

@@ -31,7 +31,7 @@ def unbalanced(analysis: Analysis, supplied: str, wants: str) -> list[str]:
     if not (count := len(study.covariates.names)):
         return []
     n, cluster, z = study.n, study.sampling.cluster, study.rows.z
-    w = study.c * (1 if weights is None else weights)
+    w = analysis.population_weights * (1 if weights is None else weights)
     groups = np.zeros(n, int) if strata is None else strata
     t = centre_within(study.dose, w, groups)
 

@@ -48,6 +48,8 @@ class Analysis:
     devices: list[Device] | None = None  # for later readings; never stored, so None in a pickle
     scenarios: tuple[Scenarios | None, ...] = ()  # of a smooth curve, for each predictor
     support_needs_rows: bool = False  # False in a pickle of 0.2.0, which keeps the support it had
+    # Whether the curve is a rate of the observed person-time. None was before pickle format 4.
+    of_person_time: bool = False
     # For the margin of a curve in more variables, that curve's analysis. It is never stored.
     whole: Analysis | None = None
 
@@ -87,7 +89,15 @@ class Analysis:
     @cached_property
     def support(self) -> Support:
         with one_blas_thread():
-            return find_support(self.study, self.support_needs_rows)
+            return find_support(self.study_for_overlap, self.support_needs_rows)
+
+    @property
+    def study_for_overlap(self) -> Study:
+        """The study without any offset, unless the curve's population is the person-time."""
+        study = self.study
+        if self.of_person_time or study.rows.offset is None:
+            return study
+        return replace(study, rows=study.rows._replace(offset=None))
 
     def knowing(self, support: Support) -> Analysis:
         """Itself, with the `support` that was found meanwhile."""
@@ -103,15 +113,17 @@ class Analysis:
             return weights
         return weights * study.rows.followed / study.chance_of_outcome
 
-    @cached_property
+    @property
     def population_weights(self) -> np.ndarray:
         """Each row's weight in the population of the curve, which for a rate may be person-time."""
-        study, person_time = self.study, self.problem.sample.rows.person_time
-        if person_time is None:
-            return study.c
-        followed = 1 if study.rows.followed is None else study.rows.followed
-        weights = study.c * person_time * followed / study.chance_of_outcome
-        return weights / weights.mean()
+        study = self.study
+        unequal = self.of_person_time and study.person_time_varies
+        return study.population_weights if unequal else study.c
+
+    @property
+    def relative_time(self) -> np.ndarray:
+        """Each row's weight in that population over its case weight. It is one, but for a rate."""
+        return self.population_weights / self.study.c
 
     @cached_property
     def asked(self) -> set[Target]:

@@ -126,6 +126,7 @@ class Estimation:
         else:
             bootstrap, notes = None, []
             covariance, influence, _, details = variance
+        standardized = self._choices.method.smooths or self._problem.estimator.standardizes_rates
         return Analysis(
             method=self._choices.method,
             study=self._study,
@@ -142,6 +143,7 @@ class Estimation:
             devices=self._devices,
             scenarios=self._scenarios,
             support_needs_rows=True,
+            of_person_time=standardized and self._study.rows.offset is not None,
         )
 
     def _of_proxy(self, models: WorkingModels) -> "Estimation":

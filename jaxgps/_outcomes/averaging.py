@@ -43,7 +43,7 @@ def averaged_over_rows(
         means.append(values)
         gradients.append(gradient)
     mean, root = np.array(means) @ shares, curve.root_of(np.array(gradients))
-    influence = (np.array(means) - mean[:, None]) * (population / study.c)
+    influence = (np.array(means) - mean[:, None]) * analysis.relative_time
     return (mean, influence, root) if own_root else (mean, influence + root, root[:, :0])
 
 

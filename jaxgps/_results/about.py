@@ -112,7 +112,7 @@ def rounded_quantiles(values: np.ndarray, levels: Sequence[float], c: np.ndarray
 
 def sketch(analysis: Analysis) -> Sketch:
     study = analysis.study
-    found = sketch_of(study.dose, study.c, analysis.zero_apart)
+    found = sketch_of(study.dose, analysis.population_weights, analysis.zero_apart)
     return found._replace(times=study.outcome.round_times(study))
 
 

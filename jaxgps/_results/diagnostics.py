@@ -25,6 +25,9 @@ _AVERAGED = ("r2", "residual_skewness", "residual_kurtosis", "effective_sample_s
 class Diagnostics(Reportable):
     """What `Fit.diagnostics` returns. Parts that the method does not have are None.
 
+    For a rate that is standardized to the observed person-time, each row counts by its person-time
+    in the exposure's regression, the balance, the effective sample size and the support.
+
     Attributes:
         r2: The share of the exposure's variance (its logarithm's, for "lognormal") that a linear
             regression on the covariates explains.
@@ -143,7 +146,7 @@ def _of_one(analysis: Analysis, errors: np.ndarray, balance: Balance) -> Diagnos
         moves = influence_of(analysis) / study.people() / np.where(errors > 0, errors, 1)
         influential = moves.iloc[np.argsort(-moves.abs().max(axis=1).to_numpy())[:_ROWS_LISTED]]
     if adjustment.weights is not None:
-        size = study.effective_size(adjustment.weights)
+        size = study.effective_size(adjustment.weights * analysis.relative_time)
         shape = weights_tail_shape(adjustment)
         each = pd.Series(adjustment.weights, study.index, name="weight")
         largest = each.iloc[study.data_rows].nlargest(_ROWS_LISTED)

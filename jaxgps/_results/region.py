@@ -108,13 +108,13 @@ def _extent(analysis: Analysis, variable: Variable) -> Extent:
     study, values = analysis.study, analysis.study.doses[variable.name]
     support = low, high = float(values.min()), float(values.max())
     if len(study.exposures) > 1 and analysis.method.adjusts:
-        support = find_support(alone(study, variable.name), True)[:2]
-    shown = rounded_quantiles(values, [0.1, 0.5, 0.9], study.c)
+        support = find_support(alone(analysis.study_for_overlap, variable.name), True)[:2]
+    shown = rounded_quantiles(values, [0.1, 0.5, 0.9], analysis.population_weights)
     return Extent(
         variable,
         Observed(low, high, float(values.std())),
         support,
-        sketch_of(values, study.c),
+        sketch_of(values, analysis.population_weights),
         np.arange(len(variable.levels), dtype=float) if variable.levels else np.unique(shown),
         _tempered_scores(values),
     )

@@ -53,3 +53,18 @@ def test_lent_equations(kind):
 def test_a_pickle_is_refitted_by_the_estimator_that_made_it(kind):
     result = pickle.loads(SAMPLES["fits"][kind]["pickle"])
     assert jaxgps.check_influence(result.influence, result).refit_error < 1e-5
+
+
+@pytest.mark.parametrize(
+    ("kind", "size", "after"),
+    [("flexible", 127.521064, 0.07240634), ("doubly robust", 124.362708, 0.04698793)],
+)
+def test_a_pickle_keeps_the_diagnostics_of_its_rows(kind, size, after, tmp_path):
+    """The figures are those that 0.3.0 reads from the same pickles."""
+    result = pickle.loads(SAMPLES["fits"][kind]["pickle"])
+    with quietly():
+        diagnostics = result.diagnostics()
+        result.report(tmp_path / "report.html")
+    assert_allclose(diagnostics.effective_sample_size, size, rtol=1e-6)
+    assert_allclose(diagnostics.balance.iloc[0], [0.45671688, after], rtol=1e-6)
+    assert "both had everyone had" in (tmp_path / "report.html").read_text(encoding="utf-8")

@@ -110,7 +110,7 @@ def test_one_right_model_suffices_for_the_doubly_robust_rate(models, design):
     assert_near(curve, standardized(design(10**6, seed=9)))
 
 
-@pytest.mark.parametrize("method", ["stratified", "doubly_robust"])
+@pytest.mark.parametrize("method", ["stratified", "doubly_robust", "flexible"])
 def test_those_with_an_outcome_stand_for_the_person_time_of_dropouts(method):
     curve = fit(with_dropout(areas(8000)), method=method, dropout="a", **RATE).predict(DOSES)
     assert_near(curve, standardized(areas(10**6, seed=9)))
@@ -127,8 +127,11 @@ def test_each_stratum_counts_by_its_person_time_and_its_coefficients_by_its_size
     assert_allclose(result.params, np.average([v.params for v in within], 0, sizes), rtol=1e-7)
 
 
-def test_a_curve_given_a_covariate_and_its_margin():
-    result = fit(areas(8000), method="doubly_robust", **RATE | {"outcome": "k ~ t * b"})
+@pytest.mark.parametrize(
+    ("method", "outcome"), [("doubly_robust", "k ~ t * b"), ("flexible", "k ~ s(t, b)")]
+)
+def test_a_curve_given_a_covariate_and_its_margin(method, outcome):
+    result = fit(areas(8000), method=method, **RATE | {"outcome": outcome})
     everyone = areas(10**6, seed=9)
     assert_near(result.predict({"t": DOSES}), standardized(everyone))
     near_one = everyone[abs(everyone.b - 1) < 0.05]
@@ -202,14 +205,114 @@ def test_a_rate_is_the_same_when_stored_and_in_core(method, tmp_path):
     assert_allclose(pure.params, result.params, rtol=1e-6)
 
 
-def test_balance_is_that_of_the_person_time():
-    balance = fit(areas(8000), method="doubly_robust", **RATE).diagnostics().balance
-    assert balance.before.min() > 0.1 > 2 * balance.after.abs().max()
+def correlation(x, y, weights):
+    moments = np.cov(x, y, aweights=weights)
+    return moments[0, 1] / np.sqrt(moments[0, 0] * moments[1, 1])
+
+
+@pytest.mark.parametrize("method", ["doubly_robust", "flexible"])
+def test_balance_and_effective_size_are_those_of_the_person_time(method):
+    data = areas(8000)
+    result = fit(data, method=method, **RATE)
+    diagnostics, weights = result.diagnostics(), data.years * result.weights
+    for stage, counted in {"before": data.years, "after": weights}.items():
+        expected = [correlation(data.t, data[name], counted) for name in "ab"]
+        assert_allclose(diagnostics.balance[stage], expected, atol=1e-8)
+    assert diagnostics.balance.before.min() > 0.1 > 2 * diagnostics.balance.after.abs().max()
+    assert_allclose(diagnostics.effective_sample_size, weights.sum() ** 2 / (weights**2).sum())
+
+
+@pytest.mark.parametrize("method", ["stratified", "doubly_robust", "flexible"])
+def test_balance_under_dropout_is_that_of_everyones_person_time(method):
+    everyone = areas(10**6, seed=9)
+    result = fit(with_dropout(areas(8000)), method=method, dropout="a", **RATE)
+    diagnostics = result.diagnostics()
+    expected = [correlation(everyone.t, everyone[name], everyone.years) for name in "ab"]
+    assert_allclose(diagnostics.balance.before, expected, atol=0.06)
+    assert diagnostics.balance.after.abs().max() < 0.08
+    assert np.isfinite(diagnostics.balance_by_dose.to_numpy()).all()
+
+
+def test_the_first_table_describes_people_before_adjustment_and_person_time_after():
+    data = areas(4000)
+    result = fit(data, method="flexible", **RATE)
+    means = result.baseline()["All"].xs("a, mean (SD)", level=1).str.split().str[0]
+    expected = data.a.mean(), np.average(data.a, weights=data.years * result.weights)
+    assert_allclose(means.str.replace("−", "-").astype(float), expected, atol=0.051)
+
+
+def test_the_plots_show_the_doses_of_the_person_time():
+    """The dose is not confounded, so each tenth of the score has the same median."""
+    data = areas(8000, confounding=0).assign(years=lambda rows: np.exp(0.6 * rows.t))
+    data["k"] = np.random.default_rng(2).poisson(data.years * rate(data.t, data.a, data.b))
+    for method, median in {"flexible": 0.6, "weighted": 0}.items():
+        result = fit(data, method=method, **RATE)
+        lines = {line.get_label(): line for line in jaxgps.plots.overlap(result).lines}
+        assert abs(lines["Median"].get_ydata().mean() - median) < 0.1
+        title = jaxgps.plots.weights(result).get_title()
+        assert ("person-time" in title) == (method == "flexible")
+
+
+def test_the_weighting_methods_have_the_support_of_the_rows():
+    data, options = areas(2000, confounding=1), RATE | {"method": "weighted"}
+    assert fit(data, **options).support == fit(data, **options | {"offset": None}).support
+
+
+def poisson_learner():
+    from sklearn.linear_model import PoissonRegressor
+
+    return PoissonRegressor(alpha=0)
+
+
+@pytest.mark.parametrize("dropout", [None, "a"])
+@pytest.mark.parametrize("design", [areas, cohort])
+def test_learners_give_the_rate_of_the_observed_person_time(design, dropout):
+    from sklearn.linear_model import LinearRegression
+
+    data = with_dropout(design(8000)) if dropout else design(8000)
+    options = {"outcome": "k ~ s(t)", "learners": (poisson_learner(), LinearRegression())}
+    curve = fit(data, dropout=dropout, **RATE | options).predict(DOSES)
+    assert_near(curve, standardized(design(10**6, seed=9)), 0.06)
+
+
+def test_the_gps_of_the_person_time_corrects_a_learner_that_knows_nothing():
+    from sklearn.dummy import DummyRegressor
+
+    curve = fit(areas(8000), method="flexible", learners=(DummyRegressor(), None), **RATE)
+    assert_near(curve.predict(DOSES), standardized(areas(10**6, seed=9)), 0.08)
+
+
+@pytest.mark.parametrize("case", ["built in", "dropout", "a learner"])
+def test_the_bound_on_hidden_confounding_is_just_above_the_true_bias(case):
+    """It would be sharp for a line, if everyone had the same rate."""
+    rng, n = np.random.default_rng(0), 20_000
+    a, b, hidden, noise = rng.normal(size=(4, n))
+    t = 0.35 * a + 0.5 * hidden + noise
+    years = 20 * np.exp(-0.5 * a) * rng.gamma(4, 0.25, n)
+    seen = np.exp(-2 + 0.1 * t + 0.2 * a)
+    rates = seen * np.exp(0.3 * hidden)
+    data = pd.DataFrame({"a": a, "b": b, "t": t, "years": years, "k": rng.poisson(years * rates)})
+    # Given t and a, the confounder is normal with the mean 0.4 (t − 0.35 a) and the variance 0.8.
+    expected_rates, bias = seen * np.exp(0.12 * (t - 0.35 * a) + 0.3**2 * 0.8 / 2), 0.12
+    explained = years @ (rates - expected_rates) ** 2
+    r2_outcome = explained / (years @ (data.k / years - expected_rates) ** 2)
+
+    options = {"dropout": {"dropout": "a"}, "a learner": {"learners": (poisson_learner(), None)}}
+    data = with_dropout(data) if case == "dropout" else data
+    result = fit(data, method="flexible", **RATE | options.get(case, {}))
+    sensitivity = result.unmeasured(1, 0, scale="ratio")
+    lowest, _ = sensitivity.bounds(r2_exposure=0.2, r2_outcome=r2_outcome)
+    assert abs(np.log(sensitivity.estimate) - (0.1 + bias)) < 0.02
+    assert 0.95 * bias < np.log(sensitivity.estimate / lowest) < 1.4 * bias
 
 
 @pytest.mark.parametrize(
     ("method", "words"),
-    [("stratified", "standardized to the person-time"), ("weighted", "both had everyone had")],
+    [
+        ("stratified", "standardized to the person-time"),
+        ("flexible", "standardized to the person-time"),
+        ("weighted", "both had everyone had"),
+    ],
 )
 def test_the_report_says_whose_person_time_it_is(method, words, tmp_path):
     fit(cohort(500), method=method, **RATE).report(tmp_path / "report.html")
@@ -218,14 +321,12 @@ def test_the_report_says_whose_person_time_it_is(method, words, tmp_path):
 
 @pytest.mark.parametrize("learned", [False, True], ids=["built in", "a learner"])
 def test_a_shift_changes_the_rate_of_the_observed_person_time(learned):
-    from sklearn.linear_model import PoissonRegressor
-
     everyone = areas(10**6, seed=9)
     now, shifted = (rate(everyone.t + step, everyone.a, everyone.b) for step in (0, 0.5))
     change = np.average(shifted - now, weights=everyone.years)
     options = RATE | {
         "outcome": "k ~ s(t)",
-        "learners": (PoissonRegressor(alpha=0), None) if learned else None,
+        "learners": (poisson_learner(), None) if learned else None,
     }
     result = fit(areas(4000), **options)
     (shift,) = result.shift(0.5).itertuples()

@@ -11,6 +11,7 @@ import pandas as pd
 from jaxgps._data.margins import alone
 from jaxgps._errors import InputError, one_of
 from jaxgps._nuisance.working_models import WorkingModels
+from jaxgps._numerics.weighted import quantile
 from jaxgps._results.diagnostics import balance_of
 from jaxgps._results.drawing.style import (
     BLUE,
@@ -168,17 +169,30 @@ def weights(fit: Fit, *, ax: Axes | None = None) -> Axes:
     ax.set_title(
         f"Effective sample size {found.effective_sample_size:,.0f} of {study.people():,}"
         + ", with the sampling weights" * study.sampling.weighted
+        + ", by person-time" * analysis.of_person_time
         + f"\nPareto tail shape {found.tail_shape:.2f}",
         fontsize="medium",
     )
     return ax
 
 
+def _quartiles(doses: pd.Series, counted: np.ndarray, groups: np.ndarray) -> pd.DataFrame:
+    """Return the weighted quartiles and extremes of each group's doses, or NaN if it has none."""
+    levels = {"min": 0, "25%": 0.25, "50%": 0.5, "75%": 0.75, "max": 1}
+    table = pd.DataFrame(np.nan, np.unique(groups), list(levels))
+    values = doses.to_numpy()
+    for group in table.index:
+        if (rows := (groups == group) & (counted > 0) & ~np.isnan(values)).any():
+            table.loc[group] = quantile(values[rows], list(levels.values()), counted[rows])
+    return table
+
+
 def overlap(fit: Fit, *, ax: Axes | None = None, exposure: str | None = None) -> Axes:
     """The exposure's range, quartiles and median in each stratum, or tenth, of its score.
 
     With a heap at zero those are of the amounts, and each group's share of zeros is written above.
-    Of several exposures it shows one `exposure`, by default the first.
+    Of several exposures it shows one `exposure`, by default the first. For a standardized rate, the
+    tenths, quartiles and shares are those of the person-time.
 
     Returns:
         The matplotlib axes: `ax`, or new ones.
@@ -192,19 +206,20 @@ def overlap(fit: Fit, *, ax: Axes | None = None, exposure: str | None = None) ->
         'Tenth of the propensity score'
     """
     analysis = _of_exposure(fit, exposure).analyses[0]
-    study = alone(analysis.study)
+    study = alone(analysis.study_for_overlap)
+    counted = analysis.population_weights if analysis.of_person_time else np.ones(study.n)
     group, strata = "Stratum", analysis.adjustment.strata
     if strata is None:
         models = WorkingModels(study)
         if not study.covariates.names or not models.learnable:
             raise InputError("An overlap plot needs covariates, and enough rows to model them.")
         score = models.score()
-        cuts = np.unique(np.quantile(score, np.arange(1, 10) / 10, method="lower"))
+        cuts = np.unique(quantile(score, np.arange(1, 10) / 10, counted, "lower"))
         group, strata = "Tenth" if len(cuts) == 9 else "Group", np.searchsorted(cuts, score)
     ax = axes(ax)
     doses = pd.Series(study.dose)
     amounts = doses.where(doses > 0) if study.heap_at_zero else doses
-    table = amounts.groupby(strata + 1).describe()
+    table = _quartiles(amounts, counted, strata + 1)
     ax.vlines(table.index, table["min"], table["max"], color=GREY, lw=0.8, label="Range")
     thick = min(6, 150 / len(table))
     ax.vlines(table.index, table["25%"], table["75%"], color=BLUE, lw=thick, label="Middle half")
@@ -218,7 +233,9 @@ def overlap(fit: Fit, *, ax: Axes | None = None, exposure: str | None = None) ->
         ax.set_yscale("log")
         plain_logarithms(ax.yaxis, amounts.min(), amounts.max())
     if study.heap_at_zero:
-        zeros = (doses == 0).groupby(strata + 1).mean().iloc[:: 1 + len(table) // 16]
+        totals = pd.DataFrame({"zero": counted * (doses == 0), "all": counted})
+        totals = totals.groupby(strata + 1).sum()
+        zeros = (totals["zero"] / totals["all"]).iloc[:: 1 + len(table) // 16]
         above = ax.secondary_xaxis("top", xlabel="Share with a dose of zero")
         above.set_ticks(zeros.index, [f"{share:.0%}" for share in zeros], fontsize="small")
     _legend_above(ax)

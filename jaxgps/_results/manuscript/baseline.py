@@ -69,7 +69,9 @@ def _moments(
     band = np.searchsorted(tops, study.values_of(name)).clip(max=len(tops) - 1)
     values, known = np.nan_to_num(variables.to_numpy()), variables.notna().to_numpy()
     found = {}
-    for stage, weights in stage_weights(analysis, band, study.c).items():
+    # The first stage describes the people, even where it is their person-time that is balanced.
+    stages = stage_weights(analysis, band, analysis.population_weights) | {"before": study.c}
+    for stage, weights in stages.items():
         each = {}
         for j in (-1, *range(len(tops))):
             rows = band == j if j >= 0 else slice(None)
@@ -135,6 +137,9 @@ def _note(analysis: Analysis, about: About, imputations: int) -> str:
         "Means and percentages use the sampling weights; counts do not.": study.sampling.weighted,
         "After adjustment, each band is weighted to balance the covariates.": weights is not None,
         "After adjustment, each band has the strata in their overall shares.": strata is not None,
+        "After adjustment, people count by their person-time.": (
+            analysis.of_person_time and (weights is not None or strata is not None)
+        ),
         "The outcome model adjusts for what imbalance remains.": analysis.method.smooths,
         f"The weights balance the covariates only at each {about.called(about.modifier or '')}.": (
             about.modifier and weights is not None

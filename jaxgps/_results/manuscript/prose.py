@@ -79,7 +79,7 @@ def _covariates(analysis: Analysis, about: About) -> str:
 def _rates(analysis: Analysis) -> str:
     """Say whose person-time the rates refer to, which depends on the method."""
     meaning = "events over person-time at each value of the exposure"
-    if analysis.method.smooths or analysis.estimator.standardizes_rates:
+    if analysis.of_person_time:
         meaning = "standardized to the person-time that was observed"
     elif analysis.method.adjusts:
         meaning = "events over person-time, both had everyone had that value of the exposure"

@@ -69,7 +69,7 @@ def _person_time(study: Study) -> np.ndarray | None:
     A constant is taken to hold for dropouts too, so that it only rescales the curve.
     """
     offset, followed = study.rows.offset, study.with_outcome
-    if offset is None or np.ptp(offset[followed]) == 0:
+    if offset is None or not study.person_time_varies:
         return None
     time_at_risk, relative = np.exp(offset[followed]), np.ones(study.n)
     relative[followed] = time_at_risk / np.average(time_at_risk, weights=study.c[followed])

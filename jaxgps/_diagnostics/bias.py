@@ -188,10 +188,20 @@ class _Check:
         if size <= limit:
             return []
         source = "" if analysis.study.joint else source_of_bias(analysis, self.models)
-        return [
+        finding = (
             f"Confounding that this method leaves behind biases its curve by about {size**0.5:.1f} "
-            f"standard errors{source}. Use method='flexible', or "
-            f"write '{analysis.study.formula_with_smooth}' to let it find the curve's shape too."
+            f"standard errors{source}."
+        )
+        if analysis.study.person_time_varies and not analysis.of_person_time:
+            # The surface's curve is standardized, so the check cannot tell the two causes apart.
+            finding = (
+                f"This curve lies about {size**0.5:.1f} standard errors from the rate standardized "
+                f"to the observed person-time{source}. Either confounding is left, or the dose "
+                "goes with person-time, which this method lets it change."
+            )
+        return [
+            f"{finding} Use method='flexible', or write '{analysis.study.formula_with_smooth}' to "
+            "let it find the curve's shape too."
         ]
 
 

@@ -38,7 +38,8 @@ def _models(rows: Rows) -> dict[str, Rows]:
 
 def solve(rows: Rows, c: Weights) -> tuple[Params, Array]:
     """A category may be all one way, or lost from a resample: only the chances must converge."""
-    theta, status = {}, jnp.zeros((), jnp.int32)
+    theta: Params = {}
+    status = jnp.zeros((), jnp.int32)
     failures = {"dropout": Status.DROPOUT_MODEL_FAILED, "any_dose": Status.EXPOSURE_MODEL_FAILED}
     solver = Solver(optional=True, settling=range(0))
     for name, stage in _models(rows).items():

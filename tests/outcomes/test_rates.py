@@ -99,6 +99,11 @@ def test_the_weighting_methods_let_the_dose_change_the_person_time(method):
     assert (abs(curve.estimate - standardized(everyone)) > 3 * curve.se).any()
 
 
+def test_a_weighting_method_warns_where_the_two_rates_differ():
+    with pytest.warns(jaxgps.JaxgpsWarning, match="from the rate standardized to the observed"):
+        fit(areas(4000), method="balanced", **RATE | {"check": True})
+
+
 @pytest.mark.parametrize("design", [areas, cohort])
 @pytest.mark.parametrize(
     "models",

@@ -93,9 +93,8 @@ def test_pooled_linearized_is_the_papers(data, tied):
 
 
 def test_poisson_rates_agree_with_statsmodels(data):
-    found = fit(
-        data, "count ~ t", method="weighted", variance="sandwich", family="poisson", offset="log(s)"
-    )
+    rate = {"family": "poisson", "offset": "log(s)"}
+    found = fit(data, "count ~ t", method="weighted", variance="sandwich", check=False, **rate)
     model = smf.glm(
         "count ~ t", data, family=sm.families.Poisson(), exposure=data.s, var_weights=found.weights
     )

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
+from jaxgps._nuisance.extrapolation import distance_beyond_rows, spread_of_slopes
 from jaxgps._nuisance.penalized.design import Design
 from jaxgps._nuisance.penalized.pirls import PenalizedFit
 from jaxgps._nuisance.penalized.rows import TrainingRows
@@ -20,11 +21,13 @@ from jaxgps._nuisance.population import Population
 from jaxgps._nuisance.surface import Surface
 from jaxgps._numerics.irls import HEADROOM, Projection, project
 from jaxgps._numerics.splines import crowded_levels
+from jaxgps._numerics.weighted import quantile
 from jaxgps._outcomes.glm.families import Family
 from jaxgps._runtime.passes import Found, Pass, blocks, rows_last
 
 _GRID_ROWS = 20_000  # from which the grid is drawn
 _DOSES_PER_COLUMN = 3  # of the basis, in the grid
+_POPULATION_LEVELS = (np.arange(500) + 0.5) / 500  # at which its scores are taken
 _SPANNING_WEIGHT = 0.1  # in rows: just enough to identify a term that few doses show
 
 
@@ -58,6 +61,7 @@ class DoseGrid(NamedTuple):
 
     rows: np.ndarray  # their places among all
     weights: np.ndarray  # the share of the population that each stands for
+    drawn_from: np.ndarray  # an even sample of the rows, in order of their doses
 
     @classmethod
     def of(cls, data: TrainingRows, x: np.ndarray) -> "DoseGrid":
@@ -71,7 +75,7 @@ class DoseGrid(NamedTuple):
         weights = np.append(
             np.add.reduceat(data.c[order], edges[:-1]), np.full(len(x), _SPANNING_WEIGHT)
         )
-        return cls(rows, weights / weights.sum())
+        return cls(rows, weights / weights.sum(), order)
 
 
 class Over(NamedTuple):
@@ -89,7 +93,7 @@ class Average(NamedTuple):
     by_row: np.ndarray  # columns × rows, whose weighted mean is the coefficients
     coefficients: np.ndarray  # β
     gradient: np.ndarray  # of β in the surface's coefficients
-    bias: np.ndarray | None = None  # the covariance to allow, if the averaging itself smooths
+    bias: np.ndarray | None = None  # the covariance to allow, if the averaging smooths or extrapolates
 
 
 def _averaged(
@@ -148,6 +152,17 @@ def design_over(surface: Surface, over: Over) -> Design:
     return Design(design.terms, over.variables, no_doses)
 
 
+def _extrapolation(
+    data: TrainingRows, over: Over, grid: DoseGrid, at: np.ndarray, curves: np.ndarray
+) -> np.ndarray:
+    """Return the allowance of `extrapolation` at the grid's doses, on the link's scale."""
+    population, scores = over.population, over.variables[len(data.x)]
+    seen, order = scores[population.followed], grid.drawn_from
+    everyone = quantile(seen[order], _POPULATION_LEVELS, data.c[order])
+    distance = distance_beyond_rows(data.t[grid.rows], data.t[order], seen[order], everyone, data.n)
+    return distance * spread_of_slopes(curves, scores, population.shares, at, grid.weights)
+
+
 def standardize(surface: Surface, over: Over) -> Average:
     """Return the surface's mean had everyone had each dose. No array of rows × doses is kept."""
     family, model, shares = surface.family, surface.model, over.population.shares
@@ -162,10 +177,12 @@ def standardize(surface: Surface, over: Over) -> Average:
         design.n,
     ).run(by_row)
     projection = project(family, at, means, grid.weights)
+    doubt = _extrapolation(surface.data, over, grid, at, by_row)
+    doubt = projection.gain @ (family.mu_eta(means) * doubt)
     constants = at, ceiling, means, projection
     Pass(_projected, (family,), constants, lambda rows: (by_row[:, rows],), design.n).run(by_row)
     gradient = projection.gain @ gradient_of_totals(design, at, totals)
-    return Average(by_row, projection.coefficients, gradient)
+    return Average(by_row, projection.coefficients, gradient, np.outer(doubt, doubt))
 
 
 def curve_at(surface: Surface, coefficients: np.ndarray, rows: np.ndarray) -> np.ndarray:

@@ -44,7 +44,7 @@ class Correction(NamedTuple):
     weight: np.ndarray  # stabilized GPS weights, capped, which average one
     lost_weight: float  # the share of their total that the cap cost
     penalty: np.ndarray  # on δ's roughness
-    score: np.ndarray  # the penalty's gradient, if `curve` has been corrected already
+    score: np.ndarray  # what is taken off that mean, as the penalty's gradient may be
     share: float  # from 0 to 1
     model: PenalizedFit  # the fit whose penalties bias the corrected curve
     gradient: np.ndarray  # of that curve's coefficients in that fit's
@@ -130,13 +130,10 @@ def correct_surface(
     # Whatever moves the surface's coefficients takes this much out of the correction.
     absorbed = inverse @ model.design.totals(x, w * surface.mu_eta)
     noise = _noise(surface, absorbed, inverse, w, x)
-    import os
-
-    score = np.zeros(k)
-    if os.environ.get("X_INS"):
-        score = x @ (w * (residual - surface.fitted_residual))
-        moment = moment - score
-    share = james_stein_share(inverse @ moment, _NOISE_MULTIPLE * noise)
+    # The stack holds the left-out residuals, which measure the noise. The correction itself is of
+    # the fitted ones, since that noise is theirs, and so their difference is taken off.
+    score = x @ (w * (residual - surface.fitted_residual))
+    share = james_stein_share(inverse @ (moment - score), _NOISE_MULTIPLE * noise)
     gradient = average.gradient - share * absorbed
     return Correction(
         average.by_row, residual, mu_eta, weight, lost, penalty, score, share, model, gradient

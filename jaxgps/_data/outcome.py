@@ -5,6 +5,8 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 import jax
+import contextlib
+
 import numpy as np
 import pandas as pd
 
@@ -55,19 +57,28 @@ def read_offset(
     columns: dict[str, pd.Series],
     given: pd.Series | None,
     followed: np.ndarray | None,
-) -> np.ndarray:
-    """From terms, or else given values. A row without an outcome needs none."""
-    wanted = np.ones(len(next(iter(columns.values()))), bool) if followed is None else followed > 0
-    offset = np.zeros(len(wanted))
-    if side is not None:
-        offset[wanted] = one_column(
-            side, {name: only(columns[name], wanted) for name in side.variables}
-        )
-    else:
-        offset[wanted] = as_numbers(only(given, wanted))
+) -> tuple[np.ndarray, bool]:
+    """Return the offset, from terms or else given values, and whether every row has one.
+
+    A row without an outcome needs none. If any of those lacks one, all of them get a placeholder.
+    """
+
+    def of(rows: np.ndarray) -> np.ndarray:
+        values = np.zeros(len(rows))
+        if side is None:
+            values[rows] = as_numbers(only(given, rows))
+        else:
+            values[rows] = one_column(side, {v: only(columns[v], rows) for v in side.variables})
+        return values
+
+    everyone = np.ones(len(next(iter(columns.values()))), bool)
+    offset, complete = of(everyone if followed is None else followed > 0), followed is None
+    if not complete and not (is_missing(given) if side is None else lacking(side, columns)).any():
+        with contextlib.suppress(InputError):  # as for the logarithm of no time at risk
+            offset, complete = of(everyone), True
     if np.abs(offset).max() > _LARGEST_OFFSET:
         raise InputError(
             "The offset is too large to be a logarithm. Give the log of the time at risk, as in "
             "offset='log(days)'."
         )
-    return offset
+    return offset, complete

@@ -167,8 +167,11 @@ def prepare(
     if followed is not None:
         f = whitened(evaluate(sides["dropout"], columns))[0]
         rows = rows._replace(followed=followed, f=f)
+    everyones_offset = False
     if "offset" in extras:
-        offset = read_offset(sides.get("offset"), columns, given.get("offset"), followed)
+        offset, everyones_offset = read_offset(
+            sides.get("offset"), columns, given.get("offset"), followed
+        )
         rows = rows._replace(offset=offset)
     sampling, c, df = _design(source, chosen, used_rows, extras)
     study = Study(
@@ -190,6 +193,7 @@ def prepare(
         points=points,
         first_stand_ins=used_rows.first,
         missing=used_rows.gaps,
+        everyones_offset=everyones_offset,
         untransformed=not_in_design(
             sides["covariates"].variables, covariate_design.columns, columns
         ),

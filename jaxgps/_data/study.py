@@ -66,6 +66,7 @@ class Study:
         default_factory=dict
     )  # the covariates that `rows.z` does not show
     variable_labels: dict[str, str] = field(default_factory=dict)  # for those columns that have one
+    everyones_offset: bool = False  # whether the rows without an outcome have their own offset too
 
     @property
     def n(self) -> int:
@@ -205,12 +206,14 @@ class Study:
     def population_weights(self) -> np.ndarray:
         """Each row's weight in the population that a curve is averaged over, with a mean of one.
 
-        For a rate that is its observed person-time, which only the rows with an outcome have.
+        For a rate that is its observed person-time. If only the rows with an outcome have any, they
+        stand for the others.
         """
         if self.rows.offset is None:
             return self.c
-        weights, rows = np.zeros(self.n), self.with_outcome
-        weights[rows] = self.learning_weights(rows) * np.exp(self.rows.offset[rows])
+        weights = self.c * np.exp(self.rows.offset)
+        if self.rows.followed is not None and not self.everyones_offset:
+            weights *= self.rows.followed / self.chance_of_outcome
         return weights / weights.mean()
 
     @functools.cached_property

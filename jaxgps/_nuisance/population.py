@@ -23,9 +23,10 @@ class Population(NamedTuple):
         relative_time = None if study.rows.offset is None else weights / study.c
         if study.outcomes == study.n:
             return cls(shares, slice(None), None, relative_time)
-        if relative_time is not None:  # whose shares stand for the other rows already
-            return cls(shares, rows, np.ones(study.outcomes), relative_time)
-        return cls(shares, rows, study.learning_weights(rows) / study.outcomes / shares[rows])
+        learning = study.learning_weights(rows)
+        if study.rows.offset is not None:
+            learning *= np.exp(study.rows.offset[rows])
+        return cls(shares, rows, learning / learning.sum() / shares[rows], relative_time)
 
     @property
     def whole(self) -> bool:

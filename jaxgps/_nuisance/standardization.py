@@ -93,7 +93,7 @@ class Average(NamedTuple):
     by_row: np.ndarray  # columns × rows, whose weighted mean is the coefficients
     coefficients: np.ndarray  # β
     gradient: np.ndarray  # of β in the surface's coefficients
-    bias: np.ndarray | None = None  # the covariance to allow, if the averaging smooths or extrapolates
+    bias: np.ndarray | None = None  # the covariance to allow for smoothing or extrapolating
 
 
 def _averaged(

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 from typing import TYPE_CHECKING
 
 import jax
-import contextlib
-
 import numpy as np
 import pandas as pd
 

@@ -67,6 +67,7 @@ class Study:
         default_factory=dict
     )  # the covariates that `rows.z` does not show
     variable_labels: dict[str, str] = field(default_factory=dict)  # for those columns that have one
+    everyones_offset: bool = False  # whether the rows without an outcome have their own offset too
     many_levels: ManyLevels | None = None  # categories that have no indicators in `rows.z`
 
     @property
@@ -200,15 +201,22 @@ class Study:
         return c / c.mean()
 
     @functools.cached_property
+    def person_time_varies(self) -> bool:
+        """Whether there is an offset that does more than rescale the curve."""
+        return self.rows.offset is not None and bool(np.ptp(self.rows.offset[self.with_outcome]))
+
+    @functools.cached_property
     def population_weights(self) -> np.ndarray:
         """Each row's weight in the population that a curve is averaged over, with a mean of one.
 
-        For a rate that is its observed person-time, which only the rows with an outcome have.
+        For a rate that is its observed person-time. If only the rows with an outcome have any, they
+        stand for the others.
         """
         if self.rows.offset is None:
             return self.c
-        weights, rows = np.zeros(self.n), self.with_outcome
-        weights[rows] = self.learning_weights(rows) * np.exp(self.rows.offset[rows])
+        weights = self.c * np.exp(self.rows.offset)
+        if self.rows.followed is not None and not self.everyones_offset:
+            weights *= self.rows.followed / self.chance_of_outcome
         return weights / weights.mean()
 
     @functools.cached_property

@@ -1,11 +1,12 @@
 """How `s()` adjusts for a category with many levels that strongly confound.
 
-`python many_levels.py accuracy [--studies N] [DESIGN ...]` compares fits with the known truth.
-`python many_levels.py threshold` fits the same data with indicators and with summaries.
+`python many_levels.py accuracy [DESIGN ...] [--studies N]` compares fits with the known truth.
+`python many_levels.py threshold` fits 200 levels, and then the same with one row in a 201st.
 `python many_levels.py speed` times large fits, each in a fresh process.
 """
 
 import argparse
+import itertools
 import multiprocessing
 import resource
 import time
@@ -18,9 +19,10 @@ import reporting
 from scipy.special import expit
 
 import jaxgps
-from jaxgps._data import many_levels
+from jaxgps._data.many_levels import MOST_INDICATORS
 
 QUANTILES = [0.1, 0.3, 0.5, 0.7, 0.9]  # of the doses, at which the curve is read
+LARGE = 10_000  # rows, from which a design gets a quarter as many studies
 FORMULAS = {
     "gaussian": ("y ~ s(t)", {}),
     "binary": ("y ~ s(t)", {"family": "binomial"}),
@@ -50,11 +52,12 @@ DESIGNS = {
     "200 rows a level": Design(42_000, 200),
     "Uneven, with singletons": Design(uneven=True),
     "Skewed level effects": Design(skewed_levels=True),
-    "Skewed doses within levels": Design(dose="skewed"),
     "Skewed doses within pairs": Design(size=2, dose="skewed"),
+    "The same, with many pairs": Design(40_000, 2, dose="skewed"),
     "Lognormal doses": Design(dose="lognormal"),
     "The doses' spread confounds": Design(dose="spread"),
     "A third unexposed": Design(dose="zeros"),
+    "Curved covariates": Design(curved=True),
     "Slopes differ by level": Design(slopes=0.3),
     "Yes or no": Design(outcome="binary"),
     "Yes or no, in pairs": Design(size=2, outcome="binary"),
@@ -64,9 +67,6 @@ DESIGNS = {
     "Clustered by level": Design(cluster="hospital"),
     "Clustered across levels": Design(cluster="doctor"),
     "Two categories": Design(3000, 10, second=True),
-    "Yes or no, uneven": Design(4000, uneven=True, outcome="binary"),
-    "Curved covariates": Design(curved=True),
-    "Slopes differ, 20 rows a level": Design(5000, 20, slopes=0.3),
 }
 
 
@@ -124,7 +124,8 @@ class Sample:
         elif self.design.outcome == "rate":
             frame["y"] = rng.poisson(mean * frame.years)
         else:
-            event, censoring = rng.exponential(-1 / np.log1p(-mean.clip(max=1 - 1e-12))), rng.uniform(0.3, 4, n)
+            hazard = -np.log1p(-mean.clip(max=1 - 1e-12))
+            event, censoring = rng.exponential(1 / hazard), rng.uniform(0.3, 4, n)
             frame["time"], frame["event"] = np.minimum(event, censoring), event < censoring
 
     def curve(self, doses: np.ndarray) -> np.ndarray:
@@ -181,8 +182,64 @@ def accuracy(names: list[str], studies: int) -> None:
     for number, (name, design) in enumerate(DESIGNS.items()):
         if names and name not in names:
             continue
-        seeds = range(1000 * number, 1000 * number + studies)
+        count = studies if design.rows < LARGE else -(-studies // 4)
+        seeds = range(1000 * number, 1000 * number + count)
         table = pd.concat([readings(Sample(design, seed)) for seed in seeds])
-        lines.append({"Design": name, "Rows": f"{design.rows:,}"} | scores(table))
+        lines.append({"Design": name, "Rows": f"{design.rows:,}", "Studies": count} | scores(table))
         print(*lines[-1].values(), flush=True)
-    reporting.write("many-levels", pd.DataFrame(lines), f"{studies} studies of each design.")
+    reporting.write("many-levels", pd.DataFrame(lines))
+
+
+def threshold(studies: int) -> None:
+    lines = []
+    for outcome, size in itertools.product(("gaussian", "binary"), (3, 20)):
+        under, over = [], []
+        for seed in range(studies):
+            sample = Sample(Design(MOST_INDICATORS * size, size, outcome=outcome), seed)
+            under.append(readings(sample, with_shift=False))
+            sample.frame.loc[0, "hospital"] = MOST_INDICATORS
+            over.append(readings(sample, with_shift=False))
+        before, after = pd.concat(under), pd.concat(over)
+        change = (after.estimate - before.estimate) / before.se
+        lines.append(
+            {
+                "Outcome": outcome,
+                "Rows a level": size,
+                "Mean change, in SEs": f"{change.mean():.2f}",
+                "Its root mean square": f"{np.mean(change**2) ** 0.5:.2f}",
+                "Ratio of SEs": f"{after.se.mean() / before.se.mean():.2f}",
+                "Coverage at 200": f"{before.covered.mean():.0%}",
+                "At 201": f"{after.covered.mean():.0%}",
+            }
+        )
+    reporting.write("many-levels-threshold", pd.DataFrame(lines), f"{studies} studies of each.")
+
+
+def _timed(design: Design) -> tuple[float, float]:
+    """The seconds that a fit takes, and the gigabytes that its process has needed."""
+    sample, start = Sample(design, 0), time.perf_counter()
+    sample.fit()
+    return time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+
+
+def speed() -> None:
+    lines = []
+    for rows in (100_000, 300_000, 1_000_000):
+        with multiprocessing.get_context("spawn").Pool(1) as pool:
+            seconds, memory = pool.apply(_timed, (Design(rows, rows / 50_000),))
+        lines.append({"Rows": f"{rows:,}", "Seconds": f"{seconds:.1f}", "Peak GB": f"{memory:.1f}"})
+    reporting.write("many-levels-speed", pd.DataFrame(lines), reporting.machine())
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("table", choices=["accuracy", "threshold", "speed"])
+    parser.add_argument("designs", nargs="*", help="the names of some designs; by default, all")
+    parser.add_argument("--studies", type=int, default=60)
+    arguments = parser.parse_args()
+    if arguments.table == "accuracy":
+        accuracy(arguments.designs, arguments.studies)
+    elif arguments.table == "threshold":
+        threshold(arguments.studies)
+    else:
+        speed()

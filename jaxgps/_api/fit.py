@@ -27,7 +27,12 @@ from jaxgps._inference.bootstrap import BOOTSTRAPS, REPLICATE
 from jaxgps._methods.analysis import Analysis
 from jaxgps._methods.estimation import Choices, Estimation
 from jaxgps._methods.options import OPTIONS
-from jaxgps._methods.registry import COMPARED, default_method, is_smoothing, taking_several_variables
+from jaxgps._methods.registry import (
+    COMPARED,
+    default_method,
+    is_smoothing,
+    taking_several_variables,
+)
 from jaxgps._nuisance.densities import Density
 from jaxgps._nuisance.working_models import WorkingModels
 from jaxgps._outcomes.registry import outcome_options

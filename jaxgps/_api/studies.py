@@ -160,6 +160,7 @@ def studies_of(
     for group, imputed in groups.items():
         with within(by, group):
             each[group] = {
-                label: with_level_doses(replace(one.study, **shared)) for label, one in imputed.items()
+                label: with_level_doses(replace(one.study, **shared))
+                for label, one in imputed.items()
             }
     return Studies(each, source, by, tuple(linkings))

@@ -90,12 +90,12 @@ class Analysis:
     @cached_property
     def support(self) -> Support:
         with one_blas_thread():
-            return find_support(for_overlap(self.study_for_overlap), self.support_needs_rows)
+            return find_support(self.study_for_overlap, self.support_needs_rows)
 
     @property
     def study_for_overlap(self) -> Study:
         """The study without any offset, unless the curve's population is the person-time."""
-        study = self.study
+        study = for_overlap(self.study)
         if self.of_person_time or study.rows.offset is None:
             return study
         return replace(study, rows=study.rows._replace(offset=None))

@@ -9,11 +9,9 @@ links it is a model of correlated random effects, which has no parameter for eac
 Only the combinations of those means that carry any information are kept. That reduction is ours.
 """
 
-import os
 from dataclasses import replace
 
 import numpy as np
-from scipy import linalg
 
 from jaxgps._nuisance.penalized.design import Design, Term
 from jaxgps._nuisance.penalized.features import Feature
@@ -23,33 +21,44 @@ from jaxgps._nuisance.surface import Surface
 from jaxgps._numerics.level_effects import LevelEffects
 from jaxgps._runtime.passes import blocks
 
-_LEAST_SHARE = float(os.environ.get("LS",0.01))  # of a combination's precision, that comes from comparing levels
+_LEAST_SHARE = 0.01  # of a combination's precision, that comes from comparing levels
 _CONSTANT = 1e-8  # of a column's sum of squares, under which it does not vary within levels
+# Of a row without an outcome. It leaves a level's means to the other rows, if there are any.
+_TOKEN_WEIGHT = 1e-4
 _LINEAR_SCHEDULE, _GLM_SCHEDULE = (10,), (6, 4, 0)  # of REML updates before each IRLS step
 
 
-def _level_means(model: PenalizedFit, others: np.ndarray, levels: LevelEffects) -> np.ndarray:
-    """Return levels × the standardized combinations of means that the model needs.
+def weights_of_means(surface: Surface, weights: np.ndarray) -> np.ndarray:
+    """Return the weights for level means in an equation that has these weights.
 
-    They are of the model's columns and of the `others`, which are columns × rows. They leave out
-    what the model's fixed effects hold already, so a level without rows has zero for each.
+    Under a link they are equal, with the same total. A weight that the outcome has touched, such as
+    a case's or a short follow-up's, would otherwise give that outcome away to the model.
     """
-    design, width = model.design, len(model.penalty) + len(others)
+    if surface.family.linear:
+        return weights
+    people = np.ones(len(weights)) if surface.data.counts is None else surface.data.counts
+    return people * (weights.sum() / people.sum())
+
+
+def _level_means(model: PenalizedFit, design: Design, levels: LevelEffects) -> np.ndarray:
+    """Return levels × the standardized combinations of its columns' means that the model needs.
+
+    They leave out what its fixed effects hold already. The design is the model's, for all rows.
+    """
+    width = len(model.penalty)
     totals, squares = np.zeros((levels.size, width)), np.zeros(width)
     for rows in blocks(design.n):
-        columns = np.vstack([design.columns(rows), others[:, rows]])
+        columns = design.columns(rows)
         levels.add_to_totals(totals, columns, rows)
         squares += columns**2 @ levels.weights[rows]
     means = levels.solve(totals)
     between = means.T @ totals
 
-    held = np.pad(design.group == FIXED, (0, len(others)))
-    held &= np.diagonal(between) > (1 - _CONSTANT) * squares
+    held = (design.group == FIXED) & (np.diagonal(between) > (1 - _CONSTANT) * squares)
     unexplained = np.eye(width)
     unexplained[held] -= np.linalg.lstsq(between[np.ix_(held, held)], between[held], 1e-12)[0]
-    # In the posterior's scale, a column that its penalty holds near zero needs no mean.
-    scale = linalg.block_diag(model.root, np.diag(squares[len(model.penalty) :] ** -0.5))
-    combinations = unexplained @ scale.T
+    # On the posterior's scale, a column that its penalty holds near zero needs no mean.
+    combinations = unexplained @ model.root.T
     shares, axes = np.linalg.eigh(combinations.T @ between @ combinations)
     kept = shares > _LEAST_SHARE
     return means @ (combinations @ axes[:, kept] * np.sqrt(levels.weights.sum() / shares[kept]))
@@ -66,34 +75,26 @@ def _looked_up(tables: list[np.ndarray], first: int) -> Feature:
 
 
 def within_levels(
-    surface: Surface,
-    variables: np.ndarray,
-    codes: np.ndarray,
-    followed: np.ndarray | slice,
-    instruments: np.ndarray,
+    surface: Surface, everyone: Design, codes: np.ndarray, followed: np.ndarray | slice
 ) -> Surface:
-    """Refit the surface with level means. Its variables gain a row of codes for each category.
+    """Refit the surface with the level means of its columns.
 
     Args:
-        variables: The covariates and the scores × the surface's rows.
-        codes: Categories × all the study's rows, of which the surface has the `followed`.
-        instruments: Columns × the surface's rows, by which a later step multiplies the residuals.
-            Their level means are added too, so that this step also compares within levels.
+        everyone: The surface's design for all the study's rows. Its last variables are the codes.
+        codes: Categories × those rows.
+        followed: The rows that have an outcome, which are the surface's.
     """
     family, data, model = surface.family, surface.data, surface.model
-    weights = model.weights
-    if not family.linear:  # A mean under weights that the outcome has touched would give it away.
-        people = np.ones(data.n) if data.counts is None else data.counts
-        weights = people * (weights.sum() / people.sum())
-    levels = LevelEffects(codes[:, followed], weights, codes.max(1) + 1)
-    means = _level_means(model, instruments / surface.inverse_variance, levels)
+    weights = np.full(everyone.n, _TOKEN_WEIGHT * model.weights.mean())
+    weights[followed] = weights_of_means(surface, model.weights)
+    levels = LevelEffects(codes, weights)
+    tables = levels.by_category(_level_means(model, everyone, levels))
+    means = _looked_up(tables, len(everyone.variables) - len(codes))
 
     basis, (first, *rest) = model.design.basis, model.design.terms
-    feature = _looked_up(levels.by_category(means), len(variables))
-    terms = [first, Term(np.eye(1, len(basis)), feature, "fixed"), *rest]
-    design = Design(terms, np.vstack([variables, levels.codes]), basis)
+    terms = [first, Term(np.eye(1, len(basis)), means, "fixed"), *rest]
+    design = Design(terms, everyone.variables[:, followed], basis)
     schedule = _LINEAR_SCHEDULE if family.linear else _GLM_SCHEDULE
     weights = data.weights * surface.inverse_variance
-    return replace(
-        surface, model=fit_model(design, family, data, weights, schedule, model.predictor)
-    )
+    refitted = fit_model(design, family, data, weights, schedule, model.predictor)
+    return replace(surface, model=refitted)

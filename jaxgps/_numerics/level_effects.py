@@ -24,14 +24,12 @@ class LevelEffects:
     Attributes:
         codes: Categories × rows, of each row's level, numbered from 0.
         weights: Each row's weight.
-        size: The number of levels in all. `counts` may give each category's, if some have no rows.
+        size: The number of levels in all.
     """
 
-    def __init__(
-        self, codes: np.ndarray, weights: np.ndarray, counts: np.ndarray | None = None
-    ) -> None:
+    def __init__(self, codes: np.ndarray, weights: np.ndarray) -> None:
         self.codes, self.weights = codes, weights
-        self._starts = np.append(0, np.cumsum(codes.max(1) + 1 if counts is None else counts))
+        self._starts = np.append(0, np.cumsum(codes.max(1) + 1))
         self.size = int(self._starts[-1])
         places = codes.T + self._starts[:-1]
         layout = places.ravel(), np.arange(0, places.size + 1, len(codes))

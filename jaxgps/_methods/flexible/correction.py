@@ -50,7 +50,7 @@ class Correction(NamedTuple):
     gradient: np.ndarray  # of that curve's coefficients in that fit's
 
 
-def weight_cap(n: float) -> float:
+def _weight_cap(n: float) -> float:
     return _CAP * max(n / 1000, 1) ** _CAP_GROWTH
 
 
@@ -119,7 +119,7 @@ def correct_surface(
     """`fixed` has the unpenalized functions of the curve's basis x, or is None if all are."""
     data, model, residual, k = surface.data, surface.model, surface.residual, len(x)
     mu_eta = slopes(surface.family, average.coefficients @ x)
-    weight, lost = exposure.weights(weight_cap(data.people))
+    weight, lost = exposure.weights(_weight_cap(data.people))
     penalty = _curve_penalty(surface.family, model, data.weights.sum(), fixed, mu_eta, k)
     w = data.shares * weight
     working, weights = residual / mu_eta, w * mu_eta
@@ -150,7 +150,7 @@ def correct_learner(
 ) -> Correction:
     """A cross-fitted learner is corrected in full, with penalties that REML chooses afresh."""
     data, k, start = exposure.selection.data, len(x), average.coefficients @ x
-    weight, lost = exposure.weights(_LEARNER_CAP * weight_cap(data.people))
+    weight, lost = exposure.weights(_LEARNER_CAP * _weight_cap(data.people))
     pseudo = data._replace(y=family.mean(start, np) + residual, c=data.c * weight)
     terms = [Term(np.eye(k), ONE, "fixed")]
     if fixed is not None:

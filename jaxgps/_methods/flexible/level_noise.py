@@ -19,7 +19,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxgps._data.study import Study
 from jaxgps._methods.flexible.estimator import SurfaceColumns, SurfaceConstants
 from jaxgps._methods.flexible.smoothing_bias import with_more
 from jaxgps._nuisance.penalized.rows import TrainingRows
@@ -70,14 +69,6 @@ class LevelNoise(NamedTuple):
     codes: np.ndarray  # categories × rows, of the levels of the rows that have an outcome
     population: Population
 
-    @classmethod
-    def of(cls, study: Study) -> "LevelNoise | None":
-        """Return None if there is no such category, or every level is within one cluster."""
-        if (categories := study.many_levels) is None:
-            return None
-        codes = categories.codes[categories.split_by(study.sampling.cluster)]
-        return cls(codes[:, study.with_outcome], Population.of(study)) if len(codes) else None
-
     def _corrections(
         self,
         data: TrainingRows,
@@ -100,7 +91,9 @@ class LevelNoise(NamedTuple):
         cells = [_Cells.of(codes, data) for codes in self.codes]
         time = 1 if data.person_time is None else data.person_time
         left = np.prod([cell.variance_left(data.c / time, information * time) for cell in cells], 0)
-        scaled = np.where(left > _NONE_LEFT, within_residual / left.clip(_NONE_LEFT) ** 0.5, residual)
+        scaled = np.where(
+            left > _NONE_LEFT, within_residual / left.clip(_NONE_LEFT) ** 0.5, residual
+        )
         change = (centred - between) * (scaled - residual)
         change -= (change @ data.shares)[:, None]  # so that the estimate stays as it is
         between *= data.shares * residual
@@ -119,7 +112,9 @@ class LevelNoise(NamedTuple):
         gram = (in_correction * (data.shares * curve_mu_eta)) @ x.T + fixed.correction_penalty
         of_correction = np.asarray(fixed.share) * np.linalg.inv(gram)
         absorbed = of_correction @ (in_correction * (data.shares * mu_eta)) @ directions.T
-        representer = (np.asarray(fixed.response) - absorbed) @ np.linalg.inv(surface_gram) @ in_surface
+        representer = (
+            (np.asarray(fixed.response) - absorbed) @ np.linalg.inv(surface_gram) @ in_surface
+        )
         representer += of_correction @ in_correction
         del in_surface, in_correction  # their memory is needed
         change, covariance = self._corrections(data, representer, residual, precision, mu_eta)
@@ -129,14 +124,9 @@ class LevelNoise(NamedTuple):
         )
 
     def for_shift(
-        self,
-        surface: Surface,
-        riesz: np.ndarray,
-        gradient: np.ndarray,
-        influence: np.ndarray,
-        allowance: float,
+        self, surface: Surface, riesz: np.ndarray, gradient: np.ndarray
     ) -> tuple[np.ndarray, float]:
-        """Correct a shift's influence values, and the standard deviation that is added to theirs.
+        """Return what to add to a shift's influence values, and to its variance.
 
         The shift has the mean of `riesz` times the residual, and this gradient in the surface.
         """
@@ -146,4 +136,4 @@ class LevelNoise(NamedTuple):
         change, variance = self._corrections(
             data, representer[None], surface.residual, surface.precision, surface.mu_eta
         )
-        return influence + change[0], (allowance**2 + variance.item()) ** 0.5
+        return change[0], variance.item()

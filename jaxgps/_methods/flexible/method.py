@@ -20,7 +20,7 @@ from jaxgps._methods.flexible.estimator import (
     SurfaceColumns,
     SurfaceConstants,
 )
-from jaxgps._methods.flexible.level_noise import LevelNoise
+from jaxgps._methods.flexible.levels import Levels
 from jaxgps._methods.flexible.policies import Policy, Shift
 from jaxgps._methods.flexible.steps import Inputs, Models, estimate_curve, estimate_shifts
 from jaxgps._methods.method import Description, Method, Posed
@@ -146,8 +146,7 @@ class Flexible(Method):
             family = cast(Family, study.model)
             of_all = population, data.x if population.whole else standardized_covariates(study)
             rest = *self.learners, table, study.outcome_shift, *of_all
-            codes = None if study.many_levels is None else study.many_levels.codes
-            of_rows = study.points, study.sampling.cluster, LevelNoise.of(study), codes
+            of_rows = study.points, study.sampling.cluster, Levels.of(study, population)
             yield Inputs(family, data, basis, x, smooth, *rest, *of_rows)
 
     def shifts(self, analysis: Analysis, target: Target, policies: list[Policy]) -> list[Shift]:

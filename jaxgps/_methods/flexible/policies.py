@@ -17,7 +17,7 @@ import numpy as np
 
 from jaxgps._inference.scenarios import Scenarios
 from jaxgps._methods.flexible.correction import james_stein_share
-from jaxgps._methods.flexible.level_noise import LevelNoise
+from jaxgps._methods.flexible.levels import Levels
 from jaxgps._methods.flexible.smoothing_bias import smoothing_bias
 from jaxgps._nuisance.exposure import IMPLAUSIBLE, Exposure
 from jaxgps._nuisance.joint import JointExposure
@@ -208,7 +208,7 @@ def augmented(
     policies: list[Policy],
     outcome: OutcomePredictions,
     sharp: Sharp | None,
-    level_noise: LevelNoise | None = None,
+    levels: Levels | None = None,
 ) -> Iterator[Shift]:
     """Yield the mean now, and then its change under each policy."""
     data, shares, surface = exposure.selection.data, population.shares, outcome.surface
@@ -227,6 +227,7 @@ def augmented(
             yield Shift(shares @ change, population.per_person(change), np.zeros(1), unsupported)
             continue
 
+        riesz = riesz if levels is None else levels.centred(surface, riesz)
         size, share, of_augmentation = _augmentation(surface, riesz)
         estimate = shares @ change + share * size
         change += population.spread(share * riesz * outcome.residual)
@@ -239,8 +240,8 @@ def augmented(
                 (policy.doses[seen], after.mu_eta[seen]),
                 (data.t, -(1 + share * riesz) * before.mu_eta[seen]),
             )
-        if level_noise is not None:
-            change, spread = level_noise.for_shift(surface, share * riesz, gradient, change, spread)
+        if levels is not None:
+            change, spread = levels.shift_variance(surface, share * riesz, gradient, change, spread)
         influence = population.per_person(change + population.spread(surface.influence(gradient)))
         allowance = math.hypot(smoothing_bias(surface.model, gradient[None]).item(), spread)
         yield Shift(estimate + missed, influence, np.array([allowance]), unsupported)

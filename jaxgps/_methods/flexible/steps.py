@@ -7,7 +7,7 @@
 5. The variance is a sandwich (`variance`), plus allowances for smoothing (`smoothing_bias`).
 
 `adaptation` adds terms for any sharp features after step 2, which is then repeated.
-With a category of many levels, step 2 ends in a fit within them (`_nuisance.within_levels`).
+With a category of many levels, step 2 ends in a fit within them (`levels`).
 A user's learner may stand in for either model. docs/reference/flexible.md has the equations.
 """
 
@@ -19,9 +19,9 @@ import numpy as np
 
 from jaxgps._inference.scenarios import Scenarios
 from jaxgps._methods.flexible import variance
-from jaxgps._methods.flexible.correction import correct_learner, correct_surface, weight_cap
+from jaxgps._methods.flexible.correction import correct_learner, correct_surface
 from jaxgps._methods.flexible.estimator import SurfaceColumns, SurfaceConstants
-from jaxgps._methods.flexible.level_noise import LevelNoise
+from jaxgps._methods.flexible.levels import Levels
 from jaxgps._methods.flexible.policies import (
     OutcomePredictions,
     Policy,
@@ -45,7 +45,6 @@ from jaxgps._nuisance.surface import (
     search_outcome,
     with_sharp_features,
 )
-from jaxgps._nuisance.within_levels import within_levels
 from jaxgps._outcomes.glm.families import Family
 from jaxgps._runtime.passes import meanwhile
 from jaxgps._runtime.progress import Step, done_with
@@ -67,8 +66,7 @@ class Inputs(NamedTuple):
     covariates: np.ndarray  # as `data.x`, for all rows
     points: np.ndarray | None = None  # of all rows, for a curve in several variables
     cluster: np.ndarray | None = None  # of all rows
-    level_noise: LevelNoise | None = None  # if a category has many levels, which split clusters
-    level_codes: np.ndarray | None = None  # of the categories with many levels × all rows
+    levels: Levels | None = None  # of any categories that have many
 
     def cross_fitting(self) -> learners.CrossFitting:
         assert self.table is not None
@@ -103,21 +101,12 @@ class Models(NamedTuple):
         variables = exposure.variables
         if not population.whole:
             variables = exposure.variables_of(inputs.covariates, predicted)
-        if inputs.level_codes is not None:
-            variables = np.vstack([variables, inputs.level_codes])
-        over = Over(population, variables, inputs.points, inputs.cluster)
-        return cls(inputs, exposure, surface, over)._within_levels()
-
-    def _within_levels(self) -> "Models":
-        """Return the models with a surface that no category of many levels confounds."""
-        inputs, exposure, surface, _ = self
-        if inputs.level_codes is None or surface is None:
-            return self
-        in_correction = inputs.x * exposure.weights(weight_cap(inputs.data.people))[0]
-        import os
-        if os.environ.get("NOW"): in_correction = in_correction[:0]
-        rows = exposure.variables, inputs.level_codes, inputs.population.followed
-        return self._replace(surface=within_levels(surface, *rows, in_correction))
+        if inputs.levels is not None and surface is not None:
+            variables = np.vstack([variables, inputs.levels.codes])
+            surface = inputs.levels.refitted(surface, variables, inputs.basis)
+        return cls(
+            inputs, exposure, surface, Over(population, variables, inputs.points, inputs.cluster)
+        )
 
     def in_basis(self, basis: DoseBasis, x: np.ndarray) -> "Models":
         """For the same rows with more terms, which leave the exposure model as it is."""
@@ -125,7 +114,9 @@ class Models(NamedTuple):
         exposure = self.exposure.under(self.exposure.selection.in_basis(basis))
         assert self.surface is not None
         surface = with_sharp_features(self.surface, exposure)
-        return Models(inputs, exposure, surface, self.over)._within_levels()
+        if inputs.levels is not None:
+            surface = inputs.levels.refitted(surface, self.over.variables, basis)
+        return Models(inputs, exposure, surface, self.over)
 
 
 def estimate_curve(models: Models) -> tuple[SurfaceColumns, SurfaceConstants]:
@@ -150,8 +141,8 @@ def estimate_curve(models: Models) -> tuple[SurfaceColumns, SurfaceConstants]:
         correction = correct_surface(surface, exposure, average, x, fixed)
 
     columns, constants = variance.stack(correction, average, surface)
-    if inputs.level_noise is not None:
-        columns, constants = inputs.level_noise.for_curve(data, x, columns, constants)
+    if inputs.levels is not None:
+        columns, constants = inputs.levels.curve_variance(data, x, columns, constants)
     columns, constants = variance.per_person(columns, constants, data, over.population)
     done_with(Step.CORRECTION)
     return columns, constants._replace(misfit=misfit)
@@ -176,4 +167,4 @@ def estimate_shifts(
         (before, *after), residual = inputs.cross_fitting().means(learner, doses)
         outcome = OutcomePredictions(Predicted(before), map(Predicted, after), residual)
     sharp = scenarios and Sharp(scenarios, lambda t: terms_at(t).T)
-    return list(augmented(exposure, over.population, policies, outcome, sharp, inputs.level_noise))
+    return list(augmented(exposure, over.population, policies, outcome, sharp, inputs.levels))

@@ -62,7 +62,8 @@ def category_values(factor: Factor, frame: dict[str, pd.Series]) -> pd.Series | 
         return None
     if any(re.match(r"levels\s*=", argument) for argument in arguments):
         return None  # the user has listed the columns that are wanted
-    labels_only = FUNCTIONS | {"C": lambda labels, *_, **__: labels, "Q": frame.get}
+    labels_only = FUNCTIONS.copy()
+    labels_only.update(C=lambda labels, *_, **__: labels, Q=frame.get)
     try:
         values = value_of(factor, frame, labels_only)
     except Exception:  # which the real evaluation will meet, and explain

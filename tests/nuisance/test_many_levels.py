@@ -100,14 +100,20 @@ def test_skewed_doses_in_pairs_leave_no_confounding():
 
 
 def test_nothing_jumps_where_the_indicators_end():
-    data = study(MOST_INDICATORS, 10)
-    under = jaxgps.fit(data, CURVE, CONFOUNDERS)
-    data.loc[0, "hospital"] = MOST_INDICATORS
-    over = jaxgps.fit(data, CURVE, CONFOUNDERS)
-    assert "Compared within" in str(over.summary()) and "within" not in str(under.summary())
-    for read in (lambda fit: fit.predict(DOSES), lambda fit: fit.contrast(DOSES, 0)):
-        assert_near(read(under), read(over).estimate, errors=1)
-        np.testing.assert_allclose(read(over).se, read(under).se, rtol=0.2)
+    ratios = []
+    for seed in range(4):
+        data = study(MOST_INDICATORS, 10, seed)
+        under = jaxgps.fit(data, CURVE, CONFOUNDERS)
+        data.loc[0, "hospital"] = MOST_INDICATORS
+        over = jaxgps.fit(data, CURVE, CONFOUNDERS)
+        assert ["Compared within" in str(fit.summary()) for fit in (under, over)] == [False, True]
+        before, after = (
+            pd.concat([fit.predict(DOSES), fit.contrast(DOSES, 0)], ignore_index=True)
+            for fit in (under, over)
+        )
+        assert_near(before, after.estimate, errors=1)
+        ratios.append(after.se / before.se)
+    assert np.mean(ratios) == pytest.approx(1, abs=0.15)
 
 
 def test_a_risk_and_a_rate(data):

@@ -70,6 +70,7 @@ nav:
       - reference/compilation.md
       - reference/mathematics.md
       - reference/flexible.md
+      - reference/many-levels.md
       - reference/stratified-variance.md
       - reference/translation.md
   - Evidence:

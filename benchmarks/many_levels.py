@@ -235,7 +235,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("table", choices=["accuracy", "threshold", "speed"])
     parser.add_argument("designs", nargs="*", help="the names of some designs; by default, all")
-    parser.add_argument("--studies", type=int, default=60)
+    parser.add_argument("--studies", type=int, default=48)
     arguments = parser.parse_args()
     if arguments.table == "accuracy":
         accuracy(arguments.designs, arguments.studies)

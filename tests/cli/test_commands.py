@@ -103,9 +103,13 @@ def test_a_misspelt_flag_suggests_the_nearest(run, capsys):
 
 
 def test_a_picture_that_cannot_be_made_costs_no_result(run, tmp_path, monkeypatch):
-    (tmp_path / "folder.png").mkdir()
-    status, out, _ = run("fit", "--plot", tmp_path / "folder.png")
-    assert status == 1 and "Dose-response" in out
+    def full(*_, **__):
+        raise OSError(28, "No space left on device")
+
+    (earlier := tmp_path / "earlier.png").write_text("earlier")
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", full)
+    status, out, _ = run("fit", "--plot", earlier)
+    assert status == 1 and "Dose-response" in out and earlier.read_text() == "earlier"
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     monkeypatch.setattr("jaxgps.fit", None, raising=False)  # the refusal comes before any fit
     status, _, err = run("fit", "--plot", tmp_path / "a.png")

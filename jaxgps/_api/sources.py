@@ -3,7 +3,10 @@
 import os
 import re
 from collections import Counter
+from collections.abc import Iterable
 from typing import Any, NamedTuple
+
+import pandas as pd
 
 from jaxgps._data.dialect import has_dot
 from jaxgps._data.imputations import (
@@ -18,6 +21,7 @@ from jaxgps._data.table import Table
 from jaxgps._data.variable_labels import OF_A_FILE, read_labels
 from jaxgps._errors import InputError
 from jaxgps._io.files.file import SETTINGS, File
+from jaxgps._io.inputs import FINGERPRINTS
 from jaxgps._methods.options import OPTIONS
 
 _IN_PYTHON = " Such settings go in jaxgps.File(path, ...), in place of the path."
@@ -77,6 +81,12 @@ class Frames(NamedTuple):
     each: dict[Any, Any]  # by the imputation's label, which is None if there is one
     source: str  # the column that numbered them
     labels: dict[str, str]  # of the columns in use
+    inputs: tuple[str, ...]  # the fingerprints of the files that were read
+
+
+def _fingerprints(frames: Iterable[Any]) -> tuple[str, ...]:
+    from_pandas = (frame for frame in frames if isinstance(frame, pd.DataFrame))
+    return tuple(mark for frame in from_pandas for mark in frame.attrs.get(FINGERPRINTS, ()))
 
 
 def _labels(frame: Any, outcome: Any, exposure: Any, given: dict[str, Any]) -> dict[str, str]:
@@ -94,18 +104,19 @@ def frames_of(data: Any, outcome: Any, exposure: Any, given: dict[str, Any]) -> 
             )
         each = (_frame_of(part, outcome, exposure, given) for part in data)
         frames, source = dict(enumerate(each, 1)), ""
-        frame = frames.get(1)
+        frame, inputs = frames.get(1), _fingerprints(frames.values())
     else:
         frame = _frame_of(data, outcome, exposure, given)
+        inputs = _fingerprints([frame])
         frames, source = split_long(frame, given.get("imputations"))
         if not source:
             if "imputations" not in given:
                 every = _shared_columns([frame])
                 views = [_mentioned(every, outcome), _mentioned(every, outcome, exposure), every]
                 warn_if_stacked(Table(frame), views, given.get("subset"), given.get("by"))
-            return Frames({None: frame}, "", _labels(frame, outcome, exposure, given))
+            return Frames({None: frame}, "", _labels(frame, outcome, exposure, given), inputs)
     require_alike(frames)
     used = _mentioned(_shared_columns(list(frames.values())), outcome, exposure, *given.values())
     require_alike(frames := without_the_original(frames, used))
     labels = _labels(frame, outcome, exposure, given)
-    return Frames(with_common_categories(frames, used), source, labels)
+    return Frames(with_common_categories(frames, used), source, labels, inputs)

@@ -137,7 +137,7 @@ def _with_offset(outcome: Any, given: dict[str, Any]) -> dict[str, Any]:
 
 def studies_of(data: Any, outcome: Any, exposure: Any, given: dict[str, Any]) -> Studies:
     given = _with_offset(outcome, given)
-    frames, source, labels = frames_of(data, outcome, exposure, given)
+    frames, source, labels, inputs = frames_of(data, outcome, exposure, given)
     call = _Call(frames, outcome, exposure, given)
     wholes, by = call.imputed(), given.get("by")
     groups: dict[Hashable, Imputed] = {None: wholes}
@@ -148,7 +148,7 @@ def studies_of(data: Any, outcome: Any, exposure: Any, given: dict[str, Any]) ->
         linkings = [_linking(whole, [v[k] for v in groups.values()]) for k, whole in wholes.items()]
     grid = [[each.study for each in imputed.values()] for imputed in groups.values()]
     common = grid[0][0].outcome.common_to(grid)
-    shared: dict[str, Any] = {"outcome": common, "variable_labels": labels}
+    shared: dict[str, Any] = {"outcome": common, "variable_labels": labels, "inputs": inputs}
     each = {
         group: {label: replace(one.study, **shared) for label, one in imputed.items()}
         for group, imputed in groups.items()

@@ -5,28 +5,20 @@ from __future__ import annotations
 import itertools
 import json
 from argparse import Namespace
-from collections.abc import Callable, Iterator
-from pathlib import Path
-from typing import TYPE_CHECKING, Any, cast
+from collections.abc import Iterator
+from typing import Any
 
 import pandas as pd
 
 import jaxgps
 from jaxgps._api.options import OUTCOME_OPTIONS, STUDY_OPTIONS, those_given
-from jaxgps._cli import readings
+from jaxgps._cli import outputs, readings
 from jaxgps._cli.wording import say
-from jaxgps._errors import InputError
 from jaxgps._io.files.file import SETTINGS, File
 from jaxgps._methods.options import OPTIONS
 from jaxgps._results.display import NUMBERS
-from jaxgps._results.drawing.style import require_pyplot
 from jaxgps._results.fit import Fit
 from jaxgps._results.manuscript.table import Table
-from jaxgps._runtime.atomic import writable
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 JSON_FORMAT = 1
 _SHARED = ("replicates", "seed", "device")
@@ -39,7 +31,6 @@ _MODEL = (
     "check",
     "labels",
 )
-_PICTURES = (".png", ".pdf", ".svg", ".eps", ".jpg", ".tif", ".tiff")
 
 
 def _options(arguments: Namespace, *names: str) -> dict[str, Any]:
@@ -71,29 +62,6 @@ def _file(arguments: Namespace) -> File | list[File]:
     return files if len(files) > 1 else files[0]
 
 
-def _check_picture(path: str | None) -> None:
-    """Before the fit, which may take long."""
-    if path is None:
-        return
-    if Path(path).suffix.lower() not in _PICTURES or not Path(path).parent.is_dir():
-        raise InputError(
-            f"--plot {path} must be in a folder that exists, and end in .png, .pdf or .svg."
-        )
-    require_pyplot()
-
-
-def _save(draw: Callable[[], Axes], path: str | None) -> None:
-    if path is not None:
-        cast("Figure", draw().figure).savefig(path, dpi=200)
-
-
-def _check_outputs(arguments: Namespace) -> None:
-    _check_picture(arguments.plot)
-    readings.check(arguments)
-    for path in filter(None, map(vars(arguments).get, ("report", "save"))):
-        writable(path)
-
-
 def _say_dropped(facts: dict[str, str]) -> None:
     """In the summary's words, since a bare table has no place for them."""
     for label in ("Rows", "Subgroups"):
@@ -122,16 +90,26 @@ def _present(fit: Fit, arguments: Namespace) -> Iterator[str]:
         facts = {"method": fit.method, "variance": fit.variance, "nobs": fit.nobs}
         main = asked.pop("results", terms)
         yield _render(main, form, **facts, **{name: _records(each) for name, each in asked.items()})
+    overwrite = bool(wish("overwrite"))
     if wish("save"):
-        fit.save(arguments.save, times=arguments.times)
+        fit.save(arguments.save, times=arguments.times, overwrite=overwrite)
     if wish("report"):
         view = {name: vars(arguments)[name] for name in ("reference", "scale", "times", "measure")}
-        fit.report(arguments.report, doses=arguments.predict, alpha=arguments.alpha, **view)
-    _save(lambda: readings.plot(fit, arguments), arguments.plot)
+        fit.report(
+            arguments.report,
+            doses=arguments.predict,
+            alpha=arguments.alpha,
+            overwrite=overwrite,
+            **view,
+        )
+    if arguments.plot:
+        axes = readings.plot(fit, arguments)
+        outputs.save_picture(axes, arguments.plot, fit._record.about.inputs)
 
 
 def _fit(arguments: Namespace) -> Iterator[str]:
-    _check_outputs(arguments)
+    readings.check(arguments)
+    outputs.check(arguments, arguments.file)
     options = _options(arguments, *_MODEL, "method", "variance")
     if arguments.quiet:
         options["progress"] = False
@@ -140,12 +118,13 @@ def _fit(arguments: Namespace) -> Iterator[str]:
 
 
 def _show(arguments: Namespace) -> Iterator[str]:
-    _check_outputs(arguments)
+    readings.check(arguments)
+    outputs.check(arguments, [arguments.file])
     yield from _present(jaxgps.load(arguments.file), arguments)
 
 
 def _compare(arguments: Namespace) -> Iterator[str]:
-    _check_picture(arguments.plot)
+    outputs.check(arguments, arguments.file)
     options = _options(arguments, *_MODEL, "methods", "alpha")
     if arguments.quiet:
         options["progress"] = False
@@ -153,7 +132,8 @@ def _compare(arguments: Namespace) -> Iterator[str]:
     lost = [f"{count:,} dropped for {reason}" for reason, count in table.attrs["dropped"].items()]
     _say_dropped({"Rows": "; ".join([f"{table.nobs.iloc[0]:,}", *lost])})
     yield _render(table, arguments.format)
-    _save(lambda: jaxgps.plots.forest(table), arguments.plot)
+    if arguments.plot:
+        outputs.save_picture(jaxgps.plots.forest(table), arguments.plot)
 
 
 def _simulate(arguments: Namespace) -> Iterator[str]:

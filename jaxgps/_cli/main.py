@@ -88,6 +88,11 @@ def _add_readings(parser: argparse.ArgumentParser, with_rows: bool) -> None:
     add("--diagnostics", action="store_true", help="also print the diagnostics (text format)")
     add("--report", metavar="FILE", help="write an HTML report")
     add("--save", metavar="FILE", help="write the result without its rows, for 'jaxgps show'")
+    add(
+        "--overwrite",
+        action="store_true",
+        help="let --save and --report replace a file that jaxgps did not write, but never the data",
+    )
 
 
 def _add_shared(parser: argparse.ArgumentParser, with_data: bool) -> None:

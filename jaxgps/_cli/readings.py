@@ -32,6 +32,7 @@ _NEEDS = {
     "measure": ("predict", "table", *_SHIFTS, "plot", "report"),
     "between": ("predict",),
     "plot_kind": ("plot",),
+    "overwrite": ("save", "report"),
     "at": ("minimum", "maximum", "plot"),
 }
 

@@ -9,6 +9,8 @@ from jaxgps._io.files.file import SETTINGS
 
 _TEXT = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
 _VALUE = rf"\[(?:{_TEXT})\]|\{{(?:{_TEXT}):\s\[[-+\d.e,\s]*\]\}}|{_TEXT}|\d+"
+_WITH_VALUES = (*SETTINGS, "allow", "id", "imputations", "missing")
+_SWITCHES = {"overwrite=True": "--overwrite", "imputations=False": "--no-imputations"}
 
 
 def _as_flags(found: re.Match[str]) -> str:
@@ -24,7 +26,9 @@ def _as_flags(found: re.Match[str]) -> str:
 
 def in_flags(message: str) -> str:
     """`skip_footer=1` becomes `--skip-footer 1`."""
-    return re.sub(rf"(?<!\S)({'|'.join(SETTINGS)})=(?!=)({_VALUE})?", _as_flags, message)
+    for argument, flag in _SWITCHES.items():
+        message = message.replace(argument, flag)
+    return re.sub(rf"(?<!\S)({'|'.join(_WITH_VALUES)})=(?!=)({_VALUE})?", _as_flags, message)
 
 
 def say(kind: str, message: object) -> None:

@@ -66,6 +66,7 @@ class Study:
         default_factory=dict
     )  # the covariates that `rows.z` does not show
     variable_labels: dict[str, str] = field(default_factory=dict)  # for those columns that have one
+    inputs: tuple[str, ...] = ()  # fingerprints of the files read, which no output may replace
     everyones_offset: bool = False  # whether the rows without an outcome have their own offset too
 
     @property

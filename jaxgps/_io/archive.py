@@ -42,6 +42,15 @@ def packed(result: State) -> bytes:
     return content.getvalue()
 
 
+def is_saved_result(path: Path) -> bool:
+    """Whether any release saved this file: it holds the tree, and otherwise only arrays."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return [name for name in archive.namelist() if not name.endswith(".npy")] == [_TREE]
+    except zipfile.BadZipFile:
+        return False
+
+
 def damaged(path: object) -> InputError:
     return InputError(
         f"{path} is damaged, or was not written by Fit.save. Copy or save it again; a pickle opens "

@@ -38,6 +38,7 @@ class About(NamedTuple):
     modifier: str | None = None  # the one among them that is no exposure
     labels: tuple[tuple[str, str], ...] = ()  # each column that has one, and it
     time_label: str = "Time"
+    inputs: tuple[str, ...] = ()  # fingerprints of the files read, which no output may replace
 
     def called(self, name: str) -> str:
         return dict(self.labels).get(name, name)
@@ -81,6 +82,7 @@ def about(analysis: Analysis) -> About:
         study.modifier,
         tuple(study.variable_labels.items()),
         study.outcome.time_label(study.variable_labels),
+        study.inputs,
     )
 
 

@@ -14,6 +14,7 @@ from jaxgps._diagnostics import dropout
 from jaxgps._errors import InputError, one_of, warning_once
 from jaxgps._inference.wald import Test
 from jaxgps._io import pickle_1, pickle_2, pickle_3
+from jaxgps._io.outputs import replaceable
 from jaxgps._io.state import State, from_state, to_state
 from jaxgps._methods.analysis import Analysis
 from jaxgps._outcomes.outcome import Outcome
@@ -679,6 +680,7 @@ class Fit(Coefficients):
         simultaneous: bool = True,
         label: str | None = None,
         color: Any = None,
+        overwrite: bool = False,
     ) -> Path:
         """Write one self-contained HTML page about the fit.
 
@@ -688,6 +690,7 @@ class Fit(Coefficients):
             scale: Of the figure. By default a difference under a linear link, else a ratio.
             times: For a time to an event: by when. Tests and bounds take the last.
             bands: As in `baseline`.
+            overwrite: As in `save`.
 
         The rest are as for the curve in `plot`.
 
@@ -695,7 +698,7 @@ class Fit(Coefficients):
             The file's path.
 
         Raises:
-            InputError: The file cannot be written, or the result was loaded.
+            InputError: The file cannot be written or may not be replaced, or the result was loaded.
 
         Examples:
             >>> fit = jaxgps.fit(nhefs, "gain ~ cr(change, 3)", "change ~ age", method="weighted")
@@ -704,22 +707,31 @@ class Fit(Coefficients):
         """
         view = View(doses, reference, scale, times, measure, alpha, at)
         drawing = {"simultaneous": simultaneous, "label": label, "color": color}
-        return write_page(self, path, view, bands, drawing)
+        target = replaceable(path, self._record.about.inputs, overwrite)
+        return write_page(self, target, view, bands, drawing)
 
-    def save(self, path: str | os.PathLike[str], *, times: Any = None) -> Path:
+    def save(
+        self, path: str | os.PathLike[str], *, times: Any = None, overwrite: bool = False
+    ) -> Path:
         """Write the result without its rows, for `jaxgps.load`.
 
-        For a time to an event it keeps `times`, those already asked about, and some round ones.
+        Args:
+            path: A new file, an empty one, or a result or report that jaxgps wrote. A file that is
+                replaced keeps its permissions.
+            times: For a time to an event: the times to keep, beside those already asked about and
+                some round ones.
+            overwrite: True replaces any other file too, but never one that the fit read.
 
         Returns:
             The file's path.
 
         Raises:
-            InputError: The file cannot be written. Any earlier one is left as it was.
+            InputError: The file cannot be written or may not be replaced. Any earlier one is left
+                as it was.
 
         Examples:
             >>> fit = jaxgps.fit(nhefs, "gain ~ cr(change, 3)", "change ~ age", method="weighted")
             >>> fit.save("gain.jaxgps").name
             'gain.jaxgps'
         """
-        return saved_copy.save(self._record, path, times)
+        return saved_copy.save(self._record, path, times, overwrite)

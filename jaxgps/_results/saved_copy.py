@@ -12,6 +12,7 @@ import pandas as pd
 from jaxgps._errors import InputError, noting
 from jaxgps._inference.curve import Curve
 from jaxgps._io import archive, saved_1
+from jaxgps._io.outputs import replaceable
 from jaxgps._io.state import State, from_state, to_state
 from jaxgps._outcomes.outcome import Target
 from jaxgps._results.hypotheses import HYPOTHESES
@@ -26,7 +27,7 @@ from jaxgps._results.tabulated import (
     rowless_basis,
     without_rows,
 )
-from jaxgps._runtime.atomic import writable, write_whole
+from jaxgps._runtime.atomic import write_whole
 from jaxgps._runtime.blocks import Tree
 from jaxgps._runtime.process import one_blas_thread
 
@@ -114,8 +115,8 @@ def _saved(result: Result, targets: list[Target]) -> Result:
 
 
 @one_blas_thread()
-def save(result: Result, path: Any, times: Any) -> Path:
-    path = writable(path)
+def save(result: Result, path: Any, times: Any, overwrite: Any) -> Path:
+    path = replaceable(path, result.about.inputs, overwrite)
     with noting(silent=True):
         if not isinstance(result, Saved | SavedSubgroups):
             result = _saved(result, _targets(result, times))

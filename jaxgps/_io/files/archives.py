@@ -9,8 +9,10 @@ import sys
 import zipfile
 import zlib
 from pathlib import Path, PurePosixPath
+from typing import NamedTuple
 
 from jaxgps._errors import InputError, listing, one_of
+from jaxgps._io.inputs import remember
 
 _COMPRESSIONS = {
     rb"\x1f\x8b": gzip.decompress,
@@ -19,6 +21,13 @@ _COMPRESSIONS = {
 }
 _DAMAGE = (OSError, EOFError, ValueError, RuntimeError, lzma.LZMAError, zlib.error)
 _NOTES = re.compile(r"(readme|licen[cs]e|codebook).*|.*\.(pdf|docx?|md|html?)", re.IGNORECASE)
+
+
+class Unpacked(NamedTuple):
+    content: bytes
+    name: str  # of the innermost file
+    sheet: str | None  # the user's choice, unless that chose the file in a zip
+    fingerprint: str  # of the file as it is stored
 
 
 def _member(archive: zipfile.ZipFile, chosen: str | None) -> str:
@@ -37,10 +46,11 @@ def _member(archive: zipfile.ZipFile, chosen: str | None) -> str:
     return data[0]
 
 
-def unpack(path: str, chosen: str | None) -> tuple[bytes, str, str | None]:
-    """The content, its own name, and the choice of a sheet unless that chose the file."""
+def unpack(path: str, chosen: str | None) -> Unpacked:
+    """Read a file, or standard input for "-". `chosen` names a sheet, or a file in a zip."""
     try:
         content, name = sys.stdin.buffer.read() if path == "-" else Path(path).read_bytes(), path
+        fingerprint = remember(content, None if path == "-" else Path(path))
         if content.startswith(b"PK\x03\x04"):
             archive = zipfile.ZipFile(io.BytesIO(content))
             if not {"[Content_Types].xml", "mimetype"} & set(archive.namelist()):  # no workbook
@@ -57,4 +67,4 @@ def unpack(path: str, chosen: str | None) -> tuple[bytes, str, str | None]:
     except _DAMAGE as error:
         reason = getattr(error, "strerror", None) or error
         raise InputError(f"Cannot read {path}: {reason}.") from None
-    return content, name, chosen
+    return Unpacked(content, name, chosen, fingerprint)

@@ -8,13 +8,14 @@ from collections.abc import Mapping, Sequence
 import pandas as pd
 
 from jaxgps._errors import InputError, listing, one_of, warn, whole_number
-from jaxgps._io.files.archives import unpack
+from jaxgps._io.files.archives import Unpacked, unpack
 from jaxgps._io.files.file import File
 from jaxgps._io.files.formats import EXCEL, Format, format_of
 from jaxgps._io.files.header import Request, Row, header_position
 from jaxgps._io.files.rows import from_rows
 from jaxgps._io.files.text import HEAD, decode, find_delimiter, rows_of
 from jaxgps._io.files.typed import from_typed
+from jaxgps._io.inputs import FINGERPRINTS
 
 _TEXT_SETTINGS = frozenset({"encoding", "delimiter", "header_row", "skip_footer"})
 
@@ -53,7 +54,14 @@ def read_file(file: File, request: Request) -> pd.DataFrame:
         one_of("decimal", file.decimal, (".", ","))
     if file.header_row is not None:
         whole_number("header_row", file.header_row, 0, 10**9)
-    content, name, sheet = unpack(path, file.sheet)
+    unpacked = unpack(path, file.sheet)
+    frame = _parsed(unpacked, path, file, request)
+    frame.attrs[FINGERPRINTS] = (unpacked.fingerprint,)
+    return frame
+
+
+def _parsed(unpacked: Unpacked, path: str, file: File, request: Request) -> pd.DataFrame:
+    content, name, sheet, _ = unpacked
     file, kind = dataclasses.replace(file, sheet=sheet), format_of(content, name)
     for setting in (_TEXT_SETTINGS | {"sheet"}) - (kind.settings if kind else _TEXT_SETTINGS):
         if getattr(file, setting):

@@ -13,6 +13,7 @@ from jaxgps._data.covariates import variable_and_level
 from jaxgps._data.study import Study
 from jaxgps._diagnostics.balance import bands_of, stage_weights
 from jaxgps._errors import InputError, one_of, whole_number
+from jaxgps._io.inputs import FINGERPRINTS
 from jaxgps._methods.analysis import Analysis
 from jaxgps._results.about import About
 from jaxgps._results.manuscript.table import Table, decimals, number
@@ -158,5 +159,6 @@ def baseline(result: Result, bands: Any, exposure: str | None) -> Table:
     parts = {group: _of_group(part, name, tops, words) for group, part in result.parts.items()}
     table = Table(outer_level(result.by and about.called(result.by), parts).fillna(""))
     table.index.names = [*table.index.names[:-2], "Stage", f"By {about.called(name)}"]
+    table.attrs[FINGERPRINTS] = about.inputs
     table.attrs["note"] = _note(analyses[0][0], about, len(analyses[0]))
     return table

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxgps._errors import InputError, warning_once, within
+from jaxgps._io.inputs import FINGERPRINTS
 from jaxgps._outcomes.outcome import Target, Targets
 from jaxgps._results import readings
 from jaxgps._results.about import About
@@ -151,6 +152,7 @@ def dose_table(whole: Result, view: View) -> Table:
     if "time" in table.index.names[:-1] and np.size(view.times) == 1:  # which the heads name
         table = table.droplevel(table.index.names.index("time"))
     table = Table(table.rename_axis(index=about.called))
+    table.attrs[FINGERPRINTS] = about.inputs
     table.attrs["note"] = _note(result, targets, view, table)
     if is_extreme(view.reference) and table[title := _extreme_title(view)].nunique() == 1:
         table.attrs["note"] += f" It is at {table.pop(title).iloc[0]}, and {TAKEN_AS_KNOWN}."

@@ -30,7 +30,7 @@ from jaxgps._results.manuscript.table import decimals, number, p_value, with_int
 from jaxgps._results.manuscript.view import View
 from jaxgps._results.result import all_curves, narrowed
 from jaxgps._results.unmeasured import Unmeasured
-from jaxgps._runtime.atomic import writable, write_whole
+from jaxgps._runtime.atomic import write_whole
 from jaxgps._runtime.blocks import Tree
 
 if TYPE_CHECKING:
@@ -312,9 +312,9 @@ class _Page:
         yield from self.methods()
 
 
-def write_page(fit: Fit, path: Any, view: View, bands: Any, drawing: Mapping[str, Any]) -> Path:
+def write_page(fit: Fit, path: Path, view: View, bands: Any, drawing: Mapping[str, Any]) -> Path:
     """`drawing` has options for the curve's plots."""
-    path, result, about = writable(path), fit._record, fit._record.about
+    result, about = fit._record, fit._record.about
     require_pyplot()
     question = prose.question(result, view := view.of(result))
     with noting(silent=True) as notes:

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from jaxgps._errors import JaxgpsError
+from jaxgps._results.manuscript.writers import with_guarded_writers
 
 _DIGIT_IN_AN_ERROR = 3  # the last digit shown is at most this fraction of one: a judgement
 _NOTE_GAP, _WIDEST_COLUMN = 2, 60  # in a sheet: rows past the table's length, and characters
@@ -76,12 +77,14 @@ def _needing_the_extra() -> Iterator[None]:
         raise JaxgpsError(f"{error} The extra jaxgps[tables] has what tables need.") from None
 
 
+@with_guarded_writers
 class Table(pd.DataFrame):
     """A pandas frame of text, from `Fit.table` or `Fit.baseline`.
 
     `to_excel`, `to_html`, `to_latex`, `to_markdown` and `to_csv` are pandas's, but write every
     label as plain text, whatever characters it has. `attrs["note"]` is a footnote for the table,
     which `to_excel`, `to_latex` and `to_markdown` put beneath it if given `note=True`.
+    No writer replaces a file that the fit read, and a failed write leaves an earlier file whole.
     """
 
     __module__ = "jaxgps"  # the name that pickles hold

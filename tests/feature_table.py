@@ -243,7 +243,7 @@ PURE = {*METHODS, *OUTCOMES, *OPTIONS} - {
     *("sample_weights", "frequency_weights", "weights"),  # its own weights are counts
 }
 # Arguments of `fit` that change no number.
-INERT = {"check": True, "device": "cpu", "labels": {"t": "Dose, mg", "a": "Age"}}
+INERT = {"allow": "codes", "check": True, "device": "cpu", "labels": {"t": "Dose, mg", "a": "Age"}}
 
 DOSES, TIME = np.array([2.5, 3.5]), 3.0
 

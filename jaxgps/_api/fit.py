@@ -21,13 +21,14 @@ from jaxgps._api.options import (
     usable_variances,
 )
 from jaxgps._api.studies import Studies, studies_of
+from jaxgps._data.allowed import read_allowed
 from jaxgps._data.formulas import asks_for_smooth, may_have_several_variables
 from jaxgps._errors import EstimationError, InputError, noting, warn, within
 from jaxgps._inference.bootstrap import BOOTSTRAPS, REPLICATE
 from jaxgps._methods.analysis import Analysis
 from jaxgps._methods.estimation import Choices, Estimation
 from jaxgps._methods.options import OPTIONS
-from jaxgps._methods.registry import COMPARED, default_method, taking_several_variables
+from jaxgps._methods.registry import COMPARED, METHODS, default_method, taking_several_variables
 from jaxgps._nuisance.densities import Density
 from jaxgps._nuisance.working_models import WorkingModels
 from jaxgps._outcomes.registry import outcome_options
@@ -45,7 +46,17 @@ def _given(arguments: dict[str, Any], keywords: dict[str, Any]) -> dict[str, Any
     names = (*OUTCOME_OPTIONS, *OPTIONS, *STUDY_OPTIONS, *BOOTSTRAP_OPTIONS)
     names += ("missing", "common_support", "imputations", "progress", "labels")
     given = those_given(**{name: (arguments | keywords).get(name) for name in names})
+    if allowed := read_allowed(given.pop("allow", None)):
+        given["allow"] = allowed
     return outcome_options(arguments["outcome"], given)
+
+
+def _any_adjusts(labels: str | Sequence[str] | None) -> bool:
+    """Whether any of these methods adjusts for the covariates, as the default ones do."""
+    if labels is None:
+        return True
+    labels = [labels] if isinstance(labels, str) else labels
+    return any(METHODS[label.partition("/")[0]].adjusts for label in labels)
 
 
 def _working_models(studies: Studies, check: Any) -> dict[Hashable, WorkingModels | None]:
@@ -138,7 +149,8 @@ def fit(
     by: Any = None,
     id: Any = None,
     imputations: str | Literal[False] | None = None,
-    missing: str = "drop",
+    missing: str | None = None,
+    allow: str | Sequence[str] | None = None,
     common_support: bool | tuple[float, float] = False,
     check: bool = True,
     labels: Mapping[str, str] | None = None,
@@ -229,8 +241,15 @@ def fit(
         id: The column of people, where Surv(start, stop, event) has several rows for each. Their
             rows must join end to end and keep one dose, and are merged with the first's covariates.
         imputations: The column of a long frame that numbers its imputations. Those of mice, Stata,
-            SAS and SPSS are found by their names, unless this is False.
-        missing: "drop" leaves incomplete rows out of both models; "raise" refuses them.
+            SAS and SPSS are found by their names. Rows that repeat under a column such as "imp" are
+            refused until it is named here. False says that the rows are not imputations.
+        missing: "drop" leaves incomplete rows out of both models; "raise" refuses them. By default
+            they are dropped, but times to an event that are blank mostly for the censored, or
+            mostly for the others, are refused.
+        allow: Refusals to go on past: one name, or a list. "codes" takes a value such as 999, far
+            from the rest of its column, for a measurement. "split_rows" takes rows that seem to
+            split a person's follow-up for separate people. "lone_clusters" fits a curve that one or
+            two clusters alone set at some dose, where its intervals are too narrow.
         common_support: Keep only the rows that could plausibly have had every dose in a range:
             (low, high), or with True the central 90% of doses. The curve then describes them alone.
         check: False skips the estimate of the bias that the method's own assumptions leave.
@@ -258,7 +277,9 @@ def fit(
     given = _given(locals(), others)
     require_known(others, fit)
     with noting() as notes:
-        read = functools.cache(lambda: studies_of(data, outcome, exposure, given))
+        read = functools.cache(
+            lambda: studies_of(data, outcome, exposure, given, _any_adjusts(method))
+        )
         if method is None:
             joint = may_have_several_variables(outcome, exposure) and read().first.joint
             method = default_method(asks_for_smooth(outcome) or bool(joint))
@@ -304,7 +325,8 @@ def compare(
     by: Any = None,
     id: Any = None,
     imputations: str | Literal[False] | None = None,
-    missing: str = "drop",
+    missing: str | None = None,
+    allow: str | Sequence[str] | None = None,
     common_support: bool | tuple[float, float] = False,
     check: bool = True,
     labels: Mapping[str, str] | None = None,
@@ -341,7 +363,9 @@ def compare(
     require_known(options, compare)
     if methods is None and asks_for_smooth(outcome):
         methods = [default_method(smooth=True)]
-    read = functools.cache(lambda: studies_of(data, outcome, exposure, given))
+    read = functools.cache(
+        lambda: studies_of(data, outcome, exposure, given, _any_adjusts(methods))
+    )
     if methods is None and may_have_several_variables(outcome, exposure):
         with noting():
             first = read().first

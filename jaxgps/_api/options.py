@@ -30,6 +30,7 @@ STUDY_OPTIONS = (
     "dropout",
     "by",
     "id",
+    "allow",
 )
 OUTCOME_OPTIONS = ("family", "link", "ties", "censored")
 BOOTSTRAP_OPTIONS = ("replicates", "seed", "batch_size", "precision")

@@ -16,7 +16,7 @@ from jaxgps._data.imputations import (
     without_the_original,
 )
 from jaxgps._data.replicates import replicate_names
-from jaxgps._data.stacked import warn_if_stacked
+from jaxgps._data.stacked import refuse_stacked
 from jaxgps._data.table import Table
 from jaxgps._data.variable_labels import OF_A_FILE, read_labels
 from jaxgps._errors import InputError
@@ -113,7 +113,7 @@ def frames_of(data: Any, outcome: Any, exposure: Any, given: dict[str, Any]) -> 
             if "imputations" not in given:
                 every = _shared_columns([frame])
                 views = [_mentioned(every, outcome), _mentioned(every, outcome, exposure), every]
-                warn_if_stacked(Table(frame), views, given.get("subset"), given.get("by"))
+                refuse_stacked(Table(frame), views, given)
             return Frames({None: frame}, "", _labels(frame, outcome, exposure, given), inputs)
     require_alike(frames)
     used = _mentioned(_shared_columns(list(frames.values())), outcome, exposure, *given.values())

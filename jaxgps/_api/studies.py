@@ -9,11 +9,13 @@ import numpy as np
 
 from jaxgps._api.options import STUDY_OPTIONS
 from jaxgps._api.sources import frames_of
+from jaxgps._data.allowed import LONE_CLUSTERS
 from jaxgps._data.formulas import split_offsets
 from jaxgps._data.joint_basis import JointBasis
 from jaxgps._data.prepare import Named, Prepared, prepare
 from jaxgps._data.study import Study
 from jaxgps._diagnostics.common_support import common_support
+from jaxgps._diagnostics.lone_units import refuse_lone_clusters
 from jaxgps._errors import InputError, within
 from jaxgps._inference.linking import Linking
 from jaxgps._methods.options import OPTIONS
@@ -77,6 +79,7 @@ class _Call(NamedTuple):
     outcome: Any
     exposure: Any
     given: dict[str, Any]  # the options
+    adjusts: bool  # whether any method to be fitted adjusts for the covariates
 
     def _prepared(self, frame: Any, doses: Knots, group: Hashable) -> Prepared:
         given = self.given
@@ -87,12 +90,12 @@ class _Call(NamedTuple):
             if option.names and name in given
         }
         arguments = frame, self.outcome, self.exposure, outcome_of(given), given.get("missing")
-        found = prepare(*arguments, extras, named, None, doses, group)
+        found = prepare(*arguments, extras, named, None, doses, group, self.adjusts)
         choice = given.get("common_support", False)
         if choice is False or ("by" in given and group is None):
             return found
         supported, population = common_support(found.study, choice)
-        found = prepare(*arguments, extras, named, supported, doses, group)
+        found = prepare(*arguments, extras, named, supported, doses, group, self.adjusts)
         described = found.study.described | {"population": population}
         return found._replace(study=replace(found.study, described=described))
 
@@ -135,10 +138,12 @@ def _with_offset(outcome: Any, given: dict[str, Any]) -> dict[str, Any]:
     return given | {"offset": total}
 
 
-def studies_of(data: Any, outcome: Any, exposure: Any, given: dict[str, Any]) -> Studies:
+def studies_of(
+    data: Any, outcome: Any, exposure: Any, given: dict[str, Any], adjusts: bool
+) -> Studies:
     given = _with_offset(outcome, given)
     frames, source, labels, inputs = frames_of(data, outcome, exposure, given)
-    call = _Call(frames, outcome, exposure, given)
+    call = _Call(frames, outcome, exposure, given, adjusts)
     wholes, by = call.imputed(), given.get("by")
     groups: dict[Hashable, Imputed] = {None: wholes}
     linkings: list[Linking | None] = [None] * len(wholes)
@@ -146,6 +151,10 @@ def studies_of(data: Any, outcome: Any, exposure: Any, given: dict[str, Any]) ->
         by = by if isinstance(by, str) else str(getattr(by, "name", None) or "group")
         groups = call.subgroups(wholes, by)
         linkings = [_linking(whole, [v[k] for v in groups.values()]) for k, whole in wholes.items()]
+    for group, imputed in groups.items() if LONE_CLUSTERS not in given.get("allow", ()) else ():
+        with within(by, group):
+            for prepared in imputed.values():
+                refuse_lone_clusters(prepared.study)
     grid = [[each.study for each in imputed.values()] for imputed in groups.values()]
     common = grid[0][0].outcome.common_to(grid)
     shared: dict[str, Any] = {"outcome": common, "variable_labels": labels, "inputs": inputs}

@@ -13,6 +13,7 @@ from typing import Any, NoReturn
 from jaxgps import __version__
 from jaxgps._cli.doses import Gathered, doses, label, reference
 from jaxgps._cli.wording import in_flags, say
+from jaxgps._data.allowed import REFUSALS
 from jaxgps._errors import JaxgpsError, JaxgpsWarning, suggestion
 from jaxgps._methods.options import OPTIONS
 
@@ -139,6 +140,14 @@ def _add_analysis(parser: argparse.ArgumentParser) -> None:
     add("--subset", metavar="CONDITION", help='the domain, such as "age >= 40"')
     add("--dropout", metavar="TERMS", help="of a model for having an outcome")
     add("--imputations", metavar="COLUMN", help="that numbers them (default: as mice or Stata do)")
+    add(
+        "--no-imputations",
+        dest="imputations",
+        action="store_const",
+        const=False,
+        help="the rows are not stacked imputations, whatever their columns are called",
+    )
+    add("--allow", nargs="+", action="extend", choices=REFUSALS, help="go on past these refusals")
     add(
         "--missing",
         choices=["drop", "raise"],

@@ -7,7 +7,7 @@ from jaxgps._data.formulas import Terms
 from jaxgps._data.replicates import replicate_names
 from jaxgps._data.roles import WithModifier
 
-_MAY_LIST_COLUMNS = ("cluster", "design_strata")
+_MAY_LIST_NAMES = ("cluster", "design_strata", "allow")
 
 
 def _in_words(option: str, value: Any) -> str:
@@ -15,7 +15,7 @@ def _in_words(option: str, value: Any) -> str:
         return f"{names[0]} to {names[-1]}"
     if isinstance(value, str):
         return value
-    is_names = option in _MAY_LIST_COLUMNS and isinstance(value, list | tuple) and len(value) < 10
+    is_names = option in _MAY_LIST_NAMES and isinstance(value, list | tuple) and len(value) < 10
     return ", ".join(map(str, value)) if is_names else "given values"
 
 

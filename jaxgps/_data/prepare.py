@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import dataclasses
 import functools
 import gc
@@ -14,6 +13,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxgps._data.allowed import CODES, SPLIT_ROWS
 from jaxgps._data.counts import people_in, shared_out, stand_ins
 from jaxgps._data.covariates import not_in_design
 from jaxgps._data.curve_basis import CurveBasis, dose_basis, explain_redundant
@@ -23,7 +23,7 @@ from jaxgps._data.formulas import Terms, Trials
 from jaxgps._data.groups import groups_of, require_apart
 from jaxgps._data.joint_basis import JointBasis
 from jaxgps._data.joint_terms import joint_basis, points_of, require_distinct
-from jaxgps._data.missing_codes import warn_of_codes
+from jaxgps._data.missing_codes import refuse_codes
 from jaxgps._data.outcome import lacking, read_offset, read_outcome
 from jaxgps._data.replicates import read_replicates, replicate_columns
 from jaxgps._data.roles import read_formulas
@@ -34,7 +34,7 @@ from jaxgps._data.study import Study
 from jaxgps._data.subset import in_subset
 from jaxgps._data.table import Table, as_numbers, is_missing
 from jaxgps._data.usable_rows import needed_columns, only, usable_rows
-from jaxgps._errors import InputError, listing, noting, warn
+from jaxgps._errors import InputError, listing, warn
 from jaxgps._inference.sampling import Sampling
 from jaxgps._numerics.whitening import Whitening, whiten
 from jaxgps._runtime.memory import aligned_copy
@@ -50,6 +50,7 @@ _OF_A_PERSON = {
     "weights": "weight",
 }
 _READ_APART = (
+    "allow",
     "cluster",
     "design_strata",
     "single_cluster",
@@ -85,12 +86,14 @@ def prepare(
     supported: np.ndarray | None = None,
     basis_doses: np.ndarray | JointBasis | None = None,
     group: Hashable = None,
+    adjusts: bool = True,
 ) -> Prepared:
     """`extras` holds the options about the data, such as cluster, that were given.
 
     `supported` says which of the usable rows to keep for common support. `basis_doses` place the
     curve's knots and centres, if the rows' own should not; a curve in several variables is given
-    whole. `group` is the label of one subgroup.
+    whole. `group` is the label of one subgroup. `adjusts` says whether any method to be fitted
+    adjusts for the covariates.
     """
     # JAX lets go of arrays that it borrowed only at the next collection. Without one, a discarded
     # fit's rows would stay in memory while these are built.
@@ -129,7 +132,7 @@ def prepare(
         sides["outcome"], source = source.by_result(sides["outcome"])
     if group is None:
         eligible = {v: only(source.columns[v], source.inside) for v in sides["outcome"].variables}
-        kind.check_gaps(sides["outcome"], eligible)
+        kind.check_gaps(sides["outcome"], eligible, missing == "drop")
 
     used_rows = _rows_in_use(sides, source, missing, supported, group)
     chosen = source if used_rows.places is None else source.take(used_rows.places)
@@ -138,8 +141,10 @@ def prepare(
     n = len(index)
     _require_rows(n, 3, dropped)
 
-    if group is None:  # or the study of all groups has said so already
-        warn_of_codes(sides, columns)
+    # The study of all groups has been checked before any one group's.
+    allowed = extras.get("allow", ()) if group is None else (CODES, SPLIT_ROWS)
+    if CODES not in allowed:
+        refuse_codes(sides, columns)
     dose = as_numbers(columns[name])
     if np.ptp(dose) <= 1e-14 * abs(dose[0]):
         raise InputError(f"The exposure {name!r} is constant, so it has no dose-response curve.")
@@ -198,8 +203,8 @@ def prepare(
             sides["covariates"].variables, covariate_design.columns, columns
         ),
     )
-    with noting(silent=True) if group is not None else contextlib.nullcontext():
-        study = dataclasses.replace(study, outcome=kind.screened(sides["outcome"], columns, study))
+    kind = kind.screened(sides["outcome"], columns, study, SPLIT_ROWS in allowed, adjusts)
+    study = dataclasses.replace(study, outcome=kind)
     by = given.get("by") if group is None else None
     groups = [] if by is None else groups_of(by).categories.tolist()
     return Prepared(study, used_rows.kept, groups, used_rows.parts)

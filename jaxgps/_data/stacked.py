@@ -1,4 +1,4 @@
-"""Noticing imputations that are stacked under a name which a real column may have too."""
+"""Refusing imputations that are stacked under a name which a real column may have too."""
 
 import contextlib
 import re
@@ -10,16 +10,23 @@ import pandas as pd
 
 from jaxgps._data.subset import in_subset
 from jaxgps._data.table import Table
-from jaxgps._errors import warn
+from jaxgps._errors import InputError, warn
 
 # Without case or punctuation.
-_NAMES = r"imput\w*|(mi)?(imp|implicate|mi|mj|m|draw)(n|no|nr|num|number|id|idx|index|set)?"
+_NUMBER = "(n|no|nr|num|number|id|idx|index|set)?"
+_TELLING_NAMES = rf"imput\w*|(mi)?(imp|implicate|mi|mj|mice){_NUMBER}|mim{_NUMBER}"
+_VAGUE_NAMES = rf"(mi)?(m|draw|dataset|copy){_NUMBER}"  # a month or a blood draw may have these
 # Judgements: the share of rows that must recur, and by how many standard deviations beyond chance.
 _LEAST_SHARE, _LEAST_SCORE = 0.05, 4
+_LIKE_SIZES = 0.8  # the least ratio of two imputations' sizes, which a filter may have changed
+
+
+def _is_among(names: str, name: Hashable) -> bool:
+    return re.fullmatch(names, re.sub(r"[\W_]", "", str(name)).casefold()) is not None
 
 
 def may_number_imputations(name: Hashable) -> bool:
-    return re.fullmatch(_NAMES, re.sub(r"[\W_]", "", str(name)).casefold()) is not None
+    return _is_among(f"{_TELLING_NAMES}|{_VAGUE_NAMES}", name)
 
 
 def _recur(columns: list[pd.Series], one: np.ndarray, other: np.ndarray) -> bool:
@@ -36,8 +43,13 @@ def _recur(columns: list[pd.Series], one: np.ndarray, other: np.ndarray) -> bool
     return a @ b - by_chance > max(_LEAST_SHARE * min(a.sum(), b.sum()), _LEAST_SCORE * noise)
 
 
-def warn_if_stacked(table: Table, views: list[list[str]], subset: Any, by: Any) -> None:
-    """Rows repeat if they do so in the columns of any one of the `views`. The last has all."""
+def refuse_stacked(table: Table, views: list[list[str]], given: dict[str, Any]) -> None:
+    """Refuse rows that repeat across the values of a column that may number imputations.
+
+    The `views` list the columns of the outcome formula, of both formulas, and of the table. Rows
+    repeat if they do so in any of them. Where they may be repeated measures, this only warns.
+    """
+    subset, by = given.get("subset"), given.get("by")
     for name in filter(may_number_imputations, views[-1]):
         if isinstance(by, str) and by == name:
             continue
@@ -52,10 +64,16 @@ def warn_if_stacked(table: Table, views: list[list[str]], subset: Any, by: Any) 
         # The last two, since the first may be the data as observed.
         one, other = codes == parts[-1], codes == parts[-2]
         others = ([table.column(each) for each in view if each != name] for view in views)
-        if any(_recur(columns, one, other) for columns in others):
-            warn(
-                f"Rows repeat across the {len(parts):,} values of {name!r}, as stacked imputations "
-                "do. Each counts as another person, so standard errors are too small. To pool "
-                f"them, pass imputations={name!r}; if they are something else, imputations=False."
-            )
-            return
+        if not any(_recur(columns, one, other) for columns in others):
+            continue
+        message = (
+            f"Rows repeat across the {len(parts):,} values of {name!r}, as stacked imputations "
+            "do. Each counts as another person, so standard errors are too small. To pool them, "
+            f"pass imputations={name!r}; if they are something else, imputations=False."
+        )
+        smaller, larger = sorted([one.sum(), other.sum()])
+        may_be_visits = "cluster" in given or "id" in given or name in views[1]
+        vague = may_be_visits and not _is_among(_TELLING_NAMES, name)
+        if smaller >= _LIKE_SIZES * larger and not vague:
+            raise InputError(message)
+        warn(message)

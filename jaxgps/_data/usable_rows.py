@@ -40,7 +40,7 @@ def needed_columns(sides: dict[str, Terms], columns: dict[str, pd.Series]) -> li
 def usable_rows(
     columns: list[pd.Series],
     given: dict[str, pd.Series],
-    missing: str,
+    missing: str | None,
     inside: np.ndarray,
     member: np.ndarray,
     counts: np.ndarray | None,
@@ -49,7 +49,7 @@ def usable_rows(
 
     `inside` marks the rows in the subset, and `member` those in the subgroup being fitted.
     """
-    one_of("missing", missing, ("drop", "raise"))
+    one_of("missing", "drop" if missing is None else missing, ("drop", "raise"))
     outside, inside = ~inside & member, inside & member  # other subgroups are not left out
     present = inside.copy() if counts is None else inside & (counts > 0)
     if "sample_weights" in given:

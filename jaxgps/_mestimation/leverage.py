@@ -6,12 +6,14 @@ are near zero and the sandwich sees none of its noise. The thresholds are our ow
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxgps._errors import listing, warn
+from jaxgps._data.allowed import LONE_CLUSTERS
+from jaxgps._errors import InputError, listing, warn
 from jaxgps._inference.sampling import unit_totals
 from jaxgps._mestimation.solved_stack import Stack, program_for
 from jaxgps._mestimation.solver.stage import positions
@@ -23,10 +25,18 @@ _SMALL_SHARE = 0.25  # of all units; if they are a larger one, it is the sample 
 _ALONE = 0.9  # a leverage at which that is no excuse
 _MOST_EXAMINED, _MOST_NUMBERS = 256, 2**20  # units, and entries in all their matrices
 _PROMINENT = 0.25  # a parameter's part in a direction, beside the largest
+# One or two clusters are refused if they hold this share of a direction. Where half the clusters,
+# or this many, have parameters of their own, those are fixed effects and seldom of interest.
+_NEARLY_ALL, _FIXED_EFFECTS = 0.99, 10
 
 # Given a direction, weights on the equations and each row's slot: the rows' weighted slopes along
 # it, and the slopes' totals by slot.
 Slopes = Callable[[np.ndarray, np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+
+
+class _Determined(NamedTuple):
+    positions: np.ndarray  # of the parameters that a unit determines
+    by_two: bool  # whether it does so wholly, alone or with one other
 
 
 def _slopes(stack: Stack, i: int, slots: int) -> Slopes:
@@ -43,8 +53,8 @@ def _slopes(stack: Stack, i: int, slots: int) -> Slopes:
     return lambda *given: jax.device_get(program(*fixed, *given))
 
 
-def _determined(stack: Stack, i: int, inverse: np.ndarray) -> dict[int, np.ndarray]:
-    """For each unit that does so, the positions of the stage's parameters that it determines."""
+def _determined(stack: Stack, i: int, inverse: np.ndarray) -> dict[int, _Determined]:
+    """For each unit that does so, which of the stage's parameters it determines."""
     own, cluster, n = positions(stack.parts)[i], stack.data.sampling.cluster, len(stack.data.c)
     count, axes = stack.data.sampling.units(n), np.eye(len(own))
     slots = max(min(count, _MOST_EXAMINED, _MOST_NUMBERS // inverse.size), 1)
@@ -71,12 +81,14 @@ def _determined(stack: Stack, i: int, inverse: np.ndarray) -> dict[int, np.ndarr
         units = parts.sum() ** 2 / (parts @ parts)
         if leverage > _ALONE or units < min(_FEWEST_UNITS, _SMALL_SHARE * count):
             sizes = np.abs(right) * np.nan_to_num(scales, posinf=0)
-            found[int(unit)] = own[sizes >= _PROMINENT * sizes.max()]
+            by_two = count > 2 and np.sort(parts)[-2:].sum() > _NEARLY_ALL * parts.sum()
+            found[int(unit)] = _Determined(own[sizes >= _PROMINENT * sizes.max()], by_two)
     return found
 
 
 @np.errstate(all="ignore")
-def warn_of_leverage(stack: Stack, inverse_breads: list[np.ndarray]) -> None:
+def check_leverage(stack: Stack, inverse_breads: list[np.ndarray], allowed: bool) -> None:
+    """Refuse parameters that one or two clusters determine, unless `allowed`. Warn of the rest."""
     cluster, index = stack.data.sampling.cluster, stack.data.index
     for i, inverse in enumerate(inverse_breads):
         if not (found := _determined(stack, i, inverse)):
@@ -85,10 +97,17 @@ def warn_of_leverage(stack: Stack, inverse_breads: list[np.ndarray]) -> None:
         if cluster is not None:
             units = list(np.unique(cluster, return_index=True)[1][units])
             where, kind = "the cluster of row", "clusters"
-        names = stack.layout.named(np.concatenate(list(found.values())))
-        warn(
+        names = stack.layout.named(np.concatenate([unit.positions for unit in found.values()]))
+        message = (
             f"One or a very few {kind} alone determine {listing(names)} (see {where} "
             f"{listing(index[units].tolist(), 3)}). The standard errors of those parameters, and "
             "of what is computed from them, are far too small, by a bootstrap too. Merge the level "
             f"that only those {kind} have with another, or leave out them and their parameter."
         )
+        lone = sum(unit.by_two for unit in found.values())
+        fixed_effects = lone >= min(
+            _FIXED_EFFECTS, max(stack.data.sampling.units(len(index)) / 2, 3)
+        )
+        if cluster is not None and lone and not (fixed_effects or allowed):
+            raise InputError(f"{message} To solve it as it is, pass allow={LONE_CLUSTERS!r}.")
+        warn(message)

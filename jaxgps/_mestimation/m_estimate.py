@@ -15,6 +15,7 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr
 
 from jaxgps._api.options import check_resamples, those_given
+from jaxgps._data.allowed import LONE_CLUSTERS, read_allowed
 from jaxgps._errors import InputError, noting, one_of, warn, whole_number
 from jaxgps._inference.bootstrap import Bootstrap, Resamples
 from jaxgps._inference.current_sample import CurrentSample
@@ -24,7 +25,7 @@ from jaxgps._mestimation.closures import inspect_stage
 from jaxgps._mestimation.data import OwnData, own_data
 from jaxgps._mestimation.equations import as_stages, check_shapes, stage_name
 from jaxgps._mestimation.failures import explain_failure, warn_if_unreliable
-from jaxgps._mestimation.leverage import warn_of_leverage
+from jaxgps._mestimation.leverage import check_leverage
 from jaxgps._mestimation.m_fit import MFit
 from jaxgps._mestimation.missing import gap_checks
 from jaxgps._mestimation.solved_stack import Stack, StageFit, program_for, whole_view
@@ -60,6 +61,7 @@ def m_estimate(
     cluster: Any = None,
     sample_weights: Any = None,
     ddof: int | None = None,
+    allow: str | Sequence[str] | None = None,
     replicates: int | None = None,
     seed: int | None = None,
     batch_size: int | None = None,
@@ -87,6 +89,8 @@ def m_estimate(
             freedom.
         ddof: 1 (the default) for the paper's factor n/(n − 1), or G/(G − 1) with clusters. 0 leaves
             it out, as delicatessen and statsmodels' HC0 do.
+        allow: "lone_clusters" goes on, with a warning, where one or two clusters alone determine a
+            parameter. Under your own jit, vmap or grad there is no such check.
 
     Returns:
         An `MFit`. Under your own jit, vmap or grad (with x64 on), a named tuple of `params`, `bse`
@@ -95,7 +99,8 @@ def m_estimate(
 
     Raises:
         InputError: If an argument is malformed, or `psi` cannot be traced, returns the wrong
-            shapes, indexes out of range, or reads a missing value without masking it.
+            shapes, indexes out of range, or reads a missing value without masking it; or if one or
+            two clusters alone determine a parameter.
         EstimationError: If no usable solution is found. The message gives the likely cause.
 
     Examples:
@@ -117,7 +122,7 @@ def m_estimate(
     if unused := list(those_given(ddof=ddof) if resampled else given):
         raise InputError(f"{unused[0]} does not apply to variance={variance!r}. Leave it out.")
     how, ddof = check_resamples(given), whole_number("ddof", 1 if ddof is None else ddof, 0, 1)
-    devices = find_devices(device)
+    allowed, devices = bool(read_allowed(allow, [LONE_CLUSTERS])), find_devices(device)
     had_x64 = jax.enable_x64.value
     if is_traced((data, init, cluster, sample_weights)):
         require_x64()
@@ -154,7 +159,7 @@ def m_estimate(
         influence, bread, variances = map(np.asarray, (found.influence, found.bread, covariance))
         stack = Stack(stages, fits, parts, layout, own, theta, influence, bread, variances, None)
         stack = dataclasses.replace(stack, device=devices[0])
-        warn_of_leverage(stack, [np.asarray(each.inverse_bread) for each in found.stages])
+        check_leverage(stack, [np.asarray(each.inverse_bread) for each in found.stages], allowed)
         bootstrap = _bootstrap(stack, how, devices) if resampled else None
     return MFit(whole_view(dataclasses.replace(stack, bootstrap=bootstrap, notes=tuple(notes))))
 

@@ -98,11 +98,19 @@ class Outcome:
             "person in cluster=."
         )
 
-    def check_gaps(self, side: Terms, columns: Columns) -> None:
-        """Of the eligible rows, before the incomplete ones are left out."""
+    def check_gaps(self, side: Terms, columns: Columns, dropping: bool) -> None:
+        """Refuse blanks in the eligible rows' outcomes, if leaving those rows out gives bias.
 
-    def screened(self, side: Terms, columns: Columns, study: Study) -> Outcome:
-        """Itself, after any warning about how the study's rows are laid out."""
+        `dropping` says that the user asked by name to leave them out.
+        """
+
+    def screened(
+        self, side: Terms, columns: Columns, study: Study, allowed: bool, adjusts: bool
+    ) -> Outcome:
+        """Refuse rows that split a person's follow-up, unless `allowed`, and return the outcome.
+
+        `adjusts` says whether any method to be fitted adjusts for the covariates.
+        """
         return self
 
     def counted(self, response: Tree, copies: np.ndarray) -> Tree:

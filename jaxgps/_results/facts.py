@@ -16,6 +16,7 @@ _LABELS = {
     "sample_weights": "Sampling weights",
     "frequency_weights": "Frequency weights",
     "replicate_weights": "Replicate weights",
+    "allow": "Allowed",
 }
 
 

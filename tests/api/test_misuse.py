@@ -70,8 +70,9 @@ CODED = {
 @pytest.mark.parametrize("column", ["b", "t", "y"])
 def test_codes_for_missing_values(data, code, column):
     data[column] = CODED[code](np.random.default_rng(0))
-    with pytest.warns(jaxgps.JaxgpsWarning, match=f"'{column}' is {code} in .* code for missing"):
+    with pytest.raises(jaxgps.InputError, match=f"'{column}' is {code} in .*NaN.*allow='codes'"):
         fit(data, method="naive")
+    assert fit(data, method="naive", allow="codes").nobs == 500
 
 
 @pytest.mark.parametrize(
@@ -92,13 +93,55 @@ def test_real_values_are_not_taken_for_codes(data, values):
         assert fit(data.assign(b=values(np.random.default_rng(seed))), method="naive").nobs == 500
 
 
+@pytest.mark.parametrize(
+    ("values", "terms"),
+    [
+        (lambda r: np.r_[r.normal(50, 9, 480), [1234.5] * 20], "b"),
+        (lambda r: r.choice([0, 1, 3, 9], 500), "b"),
+        (lambda r: np.r_[r.integers(0, 7, 498), 9, 9], "b"),
+        (lambda r: r.choice([0, 1, 9], 500), "I(b == 1)"),
+    ],
+    ids=["an outlying county", "a series of doses", "a long tail", "a label"],
+)
+def test_a_value_that_may_well_be_real_is_not_refused(data, values, terms):
+    data["b"] = values(np.random.default_rng(0))
+    with pytest.warns(jaxgps.JaxgpsWarning, match="code for missing"):
+        fit(data, exposure=f"t ~ {terms}", method="naive")
+
+
+@pytest.mark.parametrize(("mean", "sd"), [(4, 2), (6, 3), (8, 4)])
+def test_a_rounded_score_that_runs_down_to_minus_three_is_no_code(data, mean, sd):
+    for seed in range(20):
+        score = np.random.default_rng(seed).normal(mean, sd, 500).round().clip(-3)
+        assert fit(data.assign(b=score), method="naive").nobs == 500
+
+
+def test_district_99_is_no_code():
+    from causaldata import close_elections_lmb
+
+    elections = close_elections_lmb.load_pandas().data
+    jaxgps.fit(elections, "score ~ demvoteshare", "demvoteshare ~ district", method="naive")
+
+
+def test_what_was_allowed_is_checked_and_stays_with_the_result(data, tmp_path):
+    data.loc[:9, "b"] = 999
+    result = fit(data, method="naive", allow=["split_rows", "codes"], by="c")
+    for copy in (pickle.loads(pickle.dumps(result)), jaxgps.load(result.save(tmp_path / "a"))):
+        assert "Allowed codes, split_rows" in " ".join(copy.summary().split())
+    arguments = data, "y ~ t", "t ~ b"
+    assert len(jaxgps.compare(*arguments, methods="naive", allow="codes")) == 2
+    for allow, message in (("code", "Did you mean 'codes'"), (True, "in a list"), ([], "is 999")):
+        with pytest.raises(jaxgps.InputError, match=message):
+            jaxgps.compare(*arguments, methods="naive", allow=allow)
+
+
 def test_a_negative_tail_is_no_code_unless_it_is_heaped():
     x, t, noise = np.random.default_rng(0).normal(size=(3, 30_000))
     score = np.round(3 + 1.3 * noise).clip(-2, 10)
     formulas = "score ~ t", "t ~ x"
     jaxgps.fit({"score": score, "t": t, "x": x}, *formulas, method="naive")
     score[:900] = -1
-    with pytest.warns(jaxgps.JaxgpsWarning, match="'score' is -2 or -1 in .* code for missing"):
+    with pytest.raises(jaxgps.InputError, match=r"'score' is -2 or -1 in .* code for missing"):
         jaxgps.fit({"score": score, "t": t, "x": x}, *formulas, method="naive")
 
 

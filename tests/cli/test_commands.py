@@ -90,10 +90,19 @@ def test_help_does_not_import_jax():
 
 def test_advice_is_given_as_flags(run, data, tmp_path):
     data.assign(b=data.b.mask(data.index < 9, 9999)).to_csv(tmp_path / "data.csv")
-    _, out, err = run("fit", "--method", "naive")
-    assert "--na b=9999" in err and "--na b=9999" in out
+    status, _, err = run("fit", "--method", "naive")
+    assert status == 1 and "--na b=9999" in err and "--allow codes" in err
+    assert run("fit", "--method", "naive", "--allow", "codes", "split_rows")[::2] == (0, "")
+    assert run("compare", "--methods", "naive", "--allow", "codes")[::2] == (0, "")
     _, out, err = run("fit", "--method", "naive", "--na", "b=9999")
     assert "491; 9 dropped" in out and not err
+
+
+def test_stacked_rows_are_refused_until_a_flag_says_what_they_are(run, data, tmp_path):
+    pd.concat([data.assign(imp=1), data.assign(imp=2)]).to_csv(tmp_path / "data.csv")
+    status, _, err = run("fit", "--method=naive")
+    assert status == 1 and "--imputations imp;" in err and "--no-imputations" in err
+    assert '"nobs": 1000' in run("fit", "--method=naive", "--no-imputations", "--format=json")[1]
 
 
 def test_a_misspelt_flag_suggests_the_nearest(run, capsys):

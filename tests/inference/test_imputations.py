@@ -100,7 +100,7 @@ def test_compare_and_the_design(data):
 
 def test_a_warning_is_given_once():
     frames = [
-        frame.assign(b=frame.b.mask(frame.index < 3 + m, 999)) for m, frame in enumerate(imputed())
+        frame.assign(b=frame.b.mask(frame.index < 3 + m, 432)) for m, frame in enumerate(imputed())
     ]
     with pytest.warns(jaxgps.JaxgpsWarning, match="code for missing") as caught:
         found = fit(frames, **NAIVE)
@@ -148,11 +148,19 @@ def test_rows_that_repeat_under_a_likely_name(name, tmp_path):
     frame = pd.concat(each.assign(**{name: m}) for m, each in enumerate(imputed(), 1))
     frame.to_csv(tmp_path / "long.csv", index=False)
     for source in (frame.sample(frac=1, random_state=0), tmp_path / "long.csv"):
-        with pytest.warns(jaxgps.JaxgpsWarning, match=f"pass imputations='{name}'"):
+        with pytest.raises(jaxgps.InputError, match=f"pass imputations='{name}'"):
             fit(source, **NAIVE)
         assert_same(fit(source, imputations=name, **NAIVE), fit(imputed(), **NAIVE))
     assert fit(frame, imputations=False, **NAIVE).nobs == 600
     assert fit(frame, subset=frame[name] == 2, **NAIVE).nobs == 120
+
+
+def test_rows_that_may_be_clustered_visits_are_not_refused():
+    frame = pd.concat(each.assign(draw=m) for m, each in enumerate(imputed(), 1))
+    with pytest.warns(jaxgps.JaxgpsWarning, match="imputations=False"):
+        fit(frame, cluster="site", **NAIVE)
+    with pytest.raises(jaxgps.InputError, match="imputations=False"):
+        fit(frame.rename(columns={"draw": "imp"}), cluster="site", **NAIVE)
 
 
 @pytest.mark.parametrize("step", [1e-9, 0.5, 3])

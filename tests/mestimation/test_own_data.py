@@ -104,12 +104,29 @@ def with_a_level(members):
 
 @pytest.mark.parametrize(
     ("members", "cluster"),
-    [(FULL.site == 3, FULL.site), (FULL.site < 3, FULL.site), (FULL.index == 7, None)],
-    ids=["one cluster", "three clusters", "one row"],
+    [(FULL.site < 3, FULL.site), (FULL.index == 7, None)],
+    ids=["three clusters", "one row"],
 )
 def test_a_parameter_that_very_few_units_determine_gets_a_warning(members, cluster):
     with pytest.warns(JaxgpsWarning, match=r"alone determine 'theta\[2\]' \(see"):
         m_estimate(regression, np.zeros(3), with_a_level(members), cluster=cluster)
+
+
+@pytest.mark.parametrize("sites", [1, 2])
+def test_one_that_one_or_two_clusters_determine_is_refused(sites):
+    arguments = regression, np.zeros(3), with_a_level(FULL.site < sites)
+    with pytest.raises(jaxgps.InputError, match=r"'theta\[2\]'.*allow='lone_clusters'"):
+        m_estimate(*arguments, cluster=FULL.site)
+    with pytest.warns(JaxgpsWarning, match="alone determine"):
+        m_estimate(*arguments, cluster=FULL.site, allow="lone_clusters")
+    with pytest.raises(jaxgps.InputError, match="allow='codes' is not known"):
+        m_estimate(*arguments, allow="codes")
+
+
+def test_fixed_effects_of_the_clusters_are_not_refused():
+    data = {"x": np.c_[FULL.t, np.eye(FULL.site.max() + 1)[FULL.site]], "y": FULL.y}
+    with pytest.warns(JaxgpsWarning, match="alone determine"):
+        m_estimate(regression, np.zeros(data["x"].shape[1]), data, cluster=FULL.site)
 
 
 def test_merging_that_level_with_others_is_the_cure():

@@ -76,21 +76,39 @@ def test_id_needs_rows_that_start_and_stop(outcome):
         fit(SPLIT, outcome, id="person")
 
 
-@pytest.mark.parametrize("outcome", ["Surv(start, stop, ended)", "Surv(stop - start, ended)"])
-def test_split_rows_without_id_are_noticed(outcome):
-    with pytest.raises(jaxgps.JaxgpsWarning, match="id="):
-        fit(SPLIT, f"{outcome} ~ t", cluster="person", **PLAIN)
+@pytest.mark.parametrize("times", ["start, stop", "stop - start", "length", "stop"])
+def test_split_rows_without_id_are_refused(times):
+    rows = SPLIT.assign(length=SPLIT.stop - SPLIT.start)
+    arguments = rows, f"Surv({times}, ended) ~ t", "t ~ a"
+    with pytest.raises(jaxgps.InputError, match=r"id=.*allow='split_rows'"):
+        fit(*arguments)
+    with pytest.raises(jaxgps.InputError, match="id="):
+        jaxgps.compare(*arguments, methods=["naive", "weighted"])
+    with quietly():
+        assert fit(*arguments, allow="split_rows", **PLAIN).nobs == len(rows)
+
+
+def test_a_time_updated_cox_fit_is_no_mistake_unless_it_is_adjusted():
+    assert_allclose(
+        fit(SPLIT, ROWS, **PLAIN).params, fit(WHOLE, "Surv(time, died) ~ t", **PLAIN).params
+    )
+    updated = SPLIT.assign(t=SPLIT.t + SPLIT.start / 10)
+    assert fit(updated, ROWS, **PLAIN).nobs == len(SPLIT)
+    with pytest.raises(jaxgps.InputError, match="id="):
+        fit(updated, ROWS, "t ~ a", method="weighted")
+    with pytest.raises(jaxgps.InputError, match="id="):
+        fit(SPLIT, "Surv(stop - start, ended) ~ t", **PLAIN)
 
 
 def test_no_advice_takes_split_rows_for_durations():
     with quietly(), pytest.raises(jaxgps.InputError, match="id=") as error:
-        fit(SPLIT, "Surv(start, stop, ended) ~ s(t)")
+        fit(SPLIT, "Surv(start, stop, ended) ~ s(t)", allow="split_rows")
     assert "stop - start" not in str(error.value)
 
 
 def test_coarse_delayed_entry_is_not_taken_for_split_rows():
     data = WHOLE.assign(time=np.ceil(WHOLE.time), entry=np.floor(WHOLE.entry), t=WHOLE.t.round())
-    assert fit(data, "Surv(entry, time, died) ~ t", **PLAIN).nobs == 500
+    assert fit(data, "Surv(entry, time, died) ~ t", method="weighted", check=False).nobs == 500
 
 
 @pytest.mark.parametrize("options", [{}, {"dropout": "a"}])
@@ -101,11 +119,15 @@ def test_survivors_who_are_blank_are_not_dropped(blank, options):
         fit(data, "Surv(time, died) ~ t", **options)
 
 
-def test_gaps_that_favour_events_are_warned_of_and_even_ones_are_not():
-    half = WHOLE.index % 2 == 0
-    fit(WHOLE.assign(time=WHOLE.time.where(half)), "Surv(time, died) ~ t", **PLAIN)
-    with pytest.raises(jaxgps.JaxgpsWarning, match="biases the risks"):
-        fit(WHOLE.assign(time=WHOLE.time.where(half | WHOLE.died)), "Surv(time, died) ~ t")
+@pytest.mark.parametrize("complete", [0, 1])
+def test_gaps_that_favour_one_side_are_refused_and_even_ones_are_not(complete):
+    half, outcome = WHOLE.index % 2 == 0, "Surv(time, died) ~ t"
+    fit(WHOLE.assign(time=WHOLE.time.where(half)), outcome, **PLAIN)
+    uneven = WHOLE.assign(time=WHOLE.time.where(half | (WHOLE.died == complete)))
+    with pytest.raises(jaxgps.InputError, match=r"biases the risks.*missing='drop'"):
+        fit(uneven, outcome)
+    with pytest.warns(jaxgps.JaxgpsWarning, match="biases the risks"):
+        fit(uneven, outcome, missing="drop", **PLAIN)
 
 
 @pytest.mark.parametrize(

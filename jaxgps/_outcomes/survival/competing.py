@@ -290,8 +290,8 @@ class CauseSpecificHazards(Competing, ProportionalHazards):
         last = cause.where(had > 0, self.censored).mask(is_missing(had)).infer_objects()
         return OneRowEach(kept, merged, found | {name: last.rename(name)})
 
-    def check_gaps(self, side: Terms, columns: Columns) -> None:
-        super().check_gaps(*self._any_event(side, columns))
+    def check_gaps(self, side: Terms, columns: Columns, dropping: bool) -> None:
+        super().check_gaps(*self._any_event(side, columns), dropping)
 
     def common_to(self, groups: list[list[Study]]) -> Outcome:
         each = [study for studies in groups for study in studies]

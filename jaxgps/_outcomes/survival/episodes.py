@@ -1,13 +1,10 @@
 """Follow-up that is split into several rows a person, as in the counting-process layout."""
 
-import re
-
 import numpy as np
 import pandas as pd
 from formulaic.parser.types import Factor, Term
 
-from jaxgps._data.design import one_column
-from jaxgps._data.formulas import Surv, Terms, parse_expression
+from jaxgps._data.formulas import Surv
 from jaxgps._data.outcome import lacking
 from jaxgps._data.table import is_missing
 from jaxgps._data.usable_rows import only
@@ -16,7 +13,6 @@ from jaxgps._outcomes.outcome import OneRowEach
 from jaxgps._outcomes.survival.follow_up import read_follow_up
 
 _JOINED = 1e-7  # of the longest time: the gap that single precision may leave between two rows
-_FEWEST_JOINS = 3  # that are taken for a sign of split follow-up
 
 
 class Merged(Surv):
@@ -73,41 +69,3 @@ def merge(
     terms = (Term([Factor(name, eval_method="lookup")]) for name in names)
     kept = np.isin(np.arange(len(person)), firsts)
     return OneRowEach(kept, Merged(side.text, (*terms, side.terms[2])), columns | ends)
-
-
-def _joins(start: np.ndarray, stop: np.ndarray, key: np.ndarray, censored: np.ndarray) -> int:
-    """How many rows can be paired with a censored one of their key that stops as they start."""
-    starts = pd.DataFrame({"key": key, "time": start}).value_counts()
-    stops = pd.DataFrame({"key": key, "time": stop})[censored].value_counts()
-    return int(np.minimum(*starts.align(stops, "inner")).sum())
-
-
-def _spans(side: Surv) -> list[Terms] | None:
-    """The start and the stop, also where the time is written as their difference."""
-    time, _, *entry = side.parts
-    if entry:
-        return [entry[0], time]
-    found = re.fullmatch(r"(\w+|`[^`]+`)\s*-\s*(\w+|`[^`]+`)", time.text)
-    if found is None or len(time.variables) != 2:
-        return None
-    return [parse_expression(found[j], "outcome") for j in (2, 1)]
-
-
-def look_split(
-    side: Surv, columns: dict[str, pd.Series], event: np.ndarray, keys: list[np.ndarray]
-) -> bool:
-    """Whether rows that share any of the `keys` join end to end, far more often than by chance."""
-    if isinstance(side, Merged) or (spans := _spans(side)) is None:
-        return False
-    if any(columns[name].dtype.kind not in "iuf" for part in spans for name in part.variables):
-        return False
-    start, stop = (one_column(part, columns) for part in spans)
-    late = int((start > start.min()).sum())
-    if np.isin(start, stop[event == 0]).sum() < _FEWEST_JOINS:
-        return False
-    for key in keys:
-        joins = _joins(start, stop, key, event == 0)
-        by_chance = _joins(start, stop, np.random.default_rng(0).permutation(key), event == 0)
-        if joins >= min(2 * by_chance + _FEWEST_JOINS, max(late, _FEWEST_JOINS)):
-            return True
-    return False

@@ -16,6 +16,9 @@ from jaxgps._errors import InputError, listing, warn
 # Judgements: the fewest incomplete rows that tell anything, and a share or a gap between two
 # shares that would move a risk visibly.
 _FEW_GAPS, _UNEVEN_GAPS = 3, 0.1
+# Gaps are refused if chance makes them so uneven less often than this. In a large sample a smaller
+# gap matters too, if it moves the share with the event by this many standard errors.
+_CHANCE, _VISIBLE_SHIFT = 0.001, 2
 
 
 _A_YEAR = 365.0  # by which dates are moved, to see that a duration does not change
@@ -140,8 +143,26 @@ def read_follow_up(side: Surv, columns: dict[str, pd.Series]) -> FollowUp:
     return ranked(time, _events(side, of_event, columns), *delayed)
 
 
-def check_gaps(side: Surv, columns: dict[str, pd.Series]) -> None:
-    """Incomplete rows are left out, which must not favour those with or without the event."""
+def _favours_one_side(sizes: np.ndarray, lost: np.ndarray) -> bool:
+    """Whether losing these rows, without and with the event, plainly changes the share with it."""
+    if not sizes.all() or not (kept := sizes - lost).any():
+        return False
+    shares, with_event = lost / sizes, sizes[1] / sizes.sum()
+    from scipy import stats  # which is slow to import, and seldom needed
+
+    # Fisher's exact test, since a rare event leaves few rows on one side.
+    if stats.fisher_exact(np.array([lost, kept], int)).pvalue > _CHANCE:
+        return False
+    shift = abs(kept[1] / kept.sum() - with_event)
+    error = np.sqrt(with_event * (1 - with_event) / kept.sum())
+    return bool(np.ptp(shares) > _UNEVEN_GAPS or shift > _VISIBLE_SHIFT * error)
+
+
+def check_gaps(side: Surv, columns: dict[str, pd.Series], dropping: bool) -> None:
+    """Incomplete rows are left out, which must not favour those with or without the event.
+
+    If the user asked for `dropping` by name, uneven gaps get a warning in place of a refusal.
+    """
     if not (incomplete := lacking(side, columns)).any():
         return
     time, event = (part.text for part in side.parts[:2])
@@ -168,14 +189,17 @@ def check_gaps(side: Surv, columns: dict[str, pd.Series]) -> None:
             "so the risks would be far too high. If a blank means no event, fill it in with 0, and "
             f"give as the time, {cure}. If not, leave those rows out with subset=."
         )
-    overall = lost.sum() / sizes.sum()
-    error = np.sqrt(overall * (1 - overall) * (1 / np.maximum(sizes, 1)).sum())
-    if abs(shares[0] - shares[1]) > max(_UNEVEN_GAPS, 3 * error):
-        warn(
-            f"Follow-up is incomplete in {shares[0]:.0%} of the rows without the event, and "
-            f"{shares[1]:.0%} of those with it, so leaving them out biases the risks. Fill in the "
-            f"times: {cure}."
-        )
+    if not _favours_one_side(sizes, lost):
+        return
+    message = (
+        f"Follow-up is incomplete in {shares[0]:.0%} of the rows without the event, and "
+        f"{shares[1]:.0%} of those with it, so leaving them out biases the risks. Fill in the "
+        f"times: {cure if shares[0] > shares[1] else 'for those with the event, when it came'}. "
+        "Leave out any who were never followed with subset=."
+    )
+    if not dropping:
+        raise InputError(f"{message} To drop the incomplete rows anyway, pass missing='drop'.")
+    warn(message)
 
 
 def usual_horizon(follow_up: FollowUp) -> float:

@@ -14,7 +14,7 @@ import pandas as pd
 from jaxgps._data.arguments import finite_numbers
 from jaxgps._data.formulas import Surv, Terms, arguments_of, asks_for_survival
 from jaxgps._data.study import Study
-from jaxgps._errors import InputError, listing, one_of, warn
+from jaxgps._errors import InputError, listing, one_of
 from jaxgps._inference.curve import Curve
 from jaxgps._inference.linking import Units
 from jaxgps._numerics.arrays import fingerprints
@@ -23,7 +23,7 @@ from jaxgps._numerics.weighted import quantile
 from jaxgps._outcomes.curves import coefficient_curve, common_fields, constant_curve
 from jaxgps._outcomes.glm.families import GAUSSIAN, PSEUDO_RISK
 from jaxgps._outcomes.outcome import MAIN, Columns, Learn, OneRowEach, Outcome, Target, Targets
-from jaxgps._outcomes.survival import cautions, episodes
+from jaxgps._outcomes.survival import cautions, episodes, split_rows
 from jaxgps._outcomes.survival.censoring import FEW_EVENTS, pseudo_outcomes
 from jaxgps._outcomes.survival.cox import Cox
 from jaxgps._outcomes.survival.follow_up import (
@@ -244,23 +244,31 @@ class ProportionalHazards(TimeToEvent):
     ) -> OneRowEach:
         return episodes.merge(cast(Surv, side), columns, person, fixed)
 
-    def check_gaps(self, side: Terms, columns: Columns) -> None:
-        check_gaps(cast(Surv, side), columns)
+    def check_gaps(self, side: Terms, columns: Columns, dropping: bool) -> None:
+        check_gaps(cast(Surv, side), columns, dropping)
 
-    def screened(self, side: Terms, columns: Columns, study: Study) -> Outcome:
-        rows, cluster = study.with_outcome, study.sampling.cluster
-        alike = np.round(fingerprints(study.rows.z), 9) + study.dose
-        keys = [each[rows] for each in (alike, study.dose, cluster) if each is not None]
+    def screened(
+        self, side: Terms, columns: Columns, study: Study, allowed: bool, adjusts: bool
+    ) -> Outcome:
+        assert isinstance(side, Surv)
+        # Cox's partial likelihood is the same however the follow-up is split. Only a model for the
+        # dose needs one row a person.
+        if isinstance(side, episodes.Merged) or (len(side.parts) == 3 and not adjusts):
+            return self
+        rows, cluster, event = study.with_outcome, study.sampling.cluster, study.observed.event
+        covariates = np.round(fingerprints(study.rows.z), 9)
+        alike = covariates + study.dose
+        keys = [key[rows] for key in (alike, study.dose, covariates, cluster) if key is not None]
         followed = {
             name: columns[name].iloc[rows].reset_index(drop=True) for name in side.variables
         }
-        if not episodes.look_split(cast(Surv, side), followed, study.observed.event, keys):
+        evidence = split_rows.joined_end_to_end(side, followed, event, keys)
+        if study.first_stand_ins is None:  # a table of counts may well list each event once
+            evidence = max(evidence, split_rows.one_event_a_set(event, alike[rows]))
+        if not evidence:
             return self
-        warn(
-            "Many rows start where a like row stops, as if they split one person's follow-up. "
-            "Taken for separate people, they give wrong risks. Name the person in id=, with "
-            "Surv(start, stop, event); cluster= does not merge them."
-        )
+        if not allowed:
+            split_rows.refuse_split_rows(evidence)
         return replace(self, left_side_for_smoothing=None)
 
     def common_to(self, groups: list[list[Study]]) -> Outcome:

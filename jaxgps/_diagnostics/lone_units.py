@@ -60,9 +60,9 @@ def _lone_units(study: Study, terms: np.ndarray, most: int, least: float) -> Ite
     """Every set of at most `most` units that holds over `least` of the leverage on a direction."""
     cluster, rows = study.sampling.cluster, np.arange(study.n)[study.with_outcome]
     x, c = terms[study.with_outcome], study.c[study.with_outcome]
-    gram = (x.T * c) @ x
-    root = np.linalg.cholesky(np.linalg.inv(gram + 1e-12 * len(x) * np.eye(len(gram))))
-    white = x @ root * np.sqrt(c)[:, None]
+    variances, axes = np.linalg.eigh((x.T * c) @ x)
+    # The ridge is for terms that vary only among the rows without an outcome.
+    white = x @ (axes / np.sqrt(variances.clip(0) + 1e-12 * len(x))) * np.sqrt(c)[:, None]
     units = np.arange(len(rows)) if cluster is None else cluster[rows]
     totals = np.bincount(units, np.einsum("ij,ij->i", white, white))
     # A level's units need not be those of most leverage, so each likely unit names its own peers.

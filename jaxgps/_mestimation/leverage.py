@@ -69,6 +69,15 @@ def _determined(stack: Stack, i: int, inverse: np.ndarray) -> dict[int, _Determi
     places[suspects] = np.arange(len(suspects))
     slot = places if cluster is None else places[cluster]
     blocks = inverse @ np.stack([slopes(axis, inverse[0], slot)[1] for axis in axes], -1)
+
+    def held_by(pair: np.ndarray) -> bool:
+        """Whether these two clusters together have nearly all the leverage on some direction."""
+        if cluster is None:
+            return False
+        shared = np.where(np.isin(cluster, pair), 0, slots).astype(np.int32)
+        block = inverse @ np.stack([slopes(axis, inverse[0], shared)[1][0] for axis in axes], -1)
+        return np.linalg.eigvals(np.nan_to_num(block)).real.max() > _NEARLY_ALL
+
     found, scales = {}, np.abs(np.diagonal(np.linalg.pinv(stack.bread[np.ix_(own, own)]))) ** -0.5
     for unit, block in zip(suspects, np.nan_to_num(blocks), strict=False):
         values, vectors = np.linalg.eig(block)
@@ -81,7 +90,7 @@ def _determined(stack: Stack, i: int, inverse: np.ndarray) -> dict[int, _Determi
         units = parts.sum() ** 2 / (parts @ parts)
         if leverage > _ALONE or units < min(_FEWEST_UNITS, _SMALL_SHARE * count):
             sizes = np.abs(right) * np.nan_to_num(scales, posinf=0)
-            by_two = count > 2 and np.sort(parts)[-2:].sum() > _NEARLY_ALL * parts.sum()
+            by_two = count > 2 and (leverage > _NEARLY_ALL or held_by(np.argsort(parts)[-2:]))
             found[int(unit)] = _Determined(own[sizes >= _PROMINENT * sizes.max()], by_two)
     return found
 

@@ -9,12 +9,14 @@ import numpy as np
 
 from jaxgps._api.options import STUDY_OPTIONS
 from jaxgps._api.sources import frames_of
+from jaxgps._data.allowed import LONE_CLUSTERS
 from jaxgps._data.formulas import split_offsets
 from jaxgps._data.joint_basis import JointBasis
 from jaxgps._data.margins import for_overlap
-from jaxgps._data.prepare import Named, Prepared, prepare
+from jaxgps._data.prepare import Abilities, Named, Prepared, prepare
 from jaxgps._data.study import Study
 from jaxgps._diagnostics.common_support import common_support
+from jaxgps._diagnostics.lone_units import refuse_lone_clusters
 from jaxgps._errors import InputError, within
 from jaxgps._inference.linking import Linking
 from jaxgps._methods.options import OPTIONS
@@ -79,7 +81,7 @@ class _Call(NamedTuple):
     outcome: Any
     exposure: Any
     given: dict[str, Any]  # the options
-    smooths: bool | None  # as for `prepare`
+    abilities: Abilities  # of the methods to be fitted
 
     def _prepared(self, frame: Any, doses: Knots, group: Hashable) -> Prepared:
         given = self.given
@@ -90,12 +92,12 @@ class _Call(NamedTuple):
             if option.names and name in given
         }
         arguments = frame, self.outcome, self.exposure, outcome_of(given), given.get("missing")
-        found = prepare(*arguments, extras, named, None, doses, group, self.smooths)
+        found = prepare(*arguments, extras, named, None, doses, group, self.abilities)
         choice = given.get("common_support", False)
         if choice is False or ("by" in given and group is None):
             return found
         supported, population = common_support(for_overlap(with_level_doses(found.study)), choice)
-        found = prepare(*arguments, extras, named, supported, doses, group, self.smooths)
+        found = prepare(*arguments, extras, named, supported, doses, group, self.abilities)
         described = found.study.described | {"population": population}
         return found._replace(study=replace(found.study, described=described))
 
@@ -139,13 +141,14 @@ def _with_offset(outcome: Any, given: dict[str, Any]) -> dict[str, Any]:
 
 
 def studies_of(
-    data: Any, outcome: Any, exposure: Any, given: dict[str, Any], smooths: bool | None
+    data: Any, outcome: Any, exposure: Any, given: dict[str, Any], abilities: Abilities
 ) -> Studies:
-    """Read the studies of a call. `smooths` is that of its method, or None if it names none."""
+    """Read the studies of a call, for methods that have these abilities."""
     given = _with_offset(outcome, given)
-    frames, source, labels = frames_of(data, outcome, exposure, given)
-    # A user's learner would multiply the dose by summaries that must stay lines.
-    call = _Call(frames, outcome, exposure, given, False if "learners" in given else smooths)
+    frames, source, labels, inputs = frames_of(data, outcome, exposure, given)
+    if "learners" in given:  # which would multiply the dose by summaries that must stay lines
+        abilities = abilities._replace(smooths=False)
+    call = _Call(frames, outcome, exposure, given, abilities)
     wholes, by = call.imputed(), given.get("by")
     groups: dict[Hashable, Imputed] = {None: wholes}
     linkings: list[Linking | None] = [None] * len(wholes)
@@ -153,9 +156,13 @@ def studies_of(
         by = by if isinstance(by, str) else str(getattr(by, "name", None) or "group")
         groups = call.subgroups(wholes, by)
         linkings = [_linking(whole, [v[k] for v in groups.values()]) for k, whole in wholes.items()]
+    for group, imputed in groups.items() if LONE_CLUSTERS not in given.get("allow", ()) else ():
+        with within(by, group):
+            for prepared in imputed.values():
+                refuse_lone_clusters(prepared.study)
     grid = [[each.study for each in imputed.values()] for imputed in groups.values()]
     common = grid[0][0].outcome.common_to(grid)
-    shared: dict[str, Any] = {"outcome": common, "variable_labels": labels}
+    shared: dict[str, Any] = {"outcome": common, "variable_labels": labels, "inputs": inputs}
     each: dict[Hashable, dict[Hashable, Study]] = {}
     for group, imputed in groups.items():
         with within(by, group):

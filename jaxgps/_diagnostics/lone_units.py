@@ -52,7 +52,9 @@ def _unpenalized_terms(study: Study) -> np.ndarray:
 def _free_terms(study: Study) -> np.ndarray:
     """The same, or all the terms where the doses are so few that a penalty is too weak."""
     x = study.rows.x[:, : len(study.curve.names) + 1]
-    few_doses = study.basis.penalized_terms and len(np.unique(study.dose)) <= x.shape[1]
+    few_doses = study.basis.penalized_terms and all(
+        len(np.unique(doses)) <= x.shape[1] for doses in (study.dose, study.doses)
+    )
     return x if few_doses else _unpenalized_terms(study)
 
 
@@ -99,10 +101,8 @@ def _in_words(study: Study, lone: _Lone) -> str:
 def _beyond_doubt(study: Study) -> Iterator[_Lone]:
     """Leverage at the far end of a spline, or on a stray dose under s(), spares other intervals."""
     unpenalized = _unpenalized_terms(study)
-    # Among a handful of clusters, any rare dose is in one or two.
-    free = _free_terms(study) if study.sampling.units(study.n) > 2 * _FEW else unpenalized
     has_one_term, tail = len(study.curve.names) == 1, max(_TAIL_ROWS, _TAIL_SHARE * study.people())
-    for lone in _lone_units(study, free, _MOST_REFUSED, _NEARLY_ALL):
+    for lone in _lone_units(study, unpenalized, _MOST_REFUSED, _NEARLY_ALL):
         sets_the_slope = has_one_term and lone.units == 1
         if lone.rows >= tail and (lone.leverage > _ALL or lone.is_level or sets_the_slope):
             yield lone

@@ -222,3 +222,14 @@ def test_a_looser_cap_prevents_less_among_areas_of_very_unequal_size(seed):
     fit = jaxgps.fit(data, *formulas, family="poisson", cluster="state")
     prevented = fit.shift(at_most=[0, 0.5, 1, 1.5, 2], scale="attributable").estimate
     assert prevented.is_monotonic_decreasing
+
+
+@pytest.mark.parametrize("outcome, exposure", [("s(b)", "b"), ("s(b, a)", "b + a")])
+def test_a_penalty_lets_a_few_clusters_have_a_dose_each(outcome, exposure):
+    rng, n, count = np.random.default_rng(0), 5000, 10
+    cluster, (x, a) = np.arange(n) % count, rng.normal(size=(2, n))
+    b, shared = rng.normal(size=(2, count))[:, cluster]
+    data = {"x": x, "a": a, "b": b, "y": rng.normal(b / 3 + x + shared / 3), "cluster": cluster}
+    fit = jaxgps.fit(data, f"y ~ {outcome}", f"{exposure} ~ x", cluster="cluster")
+    contrast = fit.contrast({"b": 0.5}, {"b": -0.5}).iloc[0]
+    assert contrast.lower < 1 / 3 < contrast.upper

@@ -158,7 +158,10 @@ class Exposure:
     def _smooth(self) -> Gps:
         data, subsample, rows = self.selection.data, self.selection.subsample, self.selection.rows
         centres, spreads = self.predicted.copy(), self._spread(self.variables)
-        centres[rows] = self.scores(subsample.t) - self.residual
+        # Of a row that counts for many, one person is nothing. To leave them all out would give
+        # equal people different weights, according to how many share their outcome.
+        if data.counts is None:
+            centres[rows] = self.scores(subsample.t) - self.residual
         noise = _kernel_density(self.residual / spreads[rows], subsample.c)
         few = data.spread_out(_MARGINAL_ROWS)
         grid = np.unique(self.scores(np.quantile(subsample.t, crowded_levels(_MARGINAL_DOSES))))

@@ -13,6 +13,7 @@ import numpy as np
 from jaxgps._nuisance.exposure import Exposure
 from jaxgps._nuisance.penalized import features
 from jaxgps._nuisance.penalized.additive import log_squares, log_variance_model, predict
+from jaxgps._nuisance.penalized.case_sampling import CaseSampling
 from jaxgps._nuisance.penalized.design import Design, Term
 from jaxgps._nuisance.penalized.features import ONE, Feature
 from jaxgps._nuisance.penalized.pirls import PenalizedFit, fit_model, is_yes_or_no, working_weights
@@ -31,6 +32,7 @@ _SCHEDULE = (6,)  # of REML, for the model of the sampling weights
 class Precision(NamedTuple):
     weights: np.ndarray  # h, for every row
     feature: Feature | None  # how the noise that it undoes follows the covariates, if it does
+    cases: CaseSampling | None = None  # the part of h that follows the fitted risk
 
 
 def _cases(family: Family, data: TrainingRows) -> np.ndarray | None:
@@ -65,33 +67,34 @@ def _model_of_log_weights(selection: Selection, cases: np.ndarray) -> PenalizedF
     return fit_model(design, GAUSSIAN, rows, np.sqrt(weights / weights.mean()), _SCHEDULE)
 
 
-def against_sampling_weights(
-    family: Family, selection: Selection, pilot: PenalizedFit | None
-) -> Precision | None:
+def against_sampling_weights(family: Family, selection: Selection) -> Precision | None:
     """Return the precision weights that undo as much of the sampling weights as is ignorable.
 
     Weights that follow only the dose and the covariates cancel (Pfeffermann and Sverchkov 1999,
     Sankhyā B 61:166). In a case-control study, what remains is the score of the sample's own
-    logistic likelihood. `pilot` is a rough fit of the outcome, if that has a link.
+    logistic likelihood.
     """
     data, subsample, basis = selection.data, selection.subsample, selection.basis.x
     if not selection.settings.precision_weights or np.log(data.sampling_weights).std() < _EVEN:
         return None
-    cases = _cases(family, subsample)
-    model = _model_of_log_weights(selection, np.zeros(subsample.n) if cases is None else cases)
+    is_case = _cases(family, data)
+    model = _model_of_log_weights(
+        selection, np.zeros(subsample.n) if is_case is None else is_case[selection.rows]
+    )
     lightest, heaviest = model.predictor.min(), model.predictor.max()
 
     def weight_if(case: float) -> np.ndarray:
         logs = model.predict(data.x, np.vstack([basis, np.full(data.n, case)]))
         return np.exp(logs.clip(lightest, heaviest))
 
-    noise = weight_if(0)
-    if cases is not None and pilot is not None:
-        risk = family.mean(pilot.predict(data.x, basis), np)
-        if data.person_time is not None:
-            risk = -np.expm1(-risk / (data.shares @ (1 / data.person_time)))
-        # A case's squared residual is (1 − risk)², and a control's is risk².
-        noise = (1 - risk) * weight_if(1) + risk * noise
+    weights, cases = 1 / weight_if(0), None
+    typical = weights
+    if is_case is not None:
+        time = data.person_time
+        mean_time = 1.0 if time is None else 1 / (data.shares @ (1 / time))
+        weights = 1 / weight_if(1)
+        cases = CaseSampling(weights / typical, is_case > 0, time, mean_time)
+        typical = weights * cases.precision(family, family.link(data.shares @ data.y, np))
 
     at_mean_dose = np.append(selection.subsample_basis.x @ subsample.shares, 0)[:, None]
 
@@ -106,7 +109,7 @@ def against_sampling_weights(
         1,
         tuple(range(len(data.x))),
     )
-    return Precision(1 / noise / (data.shares @ (1 / noise)), feature if spread > _EVEN else None)
+    return Precision(weights / (data.shares @ typical), feature if spread > _EVEN else None, cases)
 
 
 def against_variance(family: Family, model: PenalizedFit, exposure: Exposure) -> Precision | None:
@@ -136,7 +139,8 @@ def against_variance(family: Family, model: PenalizedFit, exposure: Exposure) ->
     logs = np.empty(len(u))
     if selection.subsampled:
         logs = predict(variance, np.vstack([selection.data.x, u]))
-    logs[selection.rows] = squares - variance.left_out(squares - variance.predictor)
+    if selection.data.counts is None:  # of a row that counts for many, one person is nothing
+        logs[selection.rows] = squares - variance.left_out(squares - variance.predictor)
     p = len(data.x)
 
     def relative(each: np.ndarray) -> np.ndarray:

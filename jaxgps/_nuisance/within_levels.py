@@ -9,13 +9,11 @@ links it is a model of correlated random effects, which has no parameter for eac
 Only the combinations of those means that carry any information are kept. That reduction is ours.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from jaxgps._nuisance.penalized.design import Design, Term
 from jaxgps._nuisance.penalized.features import Feature
-from jaxgps._nuisance.penalized.pirls import PenalizedFit, fit_model
+from jaxgps._nuisance.penalized.pirls import PenalizedFit
 from jaxgps._nuisance.penalized.reml import FIXED
 from jaxgps._nuisance.surface import Surface
 from jaxgps._numerics.level_effects import LevelEffects
@@ -84,7 +82,7 @@ def within_levels(
         codes: Categories × those rows.
         followed: The rows that have an outcome, which are the surface's.
     """
-    family, data, model = surface.family, surface.data, surface.model
+    family, model = surface.family, surface.model
     weights = np.full(everyone.n, _TOKEN_WEIGHT * model.weights.mean())
     weights[followed] = weights_of_means(surface, model.weights)
     levels = LevelEffects(codes, weights)
@@ -95,6 +93,4 @@ def within_levels(
     terms = [first, Term(np.eye(1, len(basis)), means, "fixed"), *rest]
     design = Design(terms, everyone.variables[:, followed], basis)
     schedule = _LINEAR_SCHEDULE if family.linear else _GLM_SCHEDULE
-    weights = data.weights * surface.inverse_variance
-    refitted = fit_model(design, family, data, weights, schedule, model.predictor)
-    return replace(surface, model=refitted)
+    return surface.refitted(design, schedule)

@@ -27,6 +27,11 @@ class WorkingModel(NamedTuple):
     mu_eta: np.ndarray  # dμ/dη
     residual: np.ndarray  # the working residual, (y − μ)/(dμ/dη)
 
+    @classmethod
+    def of(cls, link: Link, y: np.ndarray, predictor: np.ndarray, step: int = 0) -> "WorkingModel":
+        slope = slopes(link, predictor)
+        return cls(step, predictor, slope, (y - link.mean(predictor, np)) / slope)
+
 
 def slopes(link: Link, predictor: np.ndarray) -> np.ndarray:
     """dμ/dη, kept above the link's floor."""
@@ -35,7 +40,7 @@ def slopes(link: Link, predictor: np.ndarray) -> np.ndarray:
 
 
 def working_residual(link: Link, y: np.ndarray, predictor: np.ndarray) -> np.ndarray:
-    return (y - link.mean(predictor, np)) / slopes(link, predictor)
+    return WorkingModel.of(link, y, predictor).residual
 
 
 def irls(
@@ -47,9 +52,7 @@ def irls(
 ) -> np.ndarray:
     """The predictor after at most `steps`. `regress` gives the next one, or None to stop."""
     for step in range(steps):
-        slope = slopes(link, predictor)
-        residual = (y - link.mean(predictor, np)) / slope
-        if (following := regress(WorkingModel(step, predictor, slope, residual))) is None:
+        if (following := regress(WorkingModel.of(link, y, predictor, step))) is None:
             break
         predictor = following
     return predictor

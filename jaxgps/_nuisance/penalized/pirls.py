@@ -1,8 +1,9 @@
 """Penalized iteratively reweighted least squares (PIRLS), and leave-out residuals.
 
 The penalties are chosen by REML on each step's working model, which is penalized quasi-likelihood
-(Breslow and Clayton 1993, JASA 88:9). The number of steps is fixed. A residual without its own row
-or cluster is the one-step approximation of Mancl and DeRouen (2001, Biometrics 57:126).
+(Breslow and Clayton 1993, JASA 88:9). Steps follow a schedule, and go on beyond it until the fit
+has settled. A residual without its own row or cluster is the one-step approximation of Mancl and
+DeRouen (2001, Biometrics 57:126).
 """
 
 import dataclasses
@@ -12,6 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxgps._nuisance.penalized.algebra import inverse_root
+from jaxgps._nuisance.penalized.case_sampling import CaseSampling
 from jaxgps._nuisance.penalized.design import Design
 from jaxgps._nuisance.penalized.noise import NoiseGauge, WorkingRegression
 from jaxgps._nuisance.penalized.reml import FIXED, Noise, VarianceComponents, reml, starting_penalty
@@ -20,6 +22,9 @@ from jaxgps._numerics.irls import HEADROOM, WorkingModel, irls
 from jaxgps._outcomes.glm.families import Family
 
 _LARGEST_STEP = 5.0  # of a linear predictor, under a link
+# A fit has settled once the curvature that its last step ignored is worth under this many standard
+# errors of the mean. Until then it takes up to so many more steps, with so many REML updates each.
+_SETTLED, _FURTHER_STEPS, _FURTHER_UPDATES = 0.25, 30, 1
 # Under a link, a weak prior keeps a covariate that separates the outcome from running away.
 _FIXED_PRECISION = 0.1
 _STEADYING = 1e-9  # of a column's sum of squares: well above rounding, and far below any data
@@ -39,6 +44,7 @@ class PenalizedFit:
     coefficients: np.ndarray  # of the columns D
     predictor: np.ndarray  # of each row
     weights: np.ndarray  # W, the working weights of the last step
+    information_factor: np.ndarray | float = 1.0  # which W includes under a `CaseSampling`
 
     def solve(self, rows: np.ndarray) -> np.ndarray:
         """These rows times (DᵀWD + Λ)⁻¹."""
@@ -78,12 +84,13 @@ class PenalizedFit:
         if cluster is None:
             return residual / (1 - _MOST_LEVERAGE * np.minimum(self.leverage(), 1))
         order, sizes = np.argsort(cluster, kind="stable"), np.bincount(cluster)
+        residual = residual / self.information_factor
         found, starts = residual.copy(), np.cumsum(sizes) - sizes
         for size in np.unique(sizes[sizes > 0]):
             members = order[starts[sizes == size, None] + np.arange(size)]
             for some in np.array_split(members, min(-(-members.size // _BATCH), len(members))):
                 found[some] += self._deletion_effects(some, residual[some])
-        return found
+        return found * self.information_factor
 
     def _deletion_effects(self, members: np.ndarray, residual: np.ndarray) -> np.ndarray:
         """(I − H)⁻¹H·residual for clusters of one size, where H is a block of the hat matrix."""
@@ -106,6 +113,17 @@ def is_yes_or_no(family: Family, y: np.ndarray) -> bool:
 def working_weights(family: Family, mu_eta: np.ndarray) -> np.ndarray:
     """(dμ/dη)² over the family's variance."""
     return np.ones_like(mu_eta) if family.relative else mu_eta
+
+
+def working_model(
+    family: Family, at: WorkingModel, weights: np.ndarray, cases: CaseSampling | None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray | float]:
+    """Return the working weights and residuals, and the factor that the first has from `cases`."""
+    weights = weights * working_weights(family, at.mu_eta)
+    if cases is None:
+        return weights, at.residual, 1.0
+    factor = cases.information(family, at.predictor)
+    return weights * cases.precision(family, at.predictor) * factor, at.residual / factor, factor
 
 
 def _ridge(regression: WorkingRegression, components: VarianceComponents) -> PenalizedFit:
@@ -159,6 +177,15 @@ def _components_by_design(
     return reml(moments, design.group, updates, start, noise=noise, protected=design.protected)
 
 
+def _has_settled(family: Family, at: WorkingModel, fit: PenalizedFit) -> bool:
+    """Whether the means that a step reached are about those that its linear model foretold."""
+    change = fit.predictor - at.predictor
+    reached = family.mean(at.predictor + np.minimum(change, 4 * _LARGEST_STEP), np)
+    remainder = np.abs((reached - family.mean(at.predictor, np)) / at.mu_eta - change)
+    variance = fit.components.noise.dispersion * fit.weights.sum()
+    return bool(fit.weights @ remainder < _SETTLED * np.sqrt(variance))
+
+
 def fit_model(
     design: Design,
     family: Family,
@@ -166,28 +193,39 @@ def fit_model(
     weights: np.ndarray,
     schedule: Sequence[int],
     predictor: np.ndarray | None = None,
+    *,
+    settle: bool = True,
+    cases: CaseSampling | None = None,
 ) -> PenalizedFit:
     """Fit from `predictor`, or else a constant. `schedule` has the REML updates before each step.
 
+    Under a link more steps follow until the fit has settled, unless it need not `settle`.
     In a simple random sample, every group has the noise of a yes or no outcome's own variance, or
     of a linear model's residuals. Otherwise each group's noise is measured.
     """
     binary = data.is_simple_sample and is_yes_or_no(family, data.y)
     measured = not (binary or (data.is_simple_sample and family.linear))
     limit = np.inf if family.linear else _LARGEST_STEP
+    further = _FURTHER_STEPS if settle and not family.linear else 0
     fits: list[PenalizedFit] = []  # the latest
+    settled = False
 
-    def regress(at: WorkingModel) -> np.ndarray:
+    def regress(at: WorkingModel) -> np.ndarray | None:
+        nonlocal settled
+        if settled and at.step >= len(schedule):
+            return None
+        updates = schedule[at.step] if at.step < len(schedule) else _FURTHER_UPDATES
         current, components = (fits[0].design, fits[0].components) if fits else (design, None)
-        w, response = weights * working_weights(family, at.mu_eta), at.predictor + at.residual
+        w, residual, factor = working_model(family, at, weights, cases)
+        response = at.predictor + residual
         moments = current.moments(response, w)._replace(rows=data.people)
         ridge = steadying(moments.gram, current.group)
         if not family.linear:
-            scale = 1.0 if binary else dispersion_of_scores(data, w, at.residual)
+            scale = 1.0 if binary else dispersion_of_scores(data, w, residual)
             ridge[1:] += _FIXED_PRECISION * scale * (current.group[1:] == FIXED)
         moments.gram.flat[:: len(ridge) + 1] += ridge
-        regression = WorkingRegression(current, moments, data, w, response, at.residual)
-        if (updates := schedule[at.step]) or components is None:
+        regression = WorkingRegression(current, moments, data, w, response, residual)
+        if updates or components is None:
             if measured:
                 components = _components_by_design(regression, updates, components)
             else:
@@ -201,11 +239,15 @@ def fit_model(
                     protected=current.protected,
                 )
         fit = _ridge(regression, components)
+        if further and at.step >= len(schedule) - 1:
+            settled = _has_settled(family, at, fit)
         change = np.clip(fit.predictor - at.predictor, -limit, limit)
-        fits[:] = [dataclasses.replace(fit, predictor=at.predictor + change)]
+        fits[:] = [
+            dataclasses.replace(fit, predictor=at.predictor + change, information_factor=factor)
+        ]
         return fits[0].predictor
 
     if predictor is None:
         predictor = np.full(data.n, family.link(data.shares @ data.y, np))
-    irls(family, data.y, predictor, len(schedule), regress)
+    irls(family, data.y, predictor, len(schedule) + further, regress)
     return fits[0]

@@ -12,16 +12,17 @@ from types import ModuleType
 import numpy as np
 
 from jaxgps._nuisance.penalized.algebra import Moments, inverse_root
+from jaxgps._nuisance.penalized.case_sampling import CaseSampling
 from jaxgps._nuisance.penalized.design import Design
 from jaxgps._nuisance.penalized.pirls import (
     PenalizedFit,
     dispersion_of_scores,
     steadying,
-    working_weights,
+    working_model,
 )
 from jaxgps._nuisance.penalized.reml import FIXED, Noise, VarianceComponents, reml
 from jaxgps._nuisance.penalized.rows import TrainingRows
-from jaxgps._numerics.irls import slopes
+from jaxgps._numerics.irls import WorkingModel
 from jaxgps._outcomes.glm.families import Family
 from jaxgps._runtime.passes import Found
 
@@ -101,15 +102,19 @@ def screened(
     weights: np.ndarray,
     pilot: PenalizedFit,
     rows: np.ndarray | slice,
+    cases: CaseSampling | None = None,
 ) -> tuple[Design, np.ndarray]:
     """With fewer terms, and a predictor to start from. The `pilot` was fitted to these `rows`."""
     start, predictor = _carried_over(pilot, design), np.empty(data.n)
     bounds = (-np.inf, np.inf) if family.linear else pilot.reach
-    given = (start, *bounds), (data.y, weights)
+    of_scores = weights
+    if cases is not None:
+        of_scores = weights * cases.precision(family, pilot.predict(design.variables, design.basis))
+    given = (start, *bounds), (data.y, of_scores)
     (gradient,) = design.over_rows(_gradient, (family,), *given).run(predictor)
-    mu_eta = slopes(family, predictor)
-    residual = (data.y - family.mean(predictor, np)) / mu_eta
-    w = weights * working_weights(family, mu_eta)
+    w, residual, _ = working_model(
+        family, WorkingModel.of(family, data.y, predictor), weights, cases
+    )
 
     variables, basis = design.variables[:, rows], design.basis[:, rows]
     some = Design(design.terms, variables, basis, pilot.design.cache)

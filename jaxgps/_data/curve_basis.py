@@ -3,7 +3,7 @@
 import functools
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import formulaic
@@ -18,6 +18,7 @@ from jaxgps._data.functions import DOSE_FUNCTIONS
 from jaxgps._data.materialize import as_written, materialize
 from jaxgps._data.width import checked_width
 from jaxgps._errors import InputError, listing
+from jaxgps._numerics.splines import is_shown
 
 MOST_CURVE_TERMS = 50
 _ROUNDING = 1e-9  # of a term's value or its spread, within which two evaluations agree
@@ -137,6 +138,11 @@ def dose_basis(terms: Terms, exposure: str, dose: np.ndarray) -> tuple[Design, C
             f"side, and has {width}."
         )
     basis = CurveBasis(exposure, tuple(design.columns), design.spec)
+    if unseen := [
+        name for name in basis.penalized_terms[-2:] if not is_shown(design.columns[name])
+    ]:
+        columns = {name: values for name, values in design.columns.items() if name not in unseen}
+        design, basis = replace(design, columns=columns), replace(basis, names=tuple(columns))
     if design.spec is not None:
         _check_remembered(basis, design, dose)
     return design, basis

@@ -15,6 +15,7 @@ from scipy import special
 from jaxgps._numerics.heaps import with_heaps_thinned
 from jaxgps._runtime.passes import blocks
 
+_LEAST_SHOWN = 0.2  # of a spline's peak: a judgement
 _TAIL = 0.002  # the share of a covariate's values beyond each of its outer knots
 _HEAPED = 4  # rows to a distinct value, from which a variable is taken to be heaped throughout
 # The dose has so many knots at 1,000 rows, which grow as this power of the rows, within a range.
@@ -125,6 +126,15 @@ def cardinal_splines(knots: np.ndarray) -> Spline:
     spline = spline.less(-slope * knots[0], slope)
     ends = np.eye(len(knots))[:, [0, -1]] * np.diff(knots)[[0, -1]] ** 2 / 16
     return spline.mixed(np.linalg.inv(np.hstack([spline.pieces[0, :, 2:-1], ends])))
+
+
+def is_shown(column: np.ndarray) -> bool:
+    """Whether some row has enough of one of the `cardinal_splines`, whose peak is about one.
+
+    An end's curvature is not shown if no row lies between the outer two knots. Any error in its
+    coefficient would then be magnified there.
+    """
+    return bool(max(column.max(), -column.min()) > _LEAST_SHOWN)
 
 
 def crowded_levels(count: int) -> np.ndarray:

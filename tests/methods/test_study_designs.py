@@ -233,3 +233,52 @@ def test_a_penalty_lets_a_few_clusters_have_a_dose_each(outcome, exposure):
     fit = jaxgps.fit(data, f"y ~ {outcome}", f"{exposure} ~ x", cluster="cluster")
     contrast = fit.contrast({"b": 0.5}, {"b": -0.5}).iloc[0]
     assert contrast.lower < 1 / 3 < contrast.upper
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_curve_does_not_swing_between_a_few_uneven_doses(seed):
+    rng = np.random.default_rng(seed)
+    doses = np.r_[0.3, np.sort(rng.uniform(0.8, 1.2, 11)), 1.8, 4.5]
+    cluster = np.repeat(np.arange(len(doses)), rng.integers(10, 400, len(doses)))
+    x, noise = rng.normal(size=(2, len(cluster)))
+    y = x + rng.normal(size=len(doses))[cluster] / 2 + noise
+    data = {"x": x, "t": doses[cluster], "y": y, "cluster": cluster}
+    curve = jaxgps.fit(data, "y ~ s(t)", "t ~ x", cluster="cluster").predict(np.arange(0.3, 4, 0.1))
+    assert curve.estimate.abs().max() < 2 and curve.se.max() < 3
+
+
+def test_a_rare_outcome_in_sparse_categories_keeps_its_level_in_a_large_sample():
+    """The subsample has no event in some categories, so its fit is a poor start for all rows."""
+    rng, n = np.random.default_rng(0), 70_000
+    payer = rng.choice(9, n, p=[0.86, *[0.0175] * 8])
+    data = {"t": rng.normal(size=n), "payer": payer, "y": 1 * (rng.random(n) < 0.003)}
+    for family in ("binomial", "poisson"):
+        fit = jaxgps.fit(data, "y ~ s(t)", "t ~ C(payer)", family=family)
+        assert_allclose(fit.predict(0).estimate, data["y"].mean(), rtol=0.1)
+
+
+def test_counts_of_very_many_people_give_no_effect_where_there_is_none():
+    rng, n = np.random.default_rng(0), 1500
+    x, noise = rng.normal(size=(2, n))
+    people = np.ceil(rng.lognormal(11, 1.4, n)).astype(int)
+    ill = rng.binomial(people, expit(x / 10 - 3))
+    data = {"x": x, "t": x + noise / 2, "ill": ill, "well": people - ill}
+    fit = jaxgps.fit(data, "cbind(ill, well) ~ s(t)", "t ~ x")
+    assert errors_in_standard_errors(fit.contrast([-1.5, -0.5, 0.5, 1.5], 0), 0).max() < 3
+
+
+def test_a_small_case_control_study_covers():
+    errors = []
+    for seed in range(12):
+        rng, n = np.random.default_rng(seed), 10_000
+        x = rng.normal(size=(n, 6))
+        t, risk = np.exp(x[:, 0] / 10 + rng.normal(size=n) / 4), expit(0.7 * x[:, 0] - 5)
+        y = rng.random(n) < risk
+        everyone = pd.DataFrame(x).add_prefix("x").assign(t=t, y=1 * y, w=np.where(y, 1, 110))
+        data = everyone[rng.random(n) < 1 / everyone.w]
+        fit = jaxgps.fit(data, "y ~ s(t)", "t ~ .", family="binomial", sample_weights="w")
+        estimate, lower, upper = np.log(
+            fit.predict([0.7, 1.5])[["estimate", "lower", "upper"]]
+        ).T.values
+        errors.append((estimate - np.log(risk.mean())) / (upper - lower) * 3.92)
+    assert np.sqrt(np.mean(np.square(errors))) < 1.2

@@ -12,6 +12,22 @@ import numpy as np
 from jaxgps._nuisance.penalized.features import is_skewed
 from jaxgps._numerics.splines import NormalScores, demmler_reinsch, dose_knots
 
+_DOSES_PER_COLUMN = 4  # distinct doses, with fewer than which normal scores are too ragged
+_LOG_SHIFTS = np.geomspace(0.003, 3, 16)  # as shares of the doses' range
+
+
+def _nearest_logarithm(values: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    """Return the shifted logarithm, from either end, that correlates most with the normal scores.
+
+    Two common doses that lie close together have very different scores. A spline through those
+    would swing wildly between the doses that were observed.
+    """
+    distinct, first, place, counts = np.unique(values, True, True, True)
+    along, shifts = (distinct - distinct[0]) / np.ptp(distinct), _LOG_SHIFTS[:, None]
+    candidates = np.vstack([np.log(along + shifts), -np.log(1 - along + shifts)])
+    covariance = np.cov(np.vstack([scores[first], candidates]), fweights=counts)
+    return candidates[np.argmax(covariance[0, 1:] / np.sqrt(np.diagonal(covariance)[1:]))][place]
+
 
 class DoseBasis(NamedTuple):
     """The columns in which curves are written."""
@@ -62,7 +78,8 @@ class DoseFunctions(NamedTuple):
 
         scores = NormalScores.of(np.sort(basis.variable))(basis.variable)
         if is_skewed(basis.variable, scores):
-            scales.append(scores)
+            few = len(np.unique(basis.variable)) < _DOSES_PER_COLUMN * k
+            scales.append(_nearest_logarithm(basis.variable, scores) if few else scores)
         lines, splines = [], []
         for values in scales:
             values = (values - values.mean()) / values.std()

@@ -25,7 +25,7 @@ from jaxgps._runtime.passes import blocks, over_blocks
 _MOST_UNITS = 2048  # A sample of so many units measures the noise to within about a tenth.
 _MOST_LEVERAGE = 0.9  # A unit that has a column to itself shows nothing of its noise.
 # A column that few rows inform may show hardly any noise by chance. So no group is taken to have
-# less than this share of the noise of an average row.
+# less than this share of the noise of an average row; or than all of it, if the weights are even.
 _LEAST_SHARE = 0.5
 
 
@@ -38,6 +38,7 @@ class WorkingRegression(NamedTuple):
     weights: np.ndarray  # W
     response: np.ndarray  # z
     residual: np.ndarray  # z less the predictor from which the step starts
+    evened: bool = False  # whether its weights have been undone, as under a `CaseSampling`
 
 
 class _Totals(NamedTuple):
@@ -92,7 +93,7 @@ class NoiseGauge:
         return sparse.csc_array((factors, self.unit[block], pointers), shape) @ values
 
     def _totals(self, coefficients: np.ndarray) -> _Totals:
-        design, _, data, weights, response, _ = self.regression
+        design, _, data, weights, response, *_ = self.regression
         everyone = len(self.rows) == data.n
 
         def of_block(block: slice) -> list[np.ndarray]:
@@ -144,4 +145,5 @@ class NoiseGauge:
         )
         informed = expected > 1e-8 * prior  # or other columns span the group
         by_group = np.where(informed, observed / np.where(informed, expected, 1), dispersion)
-        return Noise(np.maximum(by_group, _LEAST_SHARE * dispersion), dispersion)
+        least = dispersion * (1 if self.regression.evened else _LEAST_SHARE)
+        return Noise(np.maximum(by_group, least), dispersion)

@@ -224,7 +224,9 @@ def fit_model(
             scale = 1.0 if binary else dispersion_of_scores(data, w, residual)
             ridge[1:] += _FIXED_PRECISION * scale * (current.group[1:] == FIXED)
         moments.gram.flat[:: len(ridge) + 1] += ridge
-        regression = WorkingRegression(current, moments, data, w, response, residual)
+        regression = WorkingRegression(
+            current, moments, data, w, response, residual, cases is not None
+        )
         if updates or components is None:
             if measured:
                 components = _components_by_design(regression, updates, components)

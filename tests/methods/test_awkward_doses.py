@@ -27,7 +27,7 @@ SOME = expit(Z - 1) > CHANCE
 HEAPED = {
     "zero": SOME * np.exp(1 + 0.7 * U),
     "detection limit": np.where(SOME, 1 + np.exp(0.3 * X + U / 2), 0.5),
-    "top code": np.where(SOME, 99, 10 + U + 0.3 * X),
+    "top code": np.where(SOME, 15, 10 + U + 0.3 * X),
     "both ends": np.clip(0.6 * Z + U, -0.8, 1),
 }
 

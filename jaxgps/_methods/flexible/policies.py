@@ -243,5 +243,8 @@ def augmented(
         if levels is not None:
             change, spread = levels.shift_variance(surface, share * riesz, gradient, change, spread)
         influence = population.per_person(change + population.spread(surface.influence(gradient)))
-        allowance = math.hypot(smoothing_bias(surface.model, gradient[None]).item(), spread)
+        # The augmentation that was withheld may have been the surface's bias after all.
+        withheld = (1 - share) * size
+        smoothing = smoothing_bias(surface.model, gradient[None]).item()
+        allowance = math.hypot(smoothing, spread, withheld)
         yield Shift(estimate + missed, influence, np.array([allowance]), unsupported)

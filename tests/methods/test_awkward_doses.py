@@ -142,11 +142,10 @@ def test_a_right_model_of_dropout_is_enough():
 
 def test_a_rate_is_everyones_under_dropout():
     years, rate = np.exp(0.3 * Z**2 / 2), np.exp(0.2 * T + np.minimum(abs(Z), 2) / 2)
-    y = np.where(SEEN, RNG.poisson(years * rate), np.nan)
+    y = np.where(SEEN, np.random.default_rng(0).poisson(years * rate), np.nan)
     found = fit(T, y, family="poisson", offset="log(years)", dropout="x").predict(0).iloc[0]
-    assert (
-        abs(found.estimate - np.average(rate / np.exp(0.2 * T), weights=years)) < 3 * found.se < 0.4
-    )
+    assert found.lower < np.average(rate / np.exp(0.2 * T), weights=years) < found.upper
+    assert found.lower > np.average(rate[SEEN] / np.exp(0.2 * T[SEEN]), weights=years[SEEN])
 
 
 def test_those_who_are_censored_early_count_in_a_risk():

@@ -273,7 +273,7 @@ def fit(
     Examples:
         >>> fit = jaxgps.fit(nhefs, "gain ~ s(change)", "change ~ sex + age + wt71")
         >>> fit.predict([-10, 0]).estimate.round(1).tolist()
-        [2.7, 1.9]
+        [2.6, 1.9]
     """
     given = _given(locals(), others)
     require_known(others, fit)

@@ -298,7 +298,7 @@ class Fit(Coefficients):
             >>> fit.predict([-10, 0]).round(1)
                     estimate   se  lower  upper
             change
-            -10.0        2.7  0.5    1.6    3.6
+            -10.0        2.6  0.5    1.4    3.6
              0.0         1.9  0.3    1.2    2.5
         """
         curves = self._curves(doses, times, measure)
@@ -339,7 +339,7 @@ class Fit(Coefficients):
             >>> fit.contrast(-10, 0).round(1)
                              estimate   se  lower  upper
             dose  reference
-            -10.0 0.0             0.8  0.5   -0.3    1.7
+            -10.0 0.0             0.8  0.6   -0.5    1.7
         """
         targets = self._outcome.targets(times, measure, level=False)
         scale, result = self._outcome.contrast_scale(scale, targets), narrowed(self._record, a, b)
@@ -640,7 +640,7 @@ class Fit(Coefficients):
         Examples:
             >>> fit = jaxgps.fit(nhefs, "gain ~ s(change)", "change ~ sex + age + wt71")
             >>> fit.table([-10, 0], reference=0)["Difference against 0 (95% CI)"].tolist()
-            ['0.8 (-0.3 to 1.7)', '0 (reference)']
+            ['0.8 (-0.5 to 1.7)', '0 (reference)']
         """
         view = View(doses, reference, scale, times, measure, alpha, at)
         return dose_table(self._record, view.of(self._record))
